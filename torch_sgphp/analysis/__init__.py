@@ -1,0 +1,1 @@
+"""What to do with a fitted model: simulate, forecast, check and plot."""

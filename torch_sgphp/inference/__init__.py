@@ -1,0 +1,1 @@
+"""Fitting: EM, mean field and Gibbs, with their acceleration and hyperparameters."""
