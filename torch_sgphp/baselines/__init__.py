@@ -1,0 +1,25 @@
+"""Models to compare against, behind one small protocol."""
+
+from torch_sgphp.baselines.exponential import ExponentialHawkes
+from torch_sgphp.baselines.mmel import MMEL
+from torch_sgphp.baselines.neural.lognormal import LogNormalMixture
+from torch_sgphp.baselines.neural.lstm import NeuralHawkes
+from torch_sgphp.baselines.neural.transformer import TransformerHawkes
+from torch_sgphp.baselines.poisson import Poisson, TimeVaryingPoisson
+from torch_sgphp.baselines.protocol import Model, Scores, log_likelihood, scored_events
+from torch_sgphp.baselines.wiener_hopf import WienerHopf
+
+__all__ = [
+    "MMEL",
+    "ExponentialHawkes",
+    "LogNormalMixture",
+    "Model",
+    "NeuralHawkes",
+    "Poisson",
+    "Scores",
+    "TimeVaryingPoisson",
+    "TransformerHawkes",
+    "WienerHopf",
+    "log_likelihood",
+    "scored_events",
+]

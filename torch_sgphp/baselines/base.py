@@ -1,0 +1,160 @@
+"""What our own baselines share: checks on their input, and the way out to the protocol."""
+
+from __future__ import annotations
+
+import abc
+import math
+import numbers
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention
+from torch_sgphp.data.sequences import EventSequences
+
+
+def check_positive(**options: float | None) -> None:
+    """Each option is a finite number above zero, or None."""
+    for name, value in options.items():
+        if value is not None and not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+            raise ValueError(f"{name} must be a positive, finite number, got {value!r}")
+
+
+def _count_types(data: EventSequences) -> int:
+    seen = 1 if data.types is None or not data.num_events else int(data.types.max()) + 1
+    return max(seen, len(data.type_names or ()))
+
+
+class Baseline(abc.ABC):
+    """A `Model` that works on `Gaps`.
+
+    Args:
+        convention: the likelihood that is maximised and validated. Use "easytpp" for data with
+            no observation windows, whose sequences start and end on an event.
+
+    Attributes:
+        settings: what `fit` chose on the validation data.
+    """
+
+    takes_types = True
+
+    def __init__(self, *, convention: Convention = "window") -> None:
+        check_convention(convention)
+        self.convention = convention
+        self.settings: dict[str, float | str] = {}
+        self.num_types = 0  # until fitted
+
+    @abc.abstractmethod
+    def _fit(self, train: Gaps, validation: Gaps, report: Report | None) -> None: ...
+
+    @abc.abstractmethod
+    def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+        """(N,) the log intensity of each event, and (M,) the integral over each gap."""
+
+    def fit(
+        self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
+    ) -> Self:
+        """Learn afresh from `train`, choosing settings on `validation`."""
+        parts = []
+        for name, data in (("train", train), ("validation", validation)):
+            parts.append(gaps := self._gaps(name, data))
+            if not gaps.count or gaps.duration <= 0:
+                raise ValueError(
+                    f"{name} must hold events and time to score under the {self.convention!r} "
+                    f"convention, got {gaps.count} events in a time of {gaps.duration:g}"
+                )
+        num_types = max(_count_types(train), _count_types(validation))
+        if num_types > 1 and not self.takes_types:
+            raise ValueError(
+                f"{type(self).__name__} cannot take event types: train must have one type, "
+                f"got {num_types}"
+            )
+        self.num_types, self._typed = num_types, train.types is not None
+        self._labels = {"unit": train.unit, "type_names": train.type_names}
+        try:
+            self._check_alike("validation", validation)
+            self._fit(parts[0], parts[1], report)
+        except BaseException:
+            self.num_types = 0
+            raise
+        return self
+
+    def score(self, data: EventSequences) -> Scores:
+        """Log intensities and compensators, in float64 on the data's device."""
+        self._check_fitted()
+        gaps = self._gaps("data", data)
+        self._check_alike("data", data)
+        log_intensity, integral = self._score(gaps) if len(gaps) else (np.empty(0), np.empty(0))
+        return Scores(
+            log_intensity=torch.as_tensor(log_intensity, device=data.device),
+            compensator=torch.as_tensor(integral[gaps.before], device=data.device),
+            tail=torch.as_tensor(integral[gaps.tail], device=data.device),
+        )
+
+    def _per_event(self, gaps: Gaps) -> float:
+        """The log-likelihood per event, under the model's convention."""
+        log_intensity, integral = self._score(gaps)
+        return float(log_intensity[gaps.counted].sum() - integral[gaps.exposed].sum()) / gaps.count
+
+    def _gaps(self, name: str, data: EventSequences) -> Gaps:
+        if not isinstance(data, EventSequences):
+            raise TypeError(f"{name} must be EventSequences, got {type(data).__name__}")
+        return Gaps(data, self.convention)
+
+    def _check_fitted(self) -> None:
+        if not self.num_types:
+            raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
+
+    def _check_alike(self, name: str, data: EventSequences) -> None:
+        """The data speaks of the same types, in the same unit, as the training data."""
+        for field, known in self._labels.items():
+            given = getattr(data, field)
+            if None not in (known, given) and given != known:
+                raise ValueError(f"{name}.{field} must be {known!r}, as in train, got {given!r}")
+        if data.types is None and self.num_types > 1:
+            raise ValueError(f"{name} must have types, as the model has {self.num_types}, got none")
+        if (count := _count_types(data)) > (self.num_types if self._typed else 1):
+            raise ValueError(f"{name} must have no more types than train, got {count}")
+
+
+class Classical(Baseline):
+    """A baseline of the form lambda_k(t) = mu_k(t) + sum_{t_j < t} phi_{k, k_j}(t - t_j).
+
+    These are small problems, solved with NumPy and SciPy wherever the data lives.
+    """
+
+    @abc.abstractmethod
+    def _estimate(self, train: Gaps, validation: Gaps) -> None: ...
+
+    @abc.abstractmethod
+    def _baseline(self, t: np.ndarray) -> np.ndarray:
+        """(K, n) mu at n times."""
+
+    def _trigger(self, lag: np.ndarray) -> np.ndarray:
+        """(K, K, n) phi at n lags."""
+        return np.zeros((self.num_types, self.num_types, len(lag)))
+
+    def _fit(self, train: Gaps, validation: Gaps, report: Report | None) -> None:
+        self._estimate(train, validation)
+        if report is not None:
+            scores = {"TrainLL": train, "ValidationLL": validation}
+            report(0, {tag: self._per_event(gaps) for tag, gaps in scores.items()})
+
+    def baseline(self, t: Any) -> Tensor:
+        """mu at times since the origin (or within the period): (n,), or (K, n) with types."""
+        return self._curve(self._baseline, t)
+
+    def trigger(self, lag: Any) -> Tensor:
+        """phi at each lag: (n,), or (K, K, n) as [target, source] with types."""
+        return self._curve(self._trigger, lag)
+
+    def _curve(self, function: Any, at: Any) -> Tensor:
+        self._check_fitted()
+        device = at.device if isinstance(at, Tensor) else "cpu"
+        points = np.asarray(at.detach().cpu() if isinstance(at, Tensor) else at, dtype=np.float64)
+        values = function(points.ravel())
+        types = values.shape[:-1] if self._typed else ()
+        return torch.tensor(values.reshape((*types, *points.shape)), device=device)

@@ -1,0 +1,118 @@
+"""Hawkes processes with a constant baseline and a free-form trigger, held on narrow bins."""
+
+from __future__ import annotations
+
+import abc
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from torch_sgphp.baselines.base import Classical, check_positive
+from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.protocol import Convention
+
+BINS = 96
+_SUPPORTS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0)  # in mean gaps between events
+_STRETCH = {"linear": 0.0, "log": 10.0}  # the log of the widest bin over the narrowest
+
+Candidate = tuple[dict[str, float], float, np.ndarray]
+
+
+def _earlier(gaps: Gaps, edges: np.ndarray) -> Iterator[np.ndarray]:
+    """For each edge, (M,) the index of the first event not more than that before each gap's end."""
+    spacing = np.concatenate([[0.0], np.cumsum(2 * gaps.right[gaps.tail])])
+    times, ends = gaps.times + spacing[gaps.owner], gaps.right + spacing[gaps.sequence]
+    first = gaps.head[gaps.sequence] - gaps.sequence
+    return (np.maximum(np.searchsorted(times, ends - edge), first) for edge in edges)
+
+
+class Lags:
+    """All that the likelihood needs of the data, found without listing pairs of events.
+
+    With `mass` the trigger's integral over each bin, lambda = mu + design @ mass at the events,
+    and the integral of lambda is mu * duration + exposure @ mass.
+
+    Attributes:
+        design: (events scored, BINS) earlier events per unit of lag, in each bin.
+        exposure: (BINS,) how many events have each bin inside their window.
+    """
+
+    def __init__(self, gaps: Gaps, edges: np.ndarray) -> None:
+        self.edges, self.count, self.duration = edges, gaps.count, gaps.duration
+        rows = gaps.before[gaps.counted]
+        index = np.stack([index[rows] for index in _earlier(gaps, edges)], axis=1)
+        self.design = -np.diff(index) / np.diff(edges)
+        remaining = gaps.end[gaps.owner] - gaps.times
+        self.exposure = np.diff([np.minimum(remaining, edge).sum() for edge in edges])
+        self.exposure /= np.diff(edges)
+
+    def log_likelihood(self, rate: float, mass: np.ndarray) -> float:
+        return np.log(rate + self.design @ mass).sum() - rate * self.duration - self.exposure @ mass
+
+
+class BinnedHawkes(Classical):
+    """lambda(t) = mu + sum_{t_j < t} phi(t - t_j), with phi zero beyond its support.
+
+    A subclass proposes fits. The best on the validation data is kept, over those fits, supports,
+    and evenly or logarithmically spaced bins.
+
+    Args:
+        support: the longest lag at which phi acts. By default, chosen on validation data.
+
+    Attributes:
+        rate: mu.
+        edges, mass: (BINS + 1,) the bins, and (BINS,) the integral of phi over each.
+    """
+
+    takes_types = False
+
+    def __init__(self, *, support: float | None = None, convention: Convention = "window") -> None:
+        super().__init__(convention=convention)
+        check_positive(support=support)
+        self.support = support
+
+    @abc.abstractmethod
+    def _candidates(self, lags: Lags) -> Iterator[Candidate]:
+        """Fits from smooth to rough, each as its settings, mu and the mass of phi in each bin."""
+
+    def _estimate(self, train: Gaps, validation: Gaps) -> None:
+        longest = (train.end - train.begin).max()
+        supports = {min(s * train.duration / train.count, longest / 2) for s in _SUPPORTS}
+        best = -np.inf
+        for support, (scale, stretch) in itertools.product(
+            [self.support] if self.support else sorted(supports), _STRETCH.items()
+        ):
+            edges = np.append(0.0, np.exp(np.linspace(0.0, stretch, BINS)).cumsum())
+            edges *= support / edges[-1]
+            held_out, values = Lags(validation, edges), []
+            for settings, rate, mass in self._candidates(Lags(train, edges)):
+                values.append(held_out.log_likelihood(rate, mass))
+                if values[-1] > best:
+                    best, self.rate, self.edges, self.mass = values[-1], float(rate), edges, mass
+                    self.settings = {"support": float(support), "lag_scale": scale, **settings}
+                if max(values[-3:]) < max(values) - 1.0:  # well past the peak
+                    break
+
+    def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+        # phi is a sum of steps, one at each edge. A step adds its height for every event further
+        # back than the edge, and its integral grows with the time by which they are further back.
+        steps = np.diff(self.mass / np.diff(self.edges), prepend=0.0, append=0.0)
+        sums = np.append(0.0, gaps.times.cumsum())
+        first = gaps.head[gaps.sequence] - gaps.sequence
+        excitation, area = np.zeros((2, len(gaps)))
+        for step, edge, index in zip(steps, self.edges, _earlier(gaps, self.edges), strict=True):
+            excitation += step * (index - first)
+            area += step * ((index - first) * (gaps.right - edge) - (sums[index] - sums[first]))
+        triggered = np.diff(area, prepend=0.0).clip(min=0.0)
+        triggered[gaps.head] = 0.0
+        intensity = self.rate + excitation[gaps.before].clip(min=0.0)
+        return np.log(intensity), self.rate * gaps.width + triggered
+
+    def _baseline(self, t: np.ndarray) -> np.ndarray:
+        return np.full((1, len(t)), self.rate)
+
+    def _trigger(self, lag: np.ndarray) -> np.ndarray:
+        heights = np.append(self.mass / np.diff(self.edges), 0.0)
+        index = np.maximum(np.searchsorted(self.edges, lag) - 1, 0)
+        return (heights[index] * (lag >= 0))[None, None]

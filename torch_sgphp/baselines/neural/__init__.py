@@ -1,0 +1,1 @@
+"""Neural point processes, trained with Lightning."""

@@ -1,0 +1,99 @@
+"""A network as a `Model`: the change of clock, fitting and scoring."""
+
+from __future__ import annotations
+
+import abc
+import numbers
+
+import numpy as np
+import torch
+
+from torch_sgphp.baselines.base import Baseline, check_positive
+from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.neural.batches import Chunks
+from torch_sgphp.baselines.neural.network import Network
+from torch_sgphp.baselines.poisson import Profile
+from torch_sgphp.baselines.protocol import Convention, Report
+
+_CHUNKS_SCORED_AT_ONCE = 64
+
+
+class Neural(Baseline):
+    """lambda_k(t) = r(t) * nu_k(R(t)), where a network gives nu from the history.
+
+    r is the total rate of a time-varying Poisson fit, and R its integral. On the clock R, one
+    event is expected per unit of time, whatever the data's unit. The change is exact, and it lets
+    the intensity follow the time in the window even through a long gap.
+
+    Args:
+        period: see the time as `(t + phase) % period`, not as `t - origin`.
+        hidden_size: the width of the network.
+        learning_rate: Adam's first step size.
+        max_epochs: the most passes over the training data.
+        patience: stop after this many epochs with no gain on the validation data.
+        seed: fixes the starting weights and the order of the batches.
+        device: where to train and score.
+    """
+
+    def __init__(
+        self,
+        *,
+        period: float | None = None,
+        hidden_size: int = 32,
+        learning_rate: float = 1e-2,
+        max_epochs: int = 100,
+        patience: int = 8,
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        convention: Convention = "window",
+    ) -> None:
+        super().__init__(convention=convention)
+        check_positive(period=period, learning_rate=learning_rate)
+        counts = {"hidden_size": hidden_size, "max_epochs": max_epochs, "patience": patience}
+        for name, value in counts.items():
+            if not isinstance(value, numbers.Integral) or value < 1:
+                raise ValueError(f"{name} must be a positive integer, got {value!r}")
+        self.period, self.hidden_size, self.learning_rate = period, hidden_size, learning_rate
+        self.max_epochs, self.patience, self.seed = max_epochs, patience, seed
+        self.device = torch.device(device)
+
+    @abc.abstractmethod
+    def _build(self, num_features: int) -> Network: ...
+
+    def _fit(self, train: Gaps, validation: Gaps, report: Report | None) -> None:
+        from torch_sgphp.baselines.neural.training import Training  # Lightning is slow to import
+
+        self._profile = Profile(train, validation, self.num_types, self.period)
+        chunks = Chunks(train, self._profile, self.device)
+        shift = float(self._log_rate(train)[train.counted].mean())
+
+        def validate(epoch: int, train_value: float) -> float:
+            value = self._per_event(validation)
+            if report is not None:
+                report(epoch, {"TrainLL": train_value + shift, "ValidationLL": value})
+            return value
+
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            # Every draw is made on the CPU, so that no other generator is disturbed.
+            torch.default_generator.manual_seed(self.seed)
+            with torch.device("cpu"):
+                self.network = self._build(chunks.features.shape[1]).float()
+            training = Training(
+                self.network, validate, learning_rate=self.learning_rate, patience=self.patience
+            )
+            training.run(chunks, max_epochs=self.max_epochs, device=self.device)
+        self.settings = {"epoch": training.best_epoch, "clock_penalty": self._profile.penalty}
+
+    @torch.no_grad()
+    def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+        chunks = Chunks(gaps, self._profile, self.device)
+        log_intensity, integral = np.empty((len(gaps), self.num_types)), np.empty(len(gaps))
+        for first in range(0, len(chunks), _CHUNKS_SCORED_AT_ONCE):
+            batch = chunks.batch(slice(first, first + _CHUNKS_SCORED_AT_ONCE))
+            rows = batch.rows.cpu().numpy()
+            log_intensity[rows], integral[rows] = (x.cpu().numpy() for x in self.network(batch))
+        return log_intensity[gaps.source, gaps.types] + self._log_rate(gaps), integral
+
+    def _log_rate(self, gaps: Gaps) -> np.ndarray:
+        """(N,) log r at each event."""
+        return np.log(self._profile.at_events(gaps).sum(0))
