@@ -1,0 +1,34 @@
+"""Argument checks whose errors name the argument, the rule and the bad value."""
+
+import math
+import numbers
+from typing import Any
+
+
+def positive(name: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, got {value!r}")
+    return number
+
+
+def at_least(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, *choices: str) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return str(value)
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The two probabilities that bound a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, got {level!r}")
+    return (1 - level) / 2, (1 + level) / 2

@@ -1,0 +1,267 @@
+"""The sigmoid-GP Hawkes process."""
+
+import dataclasses
+import math
+import os
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn import likelihood, storage
+from torch_sgphp.nn.branching import Branching
+from torch_sgphp.nn.checks import at_least
+from torch_sgphp.nn.covariances import Covariance
+from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.levels import GammaLevels
+from torch_sgphp.nn.prior import GP
+from torch_sgphp.nn.rate import SigmoidGPRate, central, displace
+from torch_sgphp.nn.settings import Settings
+
+_INTERVAL_DRAWS = 2000
+
+
+class Draws(NamedTuple):
+    """Joint posterior draws, as node values: `rate.axis.interpolate` turns them into curves."""
+
+    baseline: Tensor  # (D, *baseline.batch_shape, G)
+    trigger: Tensor  # (D, *trigger.batch_shape, G)
+
+
+class SGPHP(nn.Module):
+    """intensity(t) = mu(t) + sum over t_j < t of phi(t - t_j), both sigmoid-GP rates (Eq. 1).
+
+    Args:
+        window: T. The baseline is a function of the time since a sequence's origin, up to this.
+        support: T_phi, the longest lag at which an event excites; "auto" leaves it to `fit`.
+        inference: "mean_field" (Algorithm 2), "em" (Algorithm 1) or "gibbs".
+        batch_shape: (S,) for one independent model per sequence.
+        period: in place of `window`, a baseline that repeats.
+        num_types: K. Gives `baseline` a dimension K and `trigger` two, [target, source].
+        lag_scale: "log" for a trigger that spans orders of magnitude of lag.
+        lag_floor: the lag below which that axis is linear; by default 1e-5 of the support.
+        levels: give each sequence a Gamma-distributed level that multiplies its baseline.
+        baseline: a `GP` of what to fix by hand, or "constant" in place of `window`.
+        trigger: likewise a `GP`.
+        preset: "paper" for the algorithms as printed.
+    """
+
+    def __init__(
+        self,
+        window: float | None = None,
+        support: float | Literal["auto"] = "auto",
+        *,
+        inference: str = "mean_field",
+        batch_shape: tuple[int, ...] = (),
+        period: float | None = None,
+        num_types: int | None = None,
+        lag_scale: str = "linear",
+        lag_floor: float | None = None,
+        levels: bool = False,
+        baseline: GP | Literal["constant"] | None = None,
+        trigger: GP | None = None,
+        preset: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.settings = settings = Settings(
+            window=window,
+            support=support,
+            inference=inference,
+            batch_shape=batch_shape,
+            period=period,
+            num_types=num_types,
+            lag_scale=lag_scale,
+            lag_floor=lag_floor,
+            levels=levels,
+            baseline=GP() if baseline is None else baseline,
+            trigger=GP() if trigger is None else trigger,
+            preset=preset,
+        )
+        self.support: float | None = None if settings.support == "auto" else settings.support
+        self.type_names: tuple[str, ...] | None = None
+        self.unit: str | None = None
+        types = (settings.num_types,) if settings.num_types else ()
+        axes, priors = settings.axes(self.support or 1.0), settings.priors()
+        shape = (*settings.batch_shape, *types)
+        self.baseline = SigmoidGPRate(axes[0], priors[0], batch_shape=shape, closed=True)
+        self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
+        self.branching = Branching()
+        self.levels = GammaLevels(types) if levels else None
+
+    @property
+    def window(self) -> float | None:
+        return self.settings.window
+
+    @property
+    def period(self) -> float | None:
+        return self.settings.period
+
+    @property
+    def inference(self) -> str:
+        return self.settings.inference
+
+    @property
+    def num_types(self) -> int | None:
+        return self.settings.num_types
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size(self.settings.batch_shape)
+
+    @property
+    def device(self) -> torch.device:
+        return self.baseline.values.device
+
+    @property
+    def layout(self) -> Layout:
+        if self.support is None:
+            raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
+        types, models = self.num_types or 1, math.prod(self.batch_shape)
+        return Layout(self.baseline.axis, self.trigger.axis, types, models)
+
+    def set_support(self, support: float) -> None:
+        self.support = support
+        self.baseline.gp.axis, self.trigger.gp.axis = self.settings.axes(support)
+
+    def check(self, data: EventSequences) -> None:
+        """Refuse data that this model cannot describe, or that it would misread."""
+        require_sequences(data)
+        self.layout.check(data)
+        if self.unit and data.unit and self.unit != data.unit:
+            raise ValueError(f"the model's time unit is {self.unit}, the data's is {data.unit}")
+        if self.type_names and data.type_names and self.type_names != data.type_names:
+            raise ValueError(
+                f"the model's types are {list(self.type_names)}, the data's are "
+                f"{list(data.type_names)}; read it with type_names=model.type_names"
+            )
+
+    def log_likelihood(self, data: EventSequences) -> Tensor:
+        """(S,) the sum of log intensities less the integral over the window, in nats (Eq. 2).
+
+        The rates are the posterior means, and levels are integrated out. In a batch of
+        independent models, model s scores sequence s.
+        """
+        return self._score(data).log_likelihood.to(self.baseline.values.dtype)
+
+    def forward(self, data: EventSequences) -> Tensor:
+        """The same as `log_likelihood`."""
+        return self.log_likelihood(data)
+
+    def background_probability(self, data: EventSequences) -> Tensor:
+        """(N,) mu(t_i) / intensity(t_i), in the order of `data.times` (Eq. 15)."""
+        return self._score(data).background_probability.to(self.baseline.values.dtype)
+
+    def _score(self, data: EventSequences) -> likelihood.Score:
+        self.check(data)
+        layout = self.layout
+        lead = (layout.models, layout.types)
+        return likelihood.score(
+            layout,
+            data.to(self.device),
+            self.baseline.values.double().view(*lead, -1),
+            self.trigger.values.double().view(*lead, layout.types, -1),
+            None if self.levels is None else self.levels.concentration.double().view(-1),
+        )
+
+    def branching_matrix(self) -> Tensor:
+        """(*batch_shape, target, source) how many events of each type one event triggers."""
+        return self._matrix(self.trigger.values)
+
+    def branching_ratio(self) -> Tensor:
+        """(*batch_shape) the integral of phi; with types, the matrix's spectral radius."""
+        return spectral_radius(self.branching_matrix())
+
+    def branching_matrix_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), each shaped like `branching_matrix()`."""
+        return central(self._matrix(self.draw(_INTERVAL_DRAWS).trigger), level)
+
+    def branching_ratio_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), each shaped like `branching_ratio()`."""
+        return central(spectral_radius(self._matrix(self.draw(_INTERVAL_DRAWS).trigger)), level)
+
+    def _matrix(self, values: Tensor) -> Tensor:
+        total = self.trigger.axis.total(values)
+        return total if self.num_types else total[..., None, None]
+
+    def draw(self, count: int, *, seed: int = 0) -> Draws:
+        """Draw mu and phi together from the calibrated posterior."""
+        at_least("count", count, 1)
+        self.trigger.require_posterior()
+        # Drawn on the CPU, so that a seed means the same on every device.
+        generator = torch.Generator().manual_seed(seed)
+        if stored := len(self.trigger.samples):
+            order = torch.randperm(stored, generator=generator, device="cpu")
+            picked = order.repeat(-(-count // stored))[:count].to(self.device)
+            return Draws(self.baseline.samples[picked], self.trigger.samples[picked])
+        shape = (self.layout.groups, self.trigger.loadings.shape[-1], count)
+        noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+        def move(rate: SigmoidGPRate) -> Tensor:
+            change = rate.loadings.reshape(shape[0], -1, shape[1]) @ noise.to(rate.loadings)
+            return displace(rate.values, change.movedim(-1, 0).reshape(count, *rate.values.shape))
+
+        return Draws(move(self.baseline), move(self.trigger))
+
+    def average(self) -> "SGPHP":
+        """One model whose mu and phi are the means over this batch of independent models."""
+        if not self.batch_shape:
+            raise ValueError("average() needs a batch of models, but batch_shape is ()")
+        merged = SGPHP(**vars(dataclasses.replace(self.settings, batch_shape=())))
+        merged.to(self.baseline.values).set_extra_state(self.get_extra_state())
+        rates = (self.baseline, self.trigger), (merged.baseline, merged.trigger)
+        for source, target, draws in zip(*rates, self.draw(_INTERVAL_DRAWS // 2), strict=True):
+            target.assign_samples(draws.mean(1))
+            target.values = source.values.mean(0)
+        return merged
+
+    def get_extra_state(self) -> dict[str, Any]:
+        names = self.type_names and list(self.type_names)
+        return {"support": self.support, "type_names": names, "unit": self.unit}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state["support"] is not None:
+            if self.settings.support not in ("auto", state["support"]):
+                raise ValueError(
+                    f"the state has support={state['support']}, the model {self.support}"
+                )
+            self.set_support(state["support"])
+        self.type_names = state["type_names"] and tuple(state["type_names"])
+        self.unit = state["unit"]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, whole or not at all. `load` reads it."""
+        state = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in self.state_dict().items()}
+        storage.write(path, {"settings": self.settings.to_plain(), "state": state})
+
+    def extra_repr(self) -> str:
+        return self.settings.describe()
+
+
+def load(path: str | os.PathLike[str], *, covariances: tuple[Covariance, ...] = ()) -> SGPHP:
+    """Read a saved model onto the CPU. No code from the file is run.
+
+    Args:
+        covariances: an instance of each covariance of your own that the model uses.
+    """
+    stored = storage.read(path)
+    try:
+        model = SGPHP(**vars(Settings.from_plain(stored["settings"], covariances)))
+        model.to(stored["state"]["baseline.values"].dtype).load_state_dict(stored["state"])
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(f"{path} is a damaged model file: {error}") from error
+    return model
+
+
+def require_sequences(data: Any) -> None:
+    if not isinstance(data, EventSequences):
+        raise TypeError(
+            f"data must be EventSequences, got {type(data).__name__}; "
+            "make it with EventSequences.from_arrays or read_events"
+        )
+
+
+def spectral_radius(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0, 0]
+    return torch.linalg.eigvals(matrix).abs().amax(-1)

@@ -1,0 +1,228 @@
+"""One rate, bound * sigmoid(f(x)): the baseline and the trigger are each one of these."""
+
+import math
+from typing import Any
+
+import torch
+from scipy.special import gammaincinv
+from torch import Tensor, nn
+
+from torch_sgphp.nn.axes import ConstantAxis, LinearAxis
+from torch_sgphp.nn.checks import tails
+from torch_sgphp.nn.factors import Factors, GammaPrior
+from torch_sgphp.nn.linalg import matvec
+from torch_sgphp.nn.prior import GP
+from torch_sgphp.nn.sparse_gp import SparseSigmoidGP
+
+FIRST_COUNT, FIRST_AMPLITUDE, FIRST_LENGTHSCALE = 10, 1.5, 0.2
+_RESIZED = ("mean", "root", "loadings", "samples")
+
+
+class SigmoidGPRate(nn.Module):
+    """rate(x) = bound * sigmoid(f(x)), with a sparse GP f and a Gamma bound.
+
+    The rate is computed at the G nodes of `axis` and is linear between them.
+
+    Args:
+        axis: its domain.
+        gp: what is fixed by hand.
+        batch_shape: how many independent rates this holds.
+        closed: refuse points off the axis, where the rate is otherwise zero.
+
+    Attributes:
+        values: (*batch_shape, G) the posterior mean at the nodes; under EM, the mode.
+        loadings: (*batch_shape, G, P) how log values move with P standard normal variables that
+            all rates of one target type share. This is the calibrated posterior.
+        samples: (D, *batch_shape, G) posterior draws, which replace `loadings` where D > 0.
+    """
+
+    values: Tensor
+    loadings: Tensor
+    samples: Tensor
+    mean: Tensor
+    root: Tensor
+    shape: Tensor
+    rate: Tensor
+    log_amplitude: Tensor
+    log_lengthscale: Tensor
+    num_inducing: Tensor
+
+    def __init__(
+        self,
+        axis: LinearAxis,
+        gp: GP | None = None,
+        *,
+        batch_shape: tuple[int, ...] = (),
+        closed: bool = False,
+    ) -> None:
+        super().__init__()
+        self.prior = gp or GP()
+        self.batch_shape = torch.Size(batch_shape)
+        self.closed = closed
+        self.gp = SparseSigmoidGP(axis, self.prior.covariance)
+        ones = torch.ones(self.batch_shape, dtype=torch.float64)
+        for name, value in _flatten(self.first_factors(ones, ones)).items():
+            self.register_buffer(name, value.clone())
+        self.register_buffer("values", ones.new_full((*batch_shape, axis.nodes), 0.5))
+        self.register_buffer("loadings", ones.new_zeros((*batch_shape, axis.nodes, 0)))
+        self.register_buffer("samples", ones.new_zeros((0, *batch_shape, axis.nodes)))
+
+    @property
+    def axis(self) -> LinearAxis:
+        return self.gp.axis
+
+    @property
+    def variance(self) -> Tensor:
+        """(*batch_shape) theta0 of the paper."""
+        return (2 * self.log_amplitude).exp()
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """(*batch_shape) 1 / sqrt(theta1), in the unit of `GP.lengthscale`."""
+        return self.log_lengthscale.exp() * self.axis.span
+
+    @property
+    def bound(self) -> Tensor:
+        """(*batch_shape) E bound, in events per unit of `lengthscale`."""
+        return self.shape / self.rate / self.axis.span
+
+    def forward(self, x: Any) -> Tensor:
+        """(*batch_shape, *x.shape) the posterior mean at x."""
+        return self.axis.interpolate(self.values, self._points(x))
+
+    def integral(self, x: Any) -> Tensor:
+        """(*batch_shape, *x.shape) the integral of the posterior mean from 0 to x."""
+        return self.axis.integral(self.values, self._points(x)).to(self.values.dtype)
+
+    def interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), each shaped like `self(x)`: the calibrated pointwise credible interval."""
+        if len(self.samples):
+            return self._band(self.samples, x, level)
+        self.require_posterior()
+        reach = torch.special.ndtri(self.values.new_tensor(tails(level)[1]))
+        change = reach * self.loadings.norm(dim=-1)
+        ends = self.axis.interpolate(
+            displace(self.values, torch.stack([-change, change])), self._points(x)
+        )
+        return ends[0], ends[1]
+
+    def mean_field_interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The paper's raw band, from q(f) q(bound). It is far too narrow: see `interval`."""
+        return self._band(self.mean_field_draws(2000), x, level)
+
+    def mean_field_draws(self, count: int, *, seed: int = 0) -> Tensor:
+        """(count, *batch_shape, G) node values drawn from q(u) q(bound)."""
+        self.require_posterior()
+        factors = self.factors()
+        generator = torch.Generator().manual_seed(seed)
+        like: dict[str, Any] = {"dtype": torch.float64, "device": "cpu", "generator": generator}
+        noise = torch.randn(count, *factors.mean.shape, **like).to(factors.mean)
+        gamma = gammaincinv(factors.shape.cpu(), torch.rand(count, *self.batch_shape, **like))
+        f = matvec(factors.basis.features, factors.mean + matvec(factors.root, noise))
+        return ((gamma.to(f) / factors.rate)[..., None] * f.sigmoid()).to(self.values)
+
+    def update(self, counts: Tensor, exposure: Tensor) -> None:
+        """One mean-field update, for a rate used alone, under the paper's prior on the bound.
+
+        Args:
+            counts: (*batch_shape, G) events, each shared between its two nearest nodes.
+            exposure: (*batch_shape, G) as from `axis.exposure`.
+        """
+        factors, exposure = self.factors(), exposure.double()
+        sites = self.gp.sites(self.gp.moments(factors), counts.double(), exposure)
+        zero = torch.zeros_like(factors.shape)
+        self.assign(self.gp.update(factors.basis, sites, exposure, GammaPrior(zero, zero)))
+
+    def first_factors(self, bound: Tensor, weight: Tensor) -> Factors:
+        """A level rate of bound / 2, with q(bound) = Gamma(bound * weight, weight)."""
+        prior = self.prior
+        count = 1 if isinstance(self.axis, ConstantAxis) else prior.num_inducing or FIRST_COUNT
+        amplitude = math.sqrt(prior.variance) if prior.variance else FIRST_AMPLITUDE
+        lengthscale = prior.lengthscale / self.axis.span if prior.lengthscale else FIRST_LENGTHSCALE
+        hyperparameters = (math.log(amplitude), math.log(lengthscale), count)
+        first, second, third = (torch.full_like(bound, h) for h in hyperparameters)
+        basis = self.gp.basis(first, second, third, count)
+        root = self.gp.root(basis, (bound * weight / 4)[..., None] / self.axis.nodes)
+        return Factors(basis, bound.new_zeros(*bound.shape, count), root, bound * weight, weight)
+
+    def factors(self) -> Factors:
+        """The stored factors, in float64."""
+        basis = self.gp.basis(
+            self.log_amplitude.double(),
+            self.log_lengthscale.double(),
+            self.num_inducing.double(),
+            self.mean.shape[-1],
+        )
+        return Factors(basis, *(t.double() for t in (self.mean, self.root, self.shape, self.rate)))
+
+    def assign(
+        self, factors: Factors, *, point: bool = False, loadings: Tensor | None = None
+    ) -> None:
+        """Store factors whose leading dimensions flatten to those of `batch_shape`."""
+        stored = _flatten(factors)
+        stored["values"] = self.gp.posterior_mean(self.gp.moments(factors, point=point))
+        stored["loadings"] = stored["values"][..., None][..., :0] if loadings is None else loadings
+        for name, value in stored.items():
+            shape = self.batch_shape + value.shape[factors.shape.dim() :]
+            setattr(self, name, value.reshape(shape).to(getattr(self, name), copy=True))
+        self.samples = self.values.new_zeros(0, *self.values.shape)
+
+    def assign_samples(self, samples: Tensor) -> None:
+        """Let draws of the node values, (D, *batch_shape, G), stand for the posterior."""
+        self.samples = samples.to(self.values)
+        self.values = self.samples.mean(0)
+
+    def require_posterior(self) -> None:
+        if not len(self.samples) and not self.loadings.shape[-1]:
+            raise ValueError("the model has no posterior yet: call fit(model, data) first")
+
+    def _band(self, draws: Tensor, x: Any, level: float) -> tuple[Tensor, Tensor]:
+        low, high = (self.axis.interpolate(q, self._points(x)) for q in central(draws, level))
+        return low, high
+
+    def _points(self, x: Any) -> Tensor:
+        points = torch.as_tensor(x, dtype=torch.float64, device=self.values.device)
+        if not points.isfinite().all():
+            raise ValueError("times must be finite, got NaN or infinity")
+        if self.closed and not self.axis.repeats:
+            # Forgives the rounding of a float32 grid that was meant to end at the window's end.
+            outside = (points < 0) | (points > self.axis.length * (1 + 1e-6))
+            if outside.any():
+                raise ValueError(
+                    f"t must lie in the window [0, {self.axis.length:g}], got "
+                    f"{points[outside][0]:g}; a baseline with period= goes on past it"
+                )
+            return points.clamp(max=self.axis.length)
+        return torch.where((points / self.axis.length - 1).abs() < 1e-7, self.axis.length, points)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Take on the sizes that a fit decides, so that a new module loads a fitted one."""
+        for name in _RESIZED:
+            if prefix + name in state_dict:
+                setattr(self, name, getattr(self, name).new_zeros(state_dict[prefix + name].shape))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def displace(values: Tensor, change: Tensor) -> Tensor:
+    """Move node values by a Gaussian change of their logarithm, along their square root."""
+    return values * (1 + change / 2).clamp(min=0).square()
+
+
+def central(draws: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """The central interval of draws that lie along the first dimension."""
+    ordered = draws.sort(0).values
+    low, high = (ordered[round(p * (len(draws) - 1))] for p in tails(level))
+    return low, high
+
+
+def _flatten(factors: Factors) -> dict[str, Tensor]:
+    basis = factors.basis
+    return {
+        "mean": factors.mean,
+        "root": factors.root,
+        "shape": factors.shape,
+        "rate": factors.rate,
+        "log_amplitude": basis.log_amplitude,
+        "log_lengthscale": basis.log_lengthscale,
+        "num_inducing": basis.num_inducing.long(),
+    }

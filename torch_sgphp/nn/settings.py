@@ -1,0 +1,143 @@
+"""The arguments of a model: their rules, the axes they imply, and their stored form."""
+
+import dataclasses
+from typing import Any, Literal
+
+from torch_sgphp.nn.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
+from torch_sgphp.nn.checks import at_least, one_of, positive
+from torch_sgphp.nn.covariances import Covariance, Matern32, Matern52, SquaredExponential
+from torch_sgphp.nn.prior import GP
+
+_PAPER_NODES, _PAPER_INDUCING = 1025, 10
+_LAG_FLOOR = 1e-5
+
+
+@dataclasses.dataclass(kw_only=True)
+class Settings:
+    """See `SGPHP` for the meaning of each."""
+
+    window: float | None = None
+    support: float | Literal["auto"] = "auto"
+    inference: str = "mean_field"
+    batch_shape: tuple[int, ...] = ()
+    period: float | None = None
+    num_types: int | None = None
+    lag_scale: str = "linear"
+    lag_floor: float | None = None
+    levels: bool = False
+    baseline: GP | Literal["constant"] = dataclasses.field(default_factory=GP)
+    trigger: GP = dataclasses.field(default_factory=GP)
+    preset: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("window", "period", "lag_floor"):
+            if getattr(self, name) is not None:
+                setattr(self, name, positive(name, getattr(self, name)))
+        if self.support != "auto":
+            self.support = positive("support", self.support)
+        if self.num_types is not None:
+            self.num_types = at_least("num_types", self.num_types, 1)
+        if not isinstance(self.batch_shape, tuple | list) or len(self.batch_shape) > 1:
+            raise ValueError(f"batch_shape must be () or (sequences,), got {self.batch_shape!r}")
+        self.batch_shape = tuple(at_least("batch_shape", n, 1) for n in self.batch_shape)
+        self.levels = bool(self.levels)
+        one_of("inference", self.inference, "mean_field", "em", "gibbs")
+        one_of("lag_scale", self.lag_scale, "linear", "log")
+        if self.preset is not None:
+            one_of("preset", self.preset, "paper")
+        if not isinstance(self.baseline, GP) and self.baseline != "constant":
+            raise ValueError(f'baseline must be a GP or "constant", got {self.baseline!r}')
+        if not isinstance(self.trigger, GP):
+            raise ValueError(f"trigger must be a GP, got {self.trigger!r}")
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        clocks = [self.window is not None, self.period is not None, self.baseline == "constant"]
+        if not any(clocks) or all(clocks[:2]) or all(clocks[1:]):
+            raise ValueError(
+                'give one of window=, period= and baseline="constant", '
+                f"got window={self.window} and period={self.period}"
+            )
+        if self.lag_floor is not None and self.lag_scale != "log":
+            raise ValueError('lag_floor needs lag_scale="log"')
+        gibbs = self.inference == "gibbs"
+        refused = {
+            "levels=True with batch_shape: one sequence cannot show how levels spread": (
+                self.levels and self.batch_shape
+            ),
+            'levels=True with inference="gibbs": use "mean_field" or "em"': self.levels and gibbs,
+            'levels=True with preset="paper": the paper has no levels': self.levels and self.preset,
+            'preset="paper" with inference="gibbs": the paper has no sampler': (
+                self.preset and gibbs
+            ),
+        }
+        for reason, applies in refused.items():
+            if applies:
+                raise ValueError(f"cannot combine {reason}")
+
+    def priors(self) -> tuple[GP, GP]:
+        """The baseline's and the trigger's prior, with the preset filled in."""
+
+        def fill(gp: GP) -> GP:
+            if self.preset is None:
+                return gp
+            return dataclasses.replace(
+                gp, num_inducing=gp.num_inducing or _PAPER_INDUCING, nodes=gp.nodes or _PAPER_NODES
+            )
+
+        # Only the product bound * sigmoid(f) matters to a constant, so f is left little room.
+        constant = GP(variance=0.01, lengthscale=1.0, num_inducing=2)
+        return constant if self.baseline == "constant" else fill(self.baseline), fill(self.trigger)
+
+    def axes(self, support: float) -> tuple[LinearAxis, LinearAxis]:
+        """The baseline's and the trigger's axis."""
+        baseline, trigger = self.priors()
+        time: LinearAxis = ConstantAxis(support)
+        if self.period is not None:
+            time = PeriodicAxis(self.period, baseline.nodes or _enough(253, baseline))
+        elif self.window is not None and self.baseline != "constant":
+            time = LinearAxis(self.window, baseline.nodes or _enough(129, baseline))
+        # A row of W holds the trigger's nodes once for each type.
+        nodes = trigger.nodes or _enough(65 if (self.num_types or 1) <= 4 else 41, trigger)
+        if self.lag_scale == "log":
+            return time, LogAxis(support, nodes, self.lag_floor or support * _LAG_FLOOR)
+        return time, LinearAxis(support, nodes)
+
+    def describe(self) -> str:
+        """The arguments that are not at their default."""
+        return ", ".join(
+            f"{field.name}={value!r}"
+            for field in dataclasses.fields(self)
+            if not isinstance(value := getattr(self, field.name), GP) and value != field.default
+        )
+
+    def to_plain(self) -> dict[str, Any]:
+        """Only numbers, strings, lists and dicts. A covariance is stored as its class name."""
+        plain = vars(self) | {"batch_shape": list(self.batch_shape)}
+        for name, gp in plain.items():
+            if isinstance(gp, GP):
+                plain[name] = vars(gp) | {"covariance": type(gp.covariance).__name__}
+        return plain
+
+    @classmethod
+    def from_plain(
+        cls, plain: dict[str, Any], covariances: tuple[Covariance, ...] = ()
+    ) -> "Settings":
+        offered = (SquaredExponential(), Matern52(), Matern32(), *covariances)
+        known = {type(covariance).__name__: covariance for covariance in offered}
+        arguments = dict(plain)
+        for name in ("baseline", "trigger"):
+            if isinstance(gp := plain.get(name), dict):
+                kind = gp.get("covariance", "SquaredExponential")
+                if kind not in known:
+                    raise ValueError(
+                        f"the {name}'s covariance {kind} is not one of {', '.join(known)}; "
+                        f"for one of your own, pass covariances=({kind}(),) to load"
+                    )
+                arguments[name] = GP(**gp | {"covariance": known[kind]})
+        return cls(**arguments)
+
+
+def _enough(nodes: int, gp: GP) -> int:
+    """The default number of nodes, or more where inducing points were asked for by hand."""
+    return max(nodes, 2 * (gp.num_inducing or 0) + 1)

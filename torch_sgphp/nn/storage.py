@@ -1,0 +1,43 @@
+"""The model file: a versioned dict of plain data and tensors, written atomically."""
+
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import torch
+
+FORMAT, VERSION = "torch_sgphp.model", 1
+
+
+def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {target}: the folder {target.parent} does not exist")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            torch.save({"format": FORMAT, "version": VERSION, **content}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with Path(path).open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # the unpickler's errors on foreign bytes have no common type
+            raise ValueError(
+                f"{path} is not a torch_sgphp model: it is damaged, or holds more than plain data"
+            ) from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a torch_sgphp model: it was not written by model.save")
+    if content.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {content.get('version')!r} and this release reads "
+            f"version {VERSION}: upgrade torch_sgphp"
+        )
+    return content
