@@ -1,14 +1,229 @@
-"""Detect rounded times."""
+"""Keep rounded times from posing as excitation: warn of them, and spread them out again."""
 
 from __future__ import annotations
 
+import dataclasses
+
+import numpy as np
+import torch
+
+from torch_sgphp.data.arrays import sorting_order
+from torch_sgphp.data.clock import Clock, find_clock, is_multiple
+from torch_sgphp.data.notes import announce, counted
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.units import SECONDS, duration, find_zone
+
+_PLACEHOLDERS = {"00:00": 0, "00:01": 60, "12:00": 43200, "23:59": 86340}  # Seconds into the day.
+
+
+def deround(data: EventSequences, *, seed: int = 0) -> EventSequences:
+    """Spread rounded times over the intervals that they stand for.
+
+    Finds the clock's resolution and any heaping on round values, draws each event's rounding
+    width from its posterior, and moves the event uniformly within that width and inside its
+    window. The result depends on the seed but not on the order of the input's rows. Times that
+    are fine enough already come back as they are. Excitation shorter than the rounding is lost.
+    """
+    spread = spread_times(data, seed)
+    announce(spread.notes[len(data.notes) :])
+    return spread
 
 
 def rounding_warning(data: EventSequences) -> str | None:
-    """What to tell someone about to fit `data`, if its times look rounded."""
-    times = data.times[:4096]
-    tied = float((times.diff() == 0).double().mean()) if len(times) > 20 else 0.0
+    """What to tell someone about to fit `data`, if a sample of its times is heaped or tied."""
+    if data.num_events < 30:
+        return None
+    sample = _Sample.of(data, 4096)
+    clock, _ = sample.best_clock(_second(data))
+    tied, adjacent = sample.share_within(0.0), sample.share_within(1.5 * clock.resolution)
+    crowded = clock.resolution > 0 and (tied >= 0.05 or adjacent >= 0.25)
+    if crowded or (clock.heaped >= 0.1 and sample.feels(clock)):
+        return (
+            f"{_describe(clock, tied, data)} Rounding can pose as excitation, or hide it: "
+            "spread the times with deround before fitting."
+        )
+    return _unexplained_ties(tied)
+
+
+def spread_times(data: EventSequences, seed: int) -> EventSequences:
+    """`deround`, with what it did added to the notes and not announced."""
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}")
+    if data.num_events == 0:
+        return data
+    rng, device, data = np.random.default_rng(seed), data.device, data.to("cpu")
+    events, second = _Sample.of(data), _second(data)
+    if data.timezone is not None:
+        events.readings = [_wall_clock(data)]
+    placeholders = _find_placeholders(events.readings[0], second)
+    for found in placeholders:
+        events.telling &= ~found.events
+    clock, readings = events.best_clock(second)
+    tied, notes = events.share_within(0.0), []
+    coarse = events.feels(clock)
+    if not (coarse or placeholders):
+        notes = [note] if (note := _unexplained_ties(tied)) else []
+        return dataclasses.replace(data, notes=(*data.notes, *notes)).to(device)
+
+    times, index = data.times.numpy(), data.sequence_index.numpy()
+    start, end = data.start.numpy()[index], data.end.numpy()[index]
+    chosen = clock.draw_widths(readings, rng)
+    width = np.where(chosen == 0, clock.resolution, clock.widths[chosen])
+    # A clock shows the tick that has begun, while people round to the nearest value.
+    truncates = second is not None or ((times == start).sum() >= 3 and not (times == end).any())
+    low = times - np.where((chosen == 0) & truncates, 0.0, width / 2)
+    if coarse:
+        notes.append(
+            f"{_describe(clock, tied, data)} Each was spread at random over the interval it stands "
+            f"for (seed {seed}), so excitation shorter than that is lost."
+        )
+    for found in placeholders:
+        unknown = found.events & (rng.random(len(times)) < found.share)
+        low[unknown], width[unknown] = times[unknown] - found.offset, found.day
+        notes.append(f"{found.note} The excess was spread over its days; consider excluding it.")
+    high = np.minimum(low + width, end)
+    low = np.maximum(np.where(low >= high, high - width, low), start)
+    moved = (low + rng.random(len(times)) * (high - low)).clip(start, end)
+
+    # Tied events take their draws in the order of their types, whatever the order of their rows.
+    source = np.arange(len(times))
+    if data.types is not None:
+        source = np.lexsort((data.types.numpy(), np.cumsum(events.gaps != 0)))
+    if (order := sorting_order(moved, data.offsets.numpy())) is not None:
+        moved, source = moved[order], source[order]
+    return dataclasses.replace(
+        data,
+        times=torch.from_numpy(moved),
+        rows=data.rows[source],
+        types=None if data.types is None else data.types[source],
+        notes=(*data.notes, *notes),
+    ).to(device)
+
+
+def rounding_notes(data: EventSequences) -> list[str]:
+    """What is worth reporting about times that are kept as they were written."""
+    second = _second(data)
+    found = [] if second is None else _find_placeholders(_wall_clock(data), second)
+    warning = rounding_warning(data)
+    return ([warning] if warning else []) + [placeholder.note for placeholder in found]
+
+
+@dataclasses.dataclass
+class _Sample:
+    """Some events, as the clock that recorded them may have shown them."""
+
+    readings: list[np.ndarray]  # One (n,) array for each zero that the clock may count from.
+    gaps: np.ndarray  # (n,) since the event before; infinite for the first of a sequence.
+    telling: np.ndarray  # (n,) false where a time is round for some other reason.
+
+    @classmethod
+    def of(cls, data: EventSequences, most: int | None = None) -> _Sample:
+        """All events, or `most` of them in runs that are evenly spaced through the data."""
+        if most is None or data.num_events <= most:
+            picked = torch.arange(data.num_events, device=data.device)
+        else:
+            run = most // 16
+            firsts = torch.arange(16, device=data.device) * (data.num_events - run) // 15
+            picked = (firsts[:, None] + torch.arange(run, device=data.device)).reshape(-1)
+        index = torch.searchsorted(data.offsets, picked, right=True) - 1
+        times, first = data.times[picked], picked == data.offsets[index]
+        gaps = (times - data.times[picked - 1]).masked_fill(first, torch.inf)
+        readings = [times + data.phase[index]]
+        if data.epoch is None and data.origin[index].any():
+            readings.append(times - data.origin[index])
+        opens = first & (times == data.start[index])  # Many sets count from the first event.
+        return cls([r.cpu().numpy() for r in readings], gaps.cpu().numpy(), ~opens.cpu().numpy())
+
+    def best_clock(self, second: float | None) -> tuple[Clock, np.ndarray]:
+        """The clock that explains the most, and every event's reading on it."""
+        fits = [(find_clock(each[self.telling], second), each) for each in self.readings]
+        return max(fits, key=lambda fit: (fit[0].gain, fit[0].resolution))
+
+    def feels(self, clock: Clock) -> bool:
+        """Whether the clock's widest step is large enough, beside the gaps, to affect a fit."""
+        step = clock.widths[-1] if clock.heaped else clock.resolution
+        return step > 0 and (self.share_within(step) >= 0.01 or self.share_within(50 * step) > 0.5)
+
+    def share_within(self, lag: float) -> float:
+        """The share of events that come at most `lag` after the one before."""
+        return float((self.gaps <= lag).mean())
+
+
+@dataclasses.dataclass
+class _Placeholder:
+    """A time of day that was written where the real one was unknown."""
+
+    events: np.ndarray  # (N,) true at the events that have it.
+    share: float  # Of those, the share beyond what the neighbouring hours lead one to expect.
+    offset: float  # From midnight.
+    day: float
+    note: str
+
+
+def _find_placeholders(readings: np.ndarray, second: float | None) -> list[_Placeholder]:
+    if second is None:
+        return []
+    day, found = 86400 * second, []
+
+    def at(seconds: float) -> np.ndarray:
+        return is_multiple(readings - seconds * second, day, 1e-4 * second)
+
+    for name, seconds in _PLACEHOLDERS.items():
+        events = at(seconds)
+        count = int(events.sum())
+        if count < max(20, 0.01 * len(readings)) or count == len(readings):
+            continue
+        usual = max(at(seconds - 3600).sum(), at(seconds + 3600).sum())
+        if count > 2.5 * usual + 4 * np.sqrt(usual):
+            note = (
+                f"{counted(count, 'event')} ({count / len(readings):.0%}) are at exactly {name}, "
+                f"against at most {usual:,} an hour earlier or later: it looks like a placeholder "
+                "for an unknown time."
+            )
+            found.append(_Placeholder(events, 1 - usual / count, seconds * second, day, note))
+    return found
+
+
+def _second(data: EventSequences) -> float | None:
+    """One second in the data's unit, if its times are dates."""
+    return None if data.epoch is None or data.unit is None else 1 / SECONDS[data.unit]
+
+
+def _wall_clock(data: EventSequences) -> np.ndarray:
+    """(N,) `times + phase`, corrected for any change of the clocks since t = 0."""
+    index, second = data.sequence_index.numpy(), _second(data)
+    readings = data.times.numpy() + data.phase.numpy()[index]
+    if data.timezone is None or data.epoch is None or second is None:
+        return readings
+    import pandas as pd
+
+    def utc_offset(seconds: np.ndarray) -> np.ndarray:
+        utc = pd.DatetimeIndex(np.floor(seconds + 1e-3).astype("datetime64[s]"))
+        local = utc.tz_localize("UTC").tz_convert(find_zone(str(data.timezone)))
+        return (local.tz_localize(None) - utc).total_seconds().to_numpy()
+
+    epoch = data.epoch.numpy()
+    change = utc_offset(epoch[index] + data.times.numpy() / second) - utc_offset(epoch)[index]
+    return readings + change * second
+
+
+def _describe(clock: Clock, tied: float, data: EventSequences) -> str:
+    def size(width: float) -> str:
+        return f"{width:.4g}" if data.unit is None else duration(width * SECONDS[data.unit])
+
+    facts = [f"are rounded to steps of {size(clock.resolution)}"] if clock.resolution else []
+    if clock.heaped:
+        heaps = zip(clock.widths[1:], clock.shares[1:], strict=True)
+        sizes = ", ".join(f"{size(width)} ({share:.0%})" for width, share in heaps)
+        facts.append(f"heap on multiples of {sizes}")
+    ties = f"; {tied:.0%} are tied with an earlier event" if tied >= 0.005 else ""
+    return f"Times {' and '.join(facts)}{ties}."
+
+
+def _unexplained_ties(tied: float) -> str | None:
     if tied < 0.05:
         return None
-    return f"{tied:.0%} of events share a time, which distorts the trigger: call deround(data)."
+    return (
+        f"{tied:.0%} of events are tied with an earlier one, on no grid that deround could find. "
+        "Tied events do not excite each other: look for repeated rows."
+    )

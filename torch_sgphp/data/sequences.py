@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import datetime
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.arrays import flatten_arrays
+from torch_sgphp.data.notes import announce
+from torch_sgphp.data.units import SECONDS, find_zone
 
 _PER_EVENT = ("times", "types", "rows")
 _PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch")
@@ -35,6 +38,7 @@ class EventSequences:
         unit: the name of the time unit, where it is known.
         timezone: the zone in which dates are printed.
         notes: what was assumed or changed while reading.
+        sources: the name of each file read, with its number of rows.
     """
 
     times: Tensor
@@ -51,6 +55,7 @@ class EventSequences:
     unit: str | None = None
     timezone: str | None = None
     notes: tuple[str, ...] = ()
+    sources: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def from_arrays(
@@ -61,17 +66,33 @@ class EventSequences:
         start: Any = None,
         origin: Any = None,
         types: Any = None,
+        type_names: Sequence[str] | None = None,
+        mask: Any = None,
     ) -> EventSequences:
-        """Check, sort and pack event times.
+        """Check, sort and pack event times. The result is on the CPU.
 
         Args:
             times: one list, array or tensor of times per sequence; a flat one is one sequence.
-            end, start: the window, one number or one per sequence. `start` defaults to 0.
+                Or tick's layout, in which `times[s][k]` holds type k of sequence s.
+            end, start: the window, closed at both ends: one number or one per sequence. `start`
+                defaults to 0, and `end`, with a warning, to each sequence's last event.
             origin: the time at which the baseline's clock reads 0; defaults to `start`. Give
                 `origin=0` for sequences that join a shared clock late.
-            types: an integer per event, laid out like `times`.
+            types: an integer or a name per event, laid out like `times`.
+            type_names: the types in the order wanted. By default, names are sorted.
+            mask: (S, L) for padded `times` of that shape, true where there is an event.
         """
-        return cls(**flatten_arrays(times, start=start, end=end, origin=origin, types=types))
+        fields = flatten_arrays(
+            times,
+            start=start,
+            end=end,
+            origin=origin,
+            types=types,
+            type_names=type_names,
+            mask=mask,
+        )
+        announce(fields["notes"])
+        return cls(**fields)
 
     def __len__(self) -> int:
         return self.start.shape[0]
@@ -113,6 +134,51 @@ class EventSequences:
 
     def __iter__(self) -> Iterator[EventSequences]:
         return (self[i] for i in range(len(self)))
+
+    def between(
+        self, low: float | Tensor | None = None, high: float | Tensor | None = None
+    ) -> EventSequences:
+        """The part of each sequence from `low` up to `high`: numbers, or (S,) tensors.
+
+        Times, `origin` and `phase` stay as they are. An event at a cut goes to the later part,
+        so `between(high=t)` and `between(low=t)` share out the events. A sequence whose window
+        lies wholly outside is left out.
+        """
+        start, end = self.start, self.end
+        if low is not None:
+            start = start.maximum(torch.as_tensor(low, dtype=start.dtype, device=self.device))
+        if high is not None:
+            end = end.minimum(torch.as_tensor(high, dtype=end.dtype, device=self.device))
+        if not (end > start).any():
+            raise ValueError(f"low and high must overlap a window, got {low} and {high}")
+        index = self.sequence_index
+        before_end = (self.times < end[index]) | (end == self.end)[index]
+        keep = (self.times >= start[index]) & before_end
+        offsets = torch.cat([self.offsets.new_zeros(1), keep.cumsum(0)])[self.offsets]
+        events = {f: v[keep] for f in _PER_EVENT if (v := getattr(self, f)) is not None}
+        return dataclasses.replace(self, start=start, end=end, offsets=offsets, **events)[
+            end > start
+        ]
+
+    def to_date(self, sequence: int, time: float | Tensor) -> datetime.datetime:
+        """The date at `time` in a sequence: in `timezone`, or naive if the input named no zone."""
+        if self.epoch is None or self.unit is None:
+            raise ValueError("to_date needs sequences read from dates, and these hold plain times")
+        elapsed = datetime.timedelta(seconds=float(time) * SECONDS[self.unit])
+        date = datetime.datetime(1970, 1, 1) + elapsed
+        date += datetime.timedelta(seconds=float(self.epoch[sequence]))
+        if self.timezone is None:
+            return date
+        return date.replace(tzinfo=datetime.UTC).astimezone(find_zone(self.timezone))
+
+    def locate(self, event: int) -> tuple[str | None, int]:
+        """The file that an event came from (None for arrays), and its row there, from 0."""
+        row = int(self.rows[event])
+        for name, size in self.sources:
+            if row < size:
+                return name, row
+            row -= size
+        return None, row
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> EventSequences:
         """The same sequences on another device. Times stay float64."""

@@ -1,0 +1,146 @@
+"""Find a clock's resolution, and the round values on which its readings heap.
+
+A reading is its true time rounded to a multiple of width w_j, with probability p_j. Where true
+times are locally uniform, a reading u has likelihood proportional to
+
+    sum_j p_j * w_j * [u is a multiple of w_j],
+
+so EM finds p, and the terms of that sum are the posterior of each reading's own width.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+_CLOCK_SECONDS = np.array([1e-3, 0.01, 0.1, 1, 5, 10, 15, 30, 60, 300, 600, 900, 1800, 3600, 86400])
+# Round numbers of ticks, on a decimal scale or on a clock that ticks in 1, 5 or 15 of its units.
+_MULTIPLES = np.array([2, 3, 4, 5, 6, 10, 12, 15, 30, 60, 100, 300, 600, 900, 1000, 1800, 3600])
+_FEWEST = 8  # Fewer readings than this may be round by chance.
+_LEAST_GAIN = 10.0  # Nats that a further width must add to the log-likelihood.
+_LEAST_SHARE = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """How a set of readings was rounded.
+
+    Attributes:
+        resolution: the step between possible readings, or 0 if they are continuous.
+        widths: (J,) the first stands for readings that are as fine as the clock allows.
+        shares: (J,) the probability p_j of each width.
+        gain: the log-likelihood that the coarser widths add, in nats.
+    """
+
+    resolution: float
+    widths: np.ndarray
+    shares: np.ndarray
+    gain: float = 0.0
+
+    @property
+    def heaped(self) -> float:
+        """The share of readings rounded more coarsely than the resolution."""
+        return float(self.shares[1:].sum())
+
+    def draw_widths(self, readings: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(N,) the index of each reading's width, drawn from its posterior."""
+        patterns, inverse = np.unique(_patterns(readings, self.widths), return_inverse=True)
+        totals = (_likelihoods(patterns, self.widths) * self.shares).cumsum(1)
+        draws = rng.random(len(readings)) * totals[inverse, -1]
+        chosen = np.zeros(len(readings), dtype=np.int64)
+        for total in totals.T[:-1]:
+            chosen += draws > total[inverse]
+        return chosen
+
+
+def find_clock(readings: np.ndarray, second: float | None = None) -> Clock:
+    """Fit a `Clock` to readings. `second` is one second in their unit, if they are dates."""
+    exact = Clock(0.0, np.ones(1), np.ones(1))
+    if len(readings) < _FEWEST:
+        return exact
+    values, counts = np.unique(readings, return_counts=True)
+    if second is not None:
+        steps = _CLOCK_SECONDS * second
+        fits = (s for s in steps[::-1] if is_multiple(values, s, 1e-5 * second).all())
+        resolution, steps = float(next(fits, 0.0)), steps[:-1]
+        finest = resolution or 1e-4 * second
+    else:
+        resolution = _lattice(values)
+        # Heaps among much finer readings show in the values that repeat.
+        repeats = (_lattice(values[counts >= least]) for least in (2, 3, 4, 6))
+        popular = next((step for step in repeats if step > 20 * resolution), 0.0)
+        finest = resolution or 1e-3 * popular
+        steps = popular * np.append(1, _MULTIPLES)
+        if resolution:
+            steps = resolution * np.union1d(_MULTIPLES, np.rint(steps / resolution))
+    if finest == 0:
+        return exact
+    steps = steps[(steps > 1.5 * finest) & (steps < np.ptp(values) / 6)]
+    heaps = [step for step in steps if _stands_out(values, counts, step, finest)]
+    return _fit_shares(readings, resolution, np.array([finest, *heaps]))
+
+
+def is_multiple(values: np.ndarray, step: float, tolerance: float) -> np.ndarray:
+    return np.abs(values - np.rint(values / step) * step) <= tolerance
+
+
+def _lattice(values: np.ndarray) -> float:
+    """The largest step that divides every gap between sorted values, or 0.
+
+    Values may be a little off, as minutes are when written as hours with four decimals.
+    """
+    gaps = np.diff(values)
+    gaps = gaps[gaps > 1e-14 * np.abs(values).max(initial=0)]
+    if len(gaps) < 2:
+        return 0.0
+    tolerance = 0.05 if len(gaps) >= 2 * _FEWEST else 1e-5
+    for step in gaps.min() / np.arange(1, 11):
+        for reach in (1.5, 4, 16, 64, 1024, np.inf):  # Each reach sharpens the step for the next.
+            near = gaps[gaps <= max(reach * step, 1.1 * gaps.min())]
+            if not is_multiple(near, step, tolerance * step).all():
+                break
+            step = near.sum() / np.rint(near / step).sum()
+        else:
+            return float(step)
+    return 0.0
+
+
+def _stands_out(values: np.ndarray, counts: np.ndarray, step: float, finest: float) -> bool:
+    """Whether multiples of `step` beat the readings beside them, as a smooth rhythm's do not."""
+    distance = np.abs(values - np.rint(values / step) * step) / finest
+    on, beside = counts[distance < 0.5].sum(), counts[np.abs(distance - 1) < 0.5].sum()
+    beside = beside / 2 if step > 2.5 * finest else beside
+    return bool(on > 1.25 * beside + 3 * np.sqrt(beside + 1))
+
+
+def _patterns(readings: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """(N,) bit j says whether a reading could have been rounded to width j."""
+    patterns = np.ones(len(readings), dtype=np.int64)
+    for j in range(1, len(widths)):
+        patterns |= is_multiple(readings, widths[j], widths[0] / 2).astype(np.int64) << j
+    return patterns
+
+
+def _likelihoods(patterns: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    return (patterns[:, None] >> np.arange(len(widths)) & 1) * (widths / widths[0])
+
+
+def _fit_shares(readings: np.ndarray, resolution: float, widths: np.ndarray) -> Clock:
+    """Add widths one at a time, the most telling first, while the data clearly call for one."""
+    patterns, counts = np.unique(_patterns(readings, widths), return_counts=True)
+    likelihoods = _likelihoods(patterns, widths)
+    kept, shares, gain = np.eye(len(widths), dtype=bool)[0], np.eye(len(widths))[0], 0.0
+    while not kept.all():
+        trials = kept | np.eye(len(widths), dtype=bool)[~kept]  # (trials, J), fitted side by side
+        fitted = trials / trials.sum(1, keepdims=True)
+        for _ in range(30):
+            fitted *= (counts / (fitted @ likelihoods.T)) @ likelihoods / len(readings)
+        gains = np.log(fitted @ likelihoods.T) @ counts
+        gains[fitted[:, ~kept].diagonal() < _LEAST_SHARE] = 0.0
+        best = gains.argmax()
+        if gains[best] < gain + _LEAST_GAIN:
+            break
+        kept, shares, gain = trials[best], fitted[best], float(gains[best])
+    kept[1:] &= shares[1:] >= _LEAST_SHARE / 2  # A later width may have replaced an earlier one.
+    return Clock(resolution, widths[kept], shares[kept] / shares[kept].sum(), gain)

@@ -1,0 +1,33 @@
+"""Tell the user what was assumed or changed in their data."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+class DataWarning(UserWarning):
+    """Something was assumed or changed in the input. The same text is in `data.notes`."""
+
+
+def announce(notes: Iterable[str]) -> None:
+    """Warn of each note, at the line that called our caller."""
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(value: object) -> str:
+    """A value from the input, cut short and with control characters escaped."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def listed(values: Sequence[object], most: int = 12) -> str:
+    """The first few values, quoted."""
+    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(quoted, values[:most])) + rest
