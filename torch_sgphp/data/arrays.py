@@ -37,7 +37,7 @@ def flatten_arrays(
         values, rows, codes = values[order], rows[order], None if codes is None else codes[order]
 
     lowest, highest = extremes(values, offsets)
-    slack = _check_precision(values, flat.precision, lowest, highest, notes)
+    slack = check_precision(values, flat.precision, lowest, highest, notes)
     first = _per_sequence("start", 0.0 if start is None else start, count)
     if start is None:
         check_zero_start(values, notes)
@@ -186,7 +186,7 @@ def _note_padding(padded: np.ndarray, notes: list[str]) -> None:
         )
 
 
-def _check_precision(
+def check_precision(
     times: np.ndarray, precision: float, lowest: np.ndarray, highest: np.ndarray, notes: list[str]
 ) -> float:
     """Object to floats too short for their size. Returns the error that storage may have made."""

@@ -51,7 +51,7 @@ def flatten(name: str, value: Any, mask: Any = None) -> Flat:
         return _join(name, [items])
     if isinstance(items, Tensor | np.ndarray) and items.ndim == 2:
         lengths = np.full(len(items), items.shape[1])
-        return Flat(as_array(items).reshape(-1), lengths, _precision(items))
+        return Flat(as_array(items).reshape(-1), lengths, float_precision(items))
     if any(isinstance(item, list | tuple) and item and _is_list(item[0]) for item in items):
         return _merge_nodes(name, items)
     return _join(name, items)
@@ -66,7 +66,8 @@ def _indexable(value: Any) -> Any:
     return np.asarray(value) if hasattr(value, "to_numpy") else list(value)
 
 
-def _precision(value: Any) -> float:
+def float_precision(value: Any) -> float:
+    """The machine epsilon of an array's floats, or 0 if it holds something else."""
     if isinstance(value, list | tuple) and value:
         value = value[0]
     dtype = getattr(value, "dtype", None)
@@ -90,7 +91,9 @@ def _join(name: str, items: Any) -> Flat:
     return Flat(
         np.concatenate(filled) if filled else np.empty(0),
         np.array([len(piece) for piece in pieces], dtype=np.int64),
-        max((_precision(i) for i, p in zip(items, pieces, strict=True) if len(p)), default=0.0),
+        max(
+            (float_precision(i) for i, p in zip(items, pieces, strict=True) if len(p)), default=0.0
+        ),
     )
 
 
@@ -105,7 +108,7 @@ def _unpad(name: str, value: Any, mask: Any) -> Flat:
         odd = keep[~np.isin(keep, (0, 1))][0]
         raise ValueError(f"mask must be true at events and false at padding, got {odd}")
     keep = keep.astype(bool)
-    return Flat(padded[keep], keep.sum(1), _precision(value), positions=np.flatnonzero(keep))
+    return Flat(padded[keep], keep.sum(1), float_precision(value), positions=np.flatnonzero(keep))
 
 
 def _merge_nodes(name: str, realizations: Any) -> Flat:

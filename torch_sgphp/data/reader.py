@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import numpy as np
-import torch
-
+from torch_sgphp.data.notes import announce, counted
+from torch_sgphp.data.rounding import rounding_notes, spread_times
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.units import find_unit
 
 
 def read_events(
@@ -39,6 +39,8 @@ def read_events(
 ) -> EventSequences:
     """Read events from files or a DataFrame, and cut them into sequences.
 
+    Whatever is assumed or changed on the way is warned of once, and kept in the result's `notes`.
+
     Args:
         source: a path, a list of paths, or a pandas DataFrame.
         time: the column with the time; or date and time columns; or year, month, day, hour,
@@ -55,12 +57,12 @@ def read_events(
         since: the first date (or date and time) observed, as in 2013-01-07.
         until: the last date observed, that day included (or a date and time).
         weekdays: with sequence="day", keep Monday to Friday only.
-        start: where each sequence's window starts: a number in `unit`, or a column.
-        end: where each sequence's window ends: a number in `unit`, or a column.
+        start: where each window starts: a number in `unit`, a column, or "first" for its event.
+        end: where each window ends: a number in `unit`, a column, or "last" for its event.
         timezone: the zone whose calendar cuts the days, such as "America/New_York".
         day_first: whether 01/02/2013 is 1 February. By default, settled from the whole column.
         time_format: a strptime pattern; "epoch_s", "epoch_ms", "epoch_us" or "epoch_ns" for Unix
-            times; or "number" for plain numbers. By default, detected.
+            times; "excel" for day numbers; "number" for plain numbers. By default, detected.
         encoding: the encoding of a text file. By default, detected.
         decimal: the decimal mark, "." or ",". By default, detected.
         sheet: the sheet of a workbook. By default, the first that has the columns asked for.
@@ -68,21 +70,49 @@ def read_events(
         deround: spread rounded times over the interval they stand for. False keeps raw times.
         seed: the seed for that spreading.
     """
-    import pandas as pd
+    # These import pandas, which is slow to load and of no use to those who bring arrays.
+    from torch_sgphp.data.assembly import Assembly
+    from torch_sgphp.data.labels import filter_rows
+    from torch_sgphp.data.sources import load_table
+    from torch_sgphp.data.table import Reading
+    from torch_sgphp.data.times import TimeReader
 
-    frame = pd.read_csv(source[0] if isinstance(source, list) else source, dtype=str)
-    columns = [time] if isinstance(time, str) else list(time or [])
-    stamps = pd.to_datetime(frame[columns].agg(" ".join, axis=1))
-    unit = unit or "minute"
-    step = pd.Timedelta(1, unit)
-    days = pd.date_range(stamps.min().normalize(), stamps.max().normalize())
-    days = days[days.weekday < 5] if weekdays else days
-    times = [((stamps[stamps.dt.normalize() == day] - day) / step).to_numpy() for day in days]
-    length = pd.Timedelta(days=1) / step
-    return dataclasses.replace(
-        EventSequences.from_arrays(times, end=length),
-        names=tuple(days.strftime("%Y-%m-%d")),
-        epoch=torch.from_numpy(days.as_unit("s").asi8.astype(np.float64)),
-        phase=torch.from_numpy(days.weekday.to_numpy() * length),
-        unit=unit,
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
+    if type_names is not None and types is None:
+        raise ValueError("type_names needs types, the column that holds them")
+    unit = None if unit is None else find_unit(unit)
+    clock = TimeReader(time_format=time_format, day_first=day_first, timezone=timezone)
+    reading = Reading(
+        time=[str(name) for name in ([time] if isinstance(time, str | int) else time or [])],
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+        skip_bad_rows=skip_bad_rows,
     )
+    table = load_table(source, reading)
+    if not table.is_event.any():
+        raise ValueError(f"there are no events in {table.files[0].name}")
+    filter_rows(table, "where", where)
+    filter_rows(table, "exclude", exclude)
+    data = Assembly(
+        table=table,
+        clock=clock,
+        sequence=sequence,
+        unit=unit,
+        since=since,
+        until=until,
+        weekdays=weekdays,
+        start=start,
+        end=end,
+    ).build(types, type_names, split)
+    if reading.skipped:
+        reading.notes.append(
+            f"Skipped {counted(reading.skipped, 'bad row')}, such as {reading.first_skipped}."
+        )
+    notes = reading.notes + ([] if deround else rounding_notes(data))
+    sources = () if hasattr(source, "columns") else tuple((f.name, f.rows) for f in table.files)
+    data = dataclasses.replace(data, notes=tuple(dict.fromkeys(notes)), sources=sources)
+    data = spread_times(data, seed) if deround else data
+    announce(data.notes)
+    return data

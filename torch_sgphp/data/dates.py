@@ -1,0 +1,121 @@
+"""Parse dates and times of day that are written as text."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torch_sgphp.data.notes import quoted
+
+_CLOCK = (
+    r"(?P<hour>\d{1,2})[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"\s*(?:(?P<half>[ap])\.? ?m\.?)?"
+    r"\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+)
+_STAMP = rf"(?i)^(?P<date>.*?)(?:(?:^|t|[\s,_:]+(?:at )?){_CLOCK})?$"
+
+
+def split_stamps(text: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
+    """Each value's date as text, its seconds since midnight, and its seconds ahead of UTC.
+
+    The last two are NaN where a value has none. A time of day that cannot be is infinite.
+    """
+    codes, distinct = pd.factorize(text)
+    spaced = pc.replace_substring_regex(pa.array(distinct, pa.large_string()), r"[\pZ\s]+", " ")
+    spaced = pc.replace_substring_regex(
+        spaced, r"(?i)(^|[^:\d] ?|\d )(\d\d?) ?([ap]\.?m)", r"\1\2:00\3"
+    )
+    found = pc.extract_regex(spaced, _STAMP)
+
+    def number(name: str, missing: str = "0") -> np.ndarray:
+        digits = pc.replace_substring(found.field(name), ",", ".")
+        return pc.if_else(pc.equal(digits, ""), missing, digits).cast(pa.float64()).to_numpy()
+
+    def equals(name: str, value: str) -> np.ndarray:
+        return pc.equal(pc.utf8_lower(found.field(name)), value).to_numpy(zero_copy_only=False)
+
+    hour, minute, second = number("hour", "nan"), number("minute"), number("second")
+    twelve = ~equals("half", "")
+    seconds = np.where(twelve, hour % 12 + 12 * equals("half", "p"), hour) * 3600
+    seconds += minute * 60 + second
+    seconds[(seconds > 86401) | (minute > 59) | (second >= 61) | (twelve & (hour > 12))] = np.inf
+    ahead = number("hours", "nan") * 3600 + number("minutes") * 60
+    ahead = np.where(equals("sign", "-"), -ahead, ahead)
+    seconds[np.abs(ahead) > 18 * 3600] = np.inf
+    ahead[np.isnan(ahead) & ~equals("utc", "")] = 0.0
+    dates = found.field("date").take(codes).to_pandas(types_mapper=pd.ArrowDtype)
+    return dates, seconds[codes], ahead[codes]
+
+
+def parse_dates(
+    text: pd.Series, day_first: bool | None, where: str, notes: list[str]
+) -> np.ndarray:
+    """(N,) datetime64, NaT where there is no date. The order of day and month is settled once."""
+    codes, uniques = pd.factorize(text)
+    distinct = pd.Series(list(uniques), dtype=object)
+    rows = np.bincount(codes, minlength=len(distinct))
+    parts = distinct.str.extract(r"^(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d?)\.?$")
+    parts = parts.fillna(distinct.str.extract(r"^(\d{4})\D? ?(\d\d)\D? ?(\d\d)[日일]?$"))
+    a, b, c = parts.to_numpy(dtype=np.float64, na_value=np.nan).T
+    year_first = a >= 100
+    short = ~year_first & (c < 100)
+    year = np.where(short, _full_year(c), c)
+    by_month, by_day = (
+        np.where(year_first, from_parts(a, b, c), from_parts(year, month, day))
+        for month, day in ((a, b), (b, a))
+    )
+    month_only, day_only = (
+        rows[~np.isnat(x) & np.isnat(y)].sum() for x, y in ((by_month, by_day), (by_day, by_month))
+    )
+    differ = ~np.isnat(by_month) & ~np.isnat(by_day) & (by_month != by_day)
+    if day_first is None and month_only == day_only and differ.any():
+        raise ValueError(
+            f"{quoted(distinct[differ].iloc[0])} in {where} could have the day or the month "
+            "first, and the column does not settle which: set day_first to true or false"
+        )
+    dates = by_day if (day_only > month_only if day_first is None else day_first) else by_month
+    if (short := short & ~np.isnat(dates)).any():
+        other = from_parts(_full_year(a), b, c)[short]
+        if day_first is None and not np.isnat(other).any() and np.ptp(other) < np.ptp(dates[short]):
+            raise ValueError(
+                f"{quoted(distinct[short].iloc[0])} in {where} could have the year first or last: "
+                "give time_format, such as '%y/%m/%d %H:%M', or day_first if the year is last"
+            )
+        example = dates[short][0].astype("datetime64[D]")
+        notes.append(
+            f"Years have two digits: {quoted(distinct[short].iloc[0])} was read as {example}."
+        )
+    for i in np.flatnonzero(np.isnan(a)):
+        dates[i] = _worded_date(distinct[i])
+    return dates[codes]
+
+
+def from_parts(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """(N,) datetime64 at midnight, NaT where the numbers make no date."""
+    valid = (year >= 100) & (year <= 9998) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    valid &= (year % 1 == 0) & (month % 1 == 0) & (day % 1 == 0)
+    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("M8[M]")
+    dates = months.astype("M8[D]") + np.where(valid, day - 1, 0).astype(np.int64)
+    valid &= dates.astype("M8[M]") == months
+    return np.where(valid, dates, np.datetime64("NaT")).astype("M8[us]")
+
+
+def _full_year(year: np.ndarray) -> np.ndarray:
+    return year + np.where(year < 69, 2000, 1900)
+
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+
+
+def _worded_date(text: str) -> np.datetime64:
+    """A date with its month in English: "5-Jan-13", "Sat, January 5th, 2013", "2013 Jan 5"."""
+    words, numbers = re.findall(r"[a-z]+", text.lower()), re.findall(r"[0-9]+", text)
+    months = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]
+    if len(months) != 1 or len(numbers) != 2 or max(map(len, numbers)) > 4:
+        return np.datetime64("NaT")
+    day, year = np.array([numbers[::-1] if len(numbers[0]) == 4 else numbers], dtype=float).T
+    return from_parts(np.where(year < 100, _full_year(year), year), np.array(months), day)[0]

@@ -1,0 +1,153 @@
+"""The rows of any source as one table that remembers where each came from."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torch_sgphp.data.notes import counted, listed, quoted
+
+# Columns of our own. The control character keeps them apart from any in a file.
+FILE, LINE, ROW, RECORD = "\0file", "\0line", "\0row", "\0record"
+TEXT = "string[pyarrow]"
+BLANK = "(blank)"
+
+
+def header_key(name: object) -> str:
+    """A column's name without regard to letter case, stray spaces or underscores."""
+    plain = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
+    return re.sub(r"[\s_]+", " ", plain).strip().casefold()
+
+
+@dataclasses.dataclass(kw_only=True)
+class Reading:
+    """How to read the files, and what there is to say about them so far."""
+
+    time: list[str]
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    skip_bad_rows: bool = False
+    notes: list[str] = dataclasses.field(default_factory=list)
+    skipped: int = 0
+    first_skipped: str = ""
+    semicolons: bool = False  # Some file is split by them, as it is where decimals take a comma.
+
+    def reject(self, problem: str, count: int = 1) -> None:
+        """Raise for `count` bad rows, the first of which has `problem`, or count them."""
+        if not self.skip_bad_rows:
+            more = f" ({counted(count - 1, 'more row')} like it)" if count > 1 else ""
+            raise ValueError(f"{problem}{more}. Correct it, or pass over it with skip_bad_rows")
+        self.skipped += count
+        self.first_skipped = self.first_skipped or problem
+
+
+class File(NamedTuple):
+    name: str
+    word: str  # For a place in it: "line", "row" or "record".
+    rows: int
+
+
+@dataclasses.dataclass
+class Table:
+    """One row per event.
+
+    Besides the user's columns, `frame` has FILE (an index into `files`), LINE and ROW. Where a
+    file holds whole sequences, RECORD numbers them, and an empty one has a row whose ROW is -1.
+    """
+
+    frame: pd.DataFrame
+    files: list[File]
+    reading: Reading
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in self.frame.columns if not name.startswith("\0")]
+
+    @property
+    def is_event(self) -> np.ndarray:
+        return self.frame[ROW].to_numpy() >= 0
+
+    def find(self, name: str) -> str | None:
+        """The column that `name` means, if there is one."""
+        matches = [c for c in self.columns if c == name]
+        matches = matches or [c for c in self.columns if header_key(c) == header_key(name)]
+        if len(matches) > 1:
+            raise ValueError(
+                f"{self.files[0].name} has {len(matches)} columns called {quoted(name)}: rename one"
+            )
+        return matches[0] if matches else None
+
+    def require(self, option: str, name: str) -> str:
+        """The column that `name`, given for `option`, means. Every file must have it."""
+        column = self.find(name)
+        if column is None:
+            keys = {header_key(c): c for c in self.columns}
+            close = difflib.get_close_matches(header_key(name), keys, n=1)
+            raise ValueError(
+                f"{option} must name a column of {self.files[0].name}"
+                f"{' and of the other files' if len(self.files) > 1 else ''}, got {quoted(name)}; "
+                f"the columns are {listed(self.columns, 40)}"
+                + (f". Did you mean {quoted(keys[close[0]])}?" if close else "")
+            )
+        return column
+
+    def text(self, column: str) -> pd.Series:
+        """A column as stripped text, with "" where it is blank."""
+        values = self.frame[column]
+        if pd.api.types.is_float_dtype(values) and (values.dropna().abs() < 2**53).all():
+            values = values.astype("Int64") if (values.dropna() % 1 == 0).all() else values
+        return values.astype(TEXT).fillna("").str.strip()
+
+    def place(self, position: int) -> str:
+        name, word, _ = self.files[self.frame[FILE].iloc[position]]
+        return f"{name}, {word} {self.frame[LINE].iloc[position]}"
+
+    def keep(self, rows: np.ndarray) -> None:
+        if not rows.all():
+            self.frame = self.frame[rows]
+
+    def reject(self, bad: np.ndarray, columns: Sequence[str], problem: str) -> None:
+        """Raise for the first bad row, or drop and count them all."""
+        if bad.any():
+            first = int(bad.argmax())
+            cells = (self.frame[column].iloc[first] for column in columns)
+            value = " ".join(str(cell) for cell in cells if pd.isna(cell) is not True)
+            where = f"{self.place(first)}: {quoted(value)} in {' and '.join(columns)}"
+            self.reading.reject(f"{where} {problem}", int(bad.sum()))
+            self.keep(~bad)
+
+
+def stack(frames: Iterable[tuple[str, str, pd.DataFrame]], reading: Reading) -> Table:
+    """Join (name, word for a line, rows) of several files, keeping the columns all of them have."""
+    files, parts, rows = list[File](), list[pd.DataFrame](), 0
+    spellings: dict[str, str] = {}
+    for name, word, frame in frames:
+        frame = frame.rename(columns={c: spellings.get(header_key(c), c) for c in frame.columns})
+        spellings = {header_key(c): c for c in frame.columns} | spellings
+        own = frame[ROW].to_numpy()
+        parts.append(frame.assign(**{FILE: len(files), ROW: np.where(own < 0, -1, own + rows)}))
+        files.append(File(name, word, frame.attrs["rows"]))
+        rows += frame.attrs["rows"]
+    filled = [part for part in parts if len(part)] or parts[:1]
+    if len(filled) > 1:
+        filled = [part.loc[:, ~part.columns.duplicated(keep=False)] for part in filled]
+    joined = pd.concat(filled, join="inner") if len(filled) > 1 else filled[0]
+    return Table(joined.reset_index(drop=True), files, reading)
+
+
+def numbered(
+    frame: pd.DataFrame, lines: np.ndarray, rows: np.ndarray | None = None
+) -> pd.DataFrame:
+    """`frame` with its LINE and ROW columns, and its number of rows in `attrs`."""
+    rows = np.arange(len(frame)) if rows is None else rows
+    frame = frame.rename(columns=str).assign(**{LINE: lines, ROW: rows})
+    frame.attrs = {"rows": int(rows.max(initial=-1)) + 1}
+    return frame
