@@ -1,5 +1,6 @@
 """Bayesian nonparametric Hawkes processes in PyTorch."""
 
+from torch_sgphp.analysis.simulation import simulate
 from torch_sgphp.data.reader import read_events
 from torch_sgphp.data.rounding import deround
 from torch_sgphp.data.sequences import EventSequences
@@ -7,4 +8,4 @@ from torch_sgphp.inference.fit import fit
 from torch_sgphp.nn.model import SGPHP, load
 from torch_sgphp.nn.prior import GP
 
-__all__ = ["GP", "SGPHP", "EventSequences", "deround", "fit", "load", "read_events"]
+__all__ = ["GP", "SGPHP", "EventSequences", "deround", "fit", "load", "read_events", "simulate"]

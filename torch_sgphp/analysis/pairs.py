@@ -1,0 +1,64 @@
+"""Which events lie within the support before given times, a bounded number of pairs at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.axes import SLACK
+
+_CHUNK_PAIRS = 1 << 18
+
+
+class Pairs(NamedTuple):
+    """(P,) each. All the pairs of one query come in the same chunk."""
+
+    query: Tensor
+    parent: Tensor
+    lag: Tensor
+
+
+def search(line: Tensor, low: Tensor, high: Tensor, x: Tensor) -> Tensor:
+    """For each x, the first index in low:high at which the sorted `line` is not below it."""
+    widest = int((high - low).max()) if low.numel() else 0
+    found = low
+    for bit in reversed(range(widest.bit_length())):
+        trial = found + (1 << bit)
+        found = trial.where((trial <= high) & (line[trial.minimum(high) - 1] < x), found)
+    return found
+
+
+def recent(
+    data: EventSequences, sequence: Tensor, times: Tensor, support: float
+) -> tuple[Tensor, Tensor]:
+    """Events first:last of each query's sequence lie strictly before it and within the support."""
+    low, high = data.offsets[sequence], data.offsets[sequence + 1]
+    first = search(data.times, low, high, times - support * (1 + SLACK))
+    return first, search(data.times, first, high, times)
+
+
+def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    """Every index of every range first:last, after the range that it belongs to."""
+    sizes = last - first
+    owner = torch.repeat_interleave(sizes)
+    return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
+
+
+def spans(cost: Tensor, budget: float) -> Iterator[slice]:
+    """Consecutive runs of items, each of which costs about `budget` at most, or is one item."""
+    sizes = ((cost.cumsum(0) - cost) // budget).unique_consecutive(return_counts=True)[1]
+    done = 0
+    for size in sizes.tolist():
+        yield slice(done, done + size)
+        done += size
+
+
+def pairs(data: EventSequences, times: Tensor, first: Tensor, last: Tensor) -> Iterator[Pairs]:
+    """Pair each of `times` with its events first:last."""
+    for span in spans(last - first, _CHUNK_PAIRS):
+        query, parent = expand(first[span], last[span])
+        query += span.start
+        if len(query):
+            yield Pairs(query, parent, times[query] - data.times[parent])

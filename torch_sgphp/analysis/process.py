@@ -1,0 +1,156 @@
+"""A Hawkes process whose rates are known: a model's posterior mean, its draws, or two functions."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Literal, Self
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.analysis.curves import Curves
+from torch_sgphp.analysis.functions import Function, tabulate
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.axes import SLACK, LinearAxis, LogAxis
+from torch_sgphp.nn.checks import one_of, positive
+from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.model import SGPHP, require_sequences
+
+PastWindow = Literal["hold", "repeat", "mean", "error"]
+
+_LAG_FLOOR = 1e-9  # of the support: a function's lags are resolved down to this
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Process:
+    """M Hawkes processes of K types each. Analyses take one wherever they take a model.
+
+    Make one with `from_functions`.
+
+    Attributes:
+        baseline: (M, K, G) float64 node values.
+        trigger: (M, target, source, G).
+        typed: whether events have types, even if K is 1.
+        model: the model that the values came from, if any.
+        beyond: what the baseline does past its window, as in `Curves`.
+    """
+
+    layout: Layout
+    baseline: Tensor
+    trigger: Tensor
+    typed: bool
+    model: SGPHP | None = None
+    beyond: str = "hold"
+
+    @classmethod
+    def from_functions(
+        cls,
+        mu: Function,
+        phi: Function,
+        *,
+        window: float,
+        support: float,
+        device: torch.device | str = "cpu",
+    ) -> Self:
+        """The process with baseline mu on [0, window] and trigger phi on (0, support].
+
+        Given n times, mu returns (n,) and phi (n,); with types, (K, n) and (K, K, n) as
+        [target, source]. Both are put on nodes, so many that 1e-5 of their mass is misplaced.
+        """
+        window, support = positive("window", window), positive("support", support)
+        device, floor = torch.device(device), support * _LAG_FLOOR
+        time, baseline = tabulate("mu", mu, lambda nodes: LinearAxis(window, nodes), device)
+        lag, trigger = tabulate("phi", phi, lambda nodes: LogAxis(support, nodes, floor), device)
+        types = baseline.shape[:-1]
+        if len(types) > 1 or (trigger.shape[:-1] != types * 2 and trigger.any()):
+            raise ValueError(
+                "mu and phi must return shapes (n,) and (n,), or (K, n) and (K, K, n); got "
+                f"{(*types, 'n')} and {(*trigger.shape[:-1], 'n')}".replace("'", "")
+            )
+        count = types.numel()
+        return cls(
+            layout=Layout(time, lag, count, 1),
+            baseline=baseline.expand(1, count, -1),
+            trigger=trigger.expand(1, count, count, -1),
+            typed=bool(types),
+        )
+
+    @classmethod
+    def of(cls, model: "SGPHP | Process") -> "Process":
+        """A model's posterior mean."""
+        if isinstance(model, Process):
+            return model
+        if not isinstance(model, SGPHP):
+            raise TypeError(
+                f"model must be an SGPHP or a Process, got {type(model).__name__}; "
+                "for two functions, use Process.from_functions"
+            )
+        if (model.baseline.values == 0.5).all():  # As it was made: neither fitted nor set by hand.
+            model.baseline.require_posterior()
+        layout = model.layout
+        lead = (layout.models, layout.types)
+        return cls(
+            layout=layout,
+            baseline=model.baseline.values.double().reshape(*lead, -1),
+            trigger=model.trigger.values.double().reshape(*lead, layout.types, -1),
+            typed=bool(model.num_types),
+            model=model,
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.baseline.device
+
+    @property
+    def concentration(self) -> Tensor | None:
+        """(K,) the levels' k, or None without levels."""
+        if self.model is None or self.model.levels is None:
+            return None
+        return self.model.levels.concentration.double().view(-1)
+
+    @functools.cached_property
+    def mu(self) -> Curves:
+        """Row m K + k is the baseline of type k in process m."""
+        return Curves(self.layout.baseline, self.baseline, self.beyond)
+
+    @functools.cached_property
+    def phi(self) -> Curves:
+        """Row (m K + target) K + source."""
+        return Curves(self.layout.trigger, self.trigger)
+
+    @functools.cached_property
+    def offspring(self) -> Curves:
+        """Row m K + source is the trigger, summed over targets."""
+        return Curves(self.layout.trigger, self.trigger.sum(1))
+
+    def groups(self, sequence: Tensor) -> Tensor:
+        """(n, K) the rows of `mu` that serve each of n sequences."""
+        types = torch.arange(self.layout.types, device=self.device).expand(len(sequence), -1)
+        return self.layout.group_of(sequence[:, None], types)
+
+    def accept(self, data: EventSequences, *, anywhen: bool = False) -> EventSequences:
+        """Check the data and bring it to the device. With `anywhen`, it may outlast the window."""
+        require_sequences(data)
+        checked = data
+        if anywhen:
+            checked = dataclasses.replace(data, end=data.origin)
+        (self.model or self.layout).check(checked)
+        return data.to(self.device)
+
+    def reaching(self, clock: Tensor, past_window: PastWindow | None) -> Self:
+        """This process, with a baseline that is defined up to the given times on its clock."""
+        if past_window is not None:
+            one_of("past_window", past_window, "hold", "repeat", "mean", "error")
+        axis = self.layout.baseline
+        if axis.repeats or not (clock > axis.length * (1 + 1e3 * SLACK)).any():
+            return self
+        problem = f"the baseline is known up to {axis.length:g} but is needed up to {clock.max():g}"
+        choices = (
+            'past_window="hold" (its last value), "repeat" (start it again, as for the next '
+            'day) or "mean" (its average), or fit with period='
+        )
+        if past_window == "error":
+            raise ValueError(f"{problem}; choose {choices}")
+        if past_window is None:
+            warnings.warn(f"{problem}, so its last value is held; choose {choices}", stacklevel=3)
+        return dataclasses.replace(self, beyond=past_window or "hold")

@@ -1,0 +1,120 @@
+"""Simulate sequences from a fitted model, or from any two functions."""
+
+import dataclasses
+
+import torch
+from torch.nn.functional import pad
+
+from torch_sgphp.analysis.cascade import Chance, Outcome, Runs, unfold
+from torch_sgphp.analysis.functions import Function
+from torch_sgphp.analysis.process import PastWindow, Process
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.checks import at_least, positive
+from torch_sgphp.nn.model import SGPHP, require_sequences
+
+
+def simulate(
+    model: SGPHP | Process | tuple[Function, Function],
+    *,
+    sequences: int | None = None,
+    seed: int = 0,
+    window: float | None = None,
+    support: float | None = None,
+    like: EventSequences | None = None,
+    past_window: PastWindow | None = None,
+    max_events: int | None = None,
+) -> EventSequences:
+    """Independent sequences, each with no events before its start, on the model's device.
+
+    A model is simulated at its posterior mean, with a new level for each sequence if it has
+    levels. `forecast` carries the uncertainty of the fit as well.
+
+    Args:
+        model: a fitted model, or `(mu, phi)` as in `Process.from_functions`.
+        sequences: how many; by default one, or one for each model of a batch.
+        window: the length of each sequence; by default the model's window or period.
+        support: the longest lag of `phi`. Only for two functions.
+        like: in place of `sequences` and `window`, copy the windows and dates of these.
+        past_window: the baseline past the model's window: "hold" its last value, "repeat" it,
+            take its "mean", or raise an "error". By default it is held, with a warning.
+        max_events: end a sequence at this many events, with a warning. By default only an
+            explosive process is bounded.
+    """
+    if isinstance(model, tuple | list):
+        if len(model) != 2 or window is None or support is None or like is not None:
+            raise ValueError("two functions are given as simulate((mu, phi), window=, support=)")
+        model = Process.from_functions(model[0], model[1], window=window, support=support)
+    elif support is not None:
+        raise ValueError(f"support is only for two functions: a model has its own, got {support}")
+    process = Process.of(model)
+    if like is None:
+        like = blank(process, sequences, window)
+    elif sequences is not None or window is not None:
+        raise ValueError("give like=, or sequences= and window=, but not both")
+    require_sequences(like)
+    if not len(like):
+        raise ValueError("like must hold at least one sequence, got none")
+    like = process.accept(emptied(like), anywhen=True)
+    zero = process.layout.zero(like)
+    process = process.reaching(like.end - zero, past_window)
+
+    chance = Chance(seed, 0, process.device)
+    level = zero.new_ones(len(like), process.layout.types)
+    if (concentration := process.concentration) is not None:
+        level = chance.gamma(level * concentration) / concentration
+    none = torch.zeros_like(like.lengths)
+    member = torch.arange(len(like), device=process.device) % process.layout.models
+    runs = Runs(member, like.start - zero, like.end - like.start, level, none, none)
+    return fill(process, like, runs, unfold(process, runs, None, chance, max_events))
+
+
+def blank(process: Process, sequences: int | None, window: float | None) -> EventSequences:
+    """Sequences with no events that start when the baseline's clock reads 0."""
+    count = process.layout.models if sequences is None else at_least("sequences", sequences, 1)
+    if window is None:
+        model = process.model
+        window = process.layout.baseline.length if model is None else model.window or model.period
+    if window is None:
+        raise ValueError('baseline="constant" has no window of its own: give window=')
+    zeros = process.baseline.new_zeros(count)
+    offsets = torch.zeros(count + 1, dtype=torch.int64, device=process.device)
+    return EventSequences(
+        times=zeros[:0],
+        rows=offsets[:0],
+        offsets=offsets,
+        start=zeros,
+        end=zeros + positive("window", window),
+        origin=zeros.clone(),
+        phase=zeros.clone(),
+    )
+
+
+def fill(process: Process, windows: EventSequences, runs: Runs, outcome: Outcome) -> EventSequences:
+    """The simulated events, placed in the windows of the runs."""
+    start, model = windows.start, process.model
+    end = (start + outcome.length).where(outcome.length < runs.length, windows.end)
+    times = outcome.times.add_(start.repeat_interleave(outcome.counts))
+    return dataclasses.replace(
+        windows,
+        times=times.clamp_(max=end.repeat_interleave(outcome.counts)),
+        offsets=pad(outcome.counts.cumsum(0), (1, 0)),
+        end=end,
+        rows=torch.arange(len(times), device=process.device),
+        types=outcome.types if process.typed else None,
+        type_names=None if model is None else model.type_names,
+        unit=windows.unit or (None if model is None else model.unit),
+    )
+
+
+def emptied(data: EventSequences) -> EventSequences:
+    """The same windows, clocks and dates, with no events."""
+    return dataclasses.replace(
+        data,
+        times=data.times[:0],
+        rows=data.rows[:0],
+        offsets=torch.zeros_like(data.offsets),
+        types=None,
+        type_names=None,
+        notes=(),
+        sources=(),
+    )
