@@ -1,0 +1,1 @@
+"""The command line, its configs and run folders, and the Lightning module."""

@@ -1,0 +1,109 @@
+"""The `sgphp` command."""
+
+import argparse
+import importlib.metadata
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torch_sgphp.runner.config import Command, flag, own_fields, sections, suggestion
+from torch_sgphp.runner.console import warn
+from torch_sgphp.runner.fit import Fit
+
+# A command's module imports Lightning, pandas and matplotlib only as it runs: `--help` stays quick.
+COMMANDS: dict[str, type[Command]] = {
+    "fit": Fit,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. Bad input gives one line on standard error, and status 2."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            parse(sys.argv[1:] if argv is None else argv).execute()
+    except (ValueError, OSError, FloatingPointError, MemoryError) as error:
+        if os.environ.get("SGPHP_TRACEBACK"):
+            raise
+        named = isinstance(error, OSError) and error.filename
+        text = f"{error.filename}: {error.strerror}" if named else str(error) or repr(error)  # type: ignore[union-attr]
+        print(f"sgphp: error: {text}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def parse(argv: Sequence[str]) -> Command:
+    """The command that these arguments ask for, with flags laid over its config file."""
+    if not argv or argv[0] not in COMMANDS:
+        _overview().parse_args(argv[:1] or ["--help"])
+    command = COMMANDS[argv[0]]
+    parser = _parser(argv[0], command)
+    parsed, unknown = parser.parse_known_intermixed_args(argv[1:])
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        hint = suggestion(word, [flag(key) for key in (*command.model_fields, "config")])
+        raise ValueError(f"unknown argument {word}{hint or f'; see {parser.prog} --help'}")
+    given = {key: value for key, value in vars(parsed).items() if value not in (None, [])}
+    stored = command.read(Path(given.pop("config"))) if "config" in given else {}
+    return command.parse(stored | given)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def _overview() -> argparse.ArgumentParser:
+    parser = _Parser(prog="sgphp", description="Bayesian nonparametric Hawkes processes.")
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("torch_sgphp")
+    )
+    choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, command in COMMANDS.items():
+        choices.add_parser(name, help=_heading(command))
+    return parser
+
+
+def _parser(name: str, command: type[Command]) -> argparse.ArgumentParser:
+    operands = ("[FILE ...]" if key == "files" else key.upper() for key in command.positional)
+    parser = _Parser(
+        prog=f"sgphp {name}",
+        usage=f"%(prog)s {' '.join(operands)} [options]",
+        description=inspect.getdoc(command),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "--config", metavar="YAML", help="a file with any of these flags as keys; flags override it"
+    )
+    for key in command.positional:
+        parser.add_argument(key, **_keywords(command, key))
+    for section in sections(command):
+        group = parser.add_argument_group("output" if section is command else _heading(section))
+        for key in own_fields(section):
+            if key not in command.positional:
+                group.add_argument(flag(key), **_keywords(command, key))
+    return parser
+
+
+def _keywords(command: type[Command], key: str) -> dict[str, Any]:
+    """What `add_argument` needs. Values stay text, to be converted as a config file's are."""
+    field = command.model_fields[key]
+    text = field.description or ""
+    keywords: dict[str, Any] = dict(field.json_schema_extra or {})  # type: ignore[arg-type]
+    if field.annotation in (bool, bool | None):
+        keywords["action"] = argparse.BooleanOptionalAction
+    elif isinstance(field.default, str | int | float):
+        text += f" (default: {field.default})"
+    return keywords | {"help": text.replace("%", "%%")}
+
+
+def _heading(section: type) -> str:
+    line = (section.__doc__ or "").partition("\n")[0].rstrip(".")
+    return line[:1].lower() + line[1:]

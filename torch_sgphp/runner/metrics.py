@@ -1,0 +1,47 @@
+"""The numbers that describe a fit, under their TensorBoard tags."""
+
+from torch_sgphp.nn.axes import ConstantAxis
+from torch_sgphp.nn.model import SGPHP
+
+_MOST_TYPES = 5  # beyond which the branching matrix is shown as a figure only
+
+
+def pooled(model: SGPHP) -> SGPHP:
+    """The one model that scores any data: a batch of independent models gives its average."""
+    return model.average() if model.batch_shape else model
+
+
+def objective_tag(model: SGPHP) -> str:
+    return "LogPosterior" if model.inference == "em" else "ELBO"
+
+
+def type_names(model: SGPHP) -> list[str]:
+    """The names of the types, which are their numbers where the data gave none."""
+    given = list(model.type_names or ())
+    return given + [str(k) for k in range(len(given), model.num_types or 0)]
+
+
+def hyperparameters(model: SGPHP) -> dict[str, float]:
+    """Each is the mean over the types and the independent models, where there are several."""
+    values = {
+        f"{name}/{key}": getattr(rate, key)
+        for name, rate in (("baseline", model.baseline), ("trigger", model.trigger))
+        for key in ("variance", "lengthscale", "bound", "num_inducing")
+        if not isinstance(rate.axis, ConstantAxis)
+    }
+    if isinstance(model.baseline.axis, ConstantAxis):
+        values["baseline/rate"] = model.baseline([0.0])
+    if model.levels is not None:
+        values["levels/spread"] = model.levels.spread
+    return {tag: float(value.double().mean()) for tag, value in values.items()}
+
+
+def branching(model: SGPHP) -> dict[str, float]:
+    """The branching ratio of a pooled model and, for a few types, each link's."""
+    values = {"BranchingRatio": float(model.branching_ratio())}
+    if (model.num_types or 0) <= _MOST_TYPES:
+        names = type_names(model)
+        for target, row in zip(names, model.branching_matrix().tolist(), strict=False):
+            for source, value in zip(names, row, strict=True):
+                values[f"BranchingMatrix/{source} to {target}"] = value
+    return values
