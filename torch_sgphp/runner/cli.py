@@ -51,7 +51,7 @@ def parse(argv: Sequence[str]) -> Command:
         raise ValueError(f"unknown argument {word}{hint or f'; see {parser.prog} --help'}")
     given = {key: value for key, value in vars(parsed).items() if value not in (None, [])}
     stored = command.read(Path(given.pop("config"))) if "config" in given else {}
-    return command.parse(stored | given)
+    return command.parse(command.overlay(stored, given))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -99,8 +99,8 @@ def _keywords(command: type[Command], key: str) -> dict[str, Any]:
     keywords: dict[str, Any] = dict(field.json_schema_extra or {})  # type: ignore[arg-type]
     if field.annotation in (bool, bool | None):
         keywords["action"] = argparse.BooleanOptionalAction
-    elif isinstance(field.default, str | int | float):
-        text += f" (default: {field.default})"
+    elif field.default and isinstance(field.default, str | int | float):
+        text += f" (default: {field.default:{'g' if isinstance(field.default, float) else ''}})"
     return keywords | {"help": text.replace("%", "%%")}
 
 

@@ -30,16 +30,31 @@ def option(default: Any, text: str, metavar: str | None = None, **argparse: Any)
 
 
 class Section(pydantic.BaseModel):
-    """Related settings. The docstring's first line is their heading in `--help`."""
+    """Related settings. The docstring's first line is their heading in `--help`.
+
+    Attributes:
+        rivals: groups of settings, of which at most one each may be given.
+    """
+
+    rivals: ClassVar[tuple[tuple[str, ...], ...]] = ()
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     def values_of(self, section: type["Section"]) -> dict[str, Any]:
         return {name: getattr(self, name) for name in section.model_fields}
 
-    def at_most_one(self, *names: str) -> None:
-        if len(given := [name for name in names if getattr(self, name)]) > 1:
-            raise ValueError(f"give only one of {' and '.join(map(flag, given))}")
+    @classmethod
+    def all_rivals(cls) -> list[tuple[str, ...]]:
+        return [group for base in cls.__mro__ for group in vars(base).get("rivals", ())]
+
+    @pydantic.model_validator(mode="after")
+    def _no_rivals(self) -> Self:
+        fields = type(self).model_fields
+        for group in self.all_rivals():
+            given = [key for key in group if getattr(self, key) != fields[key].default]
+            if len(given) > 1:
+                raise ValueError(f"give only one of {' and '.join(map(flag, given))}")
+        return self
 
 
 class Command(Section):
@@ -60,9 +75,15 @@ class Command(Section):
         """Check and convert settings, or raise a ValueError of one line."""
         cls.check_keys(given, "the settings")
         try:
-            return cls.model_validate(cls.inherited(given) | dict(given))
+            return cls.model_validate(cls.overlay(cls.inherited(given), given))
         except pydantic.ValidationError as error:
             raise ValueError(_explain(error)) from None
+
+    @classmethod
+    def overlay(cls, under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+        """Both sets of settings. One in `over` displaces its rivals, as `period` does `window`."""
+        displaced = {key for group in cls.all_rivals() if over.keys() & group for key in group}
+        return {key: value for key, value in under.items() if key not in displaced} | dict(over)
 
     @classmethod
     def read(cls, path: Path) -> dict[str, Any]:

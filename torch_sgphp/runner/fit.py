@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import pydantic
 import torch
@@ -34,15 +34,12 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
       sgphp fit --resume --out runs/nyc
     """
 
+    rivals = (("overwrite", "resume"),)
+
     out: Path | None = option(None, "the run folder; by default a new one under runs/", "FOLDER")
     overwrite: bool = option(False, "replace the earlier run in --out")
     resume: bool = option(False, "go on from the checkpoint in --out, if there is one")
     log_every: Count | None = option(None, "log once in N steps; by default at each", "N")
-
-    @pydantic.model_validator(mode="after")
-    def _one_way_to_reuse(self) -> Self:
-        self.at_most_one("overwrite", "resume")
-        return self
 
     @classmethod
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:

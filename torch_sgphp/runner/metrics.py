@@ -11,10 +11,6 @@ def pooled(model: SGPHP) -> SGPHP:
     return model.average() if model.batch_shape else model
 
 
-def objective_tag(model: SGPHP) -> str:
-    return "LogPosterior" if model.inference == "em" else "ELBO"
-
-
 def type_names(model: SGPHP) -> list[str]:
     """The names of the types, which are their numbers where the data gave none."""
     given = list(model.type_names or ())

@@ -47,6 +47,8 @@ class Priors(Section):
 class Modelling(Priors):
     """The model."""
 
+    rivals = (("window", "period", "baseline"),)
+
     support: Positive | Literal["auto"] = option(
         "auto", "the longest lag at which an event excites, in --unit", "LAG"
     )
@@ -69,7 +71,6 @@ class Modelling(Priors):
 
     def resolved(self, split: Split) -> Self:
         """These settings, with the window that the data implies where none was chosen."""
-        self.at_most_one("window", "period", "baseline")
         if self.window or self.period or self.baseline:
             return self
         seen = float((split.train.end - split.train.origin).max())

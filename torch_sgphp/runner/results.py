@@ -53,6 +53,10 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
         summary["branching_matrix"] = model.branching_matrix().tolist()
         ends = model.branching_matrix_interval()
         summary["branching_matrix_interval"] = [end.tolist() for end in ends]
+    if (truth := split.truth) is not None:
+        summary["est_err"] = truth.est_err(model)._asdict()
+        if split.test is not None:
+            summary["true_test_ll"] = float(truth.log_likelihood(split.test).mean())
     if fitted.batch_shape:
         summary["branching_ratios"] = fitted.branching_ratio().tolist()
     return summary
@@ -82,8 +86,10 @@ def describe(summary: dict[str, Any]) -> dict[str, str]:
     for name in ("validation", "test"):
         if summary[f"{name}_sequences"]:
             rows[f"{name.title()}LL"] = describe_scores(summary, name)
+    if "true_test_ll" in summary:
+        rows["true TestLL"] = f"{summary['true_test_ll']:.3f} a sequence"
     if "est_err" in summary:
-        rows["EstErr"] = "mu {baseline:.3g}, phi {trigger:.3g}".format(**summary["est_err"])
+        rows["EstErr"] = "mu {mu:.3g}, phi {phi:.3g}".format(**summary["est_err"])
     return rows
 
 

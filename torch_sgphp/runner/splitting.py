@@ -1,10 +1,11 @@
 """The settings that name the events, and cut them into training, validation and test parts."""
 
 import dataclasses
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import pydantic
 
+from torch_sgphp.analysis.cases import CASES, Case
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner.config import Count, Fraction, NumberOrText, Paths, Section, option
@@ -26,7 +27,7 @@ class Split:
     train: EventSequences
     validation: EventSequences | None = None
     test: EventSequences | None = None
-    truth: Any = None
+    truth: Case | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -36,6 +37,11 @@ class Split:
 
 class HoldingOut(Section):
     """Held-out data, which never steers the fit."""
+
+    rivals = (
+        ("holdout", "holdout_tail", "holdout_from", "test_split", "test_files"),
+        ("validation", "validation_tail", "validation_split", "validation_files"),
+    )
 
     holdout: Size = option(0, "test on the last N sequences", "N")
     holdout_tail: Fraction | None = option(None, "test on this last share of each window", "SHARE")
@@ -53,6 +59,8 @@ class HoldingOut(Section):
 class Source(Section):
     """Simulated events, in place of files."""
 
+    rivals = (("files", "case"),)
+
     files: Paths = option([], "CSV, TSV, Parquet, xlsx, JSON or JSON Lines", "FILE", nargs="*")
     case: Annotated[int, pydantic.Field(ge=1, le=2)] | None = option(
         None, "simulate this case of the paper, and report EstErr", "{1,2}"
@@ -64,12 +72,9 @@ class Data(Reading, Source, HoldingOut):
     """All that a command needs to load and split its events."""
 
     @pydantic.model_validator(mode="after")
-    def _one_way_each(self) -> Self:
+    def _consistent(self) -> Self:
         if not self.files and not self.case:
             raise ValueError("give an event file, or --config, or --case 1 or 2; see --help")
-        self.at_most_one("files", "case")
-        self.at_most_one("holdout", "holdout_tail", "holdout_from", "test_split", "test_files")
-        self.at_most_one("validation", "validation_tail", "validation_split", "validation_files")
         if self.case:
             for name, value in self.values_of(Reading).items():
                 if name != "seed" and value != Reading.model_fields[name].default:
@@ -88,11 +93,11 @@ class Data(Reading, Source, HoldingOut):
 
     def load(self) -> Split:
         """Read or simulate the events, and split them. Notes are printed on the way."""
-        truth = None
-        if self.case:
-            raise ValueError("case is not available yet")
-        else:
+        truth = CASES[self.case] if self.case else None
+        if truth is None:
             train = self.read_files(self.files)
+        else:
+            train = truth.simulate(self.case_sequences, seed=self.seed)
         test = self._read_part(train, self.test_files, self.test_split)
         validation = self._read_part(train, self.validation_files, self.validation_split)
         if self.holdout_from is not None:
