@@ -13,7 +13,7 @@ from torch_sgphp.data import limits
 from torch_sgphp.data.coverage import DAY, edge_is_partial, gap_notes
 from torch_sgphp.data.labels import encode
 from torch_sgphp.data.notes import counted, listed
-from torch_sgphp.data.table import FILE, RECORD, Table, header_key
+from torch_sgphp.data.table import FILE, RECORD, SEQUENCE, TIME, Table, header_key
 from torch_sgphp.data.times import TimeReader
 
 _MONDAY = np.datetime64("1970-01-05")
@@ -27,6 +27,8 @@ class Span:
     high: np.datetime64
     clock: TimeReader
     unit: np.timedelta64
+    start_notes: list[str] = dataclasses.field(default_factory=list)
+    end_notes: list[str] = dataclasses.field(default_factory=list)
 
     def midnight(self, instant: np.datetime64, days: int = 0) -> np.datetime64:
         """The local midnight that begins an instant's day, or one some days later."""
@@ -38,62 +40,74 @@ class Span:
         return (self.clock.local(zeros) - _MONDAY) % (7 * DAY) / self.unit
 
 
-def parse_bound(option: str, value: object, clock: TimeReader) -> np.datetime64 | None:
-    """The instant of `since` or `until`. A bare date for `until` includes that day."""
-    if value is None:
-        return None
-    try:
-        stamp = datetime.datetime.fromisoformat(text := str(value).strip())
-    except ValueError:
-        raise ValueError(
-            f"{option} must be a date such as 2013-01-31 or 2013-01-31 18:00, got {value!r}"
-        ) from None
-    if stamp.tzinfo is not None:
-        if clock.timezone is None:
-            raise ValueError(f"{option} has a UTC offset, {text}, but the events have no timezone")
-        return np.datetime64(stamp.astimezone(datetime.UTC).replace(tzinfo=None), "us")
-    stamp += datetime.timedelta(days=option == "until" and len(text) <= 10)
-    return clock.instants(np.array([stamp], dtype="M8[us]"))[0]
-
-
 def observed_span(
-    instants: np.ndarray,
-    since: np.datetime64 | None,
-    until: np.datetime64 | None,
-    clock: TimeReader,
-    unit: np.timedelta64,
-    notes: list[str],
+    table: Table, since: str | None, until: str | None, clock: TimeReader, unit: np.timedelta64
 ) -> Span:
-    """From the first day's midnight to the last day's end, unless told or shown otherwise."""
+    """From the first day's midnight to the last day's end, unless told or shown otherwise.
+
+    Drops the rows outside `since` and `until`.
+    """
+    low, high = _parse_bound("since", since, clock), _parse_bound("until", until, clock)
+    instants = table[TIME][table.is_event]
     span = Span(instants.min(), instants.max(), clock, unit)
     local = clock.local(instants)
     dates = local.astype("M8[D]")
     day, seconds = (dates - dates.min()) // DAY, (local - dates) / np.timedelta64(1, "s")
-    if since is not None:
-        span.low = since
+    if low is not None:
+        span.low = low
     elif edge_is_partial(day, seconds):
-        notes.append(
+        span.start_notes.append(
             f"The first day looks partial, so it starts at its first event, {local.min().item()}. "
             "Give since to say when observation began."
         )
     else:
         span.low = span.midnight(span.low)
-    if until is not None:
-        span.high = until
+    if high is not None:
+        span.high = high
     elif edge_is_partial(day.max() - day, 86400 - seconds) and seconds[local.argmax()] > 0:
-        notes.append(
+        span.end_notes.append(
             f"The last day looks partial, so it ends at its last event, {local.max().item()}. "
             "Give until to say when observation ended."
         )
     else:
         span.high = span.midnight(span.high, 1)
+
+    outside = (table[TIME] < span.low) | ((table[TIME] >= span.high) & (high is not None))
+    if outside.sum() == len(instants):
+        raise ValueError(
+            f"since and until leave no events, got {since} and {until}; the events run from "
+            f"{local.min().item()} to {local.max().item()}"
+        )
+    if outside.any():
+        table.notes.append(f"Left out {counted(outside.sum(), 'row')} outside the dates asked for.")
+    table.keep(~outside)
     return span
 
 
+def _parse_bound(option: str, value: object, clock: TimeReader) -> np.datetime64 | None:
+    """The instant of `since` or `until`. A bare date for `until` includes that day."""
+    if value is None:
+        return None
+    try:
+        stamp = datetime.datetime.fromisoformat(text := str(value).strip())
+        stamp += datetime.timedelta(days=option == "until" and len(text) <= 10)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{option} must be a date such as 2013-01-31 or 2013-01-31 18:00, got {value!r}"
+        ) from None
+    if stamp.tzinfo is None:
+        return clock.instants(np.array([stamp], dtype="M8[us]"))[0]
+    if clock.timezone is None:
+        raise ValueError(f"{option} has a UTC offset, {text}, but the events have no timezone")
+    return np.datetime64(stamp.astimezone(datetime.UTC).replace(tzinfo=None), "us")
+
+
 def by_calendar(
-    instants: np.ndarray, span: Span, period: str, weekdays: bool, notes: list[str]
-) -> tuple[np.ndarray, list[str], np.ndarray, np.ndarray]:
-    """Each event's day or week (-1 at weekends left out), and each one's name, start and end."""
+    table: Table, span: Span, period: str, weekdays: bool
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Set each row's SEQUENCE to its day or week. Returns their names, beginnings and ends."""
+    table.keep(table.is_event)
+    instants, notes = table[TIME], table.notes
     local = span.clock.local(instants)
     low, high = span.clock.local(np.array([span.low, span.high]))
     if period == "day" and len(local) > 1 and (local == local.astype("M8[D]")).all():
@@ -112,6 +126,10 @@ def by_calendar(
     kept = np.is_busday(dates[:-1]) if weekdays else np.ones(count, dtype=bool)
     kept &= np.diff(midnights) > np.timedelta64(0)  # A zone that moves may skip a date.
     index = np.where(kept, kept.cumsum() - 1, -1)[index]
+    if (index < 0).all():
+        raise ValueError("weekdays leaves no events: all fall on Saturdays and Sundays")
+    table[SEQUENCE] = index
+    table.keep(index >= 0)
     names = np.datetime_as_string(dates[:-1][kept])
     begins, ends = midnights[:-1][kept], midnights[1:][kept]
 
@@ -126,12 +144,20 @@ def by_calendar(
             f"The clocks change in the {period} of {listed(names[changed], 4)}. Times are elapsed "
             f"time, so those windows differ in length, and the longest is {longest:g}."
         )
-    return index, names.tolist(), begins, ends
+    return names.tolist(), begins, ends
 
 
-def by_id(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
-    """Each row's sequence, and their names. RECORD and EasyTPP's ids start anew in each file."""
-    files = table.frame[FILE].to_numpy()
+def by_id(table: Table, name: str | None) -> tuple[np.ndarray, list[str] | None]:
+    """Each row's sequence and their names, or None for one long sequence.
+
+    Whole records, and EasyTPP's ids, are numbered anew in each file and so are never joined.
+    """
+    column = RECORD if RECORD in table.frame else table.find("seq_idx")
+    if name is not None:
+        column = table.require("sequence, unless 'day' or 'week',", name)
+    if column is None:
+        return np.zeros(len(table.frame), dtype=np.int64), None
+    files = table[FILE]
     if column == RECORD:
         codes, records = pd.factorize(table.frame[RECORD], sort=True)
         names = [str(record) for record in records]
@@ -140,24 +166,30 @@ def by_id(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
     if len(table.files) == 1:
         return codes, names
     pairs, index = np.unique(files * len(names) + codes, return_inverse=True)
-    if column != RECORD and header_key(column) != "seq idx":
+    if column != RECORD and header_key(column) != "seqidx":
         if len(pairs) > len(names):
-            table.reading.notes.append(
-                f"Rows of different files with the same {column} were joined."
-            )
+            table.notes.append(f"Rows of different files with the same {column} were joined.")
         return codes, names
     stems = [Path(file.name).name for file in table.files]
     stems = stems if len(set(stems)) == len(stems) else [file.name for file in table.files]
     return index, [f"{stems[p // len(names)]}:{names[p % len(names)]}" for p in pairs]
 
 
-def assumed_window(
-    low: np.datetime64, high: np.datetime64, start: object, end: object, several: bool
-) -> str:
-    """Say which ends of the window came from the dates of the events."""
-    sides = [f"from {low.item()}"] * (start is None) + [f"until {high.item()}"] * (end is None)
-    own = ", or start and end for a window per sequence" if several else ""
-    return (
-        f"{'Every' if several else 'The'} sequence is assumed to have been observed "
-        f"{' '.join(sides)}. Give since and until to change that{own}."
-    )
+def note_stream(table: Table, span: Span, own_start: bool, own_end: bool, count: int) -> None:
+    """Report on sequences that take their start, their end or both from `span`."""
+    instants = table[TIME][table.is_event]
+    local = span.clock.local(instants)
+    low, high = span.clock.local(np.array([span.low, span.high]))
+    if sides := [f"from {low.item()}"] * own_start + [f"until {high.item()}"] * own_end:
+        table.notes.append(
+            f"{'Every' if count > 1 else 'The'} sequence is taken as observed {' '.join(sides)}. "
+            f"Since and until set that{', or start and end per sequence' if count > 1 else ''}."
+        )
+    if own_start and own_end:
+        table.notes.extend(gap_notes(local, low, high, weekdays=False))
+    if np.ptp(local - instants):
+        table.notes.append(
+            f"The clocks of {span.clock.timezone} change during the record. Times are elapsed "
+            "time, so a daily rhythm shifts at each change; sequences by week or day follow the "
+            "clocks."
+        )

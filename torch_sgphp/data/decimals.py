@@ -55,7 +55,7 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
             return opposite
     if unsure[other].any():
         raise ValueError(
-            f"{quoted(text[unsure[other]].iloc[0])} in {column} of {table.files[0].name} could have "
-            f"a decimal mark or a thousands mark: give decimal as '.' or ','"
+            f"{quoted(text[unsure[other]].iloc[0])} in {column} of {table.files[0].name} could "
+            "have a decimal mark or a thousands mark: give decimal as '.' or ','"
         )
     return usual

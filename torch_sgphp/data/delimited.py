@@ -24,6 +24,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1256",
+    "gb18030",
+    "cp932",
+    "cp949",
+    "big5",
+]
 
 
 def decode(name: str, content: bytes, reading: Reading) -> str:
@@ -38,10 +49,10 @@ def decode(name: str, content: bytes, reading: Reading) -> str:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1
         raise ValueError(
             f"{name}, line {line}: {content[error.start : error.end]!r} is not {encoding} text; "
-            "give the file's encoding"
+            "correct it, or give the file's encoding"
         ) from None
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    if "\0" in text:
+    text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", text[:4096])) > 2 + len(text[:4096]) / 100:
         raise ValueError(f"{name} is not text, Parquet, xlsx or a pickle, or has another encoding")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
@@ -55,11 +66,15 @@ def _guess_encoding(name: str, content: bytes, reading: Reading) -> str:
         content.decode("utf-8")
         return "utf-8"
     except UnicodeDecodeError:
+        lossy = content.decode("utf-8", "replace")
+        stray = lossy.count("\ufffd")
+        if len(lossy) - len(lossy.encode("ascii", "ignore")) > 5 * stray:
+            return "utf-8"  # With a few bad bytes, which decoding will point out.
         words = re.findall(rb"[^\n,;\t]{0,40}[\x80-\xff][^\n,;\t]{0,200}", content[: 2**20])
     sample, encoding = b"\n".join(words[:2000]), "cp1252"
     # Western text has its accents one or two at a time, and detectors often get it wrong.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        best = charset_normalizer.from_bytes(sample).best()
+        best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         encoding = best.encoding if best else "latin-1"
     reading.notes.append(
         f"{name} is not UTF-8 and was read as {encoding}. If names look wrong, give its encoding."
@@ -102,12 +117,12 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
 
     lines = np.arange(len(cells)) + above + 1
     if len(cells) != line_count:
-        breaks = sum(cells[column].str.count("\n").to_numpy(dtype=np.int64) for column in cells)
+        breaks = cells.apply(lambda column: column.str.count("\n")).to_numpy(np.int64).sum(1)
         lines += np.cumsum(breaks) - breaks
         if np.any(breaks[1:]):
             reading.notes.append(
-                f"{name} has {counted(np.count_nonzero(breaks), 'row')} with a line break inside "
-                f"quotes, first at line {lines[breaks > 0][0]}. A stray quote there would hide rows."
+                f"{name} has {counted((breaks > 0).sum(), 'row')} with a line break inside "
+                f"quotes, first at line {lines[breaks > 0][0]}. A stray quote would hide rows."
             )
     frame = below_header(name, header, cells.iloc[:, :-1], lines, reading)
     too_long = lines[(cells.iloc[:, -1].str.strip() != "").to_numpy(dtype=bool)]

@@ -12,12 +12,12 @@ from torch_sgphp.data.table import Reading, header_key, numbered
 
 HEADER_WITHIN = 200  # Rows.
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_USUAL = [
+_USUAL = [  # As header_key spells them.
     *(_PARTS[:count] for count in (6, 5)),
     ("date", "time"),
-    ("crash date", "crash time"),
-    *((name,) for name in ("time since start", "arrival times", "timestamp", "timestamps")),
-    *((name,) for name in ("datetime", "date time", "event time", "time", "times", "t")),
+    ("crashdate", "crashtime"),
+    *((name,) for name in ("timesincestart", "arrivaltimes", "timestamp", "timestamps")),
+    *((name,) for name in ("datetime", "eventtime", "time", "times", "t")),
     _PARTS[:4],
     ("date",),
     _PARTS[:3],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -23,12 +24,15 @@ def encode(table: Table, column: str, role: str) -> tuple[np.ndarray, list[str]]
     names = natural_order([found[i] for i in present if found[i] != BLANK])
     if BLANK in found and (blanks := ((codes == found.index(BLANK)) & table.is_event).sum()):
         names.append(BLANK)
-        table.reading.notes.append(
+        table.notes.append(
             f"{column} is blank in {counted(blanks, 'row')}, which make up a {role} called "
             f"{BLANK}. Exclude that value to drop them."
         )
-    if len({name.casefold() for name in names}) < len(names):
-        table.reading.notes.append(f"Values of {column} that differ only in case were kept apart.")
+    alike: dict[str, list[str]] = {}
+    for name in names:
+        alike.setdefault(_comparable(name), []).append(name)
+    if group := next((group for group in alike.values() if len(group) > 1), None):
+        table.notes.append(f"Values of {column} as alike as {listed(group)} were kept apart.")
     position = {name: index for index, name in enumerate(names)}
     return np.array([position.get(name, 0) for name in found], dtype=np.int64)[codes], names
 
@@ -40,13 +44,30 @@ def read_types(
     codes, found = encode(table, column, "type")
     names = tuple(found) if type_names is None else check_type_names(type_names)
     numbered = all(re.fullmatch(r"0|[1-9][0-9]{0,3}", name) for name in found)
-    if type_names is None and numbered and header_key(column) == "type event":
+    if type_names is None and numbered and header_key(column) == "typeevent":
         declared = table.find("dim_process")  # EasyTPP numbers its types, and may say how many.
         count = 0 if declared is None else pd.to_numeric(table.text(declared), "coerce").max()
         count = int(count) if pd.notna(count) and count <= _MOST_TYPES else 0
         names = tuple(map(str, range(max(count, *(int(name) + 1 for name in found)))))
-    position = {name: index for index, name in enumerate(names)}
+    position = {_tidy(name): index for index, name in enumerate(names)}
     return np.array([position.get(name, -1) for name in found], dtype=np.int64)[codes], names
+
+
+def choose_split(table: Table, split: str | None) -> None:
+    """Keep one split's rows, or say that there are several."""
+    column = table.find("split")
+    found = [] if column is None else _distinct(table, column)[1]
+    if split is None:
+        if len(found) > 1:
+            table.notes.append(
+                f"All splits were read together: {listed(found)}. Give split for one."
+            )
+        return
+    if column is None:
+        raise ValueError(f"split needs a field called split, and {table.files[0].name} has none")
+    if BLANK in found:
+        table.notes.append("Rows whose split is blank belong to none, and were left out.")
+    filter_rows(table, "split", {column: split})
 
 
 def filter_rows(table: Table, option: str, rules: Mapping[str, Any] | None) -> None:
@@ -67,23 +88,29 @@ def filter_rows(table: Table, option: str, rules: Mapping[str, Any] | None) -> N
             )
             if option != "exclude" and not matches.any():
                 raise ValueError(f"{option} leaves no events: {problem}")
-            table.reading.notes.append(f"For {option}, {problem}.")
+            table.notes.append(f"For {option}, {problem}.")
         keep &= ~matches if option == "exclude" else matches
     if not keep.any():
         raise ValueError(f"{option} leaves no events, got {rules}")
     if option != "split" and not keep.all():
         left = counted((~keep & table.is_event).sum(), "row")
-        table.reading.notes.append(f"Left out {left}, as {option} asks.")
+        table.notes.append(f"Left out {left}, as {option} asks.")
     table.keep(keep)
 
 
 def _distinct(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
-    codes, found = pd.factorize(table.text(column).replace("", BLANK))
-    return codes, found.tolist()
+    codes, written = pd.factorize(table.text(column))
+    merged, found = pd.factorize(np.array([_tidy(text) for text in written], dtype=object))
+    return merged[codes], found.tolist()
+
+
+def _tidy(text: str) -> str:
+    """One spelling for values that look the same, and for 6 and 6.0."""
+    text = " ".join(unicodedata.normalize("NFC", text).split())
+    return re.sub(r"^(-?[0-9]+)\.0+$", r"\1", text) or BLANK
 
 
 def _comparable(value: object) -> str:
-    """Filters ignore case and spacing, and take 6, 06 and 6.0 for the same."""
-    text = " ".join(str("" if value is None else value).split()).casefold()
-    whole = re.fullmatch(r"0*([0-9]+)(\.0*)?", text)
-    return whole[1] if whole else text or BLANK
+    """Filters also ignore case, leading zeros and a final full stop."""
+    text = _tidy(unicodedata.normalize("NFKC", "" if value is None else str(value)))
+    return re.sub(r"^0+(?=[0-9]+$)", "", text.casefold().removesuffix("."))

@@ -23,7 +23,8 @@ def read_json(name: str, text: str, reading: Reading) -> tuple[str, pd.DataFrame
     """The word for a place in the file, and its rows."""
     first, _, rest = text.strip().partition("\n")
     by_line = first.rstrip().endswith(("}", "]")) and rest.lstrip().startswith(("{", "["))
-    if not (by_line or re.search(r"\.(jsonl|ndjson)(\.\w+)?$", name.lower())):
+    named = re.search(r"\.(jsonl|ndjson)(\.\w+)?$", name.lower()) and first.strip() not in "[{"
+    if not rest or not (by_line or named):
         try:
             return "record", read_nested(name, _parse(name, text), len(text), reading)
         except json.JSONDecodeError as error:
@@ -103,13 +104,14 @@ def _as_fields(record: Any, reading: Reading) -> dict[str, Any]:
 
 def _flatten(record: dict[Any, Any], levels: int = 3) -> dict[str, Any]:
     """{"a": {"b": 1}} as {"a.b": 1}."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, dict) and levels:
             fields |= {f"{key}.{k}": v for k, v in _flatten(value, levels - 1).items()}
         else:
             fields[str(key)] = value
-    limits.check_limit("a record", "columns", len(fields), limits.MAX_COLUMNS)
+        if len(fields) > limits.MAX_COLUMNS:
+            break
     return fields
 
 

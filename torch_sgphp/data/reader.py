@@ -91,8 +91,7 @@ def read_events(
         skip_bad_rows=skip_bad_rows,
     )
     table = load_table(source, reading)
-    if not table.is_event.any():
-        raise ValueError(f"there are no events in {table.files[0].name}")
+    table.require_events()
     filter_rows(table, "where", where)
     filter_rows(table, "exclude", exclude)
     data = Assembly(

@@ -16,14 +16,15 @@ from torch_sgphp.data.notes import counted, listed, quoted
 
 # Columns of our own. The control character keeps them apart from any in a file.
 FILE, LINE, ROW, RECORD = "\0file", "\0line", "\0row", "\0record"
+TIME, TYPE, SEQUENCE = "\0time", "\0type", "\0sequence"
 TEXT = "string[pyarrow]"
 BLANK = "(blank)"
 
 
 def header_key(name: object) -> str:
-    """A column's name without regard to letter case, stray spaces or underscores."""
+    """A column's name without regard to letter case, spaces or underscores."""
     plain = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
-    return re.sub(r"[\s_]+", " ", plain).strip().casefold()
+    return re.sub(r"[\s_]+", "", plain).casefold()
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -61,11 +62,22 @@ class Table:
 
     Besides the user's columns, `frame` has FILE (an index into `files`), LINE and ROW. Where a
     file holds whole sequences, RECORD numbers them, and an empty one has a row whose ROW is -1.
+    TIME, TYPE and SEQUENCE are added as they are read, so that they stay with their rows.
     """
 
     frame: pd.DataFrame
     files: list[File]
     reading: Reading
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.frame[column].to_numpy()
+
+    def __setitem__(self, column: str, values: np.ndarray) -> None:
+        self.frame = self.frame.assign(**{column: values})
+
+    @property
+    def notes(self) -> list[str]:
+        return self.reading.notes
 
     @property
     def columns(self) -> list[str]:
@@ -73,7 +85,7 @@ class Table:
 
     @property
     def is_event(self) -> np.ndarray:
-        return self.frame[ROW].to_numpy() >= 0
+        return self[ROW] >= 0
 
     def find(self, name: str) -> str | None:
         """The column that `name` means, if there is one."""
@@ -99,6 +111,12 @@ class Table:
             )
         return column
 
+    def require_events(self) -> None:
+        if not self.is_event.any():
+            first = self.reading.first_skipped
+            skipped = f" once bad rows are skipped, such as {first}" if first else ""
+            raise ValueError(f"there are no events in {self.files[0].name}{skipped}")
+
     def text(self, column: str) -> pd.Series:
         """A column as stripped text, with "" where it is blank."""
         values = self.frame[column]
@@ -120,7 +138,8 @@ class Table:
             first = int(bad.argmax())
             cells = (self.frame[column].iloc[first] for column in columns)
             value = " ".join(str(cell) for cell in cells if pd.isna(cell) is not True)
-            where = f"{self.place(first)}: {quoted(value)} in {' and '.join(columns)}"
+            shown = quoted(value) if value.strip() else "a blank"
+            where = f"{self.place(first)}: {shown} in {', '.join(columns)}"
             self.reading.reject(f"{where} {problem}", int(bad.sum()))
             self.keep(~bad)
 

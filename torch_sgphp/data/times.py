@@ -40,7 +40,7 @@ class TimeReader:
 
     def read(self, table: Table, columns: list[str]) -> np.ndarray:
         """(N,) float64 for plain numbers, else datetime64; NaN or NaT where unreadable."""
-        notes = table.reading.notes
+        notes = table.notes
         if len(columns) == 1 and pd.api.types.is_timedelta64_dtype(table.frame[columns[0]]):
             raise ValueError(f"time must hold dates or numbers: divide {columns[0]} by a unit")
         if "%" in (self.time_format or ""):
@@ -112,7 +112,7 @@ class TimeReader:
             return dates, (written - dates) / np.timedelta64(1, "s"), ahead
         text, seconds, ahead = split_stamps(table.text(column))
         where = f"{column} of {table.files[0].name}"
-        return parse_dates(text, self.day_first, where, table.reading.notes), seconds, ahead
+        return parse_dates(text, self.day_first, where, table.notes), seconds, ahead
 
     def _date_and_time(self, table: Table, date: str, time: str) -> tuple[np.ndarray, np.ndarray]:
         if table.text(date)[:100].str.fullmatch(r"\d\d?:\d\d[^-/]*").mean() > 0.5:
@@ -122,7 +122,7 @@ class TimeReader:
             dates = _compact(numbers)
             if np.isnat(dates).all():
                 dates = _from_excel(np.where(numbers > 1e4, np.floor(numbers), np.nan))
-                table.reading.notes.append(f"{date} was read as a spreadsheet's day numbers.")
+                table.notes.append(f"{date} was read as a spreadsheet's day numbers.")
         else:
             dates = self._stamps(table, date)[0]
         if pd.api.types.is_timedelta64_dtype(table.frame[time]):
@@ -160,7 +160,7 @@ class TimeReader:
             )
             if form := next(fits, None):
                 notes.append(
-                    f"{column} was read as Unix time ({form}). If it is not, give time_format 'number'."
+                    f"{column} was read as Unix time ({form}). If wrong, give time_format 'number'."
                 )
         if form in _EPOCHS:
             return _add(np.datetime64(0, "us"), numbers / _EPOCHS[form]), np.zeros(len(numbers))
@@ -215,7 +215,7 @@ def _numeric_clock(table: Table, column: str) -> np.ndarray:
         form, seconds = (
             ("hhmm", _digits(numbers * 100)) if top <= 2400 else ("hhmmss", _digits(numbers))
         )
-    table.reading.notes.append(f"{column} holds numbers, which were read as {form}.")
+    table.notes.append(f"{column} holds numbers, which were read as {form}.")
     return np.where((seconds >= 0) & (seconds <= 86401), seconds, np.nan)
 
 
@@ -233,6 +233,5 @@ def _by_parts(table: Table, columns: list[str]) -> np.ndarray:
 def _commonest_zone(ahead: np.ndarray, notes: list[str]) -> str:
     offsets, counts = np.unique(ahead, return_counts=True)
     name = str(datetime.timezone(datetime.timedelta(seconds=offsets[counts.argmax()])))
-    if len(offsets) > 1 or name == "UTC":
-        notes.append(f"Days and dates follow {name}. For a local calendar, give its timezone.")
+    notes.append(f"Days and dates follow {name}. For another calendar, give its timezone.")
     return name
