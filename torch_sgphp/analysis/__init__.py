@@ -1,7 +1,30 @@
-"""What to do with a fitted model: simulate, forecast, check and plot."""
+"""What to do with a fitted model: simulate, forecast, find causes and check the fit.
+
+Figures are in `torch_sgphp.analysis.plots`, which alone imports matplotlib.
+"""
 
 from torch_sgphp.analysis.cases import CASES, Case
+from torch_sgphp.analysis.conditional import compensator, event_scores, intensity, type_probability
+from torch_sgphp.analysis.forecasting import Forecast, forecast
+from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit, ks_test
+from torch_sgphp.analysis.parents import Causes, causes
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.simulation import simulate
 
-__all__ = ["CASES", "Case", "Process", "simulate"]
+__all__ = [
+    "CASES",
+    "Case",
+    "Causes",
+    "Forecast",
+    "GoodnessOfFit",
+    "Process",
+    "causes",
+    "compensator",
+    "event_scores",
+    "forecast",
+    "goodness_of_fit",
+    "intensity",
+    "ks_test",
+    "simulate",
+    "type_probability",
+]

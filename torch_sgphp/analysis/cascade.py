@@ -89,9 +89,7 @@ def unfold(
         past: earlier events, at times <= 0. Their `run` is not read.
     """
     types = process.layout.types
-    rows = runs.member[:, None] * types + torch.arange(types, device=process.device)
-    start, end = (t[:, None] for t in (runs.clock, runs.clock + runs.length))
-    background = process.mu.integral(rows, end) - process.mu.integral(rows, start)
+    background = process.between(runs.member, runs.clock, runs.clock + runs.length)
     seeds = (background * runs.level).sum(1) + runs.last - runs.first
     ratio = spectral_radius(process.phi.total.view(-1, types, types))[runs.member]
     if max_events is None:

@@ -74,13 +74,9 @@ class Case:
         ):
             row = types[query] * count + types[parent]
             intensity.index_add_(0, query, pick("phi", self.phi, row, lag))
-        rows = torch.arange(count, device=data.device)
-        before, after = (
-            process.mu.integral(rows, (edge - data.origin)[:, None])
-            for edge in (data.start, data.end)
-        )
+        background = process.expected_background(data).sum(1)
         offspring = process.offspring.integral(types, data.end[sequence] - data.times)
-        return (before - after).sum(1).index_add(0, sequence, intensity.log() - offspring)
+        return (-background).index_add(0, sequence, intensity.log() - offspring)
 
 
 def _level(t: Any) -> Tensor:

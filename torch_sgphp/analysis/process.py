@@ -123,10 +123,28 @@ class Process:
         """Row m K + source is the trigger, summed over targets."""
         return Curves(self.layout.trigger, self.trigger.sum(1))
 
-    def groups(self, sequence: Tensor) -> Tensor:
-        """(n, K) the rows of `mu` that serve each of n sequences."""
-        types = torch.arange(self.layout.types, device=self.device).expand(len(sequence), -1)
-        return self.layout.group_of(sequence[:, None], types)
+    def background(
+        self, data: EventSequences, sequence: Tensor, types: Tensor, times: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """mu of a type at a time in a sequence, and its integral from that sequence's start."""
+        row, zero = self.layout.group_of(sequence, types), self.layout.zero(data)[sequence]
+        before = self.mu.integral(row, data.start[sequence] - zero)
+        return self.mu.rate(row, times - zero), self.mu.integral(row, times - zero) - before
+
+    def between(self, member: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """(n, K) the integral of mu in each of n members, between two readings of its clock."""
+        types = self.layout.types
+        rows = member[:, None] * types + torch.arange(types, device=self.device)
+        return self.mu.integral(rows, end[:, None]) - self.mu.integral(rows, start[:, None])
+
+    def members(self, data: EventSequences) -> Tensor:
+        """(S,) the process that serves each sequence."""
+        return torch.arange(len(data), device=self.device) % self.layout.models
+
+    def expected_background(self, data: EventSequences) -> Tensor:
+        """(S, K) the integral of mu over each window."""
+        zero = self.layout.zero(data)
+        return self.between(self.members(data), data.start - zero, data.end - zero)
 
     def accept(self, data: EventSequences, *, anywhen: bool = False) -> EventSequences:
         """Check the data and bring it to the device. With `anywhen`, it may outlast the window."""

@@ -63,8 +63,7 @@ def simulate(
     if (concentration := process.concentration) is not None:
         level = chance.gamma(level * concentration) / concentration
     none = torch.zeros_like(like.lengths)
-    member = torch.arange(len(like), device=process.device) % process.layout.models
-    runs = Runs(member, like.start - zero, like.end - like.start, level, none, none)
+    runs = Runs(process.members(like), like.start - zero, like.end - like.start, level, none, none)
     return fill(process, like, runs, unfold(process, runs, None, chance, max_events))
 
 

@@ -1,0 +1,205 @@
+"""Forecasts: futures simulated from a history, each under its own draw of the rates."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.analysis.cascade import Chance, Points, Runs, unfold
+from torch_sgphp.analysis.filtering import LevelFilter
+from torch_sgphp.analysis.pairs import recent
+from torch_sgphp.analysis.process import PastWindow, Process
+from torch_sgphp.analysis.simulation import blank, emptied, fill
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.checks import at_least, positive
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.rate import central
+
+_MOST_DRAWN_VALUES = 1 << 23
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast:
+    """D sampled futures for each of S sequences, from the end of its history to `horizon` later.
+
+    Attributes:
+        counts: (D, S) int64, the number of events in each future.
+        futures: the D * S futures on the history's clock; d of sequence s is `futures[d * S + s]`.
+        stopped: (D, S) whether a future reached `max_events`, so that its count is too low.
+        history: what the forecast started from.
+        num_types: K, which is 1 without types.
+    """
+
+    counts: Tensor
+    futures: EventSequences
+    stopped: Tensor
+    history: EventSequences
+    horizon: float
+    num_types: int
+
+    @property
+    def mean(self) -> Tensor:
+        """(S,) the expected number of events."""
+        return self.counts.double().mean(0)
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), each (S,): the central interval of the count, both ends included."""
+        return central(self.counts, level)
+
+    @property
+    def counts_by_type(self) -> Tensor:
+        """(D, S, K)."""
+        return self._tally(self._types, self.num_types)
+
+    def counts_until(self, elapsed: Any) -> Tensor:
+        """(D, S, n) the number of events within each of n times after the history's end."""
+        edges = torch.as_tensor(elapsed, dtype=torch.float64, device=self.counts.device).reshape(-1)
+        if (outside := ~((edges >= 0) & (edges <= self.horizon * (1 + 1e-6)))).any():
+            raise ValueError(
+                f"elapsed must lie in [0, {self.horizon:g}], got {edges[outside][0]:g}"
+            )
+        edges, order = edges.sort()
+        waited = self.futures.times - self.futures.start[self.futures.sequence_index]
+        bins = self._tally(torch.searchsorted(edges, waited), len(edges) + 1)
+        return bins.cumsum(-1)[..., order.argsort()]
+
+    @property
+    def next_time(self) -> Tensor:
+        """(D, S) the time of the next event, or infinity if there is none within the horizon."""
+        return self._first(self.futures.times, torch.inf)
+
+    def next_time_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), each (S,). An end that lies past the horizon is infinite."""
+        return central(self.next_time, level)
+
+    @property
+    def next_type(self) -> Tensor:
+        """(D, S) the type of the next event, or -1 if there is none within the horizon."""
+        return self._first(self._types, -1)
+
+    @property
+    def next_type_probability(self) -> Tensor:
+        """(S, K) the chance that the next event is of each type and comes within the horizon."""
+        kinds = torch.arange(self.num_types, device=self.counts.device)
+        return (self.next_type[..., None] == kinds).double().mean(0)
+
+    @property
+    def _types(self) -> Tensor:
+        types = self.futures.types
+        return torch.zeros_like(self.futures.rows) if types is None else types
+
+    def _tally(self, label: Tensor, labels: int) -> Tensor:
+        cell = self.futures.sequence_index * labels + label
+        return cell.bincount(minlength=self.counts.numel() * labels).view(*self.counts.shape, -1)
+
+    def _first(self, values: Tensor, missing: float) -> Tensor:
+        first, found = values.new_full(self.counts.shape, missing), self.counts > 0
+        first[found] = values[self.futures.offsets[:-1][found.view(-1)]]
+        return first
+
+    def __repr__(self) -> str:
+        samples, sequences = self.counts.shape
+        return f"Forecast(samples={samples}, sequences={sequences}, horizon={self.horizon:g})"
+
+
+def forecast(
+    model: SGPHP | Process,
+    history: EventSequences | None,
+    horizon: float,
+    *,
+    samples: int = 1000,
+    seed: int = 0,
+    past_window: PastWindow | None = None,
+    uncertainty: bool = True,
+    max_events: int | None = None,
+) -> Forecast:
+    """Simulate what follows each sequence of `history`, on the model's device.
+
+    Args:
+        history: the forecast starts where its windows end, so cut it with `between(high=now)`.
+            It may hold no events. None starts afresh, where the baseline's clock reads 0.
+        horizon: how far to look ahead, in the data's time unit.
+        samples: the number of futures for each sequence.
+        past_window, max_events: as in `simulate`.
+        uncertainty: give each future its own posterior draw of mu and phi, not their mean.
+    """
+    horizon, samples = positive("horizon", horizon), at_least("samples", samples, 1)
+    process = Process.of(model)
+    if history is None:
+        history = blank(process, None, horizon)
+        history.end = history.start.clone()
+    history = process.accept(history, anywhen=True)
+    if not len(history):
+        raise ValueError("history must hold a sequence, even one with no events, or be None")
+    layout, chance = process.layout, Chance(seed, 1, process.device)
+    clock = history.end - layout.zero(history)
+    process = process.reaching(clock + horizon, past_window)
+    drawn = _draw(process, samples, chance) if uncertainty else process
+
+    each = torch.arange(len(history), device=process.device)
+    sequence = each.repeat(samples)
+    draw = torch.arange(samples, device=process.device).repeat_interleave(len(history))
+    member = (draw * layout.models + sequence % layout.models) % drawn.layout.models
+    level = _levels(process, drawn, history, sequence, member, chance)
+    first = recent(history, each, history.end, layout.trigger.length)[0]
+    length = clock.new_full(sequence.shape, horizon)
+    last = history.offsets[1:]  # An event at the very end excites the future too.
+    runs = Runs(member, clock[sequence], length, level, first[sequence], last[sequence])
+    owner = history.sequence_index
+    past = Points(owner, history.times - history.end[owner], layout.types_of(history))
+    outcome = unfold(drawn, runs, past, chance, max_events)
+
+    ahead = dataclasses.replace(emptied(history), start=history.end, end=history.end + horizon)
+    return Forecast(
+        counts=outcome.counts.view(samples, -1),
+        futures=fill(process, ahead[sequence], runs, outcome),
+        stopped=(outcome.length < horizon).view(samples, -1),
+        history=history,
+        horizon=horizon,
+        num_types=layout.types,
+    )
+
+
+def _draw(process: Process, samples: int, chance: Chance) -> Process:
+    """Member d M + m is posterior draw d of model m. Samples share draws if memory is short."""
+    if process.model is None:
+        return process
+    size = process.baseline.numel() + process.trigger.numel()
+    count = min(samples, max(100, _MOST_DRAWN_VALUES // size))
+    draws = process.model.draw(count, seed=int(chance.numpy.integers(1 << 62)))
+    return dataclasses.replace(
+        process,
+        layout=dataclasses.replace(process.layout, models=count * process.layout.models),
+        baseline=draws.baseline.double().reshape(-1, *process.baseline.shape[1:]),
+        trigger=draws.trigger.double().reshape(-1, *process.trigger.shape[1:]),
+    )
+
+
+def _levels(
+    process: Process,
+    drawn: Process,
+    history: EventSequences,
+    sequence: Tensor,
+    member: Tensor,
+    chance: Chance,
+) -> Tensor:
+    """(R, K) each future's level, from the Gamma with the posterior's mean and variance.
+
+    The posterior is a mixture of Gammas of rate k + the integral of mu over the history. That rate
+    is taken from the future's own draw of mu: the higher mu is, the lower the level has to be.
+    """
+    types, concentration = process.layout.types, process.concentration
+    if concentration is None:
+        return history.end.new_ones(len(sequence), types)
+    levels = LevelFilter(process, history, concentration)
+    belief = levels.at_end()
+    mean, variance, expected = (
+        values.view(-1, types)[sequence]
+        for values in (belief.mean, belief.variance, levels.expected)
+    )
+    zero = process.layout.zero(history)
+    start, end = ((edge - zero)[sequence] for edge in (history.start, history.end))
+    shift = (concentration + expected) / (concentration + drawn.between(member, start, end))
+    shape = mean.square() / variance.clamp(min=1e-12)
+    return chance.gamma(shape) / shape * mean * shift

@@ -1,0 +1,57 @@
+"""What caused each event: the background, or one of the events before it."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.analysis.pairs import pairs, recent
+from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.likelihood import score
+from torch_sgphp.nn.model import SGPHP
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Causes:
+    """(N,) each, in the order of `data.times`.
+
+    Attributes:
+        background_probability: the chance that nothing triggered the event.
+        parent: the likeliest of the events that may have triggered it, as a position in
+            `data.times`, or -1 if there is none. The background may be likelier still.
+        parent_probability: the chance that this one did.
+        row, parent_row: where the event and that parent (or -1) stood in the input.
+    """
+
+    background_probability: Tensor
+    parent: Tensor
+    parent_probability: Tensor
+    row: Tensor
+    parent_row: Tensor
+
+
+def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
+    """Event j triggered event i with probability phi(t_i - t_j) / intensity(t_i) (Eq. 15)."""
+    process = Process.of(model)
+    data, layout = process.accept(data), process.layout
+    sequence, types = data.sequence_index, layout.types_of(data)
+    targets = layout.group_of(sequence, types) * layout.types
+    total, best = data.times.new_zeros(2, data.num_events)
+    likeliest = torch.full_like(sequence, -1)
+    candidates = recent(data, sequence, data.times, layout.trigger.length)
+    for child, parent, lag in pairs(data, data.times, *candidates):
+        rate = process.phi.rate(targets[child] + types[parent], lag)
+        total.index_add_(0, child, rate)
+        best.scatter_reduce_(0, child, rate, "amax")
+        wins = (rate == best[child]) & (rate > 0)
+        likeliest.scatter_reduce_(0, child[wins], parent[wins], "amax")
+    scored = score(layout, data, process.baseline, process.trigger, process.concentration)
+    background, found = scored.background_probability, likeliest >= 0
+    return Causes(
+        background_probability=background,
+        parent=likeliest,
+        parent_probability=((1 - background) * best / total).where(found, 0.0),
+        row=data.rows,
+        parent_row=data.rows[likeliest].where(found, -1),
+    )
