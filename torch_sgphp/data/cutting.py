@@ -187,7 +187,7 @@ def note_stream(table: Table, span: Span, own_start: bool, own_end: bool, count:
         )
     if own_start and own_end:
         table.notes.extend(gap_notes(local, low, high, weekdays=False))
-    if np.ptp(local - instants):
+    if np.ptp(np.append(local - instants, low - span.low)):
         table.notes.append(
             f"The clocks of {span.clock.timezone} change during the record. Times are elapsed "
             "time, so a daily rhythm shifts at each change; sequences by week or day follow the "

@@ -13,7 +13,7 @@ _GROUPED = r"[-+]?[1-9][0-9]{{0,2}}(?:[{0}][0-9]{{3}})+"
 
 
 def is_numeric(table: Table, column: str) -> bool:
-    """Whether most of a column's values are numbers."""
+    """Whether most of a column's values that have digits are numbers."""
     values = table.frame[column]
     if pd.api.types.is_numeric_dtype(values):
         return True
@@ -23,7 +23,8 @@ def is_numeric(table: Table, column: str) -> bool:
     text = text[text != ""]
     text = text[:: len(text) // 1000 + 1]
     dated = text.str.contains(r"[.][0-9]{1,2}[.]|[0-9] [0-9]{1,2}(?: |$)")
-    return bool((text.str.fullmatch(NUMBER) & ~dated).sum() > len(text) / 2)
+    numbers = (text.str.fullmatch(NUMBER) & ~dated).sum()
+    return bool(numbers > text.str.contains("[0-9]").sum() / 2)
 
 
 def read_numbers(table: Table, column: str) -> np.ndarray:

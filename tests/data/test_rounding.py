@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import torch_sgphp as sg
+from tests.data.support import DAY, WIDTHS, hawkes_days, noted, read_raw, round_by_hand
+from torch_sgphp.data.clock import find_clock
+from torch_sgphp.data.rounding import rounding_warning
+
+from_arrays = sg.EventSequences.from_arrays
+EXACT = hawkes_days(np.random.default_rng(0), 23, 0.0)
+ROUNDED = round_by_hand(np.random.default_rng(1), EXACT)
+
+
+@pytest.mark.parametrize("minute", [1.0, 60.0, 1 / 60, 1e-6])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_finds_the_widths_in_any_unit(minute, dtype):
+    clock = find_clock((np.concatenate(ROUNDED) * minute).astype(dtype).astype(float))
+    assert clock.resolution == pytest.approx(minute)
+    assert clock.widths / minute == pytest.approx(list(WIDTHS))
+    assert clock.shares == pytest.approx(list(WIDTHS.values()), abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("days", "start"),
+    [
+        (ROUNDED, 0),
+        ([times + 1.7e9 for times in ROUNDED], 1.7e9),
+        ([np.floor(times) for times in EXACT], 0),
+        ([np.rint(times / 15) * 15 for times in EXACT], 0),
+        (EXACT[:9] + ROUNDED[9:], 0),
+    ],
+    ids=["heaped", "shifted", "whole", "quarters", "partly"],
+)
+def test_spread_times_are_smooth_again(days, start):
+    data = from_arrays(days, start=start, end=start + DAY)
+    assert "deround" in rounding_warning(data)
+    spread = sg.deround(data)
+    assert rounding_warning(spread) is None
+    assert stats.kstest((spread.times.numpy() - start) % 60 / 60, "uniform").pvalue > 0.001
+    assert np.abs(np.concatenate(days)[spread.rows] - spread.times.numpy()).max() <= 30
+
+
+@pytest.mark.parametrize("ratio", [0.0, 0.8])
+@pytest.mark.parametrize("step", [1e-9, 1 / 600])
+def test_fine_times_are_left_alone(ratio, step):
+    days = [times // step * step for times in hawkes_days(np.random.default_rng(2), 20, ratio, 100)]
+    data = from_arrays([times - times[0] for times in days], end=DAY)
+    assert rounding_warning(data) is None
+    assert torch.equal(sg.deround(data).times, data.times)
+
+
+def test_a_daily_rhythm_is_not_heaping():
+    hours = np.concatenate([times // 60 + 24 * i for i, times in enumerate(EXACT)])
+    assert find_clock(hours).heaped == 0
+
+
+def test_repeated_rows_are_told_from_rounding():
+    data = from_arrays([np.repeat(times, 2) for times in EXACT], end=DAY)
+    assert "repeated rows" in rounding_warning(data) and noted(sg.deround(data), "repeated rows")
+
+
+@given(st.lists(st.lists(st.integers(0, 12), max_size=30), min_size=1, max_size=4), st.randoms())
+def test_events_stay_in_their_sequence_whatever_their_order(days, random):
+    shuffled = [random.sample(times, len(times)) for times in days]
+    first, second = (sg.deround(from_arrays(d, end=12, types=d)) for d in (days, shuffled))
+    assert first.lengths.tolist() == [len(times) for times in days]
+    assert torch.equal(first.times, second.times) and torch.equal(first.types, second.types)
+    assert all((np.diff(t, prepend=0, append=12) >= 0).all() for t in first.to_arrays())
+
+
+def test_the_seed_decides():
+    data = from_arrays(ROUNDED, end=DAY)
+    first, again, other = (sg.deround(data, seed=seed).times for seed in (1, 1, 2))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+    assert torch.equal(data.times, from_arrays(ROUNDED, end=DAY).times)
+
+
+@pytest.mark.parametrize("options", [{"sequence": "day"}, {"timezone": "Europe/Paris"}])
+def test_placeholders_are_reported_and_spread_over_their_days(options):
+    minutes = [np.append(t[t < DAY], np.zeros(60)) + DAY * i for i, t in enumerate(ROUNDED)]
+    stamps = pd.Timestamp("2023-03-15") + pd.to_timedelta(np.concatenate(minutes), "min")
+    frame = pd.DataFrame({"time": stamps})
+    assert noted(read_raw(frame, **options), "exactly 00:00")
+    data = sg.read_events(frame, **options)
+    assert noted(data, "exactly 00:00")
+    hours = [data.to_date(s, t).hour for s, t in zip(data.sequence_index, data.times, strict=True)]
+    assert hours.count(0) < 1.5 * hours.count(23)
+
+
+def test_bare_dates_are_spread_over_their_days():
+    days = np.random.default_rng(0).integers(0, 30, 400)
+    frame = pd.DataFrame({"date": pd.Timestamp("2023-01-01") + pd.to_timedelta(days, "D")})
+    data = sg.read_events(frame, unit="day")
+    assert data.times.floor().tolist() == days[data.rows].tolist()
+    assert stats.kstest(data.times.numpy() % 1, "uniform").pvalue > 0.01
