@@ -9,7 +9,7 @@ from scipy.linalg import solveh_banded
 
 from torch_sgphp.baselines.binned import BINS, BinnedHawkes, Candidate, Lags
 
-_PENALTIES = np.logspace(10, 3, 15)
+_PENALTIES = np.logspace(10, 0, 21)
 _TOLERANCE = 1e-3  # nats gained in a round
 
 

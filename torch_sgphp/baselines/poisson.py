@@ -12,7 +12,7 @@ from torch_sgphp.baselines.protocol import Convention
 
 _BINS = 480
 # The weights tried for first and second differences, from smooth to rough.
-_PENALTIES = {1: np.logspace(6, 1, 11), 2: np.logspace(9, 2, 15)}
+_PENALTIES = {1: np.logspace(6, 0, 13), 2: np.logspace(9, 1, 17)}
 
 
 class Poisson(Classical):
@@ -36,7 +36,8 @@ class Profile:
         sum_b (count_b * f_b - exposure_b * exp(f_b)) - penalty * |D f|^2 / 2,
 
     where D takes first or second differences. The penalty that is best on the validation data
-    is kept, or constant rates if none beats them. Outside the window, the nearest bin holds.
+    is kept, or constant rates if none beats them. Outside the training windows the nearest bin
+    holds, and validation data has no say: it cannot tell how smooth the rates are inside.
 
     Attributes:
         rates: (K, bins).
@@ -61,6 +62,8 @@ class Profile:
 
         counts, exposure = self._tally(validation)
         fit = {key: (counts * f - exposure * np.exp(f)).sum() for key, f in candidates.items()}
+        if exposure.sum() < self.span / _BINS:  # say, one event on the edge of the window
+            fit[1, np.inf] = np.inf
         self.order, self.penalty = max(fit, key=fit.__getitem__)
         self.rates = np.exp(candidates[self.order, self.penalty])
 
@@ -95,14 +98,14 @@ class Profile:
         """(K, bins) the events, and (bins,) the time observed, in each bin."""
         offset = self.offset(gaps)
         counts = np.zeros((self.num_types, _BINS))
-        np.add.at(counts, (gaps.types, self.bin(offset[gaps.owner] + gaps.times)), gaps.counted)
+        clock = offset[gaps.owner] + gaps.times
+        inside = bool(self.period) | ((clock >= self.low) & (clock - self.low <= self.span))
+        np.add.at(counts, (gaps.types, self.bin(clock)), gaps.counted & inside)
         edges = np.linspace(0.0, self.span, _BINS + 1)
         ends = offset + np.stack([gaps.begin, gaps.end]) - self.low
         laps = np.zeros_like(ends)
         if self.period:
             laps, ends = np.divmod(ends, self.period)
-        else:
-            edges[0], edges[-1] = -np.inf, np.inf
         begin, end = ends[..., None].clip(edges[:-1], edges[1:])
         return counts, (end - begin).sum(0) + (laps[1] - laps[0]).sum() * self.span / _BINS
 
