@@ -12,11 +12,17 @@ from typing import Any, NoReturn
 
 from torch_sgphp.runner.config import Command, flag, own_fields, sections, suggestion
 from torch_sgphp.runner.console import warn
+from torch_sgphp.runner.evaluate import Evaluate
 from torch_sgphp.runner.fit import Fit
+from torch_sgphp.runner.forecast import Forecast
+from torch_sgphp.runner.simulate import Simulate
 
 # A command's module imports Lightning, pandas and matplotlib only as it runs: `--help` stays quick.
 COMMANDS: dict[str, type[Command]] = {
     "fit": Fit,
+    "evaluate": Evaluate,
+    "forecast": Forecast,
+    "simulate": Simulate,
 }
 
 
@@ -26,11 +32,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             parse(sys.argv[1:] if argv is None else argv).execute()
+    except BrokenPipeError:  # As after `| head`. Python would flush, and fail again, as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("SGPHP_TRACEBACK"):
             raise
-        named = isinstance(error, OSError) and error.filename
-        text = f"{error.filename}: {error.strerror}" if named else str(error) or repr(error)  # type: ignore[union-attr]
+        text = str(error) or repr(error)
+        if isinstance(error, OSError) and error.filename:
+            text = f"{error.filename}: {error.strerror}"
         print(f"sgphp: error: {text}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
@@ -85,7 +95,9 @@ def _parser(name: str, command: type[Command]) -> argparse.ArgumentParser:
     for key in command.positional:
         parser.add_argument(key, **_keywords(command, key))
     for section in sections(command):
-        group = parser.add_argument_group("output" if section is command else _heading(section))
+        group = parser.add_argument_group(
+            f"sgphp {name} itself" if section is command else _heading(section)
+        )
         for key in own_fields(section):
             if key not in command.positional:
                 group.add_argument(flag(key), **_keywords(command, key))

@@ -47,6 +47,14 @@ class Section(pydantic.BaseModel):
     def all_rivals(cls) -> list[tuple[str, ...]]:
         return [group for base in cls.__mro__ for group in vars(base).get("rivals", ())]
 
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        """Check and convert settings, or raise a ValueError of one line."""
+        try:
+            return cls.model_validate(given)
+        except pydantic.ValidationError as error:
+            raise ValueError(_explain(error)) from None
+
     @pydantic.model_validator(mode="after")
     def _no_rivals(self) -> Self:
         fields = type(self).model_fields
@@ -72,12 +80,8 @@ class Command(Section):
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
-        """Check and convert settings, or raise a ValueError of one line."""
         cls.check_keys(given, "the settings")
-        try:
-            return cls.model_validate(cls.overlay(cls.inherited(given), given))
-        except pydantic.ValidationError as error:
-            raise ValueError(_explain(error)) from None
+        return super().parse(cls.overlay(cls.inherited(given), given))
 
     @classmethod
     def overlay(cls, under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
@@ -87,13 +91,9 @@ class Command(Section):
 
     @classmethod
     def read(cls, path: Path) -> dict[str, Any]:
-        """A config file's settings. An input file that lies beside it is found there."""
+        """A config file's settings, which must all be this command's."""
         values = read_config(path)
         cls.check_keys(values, str(path))
-        for key, value in values.items():
-            if key.endswith("files") and isinstance(value, str | list):
-                names = [value] if isinstance(value, str) else value
-                values[key] = [_beside(path, name) for name in names]
         return values
 
     @classmethod
@@ -103,15 +103,20 @@ class Command(Section):
                 hint = suggestion(key, list(cls.model_fields)) or "; --help lists the keys"
                 raise ValueError(f"unknown key {reprlib.repr(key)} in {where}{hint}")
 
-    def to_yaml(self, *, omit: tuple[str, ...] = ()) -> str:
-        """Every setting, with absolute paths, so that the file works from any folder."""
-        values = self.model_dump(mode="json", exclude=set(omit))
-        for key in values:
+    def to_plain(self) -> dict[str, Any]:
+        """Every setting in the order of `--help`, with input paths that work from any folder."""
+        values = self.model_dump(mode="json")
+        for key, value in values.items():
             if key.endswith("files"):
-                values[key] = [str(path.expanduser().resolve()) for path in getattr(self, key)]
-        order = [name for section in sections(type(self)) for name in own_fields(section)]
-        ordered = {"version": VERSION} | {key: values[key] for key in order if key in values}
-        return yaml.safe_dump(ordered, sort_keys=False, allow_unicode=True)
+                values[key] = [_absolute(path) for path in value]
+            elif key == "run":
+                values[key] = _absolute(value)
+        order = (key for section in sections(type(self)) for key in own_fields(section))
+        return {key: values[key] for key in (*self.positional, *order)}
+
+    def to_yaml(self, *, omit: tuple[str, ...] = ()) -> str:
+        values = {key: value for key, value in self.to_plain().items() if key not in omit}
+        return yaml.safe_dump({"version": VERSION} | values, sort_keys=False, allow_unicode=True)
 
 
 def sections(command: type[Command]) -> list[type[Section]]:
@@ -126,7 +131,7 @@ def own_fields(section: type[Section]) -> list[str]:
 
 
 def flag(key: str) -> str:
-    return "FILE" if key == "files" else f"--{key.replace('_', '-')}"
+    return {"files": "FILE", "run": "RUN"}.get(key, f"--{key.replace('_', '-')}")
 
 
 def suggestion(word: str, known: list[str]) -> str:
@@ -153,7 +158,10 @@ class _Loader(yaml.BaseLoader):
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The keys of a YAML or JSON file, spelled with underscores, and their unconverted values."""
+    """The keys of a YAML or JSON file, spelled with underscores, and their unconverted values.
+
+    An input file that lies beside the config file is found there.
+    """
     with path.open("rb") as file:
         raw = file.read(_MAX_BYTES + 1)
     if len(raw) > _MAX_BYTES:
@@ -179,7 +187,15 @@ def read_config(path: Path) -> dict[str, Any]:
             f"{path} has format version {reprlib.repr(version)} and this release reads "
             f"version {VERSION}: upgrade torch_sgphp"
         )
+    for key, value in values.items():
+        if key.endswith("files") and isinstance(value, str | list):
+            names = [value] if isinstance(value, str) else value
+            values[key] = [_beside(path, name) for name in names]
     return values
+
+
+def _absolute(path: str) -> str:
+    return str(Path(path).expanduser().resolve())
 
 
 def _beside(config: Path, name: Any) -> Any:
@@ -195,7 +211,7 @@ def _explain(error: pydantic.ValidationError) -> str:
         return str(first["ctx"]["error"])
     key = str(first["loc"][0])
     if first["type"] == "missing":
-        return f"{key} is required"
+        return f"{flag(key)} is required; see --help"
     rules = (e["msg"] for e in (first, *others) if e["loc"][:1] == (key,))
     rule = " or ".join(r.removeprefix("Input should be ").split(", unable")[0] for r in rules)
     return f"{key} must be {rule}, got {reprlib.repr(first['input'])}"

@@ -9,7 +9,7 @@ import pydantic
 import torch
 
 from torch_sgphp.runner import console, metrics, results
-from torch_sgphp.runner.config import Command, Count, option, read_config
+from torch_sgphp.runner.config import Command, Count, option
 from torch_sgphp.runner.folder import RunFolder
 from torch_sgphp.runner.modelling import Fitting, Modelling, Placement
 from torch_sgphp.runner.splitting import Data
@@ -77,7 +77,7 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
         options = self.values_of(Fitting)
         module = SGPHPModule(fitted, seed=self.seed, log_every=self.log_every, **options)
         data = EventsDataModule(split.train, validation=split.validation, test=split.test)
-        recorder = training.Recorder(open_folder)
+        recorder = training.Recorder(open_folder, split.truth)
         started = time.perf_counter()
         with training.quiet_lightning():
             trainer = training.make_trainer([recorder], device, self.devices, self.num_nodes)
@@ -106,13 +106,14 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
         """The checkpoint to go on from, which must be of this very fit."""
         if not self.resume or not (folder := self._folder()).checkpoint.exists():
             return None
-        earlier = Fit.parse(read_config(folder.config))
-        for key, value in earlier:
-            ours = getattr(self, key)
-            if key.endswith("files"):
-                ours = [path.expanduser().resolve() for path in ours]
-            if ours != value and key not in (*_NOT_STORED, *_FREE_ON_RESUME):
+        ours, earlier = self.to_plain(), Fit.parse(Fit.read(folder.config)).to_plain()
+        for key, value in earlier.items():
+            if ours[key] != value and key not in (*_NOT_STORED, *_FREE_ON_RESUME):
                 raise ValueError(
-                    f"cannot resume {folder.path} with {key}={ours}: it was begun with {value}"
+                    f"cannot resume {folder.path} with {key}={ours[key]}: it began with {value}"
                 )
+        try:
+            torch.load(folder.checkpoint, map_location="cpu", weights_only=True)
+        except Exception as error:  # the unpickler's errors on foreign bytes have no common type
+            raise ValueError(f"{folder.checkpoint} is damaged: --overwrite starts anew") from error
         return folder.checkpoint

@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TextIO
 
 from torch_sgphp.data.text import csv_text
 
@@ -24,7 +24,7 @@ _WRITTEN = (
     "trigger.csv",
     "figures/baseline.png",
     "figures/trigger.png",
-    "figures/branching_matrix.png",
+    "figures/trigger_grid.png",
     "tensorboard/hparams.yaml",
     "tensorboard/**/events.out.tfevents.*",
 )
@@ -32,10 +32,13 @@ _WRITTEN = (
 
 @dataclasses.dataclass(frozen=True)
 class RunFolder:
+    """A folder for the results of `command`, which never replaces those of another command."""
+
     path: Path
+    command: str = "fit"
 
     @classmethod
-    def fresh(cls, name: str) -> Self:
+    def fresh(cls, name: str, command: str = "fit") -> Self:
         """A new folder under runs/, which no other run can also have picked."""
         stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
         Path("runs").mkdir(exist_ok=True)
@@ -46,7 +49,7 @@ class RunFolder:
             except FileExistsError:
                 continue
             break
-        return cls(path)
+        return cls(path, command)
 
     @property
     def config(self) -> Path:
@@ -66,17 +69,18 @@ class RunFolder:
 
     @property
     def is_run(self) -> bool:
-        return (self.path / _MARKER).is_file()
+        marker = self.path / _MARKER
+        return marker.is_file() and marker.read_bytes().strip() == self.command.encode()
 
     def check(self, *, reuse: bool, remedy: str = "--overwrite replaces it") -> None:
         """Refuse a folder that is in use, unless it is a run and `reuse` was asked for."""
         if self.is_run:
             if not reuse:
                 raise ValueError(f"{self.path} holds an earlier run: {remedy}")
-        elif self.path.exists() and (not self.path.is_dir() or any(self.path.iterdir())):
+        elif self.path.exists() and (not self.path.is_dir() or _in_use(self.path)):
             raise ValueError(
-                f"{self.path} exists and is not a run, so it is left alone: "
-                "give --out a new or empty folder"
+                f"{self.path} exists and is not a run of sgphp {self.command}, so it is left "
+                "alone: give --out a new or empty folder"
             )
 
     def open(self, config: str, *, clear: bool, also: Sequence[str] = ()) -> None:
@@ -91,7 +95,7 @@ class RunFolder:
                 for path in self.path.glob(pattern):
                     path.unlink()
         self.path.mkdir(parents=True, exist_ok=True)
-        (self.path / _MARKER).touch()
+        write_text(self.path / _MARKER, f"{self.command}\n")
         write_text(self.config, config)
 
     def figure(self, name: str) -> Path:
@@ -103,6 +107,11 @@ class RunFolder:
         write_text(self.path / "summary.json", to_json({"version": SUMMARY_VERSION} | summary))
 
 
+def _in_use(folder: Path) -> bool:
+    """A run that was killed as it made its folder leaves a half-written marker at most."""
+    return any(path.name != f".{_MARKER}.partial" for path in folder.iterdir())
+
+
 def write_text(path: Path, text: str) -> None:
     """Write a file whole or not at all."""
     partial = path.with_name(f".{path.name}.partial")
@@ -111,11 +120,15 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a table in which no text can act as a spreadsheet formula."""
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        for row in itertools.chain([header], rows):
-            writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in row)
+        write_rows(file, header, rows)
+
+
+def write_rows(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table in which no text can act as a spreadsheet formula."""
+    writer = csv.writer(file, lineterminator="\n")
+    for row in itertools.chain([header], rows):
+        writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in row)
 
 
 def to_json(content: dict[str, Any]) -> str:

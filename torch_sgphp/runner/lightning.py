@@ -185,7 +185,8 @@ class SGPHPModule(LightningModule):
             self._record({"ValidationLL": self._score(metrics.pooled(self.model), batch.data)})
 
     def test_step(self, batch: Pass) -> None:
-        self._record({"TestLL": self._score(metrics.pooled(self.model), batch.data)})
+        score = self._score(metrics.pooled(self.model), batch.data)
+        self.log("TestLL", score, batch_size=1, sync_dist=True)
 
     def on_train_end(self) -> None:
         fitter = self.fitter
@@ -195,7 +196,7 @@ class SGPHPModule(LightningModule):
         self._batches = []
         if self.trainer.is_global_zero:
             for note in notes:
-                warnings.warn(note, stacklevel=2)
+                warnings.warn(note, stacklevel=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = self._restored if self.fitter is None else self.fitter.state_dict()
@@ -230,4 +231,4 @@ class SGPHPModule(LightningModule):
         for logger in self.loggers:
             logger.log_metrics(values, step=len(self.fitter.history) if self.fitter else 0)
         if monitored:
-            self.log_dict(values, logger=False, on_step=False, on_epoch=True, batch_size=1)
+            self.log_dict(values, logger=False, batch_size=1, sync_dist=not self.training)

@@ -59,12 +59,14 @@ class Reading(Section):
     since: str | None = option(None, "the first date observed, as in 2013-01-07", "DATE")
     until: str | None = option(None, "the last date observed, that day included", "DATE")
     weekdays: bool = option(False, "with --sequence day, keep Monday to Friday only")
-    start: NumberOrText | None = option(None, "where each window starts: a number or a column")
-    end: NumberOrText | None = option(None, "where each window ends: a number or a column")
+    start: NumberOrText | None = option(
+        None, "where each window starts: a number, a column or first"
+    )
+    end: NumberOrText | None = option(None, "where each window ends: a number, a column or last")
     timezone: str | None = option(None, "the zone that cuts the days, as in Europe/Paris", "ZONE")
     day_first: bool | None = option(None, "01/02/2013 is 1 February; by default detected")
     time_format: str | None = option(
-        None, "a strptime pattern, epoch_s, epoch_ms, epoch_us, epoch_ns or number", "FORMAT"
+        None, "a strptime pattern, epoch_s, epoch_ms, epoch_us, epoch_ns, excel or number", "FORMAT"
     )
     encoding: str | None = option(None, "of a text file; by default detected", "NAME")
     decimal: str | None = option(None, "the decimal mark; by default detected", "MARK")
@@ -73,12 +75,15 @@ class Reading(Section):
     deround: bool = option(True, "spread rounded times over their interval (default: on)")
     seed: Seed = option(0, "for that spreading, and for every other random draw", "N")
 
-    def read_files(self, files: list[Path], **changes: Any) -> EventSequences:
-        """Read `files`, and print what was assumed or changed in them."""
+    def read_files(
+        self, files: list[Path], *, said: tuple[str, ...] = (), **changes: Any
+    ) -> EventSequences:
+        """Read `files`, and print what was assumed or changed in them, unless it was `said`."""
         paths = [path.expanduser() for path in files]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             data = read_events(paths, **self.values_of(Reading) | changes)
         for text in data.notes:
-            console.note(text)
+            if text not in said:
+                console.note(text)
         return data

@@ -91,13 +91,15 @@ class Data(Reading, Source, HoldingOut):
             raise ValueError(f"{twice[0]} is in more than one of the training and held-out parts")
         return self
 
+    def whole(self) -> EventSequences:
+        """The events of `files` or `case`, before any are held out."""
+        if self.case:
+            return CASES[self.case].simulate(self.case_sequences, seed=self.seed)
+        return self.read_files(self.files)
+
     def load(self) -> Split:
         """Read or simulate the events, and split them. Notes are printed on the way."""
-        truth = CASES[self.case] if self.case else None
-        if truth is None:
-            train = self.read_files(self.files)
-        else:
-            train = truth.simulate(self.case_sequences, seed=self.seed)
+        train, truth = self.whole(), CASES[self.case] if self.case else None
         test = self._read_part(train, self.test_files, self.test_split)
         validation = self._read_part(train, self.validation_files, self.validation_split)
         if self.holdout_from is not None:
@@ -121,7 +123,7 @@ class Data(Reading, Source, HoldingOut):
         if not files and not split:
             return None
         names = train.type_names and list(train.type_names)
-        return self.read_files(files or self.files, split=split, type_names=names)
+        return self.read_files(files or self.files, said=train.notes, split=split, type_names=names)
 
 
 def _cut(

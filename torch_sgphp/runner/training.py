@@ -10,8 +10,11 @@ from typing import Any
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.image import imsave
 from tqdm.auto import tqdm
 
+from torch_sgphp.analysis.cases import Case
+from torch_sgphp.runner import figures
 from torch_sgphp.runner.folder import RunFolder
 
 
@@ -33,17 +36,19 @@ class Pacer:
 
 
 class Recorder(Callback):
-    """Shows progress and keeps a checkpoint.
+    """Shows progress, logs figures and keeps a checkpoint.
 
     Args:
         open_folder: called on the first rank once all input has passed its checks, so that bad
             input neither leaves a folder nor costs an earlier run.
+        truth: the process to draw beside the fit, if it is known.
     """
 
-    def __init__(self, open_folder: Callable[[], RunFolder]) -> None:
-        self.open_folder = open_folder
+    def __init__(self, open_folder: Callable[[], RunFolder], truth: Case | None) -> None:
+        self.open_folder, self.truth = open_folder, truth
         self.folder: RunFolder | None = None
-        self.pacer = Pacer(10)
+        self.saving, self.drawing = Pacer(10), Pacer(20)
+        self.next_figure = 1
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         passes = len(module.fitter.history)
@@ -63,12 +68,31 @@ class Recorder(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         self.bar.set_postfix(objective=f"{module.fitter.history[-1]:.2f}", refresh=False)
         self.bar.update()
-        if trainer.strategy.broadcast(self.pacer.due) or module.fitter.done:
-            with self.pacer.running():
+        passes, done = len(module.fitter.history), module.fitter.done
+        # The curves change most at first, so passes 1, 3, 9 and so on are always drawn.
+        due = passes >= self.next_figure or self.drawing.due
+        if self.folder is not None and module.published and due and not done:
+            self.next_figure = max(self.next_figure, 3 * passes)
+            with self.drawing.running():
+                self._draw(trainer, module, final=False)
+        if trainer.strategy.broadcast(self.saving.due or done):
+            with self.saving.running():
                 self._checkpoint(trainer)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self.bar.close()
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        if self.folder is not None:
+            self._draw(trainer, module, final=True)
+
+    def _draw(self, trainer: Trainer, module: Any, *, final: bool) -> None:
+        writer, step = trainer.logger.experiment, len(module.fitter.history)  # type: ignore[union-attr]
+        for name, figure in figures.curves(module.model, self.truth, grid=final).items():
+            image = figures.pixels(figure)
+            writer.add_image(f"figures/{name}", image, step, dataformats="HWC")
+            if final and self.folder is not None:
+                imsave(self.folder.figure(name), image)
 
     def _checkpoint(self, trainer: Trainer) -> None:
         """Every rank takes part, and the first one writes."""

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+
+import torch_sgphp as sg
+from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(scope="module")
+def data():
+    return CASES[2].simulate(8, seed=0)
+
+
+def trainer(**settings):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    plain = {
+        "accelerator": "cpu",
+        "max_epochs": -1,
+        "enable_checkpointing": "callbacks" in settings,
+    }
+    return Trainer(**quiet | plain | settings)
+
+
+def module(inference="mean_field", **options):
+    return SGPHPModule(sg.SGPHP(100.0, 6.0, inference=inference), **options)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true"])
+def test_a_trainer_gives_the_answer_of_fit_whatever_is_held_out(data, precision):
+    model, fitted = sg.SGPHP(100.0, 6.0), module()
+    report = sg.fit(model, data[:4])
+    parts = EventsDataModule(data[:4], validation=data[4:6], test=data[6:])
+    runner = trainer(precision=precision)
+    runner.fit(fitted, datamodule=parts)
+    assert fitted.report == report
+    assert runner.global_step == report.passes
+    assert torch.equal(fitted.model.trigger.values, model.trigger.values)
+    assert "TestLL" not in runner.callback_metrics
+    (scores,) = runner.test(fitted, datamodule=parts, verbose=False)
+    assert scores["TestLL"] == pytest.approx(float(model.log_likelihood(data[6:]).mean()))
+
+
+def test_early_stopping_and_the_best_checkpoint_follow_the_validation_data(data, tmp_path):
+    best = ModelCheckpoint(tmp_path, monitor="ValidationLL", mode="max")
+    stop = EarlyStopping("ValidationLL", mode="max", patience=2, min_delta=1.0)
+    fitted = module(tolerance=np.float64(1e-3))
+    parts = EventsDataModule(data[:4], validation=data[4:])
+    trainer(callbacks=[best, stop]).fit(fitted, datamodule=parts)
+    assert fitted.report.passes == stop.stopped_epoch + 1
+    assert not fitted.report.converged
+    loaded = SGPHPModule.load_from_checkpoint(best.best_model_path, weights_only=True)
+    assert float(loaded(data[4:]).mean()) == pytest.approx(float(best.best_model_score))
+
+
+def test_checkpoints_of_both_stages_resume_to_the_same_answer(data, tmp_path):
+    whole, parts = module("em"), EventsDataModule(data[:3])
+    every = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
+    trainer(callbacks=[every]).fit(whole, datamodule=parts)
+    passes = whole.report.passes
+    for step in (passes // 2, passes - 1, passes):
+        resumed = module("em")
+        trainer().fit(resumed, datamodule=parts, ckpt_path=tmp_path / f"step={step}.ckpt")
+        assert resumed.report == whole.report
+        assert torch.equal(resumed.model.baseline.values, whole.model.baseline.values)
+
+    path = tmp_path / "step=1.ckpt"
+    with pytest.raises(ValueError, match="other data"):
+        trainer().fit(module("em"), datamodule=EventsDataModule(data[3:]), ckpt_path=path)
+    with pytest.raises(ValueError, match="the checkpoint has inference=em"):
+        trainer().fit(module(), datamodule=parts, ckpt_path=path)
+    torch.save(torch.load(path) | {"torch_sgphp": {"version": 2}}, path)
+    with pytest.raises(ValueError, match="format version 2"):
+        SGPHPModule.load_from_checkpoint(path)
+
+
+def test_max_steps_stops_the_fit(data):
+    fitted = module()
+    trainer(max_steps=3).fit(fitted, datamodule=EventsDataModule(data))
+    assert (fitted.report.passes, fitted.report.converged) == (3, False)
+
+
+def test_what_cannot_work_is_refused(data):
+    with pytest.raises(ValueError, match="got bf16-mixed"):
+        trainer(precision="bf16-mixed").fit(module(), datamodule=EventsDataModule(data))
+    with pytest.raises(TypeError, match="must be EventSequences"):
+        EventsDataModule([[1.0]])
+    with pytest.raises(ValueError, match="number of test sequences"):
+        EventsDataModule(data, test=data[:0])
+    with pytest.raises(ValueError, match="outside window"):
+        longer = sg.EventSequences.from_arrays([[1.0]], end=200.0)
+        trainer().fit(module(), datamodule=EventsDataModule(data, test=longer))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_cuda_gives_the_answer_of_the_cpu(data):
+    fits = {"cpu": module(), "cuda": module()}
+    for name, fitted in fits.items():
+        parts = EventsDataModule(data[:6], test=data[6:])
+        trainer(accelerator=name, devices=1).fit(fitted, datamodule=parts)
+    cpu, cuda = (fitted.model.trigger.values for fitted in fits.values())
+    assert torch.allclose(cpu, cuda, atol=1e-3 * float(cpu.max()))

@@ -1,0 +1,87 @@
+"""Runs that take real processes: two ranks, and one that is killed."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_sgphp as sg
+from tests.runner import ranks
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and the device lo")
+
+TOLERANCE = 1e-4  # of each curve's maximum, and in nats
+
+KILLED_IN_STEP_12 = """
+import os, signal, sys
+from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.runner.cli import main
+
+def step(self, reduce=None, step=Fitter.step):
+    if len(self.history) == 11:
+        os.kill(os.getpid(), signal.SIGKILL)
+    step(self, reduce)
+
+Fitter.step = step
+main(sys.argv[1:])
+"""
+
+
+def assert_same_curves(state, model):
+    for name, rate in (("baseline", model.baseline), ("trigger", model.trigger)):
+        error = (state[f"{name}.values"] - rate.values).abs().max()
+        assert error <= TOLERANCE * rate.values.max()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_two_ranks_give_the_answer_of_one(sgphp, summary, tmp_path, no_figures):
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, ranks.__file__, tmp_path]
+    done = subprocess.run(
+        command, env=os.environ | loopback, timeout=600, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("trained on") == 1
+
+    sgphp(ranks.COMMAND, "--out one")
+    one, two = summary("one"), summary("two")
+    assert (one["ranks"], two["ranks"], two["converged"]) == (1, 2, True)
+    assert_same_curves(sg.load("two/model.pt").state_dict(), sg.load("one/model.pt"))
+    events = EventAccumulator("two/tensorboard").Reload()
+    for tag, key in {"ELBO": "elbo", "TestLL": "test_ll", "ValidationLL": "validation_ll"}.items():
+        assert events.Scalars(tag)[-1].value == pytest.approx(one[key], abs=10 * TOLERANCE)
+
+    first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    for name, (model, data, options) in ranks.scenarios().items():
+        report = sg.fit(model, data, **options)
+        assert sum(first[name][0]) + sum(second[name][0]) == data.num_events
+        for _, objective, state in (first[name], second[name]):
+            assert objective == pytest.approx(report.objective[-1], abs=TOLERANCE)
+            assert_same_curves(state, model)
+    assert len(first["streamed"][0]) > 1
+    assert sum(first["typed"][0]) > 2 * sum(second["typed"][0]) > 0
+    assert second["empty"][0] == []
+
+
+def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures):
+    command = "fit --case 2 --case-sequences 6 --holdout 1 --support 6 --device cpu"
+    killed = [sys.executable, "-c", KILLED_IN_STEP_12, *command.split(), "--out", "run"]
+    status = subprocess.run(killed, env=os.environ | {"OMP_NUM_THREADS": "1"}).returncode
+    assert status == -signal.SIGKILL
+    assert Path("run/checkpoint.ckpt").exists()
+    assert "--resume" in sgphp("evaluate run", status=2).err
+    assert "support=5.0" in sgphp("fit --resume --out run --support 5", status=2).err
+
+    sgphp("fit --resume --out run")
+    sgphp(command, "--out whole")
+    assert summary("run") | {"seconds": 0} == summary("whole") | {"seconds": 0}
+    steps = [point.step for point in EventAccumulator("run/tensorboard").Reload().Scalars("ELBO")]
+    assert steps == list(range(1, summary("whole")["passes"] + 1))
+
+    Path("run/checkpoint.ckpt").write_bytes(b"half a checkpoint")
+    assert "damaged" in sgphp("fit --resume --out run", status=2).err
