@@ -25,7 +25,12 @@ def test_rounded_days_fit_their_true_ratio_after_deround(ratio, tolerance):
 def test_fit_warns_of_rounded_times():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="deround"):
-        fitted_ratio(from_arrays(round_by_hand(rng, hawkes_days(rng, 3, 0.0)), end=DAY))
+        fitted_ratio(from_arrays([np.floor(t) for t in hawkes_days(rng, 3, 0.3)], end=DAY))
+
+
+def test_fit_refuses_sequences_with_no_events():
+    with pytest.raises(ValueError, match="event"):
+        fitted_ratio(from_arrays([[], []], end=DAY))
 
 
 def test_order_shift_and_scale_do_not_change_the_fit():

@@ -98,3 +98,17 @@ def test_bare_dates_are_spread_over_their_days():
     data = sg.read_events(frame, unit="day")
     assert data.times.floor().tolist() == days[data.rows].tolist()
     assert stats.kstest(data.times.numpy() % 1, "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("low", [-0.5, 0.0])
+def test_jitter_within_the_minute_does_not_hide_heaps(low):
+    rng = np.random.default_rng(0)
+    days = [(times + low + rng.random(len(times))).clip(0, DAY) for times in ROUNDED]
+    assert "jitter" in rounding_warning(from_arrays(days, end=DAY))
+
+
+@pytest.mark.parametrize("period", [5, 10, 60])
+def test_a_smooth_rhythm_raises_no_alarm(period):
+    rng = np.random.default_rng(0)
+    days = [t[rng.uniform(-1, 1, len(t)) < np.cos(2 * np.pi * t / period)] for t in EXACT]
+    assert rounding_warning(from_arrays(days, end=DAY)) is None

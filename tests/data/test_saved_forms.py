@@ -8,6 +8,7 @@ import json
 import lzma
 import zipfile
 
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -237,3 +238,10 @@ def test_paths_that_are_no_use(write, tmp_path):
         read_raw([write(CSV)] * 2)
     with pytest.raises(ValueError, match="from_arrays"):
         read_raw([1.0, 2.0])
+
+
+def test_a_stray_cell_far_out_on_a_sheet(write):
+    book = openpyxl.load_workbook(io.BytesIO(FORMS["xlsx with typed cells"]))
+    book["Data"]["XFD50000"] = "x"
+    book.save(stored := io.BytesIO())
+    check(write(stored.getvalue()), sheet="data")

@@ -73,6 +73,7 @@ def test_day_or_month_first_is_settled_by_the_whole_column():
         (["01/02/2013", "03/02/2013"], {}, r"'01/02/2013'.*day_first"),
         (["13/02/2013", "14/02/2013", "02/15/2013"], {}, "row 2: '02/15/2013'"),
         (["13/01/05", "13/01/25"], {}, "year first or last"),
+        (["17:43", "18:00"], {}, "must include the date"),
         (["2013-02-30"], {}, "cannot be read"),
         (["2013-01-25 17:43 EST"], {}, "cannot be read"),
         (["2013-01-25 17:43Z", "2013-01-25 17:44"], {}, "row 1 has no UTC offset"),

@@ -52,6 +52,8 @@ class Assembly:
         table[TIME] = times = self.clock.read(table, columns)
         dated = times.dtype.kind == "M"
         problem = "cannot be read as a time" if dated else "is not a finite number"
+        if dated and np.isnat(times).all():
+            problem += ", nor can any row: time must include the date, or give time_format"
         table.reject(pd.isna(times) & table.is_event, columns, problem)
         table.require_events()
         unit = self.unit or ("minute" if dated else None)

@@ -81,6 +81,19 @@ def find_clock(readings: np.ndarray, second: float | None = None) -> Clock:
     return _fit_shares(readings, resolution, np.array([finest, *heaps]))
 
 
+def blurred_heaps(readings: np.ndarray, tick: float) -> bool:
+    """Whether readings crowd into every fifth tick, as heaps do once jittered within a tick."""
+    for snap in (np.rint, np.floor):
+        ticks, counts = np.unique(snap(readings / tick), return_counts=True)
+        places = (ticks % 5).astype(np.int64)
+        if (places == 0).sum() >= 20:
+            usual = np.quantile(counts[places == 0], 0.9)  # A few bursts prove nothing.
+            heap, *rest = np.bincount(places, counts.clip(max=usual), minlength=5)
+            if heap > 2 * max(rest) + 50 and max(rest) < 2 * min(rest):
+                return True
+    return False
+
+
 def is_multiple(values: np.ndarray, step: float, tolerance: float) -> np.ndarray:
     return np.abs(values - np.rint(values / step) * step) <= tolerance
 

@@ -19,6 +19,18 @@ _CLOCK = (
 _STAMP = rf"(?i)^(?P<date>.*?)(?:(?:^|t|[\s,_:]+(?:at )?){_CLOCK})?$"
 
 
+def try_iso(text: pd.Series) -> pd.Series:
+    """The quick way through a column that is all ISO 8601, bare or in UTC. Any other is kept."""
+    kind = pa.timestamp("us", "UTC" if text.str.endswith("Z").all() else None)
+    try:
+        values = pa.array(text, pa.large_string())
+        values[:10].cast(kind)  # A cast goes on to the end even after a failure.
+        stamps = values.cast(kind).to_pandas()
+    except pa.ArrowInvalid:
+        return text
+    return stamps if stamps.dt.year.between(100, 9998).all() else text
+
+
 def split_stamps(text: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
     """Each value's date as text, its seconds since midnight, and its seconds ahead of UTC.
 

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from torch_sgphp.data.arrays import sorting_order
-from torch_sgphp.data.clock import Clock, find_clock, is_multiple
+from torch_sgphp.data.clock import Clock, blurred_heaps, find_clock, is_multiple
 from torch_sgphp.data.notes import announce, counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS, duration, find_zone
 
+_SAMPLE = 4096
 _PLACEHOLDERS = {"00:00": 0, "00:01": 60, "12:00": 43200, "23:59": 86340}  # Seconds into the day.
 
 
@@ -33,7 +34,7 @@ def rounding_warning(data: EventSequences) -> str | None:
     """What to tell someone about to fit `data`, if a sample of its times is heaped or tied."""
     if data.num_events < 30:
         return None
-    sample = _Sample.of(data, 4096)
+    sample = _Sample.of(data, _SAMPLE)
     clock, _ = sample.best_clock(_second(data))
     tied, adjacent = sample.share_within(0.0), sample.share_within(1.5 * clock.resolution)
     crowded = clock.resolution > 0 and (tied >= 0.05 or adjacent >= 0.25)
@@ -42,7 +43,7 @@ def rounding_warning(data: EventSequences) -> str | None:
             f"{_describe(clock, tied, data)} Rounding can pose as excitation, or hide it: "
             "spread the times with deround before fitting."
         )
-    return _unexplained_ties(tied)
+    return sample.beyond_repair(clock, data.unit)
 
 
 def spread_times(data: EventSequences, seed: int) -> EventSequences:
@@ -59,10 +60,12 @@ def spread_times(data: EventSequences, seed: int) -> EventSequences:
     for found in placeholders:
         events.telling &= ~found.events
     clock, readings = events.best_clock(second)
-    tied, notes = events.share_within(0.0), []
+    tied, notes = events.share_within(0.0), list[str]()
     coarse = events.feels(clock)
     if not (coarse or placeholders):
-        notes = [note] if (note := _unexplained_ties(tied)) else []
+        notes = (
+            [note] if (note := _Sample.of(data, _SAMPLE).beyond_repair(clock, data.unit)) else []
+        )
         return dataclasses.replace(data, notes=(*data.notes, *notes)).to(device)
 
     times, index = data.times.numpy(), data.sequence_index.numpy()
@@ -144,6 +147,24 @@ class _Sample:
         step = clock.widths[-1] if clock.heaped else clock.resolution
         return step > 0 and (self.share_within(step) >= 0.01 or self.share_within(50 * step) > 0.5)
 
+    def beyond_repair(self, clock: Clock, unit: str | None) -> str | None:
+        """What looks wrong with times in which `deround` finds nothing to spread."""
+        if (tied := self.share_within(0.0)) >= 0.05:
+            return (
+                f"{tied:.0%} of events are tied with an earlier one, on no grid that deround "
+                "could find. Tied events do not excite each other: look for repeated rows."
+            )
+        for tick in (1.0, 60.0, 1 / 60) if unit is None else (60 / SECONDS[unit],):
+            if tick > 10 * clock.resolution and blurred_heaps(
+                self.readings[-1][self.telling], tick
+            ):
+                return (
+                    f"Times heap within {tick:.4g} of the multiples of {5 * tick:.4g}, as rounded "
+                    "times do after a little jitter. That can pose as excitation: give deround "
+                    "the times as they were recorded."
+                )
+        return None
+
     def share_within(self, lag: float) -> float:
         """The share of events that come at most `lag` after the one before."""
         return float((self.gaps <= lag).mean())
@@ -218,12 +239,3 @@ def _describe(clock: Clock, tied: float, data: EventSequences) -> str:
         facts.append(f"heap on multiples of {sizes}")
     ties = f"; {tied:.0%} are tied with an earlier event" if tied >= 0.005 else ""
     return f"Times {' and '.join(facts)}{ties}."
-
-
-def _unexplained_ties(tied: float) -> str | None:
-    if tied < 0.05:
-        return None
-    return (
-        f"{tied:.0%} of events are tied with an earlier one, on no grid that deround could find. "
-        "Tied events do not excite each other: look for repeated rows."
-    )

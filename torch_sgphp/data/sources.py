@@ -9,7 +9,6 @@ import io
 import lzma
 import os
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable
@@ -23,11 +22,12 @@ import pyarrow.parquet as pq
 
 from torch_sgphp.data import limits
 from torch_sgphp.data.delimited import decode, read_delimited
-from torch_sgphp.data.headers import HEADER_WITHIN, below_header, find_header, time_columns
+from torch_sgphp.data.headers import time_columns
 from torch_sgphp.data.nested import read_json, read_nested
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.pickles import load_plain
-from torch_sgphp.data.table import TEXT, Reading, Table, header_key, numbered, stack
+from torch_sgphp.data.table import Reading, Table, numbered, stack
+from torch_sgphp.data.workbooks import read_workbook
 
 _DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -79,7 +79,7 @@ def _load(name: str, reading: Reading) -> tuple[str, pd.DataFrame]:
     except (*_DAMAGED, pa.ArrowException) as error:
         raise ValueError(f"{name} is damaged or cut short: {error}") from None
     if content.startswith(b"PK\x03\x04"):
-        return "row", _read_workbook(name, content, reading)
+        return "row", read_workbook(name, content, reading)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is an old or encrypted Excel file: save it as xlsx or CSV")
     if re.match(rb"\x80[\x02-\x05]", content) or re.search(r"\.(pkl|pickle)(\.\w+)?$", name):
@@ -103,7 +103,10 @@ def _unpack(name: str, content: bytes) -> bytes:
             return content
         if len(members) != 1:
             raise ValueError(f"{name} must be xlsx or hold one file, and holds {listed(members)}")
-        return archive.read(members[0])
+        try:
+            return archive.read(members[0])
+        except ValueError as error:
+            raise zipfile.BadZipFile(error) from None
     for magic, opener in _DECOMPRESSORS.items():
         if content.startswith(magic):
             stream, unpacked = opener(io.BytesIO(content)), io.BytesIO()
@@ -124,35 +127,3 @@ def _from_frame(name: str, frame: pd.DataFrame, reading: Reading) -> tuple[str, 
     if time and len(frame) and isinstance(frame[time[0]].iloc[0], list | tuple | np.ndarray):
         return "record", read_nested(name, frame.to_dict("records"), limits.MAX_ROWS, reading)
     return "row", numbered(frame, np.arange(len(frame)))
-
-
-def _read_workbook(name: str, content: bytes, reading: Reading) -> pd.DataFrame:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Of styles, which mean nothing here.
-            sheets = pd.read_excel(
-                io.BytesIO(content), None, header=None, dtype=object, na_filter=False
-            )
-    except Exception as error:  # A damaged workbook can raise nearly anything.
-        raise ValueError(f"{name} is not a readable xlsx workbook: {error}") from None
-    grids = {title: cells.map(str).astype(TEXT) for title, cells in sheets.items() if cells.size}
-    if reading.sheet is not None:
-        grids = {k: v for k, v in grids.items() if header_key(k) == header_key(reading.sheet)}
-        if not grids:
-            raise ValueError(
-                f"sheet must be a sheet of {name} that is not empty, got {reading.sheet!r}; "
-                f"the sheets are {listed(list(sheets))}"
-            )
-    if not grids:
-        raise ValueError(f"{name} is empty")
-    found = {
-        k: find_header(v[:HEADER_WITHIN].values.tolist(), reading.time) for k, v in grids.items()
-    }
-    title = max(found, key=lambda title: found[title][0])
-    if len(grids) > 1:
-        reading.notes.append(
-            f"Read only sheet {title!r} of {name}, which has {listed(list(grids))}."
-        )
-    above = found[title][2]
-    cells = grids[title].iloc[above:]
-    lines = np.arange(len(cells)) + above + 1
-    return below_header(name, cells.iloc[0].tolist(), cells, lines, reading)

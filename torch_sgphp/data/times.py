@@ -8,7 +8,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from torch_sgphp.data.dates import from_parts, parse_dates, split_stamps
+from torch_sgphp.data.dates import from_parts, parse_dates, split_stamps, try_iso
 from torch_sgphp.data.decimals import is_numeric, read_numbers
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.table import Table, header_key
@@ -98,6 +98,8 @@ class TimeReader:
     def _stamps(self, table: Table, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's date, seconds since midnight and seconds ahead of UTC."""
         values = table.frame[column]
+        if not pd.api.types.is_datetime64_any_dtype(values):
+            values = try_iso(table.text(column))
         if pd.api.types.is_datetime64_any_dtype(values):
             index = pd.DatetimeIndex(values)
             written, ahead = index.tz_localize(None).to_numpy("M8[us]"), np.full(len(index), np.nan)
@@ -105,12 +107,11 @@ class TimeReader:
                 ahead = (written - index.tz_convert(None).to_numpy("M8[us]")) / np.timedelta64(
                     1, "s"
                 )
-                self.timezone = self.timezone or getattr(
-                    index.tz, "key", getattr(index.tz, "zone", None)
-                )
+                named = getattr(index.tz, "key", getattr(index.tz, "zone", None))
+                self.timezone = self.timezone or (None if named == "UTC" else named)
             dates = written.astype("M8[D]").astype("M8[us]")
             return dates, (written - dates) / np.timedelta64(1, "s"), ahead
-        text, seconds, ahead = split_stamps(table.text(column))
+        text, seconds, ahead = split_stamps(values)
         where = f"{column} of {table.files[0].name}"
         return parse_dates(text, self.day_first, where, table.notes), seconds, ahead
 
