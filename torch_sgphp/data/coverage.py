@@ -18,11 +18,11 @@ def edge_is_partial(day: np.ndarray, seconds: np.ndarray) -> bool:
         seconds: (N,) its time since midnight. Mirror both to ask about the last day.
     """
     first, days = seconds[day == 0].min(), int(day.max())
-    if days == 0:
-        return bool((len(day) - 1) * first > _TELLING * np.ptp(seconds) > 0)
+    if days == 0:  # Judged by its own mean rate, which a quiet night falls well short of.
+        return bool((len(day) - 1) * first > 4 * _TELLING * np.ptp(seconds) > 0)
     earlier = np.bincount(day[seconds < first], minlength=days + 1)[1:]
-    usual = np.median(earlier)
-    return bool(usual >= _TELLING or (usual >= 3 and days >= 20 and earlier.min() > 0))
+    usual, quiet = np.quantile(earlier, [0.5, 0.1])
+    return bool((usual >= _TELLING and quiet >= 3) or (days >= 20 and earlier.min() >= 2))
 
 
 def gap_notes(
