@@ -76,6 +76,9 @@ class Conditional:
     def log_intensity(self) -> Tensor:
         if self.filter is not None:
             return self.filter.log_intensity()
+        if self.process.model is None:  # Functions have too many nodes for W.
+            every = self.by_type(self.sequence, self.data.times, integral=False)
+            return every.gather(1, self.types[:, None])[:, 0].log()
         rates = self.layout.join(self.process.baseline, self.process.trigger)
         return torch.add(*intensity_parts(self.layout, self.data, rates)).log()
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ def evaluate(name: str, function: Function, x: Tensor) -> Tensor:
     The function may be written for NumPy, for torch or for one number at a time. What does not
     depend on x may be returned, or given in place of the function, as a constant.
     """
+    if not (callable(function) or isinstance(function, Real | list | tuple | np.ndarray | Tensor)):
+        raise ValueError(f"{name} must be a function or a number, got {function!r}")
     values = _call(name, function, x) if callable(function) else _as_tensor(function)
     values = values.to(x.device)
     if values.shape[-1:] not in (x.shape, (1,)):

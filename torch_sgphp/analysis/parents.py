@@ -46,8 +46,13 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
         best.scatter_reduce_(0, child, rate, "amax")
         wins = (rate == best[child]) & (rate > 0)
         likeliest.scatter_reduce_(0, child[wins], parent[wins], "amax")
-    scored = score(layout, data, process.baseline, process.trigger, process.concentration)
-    background, found = scored.background_probability, likeliest >= 0
+    if (concentration := process.concentration) is None:
+        mu = process.background(data, sequence, types, data.times)[0]
+        background = mu / (mu + total)
+    else:
+        scored = score(layout, data, process.baseline, process.trigger, concentration)
+        background = scored.background_probability
+    found = likeliest >= 0
     return Causes(
         background_probability=background,
         parent=likeliest,
