@@ -64,7 +64,9 @@ class Case:
         sequence, types = data.sequence_index, process.layout.types_of(data)
 
         def pick(name: str, function: Function, row: Tensor, x: Tensor) -> Tensor:
-            values = evaluate(name, function, x).reshape(-1, len(x))
+            # At exactly K points, a constant for each type would pass for a value at each point.
+            points = x.repeat(2) if len(x) == count else x
+            values = evaluate(name, function, points).reshape(-1, len(points))
             return values.gather(0, row[None] % len(values))[0]
 
         clock = data.times - data.origin[sequence]

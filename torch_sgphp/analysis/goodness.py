@@ -59,7 +59,9 @@ class GoodnessOfFit:
             rank = np.unique(count + 1 - np.geomspace(count, 1, points).round().astype(np.int64))
         # 1 - the i-th of n sorted uniform variables is Beta(n + 1 - i, i).
         expected, low, high = (
-            torch.as_tensor(-np.log(special.betaincinv(count + 1 - rank, rank, 1 - p)))
+            torch.as_tensor(
+                -np.log(special.betaincinv(count + 1 - rank, rank, 1 - p)), device="cpu"
+            )
             for p in (0.5, *tails(level))
         )
         return QQ(expected, self.residuals.sort().values.cpu()[rank - 1], low, high)
@@ -79,9 +81,10 @@ def ks_test(compensator: Any, tail: Any, lengths: Any) -> GoodnessOfFit:
     """
     from scipy import stats  # Takes most of a second to import.
 
-    gaps = torch.as_tensor(compensator, dtype=torch.float64)
-    tail = torch.as_tensor(tail, dtype=torch.float64, device=gaps.device)
-    ends = torch.as_tensor(lengths, device=gaps.device).cumsum(0)
+    device = compensator.device if isinstance(compensator, Tensor) else "cpu"
+    gaps = torch.as_tensor(compensator, dtype=torch.float64, device=device)
+    tail = torch.as_tensor(tail, dtype=torch.float64, device=device)
+    ends = torch.as_tensor(lengths, device=device).cumsum(0)
     count = int(ends[-1]) if len(ends) else 0
     if gaps.shape != (count,) or tail.shape != ends.shape:
         raise ValueError(
