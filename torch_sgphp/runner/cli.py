@@ -3,6 +3,7 @@
 import argparse
 import importlib.metadata
 import inspect
+import io
 import os
 import sys
 import warnings
@@ -28,6 +29,8 @@ COMMANDS: dict[str, type[Command]] = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives one line on standard error, and status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A type's name must not cost the result.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: warn(str(message))

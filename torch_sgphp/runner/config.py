@@ -10,9 +10,12 @@ from typing import Annotated, Any, ClassVar, Self
 import pydantic
 import yaml
 
+from torch_sgphp.data.notes import quoted
+
 VERSION = 1
 _MAX_BYTES = 10_000_000
 
+Rivals = tuple[tuple[str, ...], ...]
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 Fraction = Annotated[float, pydantic.Field(gt=0, lt=1)]
 Count = Annotated[int, pydantic.Field(ge=1)]
@@ -36,7 +39,7 @@ class Section(pydantic.BaseModel):
         rivals: groups of settings, of which at most one each may be given.
     """
 
-    rivals: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    rivals: ClassVar[Rivals] = ()
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -173,8 +176,7 @@ def read_config(path: Path) -> dict[str, Any]:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path}, line {line}: this is not UTF-8 text; save it as UTF-8") from None
     except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise ValueError(f"{path}, line {line}: {error.problem}") from None
+        raise ValueError(f"{path}, {_locate(error.problem_mark)}: {error.problem}") from None
     except (yaml.YAMLError, RecursionError):
         raise ValueError(f"{path} cannot be read as YAML; save it as UTF-8 text") from None
     if not isinstance(content, dict):
@@ -192,6 +194,12 @@ def read_config(path: Path) -> dict[str, Any]:
             names = [value] if isinstance(value, str) else value
             values[key] = [_beside(path, name) for name in names]
     return values
+
+
+def _locate(mark: Any) -> str:
+    """A line's number, and its text with any odd character spelled out."""
+    text = mark.buffer.rstrip("\0").splitlines()[mark.line : mark.line + 1]
+    return f"line {mark.line + 1}" + "".join(f", {quoted(line)}" for line in text)
 
 
 def _absolute(path: str) -> str:

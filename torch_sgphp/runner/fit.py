@@ -3,13 +3,13 @@
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import pydantic
 import torch
 
 from torch_sgphp.runner import console, metrics, results
-from torch_sgphp.runner.config import Command, Count, option
+from torch_sgphp.runner.config import Command, Count, Rivals, option
 from torch_sgphp.runner.folder import RunFolder
 from torch_sgphp.runner.modelling import Fitting, Modelling, Placement
 from torch_sgphp.runner.splitting import Data
@@ -34,7 +34,7 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
       sgphp fit --resume --out runs/nyc
     """
 
-    rivals = (("overwrite", "resume"),)
+    rivals: ClassVar[Rivals] = (("overwrite", "resume"),)
 
     out: Path | None = option(None, "the run folder; by default a new one under runs/", "FOLDER")
     overwrite: bool = option(False, "replace the earlier run in --out")

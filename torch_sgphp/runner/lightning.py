@@ -89,6 +89,7 @@ class SGPHPModule(LightningModule):
         options: the keywords of `fit`, such as `memory_budget`.
 
     Attributes:
+        published: whether the last step was written into `model`.
         report: what `fit` would have returned, once the trainer has stopped.
     """
 
@@ -151,11 +152,14 @@ class SGPHPModule(LightningModule):
     def on_fit_start(self) -> None:
         model, data = self.model, self.data
         self._notes = prepare(model, data.train, self.options)
+        for part in (data.validation, data.test):
+            if part is not None:
+                dataclasses.replace(model.layout, models=1).check(part)
         self.fitter = fitter = Fitter(model, data.train, self.options)
         if self._restored is not None:
             fitter.load_state_dict(self._restored)
         self._batches = fitter.plan.batches(rank=self.global_rank, ranks=self.trainer.world_size)
-        self.report, self._restored = None, None
+        self.report, self._restored, self.published = None, None, False
 
     def training_step(self, batch: Pass) -> None:
         fitter = self.fitter
@@ -181,7 +185,7 @@ class SGPHPModule(LightningModule):
         self._record(values)
 
     def validation_step(self, batch: Pass) -> None:
-        if not self.trainer.sanity_checking:
+        if self.published or self.trainer.state.fn != "fit":
             self._record({"ValidationLL": self._score(metrics.pooled(self.model), batch.data)})
 
     def test_step(self, batch: Pass) -> None:

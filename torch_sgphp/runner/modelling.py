@@ -1,6 +1,6 @@
 """The settings that describe a model and its fit."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import torch
 
@@ -10,7 +10,7 @@ from torch_sgphp.nn.covariances import Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.runner import console
-from torch_sgphp.runner.config import Count, Positive, Section, option
+from torch_sgphp.runner.config import Count, Positive, Rivals, Section, option
 from torch_sgphp.runner.dates import amount
 from torch_sgphp.runner.splitting import Split
 
@@ -47,7 +47,7 @@ class Priors(Section):
 class Modelling(Priors):
     """The model."""
 
-    rivals = (("window", "period", "baseline"),)
+    rivals: ClassVar[Rivals] = (("window", "period", "baseline"),)
 
     support: Positive | Literal["auto"] = option(
         "auto", "the longest lag at which an event excites, in --unit", "LAG"

@@ -51,7 +51,7 @@ class FromRun(Reading, Placement, Command):
         own = _data_of(self.run)
         if own is None or self.files:
             return None
-        inherited = Reading(**self.inherited({"run": self.run}) | {"seed": self.seed})
+        inherited = Reading.parse(self.inherited({"run": self.run}) | {"seed": self.seed})
         return own if self.values_of(Reading) == inherited.values_of(Reading) else None
 
     def read_events(self, model: SGPHP) -> EventSequences:

@@ -1,14 +1,14 @@
 """The settings that name the events, and cut them into training, validation and test parts."""
 
 import dataclasses
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import pydantic
 
 from torch_sgphp.analysis.cases import CASES, Case
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.runner.config import Count, Fraction, NumberOrText, Paths, Section, option
+from torch_sgphp.runner.config import Count, Fraction, NumberOrText, Paths, Rivals, Section, option
 from torch_sgphp.runner.dates import time_in
 from torch_sgphp.runner.reading import Reading
 
@@ -38,7 +38,7 @@ class Split:
 class HoldingOut(Section):
     """Held-out data, which never steers the fit."""
 
-    rivals = (
+    rivals: ClassVar[Rivals] = (
         ("holdout", "holdout_tail", "holdout_from", "test_split", "test_files"),
         ("validation", "validation_tail", "validation_split", "validation_files"),
     )
@@ -59,7 +59,7 @@ class HoldingOut(Section):
 class Source(Section):
     """Simulated events, in place of files."""
 
-    rivals = (("files", "case"),)
+    rivals: ClassVar[Rivals] = (("files", "case"),)
 
     files: Paths = option([], "CSV, TSV, Parquet, xlsx, JSON or JSON Lines", "FILE", nargs="*")
     case: Annotated[int, pydantic.Field(ge=1, le=2)] | None = option(
