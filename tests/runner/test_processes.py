@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_sgphp as sg
 from tests.runner import ranks
+from torch_sgphp.inference.fitter import Fitter
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and the device lo")
 
@@ -85,3 +86,17 @@ def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures):
 
     Path("run/checkpoint.ckpt").write_bytes(b"half a checkpoint")
     assert "damaged" in sgphp("fit --resume --out run", status=2).err
+
+
+def test_a_run_that_is_asked_to_stop_does_not_report_success(
+    sgphp, no_figures, monkeypatch, capsys
+):
+    def step(self, reduce=None, step=Fitter.step):
+        step(self, reduce)
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Fitter, "step", step)
+    with pytest.raises(SystemExit, match="143"):
+        sgphp("fit --case 1 --case-sequences 2 --support 6 --out run")
+    assert "sgphp fit --resume --out run" in capsys.readouterr().err
+    assert not Path("run/summary.json").exists()

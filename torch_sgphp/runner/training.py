@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,11 +11,12 @@ from typing import Any
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from matplotlib.image import imsave
 from tqdm.auto import tqdm
 
 from torch_sgphp.analysis.cases import Case
-from torch_sgphp.runner import figures
+from torch_sgphp.runner import console, figures
 from torch_sgphp.runner.folder import RunFolder
 
 
@@ -86,6 +88,10 @@ class Recorder(Callback):
         if self.folder is not None:
             self._draw(trainer, module, final=True)
 
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        if self.folder is not None and isinstance(exception, KeyboardInterrupt | SystemExit):
+            console.note(f"stopped; go on with: sgphp fit --resume --out {self.folder.path}")
+
     def _draw(self, trainer: Trainer, module: Any, *, final: bool) -> None:
         writer, step = trainer.logger.experiment, len(module.fitter.history)  # type: ignore[union-attr]
         for name, figure in figures.curves(module.model, self.truth, grid=final).items():
@@ -118,6 +124,8 @@ def quiet_lightning() -> Iterator[None]:
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", module="lightning")
             yield
+    except SIGTERMException:  # It would exit with status 0, as if the run had finished.
+        raise SystemExit(128 + signal.SIGTERM) from None
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
