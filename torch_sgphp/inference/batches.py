@@ -15,6 +15,7 @@ _CPU_BUDGET = 3.2e9  # bytes
 _SINGLE_PRECISION_FROM = 30_000  # events times types
 _SKETCH_ROWS = 16_384  # for each group, divided by the number of types
 _LEAST_SKETCH_ROWS = 3_000
+_STRATA = 32
 _ROW_BYTES, _WORKING_ROW_BYTES = 40, 160  # beside a row's lag weights: kept, and while building
 _LEAST_ROWS = 32
 
@@ -29,7 +30,8 @@ class Units(NamedTuple):
 class Prepared(NamedTuple):
     design: Design
     sketch: Design  # the rows from which the curvature is estimated
-    units: Units | None
+    weight: Tensor | None = None  # (T, R) how many events each of those rows stands for
+    units: Units | None = None
 
 
 class Batch:
@@ -52,19 +54,33 @@ class Plan:
     def __init__(self, model: SGPHP, data: EventSequences, options: Options) -> None:
         self.data, self.layout, self.device = data, model.layout, model.device
         self.levels = model.levels is not None
+        self.truncated = model.settings.preset != "paper"
         layout = self.layout
         _check_pairs(layout, data, options.max_pairs)
-        group = layout.group_of(data.sequence_index, layout.types_of(data))
-        self.events = torch.bincount(group, minlength=layout.groups).to(self.device)
+        sequence = data.sequence_index
+        stratum = self._stratum(
+            layout.group_of(sequence, layout.types_of(data)),
+            data.times - layout.zero(data)[sequence],
+        )
+        strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
+        self.events = strata.view(-1, _STRATA).sum(1)
         rows = max(_SKETCH_ROWS // layout.types, _LEAST_SKETCH_ROWS)
-        self.stride = torch.ones_like(self.events)
-        if not self.levels:
-            self.stride = (self.events // rows).clamp(min=1)
+        self.stride = (strata * _STRATA // rows).clamp(min=1)
         large = data.num_events * layout.types >= _SINGLE_PRECISION_FROM
         single = large or model.baseline.values.dtype != torch.float64
         self.dtype = options.pass_dtype or (torch.float32 if single else torch.float64)
         self.budget = options.memory_budget or _default_budget(self.device)
         self.row_bytes = layout.types * layout.trigger.nodes * self.dtype.itemsize + _ROW_BYTES
+
+    def exposures(self) -> list[Tensor]:
+        """(B, C, G) for the baseline, then for the triggers."""
+        layout, data = self.layout, self.data
+        owner = torch.arange(len(data), device=data.device) % layout.models
+        per_model = (
+            layout.baseline_exposure(data, owner, layout.models)[:, None],
+            layout.trigger_exposure(data, truncated=self.truncated),
+        )
+        return [each.to(self.device).repeat_interleave(layout.types, 0) for each in per_model]
 
     def batches(self, *, rank: int = 0, ranks: int = 1) -> list[Batch]:
         """One rank's share of the data, in which no event or sequence is repeated."""
@@ -97,17 +113,25 @@ class Plan:
             part = data[piece.first : piece.last].to(self.device)
             each = torch.arange(len(part), device=self.device)
             exposure = layout.baseline_exposure(part, each, len(part))
-            return Prepared(design, design, Units(unit, exposure))
+            return Prepared(design, design, units=Units(unit, exposure))
         if (self.stride == 1).all():
-            return Prepared(design, design, None)
-        # The choice rests on each event's place in its own sequence, so no split can change it.
+            return Prepared(design, design)
+        # The choice rests on each event and its own sequence, so no split of the data changes it.
         offsets = data.offsets[piece.first : piece.last + 1].to(self.device)
         local = events.sequence[rows] - piece.first
         place = torch.arange(piece.lo, piece.hi, device=self.device) - offsets[local]
-        clock = (events.clock[rows] * (997.3 / layout.baseline.length) + 0.123).long()
-        drawn = _scramble(_scramble(place + offsets.diff()[local] * 7919) + clock)
-        sampled = rows[drawn % self.stride[events.group[rows]] == 0]
-        return Prepared(design, layout.design(events, sampled, self.dtype)[0], None)
+        stratum = self._stratum(events.group, events.clock)
+        fine = (layout.baseline.to_unit(events.clock[rows]) * 997 + 0.3183).long()
+        drawn = _scramble(_scramble(place * 7919 + offsets.diff()[local]) + fine)
+        sampled = rows[drawn % self.stride[stratum[rows]] == 0]
+        sketch, event = layout.design(events, sampled, self.dtype)
+        return Prepared(design, sketch, self.stride[stratum[event]].to(self.dtype))
+
+    def _stratum(self, group: Tensor, clock: Tensor) -> Tensor:
+        """Quiet times are sampled apart from busy ones, since each of their events says more."""
+        # The odd shift keeps the boundaries off round clock times, where rounding would decide.
+        part = (self.layout.baseline.to_unit(clock) * _STRATA + 0.3183).floor_().long()
+        return group * _STRATA + part % _STRATA
 
 
 def _scramble(numbers: Tensor) -> Tensor:

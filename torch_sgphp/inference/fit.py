@@ -8,8 +8,10 @@ from tqdm.auto import tqdm
 
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference import gibbs, stochastic
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.support import choose_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 
@@ -18,16 +20,22 @@ class Report:
     """How a fit went.
 
     Attributes:
-        converged: whether every model in the batch converged.
-        passes: how often the data was read.
+        converged: whether every model in the batch converged and, under Gibbs, the chains mixed.
+        passes: how often the data was read, Gibbs sweeps aside; with `minibatch`, the steps.
         objective: the ELBO or, under EM, the log posterior after each step, summed over the batch.
+            With `minibatch`, that of each step's own sequences.
+        support: the one given, or the one chosen.
         warnings: what the fit warned of.
+        r_hat, effective_sample_size: under Gibbs, the worst over both rates.
     """
 
     converged: bool
     passes: int
     objective: list[float] = dataclasses.field(repr=False)
     warnings: tuple[str, ...] = ()
+    support: float | None = None
+    r_hat: float | None = None
+    effective_sample_size: float | None = None
 
 
 def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
@@ -35,37 +43,69 @@ def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     require_sequences(data)
     if data.num_events == 0:
         raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
+    if model.settings.support == "auto":
+        model.set_support(choose_support(model, data, options))
+    model.layout.check(data)
     model.unit = data.unit
     model.type_names = data.type_names if model.num_types else None
-    model.check(data)
-    return [note] if (note := rounding_warning(data)) else []
+    notes = [note] if (note := rounding_warning(data)) else []
+    if model.num_types is None and data.types is not None and data.types.any():
+        notes.append(
+            "the data has event types, which are fitted as one: num_types keeps them apart"
+        )
+    return notes
 
 
 def conclude(fitter: Fitter) -> list[str]:
     """Write the result into the model, and say what is amiss with it."""
     fitter.publish()
-    notes = []
+    notes = fitter.model.cautions()
     if not fitter.converged:
-        notes.append(f"the fit did not converge in {len(fitter.history)} passes: raise max_passes")
+        notes.append(f"the fit did not converge in {fitter.max_passes} passes: raise max_passes")
     return notes
 
 
 def fit(
     model: SGPHP, data: EventSequences, *, seed: int = 0, progress: bool = True, **options: Any
 ) -> Report:
-    """Fit `model` to `data` in place, from a fresh start, on the model's device."""
+    """Fit `model` to `data` in place, from a fresh start, on the model's device.
+
+    Args:
+        seed: for Gibbs sampling and minibatches. EM and mean field draw no random number.
+        progress: show a progress bar once the fit has taken half a second.
+        options: `max_passes`, `tolerance`, `accelerate`, `memory_budget`, `max_pairs`,
+            `precision`, `minibatch`, `steps`, `chains`, `draws`, `warmup`: see `Options`.
+    """
+    known = [field.name for field in dataclasses.fields(Options)]
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(
+            f"fit has no option {unknown[0]}; it has seed, progress, {', '.join(known)}"
+        )
     settings = Options(**options)
-    notes = prepare(model, data, settings)
-    fitter = Fitter(model, data, settings)
-    batches = fitter.plan.batches()
-    with tqdm(desc="fit", unit=" passes", disable=not progress, delay=0.5, leave=False) as bar:
-        while not fitter.done:
-            for batch in batches:
-                fitter.observe(batch)
-            fitter.step()
-            bar.set_postfix(objective=f"{fitter.history[-1]:.2f}", refresh=False)
+    notes, mixing = prepare(model, data, settings), None
+    with tqdm(desc="fit", unit=" steps", disable=not progress, delay=0.5, leave=False) as bar:
+
+        def show(objective: float) -> None:
+            bar.set_postfix(objective=f"{objective:.2f}", refresh=False)
             bar.update()
-    notes += conclude(fitter)
+
+        parts = stochastic.minibatches(model, data, settings, seed) if settings.minibatch else []
+        fitter = Fitter(model, data[parts[0]] if parts else data, settings)
+        fitter.run(show)
+        stochastic.absorb(fitter, data, parts[1:], show)
+        notes += conclude(fitter)
+        if model.inference == "gibbs":
+            bar.set_description("sample", refresh=False)
+            bar.total = bar.n + settings.warmup + settings.draws
+            mixing = gibbs.sample(model, data, seed=seed, options=settings, after_sweep=bar.update)
+            notes += mixing.warnings
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Report(fitter.converged, len(fitter.history), fitter.history, tuple(notes))
+    return Report(
+        converged=fitter.converged and not (mixing and mixing.warnings),
+        passes=len(fitter.history),
+        objective=fitter.history,
+        support=model.support,
+        warnings=tuple(notes),
+        **(mixing._asdict() if mixing else {}),
+    )

@@ -8,32 +8,40 @@
         fitter.step()
     fitter.publish()
 
-Each pass evaluates a trial state. A group keeps its trial only if the objective rose.
+Each pass evaluates a trial state. A group keeps its trial only if the objective did not fall.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import laplace
+from torch_sgphp.inference import curvature, laplace
 from torch_sgphp.inference.batches import Batch, Plan
 from torch_sgphp.inference.hyperparameters import learns
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.proposal import Trust, mend_sketch, propose
+from torch_sgphp.inference.proposal import Trust, propose
 from torch_sgphp.inference.state import State, choose, named_tensors, per_group, tree_map
 from torch_sgphp.inference.statistics import Statistics, accumulate
 from torch_sgphp.nn.model import SGPHP
 
 STATE_VERSION = 1
-_LEARN_FROM, _SCAN_AT = 3, (4, 8)  # steps
-_SETBACKS = 3  # rejected steps in a row, after which a group takes a closed-form step
+_LEARN_FROM = 2  # steps
+_SCAN_BELOW = (3.0, 0.1)  # nats: distant hyperparameters are tried as the gain falls below each
+_SETBACKS = 5  # rejected steps in a row, after which a group takes a closed-form step
 _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
+
+
+class _Stored(NamedTuple):
+    best: State
+    trial: State
+    trust: Trust
+    active: Tensor
+    curvature: Tensor
 
 
 class Fitter:
@@ -49,7 +57,7 @@ class Fitter:
         self.history: list[float] = []
         self.stages = self._stages()
         self.stage = 0
-        self._begin(self.objective.first_state(self.plan), self.plan.events.double() / 30 + 1)
+        self._begin(self.objective.first_state(self.plan), self.plan.events.double() / 3 + 1)
         nodes = self.plan.layout.nodes
         self.curvature = self.best.objective.new_zeros(len(self.active), nodes, nodes)
 
@@ -82,6 +90,10 @@ class Fitter:
         return self.stages[self.stage][1]
 
     @property
+    def learning(self) -> bool:
+        return not self.objective.point and any(map(learns, self.objective.rates))
+
+    @property
     def max_passes(self) -> int:
         return self.options.max_passes or (_MAX_PASSES if self.stages[-1][1] else _MAX_PLAIN_PASSES)
 
@@ -95,9 +107,19 @@ class Fitter:
         if self._statistics is None:
             self._query = self.objective.query(self.trial)
             # The curvature rests on the intensities alone, which settle long before the rates.
-            early = self.steps in (0, 1, 3) or self.steps % (7 if self.accelerated else 50) == 0
-            self._statistics = Statistics.zeros(self._query, curvature=early)
+            refresh = self.steps in (1, 3) or self.steps % (7 if self.accelerated else 100) == 0
+            self._statistics = Statistics.zeros(self._query, curvature=refresh)
         return self._statistics
+
+    def run(self, after_step: Callable[[float], None] | None = None) -> None:
+        """Step until done, in one process. `after_step` is told the objective."""
+        batches = self.plan.batches()
+        while not self.done:
+            for batch in batches:
+                self.observe(batch)
+            self.step()
+            if after_step is not None:
+                after_step(self.history[-1])
 
     @torch.no_grad()
     def observe(self, batch: Batch) -> None:
@@ -121,70 +143,73 @@ class Fitter:
         gain = trial.objective - self.best.objective
         accepted = self.active & (gain >= 0 if self.accelerated else trial.objective.isfinite())
         self.active = self.active & ~self._settled(trial, gain)
+        self._update_curvature(statistics.curvature, trial, accepted)
         self.best = choose(accepted, trial, self.best.like(trial))
-        self.trust = self.trust.after(accepted)
-        if statistics.curvature.numel():
-            self._refresh_curvature(statistics.curvature, trial, accepted)
+        self.trust = self.trust.after(gain)
         self.steps += 1
         total, active = torch.stack([self.best.objective.sum(), self.active.sum()]).tolist()
         if not math.isfinite(total):
             raise FloatingPointError("the objective is not finite at the fit's starting point")
         self.history.append(total)
-        if active:
-            self.trial = self._next_trial(int(active))
-        elif self.stage + 1 < len(self.stages) and not self.done:
+        if active and self.accelerated:
+            self.trial = self._next_trial(gain)
+        elif active:
+            self.trial = self.objective.closed_form(self.best)
+        elif self.stage + 1 == len(self.stages):
+            self.converged = True
+        elif not self.done:
             self.stage += 1
             state = self.objective.moved(self.best, [term.factors for term in self.best.terms])
             self._begin(state, torch.ones_like(gain))
-        else:
-            self.converged = self.stage + 1 == len(self.stages)
 
     def _settled(self, trial: State, gain: Tensor) -> Tensor:
         """(B,) which groups have converged."""
-        tolerance = self.options.tolerance
+        tolerance, trust, events = self.options.tolerance, self.trust, self.plan.events
         if not self.accelerated:
-            # Plain updates gain little long before they arrive, so watch the rates themselves.
-            moves = [
-                (new.counts - old.counts).abs().sum((1, 2))
-                for new, old in zip(trial.terms, self.best.terms, strict=True)
-            ]
-            still = (moves[0] + moves[1]) < 1e-4 * tolerance * (self.plan.events + 1)
-            return (still & gain.isfinite()) | ~trial.objective.isfinite()
-        if self._learning and self.steps <= _SCAN_AT[-1]:
-            return torch.zeros_like(self.active)
-        rounding = 4 * torch.finfo(self.plan.dtype).eps * self.plan.events.sqrt()
-        undamped = gain.abs() * (1 + self.trust.damping) < tolerance + rounding
-        return undamped | ((self.trust.setbacks >= _SETBACKS) & ~(gain > tolerance * 1e-2))
+            # Plain updates gain little long before they arrive, so watch the counts themselves.
+            pairs = zip(trial.terms, self.best.terms, strict=True)
+            moved = sum((new.counts - old.counts).abs().sum((1, 2)) for new, old in pairs)
+            return gain.isfinite() & (moved < 1e-4 * tolerance * (events + 1))
+        noise = 4 * torch.finfo(self.plan.dtype).eps * events.sqrt()
+        # Damping shortens a step, and its gain with it.
+        small = (gain.abs() - noise) * (1 + trust.damping) < tolerance
+        foreseen = trust.expected < 10 * tolerance + noise
+        scanned = trust.scans >= (len(_SCAN_BELOW) if self.learning else 0)
+        stuck = (trust.setbacks >= _SETBACKS) & (gain < tolerance)
+        return (small & foreseen & scanned) | stuck
 
-    @property
-    def _learning(self) -> bool:
-        return not self.objective.point and any(map(learns, self.objective.rates))
-
-    def _refresh_curvature(self, curvature: Tensor, trial: State, accepted: Tensor) -> None:
-        terms = zip(self.objective.rates, trial.terms, strict=True)
-        scale = torch.cat(
-            [torch.full_like(t.exposure[0].flatten(), 1 / rate.axis.length) for rate, t in terms]
-        )
-        curvature.mul_(scale[:, None] * scale).mul_(per_group(self.plan.stride, curvature))
+    def _update_curvature(self, measured: Tensor, trial: State, accepted: Tensor) -> None:
+        if not measured.numel():
+            if self.accelerated:
+                curvature.carry(self.curvature, self.best, trial, accepted)
+            return
+        curvature.in_node_units(measured, self.plan.layout)
         if not self.plan.levels:
-            mend_sketch(curvature, trial)
-        self.curvature = torch.where(per_group(accepted, curvature), curvature, self.curvature)
+            curvature.mend(measured, trial)
+        torch.where(per_group(accepted, measured), measured, self.curvature, out=self.curvature)
 
-    def _next_trial(self, active: int) -> State:
-        if not self.accelerated:
-            return self.objective.closed_form(self.best)
-        inputs = (self.best, self.curvature, self.trust, self.plan.events)
-        index = self.active.nonzero()[:, 0] if active < len(self.active) else None
-        if index is not None:
+    def _next_trial(self, gain: Tensor) -> State:
+        """An accelerated step for the groups that are still active."""
+        trust, learn = self.trust, self.learning and self.steps >= _LEARN_FROM
+        below = gain.new_tensor([*_SCAN_BELOW, -math.inf])[trust.scans.long()]
+        scan = self.active & (gain.abs() < below) & learn
+        stuck = self.active & (trust.setbacks >= _SETBACKS)
+        any_scan, any_stuck = torch.stack([scan.any(), stuck.any()]).tolist()
+        inputs = (self.best, self.curvature, trust.damping, self.plan.events * scan)
+        index = self.active.nonzero()[:, 0]
+        if some := len(index) < len(self.active):
             inputs = tree_map(lambda values: values.index_select(0, index), inputs)
-        state, _, trust, _ = inputs
-        learn = self._learning and self.steps >= _LEARN_FROM
-        trial = propose(self.objective, *inputs, learn=learn, scan=self.steps in _SCAN_AT)
-        if (stuck := trust.setbacks >= _SETBACKS).any():
-            trial = choose(stuck, self.objective.closed_form(state).like(trial), trial)
-        if index is None:
-            return trial
-        return tree_map(lambda a, b: a.index_copy(0, index, b), self.best.like(trial), trial)
+        trial, expected = propose(
+            self.objective, *inputs[:3], learn=learn, scanning=inputs[3] if any_scan else None
+        )
+        self.trust = trust._replace(
+            expected=trust.expected.index_copy(0, index, expected), scans=trust.scans + scan
+        )
+        if some:
+            trial = tree_map(lambda a, b: a.index_copy(0, index, b), self.best.like(trial), trial)
+        if any_stuck:
+            trial = choose(stuck, self.objective.closed_form(self.best).like(trial), trial)
+        return trial
 
     @torch.no_grad()
     def publish(self) -> None:
@@ -197,41 +222,28 @@ class Fitter:
             concentration = state.spread.log_concentration.exp()
             levels.concentration.copy_(concentration.view_as(levels.concentration))
 
+    @property
+    def _stored(self) -> _Stored:
+        return _Stored(self.best, self.trial, self.trust, self.active, self.curvature)
+
     def state_dict(self) -> dict[str, Any]:
         """All that a fit needs to go on from the end of a step, as plain data and tensors."""
         plain = {name: getattr(self, name) for name in ("stage", "steps", "converged")}
-        tensors = {name: value.to("cpu", copy=True) for name, value in named_tensors(self._tensors)}
+        tensors = {name: value.to("cpu", copy=True) for name, value in named_tensors(self._stored)}
         return {"version": STATE_VERSION, "history": list(self.history), "tensors": tensors} | plain
 
-    def load_state_dict(self, stored: dict[str, Any]) -> None:
-        if stored["version"] != STATE_VERSION:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["version"] != STATE_VERSION:
             raise ValueError(
-                f"the checkpoint has format version {stored['version']} and this release reads "
+                f"the checkpoint has format version {state['version']} and this release reads "
                 f"version {STATE_VERSION}: upgrade torch_sgphp"
             )
-        tensors = {name: value.to(self.plan.device) for name, value in stored["tensors"].items()}
-        values = (tensors[name] for name, _ in named_tensors(self._tensors))
-        loaded = tree_map(lambda _: next(values), self._tensors)
+        values = (state["tensors"][name] for name, _ in named_tensors(self._stored))
+        loaded = tree_map(lambda _: next(values).to(self.plan.device, copy=True), self._stored)
         theirs, ours = loaded.best.terms[1].exposure, self.best.terms[1].exposure
-        if theirs.shape != ours.shape or not torch.allclose(theirs, ours):
+        same = loaded.curvature.shape == self.curvature.shape and theirs.shape == ours.shape
+        if not (same and torch.allclose(theirs, ours) and state["stage"] < len(self.stages)):
             raise ValueError("the checkpoint was made with other data or another model")
         self.best, self.trial, self.trust, self.active, self.curvature = loaded
-        self.stage, self.steps, self.converged = (
-            stored[k] for k in ("stage", "steps", "converged")
-        )
-        self.history, self._statistics = list(stored["history"]), None
-
-    @property
-    def _tensors(self) -> "_Tensors":
-        return _Tensors(self.best, self.trial, self.trust, self.active, self.curvature)
-
-
-from typing import NamedTuple
-
-
-class _Tensors(NamedTuple):
-    best: State
-    trial: State
-    trust: Trust
-    active: Tensor
-    curvature: Tensor
+        self.stage, self.steps, self.converged = state["stage"], state["steps"], state["converged"]
+        self.history, self._statistics = list(state["history"]), None

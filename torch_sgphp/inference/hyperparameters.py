@@ -20,11 +20,15 @@ from torch_sgphp.nn.factors import Basis
 from torch_sgphp.nn.linalg import cholesky, gram, identity_like, matvec, solve_lower
 from torch_sgphp.nn.rate import FIRST_AMPLITUDE, FIRST_LENGTHSCALE, SigmoidGPRate
 
+_COARSE = 6  # a scan tries the lengthscales that suit this many points, and each count below
 LADDER = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
-_HYPERPRIOR_WIDTH = 1.5  # of the log-normal priors, which are centred on the first values
+_WIDTH = 1.5  # of the log-normal priors, which are centred on the first values
+_LOW_WIDTH = 0.875  # for small amplitudes, which the ELBO likes more than the evidence does
+_STEP_AMPLITUDE = 12.0  # past this the sigmoid is a step, and the ELBO would creep up for ever
 _WORTH_GROWING = 0.1  # nats that the GP's residual takes from the ELBO
-_WORTH_JUMPING = 2.0  # nats
-_STENCIL = 0.01
+_WORTH_JUMPING = 0.5  # nats
+_STENCIL, _RADIUS = 0.002, 0.7  # in the logarithms
+_SCAN_AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 
 
 class Quadratic(NamedTuple):
@@ -41,12 +45,14 @@ def learns(rate: SigmoidGPRate) -> bool:
 
 def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: Tensor) -> Tensor:
     """Weak priors on the learned hyperparameters, scaled to peak at 1."""
-    distance = torch.zeros_like(log_amplitude)
+    cost = torch.zeros_like(log_amplitude)
     if rate.prior.variance is None:
-        distance = distance + (log_amplitude - math.log(FIRST_AMPLITUDE)).square()
+        away = log_amplitude - math.log(FIRST_AMPLITUDE)
+        cost = cost + (away / torch.where(away < 0, _LOW_WIDTH, _WIDTH)).square() / 2
+        cost = cost + (log_amplitude.exp() / _STEP_AMPLITUDE) ** 4
     if rate.prior.lengthscale is None:
-        distance = distance + (log_lengthscale - math.log(FIRST_LENGTHSCALE)).square()
-    return distance / (-2 * _HYPERPRIOR_WIDTH**2)
+        cost = cost + ((log_lengthscale - math.log(FIRST_LENGTHSCALE)) / _WIDTH).square() / 2
+    return -cost
 
 
 def quadratic(term: Term, local: Local, curvature: Tensor) -> Quadratic:
@@ -55,10 +61,11 @@ def quadratic(term: Term, local: Local, curvature: Tensor) -> Quadratic:
     by_f = rate * local.sensitivity
     pulled = matvec(curvature, rate)
     coupling = by_f * pulled
-    stiffness = (rate * pulled).sum(-1) + local.rho_precision + local.surplus.sum(-1).clamp(min=0)
+    stiffness = (rate * pulled).sum(-1) + local.rho_precision + local.rho_damping
     share = coupling / stiffness[..., None]
     matrix = (curvature * by_f[..., None]).mul_(by_f[..., None, :])
     matrix.addcmul_(share[..., None], coupling[..., None, :], value=-1)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(local.f_damping)
     vector = local.by_f - share * local.by_rho[..., None] + matvec(matrix, term.moments.mean)
     return Quadratic(matrix, vector, local.precision)
 
@@ -66,6 +73,7 @@ def quadratic(term: Term, local: Local, curvature: Tensor) -> Quadratic:
 def evidence(rate: SigmoidGPRate, model: Quadratic, basis: Basis, log_factors: Tensor) -> Tensor:
     """(F, L, B, C) the score of L bases, each with its amplitude scaled by F factors."""
     lengths, features = len(basis.features), basis.features
+    features = features.expand(-1, *model.vector.shape, -1)
     wide = features.movedim(0, -2).flatten(-2)
     pulled = (wide.mT @ model.matrix).unflatten(-2, (lengths, -1)).movedim(-3, 0)
     both = torch.stack([pulled @ features, gram(features, model.precision)])
@@ -81,13 +89,36 @@ def evidence(rate: SigmoidGPRate, model: Quadratic, basis: Basis, log_factors: T
     )
 
 
-def climb(
-    rate: SigmoidGPRate, model: Quadratic, basis: Basis, count: Tensor, width: int, radius: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A Newton step on (log amplitude, log lengthscale), of at most (B,) `radius` in each.
+def occam(rate: SigmoidGPRate, basis: Basis, precision: Tensor) -> Tensor:
+    """(B,) the part of the score that does not depend on the means."""
+    matrix = gram(basis.features, precision)
+    return (
+        log_hyperprior(rate, basis.log_amplitude, basis.log_lengthscale)
+        - cholesky(matrix + identity_like(matrix)).diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        - (precision * basis.residual).sum(-1) / 2
+    ).sum(1)
 
-    Returns the two new values and the score before the step, each (B, C).
-    """
+
+class Candidate(NamedTuple):
+    """Hyperparameters and their score. Each is (..., B, C)."""
+
+    score: Tensor
+    log_amplitude: Tensor
+    log_lengthscale: Tensor
+    num_inducing: Tensor
+
+
+def best_of(*candidates: Candidate) -> Candidate:
+    """The best along the first dimension of all of them; of equals, the first."""
+    stacked = torch.cat([torch.stack(torch.broadcast_tensors(*c)) for c in candidates], 1)
+    which = stacked[:1].nan_to_num(-math.inf).argmax(1, keepdim=True)
+    return Candidate(*stacked.take_along_dim(which, 1)[:, 0])
+
+
+def climb(
+    rate: SigmoidGPRate, model: Quadratic, basis: Basis, count: Tensor, width: int
+) -> Candidate:
+    """A Newton step on (log amplitude, log lengthscale), with a short line search."""
     offsets = torch.arange(-1, 2, dtype=count.dtype, device=count.device) * _STENCIL
     lengths = basis.log_lengthscale + offsets[:, None, None]
     stencil = rate.gp.basis(basis.log_amplitude, lengths, count, width)
@@ -97,13 +128,24 @@ def climb(
     free = free[:, None, None]
     slope = free * (lines[2] - lines[0]) / (2 * _STENCIL)
     bend = (2 * lines[1] - lines[0] - lines[2]) / _STENCIL**2
-    bend = bend.clamp(min=_HYPERPRIOR_WIDTH**-2)
-    twist = (score[0, 2] + score[2, 0] - score[0, 0] - score[2, 2]) / (4 * _STENCIL**2)
-    limit = 0.9 * bend.prod(0).sqrt() * free.prod(0)
-    twist = twist.clamp(-limit, limit)
+    twist = (
+        free.prod(0) * (score[0, 2] + score[2, 0] - score[0, 0] - score[2, 2]) / (4 * _STENCIL**2)
+    )
+    # Shifting the eigenvalues makes the 2 x 2 curvature positive and keeps the step in range.
+    bend = torch.where(free > 0, bend, 1.0)
+    least = bend.mean(0) - torch.hypot((bend[0] - bend[1]) / 2, twist)
+    bend = bend + (_WIDTH**-2 - least).clamp(min=0) + slope.norm(dim=0) / 2
     step = (bend.flip(0) * slope - twist * slope.flip(0)) / (bend.prod(0) - twist**2)
-    step = step * radius[:, None] / step.abs().amax(0).maximum(radius[:, None])
-    return basis.log_amplitude + step[0], basis.log_lengthscale + step[1], score[1, 1]
+    step = step * _RADIUS / step.abs().amax(0).clamp(min=_RADIUS)
+    shares = count.new_tensor([1.0, 0.3])[:, None, None]
+    tried = (
+        basis.log_amplitude + shares * step[0],
+        basis.log_lengthscale + shares * step[1],
+        count,
+    )
+    scores = evidence(rate, model, rate.gp.basis(*tried, width), offsets[1:2])[0]
+    stay = Candidate(score[1, 1:2], basis.log_amplitude, basis.log_lengthscale, count)
+    return best_of(stay, Candidate(scores, *tried))
 
 
 def rungs(rate: SigmoidGPRate) -> list[int]:
@@ -113,40 +155,50 @@ def rungs(rate: SigmoidGPRate) -> list[int]:
     return [count for count in LADDER[1:] if count <= 0.7 * rate.axis.nodes]
 
 
+def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor) -> Candidate:
+    """Try much shorter lengthscales and much larger variances, which small steps would miss.
+
+    Args:
+        events: (B,) a group tries up to sqrt(events) inducing points.
+    """
+    count, supported = found.num_inducing, events[:, None].sqrt()
+    amplitudes = [math.sqrt(rate.prior.variance)] if rate.prior.variance else _SCAN_AMPLITUDES
+    log_amplitudes = count.new_tensor(amplitudes).log()
+    candidates, most = [Candidate(*(field[None] for field in found))], float(supported.max())
+    for rung in (rung for rung in (_COARSE, LADDER[0], *rungs(rate)) if rung <= most):
+        width = rate.prior.num_inducing or max(rung, LADDER[0])
+        zero = count.new_zeros(1, 1, 1)
+        length, points = zero + math.log(1.2 / rung), zero + width
+        basis = rate.gp.basis(zero, length, points, width)
+        score = evidence(rate, model, basis, log_amplitudes)[:, 0]
+        shorter = length < found.log_lengthscale - 0.3
+        larger = log_amplitudes[:, None, None] > found.log_amplitude + 0.5
+        allowed = (rung <= supported) & (shorter | larger)
+        score = torch.where(allowed, score - _WORTH_JUMPING, -math.inf)
+        candidates.append(
+            Candidate(score, log_amplitudes[:, None, None], length, points.maximum(count))
+        )
+    return best_of(*candidates)
+
+
 def propose_basis(
-    rate: SigmoidGPRate, term: Term, model: Quadratic, radius: Tensor, events: Tensor, *, scan: bool
+    rate: SigmoidGPRate, term: Term, model: Quadratic, scanning: Tensor | None
 ) -> Basis:
     """Better hyperparameters for one term.
 
     Args:
-        radius: (B,) how far they may move. The count grows only while this is large.
-        events: (B,) each group's number of events.
-        scan: also try much shorter lengthscales, which small steps would not find.
+        scanning: the `events` of `scan`, with zero for the groups that do not scan now.
     """
     basis = term.factors.basis
-    count, width, bold = basis.num_inducing, basis.features.shape[-1], radius[:, None] > 0.1
+    count, width = basis.num_inducing, basis.features.shape[-1]
     if ladder := rungs(rate):
         crowded = (model.precision * basis.residual).sum(-1) > 2 * _WORTH_GROWING
         steps = count.new_tensor([*ladder, ladder[-1]])
         following = steps[torch.searchsorted(steps[:-1], count.contiguous(), right=True)]
-        count = torch.where(crowded & bold, following, count)
+        count = torch.where(crowded, following, count)
         width = max(width, int(count.max()))
-    log_amplitude, log_lengthscale, best = climb(rate, model, basis, count, width, radius)
-    if scan and rate.prior.lengthscale is None:
-        best = best + _WORTH_JUMPING
-        amplitude = math.sqrt(rate.prior.variance or 1.0)
-        factors = count.new_tensor([1.0] if rate.prior.variance else [0.1, 0.3, 1.0, 3.0]).log()
-        supported = events[:, None].sqrt()
-        for rung in (rung for rung in ladder if rung <= supported.max()):
-            shorter = math.log(1.2 / rung)
-            values = (math.log(amplitude), shorter, rung)
-            first, second, third = (torch.full_like(count[None], v) for v in values)
-            scores = evidence(rate, model, rate.gp.basis(first, second, third, rung), factors)
-            score, which = scores[:, 0].nan_to_num(-math.inf).max(0)
-            better = (score > best) & bold & (rung <= supported) & (rung >= count)
-            best = torch.where(better, score, best)
-            log_amplitude = torch.where(better, first[0] + factors[which], log_amplitude)
-            log_lengthscale = torch.where(better, shorter, log_lengthscale)
-            count = torch.where(better, rung, count)
-        width = max(width, int(count.max()))
-    return rate.gp.basis(log_amplitude, log_lengthscale, count, width)
+    found = climb(rate, model, basis, count, width)
+    if scanning is not None and rate.prior.lengthscale is None:
+        found = scan(rate, model, found, scanning)
+        width = max(width, int(found.num_inducing.max()))
+    return rate.gp.basis(*found[1:], width)

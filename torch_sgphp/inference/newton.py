@@ -1,4 +1,4 @@
-"""A damped Newton step on the means of all rates of a group at once.
+"""A damped Gauss-Newton step on the means of all rates of a group at once.
 
 The closed-form updates crawl where the augmentation is much stiffer than the likelihood: between
 baseline and trigger, and wherever a rate lies far below its bound. This step uses the curvature
@@ -13,15 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.inference.state import Term, per_group
+from torch_sgphp.inference.blocks import diagonal_blocks, join, project, split
+from torch_sgphp.inference.state import Term
 from torch_sgphp.nn.factors import Basis, Factors
 from torch_sgphp.nn.linalg import cholesky, identity_like, matvec
 from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.nn.sparse_gp import SMALLEST_SHAPE
 
-import os
-
-VAR = os.environ.get("VAR", "")
+_RHO_DAMPING = 3.0  # relative to f's: a bound that falls too soon leaves the sigmoid saturated
 
 
 class Local(NamedTuple):
@@ -31,20 +30,23 @@ class Local(NamedTuple):
     sensitivity: Tensor  # (B, C, G) d log rate / df
     by_f: Tensor  # (B, C, G) the gradient
     by_rho: Tensor  # (B, C)
-    surplus: Tensor  # (B, C, G) expected less claimed events
-    rho_precision: Tensor  # (B, C) the curvature that the bound's prior adds
+    rho_precision: Tensor  # (B, C) curvature in rho that the information leaves out
+    f_damping: Tensor  # (B, 1, 1)
+    rho_damping: Tensor  # (B, 1)
 
 
-def localise(rate: SigmoidGPRate, term: Term) -> Local:
+def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
+    """`damping`, (B,), is the cost in nats of moving f by about 1 everywhere."""
     sites, moments, prior = term.sites(rate), term.moments, term.prior
-    total = prior.rate + term.exposure.sum(-1)
+    by_rho = prior.shape + sites.points - (prior.rate + term.exposure.sum(-1)) * moments.bound
     return Local(
         precision=sites.precision,
         sensitivity=0.5 - moments.omega * moments.mean,
         by_f=sites.shift - sites.precision * moments.mean,
-        by_rho=prior.shape + sites.points - total * moments.bound,
-        surplus=term.exposure * moments.cost - term.counts,
-        rho_precision=prior.rate * moments.bound,
+        by_rho=by_rho,
+        rho_precision=(prior.shape - by_rho).maximum(prior.rate * moments.bound),
+        f_damping=damping[:, None, None] / rate.axis.nodes,
+        rho_damping=_RHO_DAMPING * damping[:, None],
     )
 
 
@@ -53,113 +55,99 @@ def log_jacobian(local: Local, basis: Basis) -> Tensor:
     return pad(local.sensitivity[..., None] * basis.features, (0, 1), value=1.0)
 
 
-def project(jacobians: Sequence[Tensor], matrix: Tensor) -> Tensor:
-    """J^T matrix, for a block-diagonal J: (B, nodes, n) gives (B, P, n)."""
-    blocks = matrix.split([j.shape[1] * j.shape[2] for j in jacobians], 1)
-    products = [
-        (j.mT @ block.unflatten(1, j.shape[1:3])).flatten(1, 2)
-        for j, block in zip(jacobians, blocks, strict=True)
-    ]
-    return torch.cat(products, 1)
+class Linearised:
+    """One term on a basis that may be new. A step is (B, C, M + 1): the change of u, then rho's."""
 
+    def __init__(self, rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> None:
+        self.gp, self.term, self.local, self.basis = rate.gp, term, local, basis
+        self.values = term.moments.event_rate
+        self.mean = pad(
+            term.factors.mean, (0, basis.features.shape[-1] - term.factors.mean.shape[-1])
+        )
+        # Under new hyperparameters the same u is another f.
+        self.drift = matvec(basis.features, self.mean) - term.moments.mean
+        self.jacobian = self.values[..., None] * log_jacobian(local, basis)
 
-def add_blocks(system: Tensor, blocks: Sequence[Tensor]) -> Tensor:
-    """Add (B, C, p, p) blocks along the diagonal of (B, P, P), in place."""
-    first = 0
-    for block in blocks:
-        count, size = block.shape[1:3]
-        part = slice(first, first := first + count * size)
-        square = system[:, part, part].unflatten(2, (count, size)).unflatten(1, (count, size))
-        square.diagonal(dim1=1, dim2=3).add_(block.movedim(1, -1))
-    return system
+    def gradient(self) -> Tensor:
+        local = self.local
+        by_u = matvec(self.basis.features.mT, local.by_f - local.f_damping * self.drift)
+        return torch.cat([by_u - self.mean, local.by_rho[..., None]], -1)
 
+    def stiffness(self) -> Tensor:
+        """(B, C, M + 1, M + 1) the curvature of the priors and of the damping."""
+        local, features = self.local, self.basis.features
+        block = local.f_damping[..., None] * (features.mT @ features)
+        block = pad(block + identity_like(block), (0, 1, 0, 1))
+        block[..., -1, -1] = local.rho_precision + local.rho_damping
+        return block
 
-def join(parts: Sequence[Tensor]) -> Tensor:
-    return torch.cat([part.flatten(1) for part in parts], 1)
+    def f_change(self, step: Tensor) -> Tensor:
+        return self.drift + matvec(self.basis.features, step[..., :-1])
+
+    def foresee(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What a step does.
+
+        Returns:
+            (B,) the quadratic model's gain, but for its information term;
+            (B, C, G) the first-order change of the node values, which the step aims at;
+            (B, C, G) by how much it would miss that aim, faded out where the aim is out of reach.
+        """
+        local, moments = self.local, self.term.moments
+        change, rho = self.f_change(step), step[..., -1]
+        old, new = self.term.factors.mean, self.mean + step[..., :-1]
+        gain = (
+            (local.by_f * change).sum(-1)
+            + rho * (local.by_rho - local.rho_precision * rho / 2)
+            + (old.square().sum(-1) - new.square().sum(-1)) / 2
+        )
+        both = torch.stack([moments.mean, moments.mean + change])
+        before, after = self.gp.polya_gamma(both, moments.variance).log_sigmoid
+        aim = local.sensitivity * change + rho[..., None]
+        miss = ((rho[..., None] + after - before).expm1() - aim) * (1 - aim.abs()).clamp(min=0)
+        return gain.sum(1), self.values * aim, self.values * miss
+
+    def factors(self, step: Tensor, *, point: bool) -> Factors:
+        """The factors after a step, with the closed-form covariance at the new means."""
+        term, old, gp = self.term, self.term.factors, self.gp
+        total = term.prior.rate + term.exposure.sum(-1)
+        geometric = old.shape if point else old.shape.digamma().exp()
+        log_bound = (geometric / old.rate).log() + step[..., -1]
+        # shape - exp(digamma(shape)) is all but constant, which inverts the digamma well enough.
+        shape = (log_bound.exp() * total + (old.shape - geometric)).clamp(min=SMALLEST_SHAPE)
+        f = term.moments.mean + self.f_change(step)
+        augmented = gp.polya_gamma(f, term.moments.variance)
+        counts = term.gradient * (log_bound[..., None] + augmented.log_sigmoid).exp()
+        latent = gp.quadrature.rate(log_bound, f, augmented)
+        precision = gp.quadrature(latent, augmented.omega, counts, term.exposure).precision
+        root = gp.root(self.basis, precision)
+        return Factors(self.basis, self.mean + step[..., :-1], root, shape, total)
 
 
 def newton_step(
-    rates: Sequence[SigmoidGPRate],
-    terms: Sequence[Term],
-    locals_: Sequence[Local],
-    bases: Sequence[Basis],
-    curvature: Tensor,
-    damping: Tensor,
-    *,
-    point: bool,
-) -> list[Factors]:
-    """The factors, on new `bases`, that maximise a quadratic model of the objective.
+    lines: Sequence[Linearised], curvature: Tensor, *, point: bool
+) -> tuple[list[Factors], Tensor]:
+    """The factors that maximise the damped quadratic model, and the (B,) gain that it expects.
 
     Args:
         curvature: (B, nodes, nodes) the information about the node values.
-        damping: (B,) the cost, in nats, of moving f or rho by about 1.
     """
-    jacobians, blocks, extras, gradients, offsets = [], [], [], [], []
-    for term, local, basis in zip(terms, locals_, bases, strict=True):
-        features, rate = basis.features, term.moments.event_rate
-        mean = pad(term.factors.mean, (0, features.shape[-1] - term.factors.mean.shape[-1]))
-        # Under new hyperparameters the same u is another f.
-        drift = matvec(features, mean) - term.moments.mean
-        stiffness = per_group(damping, rate) / rate.shape[-1]
-        log_j = log_jacobian(local, basis)
-        padded = pad(features, (0, 1))
-        diagonal = torch.cat(
-            [torch.ones_like(mean), (local.rho_precision + damping[:, None])[..., None]], -1
-        )
-        blocks.append(stiffness[..., None] * (padded.mT @ padded) + torch.diag_embed(diagonal))
-        bend = local.surplus * local.sensitivity * (1 - local.sensitivity)
-        extras.append(
-            log_j.mT @ (local.surplus[..., None] * log_j) - padded.mT @ (bend[..., None] * padded)
-        )
-        blocks[-1][..., -1, -1] += 0
-        by_u = matvec(features.mT, local.by_f - stiffness * drift) - mean
-        gradients.append(torch.cat([by_u, local.by_rho[..., None]], -1))
-        jacobians.append(rate[..., None] * log_j)
-        offsets.append((mean, drift, rate * local.sensitivity * drift))
+    jacobians = [line.jacobian for line in lines]
     pulled = project(jacobians, curvature)
-    system = add_blocks(project(jacobians, pulled.mT), blocks)
-    floor = [
-        torch.diag_embed(pad(l.surplus.sum(-1, keepdim=True).clamp(min=0), (b.shape[-1] - 1, 0)))
-        for l, b in zip(locals_, blocks)
-    ]
-    factor = cholesky(add_blocks(system.clone(), floor))
-    gradient = join(gradients) - matvec(pulled, join([o[2] for o in offsets]))
-    if "x" in VAR:
-        exact = cholesky(add_blocks(system, extras))
-        factor = torch.where(exact.isnan(), factor, exact)
-    step = torch.cholesky_solve(gradient[..., None], factor)[..., 0]
+    system = project(jacobians, pulled.mT)
+    blocks = diagonal_blocks(system, [(j.shape[1], j.shape[3]) for j in jacobians])
+    for block, line in zip(blocks, lines, strict=True):
+        block.add_(line.stiffness())
+    factor = cholesky(system)
 
-    def unpack(step: Tensor) -> list[Tensor]:
-        parts = step.split([j.shape[1] * j.shape[3] for j in jacobians], 1)
-        return [p.unflatten(1, (j.shape[1], -1)) for p, j in zip(parts, jacobians, strict=True)]
+    def solve(vector: Tensor) -> Tensor:
+        return torch.cholesky_solve(vector[..., None], factor)[..., 0]
 
-    def moved(step: Tensor):
-        for rate, term, local, basis, offset, part in zip(
-            rates, terms, locals_, bases, offsets, unpack(step)
-        ):
-            mean = offset[0] + part[..., :-1]
-            f = matvec(basis.features, mean)
-            yield mean, part[..., -1], f, rate.gp.polya_gamma(f, term.moments.variance)
-
-    if "n" not in VAR:
-        errors = []
-        for (mean, rho, f, aug), rate, term, local in zip(moved(step), rates, terms, locals_):
-            old = rate.gp.polya_gamma(term.moments.mean, term.moments.variance)
-            actual = (rho[..., None] + aug.log_sigmoid - old.log_sigmoid).expm1()
-            linear = rho[..., None] + local.sensitivity * (f - term.moments.mean)
-            errors.append(term.moments.event_rate * (actual - linear))
-        step = step - torch.cholesky_solve(matvec(pulled, join(errors))[..., None], factor)[..., 0]
-    result = []
-    for (mean, rho, f, aug), rate, term, basis in zip(moved(step), rates, terms, bases):
-        old = term.factors
-        total = term.prior.rate + term.exposure.sum(-1)
-        geometric = old.shape if point else old.shape.digamma().exp()
-        shape = geometric * rho.exp() * total / old.rate + (old.shape - geometric)
-        log_bound = (geometric / old.rate).log() + rho
-        counts = term.gradient * (log_bound[..., None] + aug.log_sigmoid).exp()
-        sites = rate.gp.quadrature(
-            rate.gp.quadrature.rate(log_bound, f, aug), aug.omega, counts, term.exposure
-        )
-        root = rate.gp.root(basis, sites.precision)
-        result.append(Factors(basis, mean, root, shape.clamp(min=SMALLEST_SHAPE), total))
-    return result
+    drift = join([line.values * line.local.sensitivity * line.drift for line in lines])
+    step = solve(join([line.gradient() for line in lines]) - matvec(pulled, drift))
+    foreseen = (line.foresee(s) for line, s in zip(lines, split(step, jacobians), strict=True))
+    gains, aims, misses = zip(*foreseen, strict=True)
+    aim = join(aims)
+    gain = sum(gains) - (aim * matvec(curvature, aim)).sum(1) / 2
+    # The rates are curved in u and rho, and the data notices: bend the step back to its aim.
+    steps = split(step - solve(matvec(pulled, join(misses))), jacobians)
+    return [line.factors(s, point=point) for line, s in zip(lines, steps, strict=True)], gain

@@ -16,11 +16,13 @@ from torch_sgphp.inference.batches import Plan
 from torch_sgphp.inference.hyperparameters import log_hyperprior
 from torch_sgphp.inference.state import Spread, State, Term
 from torch_sgphp.inference.statistics import Query, Statistics
+from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.factors import Factors, GammaPrior, penalty
 from torch_sgphp.nn.levels import FIRST_CONCENTRATION
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.rate import SigmoidGPRate
 
+_HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is slow to undo
 _FIRST_RATIO = 0.4
 _PRIOR_BOUND = 20.0  # the prior mean of a bound, in multiples of its natural scale
 _SPREAD_WIDTH = 2.5  # of the normal prior on log k
@@ -44,18 +46,10 @@ class Objective:
 
     def first_state(self, plan: Plan) -> State:
         """Level rates that together account for the events seen."""
-        layout, data, paper = plan.layout, plan.data, self.model.settings.preset == "paper"
-        owner = layout.group_of(
-            torch.arange(len(data), device=data.device), torch.zeros_like(data.lengths)
-        )
-        exposures = (
-            layout.baseline_exposure(data, owner // layout.types, layout.models)[:, None],
-            layout.trigger_exposure(data, truncated=not paper),
-        )
+        paper = self.model.settings.preset == "paper"
         events = plan.events.double()[:, None].clamp(min=1)
         terms = []
-        for rate, shared in zip(self.rates, exposures, strict=True):
-            exposure = shared.to(plan.device).repeat_interleave(layout.types, 0)
+        for rate, exposure, room in zip(self.rates, plan.exposures(), _HEADROOM, strict=True):
             observed = exposure.sum(-1)
             if rate is self.model.baseline:
                 scale = events / observed
@@ -66,7 +60,10 @@ class Objective:
             strength = torch.full_like(observed, 0.0 if paper else 1.0)
             prior = GammaPrior(strength, strength / (_PRIOR_BOUND * scale))
             weight = (prior.rate + observed).clamp(min=1e-9)
-            factors = rate.first_factors((2 * level).maximum(1 / weight), weight)
+            room = 2.0 if isinstance(rate.axis, ConstantAxis) else room
+            factors = rate.first_factors(
+                (room * level).maximum(1 / weight), weight, -math.log(room - 1)
+            )
             moments = rate.gp.moments(factors, point=self.point)
             terms.append(Term(factors, moments, prior, exposure, torch.zeros_like(exposure)))
         zero = torch.zeros_like(events[:, 0])

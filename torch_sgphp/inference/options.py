@@ -20,6 +20,9 @@ class Options:
         max_pairs: refuse a support that links more pairs of events than this.
         precision: "float32" or "float64", for the pass. "auto" takes float32 for large data and
             for a float32 model. Sums and solves are always in float64.
+        minibatch: take one stochastic step for every so many sequences, and read each only once.
+        steps: stop after this many stochastic steps, and leave the other sequences unread.
+        chains, draws, warmup: for Gibbs sampling; `draws` are kept from each chain.
     """
 
     max_passes: int | None = None
@@ -28,10 +31,19 @@ class Options:
     memory_budget: float | None = None
     max_pairs: float = 4e9
     precision: str = "auto"
+    minibatch: int | None = None
+    steps: int | None = None
+    chains: int = 4
+    draws: int = 400
+    warmup: int = 200
 
     def __post_init__(self) -> None:
-        if self.max_passes is not None:
-            at_least("max_passes", self.max_passes, 1)
+        counts = {"max_passes": 1, "minibatch": 1, "steps": 1, "chains": 1, "draws": 8, "warmup": 0}
+        for name, least in counts.items():
+            if getattr(self, name) is not None:
+                at_least(name, getattr(self, name), least)
+        if self.steps is not None and self.minibatch is None:
+            raise ValueError("steps needs minibatch; to cut a whole-data fit short, use max_passes")
         if self.memory_budget is not None:
             positive("memory_budget", self.memory_budget)
         positive("tolerance", self.tolerance)

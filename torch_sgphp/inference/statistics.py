@@ -45,7 +45,7 @@ def accumulate(branching: Branching, piece: Prepared, query: Query, total: Stati
     total.log_intensity.add_(claims.log_intensity)
     total.gradient.add_(claims.gradient)
     if total.curvature.numel():
-        branching.add_curvature(piece.sketch, query.rates, total.curvature)
+        branching.add_curvature(piece.sketch, query.rates, total.curvature, piece.weight)
 
 
 def _accumulate_with_levels(

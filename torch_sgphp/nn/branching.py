@@ -64,11 +64,15 @@ class Branching(nn.Module):
         torch.mul(design.lags, weight, out=scores[..., -width:])
         return scores
 
-    def add_curvature(self, design: Design, rates: Tensor, total: Tensor) -> None:
-        """Add W^T diag(intensity^-2) W, the information about the rates, to (B, G, G) `total`."""
+    def add_curvature(
+        self, design: Design, rates: Tensor, total: Tensor, weight: Tensor | None = None
+    ) -> None:
+        """Add the information, W^T diag(weight / intensity^2) W, to the (B, G, G) `total`."""
         for part in in_chunks(design, rates.shape[-1]):
             chunk = Design(*(field[part] for field in design))
             scores = self.scores(chunk, rates)
+            if weight is not None:
+                scores.mul_(weight[part, :, None].sqrt())
             total.index_add_(0, chunk.group, (scores.mT @ scores).to(total.dtype))
 
 

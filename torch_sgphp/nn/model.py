@@ -16,7 +16,7 @@ from torch_sgphp.nn.covariances import Covariance
 from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.levels import GammaLevels
 from torch_sgphp.nn.prior import GP
-from torch_sgphp.nn.rate import SigmoidGPRate, central, displace
+from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
 from torch_sgphp.nn.settings import Settings
 
 _INTERVAL_DRAWS = 2000
@@ -174,34 +174,62 @@ class SGPHP(nn.Module):
 
     def branching_matrix_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `branching_matrix()`."""
-        return central(self._matrix(self.draw(_INTERVAL_DRAWS).trigger), level)
+        low, high = central(self._matrices(), level)
+        return low.clamp(min=0), high
 
     def branching_ratio_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `branching_ratio()`."""
-        return central(spectral_radius(self._matrix(self.draw(_INTERVAL_DRAWS).trigger)), level)
+        low, high = central(spectral_radius(self._matrices()), level)
+        return low.clamp(min=0), high
+
+    def _matrices(self) -> Tensor:
+        """Draws of the branching matrix. Cutting them off at zero would inflate its radius."""
+        trigger = self.trigger
+        trigger.require_posterior()
+        if len(trigger.samples):
+            return self._matrix(trigger.samples)
+        along = trigger.axis.total(trigger.loadings.mT)
+        change = shifts(along, self._noise(_INTERVAL_DRAWS, seed=0))
+        matrix = self.branching_matrix()
+        return matrix + torch.cat([change, -change]).view(-1, *matrix.shape)
 
     def _matrix(self, values: Tensor) -> Tensor:
         total = self.trigger.axis.total(values)
         return total if self.num_types else total[..., None, None]
 
+    def cautions(self) -> list[str]:
+        """What about this fit should make one wary, in words."""
+        found, values = [], self.trigger.values
+        if (largest := float(self.branching_ratio().max())) >= 1:
+            found.append(
+                f"the branching ratio is {largest:.2f}: at 1 or more the process is explosive"
+            )
+        # Node values are events per whole axis, so the last says what a longer support would add.
+        high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)
+        if high.double().reshape(self.layout.models, -1).amax(1).mean() >= 0.5:
+            found.append(
+                f"the trigger is still high at the end of its support ({self.support:g}): try a "
+                "longer support or, if some sequences are busier throughout, levels=True"
+            )
+        return found
+
     def draw(self, count: int, *, seed: int = 0) -> Draws:
         """Draw mu and phi together from the calibrated posterior."""
         at_least("count", count, 1)
         self.trigger.require_posterior()
-        # Drawn on the CPU, so that a seed means the same on every device.
-        generator = torch.Generator().manual_seed(seed)
         if stored := len(self.trigger.samples):
+            generator = torch.Generator().manual_seed(seed)
             order = torch.randperm(stored, generator=generator, device="cpu")
             picked = order.repeat(-(-count // stored))[:count].to(self.device)
             return Draws(self.baseline.samples[picked], self.trigger.samples[picked])
+        noise = self._noise(count, seed)
+        return Draws(self.baseline.displaced(noise), self.trigger.displaced(noise))
+
+    def _noise(self, count: int, seed: int) -> Tensor:
+        """(groups, P, count), drawn on the CPU so that a seed means the same on every device."""
         shape = (self.layout.groups, self.trigger.loadings.shape[-1], count)
-        noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
-
-        def move(rate: SigmoidGPRate) -> Tensor:
-            change = rate.loadings.reshape(shape[0], -1, shape[1]) @ noise.to(rate.loadings)
-            return displace(rate.values, change.movedim(-1, 0).reshape(count, *rate.values.shape))
-
-        return Draws(move(self.baseline), move(self.trigger))
+        generator = torch.Generator().manual_seed(seed)
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
 
     def average(self) -> "SGPHP":
         """One model whose mu and phi are the means over this batch of independent models."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_sgphp.nn.axes import ConstantAxis, LinearAxis
 from torch_sgphp.nn.checks import tails
 from torch_sgphp.nn.factors import Factors, GammaPrior
-from torch_sgphp.nn.linalg import matvec
+from torch_sgphp.nn.linalg import matvec, root_solve
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.sparse_gp import SparseSigmoidGP
 
@@ -31,7 +31,7 @@ class SigmoidGPRate(nn.Module):
 
     Attributes:
         values: (*batch_shape, G) the posterior mean at the nodes; under EM, the mode.
-        loadings: (*batch_shape, G, P) how log values move with P standard normal variables that
+        loadings: (*batch_shape, G, P) how the values move with P standard normal variables that
             all rates of one target type share. This is the calibrated posterior.
         samples: (D, *batch_shape, G) posterior draws, which replace `loadings` where D > 0.
     """
@@ -101,10 +101,22 @@ class SigmoidGPRate(nn.Module):
         self.require_posterior()
         reach = torch.special.ndtri(self.values.new_tensor(tails(level)[1]))
         change = reach * self.loadings.norm(dim=-1)
-        ends = self.axis.interpolate(
-            displace(self.values, torch.stack([-change, change])), self._points(x)
-        )
-        return ends[0], ends[1]
+        ends = torch.stack([(self.values - change).clamp(min=0), self.values + change])
+        low, high = self.axis.interpolate(ends, self._points(x))
+        return low, high
+
+    def displaced(self, noise: Tensor) -> Tensor:
+        """(D, *batch_shape, G) posterior draws, from (groups, P, D) standard normal noise.
+
+        The posterior is Gaussian, but a rate is positive. So each draw is cut off near zero and
+        then scaled to a log-normal integral, with the Gaussian's mean and variance.
+        """
+        total, along = self.axis.total(self.values), self.axis.total(self.loadings.mT)
+        spread = along.norm(dim=-1).clamp(min=1e-30)
+        width = (spread / total).square().log1p().sqrt()
+        wanted = total * (width * (shifts(along, noise) / spread - width / 2)).exp()
+        curves = (self.values + shifts(self.loadings, noise)).maximum(self.values / 100)
+        return curves * (wanted / self.axis.total(curves))[..., None]
 
     def mean_field_interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The paper's raw band, from q(f) q(bound). It is far too narrow: see `interval`."""
@@ -133,8 +145,8 @@ class SigmoidGPRate(nn.Module):
         zero = torch.zeros_like(factors.shape)
         self.assign(self.gp.update(factors.basis, sites, exposure, GammaPrior(zero, zero)))
 
-    def first_factors(self, bound: Tensor, weight: Tensor) -> Factors:
-        """A level rate of bound / 2, with q(bound) = Gamma(bound * weight, weight)."""
+    def first_factors(self, bound: Tensor, weight: Tensor, f: float = 0.0) -> Factors:
+        """A level rate near bound * sigmoid(f), with q(bound) = Gamma(bound * weight, weight)."""
         prior = self.prior
         count = 1 if isinstance(self.axis, ConstantAxis) else prior.num_inducing or FIRST_COUNT
         amplitude = math.sqrt(prior.variance) if prior.variance else FIRST_AMPLITUDE
@@ -142,18 +154,24 @@ class SigmoidGPRate(nn.Module):
         hyperparameters = (math.log(amplitude), math.log(lengthscale), count)
         first, second, third = (torch.full_like(bound, h) for h in hyperparameters)
         basis = self.gp.basis(first, second, third, count)
-        root = self.gp.root(basis, (bound * weight / 4)[..., None] / self.axis.nodes)
-        return Factors(basis, bound.new_zeros(*bound.shape, count), root, bound * weight, weight)
+        precision = (bound * weight + 100)[..., None] / (4 * self.axis.nodes)
+        root = self.gp.root(basis, precision)
+        mean = root_solve(root, f * precision * basis.features.sum(-2))
+        return Factors(basis, mean, root, bound * weight, weight)
 
-    def factors(self) -> Factors:
-        """The stored factors, in float64."""
+    def factors(self, batch_shape: tuple[int, ...] | None = None) -> Factors:
+        """The stored factors in float64, with their leading dimensions reshaped if asked."""
+        lead = self.batch_shape if batch_shape is None else batch_shape
+
+        def read(name: str) -> Tensor:
+            value = getattr(self, name).double()
+            return value.reshape((*lead, *value.shape[len(self.batch_shape) :]))
+
+        width = self.mean.shape[-1]
         basis = self.gp.basis(
-            self.log_amplitude.double(),
-            self.log_lengthscale.double(),
-            self.num_inducing.double(),
-            self.mean.shape[-1],
+            read("log_amplitude"), read("log_lengthscale"), read("num_inducing"), width
         )
-        return Factors(basis, *(t.double() for t in (self.mean, self.root, self.shape, self.rate)))
+        return Factors(basis, read("mean"), read("root"), read("shape"), read("rate"))
 
     def assign(
         self, factors: Factors, *, point: bool = False, loadings: Tensor | None = None
@@ -203,9 +221,10 @@ class SigmoidGPRate(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-def displace(values: Tensor, change: Tensor) -> Tensor:
-    """Move node values by a Gaussian change of their logarithm, along their square root."""
-    return values * (1 + change / 2).clamp(min=0).square()
+def shifts(loadings: Tensor, noise: Tensor) -> Tensor:
+    """(D, ...) from loadings (..., P), which lead with the groups, and noise (groups, P, D)."""
+    moved = loadings.reshape(len(noise), -1, noise.shape[1]) @ noise.to(loadings)
+    return moved.movedim(-1, 0).reshape(-1, *loadings.shape[:-1])
 
 
 def central(draws: Tensor, level: float) -> tuple[Tensor, Tensor]:

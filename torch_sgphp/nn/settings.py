@@ -8,7 +8,7 @@ from torch_sgphp.nn.checks import at_least, one_of, positive
 from torch_sgphp.nn.covariances import Covariance, Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.prior import GP
 
-_PAPER_NODES, _PAPER_INDUCING = 1025, 10
+_PAPER_NODES, _PAPER_INDUCING = 321, 10
 _LAG_FLOOR = 1e-5
 
 
