@@ -7,10 +7,12 @@ from torch_sgphp.baselines.neural.lstm import NeuralHawkes
 from torch_sgphp.baselines.neural.transformer import TransformerHawkes
 from torch_sgphp.baselines.poisson import Poisson, TimeVaryingPoisson
 from torch_sgphp.baselines.protocol import Model, Scores, log_likelihood, scored_events
+from torch_sgphp.baselines.sgphp import BestSGPHP
 from torch_sgphp.baselines.wiener_hopf import WienerHopf
 
 __all__ = [
     "MMEL",
+    "BestSGPHP",
     "ExponentialHawkes",
     "LogNormalMixture",
     "Model",

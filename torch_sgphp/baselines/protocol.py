@@ -66,17 +66,35 @@ def log_likelihood(
     "window":  sum_{i >= 1} log lambda(t_i) - integral of lambda from start to end
     "easytpp": sum_{i >= 2} log lambda(t_i) - integral of lambda from t_1 to t_n
     """
+    parts = scored_parts(scores, data, convention)
+    return (-parts.tail).index_add(0, data.sequence_index, parts.log_intensity - parts.compensator)
+
+
+def scored_mask(data: EventSequences, convention: Convention) -> Tensor:
+    """(N,) whether a convention scores each event."""
     check_convention(convention)
-    sizes = {"log_intensity": data.num_events, "compensator": data.num_events, "tail": len(data)}
-    parts = []
-    for name, size in sizes.items():
-        part = torch.as_tensor(getattr(scores, name), dtype=torch.float64, device=data.device)
-        if part.shape != (size,):
-            raise ValueError(f"scores.{name} must have shape ({size},), got {tuple(part.shape)}")
-        parts.append(part)
-    log_intensity, compensator, tail = parts
-    terms = log_intensity - compensator
+    scored = torch.ones_like(data.times, dtype=torch.bool)
     if convention == "easytpp":
-        terms[data.offsets[:-1][data.lengths > 0]] = 0.0
-        tail = torch.zeros_like(tail)
-    return (-tail).index_add(0, data.sequence_index, terms)
+        scored[data.offsets[:-1][data.lengths > 0]] = False
+    return scored
+
+
+def scored_parts(scores: Scores, data: EventSequences, convention: Convention) -> Scores:
+    """`scores` as float64 tensors of the right shapes, with zeros for what is not scored."""
+    scored = scored_mask(data, convention)
+    closed = torch.full_like(data.end, convention == "window", dtype=torch.bool)
+    parts = {}
+    for name, kept in (("log_intensity", scored), ("compensator", scored), ("tail", closed)):
+        part = torch.as_tensor(getattr(scores, name), dtype=torch.float64, device=data.device)
+        if part.shape != kept.shape:
+            raise ValueError(
+                f"scores.{name} must have shape {tuple(kept.shape)}, got {tuple(part.shape)}"
+            )
+        parts[name] = part.where(kept, 0.0)
+    return Scores(**parts)
+
+
+def per_event(model: Model, data: EventSequences, convention: Convention) -> float:
+    """The log-likelihood of `data` under `model`, over the number of events scored."""
+    total = log_likelihood(model.score(data), data, convention=convention).sum()
+    return float(total / scored_events(data, convention=convention).sum())

@@ -1,0 +1,23 @@
+# New York's collisions, with the borough as the event's type. Give the NYPD's file as FILE.
+version: 1
+time: [DATE, TIME]
+types: BOROUGH
+exclude: {BOROUGH: ""}
+sequence: day
+weekdays: true
+unit: minute
+since: 2013-01-01
+until: 2013-01-31
+validation: 3
+holdout: 5
+window: 1440
+supports: [5, 15, 60]
+models:
+  - sgphp
+  - sgphp levels=true
+  - poisson
+  - varying_poisson
+  - exponential
+  - lstm
+  - transformer
+  - lognormal

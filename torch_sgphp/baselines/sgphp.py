@@ -1,0 +1,93 @@
+"""Our own model, behind the protocol of its rivals."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+from torch import Tensor
+
+from torch_sgphp.analysis.conditional import event_scores
+from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention, per_event
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.fit import fit
+from torch_sgphp.nn.model import SGPHP
+
+
+class BestSGPHP:
+    """Fits each candidate in place, and keeps the one that scores best on the validation data.
+
+    A batch of independent models stands for its average.
+
+    Args:
+        candidates: models that differ in what is to be chosen, such as the support.
+        convention: the likelihood that chooses. The fits themselves always use whole windows.
+        options: keywords of `torch_sgphp.fit`.
+
+    Attributes:
+        settings: the kept model's support and branching ratio, and how its fit went.
+    """
+
+    def __init__(
+        self, candidates: Iterable[SGPHP], *, convention: Convention = "window", **options: Any
+    ) -> None:
+        check_convention(convention)
+        self.candidates, self.convention = list(candidates), convention
+        if not self.candidates or not all(isinstance(one, SGPHP) for one in self.candidates):
+            raise ValueError(f"candidates must be one or more SGPHP models, got {self.candidates}")
+        self.options = {"progress": False} | options
+        self.settings: dict[str, Any] = {}
+        self._model: SGPHP | None = None
+
+    @property
+    def model(self) -> SGPHP:
+        """The candidate that was kept."""
+        if self._model is None:
+            raise RuntimeError("this BestSGPHP is not fitted: call fit first")
+        return self._model
+
+    @property
+    def period(self) -> float | None:
+        return self.model.period
+
+    def fit(
+        self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
+    ) -> Self:
+        """Learn afresh from `train`. Each candidate is one step of `report`."""
+        best, kept = -math.inf, None
+        for step, candidate in enumerate(self.candidates):
+            with warnings.catch_warnings(record=True) as caught:
+                outcome = fit(candidate, train, **self.options)
+            which = f"with a support of {candidate.support:g}, " * (len(self.candidates) > 1)
+            for warning in caught:
+                warnings.warn(f"{which}{warning.message}", warning.category, stacklevel=2)
+            self._model = candidate.average() if candidate.batch_shape else candidate
+            value = per_event(self, validation, self.convention)
+            if report is not None:
+                trained = per_event(self, train, self.convention)
+                report(step, {"TrainLL": trained, "ValidationLL": value})
+            if value > best:
+                best, kept = value, self.model
+                self.settings = {
+                    "support": kept.support,
+                    "branching_ratio": float(kept.branching_ratio()),
+                    "converged": outcome.converged,
+                    "passes": outcome.passes,
+                }
+        self._model = kept
+        if kept is None:
+            raise ValueError("validation must hold events that some candidate can score, got none")
+        return self
+
+    def score(self, data: EventSequences) -> Scores:
+        """Log intensities and compensators at the posterior mean, on the data's device."""
+        parts = event_scores(self.model, data)._asdict()
+        return Scores(**{name: part.to(data.device) for name, part in parts.items()})
+
+    def baseline(self, t: Any) -> Tensor:
+        return self.model.baseline(t)
+
+    def trigger(self, lag: Any) -> Tensor:
+        return self.model.trigger(lag)
