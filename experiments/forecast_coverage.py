@@ -107,6 +107,7 @@ def ks(sets: int) -> None:
         "case 1, window 3": (dataclasses.replace(CASES[1], window=3.0), 500),
         "case 1, window 0.5": (dataclasses.replace(CASES[1], window=0.5), 2000),
         "case 1, window 10": (dataclasses.replace(CASES[1], window=10.0), 2),
+        "case 1, more data": (CASES[1], 30),
     }
     print("| data | sequences | events in each | true model | true, naive test | Poisson model |")
     print("| --- | --- | --- | --- | --- | --- |")
@@ -132,10 +133,10 @@ def ks(sets: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=["forecasts", "ks"])
-    parser.add_argument("--sets", type=int, help="by default 50 for forecasts, 1000 for ks")
+    parser.add_argument("--sets", type=int, help="by default 30 for forecasts, 1000 for ks")
     arguments = parser.parse_args()
     warnings.simplefilter("once")
     if arguments.table != "ks":
-        forecasts(arguments.sets or 50)
+        forecasts(arguments.sets or 30)
     if arguments.table != "forecasts":
         ks(arguments.sets or 1000)

@@ -64,7 +64,8 @@ def test_each_model_of_a_batch_serves_its_own_sequence(fitted):
 
 def test_uncertainty_adds_the_variance_of_the_draws(fitted):
     model = copy.deepcopy(fitted("constant")[0])
-    model.trigger.values.zero_()
+    model.trigger.values *= 1e-9
+    model.trigger.loadings.zero_()
     totals = model.baseline.axis.total(model.draw(20000).baseline) * 200 / model.support
     counts = sg.forecast(model, None, horizon=200.0, samples=3000).counts.double()
     assert counts.var() == pytest.approx(float(totals.mean() + totals.var()), rel=0.1)

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -59,3 +61,11 @@ def test_qq_band_covers_each_order_statistic():
 def test_bad_increments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         ks_test(*arguments)
+
+
+def test_passes_on_the_models_cautions(fitted):
+    model, data = copy.deepcopy(fitted("plain"))
+    model.trigger.values.fill_(1.5)
+    with pytest.warns(UserWarning, match="support|explosive"):
+        fit = sg.goodness_of_fit(model, data)
+    assert list(fit.warnings) == model.cautions()

@@ -124,7 +124,7 @@ def goodness_of_fit(model: SGPHP | Process, data: EventSequences) -> GoodnessOfF
             lengths = torch.bincount(own, minlength=len(data))
             name = names[kind] if kind < len(names) else str(kind)
             by_type[name] = ks_test(*conditional.gaps(kind), lengths)
-    notes = []
+    notes = [] if process.model is None else process.model.cautions()
     if rounded := rounding_warning(data):
         notes.append(rounded)
     for note in notes:
