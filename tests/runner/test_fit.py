@@ -70,6 +70,8 @@ def test_the_resolved_config_runs_again_in_a_fresh_folder(sgphp, summary, days, 
     ("flags", "tag", "settings"),
     [
         ("--inference em", "LogPosterior", {"inference": "em"}),
+        ("--inference gibbs --draws 8 --warmup 2", "Gibbs/RHat", {"inference": "gibbs"}),
+        ("--support auto --holdout 9", "ELBO", {"support": "auto"}),
         ("--levels --baseline constant", "levels/spread", {"levels": True, "window": None}),
         ("--period 24 --lag-scale log", "trigger/bound", {"period": 24, "lag_scale": "log"}),
         (
@@ -147,6 +149,7 @@ def test_a_folder_that_is_not_a_run_is_left_alone(sgphp, flag):
         ("t\n1.5\n", "--end 9 --levels --independent", "cannot combine levels"),
         ("t\n1.5\n", "--support -1", "support must be greater than 0 or 'auto', got '-1'"),
         ("t\n1.5\n", "--support nan", "support must be a finite number"),
+        ("t\n1.5\n", "--inference gibbs --devices 2", "cannot combine --inference gibbs"),
         ("t\n1.5\n", "--suport 1", "did you mean --support?"),
         ("t\n1.5\n", "--where t", "COLUMN=VALUE"),
         ("t\n1.5\n", "--resume", "resume needs --out"),

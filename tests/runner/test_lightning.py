@@ -82,11 +82,24 @@ def test_max_steps_stops_the_fit(data):
     fitted = module()
     trainer(max_steps=3).fit(fitted, datamodule=EventsDataModule(data))
     assert (fitted.report.passes, fitted.report.converged) == (3, False)
+    assert "the trainer stopped the fit after 3 passes" in fitted.report.warnings[-1]
+
+
+def test_gibbs_sampling_follows_as_it_does_in_fit(data):
+    options = {"seed": 3, "chains": 2, "draws": 8, "warmup": 2, "max_passes": 8}
+    model, fitted = sg.SGPHP(100.0, 6.0, inference="gibbs"), module("gibbs", **options)
+    report = sg.fit(model, data[:2], **options)
+    trainer().fit(fitted, datamodule=EventsDataModule(data[:2], test=data[2:]))
+    assert fitted.report == report
+    assert len(model.trigger.samples) == 16
+    assert torch.equal(fitted.model.trigger.samples, model.trigger.samples)
 
 
 def test_what_cannot_work_is_refused(data):
     with pytest.raises(ValueError, match="got bf16-mixed"):
         trainer(precision="bf16-mixed").fit(module(), datamodule=EventsDataModule(data))
+    with pytest.raises(ValueError, match="cannot combine minibatch"):
+        module(minibatch=2)
     with pytest.raises(TypeError, match="must be EventSequences"):
         EventsDataModule([[1.0]])
     with pytest.raises(ValueError, match="number of test sequences"):

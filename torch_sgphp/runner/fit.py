@@ -61,6 +61,8 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
         device = self.device_type
         if device == "cuda" and self.devices > (found := torch.cuda.device_count()):
             raise ValueError(f"devices must be at most the {found} GPUs here, got {self.devices}")
+        if self.inference == "gibbs" and self.devices * self.num_nodes > 1:
+            raise ValueError("cannot combine --inference gibbs with several devices")
         split = self.load()
         config = self.resolved(split)
         fitted = config.build(split)

@@ -9,8 +9,10 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
+from tqdm.auto import tqdm
 
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference import gibbs
 from torch_sgphp.inference.batches import Batch
 from torch_sgphp.inference.fit import Report, conclude, prepare
 from torch_sgphp.inference.fitter import Fitter
@@ -104,6 +106,8 @@ class SGPHPModule(LightningModule):
         super().__init__()
         self.model = SGPHP(**vars(Settings.from_plain(model))) if isinstance(model, dict) else model
         self.options, self.seed = Options(**options), seed
+        if self.options.minibatch:
+            raise ValueError("cannot combine minibatch with a Trainer: use fit, or memory_budget")
         self.log_every = log_every and at_least("log_every", log_every, 1)
         stored = {"seed": seed, "log_every": log_every, **dataclasses.asdict(self.options)}
         # A NumPy scalar would be saved, and then refused on loading.
@@ -144,8 +148,8 @@ class SGPHPModule(LightningModule):
             )
         if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
             raise ValueError(f"strategy must be DDP or one device, got {trainer.strategy}")
-        if self.model.inference == "gibbs":
-            raise ValueError('cannot combine inference="gibbs" with a Trainer: use fit')
+        if self.model.inference == "gibbs" and trainer.world_size > 1 and stage == "fit":
+            raise ValueError('cannot combine inference="gibbs" with DDP: use one device')
         if stage == "fit" and trainer.ckpt_path is None:
             self._restored = None
 
@@ -195,9 +199,24 @@ class SGPHPModule(LightningModule):
     def on_train_end(self) -> None:
         fitter = self.fitter
         assert fitter is not None
-        notes = self._notes + conclude(fitter)
-        self.report = Report(fitter.converged, len(fitter.history), fitter.history, tuple(notes))
-        self._batches = []
+        model, passes, mixing, self._batches = self.model, len(fitter.history), None, []
+        if fitter.done:
+            notes = self._notes + conclude(fitter)
+        else:
+            fitter.publish()
+            stopped = f"the trainer stopped the fit after {passes} passes, before it had converged"
+            notes = [*self._notes, *model.cautions(), stopped]
+        if model.inference == "gibbs":
+            mixing = self._sample()
+            notes += mixing.warnings
+        self.report = Report(
+            converged=fitter.converged and not (mixing and mixing.warnings),
+            passes=passes,
+            objective=fitter.history,
+            support=model.layout.trigger.length,
+            warnings=tuple(notes),
+            **(mixing._asdict() if mixing else {}),
+        )
         if self.trainer.is_global_zero:
             for note in notes:
                 warnings.warn(note, stacklevel=1)
@@ -218,6 +237,21 @@ class SGPHPModule(LightningModule):
             if ours.get(key) != value:
                 raise ValueError(f"the checkpoint has {key}={value}, the model {ours.get(key)}")
         self._restored = stored["fitter"]
+
+    def _sample(self) -> gibbs.Mixing:
+        """Gibbs sampling, which starts from the mean-field fit."""
+        model, options, data = self.model, self.options, self.data
+        sweeps = options.warmup + options.draws
+        with tqdm(desc="sample", total=sweeps, disable=None, leave=False) as bar:
+            mixing = gibbs.sample(
+                model, data.train, seed=self.seed, options=options, after_sweep=bar.update
+            )
+        values = {"RHat": mixing.r_hat, "EffectiveSampleSize": mixing.effective_sample_size}
+        values |= metrics.branching(average := metrics.pooled(model))
+        if data.test is not None:
+            values["TestLL"] = self._score(average, data.test)
+        self._record({f"Gibbs/{tag}": value for tag, value in values.items()}, monitored=False)
+        return mixing
 
     def _sum(self, values: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(values, reduce_op="sum")

@@ -129,6 +129,9 @@ class Fitting(Section):
     precision: Literal["auto", "float32", "float64"] = option(
         "auto", "of the pass: auto, float32 or float64", "NAME"
     )
+    chains: Count = option(Options.chains, "for Gibbs sampling", "N")
+    draws: Count = option(Options.draws, "kept from each chain", "N")
+    warmup: int = option(Options.warmup, "sweeps before those", "N")
 
 
 class Placement(Section):

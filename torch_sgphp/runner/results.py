@@ -45,9 +45,12 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
         "window": model.window,
         "period": model.period,
         "support": model.support,
+        "support_chosen": model.settings.support == "auto",
         "hyperparameters": metrics.hyperparameters(fitted),
         "warnings": [*split.notes, *report.warnings],
     }
+    if report.r_hat is not None:
+        summary |= {"r_hat": report.r_hat, "effective_sample_size": report.effective_sample_size}
     if model.num_types:
         summary["type_names"] = metrics.type_names(model)
         summary["branching_matrix"] = model.branching_matrix().tolist()
@@ -77,6 +80,11 @@ def describe(summary: dict[str, Any]) -> dict[str, str]:
         "branching ratio": f"{summary['branching_ratio']:.3f} "
         f"(90% interval {low:.3f} to {high:.3f})",
     }
+    if summary["support_chosen"]:
+        rows["model"] += " (chosen from the training data)"
+    if "r_hat" in summary:
+        size = summary["effective_sample_size"]
+        rows["chains"] = f"R-hat {summary['r_hat']:.3f}, effective sample size {size:.0f}"
     if "type_names" in summary:
         rows["model"] += f", {counted(len(summary['type_names']), 'type')}"
     if "branching_ratios" in summary:
