@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from torch_sgphp.runner.compare import Compare
 from torch_sgphp.runner.config import Command, flag, own_fields, sections, suggestion
-from torch_sgphp.runner.console import warn
+from torch_sgphp.runner.console import is_first_rank, warn
 from torch_sgphp.runner.evaluate import Evaluate
 from torch_sgphp.runner.fit import Fit
 from torch_sgphp.runner.forecast import Forecast
@@ -21,6 +22,7 @@ from torch_sgphp.runner.simulate import Simulate
 # A command's module imports Lightning, pandas and matplotlib only as it runs: `--help` stays quick.
 COMMANDS: dict[str, type[Command]] = {
     "fit": Fit,
+    "compare": Compare,
     "evaluate": Evaluate,
     "forecast": Forecast,
     "simulate": Simulate,
@@ -44,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         text = str(error) or repr(error)
         if isinstance(error, OSError) and error.filename:
             text = f"{error.filename}: {error.strerror}"
-        print(f"sgphp: error: {text}", file=sys.stderr)
+        if is_first_rank() or not isinstance(error, ValueError):  # All ranks share their input.
+            print(f"sgphp: error: {text}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
