@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -56,13 +57,27 @@ def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     return notes
 
 
-def conclude(fitter: Fitter) -> list[str]:
-    """Write the result into the model, and say what is amiss with it."""
+def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing]) -> Report:
+    """Write the result into the model, run `sample` if it asks for Gibbs, and report.
+
+    `notes` are those of `prepare`.
+    """
     fitter.publish()
-    notes = fitter.model.cautions()
-    if not fitter.converged:
+    model, passes = fitter.model, len(fitter.history)
+    mixing = sample() if model.inference == "gibbs" else None
+    notes = [*notes, *model.cautions(), *(mixing.warnings if mixing else ())]
+    if not fitter.done:
+        notes.append(f"the trainer stopped the fit after {passes} passes, before it had converged")
+    elif not fitter.converged:
         notes.append(f"the fit did not converge in {fitter.max_passes} passes: raise max_passes")
-    return notes
+    return Report(
+        converged=fitter.converged and not (mixing and mixing.warnings),
+        passes=passes,
+        objective=fitter.history,
+        warnings=tuple(notes),
+        support=model.support,
+        **(mixing._asdict() if mixing else {}),
+    )
 
 
 def fit(
@@ -82,30 +97,23 @@ def fit(
             f"fit has no option {unknown[0]}; it has seed, progress, {', '.join(known)}"
         )
     settings = Options(**options)
-    notes, mixing = prepare(model, data, settings), None
+    notes = prepare(model, data, settings)
     with tqdm(desc="fit", unit=" steps", disable=not progress, delay=0.5, leave=False) as bar:
 
         def show(objective: float) -> None:
             bar.set_postfix(objective=f"{objective:.2f}", refresh=False)
             bar.update()
 
+        def sample() -> gibbs.Mixing:
+            bar.set_description("sample", refresh=False)
+            bar.total = bar.n + settings.warmup + settings.draws
+            return gibbs.sample(model, data, seed=seed, options=settings, after_sweep=bar.update)
+
         parts = stochastic.minibatches(model, data, settings, seed) if settings.minibatch else []
         fitter = Fitter(model, data[parts[0]] if parts else data, settings)
         fitter.run(show)
         stochastic.absorb(fitter, data, parts[1:], show)
-        notes += conclude(fitter)
-        if model.inference == "gibbs":
-            bar.set_description("sample", refresh=False)
-            bar.total = bar.n + settings.warmup + settings.draws
-            mixing = gibbs.sample(model, data, seed=seed, options=settings, after_sweep=bar.update)
-            notes += mixing.warnings
-    for note in notes:
+        report = conclude(fitter, notes, sample)
+    for note in report.warnings:
         warnings.warn(note, stacklevel=2)
-    return Report(
-        converged=fitter.converged and not (mixing and mixing.warnings),
-        passes=len(fitter.history),
-        objective=fitter.history,
-        support=model.support,
-        warnings=tuple(notes),
-        **(mixing._asdict() if mixing else {}),
-    )
+    return report

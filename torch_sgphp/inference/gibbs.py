@@ -52,7 +52,7 @@ def sample(
     options = options or Options()
     if options.precision == "auto":  # Monte Carlo error dwarfs rounding error
         options = dataclasses.replace(options, precision="float32")
-    state, designs, root = _start(model, data, options)
+    state, designs, root = start(model, data, options)
     chains = Chains(model, state, designs, options.chains, seed)
     count, warmup = options.chains, options.warmup
     noise = chains.draw(chains.random.standard_normal, size=chains.start.shape)
@@ -83,7 +83,7 @@ def sample(
     return Mixing(float(r_hat.max()), float(size.min()))
 
 
-def _start(
+def start(
     model: SGPHP, data: EventSequences, options: Options
 ) -> tuple[State, list[Design], Tensor]:
     """The model's state on the data, its W, and a root of the Laplace covariance."""

@@ -55,7 +55,8 @@ class Objective:
                 scale = events / observed
                 level = (1 - _FIRST_RATIO) * scale
             else:
-                scale = torch.ones_like(observed)
+                # A source that has hardly occurred is presumed to trigger little.
+                scale = 1 / (1 + 2 * _PRIOR_BOUND * plan.layout.types / (1 + observed))
                 level = _FIRST_RATIO * events / observed.sum(-1, keepdim=True).maximum(events / 2)
             strength = torch.full_like(observed, 0.0 if paper else 1.0)
             prior = GammaPrior(strength, strength / (_PRIOR_BOUND * scale))

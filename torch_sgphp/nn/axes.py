@@ -88,7 +88,7 @@ class LinearAxis:
         cumulative = self.cumulative(values)
         left, right = values[..., cell], values[..., cell + 1]
         partial = fraction * (left + (right - left) * fraction / 2) / (self.nodes - 1)
-        whole = cumulative[..., -1].reshape(*values.shape[:-1], *[1] * x.dim())
+        whole = cumulative[..., -1].reshape(values.shape[:-1] + (1,) * x.dim())
         return self._split(x)[0] * whole + cumulative[..., cell] + partial
 
     def exposure(self, x: Tensor, group: Tensor, groups: int) -> Tensor:

@@ -127,7 +127,6 @@ class SGPHP(nn.Module):
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe, or that it would misread."""
         require_sequences(data)
-        self.layout.check(data)
         if self.unit and data.unit and self.unit != data.unit:
             raise ValueError(f"the model's time unit is {self.unit}, the data's is {data.unit}")
         if self.type_names and data.type_names and self.type_names != data.type_names:
@@ -135,6 +134,7 @@ class SGPHP(nn.Module):
                 f"the model's types are {list(self.type_names)}, the data's are "
                 f"{list(data.type_names)}; read it with type_names=model.type_names"
             )
+        self.layout.check(data)
 
     def log_likelihood(self, data: EventSequences) -> Tensor:
         """(S,) the sum of log intensities less the integral over the window, in nats (Eq. 2).
@@ -207,9 +207,12 @@ class SGPHP(nn.Module):
         # Node values are events per whole axis, so the last says what a longer support would add.
         high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)
         if high.double().reshape(self.layout.models, -1).amax(1).mean() >= 0.5:
+            hint = (
+                "" if self.levels else " or, if some sequences are busier throughout, levels=True"
+            )
             found.append(
-                f"the trigger is still high at the end of its support ({self.support:g}): try a "
-                "longer support or, if some sequences are busier throughout, levels=True"
+                f"the trigger is still high at the end of its support ({self.support:g}): "
+                f"try a longer support{hint}"
             )
         return found
 

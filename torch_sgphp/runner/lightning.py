@@ -197,28 +197,11 @@ class SGPHPModule(LightningModule):
         self.log("TestLL", score, batch_size=1, sync_dist=True)
 
     def on_train_end(self) -> None:
-        fitter = self.fitter
-        assert fitter is not None
-        model, passes, mixing, self._batches = self.model, len(fitter.history), None, []
-        if fitter.done:
-            notes = self._notes + conclude(fitter)
-        else:
-            fitter.publish()
-            stopped = f"the trainer stopped the fit after {passes} passes, before it had converged"
-            notes = [*self._notes, *model.cautions(), stopped]
-        if model.inference == "gibbs":
-            mixing = self._sample()
-            notes += mixing.warnings
-        self.report = Report(
-            converged=fitter.converged and not (mixing and mixing.warnings),
-            passes=passes,
-            objective=fitter.history,
-            support=model.layout.trigger.length,
-            warnings=tuple(notes),
-            **(mixing._asdict() if mixing else {}),
-        )
+        assert self.fitter is not None
+        self._batches = []
+        self.report = conclude(self.fitter, self._notes, self._sample)
         if self.trainer.is_global_zero:
-            for note in notes:
+            for note in self.report.warnings:
                 warnings.warn(note, stacklevel=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

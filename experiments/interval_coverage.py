@@ -1,0 +1,68 @@
+"""How often 90% intervals cover the truth, over simulated sets of 20 sequences.
+
+python experiments/interval_coverage.py [--sets 100] [--gibbs-sets 12]
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import torch
+
+import torch_sgphp as sg
+from torch_sgphp.analysis import CASES, Case
+
+PROCESSES = {
+    "case 1": CASES[1],
+    "case 2": CASES[2],
+    "weak, delayed": Case(
+        lambda t: 0.6 + t / 100, lambda lag: 0.15 * (-((lag - 2.5) ** 2) / 1.2).exp(), 100.0, 6.0
+    ),
+}
+
+
+def covered(case: Case, model: sg.SGPHP, *, raw: bool) -> list[float]:
+    """The share of mu and of phi covered, where above 5% of its maximum; then the ratio's."""
+    shares = []
+    for rate, truth in ((model.baseline, case.mu), (model.trigger, case.phi)):
+        x = torch.linspace(0, rate.axis.length, 201, dtype=torch.float64)
+        x = x[truth(x) > 0.05 * truth(x).max()]
+        low, high = rate.mean_field_interval(x) if raw else rate.interval(x)
+        shares.append(float(((low <= truth(x)) & (truth(x) <= high)).double().mean()))
+    low, high = model.branching_ratio_interval()
+    if raw:
+        ratios = model.trigger.axis.total(model.trigger.mean_field_draws(2000))
+        low, high = ratios.quantile(ratios.new_tensor([0.05, 0.95]))
+    return [*shares, float(low <= case.branching_matrix.item() <= high), float(high - low)]
+
+
+def study(name: str, inference: str, sets: int) -> None:
+    case, rows, unconverged = PROCESSES[name], {}, 0
+    for seed in range(sets):
+        model = sg.SGPHP(case.window, case.support, inference=inference)
+        unconverged += not sg.fit(model, case.simulate(20, seed=seed), progress=False).converged
+        rows.setdefault(inference, []).append(covered(case, model, raw=False))
+        if inference == "mean_field":
+            rows.setdefault("raw mean field", []).append(covered(case, model, raw=True))
+    for method, values in rows.items():
+        mu, phi, ratio, width = np.mean(values, 0)
+        cells = f"{mu:.0%} | {phi:.0%} | {ratio:.0%} | {width:.3f} | {unconverged}"
+        print(f"| {name} | {method} | {sets} | {cells} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--gibbs-sets", type=int, default=12)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print("| process | method | sets | mu | phi | ratio | its width | not converged |")
+    for name in PROCESSES:
+        study(name, "mean_field", arguments.sets)
+        if name.startswith("case"):
+            study(name, "em", arguments.sets)
+            study(name, "gibbs", arguments.gibbs_sets)
+
+
+if __name__ == "__main__":
+    main()
