@@ -1,3 +1,4 @@
+import copy
 import math
 
 import numpy as np
@@ -162,7 +163,7 @@ def test_a_support_that_cuts_the_trigger_off_draws_a_warning():
 def test_a_fit_goes_on_from_its_stored_state_to_the_same_answer(data, inference):
     whole, report = fitted(data, inference=inference)
     for cut in (5, report.passes - 2):
-        first, second = (Fitter(sg.SGPHP(100.0, 6.0, inference=inference), data) for _ in "12")
+        first, second = (Fitter(copy.deepcopy(whole), data) for _ in range(2))
         (batch,) = first.plan.batches()
         for _ in range(cut):
             first.observe(batch)

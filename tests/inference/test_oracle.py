@@ -58,7 +58,7 @@ def test_newton_steps_arrive_where_the_plain_updates_do(sequences, inference):
     start = fit_fixed(sequences, {"max_passes": 1}, inference=inference)[0]
     oracle = Oracle(start, sequences, ENDS)
     oracle.iterate(2500)
-    model, report = fit_fixed(sequences, {"tolerance": 1e-7}, inference=inference)
+    model, report = fit_fixed(sequences, {"tolerance": 1e-7}, 65, inference=inference)
     assert report.converged
     assert largest_error(model, oracle) < 5e-3
 

@@ -36,8 +36,16 @@ def mend(curvature: Tensor, state: State) -> None:
     curvature.diagonal(dim1=1, dim2=2).add_(missing.clamp(min=0) / values.clamp(min=1e-30))
 
 
-def carry(curvature: Tensor, old: State, new: State, moved: Tensor) -> None:
-    """Rescale H in place, for the (B,) groups that `moved`, as their intensities have changed."""
-    before, after = node_gradient(old), node_gradient(new)
-    ratio = torch.where(moved[:, None] & (before > 0), after / before, 1.0)
-    curvature.mul_(ratio[:, None]).mul_(ratio[:, :, None])
+def relative(curvature: Tensor, state: State) -> Tensor:
+    """H / (gradient gradient^T), in place. This hardly moves when the intensities do."""
+    gradient = node_gradient(state)
+    return _scaled(curvature, torch.where(gradient > 0, 1 / gradient, 0.0))
+
+
+def absolute(relative_curvature: Tensor, state: State) -> Tensor:
+    """H at `state`, in place, from `relative` at an earlier one."""
+    return _scaled(relative_curvature, node_gradient(state))
+
+
+def _scaled(matrix: Tensor, scale: Tensor) -> Tensor:
+    return matrix.mul_(scale[:, None]).mul_(scale[:, :, None])

@@ -15,6 +15,8 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.support import choose_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
+_FEW_EVENTS = 2000  # for each model; below this the baseline gets fewer nodes
+
 
 @dataclasses.dataclass(frozen=True)
 class Report:
@@ -44,9 +46,12 @@ def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     require_sequences(data)
     if data.num_events == 0:
         raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
-    if model.settings.support == "auto":
-        model.set_support(choose_support(model, data, options))
-    model.layout.check(data)
+    given = model.settings.support
+    support = choose_support(model, data, options) if given == "auto" else given
+    most = int(data.lengths.max()) if model.batch_shape else data.num_events
+    # Checked first, so that a fitted model comes through a refusal unchanged.
+    model.layout_for(support).check(data)
+    model.set_axes(support, coarse=most < _FEW_EVENTS)
     model.unit = data.unit
     model.type_names = data.type_names if model.num_types else None
     notes = [note] if (note := rounding_warning(data)) else []
@@ -112,7 +117,8 @@ def fit(
         parts = stochastic.minibatches(model, data, settings, seed) if settings.minibatch else []
         fitter = Fitter(model, data[parts[0]] if parts else data, settings)
         fitter.run(show)
-        stochastic.absorb(fitter, data, parts[1:], show)
+        if parts:
+            stochastic.absorb(fitter, data, parts[1:], show)
         report = conclude(fitter, notes, sample)
     for note in report.warnings:
         warnings.warn(note, stacklevel=2)

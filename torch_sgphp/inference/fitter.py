@@ -25,13 +25,14 @@ from torch_sgphp.inference.hyperparameters import learns
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.proposal import Trust, propose
-from torch_sgphp.inference.state import State, choose, named_tensors, per_group, tree_map
+from torch_sgphp.inference.state import State, choose, named_tensors, tree_map
 from torch_sgphp.inference.statistics import Statistics, accumulate
 from torch_sgphp.nn.model import SGPHP
 
 STATE_VERSION = 1
 _LEARN_FROM = 2  # steps
 _SCAN_BELOW = (3.0, 0.1)  # nats: distant hyperparameters are tried as the gain falls below each
+_REFRESH_AT = (2, 5, 12)  # steps; then at longer, even intervals
 _SETBACKS = 5  # rejected steps in a row, after which a group takes a closed-form step
 _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
 
@@ -41,7 +42,7 @@ class _Stored(NamedTuple):
     trial: State
     trust: Trust
     active: Tensor
-    curvature: Tensor
+    curvature: Tensor  # as from `curvature.relative`
 
 
 class Fitter:
@@ -107,7 +108,11 @@ class Fitter:
         if self._statistics is None:
             self._query = self.objective.query(self.trial)
             # The curvature rests on the intensities alone, which settle long before the rates.
-            refresh = self.steps in (1, 3) or self.steps % (7 if self.accelerated else 100) == 0
+            refresh = (
+                self.steps in _REFRESH_AT or self.steps % (25 if self.accelerated else 200) == 0
+            )
+            if refresh and not self.active.all():
+                self._query = self._query._replace(wanted=self.active)
             self._statistics = Statistics.zeros(self._query, curvature=refresh)
         return self._statistics
 
@@ -143,7 +148,8 @@ class Fitter:
         gain = trial.objective - self.best.objective
         accepted = self.active & (gain >= 0 if self.accelerated else trial.objective.isfinite())
         self.active = self.active & ~self._settled(trial, gain)
-        self._update_curvature(statistics.curvature, trial, accepted)
+        if statistics.curvature.numel():
+            self._update_curvature(statistics.curvature, trial, accepted)
         self.best = choose(accepted, trial, self.best.like(trial))
         self.trust = self.trust.after(gain)
         self.steps += 1
@@ -179,14 +185,13 @@ class Fitter:
         return (small & foreseen & scanned) | stuck
 
     def _update_curvature(self, measured: Tensor, trial: State, accepted: Tensor) -> None:
-        if not measured.numel():
-            if self.accelerated:
-                curvature.carry(self.curvature, self.best, trial, accepted)
-            return
+        index = accepted.nonzero()[:, 0]
+        if len(index) < len(accepted):
+            measured, trial = tree_map(lambda v: v.index_select(0, index), (measured, trial))
         curvature.in_node_units(measured, self.plan.layout)
         if not self.plan.levels:
             curvature.mend(measured, trial)
-        torch.where(per_group(accepted, measured), measured, self.curvature, out=self.curvature)
+        self.curvature.index_copy_(0, index, curvature.relative(measured, trial))
 
     def _next_trial(self, gain: Tensor) -> State:
         """An accelerated step for the groups that are still active."""
@@ -195,12 +200,13 @@ class Fitter:
         scan = self.active & (gain.abs() < below) & learn
         stuck = self.active & (trust.setbacks >= _SETBACKS)
         any_scan, any_stuck = torch.stack([scan.any(), stuck.any()]).tolist()
-        inputs = (self.best, self.curvature, trust.damping, self.plan.events * scan)
-        index = self.active.nonzero()[:, 0]
+        index, state = self.active.nonzero()[:, 0], self.best
         if some := len(index) < len(self.active):
-            inputs = tree_map(lambda values: values.index_select(0, index), inputs)
+            state = tree_map(lambda values: values.index_select(0, index), state)
+        information = curvature.absolute(self.curvature.index_select(0, index), state)
+        scanning = (self.plan.events * scan)[index] if any_scan else None
         trial, expected = propose(
-            self.objective, *inputs[:3], learn=learn, scanning=inputs[3] if any_scan else None
+            self.objective, state, information, trust.damping[index], learn=learn, scanning=scanning
         )
         self.trust = trust._replace(
             expected=trust.expected.index_copy(0, index, expected), scans=trust.scans + scan
@@ -211,11 +217,15 @@ class Fitter:
             trial = choose(stuck, self.objective.closed_form(self.best).like(trial), trial)
         return trial
 
+    def information(self) -> Tensor:
+        """(B, nodes, nodes) the curvature at the best state."""
+        return curvature.absolute(self.curvature.clone(), self.best)
+
     @torch.no_grad()
     def publish(self) -> None:
         """Write the best state so far, with its calibrated posterior, into the model."""
         objective, state = self.objective, self.best
-        spreads = laplace.loadings(objective, state, self.curvature)
+        spreads = laplace.loadings(objective, state, self.information())
         for rate, term, loadings in zip(objective.rates, state.terms, spreads, strict=True):
             rate.assign(term.factors, point=objective.point, loadings=loadings)
         if (levels := self.model.levels) is not None:

@@ -20,7 +20,9 @@ from torch_sgphp.nn.linalg import cholesky, identity_like, matvec
 from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.nn.sparse_gp import SMALLEST_SHAPE
 
-_RHO_DAMPING = 3.0  # relative to f's: a bound that falls too soon leaves the sigmoid saturated
+# A bound that falls too soon leaves the sigmoid saturated, which is slow to undo. So while the
+# damping is above _EARLY, rho gets this multiple of it; later it gets almost none.
+_RHO_DAMPING, _EARLY = 3.0, 30.0
 
 
 class Local(NamedTuple):
@@ -46,7 +48,7 @@ def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
         by_rho=by_rho,
         rho_precision=(prior.shape - by_rho).maximum(prior.rate * moments.bound),
         f_damping=damping[:, None, None] / rate.axis.nodes,
-        rho_damping=_RHO_DAMPING * damping[:, None],
+        rho_damping=_RHO_DAMPING * (damping**2 / (damping + _EARLY))[:, None],
     )
 
 

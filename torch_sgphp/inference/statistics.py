@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_sgphp.inference.batches import Prepared
 from torch_sgphp.nn.branching import Branching, in_chunks
-from torch_sgphp.nn.design import Design
 from torch_sgphp.nn.levels import solve_levels
 
 
@@ -17,6 +16,7 @@ class Query(NamedTuple):
     rates: Tensor  # (B, nodes) in the data's time unit
     baseline_cost: Tensor  # (B, G) see `Moments.cost`
     concentration: Tensor  # (B,) the levels' k
+    wanted: Tensor | None = None  # (B,) which groups still need their curvature; by default all
 
 
 class Statistics(NamedTuple):
@@ -38,14 +38,18 @@ class Statistics(NamedTuple):
 
 
 def accumulate(branching: Branching, piece: Prepared, query: Query, total: Statistics) -> None:
-    """Add one piece to `total`, with no loop over its events and no wait for the device."""
+    """Add one piece to `total`. Nothing here waits for the device, but to find `wanted`."""
     if piece.units is not None:
         return _accumulate_with_levels(branching, piece, query, total)
     claims = branching(piece.design, query.rates)
     total.log_intensity.add_(claims.log_intensity)
     total.gradient.add_(claims.gradient)
     if total.curvature.numel():
-        branching.add_curvature(piece.sketch, query.rates, total.curvature, piece.weight)
+        sketch, weight = piece.sketch, piece.weight
+        if query.wanted is not None:
+            tiles = query.wanted[sketch.group].nonzero()[:, 0]
+            sketch, weight = sketch.tiles(tiles), None if weight is None else weight[tiles]
+        branching.add_curvature(sketch, query.rates, total.curvature, weight)
 
 
 def _accumulate_with_levels(
@@ -79,9 +83,12 @@ def _accumulate_with_levels(
         branching.add_curvature(design, query.rates, total.curvature)
         nodes = query.rates.shape[-1]
         coupling = k.new_zeros(len(k), nodes)
-        for part in in_chunks(design, nodes):
-            scores = branching.scores(Design(*(field[part] for field in design)), query.rates)
-            scores = scores.mul_(share[part, :, None]).flatten(0, 1)
-            coupling.index_add_(0, unit[part].flatten(), scores.double())
+        for part in in_chunks(design):
+            rows = branching.normalised(design.tiles(part), query.rates, share[part].square())
+            index, cells = unit[part].flatten(), (unit[part] * nodes + rows.cell).flatten()
+            coupling.view(-1).index_add_(0, cells, rows.left.flatten().double())
+            coupling.view(-1).index_add_(0, cells + 1, rows.right.flatten().double())
+            lags = rows.lags.flatten(0, 1).double()
+            coupling[:, -lags.shape[1] :].index_add_(0, index, lags)
         coupling = (coupling * (known + k).rsqrt()[:, None]).view(len(exposure), -1, nodes)
         total.curvature.sub_(coupling.permute(1, 2, 0) @ coupling.transpose(0, 1))

@@ -51,7 +51,7 @@ def absorb(
 ) -> None:
     """Take one step for each of `parts`, on from a `fitter` that has finished its own data."""
     objective, model, state = fitter.objective, fitter.model, fitter.best
-    read = len(fitter.plan.data)
+    read, information = len(fitter.plan.data), fitter.information()
     for part in parts:
         plan = Plan(model, data[part], fitter.options)
         query = objective.query(state)
@@ -65,7 +65,7 @@ def absorb(
         old, new = (1 - share) * (1 + len(part) / read), share * (1 + read / len(part))
         read += len(part)
         measured = curvature.in_node_units(statistics.curvature, plan.layout)
-        fitter.curvature.mul_(old).add_(measured, alpha=new)
+        information.mul_(old).add_(measured, alpha=new)
         state = state._replace(
             terms=tuple(
                 a._replace(
@@ -76,18 +76,19 @@ def absorb(
             )
         )
         damping = torch.full_like(state.objective, _DAMPING)
-        trial, gain = propose(objective, state, fitter.curvature, damping, learn=fitter.learning)
+        trial, gain = propose(objective, state, information, damping, learn=fitter.learning)
         if not gain.isfinite().all():
             raise FloatingPointError("a stochastic step failed: raise minibatch")
-        state = _carry_gradient(state, trial, fitter.curvature)
+        state = _carry_gradient(state, trial, information)
         fitter.history.append(float(alone.objective.sum()))
         after_step(fitter.history[-1])
-    fitter.best = state
+    fitter.best, fitter.curvature = state, curvature.relative(information, state)
 
 
 def _carry_gradient(old: State, new: State, information: torch.Tensor) -> State:
     """`new` with the gradient that the sequences read so far would have there.
 
+    `information` is carried there too, in place.
     gradient / (1 + H change / gradient) is right to first order, and exact for a common factor.
     """
     gradient = curvature.node_gradient(old)
@@ -96,5 +97,5 @@ def _carry_gradient(old: State, new: State, information: torch.Tensor) -> State:
     parts = moved.split([term.gradient[0].numel() for term in new.terms], 1)
     pairs = zip(new.terms, parts, strict=True)
     new = new._replace(terms=tuple(t._replace(gradient=g.view_as(t.gradient)) for t, g in pairs))
-    curvature.carry(information, old, new, torch.ones_like(old.objective, dtype=torch.bool))
+    curvature.absolute(curvature.relative(information, old), new)
     return new

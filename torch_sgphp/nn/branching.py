@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
 
 from torch_sgphp.nn.design import Design
 
-_CHUNK_VALUES = 1 << 22
+_CHUNK_VALUES = 1 << 20
 
 
 class Claims(NamedTuple):
@@ -36,7 +37,7 @@ class Branching(nn.Module):
         background = tiled.gather(1, design.cell).mul_(design.left)
         background.addcmul_(tiled[:, 1:].gather(1, design.cell), design.right)
         trigger = tiled[:, None, -design.lags.shape[-1] :].contiguous()
-        return background, torch.bmm(trigger, design.lags.mT)[:, 0]
+        return background, torch.bmm(design.lags, trigger.mT)[..., 0]
 
     def claims(self, design: Design, rates: Tensor, intensity: Tensor) -> Claims:
         """Share each event among the nodes, given its (T, R) intensity."""
@@ -46,38 +47,65 @@ class Branching(nn.Module):
         baseline = weight.new_zeros(len(weight), rates.shape[-1] - width)
         baseline.scatter_add_(1, design.cell, weight * design.left)
         baseline[:, 1:].scatter_add_(1, design.cell, weight * design.right)
-        tiles = torch.cat([baseline, torch.bmm(weight[:, None], design.lags)[:, 0]], 1)
+        tiles = torch.cat([baseline, _weighted_rows(design.lags, weight)], 1)
         gradient = torch.zeros_like(rates).index_add_(0, design.group, tiles.to(rates.dtype))
         logs = intensity.log_().sum(1, dtype=rates.dtype)
         # Rounding the rates errs alike at every event, so it would not average out: undo it.
         rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
         return Claims(rounding.index_add_(0, design.group, logs), gradient)
 
-    def scores(self, design: Design, rates: Tensor) -> Tensor:
-        """(T, R, G) the rows of W, each divided by its intensity."""
+    def normalised(self, design: Design, rates: Tensor, weight: Tensor | None = None) -> Design:
+        """W with each row divided by its intensity, and multiplied by the root of its `weight`."""
         background, triggered = self.split(design, rates)
-        weight = (background + triggered).masked_fill_(design.padding, 1).reciprocal_()[..., None]
-        width = design.lags.shape[-1]
-        scores = weight.new_zeros(*design.cell.shape, rates.shape[-1])
-        scores.scatter_(2, design.cell[..., None], weight * design.left[..., None])
-        scores[..., 1:].scatter_(2, design.cell[..., None], weight * design.right[..., None])
-        torch.mul(design.lags, weight, out=scores[..., -width:])
-        return scores
+        scale = (background + triggered).masked_fill_(design.padding, 1).reciprocal_()
+        if weight is not None:
+            scale.mul_(weight.sqrt())
+        lags = design.lags * scale[..., None]
+        return design._replace(left=design.left * scale, right=design.right * scale, lags=lags)
 
     def add_curvature(
         self, design: Design, rates: Tensor, total: Tensor, weight: Tensor | None = None
     ) -> None:
-        """Add the information, W^T diag(weight / intensity^2) W, to the (B, G, G) `total`."""
-        for part in in_chunks(design, rates.shape[-1]):
-            chunk = Design(*(field[part] for field in design))
-            scores = self.scores(chunk, rates)
-            if weight is not None:
-                scores.mul_(weight[part, :, None].sqrt())
-            total.index_add_(0, chunk.group, (scores.mT @ scores).to(total.dtype))
+        """Add the information, W^T diag(weight / intensity^2) W, to the (B, G, G) `total`.
+
+        Only the triggers' block takes a product: the baseline has two weights a row.
+        """
+        nodes = total.shape[-1] - design.lags.shape[-1]
+        corner = total[:, :nodes, :nodes]
+        for part in in_chunks(design):
+            chunk = design.tiles(part)
+            group, cell, left, right, lags, _ = self.normalised(
+                chunk, rates, None if weight is None else weight[part]
+            )
+            index = cell[..., None].expand_as(lags)
+            cross = lags.new_zeros(len(group), nodes, lags.shape[-1])
+            cross.scatter_add_(1, index, lags * left[..., None])
+            cross[:, 1:].scatter_add_(1, index, lags * right[..., None])
+            columns = torch.cat([cross, lags.mT @ lags], 1).to(total.dtype)
+            total[:, :, nodes:].index_add_(0, group, columns)
+            bands = left.new_zeros(2, len(group), nodes)
+            bands[0].scatter_add_(1, cell, left * left)[:, 1:].scatter_add_(1, cell, right * right)
+            bands[1].scatter_add_(1, cell, left * right)
+            summed = total.new_zeros(2, len(total), nodes).index_add_(
+                1, group, bands.to(total.dtype)
+            )
+            corner.diagonal(0, 1, 2).add_(summed[0])
+            corner.diagonal(1, 1, 2).add_(summed[1, :, :-1])
+            corner.diagonal(-1, 1, 2).add_(summed[1, :, :-1])
+        total[:, nodes:, :nodes].copy_(total[:, :nodes, nodes:].mT)
 
 
-def in_chunks(design: Design, nodes: int) -> list[slice]:
-    """Runs of tiles whose dense rows, and whose Gram matrices, take bounded memory."""
-    tiles, rows = design.cell.shape
-    step = max(1, _CHUNK_VALUES // (nodes * max(rows, nodes)))
+def _weighted_rows(lags: Tensor, weight: Tensor) -> Tensor:
+    """(T, G) the sum of each tile's rows, under (T, R) weights."""
+    if lags.device.type != "cpu" or lags.dtype != torch.float32:
+        return torch.bmm(weight[:, None], lags)[:, 0]
+    # On a CPU this kernel runs at the speed of memory, which a product with one row does not.
+    rows = torch.arange(weight.numel(), dtype=torch.int32, device=lags.device).view_as(weight)
+    return embedding_bag(rows, lags.flatten(0, 1), per_sample_weights=weight, mode="sum")
+
+
+def in_chunks(design: Design) -> list[slice]:
+    """Runs of tiles whose rows, and whose Gram matrices, take bounded memory."""
+    tiles, rows, width = design.lags.shape
+    step = max(2, _CHUNK_VALUES // (width * max(rows, 3 * width)))
     return [slice(first, first + step) for first in range(0, tiles, step)]

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.nn.axes import SLACK, LinearAxis
 
-_TILE_ROWS = 2048
+_TILE_ROWS = 1024
 _BLOCK_ROWS = 32
 _CHUNK_PAIRS = 1 << 17  # pairs held at once: they stay in a CPU's cache
 _CHUNK_PAIRS_GPU = 1 << 22
@@ -40,6 +40,9 @@ class Design(NamedTuple):
     right: Tensor  # (T, R) the weight of the next node
     lags: Tensor  # (T, R, K * G) the trigger's weights
     padding: Tensor  # (T, R) bool
+
+    def tiles(self, which: slice | Tensor) -> "Design":
+        return Design(*(field[which] for field in self))
 
 
 def depths(elapsed: Tensor, sequence: Tensor, support: float) -> Tensor:
@@ -93,9 +96,9 @@ def _tile(events: Events, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     key = events.group[rows] * (len(events.depth) + 1) + events.depth[rows]
     rows = rows[key.argsort(stable=True)]
     groups, sizes = events.group[rows].unique_consecutive(return_counts=True)
-    # Tiles of half a typical group leave about a quarter of their rows as padding at worst.
-    blocks = len(rows) // max(len(groups), 1) // (2 * _BLOCK_ROWS)
-    height = min(_TILE_ROWS, _BLOCK_ROWS * (blocks + 1))
+    # A small group of typical size fits into one tile, with a fifth to spare.
+    typical = 1 + 6 * len(rows) // (5 * max(len(groups), 1))
+    height = min(_TILE_ROWS, _BLOCK_ROWS * (1 + typical // _BLOCK_ROWS))
     tiles = (sizes + height - 1) // height
     shift = (tiles.cumsum(0) - tiles) * height - (sizes.cumsum(0) - sizes)
     slot = torch.arange(len(rows), device=rows.device) + shift.repeat_interleave(sizes)

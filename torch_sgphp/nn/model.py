@@ -81,6 +81,7 @@ class SGPHP(nn.Module):
         self.support: float | None = None if settings.support == "auto" else settings.support
         self.type_names: tuple[str, ...] | None = None
         self.unit: str | None = None
+        self._coarse = False
         types = (settings.num_types,) if settings.num_types else ()
         axes, priors = settings.axes(self.support or 1.0), settings.priors()
         shape = (*settings.batch_shape, *types)
@@ -117,12 +118,18 @@ class SGPHP(nn.Module):
     def layout(self) -> Layout:
         if self.support is None:
             raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
-        types, models = self.num_types or 1, math.prod(self.batch_shape)
-        return Layout(self.baseline.axis, self.trigger.axis, types, models)
+        return self.layout_for(self.support)
 
-    def set_support(self, support: float) -> None:
-        self.support = support
-        self.baseline.gp.axis, self.trigger.gp.axis = self.settings.axes(support)
+    def layout_for(self, support: float) -> Layout:
+        axes = self.settings.axes(support, coarse=self._coarse)
+        return Layout(*axes, self.num_types or 1, math.prod(self.batch_shape))
+
+    def set_axes(self, support: float, *, coarse: bool) -> None:
+        """Settle what the training data decides: see `Settings.axes`."""
+        self.support, self._coarse = support, coarse
+        axes = self.settings.axes(support, coarse=coarse)
+        for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
+            rate.set_axis(axis)
 
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe, or that it would misread."""
@@ -248,7 +255,12 @@ class SGPHP(nn.Module):
 
     def get_extra_state(self) -> dict[str, Any]:
         names = self.type_names and list(self.type_names)
-        return {"support": self.support, "type_names": names, "unit": self.unit}
+        return {
+            "support": self.support,
+            "coarse": self._coarse,
+            "type_names": names,
+            "unit": self.unit,
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if state["support"] is not None:
@@ -256,7 +268,7 @@ class SGPHP(nn.Module):
                 raise ValueError(
                     f"the state has support={state['support']}, the model {self.support}"
                 )
-            self.set_support(state["support"])
+            self.set_axes(state["support"], coarse=state["coarse"])
         self.type_names = state["type_names"] and tuple(state["type_names"])
         self.unit = state["unit"]
 

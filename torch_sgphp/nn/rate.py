@@ -71,6 +71,14 @@ class SigmoidGPRate(nn.Module):
     def axis(self) -> LinearAxis:
         return self.gp.axis
 
+    def set_axis(self, axis: LinearAxis) -> None:
+        """Move to another axis. Other nodes void the curve, until the next `assign`."""
+        if axis.nodes != self.axis.nodes:
+            self.values = self.values.new_full((*self.batch_shape, axis.nodes), 0.5)
+            self.loadings = self.values.new_zeros(*self.values.shape, 0)
+            self.samples = self.values.new_zeros(0, *self.values.shape)
+        self.gp.axis = axis
+
     @property
     def variance(self) -> Tensor:
         """(*batch_shape) theta0 of the paper."""

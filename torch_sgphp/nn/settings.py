@@ -89,16 +89,21 @@ class Settings:
         constant = GP(variance=0.01, lengthscale=1.0, num_inducing=2)
         return constant if self.baseline == "constant" else fill(self.baseline), fill(self.trigger)
 
-    def axes(self, support: float) -> tuple[LinearAxis, LinearAxis]:
-        """The baseline's and the trigger's axis."""
+    def axes(self, support: float, *, coarse: bool = False) -> tuple[LinearAxis, LinearAxis]:
+        """The baseline's and the trigger's axis.
+
+        Args:
+            coarse: the events are too few to show fine detail in the baseline.
+        """
         baseline, trigger = self.priors()
+        many = (self.num_types or 1) > 4  # a row of W holds the trigger's nodes for each type
         time: LinearAxis = ConstantAxis(support)
         if self.period is not None:
             time = PeriodicAxis(self.period, baseline.nodes or _enough(253, baseline))
         elif self.window is not None and self.baseline != "constant":
-            time = LinearAxis(self.window, baseline.nodes or _enough(129, baseline))
-        # A row of W holds the trigger's nodes once for each type.
-        nodes = trigger.nodes or _enough(65 if (self.num_types or 1) <= 4 else 41, trigger)
+            usual = 49 if coarse else 65 if many else 129
+            time = LinearAxis(self.window, baseline.nodes or _enough(usual, baseline))
+        nodes = trigger.nodes or _enough(33 if many else 65, trigger)
         if self.lag_scale == "log":
             return time, LogAxis(support, nodes, self.lag_floor or support * _LAG_FLOOR)
         return time, LinearAxis(support, nodes)
