@@ -19,7 +19,7 @@ def mean_mark(c):
 
 
 class Rate:
-    """One sigmoid-GP rate, seen at the data's `points` and integrated over [0, end] for each end."""
+    """One sigmoid-GP rate, seen at `points` and integrated over [0, end] for each end."""
 
     def __init__(self, length, variance, lengthscale, count, points, ends, prior):
         self.variance, self.lengthscale, self.prior = variance, lengthscale, prior
@@ -125,7 +125,10 @@ class Oracle:
                 times.append(t)
                 left.append(model.support if self.printed else min(model.support, end - t))
         self.child = np.array(child)
-        priors = (1, sum(ends) / len(times) / 20), (1, model.support * (1 / 20 + 2 / (1 + sum(left) / model.support)))
+        priors = (
+            (1, sum(ends) / len(times) / 20),
+            (1, model.support * (1 / 20 + 2 / (1 + sum(left) / model.support))),
+        )
         self.rates = []
         for rate, points, until, prior in zip(
             (model.baseline, model.trigger), (times, lags), (ends, left), priors, strict=True

@@ -31,7 +31,9 @@ from torch_sgphp.nn.model import SGPHP
 
 STATE_VERSION = 1
 _LEARN_FROM = 2  # steps
-_SCAN_BELOW = (3.0, 0.1)  # nats: distant hyperparameters are tried as the gain falls below each
+# Distant hyperparameters are tried as the gain, in nats, falls below each of these. The first try
+# comes at once, before the trigger has had time to imitate a fast rhythm in the baseline.
+_SCAN_BELOW = (math.inf, 3.0, 0.1)
 _REFRESH_AT = (2, 5, 12)  # steps; then at longer, even intervals
 _SETBACKS = 5  # rejected steps in a row, after which a group takes a closed-form step
 _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000

@@ -41,12 +41,13 @@ def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
     """`damping`, (B,), is the cost in nats of moving f by about 1 everywhere."""
     sites, moments, prior = term.sites(rate), term.moments, term.prior
     by_rho = prior.shape + sites.points - (prior.rate + term.exposure.sum(-1)) * moments.bound
+    surplus = (moments.event_rate * (term.exposure - term.gradient)).sum(-1)
     return Local(
         precision=sites.precision,
         sensitivity=0.5 - moments.omega * moments.mean,
         by_f=sites.shift - sites.precision * moments.mean,
         by_rho=by_rho,
-        rho_precision=(prior.shape - by_rho).maximum(prior.rate * moments.bound),
+        rho_precision=surplus.clamp(min=0) + prior.rate * moments.bound + term.drag,
         f_damping=damping[:, None, None] / rate.axis.nodes,
         rho_damping=_RHO_DAMPING * (damping**2 / (damping + _EARLY))[:, None],
     )

@@ -9,7 +9,7 @@ from torch_sgphp.inference.blocks import diagonal_blocks
 from torch_sgphp.inference.hyperparameters import learns, occam, propose_basis, quadratic
 from torch_sgphp.inference.newton import Linearised, localise, newton_step
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.state import State
+from torch_sgphp.inference.state import State, Term
 
 
 class Trust(NamedTuple):
@@ -69,4 +69,17 @@ def propose(
         state = state._replace(
             spread=spread._replace(log_concentration=spread.log_concentration + step)
         )
-    return objective.moved(state, factors), expected + gain
+    trial = objective.moved(state, factors)
+    terms = tuple(map(_adapt_drag, state.terms, trial.terms))
+    return trial._replace(terms=terms), expected + gain
+
+
+def _adapt_drag(old: Term, new: Term) -> Term:
+    """Learn the curvature that Gauss-Newton misses along the ridge between a bound and its f.
+
+    A bound that swings to and fro needs more, and one that creeps on, as a dying link's does, less.
+    """
+    stride = (new.moments.bound / old.moments.bound).log()
+    likeness = 2 * stride * old.stride / (stride**2 + old.stride**2 + 1e-6)
+    drag = (old.drag * (-likeness).exp()).clamp(0.25, 100)
+    return new._replace(drag=drag, stride=stride)

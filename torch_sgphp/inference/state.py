@@ -26,6 +26,8 @@ class Term(NamedTuple):
     prior: GammaPrior
     exposure: Tensor  # (B, C, G)
     gradient: Tensor  # (B, C, G) of the summed log intensities, by the node values
+    drag: Tensor  # (B, C) a learned curvature in the log bound: see `proposal.py`
+    stride: Tensor  # (B, C) the log bound's last step
 
     @property
     def counts(self) -> Tensor:

@@ -139,7 +139,8 @@ class Settings:
                         f"the {name}'s covariance {kind} is not one of {', '.join(known)}; "
                         f"for one of your own, pass covariances=({kind}(),) to load"
                     )
-                arguments[name] = GP(**gp | {"covariance": known[kind]})
+                fields: dict[str, Any] = {**gp, "covariance": known[kind]}
+                arguments[name] = GP(**fields)
         return cls(**arguments)
 
 
