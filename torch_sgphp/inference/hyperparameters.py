@@ -14,17 +14,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sgphp.inference.hyperprior import WIDTH, log_hyperprior
 from torch_sgphp.inference.newton import Local
 from torch_sgphp.inference.state import Term
 from torch_sgphp.nn.factors import Basis
 from torch_sgphp.nn.linalg import cholesky, gram, identity_like, matvec, solve_lower
-from torch_sgphp.nn.rate import FIRST_AMPLITUDE, FIRST_LENGTHSCALE, SigmoidGPRate
+from torch_sgphp.nn.rate import SigmoidGPRate
 
 _COARSE = 6  # a scan tries the lengthscales that suit this many points, and each count below
 LADDER = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
-_WIDTH = 1.5  # of the log-normal priors, which are centred on the first values
-_LOW_WIDTH = 0.875  # for small amplitudes, which the ELBO likes more than the evidence does
-_STEP_AMPLITUDE = 12.0  # past this the sigmoid is a step, and the ELBO would creep up for ever
 _WORTH_GROWING = 0.1  # nats that the GP's residual takes from the ELBO
 _WORTH_JUMPING = 0.5  # nats
 _STENCIL, _RADIUS = 0.002, 0.7  # in the logarithms
@@ -41,18 +39,6 @@ class Quadratic(NamedTuple):
 
 def learns(rate: SigmoidGPRate) -> bool:
     return None in (rate.prior.variance, rate.prior.lengthscale, rate.prior.num_inducing)
-
-
-def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: Tensor) -> Tensor:
-    """Weak priors on the learned hyperparameters, scaled to peak at 1."""
-    cost = torch.zeros_like(log_amplitude)
-    if rate.prior.variance is None:
-        away = log_amplitude - math.log(FIRST_AMPLITUDE)
-        cost = cost + (away / torch.where(away < 0, _LOW_WIDTH, _WIDTH)).square() / 2
-        cost = cost + (log_amplitude.exp() / _STEP_AMPLITUDE) ** 4
-    if rate.prior.lengthscale is None:
-        cost = cost + ((log_lengthscale - math.log(FIRST_LENGTHSCALE)) / _WIDTH).square() / 2
-    return -cost
 
 
 def quadratic(term: Term, local: Local, curvature: Tensor) -> Quadratic:
@@ -134,7 +120,7 @@ def climb(
     # Shifting the eigenvalues makes the 2 x 2 curvature positive and keeps the step in range.
     bend = torch.where(free > 0, bend, 1.0)
     least = bend.mean(0) - torch.hypot((bend[0] - bend[1]) / 2, twist)
-    bend = bend + (_WIDTH**-2 - least).clamp(min=0) + slope.norm(dim=0) / 2
+    bend = bend + (WIDTH**-2 - least).clamp(min=0) + slope.norm(dim=0) / 2
     step = (bend.flip(0) * slope - twist * slope.flip(0)) / (bend.prod(0) - twist**2)
     step = step * _RADIUS / step.abs().amax(0).clamp(min=_RADIUS)
     shares = count.new_tensor([1.0, 0.3])[:, None, None]

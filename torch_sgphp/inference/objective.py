@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.batches import Plan
-from torch_sgphp.inference.hyperparameters import log_hyperprior
+from torch_sgphp.inference.hyperprior import log_hyperprior
 from torch_sgphp.inference.state import Spread, State, Term
 from torch_sgphp.inference.statistics import Query, Statistics
 from torch_sgphp.nn.axes import ConstantAxis
