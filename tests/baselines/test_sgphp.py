@@ -10,10 +10,11 @@ from torch_sgphp.analysis import CASES
 TRAIN, VALIDATION = CASES[1].simulate(6, seed=0), CASES[1].simulate(4, seed=1)
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_keeps_the_candidate_that_validates_best_and_scores_as_it_does():
     candidates, reports = [sg.SGPHP(100.0, support) for support in (0.3, 4.0, 0.6)], []
-    with pytest.warns(match="with a support of"):
-        best = baselines.BestSGPHP(candidates, max_passes=12)
+    with pytest.warns(match="with a support of 0.3, the fit did not converge"):
+        best = baselines.BestSGPHP(candidates, max_passes=6)
         best.fit(TRAIN, VALIDATION, report=lambda _, values: reports.append(values["ValidationLL"]))
     assert isinstance(best, baselines.Model)
     assert best.model is candidates[1] and best.settings["support"] == 4.0

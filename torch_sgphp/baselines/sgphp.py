@@ -55,21 +55,26 @@ class BestSGPHP:
     def fit(
         self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
     ) -> Self:
-        """Learn afresh from `train`. Each candidate is one step of `report`."""
-        best, kept = -math.inf, None
+        """Learn afresh from `train`. Each candidate is one step of `report`.
+
+        Of a candidate that is not kept, only a failure to converge is warned of.
+        """
+        best, kept, cautions = -math.inf, None, []
         for step, candidate in enumerate(self.candidates):
             with warnings.catch_warnings(record=True) as caught:
                 outcome = fit(candidate, train, **self.options)
-            which = f"with a support of {candidate.support:g}, " * (len(self.candidates) > 1)
-            for warning in caught:
-                warnings.warn(f"{which}{warning.message}", warning.category, stacklevel=2)
+            if not outcome.converged and len(self.candidates) > 1:
+                warnings.warn(
+                    f"with a support of {candidate.support:g}, the fit did not converge",
+                    stacklevel=2,
+                )
             self._model = candidate.average() if candidate.batch_shape else candidate
             value = per_event(self, validation, self.convention)
             if report is not None:
                 trained = per_event(self, train, self.convention)
                 report(step, {"TrainLL": trained, "ValidationLL": value})
             if value > best:
-                best, kept = value, self.model
+                best, kept, cautions = value, self.model, caught
                 self.settings = {
                     "support": kept.support,
                     "branching_ratio": float(kept.branching_ratio()),
@@ -79,6 +84,8 @@ class BestSGPHP:
         self._model = kept
         if kept is None:
             raise ValueError("validation must hold events that some candidate can score, got none")
+        for caution in cautions:
+            warnings.warn(caution.message, stacklevel=2)
         return self
 
     def score(self, data: EventSequences) -> Scores:

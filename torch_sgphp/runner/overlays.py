@@ -1,5 +1,6 @@
 """The figures of a comparison, in which each model keeps one colour."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from torch_sgphp.runner.splitting import Split
 from torch_sgphp.runner.trials import Trial
 
 _POINTS = 1000
+_LEGEND_WIDTH = 48  # characters
 _GAPS = 10  # mean gaps between events: the lags shown when no model has a support
 _LOG_RANGE = 1e-5  # of those lags, on a logarithmic axis
 _TRUTH: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1.1, "zorder": 4}
@@ -112,5 +114,8 @@ def _line(ax: Axes, x: Tensor, y: Tensor, trial: Trial, colors: dict[str, Any]) 
 
 
 def _legend(figure: Figure, ax: Axes, **style: Any) -> None:
-    entries = ax.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside right upper", frameon=False, fontsize="small", **style)
+    handles, labels = ax.get_legend_handles_labels()
+    wrapped = [textwrap.fill(label, _LEGEND_WIDTH) for label in labels]
+    figure.legend(
+        handles, wrapped, loc="outside right upper", frameon=False, fontsize="small", **style
+    )
