@@ -16,7 +16,7 @@ _SINGLE_PRECISION_FROM = 30_000  # events times types
 _SKETCH_ROWS = 16_384  # for each group, divided by the number of types
 _LEAST_SKETCH_ROWS = 2_000
 _STRATA = 32
-_ROW_BYTES, _WORKING_ROW_BYTES = 40, 160  # beside a row's lag weights: kept, and while building
+_ROW_BYTES, _WORKING_ROW_BYTES = 28, 160  # beside a row's lag weights: kept, and while building
 _LEAST_ROWS = 32
 
 
