@@ -5,8 +5,7 @@ python experiments/benchmark.py [--device cuda] [--threads 2] [--only fits pass 
 
 import argparse
 import multiprocessing
-import platform
-import resource
+import re
 import statistics
 import time
 import warnings
@@ -45,6 +44,7 @@ SETS = {
     "dense": (Case(lambda t: 15 * CASE.mu(t), CASE.phi, 100.0, 6.0), 30),
     "one long sequence": (Case(lambda t: CASE.mu(t / 1000), CASE.phi, 1e5, 6.0), 1),
     "ten types": (ten_types(), 500),
+    "ten types, less data": (ten_types(), 140),
 }
 
 
@@ -141,8 +141,9 @@ def at_size(events: int, inference: str, device: str, threads: int) -> tuple[flo
     fit(model, CASE.simulate(5))
     data, passes = CASE.simulate(round(events / EVENTS_PER_SEQUENCE)), []
     took = seconds(lambda: passes.append(fit(model, data)), 3 if events < 1e7 else 1)
-    unit = 1 if platform.system() == "Darwin" else 1024
-    return took, passes[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    # Linux only. getrusage would count the parent's peak too.
+    peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
+    return took, passes[0], int(peak) * 1024 / 1e9
 
 
 def scaling(arguments: argparse.Namespace) -> None:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import torch_sgphp as sg
 from tests.support import distance, fitted, network
 from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.inference import rehearsal
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
 
@@ -94,6 +95,16 @@ def test_neither_order_nor_batches_matter_when_the_curvature_is_sampled():
     data, exact = CASES[2].simulate(200, seed=4), {"precision": "float64"}
     model = fitted(data, exact)[0]
     assert distance(fitted(data[::-1], exact | {"memory_budget": 2.4e7})[0], model) < 1e-5
+
+
+@both
+def test_steps_rehearsed_without_a_pass_reach_the_same_answer_sooner(inference, monkeypatch):
+    data = CASES[2].simulate(300, seed=5)
+    model, report = fitted(data, inference=inference)
+    monkeypatch.setattr(rehearsal, "_LEAST_EVENTS", 0)
+    rehearsed, shorter = fitted(data, inference=inference)
+    assert shorter.converged and shorter.passes < report.passes
+    assert np.diff(shorter.objective).min() >= 0 and distance(rehearsed, model) < 5e-3
 
 
 @both

@@ -21,11 +21,17 @@ def node_gradient(state: State) -> Tensor:
     return join([term.gradient for term in state.terms])
 
 
+def node_scale(layout: Layout, like: Tensor) -> Tensor:
+    """(nodes,) the rate, in the data's time unit, of a node value of 1."""
+    baseline = like.new_ones(layout.groups, layout.baseline.nodes)
+    return layout.join(baseline, like.new_ones(layout.groups, layout.types, layout.trigger.nodes))[
+        0
+    ]
+
+
 def in_node_units(measured: Tensor, layout: Layout) -> Tensor:
     """A pass measures H for rates in the data's time unit; convert it, in place."""
-    baseline = measured.new_ones(layout.groups, layout.baseline.nodes)
-    trigger = measured.new_ones(layout.groups, layout.types, layout.trigger.nodes)
-    scale = layout.join(baseline, trigger)[0]
+    scale = node_scale(layout, measured)
     return measured.mul_(scale[:, None] * scale)
 
 

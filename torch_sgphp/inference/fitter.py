@@ -25,6 +25,7 @@ from torch_sgphp.inference.hyperparameters import learns
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.proposal import Trust, propose
+from torch_sgphp.inference.rehearsal import rehearse, worth_rehearsing
 from torch_sgphp.inference.state import State, choose, named_tensors, tree_map
 from torch_sgphp.inference.statistics import Statistics, accumulate
 from torch_sgphp.nn.model import SGPHP
@@ -201,7 +202,8 @@ class Fitter:
         below = gain.new_tensor([*_SCAN_BELOW, -math.inf])[trust.scans.long()]
         scan = self.active & (gain.abs() < below) & learn
         stuck = self.active & (trust.setbacks >= _SETBACKS)
-        any_scan, any_stuck = torch.stack([scan.any(), stuck.any()]).tolist()
+        ahead = self.active & worth_rehearsing(self.plan.events, gain) & (not self.plan.levels)
+        any_scan, any_stuck, any_ahead = torch.stack([scan, stuck, ahead]).any(1).tolist()
         index, state = self.active.nonzero()[:, 0], self.best
         if some := len(index) < len(self.active):
             state = tree_map(lambda values: values.index_select(0, index), state)
@@ -215,6 +217,11 @@ class Fitter:
         )
         if some:
             trial = tree_map(lambda a, b: a.index_copy(0, index, b), self.best.like(trial), trial)
+        if any_ahead:
+            further, trust = rehearse(
+                self.objective, self.best, trial, self.information(), self.trust, learn=learn
+            )
+            trial, self.trust = choose(ahead, (further, trust), (trial.like(further), self.trust))
         if any_stuck:
             trial = choose(stuck, self.objective.closed_form(self.best).like(trial), trial)
         return trial
