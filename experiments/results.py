@@ -8,7 +8,6 @@ import json
 import re
 import statistics
 import sys
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +15,7 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
-import torch_sgphp as sg
-from torch_sgphp import baselines
-from torch_sgphp.analysis import CASES
 from torch_sgphp.runner.cli import main as sgphp
-from torch_sgphp.runner.figures import blank
 
 ROOT = Path(__file__).parents[1]
 COLLISIONS, EASYTPP = "{data}/nyc_collisions_2013_01.csv", "{data}/easytpp_earthquake"
@@ -93,32 +88,6 @@ def shuffle_days(source: Path, target: Path, seed: int) -> None:
     frame.assign(DATE=drawn).to_csv(target, index=False)
 
 
-def draw_runtimes(target: Path) -> None:
-    """The paper's Figure 1c: the processor time of a whole fit of case 2, against its events."""
-    sets = [CASES[2].simulate(sequences, seed=0) for sequences in (10, 30, 100, 300)]
-    validation = CASES[2].simulate(20, seed=1)
-    models: dict[str, baselines.Model] = {
-        "mean field": baselines.BestSGPHP([sg.SGPHP(100.0, 6.0)]),
-        "EM": baselines.BestSGPHP([sg.SGPHP(100.0, 6.0, inference="em")]),
-        "MMEL, with its search for a penalty": baselines.MMEL(support=6.0),
-    }
-    figure, ax = blank(5.6, 3.4)
-    for name, model in models.items():
-        seconds = []
-        for train in sets:
-            started = time.process_time()
-            model.fit(train, validation)
-            seconds.append(time.process_time() - started)
-        ax.loglog([train.num_events for train in sets], seconds, "o-", label=name)
-    ax.set(xlabel="training events", ylabel="seconds")
-    ax.set_xticks([x.num_events for x in sets], [f"{x.num_events:,}" for x in sets])
-    ax.set_xticks([], minor=True)
-    ax.legend(frameon=False)
-    target.parent.mkdir(exist_ok=True)
-    figure.savefig(target)
-    shrink(target, target)
-
-
 def mean(rows: list[Row], key: str) -> float:
     return statistics.fmean(row[key] for row in rows)
 
@@ -189,7 +158,7 @@ def shrink(source: Path, target: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    names = [*EXPERIMENTS, "runtime"]
+    names = list(EXPERIMENTS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="FOLDER", help="holds the publishers' files")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
@@ -199,9 +168,6 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--page", type=Path, default=ROOT / "docs/results.md")
     args = parser.parse_args(argv)
     for name in args.only:
-        if name == "runtime":
-            draw_runtimes(args.page.parent / "figures/runtime.png")
-            continue
         experiment = EXPERIMENTS[name]
         folders = [args.runs / f"{name}-{seed}" for seed in range(args.seeds)][
             : experiment.most_seeds

@@ -52,7 +52,7 @@ def plot_baseline(
     lines, ax = _lines(model, "baseline", x, level, truth), _axes(ax)
     _draw_all(ax, lines, _names(model), _BLUE)
     clock = "time" if constant or model.period is None else "time within the period"
-    _finish(ax, _with_unit(clock, model.unit), _rate_label(r"baseline $\mu$", model.unit))
+    finish_axes(ax, with_unit(clock, model.unit), rate_label(r"baseline $\mu$", model.unit))
     ax.set_xlim(x[0], x[-1])
     ax.set_ylim(0, 1.12 * ax.get_ylim()[1])
     return ax
@@ -72,7 +72,7 @@ def plot_trigger(
     lines, ax = _lines(model, "trigger", _lags(model), level, truth), _axes(ax)
     names = _names(model)
     _draw_all(ax, lines, [f"{source} → {target}" for target in names for source in names], _RED)
-    _finish(ax, _with_unit("lag", model.unit), _rate_label(r"trigger $\phi$", model.unit))
+    finish_axes(ax, with_unit("lag", model.unit), rate_label(r"trigger $\phi$", model.unit))
     _scale_lags(ax, model, lines)
     return ax
 
@@ -95,8 +95,8 @@ def plot_trigger_grid(
         weight = float(matrix[target, source])
         color = _INK if weight >= 0.02 else _GREY
         ax.annotate(f"{weight:.2f}", (0.96, 0.85), xycoords=ax.transAxes, ha="right", color=color)
-        lag = _with_unit("lag", model.unit) if target == count - 1 else ""
-        _finish(ax, lag, f"to {names[target]}" if source == 0 else "", legend=False)
+        lag = with_unit("lag", model.unit) if target == count - 1 else ""
+        finish_axes(ax, lag, f"to {names[target]}" if source == 0 else "", legend=False)
         if target == 0:
             ax.set_title(f"from {names[source]}", fontsize="medium")
     for ax in axes.flat:
@@ -120,7 +120,7 @@ def plot_qq(
     p = "p < 0.001" if fit.p_value < 0.001 else f"p = {fit.p_value:.2g}"
     name = f"{figure_text(label)}: " if label else ""
     ax.plot(expected, observed, "o", ms=3, mew=0, label=f"{name}KS {fit.statistic:.3f}, {p}")
-    _finish(ax, "quantile of the unit exponential", "time-rescaled gap", loc="upper left")
+    finish_axes(ax, "quantile of the unit exponential", "time-rescaled gap", loc="upper left")
     ax.set_xlim(left=0, auto=None)
     ax.set_ylim(bottom=0, auto=None)
     return ax
@@ -172,7 +172,7 @@ def plot_forecast(
         "time" if history.epoch is None else f"time since {history.to_date(0, 0):%Y-%m-%d %H:%M}"
     )
     unit = forecast.futures.unit
-    _finish(ax, _with_unit(clock, unit), "events since the forecast's start", loc="upper left")
+    finish_axes(ax, with_unit(clock, unit), "events since the forecast's start", loc="upper left")
     return ax
 
 
@@ -260,7 +260,7 @@ def _subplots(count: int, size: tuple[float, float], **sharing: Any) -> np.ndarr
     )[1]
 
 
-def _finish(ax: Axes, x: str, y: str, *, legend: bool = True, loc: Any = "best") -> None:
+def finish_axes(ax: Axes, x: str, y: str, *, legend: bool = True, loc: Any = "best") -> None:
     ax.set(xlabel=x, ylabel=y, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(True, color="#e8e8e8", lw=0.6)
@@ -275,11 +275,11 @@ def _names(model: SGPHP) -> list[str]:
     return [figure_text(known[k]) if k < len(known) else f"type {k}" for k in kinds]
 
 
-def _with_unit(label: str, unit: str | None) -> str:
+def with_unit(label: str, unit: str | None) -> str:
     return f"{label} ({figure_text(unit)}s)" if unit else label
 
 
-def _rate_label(label: str, unit: str | None) -> str:
+def rate_label(label: str, unit: str | None) -> str:
     return f"{label} (events per {figure_text(unit) if unit else 'unit of time'})"
 
 

@@ -13,8 +13,8 @@ from torch_sgphp.nn.model import SGPHP
 
 _CPU_BUDGET = 3.2e9  # bytes
 _SINGLE_PRECISION_FROM = 30_000  # events times types
-_SKETCH_ROWS = 16_384  # for each group, divided by the number of types
-_LEAST_SKETCH_ROWS = 2_000
+_SKETCH_ROWS = 16_384  # for each group, divided by the square of the number of types
+_LEAST_SKETCH_ROWS = 900
 _STRATA = 32
 _ROW_BYTES, _WORKING_ROW_BYTES = 28, 160  # beside a row's lag weights: kept, and while building
 _LEAST_ROWS = 32
@@ -64,7 +64,7 @@ class Plan:
         )
         strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
         self.events = strata.view(-1, _STRATA).sum(1)
-        rows = max(_SKETCH_ROWS // layout.types, _LEAST_SKETCH_ROWS)
+        rows = max(_SKETCH_ROWS // layout.types**2, _LEAST_SKETCH_ROWS)
         self.stride = ((strata * _STRATA + rows // 2) // rows).clamp(min=1)
         large = data.num_events * layout.types >= _SINGLE_PRECISION_FROM
         single = large or model.baseline.values.dtype != torch.float64

@@ -35,7 +35,7 @@ _LEARN_FROM = 2  # steps
 # Distant hyperparameters are tried as the gain, in nats, falls below each of these. The first try
 # comes at once, before the trigger has had time to imitate a fast rhythm in the baseline.
 _SCAN_BELOW = (math.inf, 3.0, 0.1)
-_REFRESH_AT = (2, 5, 12)  # steps; then at longer, even intervals
+_REFRESH_AT = (3, 10)  # steps; then at longer, even intervals
 _SETBACKS = 5  # rejected steps in a row, after which a group takes a closed-form step
 _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
 
@@ -112,7 +112,7 @@ class Fitter:
             self._query = self.objective.query(self.trial)
             # The curvature rests on the intensities alone, which settle long before the rates.
             refresh = (
-                self.steps in _REFRESH_AT or self.steps % (25 if self.accelerated else 200) == 0
+                self.steps in _REFRESH_AT or self.steps % (30 if self.accelerated else 200) == 0
             )
             if refresh and not self.active.all():
                 self._query = self._query._replace(wanted=self.active)
@@ -208,7 +208,7 @@ class Fitter:
         if some := len(index) < len(self.active):
             state = tree_map(lambda values: values.index_select(0, index), state)
         information = curvature.absolute(self.curvature.index_select(0, index), state)
-        scanning = (self.plan.events * scan)[index] if any_scan else None
+        scanning = (self.plan.events.clamp(min=1) * scan)[index] if any_scan else None
         trial, expected = propose(
             self.objective, state, information, trust.damping[index], learn=learn, scanning=scanning
         )

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.hyperprior import WIDTH, log_hyperprior
 from torch_sgphp.inference.newton import Local
-from torch_sgphp.inference.state import Term
+from torch_sgphp.inference.state import Term, tree_map
 from torch_sgphp.nn.factors import Basis
 from torch_sgphp.nn.linalg import cholesky, gram, identity_like, matvec, solve_lower
 from torch_sgphp.nn.rate import SigmoidGPRate
@@ -185,6 +185,9 @@ def propose_basis(
         width = max(width, int(count.max()))
     found = climb(rate, model, basis, count, width)
     if scanning is not None and rate.prior.lengthscale is None:
-        found = scan(rate, model, found, scanning)
+        index = scanning.nonzero()[:, 0]
+        some = tree_map(lambda values: values.index_select(0, index), (model, found))
+        scanned = scan(rate, *some, scanning[index])
+        found = tree_map(lambda old, new: old.index_copy(0, index, new), found, scanned)
         width = max(width, int(found.num_inducing.max()))
     return rate.gp.basis(*found[1:], width)

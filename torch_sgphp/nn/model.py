@@ -19,7 +19,7 @@ from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
 from torch_sgphp.nn.settings import Settings
 
-_INTERVAL_DRAWS = 2000
+_INTERVAL_DRAWS = 1000
 
 
 class Draws(NamedTuple):
@@ -196,7 +196,9 @@ class SGPHP(nn.Module):
         if len(trigger.samples):
             return self._matrix(trigger.samples)
         along = trigger.axis.total(trigger.loadings.mT)
-        change = shifts(along, self._noise(_INTERVAL_DRAWS, seed=0))
+        # One ratio is cheap to draw; a matrix needs its eigenvalues each time.
+        count = _INTERVAL_DRAWS // 2 if self.layout.types > 1 else 2 * _INTERVAL_DRAWS
+        change = shifts(along, self._noise(count, seed=0))
         matrix = self.branching_matrix()
         return matrix + torch.cat([change, -change]).view(-1, *matrix.shape)
 
@@ -248,7 +250,7 @@ class SGPHP(nn.Module):
         merged = SGPHP(**vars(dataclasses.replace(self.settings, batch_shape=())))
         merged.to(self.baseline.values).set_extra_state(self.get_extra_state())
         rates = (self.baseline, self.trigger), (merged.baseline, merged.trigger)
-        for source, target, draws in zip(*rates, self.draw(_INTERVAL_DRAWS // 2), strict=True):
+        for source, target, draws in zip(*rates, self.draw(_INTERVAL_DRAWS), strict=True):
             target.assign_samples(draws.mean(1))
             target.values = source.values.mean(0)
         return merged

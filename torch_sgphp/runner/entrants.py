@@ -9,17 +9,15 @@ import json
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch_sgphp import baselines
 from torch_sgphp.baselines.protocol import Model
 from torch_sgphp.runner import console
 from torch_sgphp.runner.config import suggestion
+from torch_sgphp.runner.contest import Comparison
 from torch_sgphp.runner.modelling import Fitting, Modelling
 from torch_sgphp.runner.splitting import Split
-
-if TYPE_CHECKING:
-    from torch_sgphp.runner.compare import Compare
 
 OURS = "sgphp"
 RIVALS: dict[str, Any] = {
@@ -34,7 +32,7 @@ RIVALS: dict[str, Any] = {
 }
 
 
-def line_up(config: Compare, split: Split) -> dict[str, Model]:
+def line_up(config: Comparison, split: Split) -> dict[str, Model]:
     """Each model under the words that asked for it. A bad one is refused before any is fitted."""
     models: dict[str, Model] = {}
     for text in config.models or _all_that_apply(split):
@@ -81,7 +79,7 @@ def _check_keys(options: dict[str, Any], known: list[str]) -> None:
             raise ValueError(f"unknown option {key!r}{hint}")
 
 
-def _ours(name: str, options: dict[str, Any], config: Compare, split: Split) -> Model:
+def _ours(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
     # The number of types is one for all: it decides what a likelihood is of.
     known = [key for key in (*Modelling.model_fields, *Fitting.model_fields) if key != "num_types"]
     _check_keys(options, [*known, "seed"])
@@ -96,7 +94,7 @@ def _ours(name: str, options: dict[str, Any], config: Compare, split: Split) -> 
     )
 
 
-def _rival(name: str, options: dict[str, Any], config: Compare, split: Split) -> Model:
+def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
     """A baseline or a user's class, which gets those of the shared settings that it names."""
     kind = _find(name)
     parameters = inspect.signature(kind).parameters

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_sgphp.analysis.functions import evaluate
-from torch_sgphp.analysis.plots import _finish, _rate_label, _with_unit, plot_qq
+from torch_sgphp.analysis.plots import finish_axes, plot_qq, rate_label, with_unit
 from torch_sgphp.baselines.sgphp import BestSGPHP
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.text import figure_text
@@ -70,7 +70,7 @@ def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str
     if split.truth is not None:
         ax.plot(elapsed, evaluate("mu", split.truth.mu, elapsed), label="truth", **_TRUTH)
     unit = train.unit
-    _finish(ax, _with_unit("time", unit), _rate_label(r"baseline $\mu$", unit), legend=False)
+    finish_axes(ax, with_unit("time", unit), rate_label(r"baseline $\mu$", unit), legend=False)
     ax.set(xlim=(float(elapsed[0]), float(elapsed[-1])), ylim=(0, None))
 
 
@@ -92,7 +92,7 @@ def _triggers(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str,
     if split.truth is not None:
         ax.plot(lag, evaluate("phi", split.truth.phi, lag), **_TRUTH)
     unit = train.unit
-    _finish(ax, _with_unit("lag", unit), _rate_label(r"trigger $\phi$", unit), legend=False)
+    finish_axes(ax, with_unit("lag", unit), rate_label(r"trigger $\phi$", unit), legend=False)
     if logarithmic and top:
         ax.set(xscale="log", yscale="log", xlim=(float(lag[0]), end), ylim=(1e-6 * top, 2 * top))
     else:

@@ -13,7 +13,7 @@ from torch_sgphp.runner import console
 from torch_sgphp.runner.config import NumberOrText, Section, Seed, option
 
 
-def _commas(value: Any) -> Any:
+def split_commas(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
@@ -31,7 +31,7 @@ def _pairs(value: Any) -> Any:
     return found
 
 
-Names = Annotated[list[str], pydantic.BeforeValidator(_commas)]
+Names = Annotated[list[str], pydantic.BeforeValidator(split_commas)]
 Filter = Annotated[dict[str, str | list[str]], pydantic.BeforeValidator(_pairs)]
 
 

@@ -110,9 +110,9 @@ class Data(Reading, Source, HoldingOut):
                 )
             train, test = train.between(high=cut), train.between(low=cut)
         elif test is None:
-            train, test = _cut(train, "holdout", self.holdout, self.holdout_tail)
+            train, test = cut_off(train, "holdout", self.holdout, self.holdout_tail)
         if validation is None:
-            train, validation = _cut(train, "validation", self.validation, self.validation_tail)
+            train, validation = cut_off(train, "validation", self.validation, self.validation_tail)
         parts = (part for part in (train, validation, test) if part is not None)
         notes = tuple(dict.fromkeys(text for part in parts for text in part.notes))
         return Split(train=train, validation=validation, test=test, truth=truth, notes=notes)
@@ -126,7 +126,7 @@ class Data(Reading, Source, HoldingOut):
         return self.read_files(files or self.files, said=train.notes, split=split, type_names=names)
 
 
-def _cut(
+def cut_off(
     data: EventSequences, name: str, count: int, tail: float | None
 ) -> tuple[EventSequences, EventSequences | None]:
     """What is kept, and the last `count` sequences or the last `tail` of each window."""

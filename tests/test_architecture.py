@@ -1,0 +1,36 @@
+"""Imports point down the list of folders, and form no cycle."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "torch_sgphp"
+ORDER = ["runner", "baselines", "analysis", "inference", "nn", "data"]
+
+
+def imports():
+    """What each module imports from the package, inside functions too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.glob("*/**/*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_sgphp"):
+                module = node.module.removeprefix("torch_sgphp.")
+                for alias in node.names:
+                    whole = f"{node.module}.{alias.name}".removeprefix("torch_sgphp.")
+                    graph[name].add(whole if whole in paths else module)
+    return graph
+
+
+def test_imports_point_down():
+    for name, targets in imports().items():
+        allowed = ORDER[ORDER.index(name.split(".")[0]) :]
+        assert {target.split(".")[0] for target in targets} <= set(allowed), name
+
+
+def test_there_is_no_cycle():
+    graph = imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
