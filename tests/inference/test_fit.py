@@ -217,3 +217,26 @@ def test_no_events_and_wrong_kinds_of_argument_are_refused(data):
         fitted([[1.0, 2.0]])
     with pytest.raises(TypeError, match="no option max_iter"):
         fitted(data, {"max_iter": 3})
+
+
+@pytest.mark.parametrize("support", [6.0, "auto"])
+def test_a_refused_fit_leaves_the_earlier_one(data, support):
+    model = fitted(data[:2], support=support)[0]
+    before = model.log_likelihood(data), model.branching_ratio_interval()
+    with pytest.raises(ValueError, match="cannot combine minibatch"):
+        sg.fit(model, CASES[1].simulate(8), minibatch=2, accelerate=False)
+    after = model.log_likelihood(data), model.branching_ratio_interval()
+    torch.testing.assert_close(after, before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "words"),
+    [
+        ({"support": 300.0}, {}, "shorten the support"),
+        ({"window": 1000.0}, {}, "no sequence goes past 100"),
+        ({"inference": "em"}, {"max_passes": 4}, "the curves are mean field's"),
+    ],
+)
+def test_what_the_fit_cannot_know_is_said(data, arguments, options, words):
+    notes = " ".join(fitted(data[:2], options, **arguments)[1].warnings)
+    assert words in notes and "longer support" not in notes

@@ -91,6 +91,26 @@ def test_the_average_of_a_batch_is_a_model(data, tmp_path):
     assert average.log_likelihood(data[:2]).shape == (2,)
     low, high = average.branching_ratio_interval()
     assert low < average.branching_ratio() < high
+    assert average.trigger.bound.item() == pytest.approx(batch.trigger.bound.mean().item())
+    with pytest.raises(ValueError, match="no mean-field band"):
+        average.trigger.mean_field_interval(lag)
+
+
+@pytest.mark.parametrize("other", [{"window": 200.0}, {"support": 3.0}, {"lag_scale": "log"}])
+def test_a_state_of_another_geometry_is_refused(other):
+    model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | other)
+    with pytest.raises(ValueError, match=f"the state has {next(iter(other))}="):
+        model.load_state_dict(sg.SGPHP(100.0, 6.0).state_dict())
+
+
+def test_numpy_values_are_taken_as_plain_ones(data, tmp_path):
+    model = fitted(data, window=np.int64(100), inference=np.str_("em"))[0]
+    model.save(tmp_path / "model.pt")
+    assert sg.load(tmp_path / "model.pt").inference == "em"
+    grid = np.linspace(0, 100, 5)
+    torch.testing.assert_close(model.baseline(grid[::-1]), model.baseline(grid).flip(0))
+    torch.testing.assert_close(model.draw(2, seed=np.int64(1)), model.draw(2, seed=1))
+    assert model.log_likelihood(data[:0]).shape == (0,)
 
 
 def test_a_covariance_of_ones_own_plugs_in_and_is_asked_for_on_load(tmp_path):

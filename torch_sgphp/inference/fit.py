@@ -1,5 +1,6 @@
 """Fit a model in one call."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -49,12 +50,19 @@ def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     given = model.settings.support
     support = choose_support(model, data, options) if given == "auto" else given
     most = int(data.lengths.max()) if model.batch_shape else data.num_events
-    # Checked first, so that a fitted model comes through a refusal unchanged.
-    model.layout_for(support).check(data)
     model.set_axes(support, coarse=most < _FEW_EVENTS)
+    model.layout.check(data)
     model.unit = data.unit
     model.type_names = data.type_names if model.num_types else None
     notes = [note] if (note := rounding_warning(data)) else []
+    if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
+        notes.append(
+            f"support={support:g} is longer than any sequence ({longest:g}), so the trigger past "
+            "that lag, and with it the branching ratio, is only the prior's: shorten the support"
+        )
+    seen = float((data.end - data.origin).max())
+    if not model.baseline.axis.repeats and seen < 0.9 * model.baseline.axis.length:
+        notes.append(f"no sequence goes past {seen:g}, so the baseline after that is only a guess")
     if model.num_types is None and data.types is not None and data.types.any():
         notes.append(
             "the data has event types, which are fitted as one: num_types keeps them apart"
@@ -75,6 +83,8 @@ def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing
         notes.append(f"the trainer stopped the fit after {passes} passes, before it had converged")
     elif not fitter.converged:
         notes.append(f"the fit did not converge in {fitter.max_passes} passes: raise max_passes")
+    if model.inference == "em" and not fitter.objective.point:
+        notes.append("EM was still learning its hyperparameters, so the curves are mean field's")
     return Report(
         converged=fitter.converged and not (mixing and mixing.warnings),
         passes=passes,
@@ -101,7 +111,20 @@ def fit(
         raise TypeError(
             f"fit has no option {unknown[0]}; it has seed, progress, {', '.join(known)}"
         )
-    settings = Options(**options)
+    before = copy.deepcopy(model.state_dict())
+    try:
+        report = _run(model, data, Options(**options), int(seed), progress)
+    except BaseException:  # a refusal or an interrupt must not cost an earlier fit
+        model.load_state_dict(before, assign=True)
+        raise
+    for note in report.warnings:
+        warnings.warn(note, stacklevel=2)
+    return report
+
+
+def _run(
+    model: SGPHP, data: EventSequences, settings: Options, seed: int, progress: bool
+) -> Report:
     notes = prepare(model, data, settings)
     with tqdm(desc="fit", unit=" steps", disable=not progress, delay=0.5, leave=False) as bar:
 
@@ -119,7 +142,4 @@ def fit(
         fitter.run(show)
         if parts:
             stochastic.absorb(fitter, data, parts[1:], show)
-        report = conclude(fitter, notes, sample)
-    for note in report.warnings:
-        warnings.warn(note, stacklevel=2)
-    return report
+        return conclude(fitter, notes, sample)

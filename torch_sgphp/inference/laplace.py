@@ -43,7 +43,8 @@ def loadings(objective: Objective, state: State, curvature: Tensor) -> list[Tens
         smooth.append(values[..., None] * log_jacobian(local, term.factors.basis))
         # The bound's prior is taken as nearly flat in the bound itself, so that a rate which has
         # shrunk to nothing keeps the uncertainty that the likelihood gives it.
-        bound = (term.prior.rate * term.moments.bound).square() + 1e-12
+        share = values.sum(-1) / rate.gp.posterior_mean(term.moments).sum(-1)
+        bound = (share * term.prior.rate * term.moments.bound).square() + 1e-12
         precisions.append(torch.cat([torch.ones_like(term.factors.mean), bound[..., None]], -1))
         rough.append(_rough_features(rate, term))
         # A rate that is at zero already cannot follow a pull further down.

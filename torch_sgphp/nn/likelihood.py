@@ -42,6 +42,8 @@ def score(
         trigger: (models, target, source, G).
         concentration: (K,) the levels' k, or None without levels.
     """
+    if not len(data):
+        return Score(baseline.new_zeros(0), baseline.new_zeros(0))
     background, triggered = intensity_parts(layout, data, layout.join(baseline, trigger))
     sequence, types = data.sequence_index, layout.types_of(data)
     each = torch.arange(len(data), device=data.device)

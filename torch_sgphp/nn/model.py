@@ -20,6 +20,7 @@ from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
 from torch_sgphp.nn.settings import Settings
 
 _INTERVAL_DRAWS = 1000
+_GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
 
 
 class Draws(NamedTuple):
@@ -118,11 +119,8 @@ class SGPHP(nn.Module):
     def layout(self) -> Layout:
         if self.support is None:
             raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
-        return self.layout_for(self.support)
-
-    def layout_for(self, support: float) -> Layout:
-        axes = self.settings.axes(support, coarse=self._coarse)
-        return Layout(*axes, self.num_types or 1, math.prod(self.batch_shape))
+        types, models = self.num_types or 1, math.prod(self.batch_shape)
+        return Layout(self.baseline.axis, self.trigger.axis, types, models)
 
     def set_axes(self, support: float, *, coarse: bool) -> None:
         """Settle what the training data decides: see `Settings.axes`."""
@@ -215,7 +213,8 @@ class SGPHP(nn.Module):
             )
         # Node values are events per whole axis, so the last says what a longer support would add.
         high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)
-        if high.double().reshape(self.layout.models, -1).amax(1).mean() >= 0.5:
+        longer_can_help = self.trigger.axis.length < (self.window or math.inf)
+        if longer_can_help and high.double().reshape(self.layout.models, -1).amax(1).mean() >= 0.5:
             hint = (
                 "" if self.levels else " or, if some sequences are busier throughout, levels=True"
             )
@@ -230,7 +229,7 @@ class SGPHP(nn.Module):
         at_least("count", count, 1)
         self.trigger.require_posterior()
         if stored := len(self.trigger.samples):
-            generator = torch.Generator().manual_seed(seed)
+            generator = torch.Generator().manual_seed(int(seed))
             order = torch.randperm(stored, generator=generator, device="cpu")
             picked = order.repeat(-(-count // stored))[:count].to(self.device)
             return Draws(self.baseline.samples[picked], self.trigger.samples[picked])
@@ -240,7 +239,7 @@ class SGPHP(nn.Module):
     def _noise(self, count: int, seed: int) -> Tensor:
         """(groups, P, count), drawn on the CPU so that a seed means the same on every device."""
         shape = (self.layout.groups, self.trigger.loadings.shape[-1], count)
-        generator = torch.Generator().manual_seed(seed)
+        generator = torch.Generator().manual_seed(int(seed))
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
 
     def average(self) -> "SGPHP":
@@ -251,26 +250,24 @@ class SGPHP(nn.Module):
         merged.to(self.baseline.values).set_extra_state(self.get_extra_state())
         rates = (self.baseline, self.trigger), (merged.baseline, merged.trigger)
         for source, target, draws in zip(*rates, self.draw(_INTERVAL_DRAWS), strict=True):
-            target.assign_samples(draws.mean(1))
-            target.values = source.values.mean(0)
+            target.assign_average(source, draws)
         return merged
 
     def get_extra_state(self) -> dict[str, Any]:
-        names = self.type_names and list(self.type_names)
         return {
+            "geometry": {name: getattr(self.settings, name) for name in _GEOMETRY},
             "support": self.support,
             "coarse": self._coarse,
-            "type_names": names,
+            "type_names": self.type_names and list(self.type_names),
             "unit": self.unit,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state["support"] is not None:
-            if self.settings.support not in ("auto", state["support"]):
-                raise ValueError(
-                    f"the state has support={state['support']}, the model {self.support}"
-                )
-            self.set_axes(state["support"], coarse=state["coarse"])
+        for name, theirs in (state["geometry"] | {"support": state["support"]}).items():
+            if (ours := getattr(self.settings, name)) not in ("auto", theirs):
+                raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
+        self.set_axes(state["support"] or 1.0, coarse=state["coarse"])
+        self.support = state["support"]
         self.type_names = state["type_names"] and tuple(state["type_names"])
         self.unit = state["unit"]
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
@@ -62,7 +63,7 @@ class SigmoidGPRate(nn.Module):
         self.gp = SparseSigmoidGP(axis, self.prior.covariance)
         ones = torch.ones(self.batch_shape, dtype=torch.float64)
         for name, value in _flatten(self.first_factors(ones, ones)).items():
-            self.register_buffer(name, value.clone())
+            self.register_buffer(name, value.detach().clone())
         self.register_buffer("values", ones.new_full((*batch_shape, axis.nodes), 0.5))
         self.register_buffer("loadings", ones.new_zeros((*batch_shape, axis.nodes, 0)))
         self.register_buffer("samples", ones.new_zeros((0, *batch_shape, axis.nodes)))
@@ -133,8 +134,10 @@ class SigmoidGPRate(nn.Module):
     def mean_field_draws(self, count: int, *, seed: int = 0) -> Tensor:
         """(count, *batch_shape, G) node values drawn from q(u) q(bound)."""
         self.require_posterior()
+        if not self.mean.shape[-1]:
+            raise ValueError("an average has no mean-field band: ask the batch that it came from")
         factors = self.factors()
-        generator = torch.Generator().manual_seed(seed)
+        generator = torch.Generator().manual_seed(int(seed))
         like: dict[str, Any] = {"dtype": torch.float64, "device": "cpu", "generator": generator}
         noise = torch.randn(count, *factors.mean.shape, **like).to(factors.mean)
         gamma = gammaincinv(factors.shape.cpu(), torch.rand(count, *self.batch_shape, **like))
@@ -198,6 +201,15 @@ class SigmoidGPRate(nn.Module):
         self.samples = samples.to(self.values)
         self.values = self.samples.mean(0)
 
+    def assign_average(self, batch: "SigmoidGPRate", draws: Tensor) -> None:
+        """Become the mean of `batch` over its first dimension, given draws of it."""
+        self.assign_samples(draws.mean(1))
+        self.values, self.shape = batch.values.mean(0), (batch.shape / batch.rate).mean(0)
+        self.log_amplitude = batch.log_amplitude.mean(0)
+        self.log_lengthscale = batch.log_lengthscale.mean(0)
+        self.num_inducing = batch.num_inducing.amax(0)
+        self.mean = self.mean[..., :0]  # a mean of sigmoid GPs is none itself
+
     def require_posterior(self) -> None:
         if not len(self.samples) and not self.loadings.shape[-1]:
             raise ValueError("the model has no posterior yet: call fit(model, data) first")
@@ -207,6 +219,7 @@ class SigmoidGPRate(nn.Module):
         return low, high
 
     def _points(self, x: Any) -> Tensor:
+        x = x if isinstance(x, Tensor) else np.array(x, dtype=np.float64, order="C")
         points = torch.as_tensor(x, dtype=torch.float64, device=self.values.device)
         if not points.isfinite().all():
             raise ValueError("times must be finite, got NaN or infinity")

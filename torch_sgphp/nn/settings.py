@@ -33,19 +33,20 @@ class Settings:
         for name in ("window", "period", "lag_floor"):
             if getattr(self, name) is not None:
                 setattr(self, name, positive(name, getattr(self, name)))
-        if self.support != "auto":
-            self.support = positive("support", self.support)
+        self.support = "auto" if self.support == "auto" else positive("support", self.support)
         if self.num_types is not None:
             self.num_types = at_least("num_types", self.num_types, 1)
         if not isinstance(self.batch_shape, tuple | list) or len(self.batch_shape) > 1:
             raise ValueError(f"batch_shape must be () or (sequences,), got {self.batch_shape!r}")
         self.batch_shape = tuple(at_least("batch_shape", n, 1) for n in self.batch_shape)
         self.levels = bool(self.levels)
-        one_of("inference", self.inference, "mean_field", "em", "gibbs")
-        one_of("lag_scale", self.lag_scale, "linear", "log")
+        self.inference = one_of("inference", self.inference, "mean_field", "em", "gibbs")
+        self.lag_scale = one_of("lag_scale", self.lag_scale, "linear", "log")
         if self.preset is not None:
-            one_of("preset", self.preset, "paper")
-        if not isinstance(self.baseline, GP) and self.baseline != "constant":
+            self.preset = one_of("preset", self.preset, "paper")
+        if self.baseline == "constant":
+            self.baseline = "constant"  # a NumPy string would be saved, and then refused on loading
+        elif not isinstance(self.baseline, GP):
             raise ValueError(f'baseline must be a GP or "constant", got {self.baseline!r}')
         if not isinstance(self.trigger, GP):
             raise ValueError(f"trigger must be a GP, got {self.trigger!r}")
@@ -129,9 +130,10 @@ class Settings:
         cls, plain: dict[str, Any], covariances: tuple[Covariance, ...] = ()
     ) -> "Settings":
         offered = (SquaredExponential(), Matern52(), Matern32(), *covariances)
-        known = {type(covariance).__name__: covariance for covariance in offered}
         arguments = dict(plain)
-        for name in ("baseline", "trigger"):
+        # Of two instances of one class, the first is the baseline's.
+        for name, order in (("baseline", offered[::-1]), ("trigger", offered)):
+            known = {type(covariance).__name__: covariance for covariance in order}
             if isinstance(gp := plain.get(name), dict):
                 kind = gp.get("covariance", "SquaredExponential")
                 if kind not in known:
