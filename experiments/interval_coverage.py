@@ -1,6 +1,6 @@
 """How often 90% intervals cover the truth, over simulated sets of 20 sequences.
 
-python experiments/interval_coverage.py [--sets 100] [--gibbs-sets 12]
+python experiments/interval_coverage.py [--sets 100] [--gibbs-sets 10]
 """
 
 import argparse
@@ -53,7 +53,7 @@ def study(name: str, inference: str, sets: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=100)
-    parser.add_argument("--gibbs-sets", type=int, default=12)
+    parser.add_argument("--gibbs-sets", type=int, default=10)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print("| process | method | sets | mu | phi | ratio | its width | not converged |")
