@@ -33,7 +33,7 @@ def main() -> None:
         shutil.copy(collisions, "nyc_collisions_2013_01.csv")
         run("docs/tutorial.md")
         model = run("README.md")["model"]
-        figure, axes = plt.subplots(1, 2, figsize=(9, 2.8), layout="constrained")
+        figure, axes = plt.subplots(1, 2, figsize=(9, 3.1), layout="constrained")
         plots.plot_baseline(model, axes[0], truth=CASES[2].mu)
         plots.plot_trigger(model, axes[1], truth=CASES[2].phi)
         figure.savefig("fit.png")
