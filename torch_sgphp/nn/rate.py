@@ -140,7 +140,8 @@ class SigmoidGPRate(nn.Module):
         generator = torch.Generator().manual_seed(int(seed))
         like: dict[str, Any] = {"dtype": torch.float64, "device": "cpu", "generator": generator}
         noise = torch.randn(count, *factors.mean.shape, **like).to(factors.mean)
-        gamma = gammaincinv(factors.shape.cpu(), torch.rand(count, *self.batch_shape, **like))
+        uniform = torch.rand(count, *self.batch_shape, **like)
+        gamma = torch.from_numpy(gammaincinv(factors.shape.cpu().numpy(), uniform.numpy()))
         f = matvec(factors.basis.features, factors.mean + matvec(factors.root, noise))
         return ((gamma.to(f) / factors.rate)[..., None] * f.sigmoid()).to(self.values)
 
