@@ -31,6 +31,7 @@ class Process:
         baseline: (M, K, G) float64 node values.
         trigger: (M, target, source, G).
         typed: whether events have types, even if K is 1.
+        concentration: (K,) the levels' k, or None without levels.
         model: the model that the values came from, if any.
         beyond: what the baseline does past its window, as in `Curves`.
     """
@@ -39,6 +40,7 @@ class Process:
     baseline: Tensor
     trigger: Tensor
     typed: bool
+    concentration: Tensor | None = None
     model: SGPHP | None = None
     beyond: str = "hold"
 
@@ -87,12 +89,12 @@ class Process:
             )
         if (model.baseline.values == 0.5).all():  # As it was made: neither fitted nor set by hand.
             model.baseline.require_posterior()
-        layout = model.layout
-        lead = (layout.models, layout.types)
+        baseline, trigger, concentration = model.for_scoring()
         return cls(
-            layout=layout,
-            baseline=model.baseline.values.double().reshape(*lead, -1),
-            trigger=model.trigger.values.double().reshape(*lead, layout.types, -1),
+            layout=model.layout,
+            baseline=baseline,
+            trigger=trigger,
+            concentration=concentration,
             typed=bool(model.num_types),
             model=model,
         )
@@ -100,13 +102,6 @@ class Process:
     @property
     def device(self) -> torch.device:
         return self.baseline.device
-
-    @property
-    def concentration(self) -> Tensor | None:
-        """(K,) the levels' k, or None without levels."""
-        if self.model is None or self.model.levels is None:
-            return None
-        return self.model.levels.concentration.double().view(-1)
 
     @functools.cached_property
     def mu(self) -> Curves:

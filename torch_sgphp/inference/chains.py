@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference.blocks import join, split
-from torch_sgphp.inference.state import State, tree_map
+from torch_sgphp.inference.state import State, per_term, tree_map
 from torch_sgphp.nn.design import Design
 from torch_sgphp.nn.linalg import matvec, root_solve
 from torch_sgphp.nn.model import SGPHP
@@ -60,17 +60,13 @@ class Chains:
     def _in_time_units(self, curves: list[tuple[Tensor, Tensor]]) -> Tensor:
         return join([v / rate.axis.length for rate, (_, v) in zip(self.rates, curves, strict=True)])
 
-    def _per_term(self, nodes: Tensor) -> list[Tensor]:
-        parts = nodes.split([term.exposure[0].numel() for term in self.terms], 1)
-        return [part.view_as(t.exposure) for part, t in zip(parts, self.terms, strict=True)]
-
     def log_posterior(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """(rows,) its value and (rows, P) its gradient."""
         curves = self.curves(position)
         rates = self._in_time_units(curves)
         claims = [self.branching(design, rates) for design in self.designs]
         value = torch.stack([claim.log_intensity for claim in claims]).sum(0)
-        counts = self._per_term(rates * sum(claim.gradient for claim in claims))
+        counts = per_term(rates * sum(claim.gradient for claim in claims), self.terms)
         gradients = []
         for term, (f, values), claimed, part in zip(
             self.terms, curves, counts, split(position, self.shapes), strict=True
@@ -103,7 +99,7 @@ class Chains:
     def sweep(self, position: Tensor) -> Tensor:
         """Draw the branching, the latent points and the marks (Eq. 11 to 15), then u and bound."""
         curves, parts = self.curves(position), []
-        counts = self._per_term(self._assign(self._in_time_units(curves)))
+        counts = per_term(self._assign(self._in_time_units(curves)), self.terms)
         for rate, term, (f, _), seen, part in zip(
             self.rates, self.terms, curves, counts, split(position, self.shapes), strict=True
         ):

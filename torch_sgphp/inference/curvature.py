@@ -24,9 +24,8 @@ def node_gradient(state: State) -> Tensor:
 def node_scale(layout: Layout, like: Tensor) -> Tensor:
     """(nodes,) the rate, in the data's time unit, of a node value of 1."""
     baseline = like.new_ones(layout.groups, layout.baseline.nodes)
-    return layout.join(baseline, like.new_ones(layout.groups, layout.types, layout.trigger.nodes))[
-        0
-    ]
+    trigger = like.new_ones(layout.groups, layout.types, layout.trigger.nodes)
+    return layout.join(baseline, trigger)[0]
 
 
 def in_node_units(measured: Tensor, layout: Layout) -> Tensor:

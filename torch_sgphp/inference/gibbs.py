@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import curvature
 from torch_sgphp.inference.batches import Plan
 from torch_sgphp.inference.blocks import project
 from torch_sgphp.inference.chains import Chains
 from torch_sgphp.inference.diagnostics import diagnose
-from torch_sgphp.inference.newton import localise, log_jacobian
+from torch_sgphp.inference.newton import jacobian
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.state import State
-from torch_sgphp.inference.statistics import Statistics, accumulate
 from torch_sgphp.nn.design import Design
 from torch_sgphp.nn.linalg import cholesky, inverse_root, matvec
 from torch_sgphp.nn.model import SGPHP
@@ -99,18 +97,9 @@ def start(
         rate.factors(term.factors.shape.shape)
         for rate, term in zip(objective.rates, state.terms, strict=True)
     ]
-    state = objective.moved(state, factors)
-    query, pieces = objective.query(state), [batch.prepare() for batch in plan.batches()]
-    statistics = Statistics.zeros(query, curvature=True)
-    for piece in pieces:
-        accumulate(model.branching, piece, query, statistics)
-    state = objective.evaluate(state, statistics)
-    information = curvature.in_node_units(statistics.curvature, plan.layout)
-    jacobians = [
-        term.moments.event_rate[..., None]
-        * log_jacobian(localise(rate, term, torch.zeros_like(state.objective)), term.factors.basis)
-        for rate, term in zip(objective.rates, state.terms, strict=True)
-    ]
+    pieces = [batch.prepare() for batch in plan.batches()]
+    state, information = objective.measure(objective.moved(state, factors), pieces)
+    jacobians = [jacobian(term.moments, term.factors.basis) for term in state.terms]
     system = project(jacobians, project(jacobians, information).mT)
     system.diagonal(dim1=1, dim2=2).add_(1)
     return state, [piece.design for piece in pieces], inverse_root(system)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.blocks import diagonal_blocks, join, project, split
-from torch_sgphp.inference.newton import localise, log_jacobian
+from torch_sgphp.inference.newton import jacobian
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.state import State, Term
 from torch_sgphp.nn.linalg import (
@@ -38,9 +38,8 @@ def loadings(objective: Objective, state: State, curvature: Tensor) -> list[Tens
     """For each term, (B, C, G, P): how its node values move with P shared normal variables."""
     smooth, rough, precisions, pulls = [], [], [], []
     for rate, term in zip(objective.rates, state.terms, strict=True):
-        local = localise(rate, term, torch.zeros_like(state.objective))
         values = term.moments.event_rate
-        smooth.append(values[..., None] * log_jacobian(local, term.factors.basis))
+        smooth.append(jacobian(term.moments, term.factors.basis))
         # The bound's prior is taken as nearly flat in the bound itself, so that a rate which has
         # shrunk to nothing keeps the uncertainty that the likelihood gives it.
         share = values.sum(-1) / rate.gp.posterior_mean(term.moments).sum(-1)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.inference.blocks import diagonal_blocks, join, project, split
 from torch_sgphp.inference.state import Term
-from torch_sgphp.nn.factors import Basis, Factors
+from torch_sgphp.nn.factors import Basis, Factors, Moments
 from torch_sgphp.nn.linalg import cholesky, identity_like, matvec
 from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.nn.sparse_gp import SMALLEST_SHAPE
@@ -44,7 +44,7 @@ def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
     surplus = (moments.event_rate * (term.exposure - term.gradient)).sum(-1)
     return Local(
         precision=sites.precision,
-        sensitivity=0.5 - moments.omega * moments.mean,
+        sensitivity=moments.sensitivity,
         by_f=sites.shift - sites.precision * moments.mean,
         by_rho=by_rho,
         rho_precision=surplus.clamp(min=0) + prior.rate * moments.bound + term.drag,
@@ -53,9 +53,10 @@ def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
     )
 
 
-def log_jacobian(local: Local, basis: Basis) -> Tensor:
-    """(B, C, G, M + 1) d log rate / d(u, rho)."""
-    return pad(local.sensitivity[..., None] * basis.features, (0, 1), value=1.0)
+def jacobian(moments: Moments, basis: Basis) -> Tensor:
+    """(B, C, G, M + 1) d node values / d(u, rho)."""
+    by_u = moments.sensitivity[..., None] * basis.features
+    return moments.event_rate[..., None] * pad(by_u, (0, 1), value=1.0)
 
 
 class Linearised:
@@ -69,7 +70,7 @@ class Linearised:
         )
         # Under new hyperparameters the same u is another f.
         self.drift = matvec(basis.features, self.mean) - term.moments.mean
-        self.jacobian = self.values[..., None] * log_jacobian(local, basis)
+        self.jacobian = jacobian(term.moments, basis)
 
     def gradient(self) -> Tensor:
         local = self.local

@@ -7,15 +7,16 @@ With every variance at zero the same expression is EM's log posterior.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.batches import Plan
+from torch_sgphp.inference.batches import Plan, Prepared
+from torch_sgphp.inference.curvature import in_node_units
 from torch_sgphp.inference.hyperprior import log_hyperprior
-from torch_sgphp.inference.state import Spread, State, Term
-from torch_sgphp.inference.statistics import Query, Statistics
+from torch_sgphp.inference.state import Spread, State, Term, per_term
+from torch_sgphp.inference.statistics import Query, Statistics, accumulate
 from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.factors import Factors, GammaPrior, penalty
 from torch_sgphp.nn.levels import FIRST_CONCENTRATION
@@ -104,9 +105,9 @@ class Objective:
                 slope=statistics.spread_slope - away / _SPREAD_WIDTH,
                 information=statistics.spread_information + _SPREAD_WIDTH**-2,
             )
-        gradients = statistics.gradient.split([t.exposure[0].numel() for t in terms], 1)
+        gradients = per_term(statistics.gradient, terms)
         for index, (rate, term) in enumerate(zip(self.rates, terms, strict=True)):
-            gradient = gradients[index].view_as(term.exposure) / rate.axis.length
+            gradient = gradients[index] / rate.axis.length
             if self.printed:  # so that `Term.counts` are those of Eq. 25
                 gradient = gradient * self._event_rate(rate, term) / term.moments.event_rate
             terms[index] = term._replace(gradient=gradient)
@@ -117,6 +118,15 @@ class Objective:
                 - penalty(term.factors, term.prior, point=self.point)
             ).sum(1)
         return State(tuple(terms), spread, objective)
+
+    def measure(self, state: State, pieces: Iterable[Prepared]) -> tuple[State, Tensor]:
+        """`state` evaluated by a pass over `pieces`, and the (B, nodes, nodes) curvature there."""
+        query = self.query(state)
+        statistics = Statistics.zeros(query, curvature=True)
+        for piece in pieces:
+            accumulate(self.model.branching, piece, query, statistics)
+        information = in_node_units(statistics.curvature, self.model.layout)
+        return self.evaluate(state, statistics), information
 
     def closed_form(self, state: State) -> State:
         """One round of the paper's updates. It cannot lower the objective."""

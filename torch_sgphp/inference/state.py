@@ -5,7 +5,7 @@ takes its own steps and stops in its own time. It has C rates of each kind: one 
 trigger per source type.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -60,6 +60,12 @@ class State(NamedTuple):
             for term, peer in zip(self.terms, other.terms, strict=True)
         )
         return self._replace(terms=terms)
+
+
+def per_term(nodes: Tensor, terms: Sequence[Term]) -> list[Tensor]:
+    """(B, nodes) as one (B, C, G) for each term."""
+    parts = nodes.split([term.exposure[0].numel() for term in terms], 1)
+    return [part.view_as(term.exposure) for part, term in zip(parts, terms, strict=True)]
 
 
 def per_group(values: Tensor, like: Tensor) -> Tensor:

@@ -16,8 +16,7 @@ from torch_sgphp.inference.batches import Plan
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.proposal import propose
-from torch_sgphp.inference.state import State
-from torch_sgphp.inference.statistics import Statistics, accumulate
+from torch_sgphp.inference.state import State, per_term
 from torch_sgphp.nn.linalg import matvec
 from torch_sgphp.nn.model import SGPHP
 
@@ -54,17 +53,12 @@ def absorb(
     read, information = len(fitter.plan.data), fitter.information()
     for part in parts:
         plan = Plan(model, data[part], fitter.options)
-        query = objective.query(state)
-        statistics = Statistics.zeros(query, curvature=True)
-        for batch in plan.batches():
-            accumulate(model.branching, batch.prepare(), query, statistics)
         pairs = zip(state.terms, plan.exposures(), strict=True)
         alone = state._replace(terms=tuple(term._replace(exposure=e) for term, e in pairs))
-        alone = objective.evaluate(alone, statistics)
+        alone, measured = objective.measure(alone, (batch.prepare() for batch in plan.batches()))
         share = 2 * len(part) / (read + 2 * len(part))
         old, new = (1 - share) * (1 + len(part) / read), share * (1 + read / len(part))
         read += len(part)
-        measured = curvature.in_node_units(statistics.curvature, plan.layout)
         information.mul_(old).add_(measured, alpha=new)
         state = state._replace(
             terms=tuple(
@@ -94,8 +88,7 @@ def _carry_gradient(old: State, new: State, information: torch.Tensor) -> State:
     gradient = curvature.node_gradient(old)
     change = matvec(information, curvature.node_values(new) - curvature.node_values(old))
     moved = gradient / (1 + change / gradient.clamp(min=1e-30)).clamp(min=0.1)
-    parts = moved.split([term.gradient[0].numel() for term in new.terms], 1)
-    pairs = zip(new.terms, parts, strict=True)
-    new = new._replace(terms=tuple(t._replace(gradient=g.view_as(t.gradient)) for t, g in pairs))
+    pairs = zip(new.terms, per_term(moved, new.terms), strict=True)
+    new = new._replace(terms=tuple(t._replace(gradient=g) for t, g in pairs))
     curvature.absolute(curvature.relative(information, old), new)
     return new

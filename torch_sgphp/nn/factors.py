@@ -56,6 +56,11 @@ class Moments(NamedTuple):
     bound: Tensor  # (...) E bound
 
     @property
+    def sensitivity(self) -> Tensor:
+        """(..., G) d log event rate / d mean."""
+        return 0.5 - self.omega * self.mean
+
+    @property
     def cost(self) -> Tensor:
         """(..., G) E bound - latent rate: what a unit of exposure takes from the objective."""
         return self.bound[..., None] - self.latent_rate

@@ -159,13 +159,15 @@ class SGPHP(nn.Module):
 
     def _score(self, data: EventSequences) -> likelihood.Score:
         self.check(data)
+        return likelihood.score(self.layout, data.to(self.device), *self.for_scoring())
+
+    def for_scoring(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """In float64: baseline (models, K, G), trigger (models, K, K, G), the levels' k (K,)."""
         layout = self.layout
         lead = (layout.models, layout.types)
-        return likelihood.score(
-            layout,
-            data.to(self.device),
-            self.baseline.values.double().view(*lead, -1),
-            self.trigger.values.double().view(*lead, layout.types, -1),
+        return (
+            self.baseline.values.double().reshape(*lead, -1),
+            self.trigger.values.double().reshape(*lead, layout.types, -1),
             None if self.levels is None else self.levels.concentration.double().view(-1),
         )
 
