@@ -1,0 +1,68 @@
+"""What a release offered still works, and what it stored still opens."""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_sgphp as sg
+from tests.released import record
+from torch_sgphp.runner.lightning import SGPHPModule
+
+FOLDER = Path(__file__).parent / "v1"
+SURFACE = json.loads((FOLDER / "surface.json").read_text())
+ANSWERS = torch.load(FOLDER / "answers.pt")
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(scope="module")
+def data():
+    return record.events(FOLDER)
+
+
+def test_every_name_takes_the_calls_that_it_took():
+    for path, old in SURFACE["names"].items():
+        name, _, member = path.partition(":")
+        thing = record.resolve(name)
+        new = record.parameters(getattr(thing, member) if member else thing)
+        if old is None:
+            continue
+        positional = [parameter for parameter in old if "POSITIONAL" in parameter]
+        assert new[: len(positional)] == positional, path
+        assert set(old) <= set(new), path
+        assert all(added.endswith("optional") for added in set(new) - set(old)), path
+
+
+@pytest.mark.parametrize("command", SURFACE["flags"])
+def test_every_flag_is_still_there(command):
+    assert set(SURFACE["flags"][command]) <= set(record.flags(command))
+
+
+@pytest.mark.parametrize("kind", ANSWERS)
+def test_a_stored_model_gives_its_old_answers(kind, data):
+    found = record.answers(sg.load(FOLDER / f"{kind}.pt"), data)
+    torch.testing.assert_close(found, ANSWERS[kind], rtol=1e-5, atol=1e-7)
+
+
+def assert_fitted_alike(model, data, kind):
+    found = record.answers(model, data)
+    for name in ("baseline", "trigger", "ratio", "band", "interval"):
+        expected = ANSWERS[kind][name]
+        assert (found[name] - expected).abs().max() < 5e-3 * expected.max(), name
+
+
+@pytest.mark.parametrize("kind", [kind for kind in record.KINDS if kind != "gibbs"])
+def test_a_new_fit_gives_the_old_answers(kind, data):
+    sg.fit(model := record.new_model(kind), data, progress=False)
+    assert_fitted_alike(model, data, kind)
+
+
+@pytest.mark.parametrize("kind", record.RESUMED)
+def test_a_stored_checkpoint_resumes(kind, data):
+    module, path = SGPHPModule(record.new_model(kind), log_every=100), FOLDER / f"{kind}.ckpt"
+    record.train(module, data, 300, path)
+    assert module.report.objective[:6] == torch.load(path)["torch_sgphp"]["fitter"]["history"]
+    assert module.report.converged
+    assert_fitted_alike(module.model, data, kind)
