@@ -8,7 +8,7 @@ from scipy import stats
 
 import torch_sgphp as sg
 from tests.data.support import DAY, WIDTHS, hawkes_days, noted, read_raw, round_by_hand
-from torch_sgphp.data.clock import find_clock
+from torch_sgphp.data.resolution import find_clock
 from torch_sgphp.data.rounding import rounding_warning
 
 from_arrays = sg.EventSequences.from_arrays

@@ -224,7 +224,7 @@ def test_refusals(write, content, options, message):
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda content: zipped({"a": content})])
 def test_a_file_that_expands_too_far_is_refused(write, monkeypatch, pack):
-    monkeypatch.setattr("torch_sgphp.data.limits.FREE_BYTES", 1000)
+    monkeypatch.setattr("torch_sgphp.data.files.limits.FREE_BYTES", 1000)
     with pytest.raises(ValueError, match="bytes when decompressed"):
         read_raw(write(pack(b"0" * 2**22)))
 

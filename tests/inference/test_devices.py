@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_sgphp as sg
 from tests.support import distance, fitted, network
 from torch_sgphp.inference.fitter import Fitter
-from torch_sgphp.inference.statistics import Statistics, accumulate
+from torch_sgphp.inference.passes.sums import Statistics, accumulate
 
 KINDS = [
     {},

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import torch_sgphp as sg
 from tests.support import distance, fitted, network
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.inference import rehearsal
 from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.newton import rehearsal
 from torch_sgphp.inference.options import Options
 
 both = pytest.mark.parametrize("inference", ["mean_field", "em"])

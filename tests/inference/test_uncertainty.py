@@ -6,10 +6,10 @@ from scipy import signal, stats
 import torch_sgphp as sg
 from tests.support import fitted
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.inference import gibbs
-from torch_sgphp.inference.chains import Chains
-from torch_sgphp.inference.diagnostics import diagnose
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.posterior import gibbs
+from torch_sgphp.inference.posterior.chains import Chains
+from torch_sgphp.inference.posterior.diagnostics import diagnose
 
 
 @pytest.fixture(scope="module")

@@ -17,9 +17,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_sgphp as sg
 from torch_sgphp.analysis import CASES
-from torch_sgphp.runner import entrants, overlays
 from torch_sgphp.runner.cli import parse
-from torch_sgphp.runner.standings import standard_error
+from torch_sgphp.runner.comparison import figures
+from torch_sgphp.runner.comparison.models import line_up
+from torch_sgphp.runner.comparison.table import standard_error
 
 ROOT = Path(__file__).parents[2]
 CASE = "compare --case 1 --case-sequences 14 --holdout 6 --validation 2 --support 4"
@@ -51,7 +52,7 @@ class Broken(Flat):
 @pytest.fixture
 def compare(sgphp, summary, monkeypatch):
     """Run without figures, and give the summary's rows by model."""
-    monkeypatch.setattr(overlays, "draw", lambda *_: {})
+    monkeypatch.setattr(figures, "draw", lambda *_: {})
     Path("mine.py").write_text(MINE)
 
     def run(*parts, models):
@@ -173,8 +174,8 @@ def test_dated_parts_restart_the_window_and_keep_the_calendar(days):
 def test_types_are_for_all_models_or_for_none(days, daily, sgphp):
     words = ["compare", str(days), *daily.split(), "--types", "KIND"]
     config = parse(words)
-    assert set(entrants.line_up(config, config.load())) >= {"sgphp", "exponential", "lstm"}
-    assert "mmel" not in entrants.line_up(config, config.load())
+    assert set(line_up(config, config.load())) >= {"sgphp", "exponential", "lstm"}
+    assert "mmel" not in line_up(config, config.load())
     assert parse([*words, "--num-types", "1"]).load().test.types is None
     sgphp(*words, "--max-passes 3 --models sgphp,exponential --out run")
     assert Path("run/figures/curves.png").exists()
@@ -183,7 +184,7 @@ def test_types_are_for_all_models_or_for_none(days, daily, sgphp):
 def test_options_displace_shared_settings(days, daily):
     models = "sgphp,sgphp window=24 support=2,varying_poisson,varying_poisson period=null"
     config = parse(["compare", str(days), *daily.split(), "--period", "24", "--models", models])
-    shared, own, periodic, plain = entrants.line_up(config, config.load()).values()
+    shared, own, periodic, plain = line_up(config, config.load()).values()
     assert (shared.candidates[0].period, shared.candidates[0].support) == (24, 1.5)
     assert (own.candidates[0].period, own.candidates[0].support) == (None, 2)
     assert (periodic.period, plain.period) == (24, None)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import torch_sgphp as sg
 from torch_sgphp.inference.options import Options
 from torch_sgphp.runner.cli import COMMANDS, parse
-from torch_sgphp.runner.fit import Fit
-from torch_sgphp.runner.modelling import Fitting
-from torch_sgphp.runner.reading import Reading
+from torch_sgphp.runner.commands.fit import Fit
+from torch_sgphp.runner.config.modelling import Fitting
+from torch_sgphp.runner.config.reading import Reading
 
 
 def from_text(tmp_path, text, *flags, encoding="utf-8"):

@@ -7,7 +7,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_sgphp as sg
-from torch_sgphp.runner.modelling import Placement
+from torch_sgphp.runner.config.modelling import Placement
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_sgphp.data.notes.DataWarning")
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_sgphp.data.layouts import Flat, as_array, flatten
 from torch_sgphp.data.notes import counted, listed, quoted
+from torch_sgphp.data.ragged import Flat, as_array, flatten
 
 _EPOCH_SIZED = 1e8  # Unix seconds passed this in 1973.
 

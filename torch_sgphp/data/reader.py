@@ -71,11 +71,11 @@ def read_events(
         seed: the seed for that spreading.
     """
     # These import pandas, which is slow to load and of no use to those who bring arrays.
-    from torch_sgphp.data.assembly import Assembly
-    from torch_sgphp.data.labels import filter_rows
-    from torch_sgphp.data.sources import load_table
-    from torch_sgphp.data.table import Reading
-    from torch_sgphp.data.times import TimeReader
+    from torch_sgphp.data.columns.labels import filter_rows
+    from torch_sgphp.data.columns.times import TimeReader
+    from torch_sgphp.data.files.sources import load_table
+    from torch_sgphp.data.files.table import Reading
+    from torch_sgphp.data.windows.assembly import Assembly
 
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")

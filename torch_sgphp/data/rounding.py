@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torch_sgphp.data.arrays import sorting_order
-from torch_sgphp.data.clock import Clock, blurred_heaps, find_clock, is_multiple
 from torch_sgphp.data.notes import announce, counted
+from torch_sgphp.data.resolution import Clock, blurred_heaps, find_clock, is_multiple
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS, duration, find_zone
 

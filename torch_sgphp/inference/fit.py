@@ -10,9 +10,10 @@ from tqdm.auto import tqdm
 
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import gibbs, stochastic
+from torch_sgphp.inference import minibatch
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.support import choose_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
@@ -137,9 +138,9 @@ def _run(
             bar.total = bar.n + settings.warmup + settings.draws
             return gibbs.sample(model, data, seed=seed, options=settings, after_sweep=bar.update)
 
-        parts = stochastic.minibatches(model, data, settings, seed) if settings.minibatch else []
+        parts = minibatch.minibatches(model, data, settings, seed) if settings.minibatch else []
         fitter = Fitter(model, data[parts[0]] if parts else data, settings)
         fitter.run(show)
         if parts:
-            stochastic.absorb(fitter, data, parts[1:], show)
+            minibatch.absorb(fitter, data, parts[1:], show)
         return conclude(fitter, notes, sample)

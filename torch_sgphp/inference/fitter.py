@@ -19,15 +19,16 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import curvature, laplace
-from torch_sgphp.inference.batches import Batch, Plan
-from torch_sgphp.inference.hyperparameters import learns
+from torch_sgphp.inference.newton import curvature
+from torch_sgphp.inference.newton.hyperparameters import learns
+from torch_sgphp.inference.newton.proposal import Trust, propose
+from torch_sgphp.inference.newton.rehearsal import rehearse, worth_rehearsing
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.proposal import Trust, propose
-from torch_sgphp.inference.rehearsal import rehearse, worth_rehearsing
+from torch_sgphp.inference.passes.plan import Batch, Plan
+from torch_sgphp.inference.passes.sums import Statistics, accumulate
+from torch_sgphp.inference.posterior import laplace
 from torch_sgphp.inference.state import State, choose, named_tensors, tree_map
-from torch_sgphp.inference.statistics import Statistics, accumulate
 from torch_sgphp.nn.model import SGPHP
 
 STATE_VERSION = 1

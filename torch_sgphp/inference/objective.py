@@ -12,11 +12,11 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.batches import Plan, Prepared
-from torch_sgphp.inference.curvature import in_node_units
 from torch_sgphp.inference.hyperprior import log_hyperprior
+from torch_sgphp.inference.newton.curvature import in_node_units
+from torch_sgphp.inference.passes.plan import Plan, Prepared
+from torch_sgphp.inference.passes.sums import Query, Statistics, accumulate
 from torch_sgphp.inference.state import Spread, State, Term, per_term
-from torch_sgphp.inference.statistics import Query, Statistics, accumulate
 from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.factors import Factors, GammaPrior, penalty
 from torch_sgphp.nn.levels import FIRST_CONCENTRATION

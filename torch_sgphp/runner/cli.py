@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torch_sgphp.runner.compare import Compare
-from torch_sgphp.runner.config import Command, flag, own_fields, sections, suggestion
-from torch_sgphp.runner.console import is_first_rank, warn
-from torch_sgphp.runner.evaluate import Evaluate
-from torch_sgphp.runner.fit import Fit
-from torch_sgphp.runner.forecast import Forecast
-from torch_sgphp.runner.simulate import Simulate
+from torch_sgphp.runner.commands.compare import Compare
+from torch_sgphp.runner.commands.evaluate import Evaluate
+from torch_sgphp.runner.commands.fit import Fit
+from torch_sgphp.runner.commands.forecast import Forecast
+from torch_sgphp.runner.commands.simulate import Simulate
+from torch_sgphp.runner.config.schema import Command, flag, own_fields, sections, suggestion
+from torch_sgphp.runner.output.console import is_first_rank, warn
 
 # A command's module imports Lightning, pandas and matplotlib only as it runs: `--help` stays quick.
 COMMANDS: dict[str, type[Command]] = {

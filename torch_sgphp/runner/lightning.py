@@ -12,15 +12,15 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import gibbs
-from torch_sgphp.inference.batches import Batch
 from torch_sgphp.inference.fit import Report, conclude, prepare
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.passes.plan import Batch
+from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import SGPHP, require_sequences
 from torch_sgphp.nn.settings import Settings
-from torch_sgphp.runner import metrics
+from torch_sgphp.runner.output import metrics
 
 __all__ = ["EventsDataModule", "SGPHPModule"]
 

@@ -16,8 +16,8 @@ from matplotlib.image import imsave
 from tqdm.auto import tqdm
 
 from torch_sgphp.analysis.cases import Case
-from torch_sgphp.runner import console, figures
-from torch_sgphp.runner.folder import RunFolder
+from torch_sgphp.runner.output import console, figures
+from torch_sgphp.runner.output.folder import RunFolder
 
 
 class Pacer:

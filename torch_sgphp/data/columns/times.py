@@ -1,0 +1,238 @@
+"""Read the time of every row, as a plain number or as an instant."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+
+import numpy as np
+import pandas as pd
+
+from torch_sgphp.data.columns.date_text import from_parts, parse_dates, split_stamps, try_iso
+from torch_sgphp.data.columns.numbers import is_numeric, read_numbers
+from torch_sgphp.data.files.table import Table, header_key
+from torch_sgphp.data.notes import counted
+from torch_sgphp.data.units import find_zone
+
+_EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
+_PLAUSIBLE = (6.3e8, 4.1e9)  # Unix seconds from 1990 to 2099.
+_PARTS = ["year", "month", "day", "hour", "minute", "second"]
+_NAT = np.datetime64("NaT", "us")
+
+
+@dataclasses.dataclass(kw_only=True)
+class TimeReader:
+    """Reads time columns. Instants are datetime64 in UTC, or as written if there is no zone."""
+
+    time_format: str | None
+    day_first: bool | None
+    timezone: str | None  # If None, set to that of the first column that carries one.
+
+    def __post_init__(self) -> None:
+        known = (None, "number", "excel", *_EPOCHS)
+        if self.time_format not in known and "%" not in str(self.time_format):
+            raise ValueError(
+                f"time_format must be a pattern such as '%d/%m/%Y %H:%M' or one of "
+                f"{', '.join(map(str, known[1:]))}; got {self.time_format!r}"
+            )
+        if self.timezone is not None:
+            find_zone(self.timezone)
+
+    def read(self, table: Table, columns: list[str]) -> np.ndarray:
+        """(N,) float64 for plain numbers, else datetime64; NaN or NaT where unreadable."""
+        notes = table.notes
+        if len(columns) == 1 and pd.api.types.is_timedelta64_dtype(table.frame[columns[0]]):
+            raise ValueError(f"time must hold dates or numbers: divide {columns[0]} by a unit")
+        if "%" in (self.time_format or ""):
+            written, ahead = self._by_pattern(table, columns)
+        elif len(columns) > 2:
+            written, ahead = _by_parts(table, columns), None
+        elif len(columns) == 2:
+            written, ahead = self._date_and_time(table, *columns)
+        elif self.time_format is not None or is_numeric(table, columns[0]):
+            written, ahead = self._by_number(read_numbers(table, columns[0]), columns[0], notes)
+            if written.dtype.kind == "f":
+                return written
+        else:
+            dates, seconds, ahead = self._stamps(table, columns[0])
+            written = _add(dates, np.where(np.isnan(seconds), 0.0, seconds))
+        if ahead is None or np.isnan(ahead).all():
+            return self.instants(written, notes)
+        bare = np.isnan(ahead) & ~np.isnat(written)
+        if self.timezone is None:
+            if bare.any():
+                raise ValueError(
+                    f"{table.place(int(bare.argmax()))} has no UTC offset though other rows do: "
+                    "give the timezone that such rows are in"
+                )
+            self.timezone = _commonest_zone(ahead[~np.isnan(ahead)], notes)
+        instants = _add(written, -ahead)
+        instants[bare] = self.instants(written[bare], notes)
+        return instants
+
+    def instants(self, local: np.ndarray, notes: list[str] | None = None) -> np.ndarray:
+        """The instants at which the zone's clocks showed these times."""
+        if self.timezone is None:
+            return local
+        index, zone = pd.DatetimeIndex(local), find_zone(self.timezone)
+        placed = index.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        instants = placed.tz_convert(None).to_numpy(dtype="M8[us]", copy=True)
+        odd = np.flatnonzero(np.isnat(instants) & ~np.isnat(local))
+        for i in odd:  # Python takes the offset from before the change.
+            instants[i] = local[i] - np.timedelta64(zone.utcoffset(local[i].item()))
+        if len(odd) and notes is not None:
+            notes.append(
+                f"{counted(len(odd), 'time')} fell in an hour that the clocks of {self.timezone} "
+                f"skipped or repeated, first {local[odd].min().item()}. Each was read on the clock "
+                "from before the change."
+            )
+        return instants
+
+    def local(self, instants: np.ndarray) -> np.ndarray:
+        """What the zone's clocks showed at these instants."""
+        if self.timezone is None:
+            return instants
+        index = pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(find_zone(self.timezone))
+        return index.tz_localize(None).to_numpy(dtype="M8[us]")
+
+    def _stamps(self, table: Table, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's date, seconds since midnight and seconds ahead of UTC."""
+        values = table.frame[column]
+        if not pd.api.types.is_datetime64_any_dtype(values):
+            values = try_iso(table.text(column))
+        if pd.api.types.is_datetime64_any_dtype(values):
+            index = pd.DatetimeIndex(values)
+            written, ahead = index.tz_localize(None).to_numpy("M8[us]"), np.full(len(index), np.nan)
+            if index.tz is not None:
+                ahead = (written - index.tz_convert(None).to_numpy("M8[us]")) / np.timedelta64(
+                    1, "s"
+                )
+                named = getattr(index.tz, "key", getattr(index.tz, "zone", None))
+                self.timezone = self.timezone or (None if named == "UTC" else named)
+            dates = written.astype("M8[D]").astype("M8[us]")
+            return dates, (written - dates) / np.timedelta64(1, "s"), ahead
+        text, seconds, ahead = split_stamps(values)
+        where = f"{column} of {table.files[0].name}"
+        return parse_dates(text, self.day_first, where, table.notes), seconds, ahead
+
+    def _date_and_time(self, table: Table, date: str, time: str) -> tuple[np.ndarray, np.ndarray]:
+        if table.text(date)[:100].str.fullmatch(r"\d\d?:\d\d[^-/]*").mean() > 0.5:
+            date, time = time, date
+        if is_numeric(table, date):
+            numbers = read_numbers(table, date)
+            dates = _compact(numbers)
+            if np.isnat(dates).all():
+                dates = _from_excel(np.where(numbers > 1e4, np.floor(numbers), np.nan))
+                table.notes.append(f"{date} was read as a spreadsheet's day numbers.")
+        else:
+            dates = self._stamps(table, date)[0]
+        if pd.api.types.is_timedelta64_dtype(table.frame[time]):
+            seconds, ahead = table.frame[time].dt.total_seconds().to_numpy(), None
+        elif is_numeric(table, time):
+            seconds, ahead = _numeric_clock(table, time), None
+        else:
+            rest, seconds, ahead = split_stamps(table.text(time))
+            # A spreadsheet may put a date before the time; any other text there is an error.
+            dated = rest.str.fullmatch(r"(\d+[-/.]\d+[-/.]\d+)?").to_numpy(dtype=bool)
+            seconds = np.where(dated, seconds, np.nan)
+        return _add(dates, seconds), np.full(len(dates), np.nan) if ahead is None else ahead
+
+    def _by_pattern(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
+        text = table.text(columns[0])
+        for column in columns[1:]:
+            text = text + " " + table.text(column)
+        zoned = "%z" in str(self.time_format).lower()
+        stamps = pd.DatetimeIndex(
+            pd.to_datetime(text, format=self.time_format, errors="coerce", utc=zoned)
+        )
+        return stamps.tz_localize(None).to_numpy("M8[us]"), np.zeros(len(text)) if zoned else None
+
+    def _by_number(
+        self, numbers: np.ndarray, column: str, notes: list[str]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        form, known = self.time_format, numbers[~np.isnan(numbers)]
+        if form is None and len(known):
+            if (~np.isnat(compact := _compact(numbers))).sum() >= 0.99 * len(known):
+                notes.append(f"{column} was read as dates written without separators.")
+                return compact, None
+            low, high = np.quantile(known, [0.01, 0.99], method="nearest")
+            fits = (
+                k for k, n in _EPOCHS.items() if _PLAUSIBLE[0] < low / n <= high / n < _PLAUSIBLE[1]
+            )
+            if form := next(fits, None):
+                notes.append(
+                    f"{column} was read as Unix time ({form}). If wrong, give time_format 'number'."
+                )
+        if form in _EPOCHS:
+            return _add(np.datetime64(0, "us"), numbers / _EPOCHS[form]), np.zeros(len(numbers))
+        return _from_excel(numbers) if form == "excel" else numbers, None
+
+
+def _add(dates: np.ndarray | np.datetime64, seconds: np.ndarray) -> np.ndarray:
+    valid = np.abs(seconds) < 6e10  # Any more would leave the calendar.
+    steps = np.rint(np.where(valid, seconds, 0.0) * 1e6).astype(np.int64).astype("m8[us]")
+    return np.where(valid, dates + steps, _NAT)
+
+
+def _from_excel(days: np.ndarray) -> np.ndarray:
+    return _add(np.datetime64("1899-12-30", "us"), np.round(days * 86400, 3))
+
+
+def _compact(numbers: np.ndarray) -> np.ndarray:
+    """Numbers such as 20130105, 201301050543 and 20130105054310 as dates."""
+    full = numbers * np.select([numbers < 1e8, numbers < 1e12], [1e6, 1e2], 1.0)
+    full = np.where((full > 1.8e13) & (full < 2.2e13) & (numbers % 1 == 0), full, np.nan)
+    return _add(from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100), _digits(full % 1e6))
+
+
+def _digits(hhmmss: np.ndarray) -> np.ndarray:
+    return _seconds(hhmmss // 1e4, hhmmss // 100 % 100, hhmmss % 100)
+
+
+def _seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.ndarray:
+    total = hour * 3600 + minute * 60 + second
+    valid = (np.minimum(hour, np.minimum(minute, second)) >= 0) & (minute < 60) & (second < 61)
+    return np.where(valid & (total <= 86401), total, np.nan)
+
+
+def _numeric_clock(table: Table, column: str) -> np.ndarray:
+    """Seconds since midnight, from a time of day written as one number."""
+    numbers = read_numbers(table, column)
+    known = numbers[~np.isnan(numbers)]
+    top, whole = (
+        np.quantile(known, 0.99, method="higher") if len(known) else 0,
+        (known % 1 == 0).all(),
+    )
+    hundredths = np.round(numbers * 100, 6)
+    if not whole and top <= 1:
+        form, seconds = "a fraction of a day", np.round(numbers * 86400, 3)
+        minutes = np.round(seconds / 60) * 60
+        seconds = minutes if np.nanmax(np.abs(seconds - minutes)) < 0.5 else seconds
+    elif not whole and not ((hundredths % 100 >= 60) | (hundredths % 1 > 0)).any():
+        form, seconds = "hours.minutes", _digits(hundredths * 100)
+    elif top <= 24:
+        form, seconds = "hours", numbers * 3600
+    else:
+        form, seconds = (
+            ("hhmm", _digits(numbers * 100)) if top <= 2400 else ("hhmmss", _digits(numbers))
+        )
+    table.notes.append(f"{column} holds numbers, which were read as {form}.")
+    return np.where((seconds >= 0) & (seconds <= 86401), seconds, np.nan)
+
+
+def _by_parts(table: Table, columns: list[str]) -> np.ndarray:
+    """Columns named for their parts may come in any order; others go from year to second."""
+    if len(columns) > len(_PARTS):
+        raise ValueError(f"time must name at most {', '.join(_PARTS)}; got {columns}")
+    if {header_key(column) for column in columns} == set(_PARTS[: len(columns)]):
+        columns = sorted(columns, key=lambda column: _PARTS.index(header_key(column)))
+    parts = [read_numbers(table, column) for column in columns]
+    parts += [np.zeros(len(table.frame))] * (len(_PARTS) - len(parts))
+    return _add(from_parts(*parts[:3]), _seconds(*parts[3:]))
+
+
+def _commonest_zone(ahead: np.ndarray, notes: list[str]) -> str:
+    offsets, counts = np.unique(ahead, return_counts=True)
+    name = str(datetime.timezone(datetime.timedelta(seconds=offsets[counts.argmax()])))
+    notes.append(f"Days and dates follow {name}. For another calendar, give its timezone.")
+    return name

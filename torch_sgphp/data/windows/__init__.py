@@ -1,0 +1,1 @@
+"""From rows to sequences, each with its window."""

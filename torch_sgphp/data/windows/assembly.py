@@ -1,0 +1,151 @@
+"""Assemble a table's rows into `EventSequences`."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from torch_sgphp.data.arrays import assume_end, check_precision, check_zero_start
+from torch_sgphp.data.columns.labels import choose_split, read_types
+from torch_sgphp.data.columns.times import TimeReader
+from torch_sgphp.data.files.headers import time_columns
+from torch_sgphp.data.files.table import SEQUENCE, TIME, TYPE, Table
+from torch_sgphp.data.notes import listed
+from torch_sgphp.data.ragged import float_precision
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.units import SECONDS
+from torch_sgphp.data.windows import cutting
+from torch_sgphp.data.windows.bounds import Windows, extreme, given_bound
+
+
+@dataclasses.dataclass(kw_only=True)
+class Assembly:
+    """The steps from rows to sequences. The options are those of `read_events`."""
+
+    table: Table
+    clock: TimeReader
+    sequence: str | None
+    unit: str | None
+    since: str | None
+    until: str | None
+    weekdays: bool
+    start: float | str | None
+    end: float | str | None
+
+    def build(
+        self, types: str | None, type_names: list[str] | None, split: str | None
+    ) -> EventSequences:
+        table, columns, names = self.table, self._time_columns(), None
+        if types is not None:
+            types = table.require("types", types)
+            table[TYPE], names = read_types(table, types, type_names)  # The same for every split.
+        elif table.find("type_event"):
+            table.notes.append("Types were ignored. To tell them apart, set types to type_event.")
+        choose_split(table, split)
+        if types is not None:
+            unknown = (table[TYPE] < 0) & table.is_event
+            table.reject(unknown, [types], f"is not among the types {listed(names or ())}")
+        table.require_events()
+
+        table[TIME] = times = self.clock.read(table, columns)
+        dated = times.dtype.kind == "M"
+        problem = "cannot be read as a time" if dated else "is not a finite number"
+        if dated and np.isnat(times).all():
+            problem += ", nor can any row: time must include the date, or give time_format"
+        table.reject(pd.isna(times) & table.is_event, columns, problem)
+        table.require_events()
+        unit = self.unit or ("minute" if dated else None)
+        windows = self._dated_windows(str(unit)) if dated else self._plain_windows(columns[0])
+        data = windows.pack(table, columns)
+        return dataclasses.replace(data, type_names=names, unit=unit, timezone=self.clock.timezone)
+
+    def _time_columns(self) -> list[str]:
+        table, asked = self.table, self.table.reading.time
+        found = asked or time_columns(table.columns, [])
+        if not found and len(table.columns) != 1:
+            raise ValueError(
+                f"time must name the column or columns with the time of each event; those of "
+                f"{table.files[0].name} are {listed(table.columns, 40)}"
+            )
+        return [table.require("time", name) for name in found or table.columns]
+
+    def _plain_windows(self, column: str) -> Windows:
+        table = self.table
+        calendar = self.sequence in ("day", "week") and table.find(str(self.sequence)) is None
+        needs = {
+            "sequence": calendar and self.sequence,
+            "timezone": self.clock.timezone,
+            "since": self.since,
+            "until": self.until,
+            "weekdays": self.weekdays,
+        }
+        if option := next((name for name, value in needs.items() if value), None):
+            raise ValueError(
+                f"{option} {needs[option]!r} needs dates, and {column} holds plain numbers; if "
+                "they stand for dates, give time_format, such as 'epoch_s' or 'excel'"
+            )
+        table[SEQUENCE], names = cutting.by_id(table, self.sequence)
+        count, times = len(names or [0]), table[TIME][table.is_event]
+        lowest = np.nan_to_num(extreme(table, "start", table[TIME], count), nan=np.inf)
+        highest = np.nan_to_num(extreme(table, "end", table[TIME], count), nan=-np.inf)
+        check_precision(times, float_precision(table.frame[column]), lowest, highest, table.notes)
+        start = given_bound(table, "start", self.start, count)
+        if start is None:
+            check_zero_start(times, table.notes)
+        start = np.zeros(count) if start is None else np.nan_to_num(start)
+        end = given_bound(table, "end", self.end, count)
+        if end is None or self.end == "last":
+            end = assume_end(highest, start, table.notes)
+        return Windows(start=start, end=end, origin=start, phase=np.zeros(count), names=names)
+
+    def _dated_windows(self, unit: str) -> Windows:
+        """Also turns TIME from instants into the time since each sequence's zero."""
+        table, calendar = self.table, self.sequence in ("day", "week")
+        if self.weekdays and self.sequence != "day":
+            raise ValueError(f"weekdays needs sequence to be 'day', got {self.sequence!r}")
+        step = np.timedelta64(round(SECONDS[unit] * 1e6), "us")
+        span = cutting.observed_span(table, self.since, self.until, self.clock, step)
+        names: list[str] | None
+        if calendar:
+            names, zeros, ends = cutting.by_calendar(table, span, str(self.sequence), self.weekdays)
+        else:
+            table[SEQUENCE], names = cutting.by_id(table, self.sequence)
+            zeros = np.full(len(names or [0]), span.midnight(span.low))
+            ends = np.full(len(zeros), span.high)
+        first = given_bound(table, "start", self.start, len(zeros), self.clock)
+        last = given_bound(table, "end", self.end, len(zeros), self.clock)
+        if calendar or first is None:
+            table.notes.extend(span.start_notes)
+        if calendar or last is None:
+            table.notes.extend(span.end_notes)
+        if not calendar:
+            cutting.note_stream(table, span, first is None, last is None, len(zeros))
+        own_zeros = not calendar and first is not None and first.dtype.kind == "M"
+        if first is not None and own_zeros:
+            zeros = np.where(np.isnat(first), zeros, first)
+
+        def elapsed(bound: np.ndarray) -> np.ndarray:
+            return bound if bound.dtype.kind == "f" else (bound - zeros) / step
+
+        # A window that is given reaches only as far as the record is known to.
+        start, end = elapsed(np.maximum(zeros, span.low)), elapsed(np.minimum(ends, span.high))
+        if first is not None:
+            start = np.fmax(elapsed(first), start if calendar or self.since else -np.inf)
+            start = np.nan_to_num(start, neginf=0.0)
+        if last is not None and self.end == "last":
+            end = assume_end(np.nan_to_num(elapsed(last), nan=-np.inf), start, table.notes)
+        elif last is not None:
+            end = np.fmin(elapsed(last), end if calendar or self.until else np.inf)
+        table[TIME] = (table[TIME] - zeros[table[SEQUENCE]]) / step
+        clipped = (zeros < span.low) | (ends > span.high) if calendar else bool(self.since)
+        return Windows(
+            start=start,
+            end=end,
+            origin=np.zeros(len(zeros)) if calendar or own_zeros else start,
+            phase=span.phase(zeros),
+            epoch=(zeros - np.datetime64(0, "us")) / np.timedelta64(1, "s"),
+            names=names,
+            observed=(end > start) | np.logical_not(clipped),
+        )

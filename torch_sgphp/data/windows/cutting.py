@@ -1,0 +1,195 @@
+"""Cut rows into sequences, and give each sequence its window."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_sgphp.data.columns.labels import encode
+from torch_sgphp.data.columns.times import TimeReader
+from torch_sgphp.data.files import limits
+from torch_sgphp.data.files.table import FILE, RECORD, SEQUENCE, TIME, Table, header_key
+from torch_sgphp.data.notes import counted, listed
+from torch_sgphp.data.windows.coverage import DAY, edge_is_partial, gap_notes
+
+_MONDAY = np.datetime64("1970-01-05")
+
+
+@dataclasses.dataclass
+class Span:
+    """The instants between which events were observed, and how to measure time in between."""
+
+    low: np.datetime64
+    high: np.datetime64
+    clock: TimeReader
+    unit: np.timedelta64
+    start_notes: list[str] = dataclasses.field(default_factory=list)
+    end_notes: list[str] = dataclasses.field(default_factory=list)
+
+    def midnight(self, instant: np.datetime64, days: int = 0) -> np.datetime64:
+        """The local midnight that begins an instant's day, or one some days later."""
+        date = self.clock.local(np.array([instant])).astype("M8[D]") + days
+        return self.clock.instants(date.astype("M8[us]"))[0]
+
+    def phase(self, zeros: np.ndarray) -> np.ndarray:
+        """The local time since Monday 00:00 at each instant."""
+        return (self.clock.local(zeros) - _MONDAY) % (7 * DAY) / self.unit
+
+
+def observed_span(
+    table: Table, since: str | None, until: str | None, clock: TimeReader, unit: np.timedelta64
+) -> Span:
+    """From the first day's midnight to the last day's end, unless told or shown otherwise.
+
+    Drops the rows outside `since` and `until`.
+    """
+    low, high = _parse_bound("since", since, clock), _parse_bound("until", until, clock)
+    instants = table[TIME][table.is_event]
+    span = Span(instants.min(), instants.max(), clock, unit)
+    local = clock.local(instants)
+    dates = local.astype("M8[D]")
+    day, seconds = (dates - dates.min()) // DAY, (local - dates) / np.timedelta64(1, "s")
+    if low is not None:
+        span.low = low
+    elif edge_is_partial(day, seconds):
+        span.start_notes.append(
+            f"The first day looks partial, so it starts at its first event, {local.min().item()}. "
+            "Give since to say when observation began."
+        )
+    else:
+        span.low = span.midnight(span.low)
+    if high is not None:
+        span.high = high
+    elif edge_is_partial(day.max() - day, 86400 - seconds) and seconds[local.argmax()] > 0:
+        span.end_notes.append(
+            f"The last day looks partial, so it ends at its last event, {local.max().item()}. "
+            "Give until to say when observation ended."
+        )
+    else:
+        span.high = span.midnight(span.high, 1)
+
+    outside = (table[TIME] < span.low) | ((table[TIME] >= span.high) & (high is not None))
+    if outside.sum() == len(instants):
+        raise ValueError(
+            f"since and until leave no events, got {since} and {until}; the events run from "
+            f"{local.min().item()} to {local.max().item()}"
+        )
+    if outside.any():
+        table.notes.append(f"Left out {counted(outside.sum(), 'row')} outside the dates asked for.")
+    table.keep(~outside)
+    return span
+
+
+def _parse_bound(option: str, value: object, clock: TimeReader) -> np.datetime64 | None:
+    """The instant of `since` or `until`. A bare date for `until` includes that day."""
+    if value is None:
+        return None
+    try:
+        stamp = datetime.datetime.fromisoformat(text := str(value).strip())
+        stamp += datetime.timedelta(days=option == "until" and len(text) <= 10)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{option} must be a date such as 2013-01-31 or 2013-01-31 18:00, got {value!r}"
+        ) from None
+    if stamp.tzinfo is None:
+        return clock.instants(np.array([stamp], dtype="M8[us]"))[0]
+    if clock.timezone is None:
+        raise ValueError(f"{option} has a UTC offset, {text}, but the events have no timezone")
+    return np.datetime64(stamp.astimezone(datetime.UTC).replace(tzinfo=None), "us")
+
+
+def by_calendar(
+    table: Table, span: Span, period: str, weekdays: bool
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Set each row's SEQUENCE to its day or week. Returns their names, beginnings and ends."""
+    table.keep(table.is_event)
+    instants, notes = table[TIME], table.notes
+    local = span.clock.local(instants)
+    low, high = span.clock.local(np.array([span.low, span.high]))
+    if period == "day" and len(local) > 1 and (local == local.astype("M8[D]")).all():
+        raise ValueError(
+            "sequence 'day' needs times of day, and every event is at 00:00: add the column with "
+            "the time to time, or use weeks or one long sequence"
+        )
+    step, first = DAY * (7 if period == "week" else 1), low.astype("M8[D]")
+    first -= (first - _MONDAY) % step
+    count = int(np.ceil((high - first) / step))
+    between = f"The time from {low.item():%Y-%m-%d} to {high.item():%Y-%m-%d}"
+    limits.check_limit(between, f"{period}s; choose since and until", count, limits.MAX_PERIODS)
+    dates = first + step * np.arange(count + 1)
+    midnights = span.clock.instants(dates.astype("M8[us]"))
+    index = np.searchsorted(midnights, instants, side="right") - 1
+    kept = np.is_busday(dates[:-1]) if weekdays else np.ones(count, dtype=bool)
+    kept &= np.diff(midnights) > np.timedelta64(0)  # A zone that moves may skip a date.
+    index = np.where(kept, kept.cumsum() - 1, -1)[index]
+    if (index < 0).all():
+        raise ValueError("weekdays leaves no events: all fall on Saturdays and Sundays")
+    table[SEQUENCE] = index
+    table.keep(index >= 0)
+    names = np.datetime_as_string(dates[:-1][kept])
+    begins, ends = midnights[:-1][kept], midnights[1:][kept]
+
+    notes += gap_notes(local[index >= 0], low, high, weekdays)
+    if empty := len(names) - len(np.unique(index[index >= 0])):
+        notes.append(f"Kept {counted(empty, period)} with no events, as observed and empty.")
+    if (partial := (begins < span.low) | (ends > span.high)).any() and period == "week":
+        notes.append(f"Partial weeks have shorter windows: those of {listed(names[partial])}.")
+    if (changed := ends - begins != step).any():
+        longest = (ends - begins).max() / span.unit
+        notes.append(
+            f"The clocks change in the {period} of {listed(names[changed], 4)}. Times are elapsed "
+            f"time, so those windows differ in length, and the longest is {longest:g}."
+        )
+    return names.tolist(), begins, ends
+
+
+def by_id(table: Table, name: str | None) -> tuple[np.ndarray, list[str] | None]:
+    """Each row's sequence and their names, or None for one long sequence.
+
+    Whole records, and EasyTPP's ids, are numbered anew in each file and so are never joined.
+    """
+    column = RECORD if RECORD in table.frame else table.find("seq_idx")
+    if name is not None:
+        column = table.require("sequence, unless 'day' or 'week',", name)
+    if column is None:
+        return np.zeros(len(table.frame), dtype=np.int64), None
+    files = table[FILE]
+    if column == RECORD:
+        codes, records = pd.factorize(table.frame[RECORD], sort=True)
+        names = [str(record) for record in records]
+    else:
+        codes, names = encode(table, column, "sequence")
+    if len(table.files) == 1:
+        return codes, names
+    pairs, index = np.unique(files * len(names) + codes, return_inverse=True)
+    if column != RECORD and header_key(column) != "seqidx":
+        if len(pairs) > len(names):
+            table.notes.append(f"Rows of different files with the same {column} were joined.")
+        return codes, names
+    stems = [Path(file.name).name for file in table.files]
+    stems = stems if len(set(stems)) == len(stems) else [file.name for file in table.files]
+    return index, [f"{stems[p // len(names)]}:{names[p % len(names)]}" for p in pairs]
+
+
+def note_stream(table: Table, span: Span, own_start: bool, own_end: bool, count: int) -> None:
+    """Report on sequences that take their start, their end or both from `span`."""
+    instants = table[TIME][table.is_event]
+    local = span.clock.local(instants)
+    low, high = span.clock.local(np.array([span.low, span.high]))
+    if sides := [f"from {low.item()}"] * own_start + [f"until {high.item()}"] * own_end:
+        table.notes.append(
+            f"{'Every' if count > 1 else 'The'} sequence is taken as observed {' '.join(sides)}. "
+            f"Since and until set that{', or start and end per sequence' if count > 1 else ''}."
+        )
+    if own_start and own_end:
+        table.notes.extend(gap_notes(local, low, high, weekdays=False))
+    if np.ptp(np.append(local - instants, low - span.low)):
+        table.notes.append(
+            f"The clocks of {span.clock.timezone} change during the record. Times are elapsed "
+            "time, so a daily rhythm shifts at each change; sequences by week or day follow the "
+            "clocks."
+        )

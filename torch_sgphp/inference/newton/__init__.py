@@ -1,0 +1,1 @@
+"""The accelerated step, on the nodes alone."""

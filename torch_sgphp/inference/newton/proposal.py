@@ -1,0 +1,85 @@
+"""The accelerated step: new hyperparameters, then Newton's means, then closed-form variances."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.newton.blocks import diagonal_blocks
+from torch_sgphp.inference.newton.hyperparameters import learns, occam, propose_basis, quadratic
+from torch_sgphp.inference.newton.means import Linearised, localise, newton_step
+from torch_sgphp.inference.objective import Objective
+from torch_sgphp.inference.state import State, Term
+
+
+class Trust(NamedTuple):
+    """How bold each group's next step may be. Each is (B,)."""
+
+    damping: Tensor  # nats, for a unit move of the means
+    expected: Tensor  # what the trial should gain
+    setbacks: Tensor  # rejected steps in a row
+    scans: Tensor  # how often distant hyperparameters were tried
+
+    @classmethod
+    def first(cls, damping: Tensor) -> "Trust":
+        return cls(damping, *(torch.zeros_like(damping) for _ in range(3)))
+
+    def after(self, gain: Tensor) -> "Trust":
+        """Levenberg and Marquardt's rule: damp less when the model foretold the gain."""
+        accepted = gain >= 0
+        ratio = (gain / self.expected.clamp(min=1e-12)).nan_to_num(1.0).clamp(max=1)
+        eased = self.damping * (1 - (2 * ratio - 1) ** 3).clamp(min=0.25)
+        raised = (self.damping * 4 * 2**self.setbacks).clamp(1, 1e12)
+        return self._replace(
+            damping=torch.where(accepted, eased, raised),
+            setbacks=torch.where(accepted, 0, self.setbacks + 1),
+        )
+
+
+def propose(
+    objective: Objective,
+    state: State,
+    curvature: Tensor,
+    damping: Tensor,
+    *,
+    learn: bool,
+    scanning: Tensor | None = None,
+) -> tuple[State, Tensor]:
+    """The next state to try, and the (B,) gain expected of it.
+
+    Args:
+        curvature: (B, nodes, nodes) the information about the node values.
+        learn: move the hyperparameters too.
+        scanning: see `propose_basis`.
+    """
+    lines, expected = [], torch.zeros_like(damping)
+    blocks = diagonal_blocks(curvature, [term.exposure.shape[1:] for term in state.terms])
+    for rate, term, block in zip(objective.rates, state.terms, blocks, strict=True):
+        local, basis = localise(rate, term, damping), term.factors.basis
+        if learn and learns(rate):
+            expected -= occam(rate, basis, local.precision)
+            basis = propose_basis(rate, term, quadratic(term, local, block), scanning)
+            expected += occam(rate, basis, local.precision)
+        lines.append(Linearised(rate, term, local, basis))
+    factors, gain = newton_step(lines, curvature, point=objective.point)
+    if objective.model.levels is not None and not objective.point:
+        spread = state.spread
+        step = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)
+        expected += step * (spread.slope - spread.information * step / 2)
+        state = state._replace(
+            spread=spread._replace(log_concentration=spread.log_concentration + step)
+        )
+    trial = objective.moved(state, factors)
+    terms = tuple(map(_adapt_drag, state.terms, trial.terms))
+    return trial._replace(terms=terms), expected + gain
+
+
+def _adapt_drag(old: Term, new: Term) -> Term:
+    """Learn the curvature that Gauss-Newton misses along the ridge between a bound and its f.
+
+    A bound that swings to and fro needs more, and one that creeps on, as a dying link's does, less.
+    """
+    stride = (new.moments.bound / old.moments.bound).log()
+    likeness = 2 * stride * old.stride / (stride**2 + old.stride**2 + 1e-6)
+    drag = (old.drag * (-likeness).exp()).clamp(0.25, 100)
+    return new._replace(drag=drag, stride=stride)

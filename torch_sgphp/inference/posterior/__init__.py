@@ -1,0 +1,1 @@
+"""Uncertainty after a fit: Laplace intervals and Gibbs sampling."""

@@ -1,0 +1,109 @@
+"""`sgphp evaluate`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit
+from torch_sgphp.analysis.parents import Causes, causes
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner.config.saved_run import FromRun
+from torch_sgphp.runner.config.schema import option
+from torch_sgphp.runner.output import console, event_tables, results
+from torch_sgphp.runner.output.dates import spoken
+from torch_sgphp.runner.output.folder import RunFolder, write_csv
+
+
+class Evaluate(FromRun):
+    """Score a run on events: their likelihood, the goodness of fit and each event's cause.
+
+    Without files, the run's held-out data is scored.
+
+    examples:
+      sgphp evaluate runs/nyc
+      sgphp evaluate runs/nyc february.csv --out runs/nyc-february
+    """
+
+    out: Path | None = option(None, "write tables and a Q-Q plot into this folder", "FOLDER")
+    overwrite: bool = option(False, "replace the earlier evaluation in --out")
+
+    def execute(self) -> None:
+        folder = self.out and RunFolder(self.out.expanduser(), "evaluate")
+        if folder:
+            folder.check(reuse=self.overwrite)
+        model = self.load_model()
+        data = self._events(model).to(model.device)
+        goodness, found = goodness_of_fit(model, data), causes(model, data)
+        summary = results.scores(model, data, "test") | {
+            "expected_events": goodness.expected_events,
+            "background_share": float(found.background_probability.mean()),
+            "ks_statistic": goodness.statistic,
+            "p_value": goodness.p_value,
+            "p_value_by_type": {name: test.p_value for name, test in goodness.by_type.items()},
+            "warnings": [*data.notes, *goodness.warnings],
+        }
+        first, last = spoken(data, 0, float(data.start[0])), spoken(data, -1, float(data.end[-1]))
+        rows = {"observed": f"{first} to {last}"} if data.epoch is not None else {}
+        rows |= {
+            "TestLL": results.describe_scores(summary, "test"),
+            "expected events": f"{goodness.expected_events:,.1f}",
+            "background": f"{summary['background_share']:.1%} of events; the rest were triggered",
+            "KS test": _verdict(goodness),
+        }
+        rows |= {f"  {name}": _verdict(test) for name, test in goodness.by_type.items()}
+        if folder:
+            self._write(folder, model, data, goodness, found)
+            folder.write_summary(summary)
+            rows["written to"] = str(folder.path)
+        console.show(rows)
+
+    def _events(self, model: SGPHP) -> EventSequences:
+        if (own := self.own_data) is None:
+            return self.read_events(model)
+        split = own.load()
+        if not split.held_out:
+            console.note("the run held nothing out, so these scores are on its training data")
+        return (split.held_out or [split.train])[-1]
+
+    def _write(
+        self,
+        folder: RunFolder,
+        model: SGPHP,
+        data: EventSequences,
+        goodness: GoodnessOfFit,
+        found: Causes,
+    ) -> None:
+        from torch_sgphp.analysis.plots import plot_qq
+        from torch_sgphp.runner.output.figures import blank
+
+        written = ("sequences.csv", "events.csv", "figures/qq.png")
+        folder.open(self.to_yaml(omit=("out", "overwrite")), clear=True, also=written)
+        by_sequence = {
+            "sequence": event_tables.sequence_names(data),
+            "events": data.lengths.tolist(),
+            "log_likelihood": model.log_likelihood(data).tolist(),
+        }
+        by_event = event_tables.event_columns(data) | {
+            "background_probability": found.background_probability.tolist(),
+            "residual": goodness.residuals.tolist(),
+            "parent_probability": found.parent_probability.tolist(),
+        }
+        places = {"": range(data.num_events), "parent_": found.parent.tolist()}
+        for prefix, events in places.items():
+            files, rows = zip(*_places(data, events), strict=True)
+            by_event |= {f"{prefix}file": files, f"{prefix}row": rows}
+        for name, columns in (("sequences", by_sequence), ("events", by_event)):
+            write_csv(folder.path / f"{name}.csv", *event_tables.by_rows(columns))
+        figure, ax = blank(4.6, 4.4)
+        plot_qq(goodness, ax)
+        figure.savefig(folder.figure("qq"))
+
+
+def _places(data: EventSequences, events: Any) -> Iterator[tuple[str | None, int | None]]:
+    return (data.locate(event) if event >= 0 else (None, None) for event in events)
+
+
+def _verdict(test: GoodnessOfFit) -> str:
+    verdict = "rejected" if test.p_value < 0.05 else "not rejected"
+    return f"statistic {test.statistic:.4f}, p = {test.p_value:.2g}: {verdict} at the 5% level"

@@ -1,0 +1,160 @@
+"""`sgphp forecast`."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from torch_sgphp.analysis import forecasting
+from torch_sgphp.analysis.simulation import emptied
+from torch_sgphp.data.notes import counted
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner.commands.simulate import Simulating
+from torch_sgphp.runner.config.saved_run import FromRun
+from torch_sgphp.runner.config.schema import Count, Fraction, NumberOrText, Positive, option
+from torch_sgphp.runner.output import console, event_tables, metrics
+from torch_sgphp.runner.output.dates import amount, spoken, time_in
+from torch_sgphp.runner.output.folder import RunFolder, write_csv
+
+_MOST_SHOWN = 5
+
+
+class Forecast(Simulating, FromRun):
+    """Forecast the number of events to come, and the time of the next.
+
+    The history is the files given, or else the run's own. Of days or weeks, the last is taken.
+
+    examples:
+      sgphp forecast runs/nyc --at 2013-01-31T17:00 --horizon 60
+      sgphp forecast runs/quakes recent.csv --horizon 7 --out runs/next-week
+    """
+
+    horizon: Positive = pydantic.Field(description="how far to look ahead, in the run's unit")
+    at: NumberOrText | None = option(
+        None, "the date or time to forecast from; by default where the history ends", "WHEN"
+    )
+    samples: Count = option(1000, "the number of futures for each sequence", "N")
+    level: Fraction = option(0.9, "of the intervals", "SHARE")
+    out: Path | None = option(None, "write a table and a figure into this folder", "FOLDER")
+    overwrite: bool = option(False, "replace the earlier forecast in --out")
+
+    def execute(self) -> None:
+        folder = self.out and RunFolder(self.out.expanduser(), "forecast")
+        if folder:
+            folder.check(reuse=self.overwrite)
+        model = self.load_model()
+        observed, history = self._history(self.read_events(model))
+        result = forecasting.forecast(
+            model,
+            history,
+            self.horizon,
+            samples=self.samples,
+            seed=self.seed,
+            past_window=self.beyond(model, history.end - history.origin + self.horizon),
+            max_events=self.max_events,
+        )
+        columns = self._columns(model, result, observed)
+        records = [dict(zip(columns, row, strict=True)) for row in event_tables.by_rows(columns)[1]]
+        for number, record in enumerate(records[:_MOST_SHOWN]):
+            print(end="\n" if number else "")
+            console.show(self._describe(model, record, named=len(records) > 1))
+        if len(records) > _MOST_SHOWN:
+            rest = counted(len(records) - _MOST_SHOWN, "more sequence")
+            print(f"\n... and {rest}{'' if folder else ': --out writes them all'}")
+        if folder:
+            self._draw(folder, result, observed)
+            write_csv(folder.path / "forecast.csv", *event_tables.by_rows(columns))
+            settings = {"horizon": self.horizon, "unit": model.unit, "level": self.level}
+            folder.write_summary(settings | {"samples": self.samples, "forecasts": records})
+
+    def _history(self, data: EventSequences) -> tuple[EventSequences, EventSequences]:
+        """The sequences to go on from: whole, and up to the forecast's start."""
+        if self.at is None:
+            data = data[-1] if self.by_calendar else data
+            return data, data
+        now = time_in(data, "at", self.at)
+        if (inside := (data.start < now) & (now <= data.end)).any():
+            return data[inside], data[inside].between(high=now[inside])
+        if (inside := data.start == now).any():
+            return data[inside], dataclasses.replace(emptied(data[inside]), end=now[inside])
+        first, last = spoken(data, 0, float(data.start[0])), spoken(data, -1, float(data.end[-1]))
+        raise ValueError(
+            f"at must lie within a sequence that was observed, from {first} to {last}; "
+            f"got {self.at!r}"
+        )
+
+    def _columns(
+        self, model: SGPHP, result: forecasting.Forecast, observed: EventSequences
+    ) -> dict[str, list[Any]]:
+        history = result.history.to("cpu")
+        start, end = history.end, history.end + self.horizon
+
+        def times(values: Any) -> list[Any]:
+            """None stands for a time past the horizon."""
+            return [
+                None if math.isinf(t) else t if history.epoch is None else spoken(history, s, t)
+                for s, t in enumerate(values.tolist())
+            ]
+
+        (low, high), (early, late) = (
+            result.interval(self.level),
+            result.next_time_interval(self.level),
+        )
+        index = observed.sequence_index
+        ahead = (observed.times >= start[index]) & (observed.times <= end[index])
+        seen = index[ahead].bincount(minlength=len(observed)).tolist()
+        known = (observed.end >= end).tolist()
+        columns = {
+            "sequence": event_tables.sequence_names(history),
+            "from": times(start),
+            "to": times(end),
+            "mean": result.mean.tolist(),
+            "low": low.tolist(),
+            "high": high.tolist(),
+            "observed": [count if k else None for count, k in zip(seen, known, strict=True)],
+            "next_median": times(result.next_time.median(0).values),
+            "next_low": times(early),
+            "next_high": times(late),
+        }
+        means = result.counts_by_type.double().mean(0)
+        for k, name in enumerate(metrics.type_names(model)):
+            columns[f"mean:{name}"] = means[:, k].tolist()
+            columns[f"next_probability:{name}"] = result.next_type_probability[:, k].tolist()
+        return columns
+
+    def _describe(self, model: SGPHP, record: dict[str, Any], *, named: bool) -> dict[str, str]:
+        def time(key: str) -> str:
+            value = record[key]
+            return f"{value:.8g}" if isinstance(value, float) else value or "past the horizon"
+
+        interval = f"{100 * self.level:g}% interval"
+        rows = {"sequence": str(record["sequence"])} if named else {}
+        rows["forecast"] = f"{time('from')} to {time('to')} ({amount(self.horizon, model.unit)})"
+        rows["events"] = f"{record['mean']:,.1f} ({interval} {record['low']} to {record['high']})"
+        for name in metrics.type_names(model):
+            chance = record[f"next_probability:{name}"]
+            rows[f"  {name}"] = (
+                f"{record[f'mean:{name}']:,.1f}; comes next with chance {chance:.0%}"
+            )
+        if record["observed"] is not None:
+            rows["observed"] = f"{record['observed']:,}"
+        rows["next event"] = (
+            f"{time('next_median')} ({interval} {time('next_low')} to {time('next_high')})"
+        )
+        return rows
+
+    def _draw(
+        self, folder: RunFolder, result: forecasting.Forecast, observed: EventSequences
+    ) -> None:
+        from torch_sgphp.analysis.plots import plot_forecast
+        from torch_sgphp.runner.output.figures import blank
+
+        written = ("forecast.csv", "figures/forecast.png")
+        folder.open(self.to_yaml(omit=("out", "overwrite")), clear=True, also=written)
+        figure, ax = blank()
+        later = observed if float(observed.end[-1]) > float(result.history.end[-1]) else None
+        plot_forecast(result, ax, sequence=-1, level=self.level, observed=later)
+        figure.savefig(folder.figure("forecast"))

@@ -1,0 +1,1 @@
+"""The stages of `sgphp compare`: its models, their scores, the table and the figures."""

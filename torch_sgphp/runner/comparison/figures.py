@@ -1,0 +1,121 @@
+"""The figures of a comparison, in which each model keeps one colour."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_sgphp.analysis.functions import evaluate
+from torch_sgphp.analysis.plots import finish_axes, plot_qq, rate_label, with_unit
+from torch_sgphp.baselines.sgphp import BestSGPHP
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.text import figure_text
+from torch_sgphp.runner.comparison.scoring import Trial
+from torch_sgphp.runner.config.splitting import Split
+from torch_sgphp.runner.output.figures import blank
+
+_POINTS = 1000
+_LEGEND_WIDTH = 48  # characters
+_GAPS = 10  # mean gaps between events: the lags shown when no model has a support
+_LOG_RANGE = 1e-5  # of those lags, on a logarithmic axis
+_TRUTH: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1.1, "zorder": 4}
+
+
+def draw(trials: Sequence[Trial], split: Split) -> dict[str, Figure]:
+    """The Q-Q plot and, if any model has them, the baselines and triggers."""
+    palette = colormaps["tab20"]
+    colors = {t.label: palette((2 * i + i // 10) % 20) for i, t in enumerate(trials)}
+    figures = {"qq": _qq(trials, colors)}
+    if curved := [trial for trial in trials if trial.has_curves]:
+        figure, left = blank(11.5, 3.8)
+        left.remove()
+        left, right = figure.subplots(1, 2)
+        _baselines(left, curved, split, colors)
+        _triggers(right, curved, split, colors)
+        _legend(figure, left)
+        figures["curves"] = figure
+    return figures
+
+
+def _qq(trials: Sequence[Trial], colors: dict[str, Any]) -> Figure:
+    figure, ax = blank(9.0, 4.2)
+    for index, trial in enumerate(trials):
+        assert trial.goodness is not None
+        plot_qq(trial.goodness, ax, level=None if index else 0.95, label=trial.label)
+        ax.lines[-1].set(color=colors[trial.label], zorder=3 + len(trials) - index)
+    if (inner := ax.get_legend()) is not None:
+        inner.remove()
+    _legend(figure, ax, markerscale=2)
+    return figure
+
+
+def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str, Any]) -> None:
+    """mu, summed over types, along the longest training sequence. Each reads its own clock."""
+    train = split.train
+    longest = train[int((train.end - train.start).argmax())]
+    start, end = float(longest.start), float(longest.end)
+    periods = [getattr(trial.model, "period", None) for trial in trials]
+    if any(periods):
+        end = min(end, start + max(filter(None, periods)))
+    t = torch.linspace(start, end, _POINTS, dtype=torch.float64, device="cpu")
+    elapsed = t - longest.origin
+    for trial, period in zip(trials, periods, strict=True):
+        values = trial.model.baseline(t + longest.phase if period else elapsed)  # type: ignore[attr-defined]
+        _line(ax, elapsed, values.cpu().reshape(-1, _POINTS).sum(0), trial, colors)
+    if split.truth is not None:
+        ax.plot(elapsed, evaluate("mu", split.truth.mu, elapsed), label="truth", **_TRUTH)
+    unit = train.unit
+    finish_axes(ax, with_unit("time", unit), rate_label(r"baseline $\mu$", unit), legend=False)
+    ax.set(xlim=(float(elapsed[0]), float(elapsed[-1])), ylim=(0, None))
+
+
+def _triggers(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str, Any]) -> None:
+    """phi. With types, the rate of all offspring of an event drawn from the training data."""
+    train = split.train
+    ours = [trial.model.model for trial in trials if isinstance(trial.model, BestSGPHP)]
+    gap = float((train.end - train.start).sum()) / train.num_events
+    end = max((model.support or 0.0 for model in ours), default=_GAPS * gap)
+    logarithmic = any(model.settings.lag_scale == "log" for model in ours)
+    steps = torch.linspace(1 / _POINTS, 1, _POINTS, dtype=torch.float64, device="cpu")
+    lag = end * (_LOG_RANGE ** (1 - steps) if logarithmic else steps)
+    top = 0.0
+    for trial in trials:
+        values = _offspring(trial.model.trigger(lag).cpu(), train)  # type: ignore[attr-defined]
+        if values.any():
+            _line(ax, lag, values, trial, colors)
+            top = max(top, float(values.max()))
+    if split.truth is not None:
+        ax.plot(lag, evaluate("phi", split.truth.phi, lag), **_TRUTH)
+    unit = train.unit
+    finish_axes(ax, with_unit("lag", unit), rate_label(r"trigger $\phi$", unit), legend=False)
+    if logarithmic and top:
+        ax.set(xscale="log", yscale="log", xlim=(float(lag[0]), end), ylim=(1e-6 * top, 2 * top))
+    else:
+        ax.set(xlim=(0, end), ylim=(0, None))
+
+
+def _offspring(trigger: Tensor, train: EventSequences) -> Tensor:
+    if trigger.ndim == 1:
+        return trigger
+    assert train.types is not None
+    shares = torch.bincount(train.types, minlength=len(trigger)) / train.num_events
+    return shares.to(trigger) @ trigger.sum(0)
+
+
+def _line(ax: Axes, x: Tensor, y: Tensor, trial: Trial, colors: dict[str, Any]) -> None:
+    ours = isinstance(trial.model, BestSGPHP)
+    style: dict[str, Any] = {"lw": 1.8, "zorder": 3} if ours else {"lw": 1.0}
+    ax.plot(x, y, color=colors[trial.label], label=figure_text(trial.label), **style)
+
+
+def _legend(figure: Figure, ax: Axes, **style: Any) -> None:
+    handles, labels = ax.get_legend_handles_labels()
+    wrapped = [textwrap.fill(label, _LEGEND_WIDTH) for label in labels]
+    figure.legend(
+        handles, wrapped, loc="outside right upper", frameon=False, fontsize="small", **style
+    )

@@ -1,0 +1,139 @@
+"""From the names in `--models` to models that are ready to fit."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import inspect
+import json
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from torch_sgphp import baselines
+from torch_sgphp.baselines.protocol import Model
+from torch_sgphp.runner.config.comparison import Comparison
+from torch_sgphp.runner.config.modelling import Fitting, Modelling
+from torch_sgphp.runner.config.schema import suggestion
+from torch_sgphp.runner.config.splitting import Split
+from torch_sgphp.runner.output import console
+
+OURS = "sgphp"
+RIVALS: dict[str, Any] = {
+    "poisson": baselines.Poisson,
+    "varying_poisson": baselines.TimeVaryingPoisson,
+    "exponential": baselines.ExponentialHawkes,
+    "wiener_hopf": baselines.WienerHopf,
+    "mmel": baselines.MMEL,
+    "lstm": baselines.NeuralHawkes,
+    "transformer": baselines.TransformerHawkes,
+    "lognormal": baselines.LogNormalMixture,
+}
+
+
+def line_up(config: Comparison, split: Split) -> dict[str, Model]:
+    """Each model under the words that asked for it. A bad one is refused before any is fitted."""
+    models: dict[str, Model] = {}
+    for text in config.models or _all_that_apply(split):
+        name, *pairs = text.split() or [""]
+        if (label := " ".join([name, *pairs])) in models:
+            raise ValueError(f"models must differ, got {label!r} twice")
+        try:
+            options = _options(pairs)
+            make = _ours if name == OURS else _rival
+            models[label] = make(name, options, config, split)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"in the model {label!r}: {error}") from error
+    return models
+
+
+def _all_that_apply(split: Split) -> list[str]:
+    types = split.train.types
+    typed = types is not None and (len(split.train.type_names or ()) > 1 or bool(types.any()))
+    if unable := [name for name, kind in RIVALS.items() if typed and not kind.takes_types]:
+        console.note(f"{' and '.join(unable)} are left out, as they cannot take event types")
+    return [OURS, *(name for name in RIVALS if name not in unable)]
+
+
+def _options(pairs: list[str]) -> dict[str, Any]:
+    """{key: value} from KEY=VALUE. Numbers, true, false and null are read as in JSON."""
+    options = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals or (key := key.replace("-", "_")) in options:
+            raise ValueError(
+                f"options must be KEY=VALUE, each key once, got {pair!r}; commas part the models"
+            )
+        try:
+            options[key] = json.loads(text)
+        except ValueError:
+            options[key] = text
+    return options
+
+
+def _check_keys(options: dict[str, Any], known: list[str]) -> None:
+    for key in options:
+        if key not in known:
+            hint = suggestion(key, known) or f"; it takes {', '.join(known) or 'none'}"
+            raise ValueError(f"unknown option {key!r}{hint}")
+
+
+def _ours(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
+    # The number of types is one for all: it decides what a likelihood is of.
+    known = [key for key in (*Modelling.model_fields, *Fitting.model_fields) if key != "num_types"]
+    _check_keys(options, [*known, "seed"])
+    own = config.varied(options).resolved(split)
+    supports: list[Any] = own.supports or [own.support]
+    candidates = [
+        own.model_copy(update={"support": support}).build(split).to(own.device_type)
+        for support in supports
+    ]
+    return baselines.BestSGPHP(
+        candidates, convention=own.convention, seed=own.seed, **own.values_of(Fitting)
+    )
+
+
+def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
+    """A baseline or a user's class, which gets those of the shared settings that it names."""
+    kind = _find(name)
+    parameters = inspect.signature(kind).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        _check_keys(options, list(parameters))
+    shared = {
+        "convention": config.convention,
+        "period": config.period,
+        "seed": config.seed,
+        "device": config.device_type,
+    }
+    return kind(**{k: v for k, v in shared.items() if k in parameters and v is not None} | options)
+
+
+def _find(name: str) -> type:
+    if name in RIVALS:
+        return RIVALS[name]
+    where, _, attribute = name.rpartition(":")
+    if not where:
+        known = [OURS, *RIVALS]
+        hint = suggestion(name, known) or f"; choose from {', '.join(known)} and FILE.py:CLASS"
+        raise ValueError(f"no model has this name{hint}")
+    try:
+        module = _load(Path(where)) if where.endswith(".py") else importlib.import_module(where)
+    except Exception as error:  # the user's own code runs here
+        raise ValueError(f"cannot import {where}: {type(error).__name__}: {error}") from error
+    kind = getattr(module, attribute, None)
+    if not (isinstance(kind, type) and issubclass(kind, Model)):
+        raise ValueError(f"{where} must have a class {attribute} with the methods fit and score")
+    return kind
+
+
+def _load(path: Path) -> ModuleType:
+    """Run a file as a module, which finds its neighbours as a script does."""
+    path = path.expanduser().resolve()
+    spec = importlib.util.spec_from_file_location(f"_sgphp_model_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,140 @@
+"""Fit and score the models of a comparison one by one, each with a TensorBoard run."""
+
+import copy
+import dataclasses
+import os
+import re
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+from tqdm.auto import tqdm
+
+from torch_sgphp.analysis.goodness import GoodnessOfFit, ks_test
+from torch_sgphp.baselines import protocol
+from torch_sgphp.baselines.base import Baseline, Classical
+from torch_sgphp.baselines.protocol import Convention, Model, Scores
+from torch_sgphp.baselines.sgphp import BestSGPHP
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.runner.config.splitting import Split
+from torch_sgphp.runner.output import console
+from torch_sgphp.runner.training import Pacer
+
+
+@dataclasses.dataclass(kw_only=True)
+class Trial:
+    """How one model fared. It has either an `error`, or `scores` and `goodness`.
+
+    Attributes:
+        scores: on the test data, with zeros for what the convention leaves out.
+        seconds, cpu_seconds: of the fit, with its search for settings and without logging.
+    """
+
+    label: str
+    model: Model
+    scores: Scores | None = None
+    goodness: GoodnessOfFit | None = None
+    seconds: float | None = None
+    cpu_seconds: float | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    error: str | None = None
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether the model is one of ours that has a baseline and a trigger."""
+        return isinstance(self.model, Classical | BestSGPHP)
+
+
+def run_all(
+    models: Mapping[str, Model], split: Split, convention: Convention, logs: Path
+) -> Iterator[Trial]:
+    """One trial for each model. A model that raises an error costs only its own."""
+    bar = tqdm(models.items(), unit=" models", disable=None, leave=False)
+    for number, (label, model) in enumerate(bar, 1):
+        bar.set_description(label)
+        trial = Trial(label=label, model=model)
+        run = logs / re.sub(r"[^\w=]+", "-", f"{number:02} {label}")[:100]
+        with SummaryWriter(str(run)) as writer, warnings.catch_warnings(record=True) as caught:
+            try:
+                _run(trial, _Log(writer, model, split, convention))
+            except Exception as error:
+                trial.error = " ".join(f"{type(error).__name__}: {error}".split())
+                if os.environ.get("SGPHP_TRACEBACK"):
+                    traceback.print_exc()
+        trial.warnings = list(dict.fromkeys(str(warning.message) for warning in caught))
+        for text in trial.warnings:
+            console.warn(f"{label}: {text}")
+        if trial.error:
+            console.warn(f"{label} failed: {trial.error}")
+        yield trial
+
+
+def _clocks() -> torch.Tensor:
+    return torch.tensor(
+        [time.perf_counter(), time.process_time()], dtype=torch.float64, device="cpu"
+    )
+
+
+class _Log:
+    """A model's `report`. Likelihoods are logged per sequence, as `sgphp fit` logs them."""
+
+    def __init__(
+        self, writer: SummaryWriter, model: Model, split: Split, convention: Convention
+    ) -> None:
+        assert split.validation is not None and split.test is not None
+        self.writer, self.model, self.convention = writer, model, convention
+        self.parts = {
+            "TrainLL": split.train,
+            "ValidationLL": split.validation,
+            "TestLL": split.test,
+        }
+        self.step, self.pacer, self.spent = -1, Pacer(10), 0 * _clocks()
+
+    def __call__(self, step: int, values: Mapping[str, float]) -> None:
+        started, self.step = _clocks(), step
+        # A user's model may not be able to score yet, and must not see the test data as it learns.
+        if isinstance(self.model, Baseline | BestSGPHP) and self.pacer.due:
+            with self.pacer.running():
+                values = {**values, "TestLL": self.score("TestLL")}
+        self.write(step, values)
+        self.spent += _clocks() - started
+
+    def score(self, tag: str) -> float:
+        return protocol.per_event(self.model, copy.deepcopy(self.parts[tag]), self.convention)
+
+    def write(self, step: int, values: Mapping[str, float]) -> None:
+        for tag, value in values.items():
+            if (part := self.parts.get(tag)) is not None:
+                events = protocol.scored_events(part, convention=self.convention)
+                value = value * float(events.double().mean())
+            self.writer.add_scalar(tag, value, step)
+
+
+def _run(trial: Trial, log: _Log) -> None:
+    # Each model gets a copy, so that none can change what the next one sees.
+    train, validation, test = copy.deepcopy(list(log.parts.values()))
+    started = _clocks()
+    trial.model.fit(train, validation, report=log)
+    trial.seconds, trial.cpu_seconds = (_clocks() - started - log.spent).tolist()
+
+    given, test = trial.model.score(test), log.parts["TestLL"]
+    parts = protocol.scored_parts(given, test, log.convention)
+    scores = Scores(**{name: part.detach() for name, part in vars(parts).items()})
+    for name, part in vars(scores).items():
+        if not part.isfinite().all():
+            raise ValueError(f"scores.{name} must be finite, got {part[~part.isfinite()][0]}")
+    goodness = _goodness(scores, test, log.convention)
+    total = protocol.log_likelihood(scores, test, convention=log.convention).sum()
+    final = {tag: log.score(tag) for tag in ("TrainLL", "ValidationLL")}
+    final |= {"TestLL": float(total) / goodness.events, "KS": goodness.statistic}
+    log.write(log.step + 1, final)
+    trial.scores, trial.goodness = scores, goodness
+
+
+def _goodness(scores: Scores, test: EventSequences, convention: Convention) -> GoodnessOfFit:
+    gaps = scores.compensator[protocol.scored_mask(test, convention)]
+    return ks_test(gaps, scores.tail, protocol.scored_events(test, convention=convention))

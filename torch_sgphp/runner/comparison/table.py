@@ -1,0 +1,180 @@
+"""The table of a comparison: test likelihoods, and their paired differences from the first."""
+
+import math
+import numbers
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.baselines import protocol
+from torch_sgphp.baselines.protocol import Convention, Scores
+from torch_sgphp.runner.comparison.scoring import Trial
+from torch_sgphp.runner.config.splitting import Split
+from torch_sgphp.runner.output.folder import write_csv
+
+_FEWEST_SEQUENCES, _BLOCKS = 5, 20
+_NUMBERS = (
+    "test_ll",
+    "difference",
+    "difference_se",
+    "test_ll_per_event",
+    "difference_per_event",
+    "difference_per_event_se",
+    "ks_statistic",
+    "p_value",
+    "est_err_mu",
+    "est_err_phi",
+    "seconds",
+    "cpu_seconds",
+)
+
+
+def standard_error(values: Tensor, sizes: Tensor) -> float:
+    """Of r = sum(values) / sum(sizes), over U independent units.
+
+    It is sqrt(U / (U - 1) * sum((values - r * sizes)^2)) / sum(sizes).
+    """
+    if (count := len(values)) < 2:
+        return math.nan
+    residuals = values - values.sum() / sizes.sum() * sizes
+    return float((residuals.square().sum() * count / (count - 1)).sqrt() / sizes.sum())
+
+
+class Standings:
+    """The trials so far. The first that was scored is the reference for all differences.
+
+    Differences are paired by test sequence. Where there are too few of those, they are paired by
+    blocks of consecutive events.
+    """
+
+    def __init__(self, split: Split, convention: Convention) -> None:
+        assert split.test is not None and split.validation is not None
+        self.parts = {"": split.train, "validation_": split.validation, "test_": split.test}
+        self.split, self.test, self.convention = split, split.test, convention
+        for key, part in self.parts.items():
+            if not protocol.scored_events(part, convention=convention).sum():
+                raise ValueError(
+                    f"the {key.rstrip('_') or 'training'} part must hold events to score under "
+                    f"the {convention} convention, got none"
+                )
+        self.scored: list[Trial] = []
+        self.rows: list[dict[str, Any]] = []
+
+        test, counted = self.test, protocol.scored_mask(self.test, convention)
+        self.events, self.by_sequence = int(counted.sum()), len(test) >= _FEWEST_SEQUENCES
+        if self.by_sequence:
+            self.event_unit = test.sequence_index
+            self.tail_unit = torch.arange(len(test), device=test.device)
+        else:
+            rank = (counted.cumsum(0) - 1).clamp(min=0)
+            self.event_unit = rank * min(_BLOCKS, self.events) // self.events
+            self.tail_unit = self.event_unit[(test.offsets[1:] - 1).clamp(min=0)]
+        self.units = int(self.tail_unit[-1]) + 1
+        self.sizes = torch.bincount(self.event_unit[counted], minlength=self.units).double()
+
+    def add(self, trial: Trial) -> None:
+        row: dict[str, Any] = {"model": trial.label, **dict.fromkeys(_NUMBERS)}
+        row |= {"seconds": trial.seconds, "cpu_seconds": trial.cpu_seconds}
+        if trial.scores is not None and trial.goodness is not None:
+            self.scored.append(trial)
+            row |= self._likelihoods(trial.scores) | self._errors(trial)
+            row |= {"ks_statistic": trial.goodness.statistic, "p_value": trial.goodness.p_value}
+        row |= {"settings": _settings(trial), "warnings": trial.warnings, "error": trial.error}
+        self.rows.append(row)
+
+    def _by_unit(self, scores: Scores) -> Tensor:
+        """(U,) the log-likelihood of each sequence or block."""
+        total = torch.zeros_like(self.sizes).index_add(0, self.tail_unit, -scores.tail)
+        return total.index_add(0, self.event_unit, scores.log_intensity - scores.compensator)
+
+    def _likelihoods(self, scores: Scores) -> dict[str, float]:
+        assert self.scored[0].scores is not None
+        own = self._by_unit(scores)
+        gain, sequences = own - self._by_unit(self.scored[0].scores), len(self.test)
+        shares = torch.full_like(gain, sequences / self.units)
+        return {
+            "test_ll": float(own.sum()) / sequences,
+            "difference": float(gain.sum()) / sequences,
+            "difference_se": standard_error(gain, shares),
+            "test_ll_per_event": float(own.sum()) / self.events,
+            "difference_per_event": float(gain.sum()) / self.events,
+            "difference_per_event_se": standard_error(gain, self.sizes),
+        }
+
+    def _errors(self, trial: Trial) -> dict[str, float]:
+        if self.split.truth is None or not trial.has_curves:
+            return {}
+        error = self.split.truth.est_err(trial.model)
+        return {"est_err_mu": error.mu, "est_err_phi": error.phi}
+
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        summary: dict[str, Any] = {"convention": self.convention, "unit": self.test.unit}
+        for key, part in self.parts.items():
+            summary |= {f"{key}sequences": len(part), f"{key}events": part.num_events}
+        summary |= {
+            "scored_events": self.events,
+            "reference": self.scored[0].label if self.scored else None,
+            "paired_by": "sequence" if self.by_sequence else "block",
+            "models": self.rows,
+            "warnings": list(self.split.notes),
+        }
+        if self.split.truth is not None and self.convention == "window":
+            summary["true_test_ll"] = float(self.split.truth.log_likelihood(self.test).mean())
+        return summary
+
+    def write_csv(self, path: Path) -> None:
+        header = ["model", *_NUMBERS, "error"]
+        write_csv(path, header, ([row[key] for key in header] for row in self.rows))
+
+    def describe(self) -> str:
+        """The table for a person, and what its differences mean."""
+        header = ["model", "TestLL", "difference", "per event", "difference", "KS", "seconds"]
+        header += ["EstErr mu", "EstErr phi"] * (self.split.truth is not None)
+        reference = self.scored[0].label
+        cells = [header, *(_cells(row, reference)[: len(header)] for row in self.rows)]
+        widths = [max(len(line[i]) for line in cells if i < len(line)) for i in range(len(header))]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+            for name, *rest in cells
+        ]
+        units = "test sequences" if self.by_sequence else "blocks of test events"
+        lines.append(
+            f"\nTestLL is in nats a sequence, and higher is better. Differences are from "
+            f"{reference},\nwith standard errors paired over {self.units} {units}."
+        )
+        return "\n".join(lines)
+
+
+def _cells(row: dict[str, Any], reference: str) -> list[str]:
+    if row["error"]:
+        return [row["model"], "failed"]
+
+    def difference(key: str, digits: int) -> str:
+        text = f"{row[key]:+.{digits}f} ({row[f'{key}_se']:.{digits}f})"
+        return "" if row["model"] == reference else text
+
+    return [
+        row["model"],
+        f"{row['test_ll']:.2f}",
+        difference("difference", 2),
+        f"{row['test_ll_per_event']:.4f}",
+        difference("difference_per_event", 4),
+        f"{row['ks_statistic']:.3f}",
+        f"{row['seconds']:.1f}",
+        *("" if row[key] is None else f"{row[key]:.2g}" for key in ("est_err_mu", "est_err_phi")),
+    ]
+
+
+def _settings(trial: Trial) -> dict[str, Any]:
+    """What the model says that it chose, as values that JSON can hold."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, bool | int | None):
+            return value
+        return float(value) if isinstance(value, numbers.Real) else str(value)
+
+    chosen = getattr(trial.model, "settings", None)
+    return {str(k): plain(v) for k, v in chosen.items()} if isinstance(chosen, dict) else {}

@@ -1,0 +1,89 @@
+"""The settings that say how to read event files: one for each keyword of `read_events`."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+
+from torch_sgphp.data.notes import DataWarning
+from torch_sgphp.data.reader import read_events
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.runner.config.schema import NumberOrText, Section, Seed, option
+from torch_sgphp.runner.output import console
+
+
+def split_commas(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+def _pairs(value: Any) -> Any:
+    """{column: values} from flags of the form COLUMN=VALUE."""
+    if not isinstance(value, str | list):
+        return value
+    found: dict[str, list[str]] = {}
+    for pair in [value] if isinstance(value, str) else value:
+        if not isinstance(pair, str) or "=" not in pair:
+            shown = repr(pair) if isinstance(pair, str) else f"a {type(pair).__name__}"
+            raise ValueError(f"where and exclude must have the form COLUMN=VALUE, got {shown}")
+        column, _, wanted = pair.partition("=")
+        found.setdefault(column, []).append(wanted)
+    return found
+
+
+Names = Annotated[list[str], pydantic.BeforeValidator(split_commas)]
+Filter = Annotated[dict[str, str | list[str]], pydantic.BeforeValidator(_pairs)]
+
+
+class Reading(Section):
+    """How to read the files."""
+
+    time: Names | None = option(
+        None, "the time column; or date,time; or year,month,day,hour,minute", "COLUMNS"
+    )
+    sequence: str | None = option(
+        None, "day, week or a column of ids; by default the file's own, or one long one", "BY"
+    )
+    unit: str | None = option(
+        None, "millisecond, second, minute, hour, day or week; for dates, minute by default"
+    )
+    types: str | None = option(None, "the column with each event's type", "COLUMN")
+    type_names: Names | None = option(None, "the types, in the order wanted", "NAMES")
+    where: Filter | None = option(
+        None, "keep only rows with this value; repeatable", "COLUMN=VALUE", action="append"
+    )
+    exclude: Filter | None = option(
+        None, "drop rows with this value; repeatable", "COLUMN=VALUE", action="append"
+    )
+    split: str | None = option(None, "keep only this value of the file's split field", "NAME")
+    since: str | None = option(None, "the first date observed, as in 2013-01-07", "DATE")
+    until: str | None = option(None, "the last date observed, that day included", "DATE")
+    weekdays: bool = option(False, "with --sequence day, keep Monday to Friday only")
+    start: NumberOrText | None = option(
+        None, "where each window starts: a number, a column or first"
+    )
+    end: NumberOrText | None = option(None, "where each window ends: a number, a column or last")
+    timezone: str | None = option(None, "the zone that cuts the days, as in Europe/Paris", "ZONE")
+    day_first: bool | None = option(None, "01/02/2013 is 1 February; by default detected")
+    time_format: str | None = option(
+        None, "a strptime pattern, epoch_s, epoch_ms, epoch_us, epoch_ns, excel or number", "FORMAT"
+    )
+    encoding: str | None = option(None, "of a text file; by default detected", "NAME")
+    decimal: str | None = option(None, "the decimal mark; by default detected", "MARK")
+    sheet: str | None = option(None, "the sheet of a workbook", "NAME")
+    skip_bad_rows: bool = option(False, "skip and count the rows that cannot be read")
+    deround: bool = option(True, "spread rounded times over their interval (default: on)")
+    seed: Seed = option(0, "for that spreading, and for every other random draw", "N")
+
+    def read_files(
+        self, files: list[Path], *, said: tuple[str, ...] = (), **changes: Any
+    ) -> EventSequences:
+        """Read `files`, and print what was assumed or changed in them, unless it was `said`."""
+        paths = [path.expanduser() for path in files]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            data = read_events(paths, **self.values_of(Reading) | changes)
+        for text in data.notes:
+            if text not in said:
+                console.note(text)
+        return data

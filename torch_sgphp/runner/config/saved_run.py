@@ -1,0 +1,75 @@
+"""What the commands that start from a saved run share: its model, and its way of reading files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.model import SGPHP, load
+from torch_sgphp.runner.config.modelling import Placement
+from torch_sgphp.runner.config.reading import Reading
+from torch_sgphp.runner.config.schema import Command, Paths, option, read_config
+from torch_sgphp.runner.config.splitting import Data
+from torch_sgphp.runner.output import metrics
+from torch_sgphp.runner.output.folder import RunFolder
+
+_NOT_INHERITED = ("split", "since", "until", "type_names")
+
+
+class FromRun(Reading, Placement, Command):
+    """A command that reads files as its run did, unless a flag says otherwise."""
+
+    positional = ("run", "files")
+
+    run: Path = pydantic.Field(
+        description="a run folder, or a model file",
+        json_schema_extra={"metavar": "RUN", "nargs": "?"},
+    )
+    files: Paths = option([], "by default the run's own", "FILE", nargs="*")
+
+    @classmethod
+    def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        if not isinstance(given.get("run"), str | Path) or not (own := _data_of(given["run"])):
+            return {}
+        return {k: v for k, v in own.values_of(Reading).items() if k not in _NOT_INHERITED}
+
+    def load_model(self) -> SGPHP:
+        path = self.run.expanduser()
+        if path.is_dir():
+            folder = RunFolder(path)
+            if not (path := folder.model).exists():
+                hint = f"; finish it with sgphp fit --resume --out {folder.path}"
+                hint = hint if folder.checkpoint.exists() else ""
+                raise ValueError(f"{folder.path} holds no {path.name}{hint}")
+        return metrics.pooled(load(path)).to(self.device_type)
+
+    @property
+    def own_data(self) -> Data | None:
+        """The data settings of the run, unless files or flags ask for other events."""
+        own = _data_of(self.run)
+        if own is None or self.files:
+            return None
+        inherited = Reading.parse(self.inherited({"run": self.run}) | {"seed": self.seed})
+        return own if self.values_of(Reading) == inherited.values_of(Reading) else None
+
+    def read_events(self, model: SGPHP) -> EventSequences:
+        """The files given, or else the run's, with the model's unit and order of types."""
+        if own := self.own_data:
+            return own.whole()
+        own = _data_of(self.run)
+        if not (files := self.files or (own and own.files)):
+            raise ValueError(f"give an event file: {self.run} names none of its own")
+        if model.num_types and not self.types:
+            raise ValueError(f"the model has {model.num_types} types: name their column in --types")
+        names = self.type_names or (model.type_names and list(model.type_names))
+        return self.read_files(files, unit=self.unit or model.unit, type_names=names)
+
+
+def _data_of(run: str | Path) -> Data | None:
+    config = RunFolder(Path(run).expanduser()).config
+    if not config.is_file():
+        return None
+    stored = read_config(config)
+    return Data.parse({key: stored[key] for key in stored.keys() & Data.model_fields})

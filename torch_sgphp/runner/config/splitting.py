@@ -1,0 +1,150 @@
+"""The settings that name the events, and cut them into training, validation and test parts."""
+
+import dataclasses
+from typing import Annotated, ClassVar, Self
+
+import pydantic
+
+from torch_sgphp.analysis.cases import CASES, Case
+from torch_sgphp.data.notes import counted
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.runner.config.reading import Reading
+from torch_sgphp.runner.config.schema import (
+    Count,
+    Fraction,
+    NumberOrText,
+    Paths,
+    Rivals,
+    Section,
+    option,
+)
+from torch_sgphp.runner.output.dates import time_in
+
+Size = Annotated[int, pydantic.Field(ge=0)]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Split:
+    """The parts of a data set.
+
+    Attributes:
+        truth: the process that made simulated data.
+        notes: what was assumed or changed while reading.
+    """
+
+    train: EventSequences
+    validation: EventSequences | None = None
+    test: EventSequences | None = None
+    truth: Case | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def held_out(self) -> list[EventSequences]:
+        return [part for part in (self.validation, self.test) if part is not None]
+
+
+class HoldingOut(Section):
+    """Held-out data, which never steers the fit."""
+
+    rivals: ClassVar[Rivals] = (
+        ("holdout", "holdout_tail", "holdout_from", "test_split", "test_files"),
+        ("validation", "validation_tail", "validation_split", "validation_files"),
+    )
+
+    holdout: Size = option(0, "test on the last N sequences", "N")
+    holdout_tail: Fraction | None = option(None, "test on this last share of each window", "SHARE")
+    holdout_from: NumberOrText | None = option(None, "test from this date or time on", "WHEN")
+    test_split: str | None = option(None, "test on this value of the file's split field", "NAME")
+    test_files: Paths = option([], "test on these files", "FILE", nargs="+")
+    validation: Size = option(0, "validate on the last N sequences that are left", "N")
+    validation_tail: Fraction | None = option(
+        None, "validate on this last share of what is left of each window", "SHARE"
+    )
+    validation_split: str | None = option(None, "validate on this split", "NAME")
+    validation_files: Paths = option([], "validate on these files", "FILE", nargs="+")
+
+
+class Source(Section):
+    """Simulated events, in place of files."""
+
+    rivals: ClassVar[Rivals] = (("files", "case"),)
+
+    files: Paths = option([], "CSV, TSV, Parquet, xlsx, JSON or JSON Lines", "FILE", nargs="*")
+    case: Annotated[int, pydantic.Field(ge=1, le=2)] | None = option(
+        None, "simulate this case of the paper, and report EstErr", "{1,2}"
+    )
+    case_sequences: Count = option(100, "how many to simulate, held-out ones included", "N")
+
+
+class Data(Reading, Source, HoldingOut):
+    """All that a command needs to load and split its events."""
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.files and not self.case:
+            raise ValueError("give an event file, or --config, or --case 1 or 2; see --help")
+        if self.case:
+            for name, value in self.values_of(Reading).items():
+                if name != "seed" and value != Reading.model_fields[name].default:
+                    raise ValueError(f"{name} says how to read files, and case reads none")
+        named = [name for name in (self.test_split, self.validation_split) if name]
+        if named and (not self.split or len({self.split, *named}) <= len(named)):
+            raise ValueError(
+                "split must name the training part, and differ from test_split and "
+                f"validation_split, as in --split train; got {self.split!r}"
+            )
+        parts = (self.files, self.validation_files, self.test_files)
+        paths = [path for part in parts for path in {path.resolve() for path in part}]
+        if twice := [path for path in paths if paths.count(path) > 1]:
+            raise ValueError(f"{twice[0]} is in more than one of the training and held-out parts")
+        return self
+
+    def whole(self) -> EventSequences:
+        """The events of `files` or `case`, before any are held out."""
+        if self.case:
+            return CASES[self.case].simulate(self.case_sequences, seed=self.seed)
+        return self.read_files(self.files)
+
+    def load(self) -> Split:
+        """Read or simulate the events, and split them. Notes are printed on the way."""
+        train, truth = self.whole(), CASES[self.case] if self.case else None
+        test = self._read_part(train, self.test_files, self.test_split)
+        validation = self._read_part(train, self.validation_files, self.validation_split)
+        if self.holdout_from is not None:
+            cut = time_in(train, "holdout_from", self.holdout_from)
+            if not (cut > train.start).any() or not (cut < train.end).any():
+                raise ValueError(
+                    f"holdout_from must lie within the time observed, got {self.holdout_from!r}"
+                )
+            train, test = train.between(high=cut), train.between(low=cut)
+        elif test is None:
+            train, test = cut_off(train, "holdout", self.holdout, self.holdout_tail)
+        if validation is None:
+            train, validation = cut_off(train, "validation", self.validation, self.validation_tail)
+        parts = (part for part in (train, validation, test) if part is not None)
+        notes = tuple(dict.fromkeys(text for part in parts for text in part.notes))
+        return Split(train=train, validation=validation, test=test, truth=truth, notes=notes)
+
+    def _read_part(
+        self, train: EventSequences, files: Paths, split: str | None
+    ) -> EventSequences | None:
+        if not files and not split:
+            return None
+        names = train.type_names and list(train.type_names)
+        return self.read_files(files or self.files, said=train.notes, split=split, type_names=names)
+
+
+def cut_off(
+    data: EventSequences, name: str, count: int, tail: float | None
+) -> tuple[EventSequences, EventSequences | None]:
+    """What is kept, and the last `count` sequences or the last `tail` of each window."""
+    if tail:
+        cut = data.end - tail * (data.end - data.start)
+        return data.between(high=cut), data.between(low=cut)
+    if count >= len(data) > 0:
+        hint = f"; --{name}-tail 0.2 takes the last fifth of it" if len(data) == 1 else ""
+        raise ValueError(
+            f"{name} must leave a sequence to train on, got {count} "
+            f"of {counted(len(data), 'sequence')}{hint}"
+        )
+    return (data[:-count], data[-count:]) if count else (data, None)
