@@ -9,14 +9,16 @@ ORDER = ["runner", "baselines", "analysis", "inference", "nn", "data"]
 
 
 def imports():
-    """What each module imports from the package, inside functions too."""
+    """What each module imports from the package, inside functions too, but for annotations."""
     paths = {
         ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
         for path in PACKAGE.glob("*/**/*.py")
     }
     graph = {name: set() for name in paths}
     for name, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        tree = ast.parse(path.read_text("utf-8"))
+        tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_sgphp"):
                 module = node.module.removeprefix("torch_sgphp.")
                 for alias in node.names:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.curves import Curves
-from torch_sgphp.analysis.pairs import expand, spans
+from torch_sgphp.analysis.pairs import spans
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.ranges import expand
 from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import spectral_radius
 

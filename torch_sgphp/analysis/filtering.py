@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from torch_sgphp.analysis.pairs import search
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood import intensity_parts
 

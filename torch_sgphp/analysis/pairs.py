@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from torch_sgphp.data.ranges import expand, search
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK
 
@@ -20,16 +20,6 @@ class Pairs(NamedTuple):
     lag: Tensor
 
 
-def search(line: Tensor, low: Tensor, high: Tensor, x: Tensor) -> Tensor:
-    """For each x, the first index in low:high at which the sorted `line` is not below it."""
-    widest = int((high - low).max()) if low.numel() else 0
-    found = low
-    for bit in reversed(range(widest.bit_length())):
-        trial = found + (1 << bit)
-        found = trial.where((trial <= high) & (line[trial.minimum(high) - 1] < x), found)
-    return found
-
-
 def recent(
     data: EventSequences, sequence: Tensor, times: Tensor, support: float
 ) -> tuple[Tensor, Tensor]:
@@ -37,13 +27,6 @@ def recent(
     low, high = data.offsets[sequence], data.offsets[sequence + 1]
     first = search(data.times, low, high, times - support * (1 + SLACK))
     return first, search(data.times, first, high, times)
-
-
-def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-    """Every index of every range first:last, after the range that it belongs to."""
-    sizes = last - first
-    owner = torch.repeat_interleave(sizes)
-    return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
 
 
 def spans(cost: Tensor, budget: float) -> Iterator[slice]:

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.arrays import flatten_arrays
+from torch_sgphp.data.covariates import Steps
 from torch_sgphp.data.notes import announce
 from torch_sgphp.data.units import SECONDS, find_zone
 
 _PER_EVENT = ("times", "types", "rows")
-_PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch")
+_PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch", "cut")
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -32,6 +33,10 @@ class EventSequences:
         phase: (S,) a periodic baseline is read at `(t + phase) % period`.
         types: (N,) int64 event types, or None for a single type.
         type_names: what each type was called in the input.
+        marks: (N,) float64 values of each mark, by its name.
+        mark_categories: the labels of each mark that is not a number. Its values count them.
+        covariates: the step function of each covariate, by its name.
+        cut, skips_first: what `scored_from` set. Read `scored` and `scored_start` instead.
         rows: (N,) int64, where each event stood in the input.
         names: what each sequence is called: its date or its id.
         epoch: (S,) Unix seconds at t = 0, where the input had dates.
@@ -56,6 +61,11 @@ class EventSequences:
     timezone: str | None = None
     notes: tuple[str, ...] = ()
     sources: tuple[tuple[str, int], ...] = ()
+    marks: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    mark_categories: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    covariates: dict[str, Steps] = dataclasses.field(default_factory=dict)
+    cut: Tensor | None = None
+    skips_first: bool = False
 
     @classmethod
     def from_arrays(
@@ -115,6 +125,53 @@ class EventSequences:
         """(N,) the sequence of each event."""
         return torch.repeat_interleave(self.lengths, output_size=self.num_events)
 
+    @property
+    def scored_start(self) -> Tensor:
+        """(S,) where scoring starts: `start`, unless `scored_from` moved it towards `end`."""
+        return self.start if self.cut is None else self.cut.clamp(self.start, self.end)
+
+    @property
+    def scored(self) -> Tensor:
+        """(N,) whether each event is fitted and scored. The others are history."""
+        if self.cut is None:
+            return torch.ones_like(self.times, dtype=torch.bool)
+        index = self.sequence_index
+        scored = self.times >= self.cut[index]
+        if self.skips_first:
+            first = torch.arange(self.num_events, device=self.device) == self.offsets[index]
+            scored &= ~first | (self.times > self.cut[index])
+        return scored
+
+    @property
+    def num_scored(self) -> int:
+        return self.num_events if self.cut is None else int(self.scored.sum())
+
+    def scored_from(self, t: float | str | Tensor | None) -> EventSequences:
+        """The same sequences, in which earlier events excite but are neither fitted nor scored.
+
+        Args:
+            t: a time, or (S,) times; a date such as "2007-01-01"; or "first", for just after each
+                sequence's first event. An event at `t` is scored. None scores everything again.
+        """
+        if t is None:
+            return dataclasses.replace(self, cut=None, skips_first=False)
+        if isinstance(t, str) and t == "first":
+            first = torch.cat([self.times, self.end.new_zeros(1)])[self.offsets[:-1]]
+            cut = first.where(self.lengths > 0, self.end)
+            return dataclasses.replace(self, cut=cut, skips_first=True)
+        when = time_in(self, "t", str(t)) if isinstance(t, str | datetime.date) else t
+        cut = torch.as_tensor(when, dtype=torch.float64, device=self.device)
+        if cut.shape not in ((), (len(self),)) or cut.isnan().any():
+            raise ValueError(f't must be a time, one a sequence ({len(self)}) or "first", got {t}')
+        if len(self) and (cut > self.end).all():
+            raise ValueError(f"t must not lie past the end of every window, got {t}")
+        return dataclasses.replace(self, cut=cut.expand(len(self)).clone(), skips_first=False)
+
+    def events_at(self, index: Tensor | slice) -> dict[str, Any]:
+        """Every field that has a value for each event, at `index`, for `dataclasses.replace`."""
+        fields = {f: v[index] for f in _PER_EVENT if (v := getattr(self, f)) is not None}
+        return fields | {"marks": {name: values[index] for name, values in self.marks.items()}}
+
     def __getitem__(self, key: int | slice | Sequence[int] | np.ndarray | Tensor) -> EventSequences:
         """Pick sequences by position, slice, positions or a boolean mask."""
         if isinstance(key, slice):
@@ -125,9 +182,10 @@ class EventSequences:
         offsets = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
         shift = torch.repeat_interleave(self.offsets[picked] - offsets[:-1], lengths)
         events = shift + torch.arange(len(shift), device=self.device)
-        changes: dict[str, Any] = {"offsets": offsets}
-        for fields, index in ((_PER_EVENT, events), (_PER_SEQUENCE, picked)):
-            changes |= {f: v[index] for f in fields if (v := getattr(self, f)) is not None}
+        changes = self.events_at(events)
+        changes["offsets"] = offsets
+        changes |= {f: v[picked] for f in _PER_SEQUENCE if (v := getattr(self, f)) is not None}
+        changes["covariates"] = {name: s.pick(picked) for name, s in self.covariates.items()}
         if self.names is not None:
             changes["names"] = tuple(self.names[i] for i in picked.tolist())
         return dataclasses.replace(self, **changes)
@@ -155,7 +213,7 @@ class EventSequences:
         before_end = (self.times < end[index]) | (end == self.end)[index]
         keep = (self.times >= start[index]) & before_end
         offsets = torch.cat([self.offsets.new_zeros(1), keep.cumsum(0)])[self.offsets]
-        events = {f: v[keep] for f in _PER_EVENT if (v := getattr(self, f)) is not None}
+        events = self.events_at(keep)
         return dataclasses.replace(self, start=start, end=end, offsets=offsets, **events)[
             end > start
         ]
@@ -186,6 +244,8 @@ class EventSequences:
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(moved, name, value.to(torch.device(device), non_blocking=non_blocking))
+        moved.marks = {name: values.to(device) for name, values in self.marks.items()}
+        moved.covariates = {n: s.to(torch.device(device)) for n, s in self.covariates.items()}
         return moved
 
     def to_arrays(self) -> list[np.ndarray]:
@@ -195,3 +255,21 @@ class EventSequences:
 
     def __repr__(self) -> str:
         return f"EventSequences(sequences={len(self)}, events={self.num_events})"
+
+
+def time_in(data: EventSequences, name: str, when: float | str) -> Tensor:
+    """(S,) where a number or an ISO date falls on each sequence's own time axis."""
+    if not isinstance(when, str):
+        return torch.full_like(data.start, when)
+    if data.epoch is None or data.unit is None:
+        raise ValueError(f"{name} must be a number, as the events have no dates; got {when!r}")
+    try:
+        date = datetime.datetime.fromisoformat(when)
+    except ValueError:
+        raise ValueError(
+            f"{name} must be a number, or a date such as 2013-01-28 or 2013-01-28T17:30, "
+            f"got {when!r}"
+        ) from None
+    if date.tzinfo is None:
+        date = date.replace(tzinfo=find_zone(data.timezone or "UTC"))
+    return (date.timestamp() - data.epoch) / SECONDS[data.unit]

@@ -34,9 +34,7 @@ class Compare(Comparison):
         folder.open(self.to_yaml(omit=("out", "overwrite")), clear=True, also=_WRITTEN)
         for trial in scoring.run_all(entered, split, self.convention, folder.tensorboard):
             standings.add(trial)
-            standings.write_csv(
-                folder.path / "results.csv"
-            )  # An interruption loses one model only.
+            standings.write_csv(folder.path / "results.csv")  # An interrupt loses one model only.
         folder.write_summary(standings.summary() | {"device": self.device_type})
         if not standings.scored:
             raise ValueError(f"no model could be scored: {folder.path}/summary.json says why")

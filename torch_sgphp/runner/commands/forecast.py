@@ -10,13 +10,13 @@ import pydantic
 from torch_sgphp.analysis import forecasting
 from torch_sgphp.analysis.simulation import emptied
 from torch_sgphp.data.notes import counted
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, time_in
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.commands.simulate import Simulating
 from torch_sgphp.runner.config.saved_run import FromRun
 from torch_sgphp.runner.config.schema import Count, Fraction, NumberOrText, Positive, option
 from torch_sgphp.runner.output import console, event_tables, metrics
-from torch_sgphp.runner.output.dates import amount, spoken, time_in
+from torch_sgphp.runner.output.dates import amount, spoken
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
 _MOST_SHOWN = 5

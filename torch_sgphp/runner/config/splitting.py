@@ -7,7 +7,7 @@ import pydantic
 
 from torch_sgphp.analysis.cases import CASES, Case
 from torch_sgphp.data.notes import counted
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, time_in
 from torch_sgphp.runner.config.reading import Reading
 from torch_sgphp.runner.config.schema import (
     Count,
@@ -18,7 +18,6 @@ from torch_sgphp.runner.config.schema import (
     Section,
     option,
 )
-from torch_sgphp.runner.output.dates import time_in
 
 Size = Annotated[int, pydantic.Field(ge=0)]
 

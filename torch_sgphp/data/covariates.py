@@ -1,0 +1,144 @@
+"""Covariates: step functions of time, and the stretches over which they all hold still."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.data.notes import listed
+from torch_sgphp.data.ranges import expand, search
+from torch_sgphp.data.units import SECONDS, find_zone
+
+if TYPE_CHECKING:
+    from torch_sgphp.data.sequences import EventSequences
+
+CALENDAR = {
+    "weekday": ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"),
+    "month": (
+        *("January", "February", "March", "April", "May", "June", "July"),
+        *("August", "September", "October", "November", "December"),
+    ),
+}
+_DAY = SECONDS["day"]
+
+
+class Steps(NamedTuple):
+    """One covariate of S sequences, which may share rows. A value holds until the next row.
+
+    NaN stands for a value that is not known. Nothing is known before a sequence's first row, and
+    a last row of NaN says where its table ends.
+    """
+
+    times: Tensor  # (R,) float64, in the data's unit, and sorted within each first:last
+    values: Tensor  # (R,) float64: numbers, or positions in `categories`
+    first: Tensor  # (S,) sequence s reads rows first[s]:last[s], of which there is at least one
+    last: Tensor
+    shift: Tensor  # (S,) time t of sequence s is t + shift[s] in `times`
+    categories: tuple[str, ...] | None = None
+
+    def pick(self, sequences: Tensor) -> Steps:
+        """The covariate of some of the sequences."""
+        return self._replace(**{f: getattr(self, f)[sequences] for f in ("first", "last", "shift")})
+
+    def to(self, device: torch.device) -> Steps:
+        return self._replace(**{f: getattr(self, f).to(device) for f in self._fields[:5]})
+
+    def after(self, sequence: Tensor, times: Tensor) -> Tensor:
+        """The first row at or after each time in a sequence."""
+        first, last = self.first[sequence], self.last[sequence]
+        return search(self.times, first, last, times + self.shift[sequence])
+
+    def just_before(self, sequence: Tensor, times: Tensor) -> Tensor:
+        """The value that holds just before each time in a sequence."""
+        row = self.after(sequence, times) - 1
+        return self.values[row].where(row >= self.first[sequence], torch.nan)
+
+
+class Stretches(NamedTuple):
+    """Q stretches of time in S sequences, in order. No covariate changes within one."""
+
+    offsets: Tensor  # (S + 1,) each sequence has one or more
+    sequence: Tensor  # (Q,)
+    start: Tensor  # (Q,)
+    end: Tensor  # (Q,)
+    values: dict[str, Tensor]  # (Q,) each, as in `Steps`
+    categories: dict[str, tuple[str, ...] | None]
+
+    def holding(self, sequence: Tensor, times: Tensor) -> Tensor:
+        """The stretch of each time in a sequence. At a change, it is the one that begins."""
+        first, last = self.offsets[sequence], self.offsets[sequence + 1]
+        return search(self.start, first + 1, last, times.nextafter(times.abs() * 2 + 1)) - 1
+
+
+def stretches(data: EventSequences, names: Sequence[str], low: Tensor, high: Tensor) -> Stretches:
+    """Cut each sequence, from (S,) `low` to `high`, wherever one of the covariates has a row.
+
+    A value that is not known there is an error.
+    """
+    found = {name: steps_of(data, name, low, high) for name in names}
+    each = torch.arange(len(data), device=data.device)
+    sequence, start = each, low
+    for steps in found.values():
+        # Shifting a time rounds it, which must not leave a sliver outside the table.
+        slack = 1e-9 * (high - low) + 1e-14 * (steps.shift.abs() + high.abs())
+        first = steps.after(each, low + slack)
+        owner, row = expand(first, steps.after(each, high - slack).maximum(first))
+        sequence = torch.cat([sequence, owner])
+        start = torch.cat([start, steps.times[row] - steps.shift[owner]])
+    order = start.argsort(stable=True)
+    order = order[sequence[order].argsort(stable=True)]
+    sequence, start = sequence[order], start[order]
+    fresh = pad((sequence.diff() != 0) | (start.diff() != 0), (1, 0), value=True)[: len(start)]
+    sequence, start = sequence[fresh], start[fresh]
+    offsets = pad(torch.bincount(sequence, minlength=len(data)).cumsum(0), (1, 0))
+    end = start.roll(-1).index_copy(0, offsets[1:] - 1, high)
+    values = {}
+    for name, steps in found.items():
+        value = steps.just_before(sequence, (start + end) / 2)
+        if (unknown := value.isnan() & (end > start)).any():
+            at = int(unknown.nonzero()[0])
+            raise ValueError(
+                f"the covariate {name} has no value {moment(data, int(sequence[at]), start[at])}: "
+                'mend its table, or say how to fill it, as in fill="hold" or fill=0'
+            )
+        values[name] = value.nan_to_num(0.0)
+    categories = {name: steps.categories for name, steps in found.items()}
+    return Stretches(offsets, sequence, start, end, values, categories)
+
+
+def moment(data: EventSequences, sequence: int, time: float | Tensor) -> str:
+    """A time as a message names it."""
+    if data.epoch is not None and data.unit is not None:
+        date = data.to_date(sequence, time) + datetime.timedelta(milliseconds=1)
+        return f"at {date.isoformat(' ', 'seconds')}"
+    return f"at time {float(time):g} of sequence {data.names[sequence] if data.names else sequence}"
+
+
+def steps_of(data: EventSequences, name: str, low: Tensor, high: Tensor) -> Steps:
+    """The data's own covariate of that name or else, from `low` to `high`, the calendar's."""
+    if name in data.covariates:
+        return data.covariates[name]
+    if name not in CALENDAR:
+        has = f"its covariates are {listed(list(data.covariates), 40)}" if data.covariates else ""
+        raise ValueError(
+            f"the data has no covariate {name!r}: {has or 'add a table with with_covariates'}; "
+            "weekday and month come from the calendar"
+        )
+    if data.epoch is None or data.unit is None:
+        raise ValueError(f"the covariate {name} needs events with dates, and these have none")
+    unit, zone = SECONDS[data.unit], find_zone(data.timezone or "UTC")
+    seconds = torch.cat([data.epoch + low * unit, data.epoch + high * unit])
+    first, last = (int(s // _DAY) for s in seconds.aminmax()) if len(data) else (0, 0)
+    unix = datetime.datetime(1970, 1, 1, tzinfo=zone)
+    days = [unix + datetime.timedelta(day) for day in range(first - 1, last + 2)]
+    if name == "month":
+        days = [day for day in days if day.day == 1 or day is days[0]]
+    codes = [day.weekday() if name == "weekday" else day.month - 1 for day in days]
+    times = (low.new_tensor([day.timestamp() for day in days]) - first * _DAY) / unit
+    rows, shift = torch.zeros_like(data.lengths), (data.epoch - first * _DAY) / unit
+    return Steps(times, low.new_tensor(codes), rows, rows + len(days), shift, CALENDAR[name])

@@ -1,0 +1,21 @@
+"""Work on many ranges of one flat tensor at once."""
+
+import torch
+from torch import Tensor
+
+
+def search(line: Tensor, low: Tensor, high: Tensor, x: Tensor) -> Tensor:
+    """For each x, the first index in low:high at which the sorted `line` is not below it."""
+    widest = int((high - low).max()) if low.numel() else 0
+    found = low
+    for bit in reversed(range(widest.bit_length())):
+        trial = found + (1 << bit)
+        found = trial.where((trial <= high) & (line[trial.minimum(high) - 1] < x), found)
+    return found
+
+
+def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    """Every index of every range first:last, after the range that it belongs to."""
+    sizes = last - first
+    owner = torch.repeat_interleave(sizes)
+    return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
