@@ -1,42 +1,48 @@
-"""Check event times, windows and types, and sort them into the fields of `EventSequences`."""
+"""Check event times, windows and types, and pack them into the fields of `EventSequences`."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
+from torch_sgphp.data.marks import flatten_marks
+from torch_sgphp.data.names import check_type_names, natural_order
 from torch_sgphp.data.notes import counted, listed, quoted
-from torch_sgphp.data.ragged import Flat, as_array, flatten
+from torch_sgphp.data.ragged import Flat, as_array, flatten, flatten_like
 
 _EPOCH_SIZED = 1e8  # Unix seconds passed this in 1973.
 
 
 def flatten_arrays(
-    times: Any, *, start: Any, end: Any, origin: Any, types: Any, type_names: Any, mask: Any
-) -> dict[str, Any]:
-    """The fields of `EventSequences` for the arguments of its `from_arrays`."""
+    times: Any,
+    *,
+    start: Any,
+    end: Any,
+    origin: Any,
+    types: Any,
+    type_names: Any,
+    marks: Any,
+    mask: Any,
+) -> tuple[dict[str, Any], np.ndarray | None]:
+    """The fields for the arguments of `from_arrays`, and the order that sorts them, if needed."""
     flat, notes = flatten("times", times, mask), list[str]()
     values, count = _numbers("times", flat.values), len(flat.lengths)
     offsets = np.concatenate([[0], flat.lengths.cumsum()])
     if not np.isfinite(values).all():
         bad = np.flatnonzero(~np.isfinite(values))
         raise ValueError(
-            f"times must be finite, got {values[bad[0]]} {_place(bad[0], offsets)} "
+            f"times must be finite, got {values[bad[0]]} {flat.place(bad[0])} "
             f"({counted(len(bad), 'such value')}); remove them, or give mask= if they are padding"
         )
     if mask is None and getattr(times, "ndim", 0) == 2:
         _note_padding(values.reshape(count, -1), notes)
     codes, names = _types(flat, types, type_names, mask)
+    marked, categories = flatten_marks(marks, flat, mask, notes)
     order = sorting_order(values, offsets)
-    rows = np.arange(len(values)) if flat.positions is None else flat.positions
-    if order is not None:
-        values, rows, codes = values[order], rows[order], None if codes is None else codes[order]
 
-    lowest, highest = extremes(values, offsets)
+    lowest, highest = extremes(values if order is None else values[order], offsets)
     slack = check_precision(values, flat.precision, lowest, highest, notes)
     first = _per_sequence("start", 0.0 if start is None else start, count)
     if start is None:
@@ -60,10 +66,11 @@ def flatten_arrays(
         end=last,
         origin=first.copy() if origin is None else _per_sequence("origin", origin, count),
         phase=np.zeros(count),
-        rows=rows,
+        rows=np.arange(len(values)) if flat.positions is None else flat.positions,
         types=codes,
     )
-    return fields | {"type_names": names, "notes": tuple(notes)}
+    fields |= {"marks": tensors(**marked), "mark_categories": categories}
+    return fields | {"type_names": names, "notes": tuple(notes)}, order
 
 
 def tensors(**arrays: np.ndarray | None) -> dict[str, Any]:
@@ -129,28 +136,6 @@ def check_windows(start: np.ndarray, end: np.ndarray) -> None:
         raise ValueError(
             f"end must be greater than start, got start={start[s]} and end={end[s]} in sequence {s}"
         )
-
-
-def natural_order(names: Sequence[str]) -> list[str]:
-    """Names sorted with their numbers compared as numbers: "a2" comes before "a10"."""
-
-    def key(name: str) -> tuple[list[Any], str]:
-        parts = re.split(r"([0-9]{1,30})", name.casefold())
-        return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
-
-    return sorted(names, key=key)
-
-
-def check_type_names(type_names: Sequence[str]) -> tuple[str, ...]:
-    names = tuple(map(str, type_names))
-    if isinstance(type_names, str) or len(set(names)) != len(names) or not names:
-        raise ValueError(f"type_names must be a list of distinct names, got {type_names!r}")
-    return names
-
-
-def _place(event: int, offsets: np.ndarray) -> str:
-    sequence = np.searchsorted(offsets, event, side="right") - 1
-    return f"at index {event - offsets[sequence]} of sequence {sequence}"
 
 
 def _numbers(name: str, values: np.ndarray) -> np.ndarray:
@@ -225,13 +210,7 @@ def _types(
             raise ValueError("type_names needs types, which was not given")
         return None, None
     else:
-        given = flatten("types", types, mask)
-        if not np.array_equal(given.lengths, flat.lengths):
-            raise ValueError(
-                f"types must be laid out like times, with lengths {listed(flat.lengths.tolist())}; "
-                f"got {listed(given.lengths.tolist())}"
-            )
-        values = given.values
+        values = flatten_like(flat, "types", types, mask)
     if values.dtype.kind == "O":
         if any(value is None or value != value for value in values):
             raise ValueError("types must be given for every event, got a missing value")

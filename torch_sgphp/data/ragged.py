@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.notes import listed
+
 
 @dataclasses.dataclass
 class Flat:
@@ -21,6 +23,17 @@ class Flat:
     positions: np.ndarray | None = None  # (N,) where each stood in a padded array.
     nodes: np.ndarray | None = None  # (N,) which of tick's inner lists held each.
     num_nodes: int = 0
+
+    def place(self, position: int) -> str:
+        """Where a value stood, as a message names it."""
+        sequence = int(np.searchsorted(self.lengths.cumsum(), position, side="right"))
+        before = slice(self.lengths[:sequence].sum(), position)
+        if self.nodes is None:
+            return f"at index {position - before.start} of sequence {sequence}"
+        node = self.nodes[position]
+        return (
+            f"at index {(self.nodes[before] == node).sum()} of type {node} of sequence {sequence}"
+        )
 
 
 def as_array(value: Any) -> np.ndarray:
@@ -55,6 +68,21 @@ def flatten(name: str, value: Any, mask: Any = None) -> Flat:
     if any(isinstance(item, list | tuple) and item and _is_list(item[0]) for item in items):
         return _merge_nodes(name, items)
     return _join(name, items)
+
+
+def flatten_like(times: Flat, name: str, value: Any, mask: Any) -> np.ndarray:
+    """(N,) the argument called `name`, which has one value for each of `times`."""
+    given = flatten(name, value, mask)
+    if not np.array_equal(given.lengths, times.lengths):
+        raise ValueError(
+            f"{name} must be laid out like times, with lengths {listed(times.lengths.tolist())}; "
+            f"got {listed(given.lengths.tolist())}"
+        )
+    if times.nodes is not None and (given.nodes is None or (given.nodes != times.nodes).any()):
+        raise ValueError(
+            f"{name} must be laid out like times, with a list of the same length for each type"
+        )
+    return given.values
 
 
 def _is_list(value: Any) -> bool:

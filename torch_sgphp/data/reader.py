@@ -19,6 +19,7 @@ def read_events(
     unit: str | None = None,
     types: str | None = None,
     type_names: list[str] | None = None,
+    marks: str | list[str] | None = None,
     where: dict[str, str | list[str]] | None = None,
     exclude: dict[str, str | list[str]] | None = None,
     split: str | None = None,
@@ -51,6 +52,7 @@ def read_events(
             this unit, minutes by default. Plain numbers are only labelled with it.
         types: the column with each event's type.
         type_names: the types in the order wanted, such as those of a saved model.
+        marks: the column or columns with a number or a label for each event, such as its size.
         where: keep only rows that hold one of these values, as {column: values}.
         exclude: drop rows that hold one of these values, as {column: values}.
         split: keep only this value of the file's `split` field, such as "train".
@@ -74,17 +76,15 @@ def read_events(
     from torch_sgphp.data.columns.labels import filter_rows
     from torch_sgphp.data.columns.times import TimeReader
     from torch_sgphp.data.files.sources import load_table
-    from torch_sgphp.data.files.table import Reading
+    from torch_sgphp.data.files.table import Reading, column_names
     from torch_sgphp.data.windows.assembly import Assembly
 
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     if type_names is not None and types is None:
         raise ValueError("type_names needs types, the column that holds them")
     unit = None if unit is None else find_unit(unit)
     clock = TimeReader(time_format=time_format, day_first=day_first, timezone=timezone)
     reading = Reading(
-        time=[str(name) for name in ([time] if isinstance(time, str | int) else time or [])],
+        time=column_names("time", time),
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,
@@ -104,7 +104,7 @@ def read_events(
         weekdays=weekdays,
         start=start,
         end=end,
-    ).build(types, type_names, split)
+    ).build(types, type_names, column_names("marks", marks), split)
     if reading.skipped:
         reading.notes.append(
             f"Skipped {counted(reading.skipped, 'bad row')}, such as {reading.first_skipped}."

@@ -10,7 +10,7 @@ import torch
 from torch_sgphp.data.arrays import sorting_order
 from torch_sgphp.data.notes import announce, counted
 from torch_sgphp.data.resolution import Clock, blurred_heaps, find_clock, is_multiple
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, order_ties
 from torch_sgphp.data.units import SECONDS, duration, find_zone
 
 _SAMPLE = 4096
@@ -88,19 +88,21 @@ def spread_times(data: EventSequences, seed: int) -> EventSequences:
     low = np.maximum(np.where(low >= high, high - width, low), start)
     moved = (low + rng.random(len(times)) * (high - low)).clip(start, end)
 
-    # Tied events take their draws in the order of their types, whatever the order of their rows.
-    source = np.arange(len(times))
-    if data.types is not None:
-        source = np.lexsort((data.types.numpy(), np.cumsum(events.gaps != 0)))
-    if (order := sorting_order(moved, data.offsets.numpy())) is not None:
-        moved, source = moved[order], source[order]
-    return dataclasses.replace(
-        data,
-        times=torch.from_numpy(moved),
-        rows=data.rows[source],
-        types=None if data.types is None else data.types[source],
-        notes=(*data.notes, *notes),
-    ).to(device)
+    return _move(dataclasses.replace(data, notes=(*data.notes, *notes)), moved).to(device)
+
+
+def _move(data: EventSequences, times: np.ndarray) -> EventSequences:
+    """The events at new times, sorted again."""
+    # Tied events take their new times in an order that does not depend on that of their rows.
+    moved = dataclasses.replace(order_ties(data), times=torch.from_numpy(times))
+    if (order := sorting_order(times, data.offsets.numpy())) is not None:
+        moved = dataclasses.replace(moved, **moved.events_at(torch.from_numpy(order)))
+    if data.skips_first and data.cut is not None:
+        # Where `between` has dropped the first event since, the cut is only a time.
+        at_first = data.cut == data.scored_from("first").scored_start
+        cut = moved.scored_from("first").scored_start.where(at_first, data.cut)
+        moved = dataclasses.replace(moved, cut=cut)
+    return moved
 
 
 def rounding_notes(data: EventSequences) -> list[str]:

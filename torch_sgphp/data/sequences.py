@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 import dataclasses
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_sgphp.data.arrays import flatten_arrays
 from torch_sgphp.data.covariates import Steps
@@ -77,6 +78,7 @@ class EventSequences:
         origin: Any = None,
         types: Any = None,
         type_names: Sequence[str] | None = None,
+        marks: Mapping[str, Any] | None = None,
         mask: Any = None,
     ) -> EventSequences:
         """Check, sort and pack event times. The result is on the CPU.
@@ -90,19 +92,24 @@ class EventSequences:
                 `origin=0` for sequences that join a shared clock late.
             types: an integer or a name per event, laid out like `times`.
             type_names: the types in the order wanted. By default, names are sorted.
+            marks: {name: values}, each a number or a label per event, laid out like `times`.
             mask: (S, L) for padded `times` of that shape, true where there is an event.
         """
-        fields = flatten_arrays(
+        fields, order = flatten_arrays(
             times,
             start=start,
             end=end,
             origin=origin,
             types=types,
             type_names=type_names,
+            marks=marks,
             mask=mask,
         )
         announce(fields["notes"])
-        return cls(**fields)
+        data = cls(**fields)
+        if order is not None:
+            data = dataclasses.replace(data, **data.events_at(torch.from_numpy(order)))
+        return order_ties(data) if data.marks else data
 
     def __len__(self) -> int:
         return self.start.shape[0]
@@ -255,6 +262,20 @@ class EventSequences:
 
     def __repr__(self) -> str:
         return f"EventSequences(sequences={len(self)}, events={self.num_events})"
+
+
+def order_ties(data: EventSequences) -> EventSequences:
+    """Put tied events in the order of their types, then marks, whatever that of their rows."""
+    keys = [data.marks[name] for name in sorted(data.marks, reverse=True)]
+    keys += [] if data.types is None else [data.types]
+    if not keys or data.num_events == 0:
+        return data
+    repeats = pad((data.times.diff() == 0) & (data.sequence_index.diff() == 0), (1, 0))
+    tied = ranked = (repeats | repeats.roll(-1)).nonzero()[:, 0]
+    for key in [*keys, (~repeats).cumsum(0)]:
+        ranked = ranked[key[ranked].argsort(stable=True)]
+    order = torch.arange(data.num_events, device=data.device).index_copy(0, tied, ranked)
+    return dataclasses.replace(data, **data.events_at(order))
 
 
 def time_in(data: EventSequences, name: str, when: float | str) -> Tensor:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_sgphp.data.arrays import check_type_names, natural_order
 from torch_sgphp.data.files.table import BLANK, Table, header_key
+from torch_sgphp.data.names import check_type_names, natural_order
 from torch_sgphp.data.notes import counted, listed
 
 _MOST_TYPES = 10_000

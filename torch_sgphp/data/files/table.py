@@ -6,7 +6,7 @@ import dataclasses
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from torch_sgphp.data.notes import counted, listed, quoted
 # Columns of our own. The control character keeps them apart from any in a file.
 FILE, LINE, ROW, RECORD = "\0file", "\0line", "\0row", "\0record"
 TIME, TYPE, SEQUENCE = "\0time", "\0type", "\0sequence"
+MARK = "\0mark "  # Followed by its name.
 TEXT = "string[pyarrow]"
 BLANK = "(blank)"
 
@@ -25,6 +26,14 @@ def header_key(name: object) -> str:
     """A column's name without regard to letter case, spaces or underscores."""
     plain = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
     return re.sub(r"[\s_]+", "", plain).casefold()
+
+
+def column_names(option: str, given: object) -> list[str]:
+    """The names in an option that takes one column or several."""
+    names = [] if given is None else [given] if isinstance(given, str | int) else given
+    if isinstance(names, Mapping) or not isinstance(names, Iterable):
+        raise ValueError(f"{option} must name a column or a list of columns, got {quoted(given)}")
+    return [str(name) for name in names]
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -40,6 +49,10 @@ class Reading:
     skipped: int = 0
     first_skipped: str = ""
     semicolons: bool = False  # Some file is split by them, as it is where decimals take a comma.
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
 
     def reject(self, problem: str, count: int = 1) -> None:
         """Raise for `count` bad rows, the first of which has `problem`, or count them."""
@@ -62,7 +75,7 @@ class Table:
 
     Besides the user's columns, `frame` has FILE (an index into `files`), LINE and ROW. Where a
     file holds whole sequences, RECORD numbers them, and an empty one has a row whose ROW is -1.
-    TIME, TYPE and SEQUENCE are added as they are read, so that they stay with their rows.
+    TIME, TYPE, SEQUENCE and marks are added as they are read, so that they stay with their rows.
     """
 
     frame: pd.DataFrame

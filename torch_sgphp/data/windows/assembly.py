@@ -10,8 +10,9 @@ import pandas as pd
 from torch_sgphp.data.arrays import assume_end, check_precision, check_zero_start
 from torch_sgphp.data.columns.labels import choose_split, read_types
 from torch_sgphp.data.columns.times import TimeReader
+from torch_sgphp.data.columns.values import read_values
 from torch_sgphp.data.files.headers import time_columns
-from torch_sgphp.data.files.table import SEQUENCE, TIME, TYPE, Table
+from torch_sgphp.data.files.table import MARK, SEQUENCE, TIME, TYPE, Table
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.ragged import float_precision
 from torch_sgphp.data.sequences import EventSequences
@@ -35,7 +36,7 @@ class Assembly:
     end: float | str | None
 
     def build(
-        self, types: str | None, type_names: list[str] | None, split: str | None
+        self, types: str | None, type_names: list[str] | None, marks: list[str], split: str | None
     ) -> EventSequences:
         table, columns, names = self.table, self._time_columns(), None
         if types is not None:
@@ -43,6 +44,7 @@ class Assembly:
             table[TYPE], names = read_types(table, types, type_names)  # The same for every split.
         elif table.find("type_event"):
             table.notes.append("Types were ignored. To tell them apart, set types to type_event.")
+        categories = self._read_marks(marks)  # These too are the same for every split.
         choose_split(table, split)
         if types is not None:
             unknown = (table[TYPE] < 0) & table.is_event
@@ -58,8 +60,29 @@ class Assembly:
         table.require_events()
         unit = self.unit or ("minute" if dated else None)
         windows = self._dated_windows(str(unit)) if dated else self._plain_windows(columns[0])
-        data = windows.pack(table, columns)
-        return dataclasses.replace(data, type_names=names, unit=unit, timezone=self.clock.timezone)
+        for name in marks:  # Only now, since a row outside the dates asked for needs no mark.
+            problem = "a label" if name in categories else "a finite number"
+            missing = np.isnan(table[MARK + name]) & table.is_event
+            table.reject(missing, [table.require("marks", name)], f"is not {problem}")
+        table.require_events()
+        data = windows.pack(table, columns, marks)
+        return dataclasses.replace(
+            data,
+            type_names=names,
+            mark_categories=categories,
+            unit=unit,
+            timezone=self.clock.timezone,
+        )
+
+    def _read_marks(self, marks: list[str]) -> dict[str, tuple[str, ...]]:
+        """Add each mark to the table. Returns the labels of those that are not numbers."""
+        categories = {}
+        for name in marks:
+            found = read_values(self.table, self.table.require("marks", name))
+            self.table[MARK + name] = found.values
+            if found.categories is not None:
+                categories[name] = found.categories
+        return categories
 
     def _time_columns(self) -> list[str]:
         table, asked = self.table, self.table.reading.time

@@ -8,13 +8,14 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torch_sgphp.data.arrays import check_windows, tensors
 from torch_sgphp.data.columns.numbers import read_numbers
 from torch_sgphp.data.columns.times import TimeReader
-from torch_sgphp.data.files.table import RECORD, ROW, SEQUENCE, TIME, TYPE, Table
+from torch_sgphp.data.files.table import MARK, RECORD, ROW, SEQUENCE, TIME, TYPE, Table
 from torch_sgphp.data.notes import listed, quoted
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, order_ties
 
 _OWN_EVENT = {"start": "first", "end": "last"}
 _RECORD_FIELDS = {"start": ("t_start", "t_min"), "end": ("t_end", "t_max")}
@@ -76,7 +77,7 @@ class Windows:
     names: list[str] | None = None
     observed: np.ndarray | None = None  # False for a sequence to leave out.
 
-    def pack(self, table: Table, columns: list[str]) -> EventSequences:
+    def pack(self, table: Table, columns: list[str], marks: list[str]) -> EventSequences:
         """Check TIME against the windows, and sort so that the order of rows leaves no trace."""
         kept = np.ones(len(self.start), dtype=bool) if self.observed is None else self.observed
         check_windows(self.start[kept], self.end[kept])
@@ -89,14 +90,12 @@ class Windows:
         table.require_events()
 
         times, index = table[TIME], table[SEQUENCE]
-        types = table[TYPE] if TYPE in table.frame else None
-        order = np.lexsort((times, index) if types is None else (types, times, index))
         counts = np.bincount(index, minlength=len(kept))[kept]
         fields = tensors(
-            times=times[order],
+            times=times.copy(),
             offsets=np.concatenate([[0], counts.cumsum()]),
-            rows=table[ROW][order],
-            types=None if types is None else types[order],
+            rows=table[ROW].copy(),
+            types=table[TYPE].copy() if TYPE in table.frame else None,
             start=self.start[kept],
             end=self.end[kept],
             origin=self.origin[kept],
@@ -104,4 +103,7 @@ class Windows:
             epoch=None if self.epoch is None else self.epoch[kept],
         )
         names = None if self.names is None else tuple(itertools.compress(self.names, kept))
-        return EventSequences(**fields, names=names)
+        marked = tensors(**{name: table[MARK + name].copy() for name in marks})
+        data = EventSequences(**fields, names=names, marks=marked)
+        order = torch.from_numpy(np.lexsort((times, index)))
+        return order_ties(dataclasses.replace(data, **data.events_at(order)))
