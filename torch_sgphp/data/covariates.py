@@ -48,6 +48,15 @@ class Steps(NamedTuple):
     def to(self, device: torch.device) -> Steps:
         return self._replace(**{f: getattr(self, f).to(device) for f in self._fields[:5]})
 
+    def only(self, rows: Tensor) -> Steps:
+        """Without the rows where the (R,) mask is false, but for each sequence's first."""
+        rows = rows.index_fill(0, self.first, True)
+        before = pad(rows.cumsum(0), (1, 0))
+        first, last = before[self.first], before[self.last]
+        return self._replace(
+            times=self.times[rows], values=self.values[rows], first=first, last=last
+        )
+
     def after(self, sequence: Tensor, times: Tensor) -> Tensor:
         """The first row at or after each time in a sequence."""
         first, last = self.first[sequence], self.last[sequence]
@@ -72,6 +81,8 @@ class Stretches(NamedTuple):
     def holding(self, sequence: Tensor, times: Tensor) -> Tensor:
         """The stretch of each time in a sequence. At a change, it is the one that begins."""
         first, last = self.offsets[sequence], self.offsets[sequence + 1]
+        # Shifting a row's time rounds it, which must not move it past an event at that instant.
+        times = times + 1e-11 * (self.end[last - 1] - self.start[first])
         return search(self.start, first + 1, last, times.nextafter(times.abs() * 2 + 1)) - 1
 
 

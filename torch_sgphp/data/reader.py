@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from torch_sgphp.data.notes import announce, counted
+from torch_sgphp.data.notes import announce
 from torch_sgphp.data.rounding import rounding_notes, spread_times
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import find_unit
@@ -105,11 +105,7 @@ def read_events(
         start=start,
         end=end,
     ).build(types, type_names, column_names("marks", marks), split)
-    if reading.skipped:
-        reading.notes.append(
-            f"Skipped {counted(reading.skipped, 'bad row')}, such as {reading.first_skipped}."
-        )
-    notes = reading.notes + ([] if deround else rounding_notes(data))
+    notes = reading.all_notes + ([] if deround else rounding_notes(data))
     sources = () if hasattr(source, "columns") else tuple((f.name, f.rows) for f in table.files)
     data = dataclasses.replace(data, notes=tuple(dict.fromkeys(notes)), sources=sources)
     data = spread_times(data, seed) if deround else data

@@ -19,7 +19,7 @@ from torch_sgphp.data.notes import announce
 from torch_sgphp.data.units import SECONDS, find_zone
 
 _PER_EVENT = ("times", "types", "rows")
-_PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch", "cut")
+_PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch", "cut", "positions")
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -40,6 +40,7 @@ class EventSequences:
         cut, skips_first: what `scored_from` set. Read `scored` and `scored_start` instead.
         rows: (N,) int64, where each event stood in the input.
         names: what each sequence is called: its date or its id.
+        positions: (S,) where each sequence stood in the input, once some have been picked.
         epoch: (S,) Unix seconds at t = 0, where the input had dates.
         unit: the name of the time unit, where it is known.
         timezone: the zone in which dates are printed.
@@ -67,6 +68,7 @@ class EventSequences:
     covariates: dict[str, Steps] = dataclasses.field(default_factory=dict)
     cut: Tensor | None = None
     skips_first: bool = False
+    positions: Tensor | None = None
 
     @classmethod
     def from_arrays(
@@ -174,6 +176,65 @@ class EventSequences:
             raise ValueError(f"t must not lie past the end of every window, got {t}")
         return dataclasses.replace(self, cut=cut.expand(len(self)).clone(), skips_first=False)
 
+    def with_covariates(
+        self,
+        table: Any,
+        time: str | list[str] | None = None,
+        *,
+        columns: str | list[str] | None = None,
+        sequence: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        fill: float | str | Mapping[str, float | str] | None = None,
+        timezone: str | None = None,
+        day_first: bool | None = None,
+        time_format: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        skip_bad_rows: bool = False,
+    ) -> EventSequences:
+        """The same sequences with a table's columns as covariates, added or replaced by name.
+
+        A value holds until the next row or, in a table with regular steps, for one step.
+
+        Args:
+            table: a path, a list of paths, a DataFrame, or a dict of columns.
+            time: the column or columns with each row's time, as for `read_events`. Plain numbers
+                are times on each sequence's own axis.
+            columns: the covariates wanted, which must be known throughout the windows. By
+                default, every column that `time`, `sequence` and `where` do not name.
+            sequence: a column with the name of each row's sequence, or its position in the input
+                if they have no names. By default, all sequences share all rows.
+            where: keep only rows that hold one of these values, as {column: values}.
+            fill: what stands in for gaps and missing values: "hold" for the last known value, a
+                number, a label, or {column: one of those}.
+            timezone: the zone of times that have no offset. By default, that of the events.
+            day_first, time_format, encoding, decimal, sheet: as for `read_events`.
+            skip_bad_rows: skip rows with no readable time, and take unreadable cells as missing.
+        """
+        # These import pandas, which is slow to load.
+        from torch_sgphp.data.columns.times import TimeReader
+        from torch_sgphp.data.files.table import Reading, column_names
+        from torch_sgphp.data.steps.reader import read_covariates
+
+        reading = Reading(
+            time=column_names("time", time),
+            encoding=encoding,
+            decimal=decimal,
+            sheet=sheet,
+            skip_bad_rows=skip_bad_rows,
+            row="row",
+        )
+        clock = TimeReader(time_format=time_format, day_first=day_first, timezone=timezone)
+        found = read_covariates(
+            self, table, reading, clock, columns=columns, sequence=sequence, where=where, fill=fill
+        )
+        notes = [f"Covariates: {note}" for note in dict.fromkeys(reading.all_notes)]
+        announce(notes)
+        return dataclasses.replace(
+            self, covariates=self.covariates | found, notes=(*self.notes, *notes)
+        )
+
     def events_at(self, index: Tensor | slice) -> dict[str, Any]:
         """Every field that has a value for each event, at `index`, for `dataclasses.replace`."""
         fields = {f: v[index] for f in _PER_EVENT if (v := getattr(self, f)) is not None}
@@ -190,7 +251,7 @@ class EventSequences:
         shift = torch.repeat_interleave(self.offsets[picked] - offsets[:-1], lengths)
         events = shift + torch.arange(len(shift), device=self.device)
         changes = self.events_at(events)
-        changes["offsets"] = offsets
+        changes |= {"offsets": offsets, "positions": picked}
         changes |= {f: v[picked] for f in _PER_SEQUENCE if (v := getattr(self, f)) is not None}
         changes["covariates"] = {name: s.pick(picked) for name, s in self.covariates.items()}
         if self.names is not None:

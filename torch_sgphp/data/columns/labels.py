@@ -19,7 +19,7 @@ _MOST_TYPES = 10_000
 
 def encode(table: Table, column: str, role: str) -> tuple[np.ndarray, list[str]]:
     """Each row's index into the column's sorted values. Blanks get a name of their own, last."""
-    codes, found = _distinct(table, column)
+    codes, found = distinct(table, column)
     present = np.unique(codes if role == "sequence" else codes[table.is_event])
     names = natural_order([found[i] for i in present if found[i] != BLANK])
     if BLANK in found and (blanks := ((codes == found.index(BLANK)) & table.is_event).sum()):
@@ -49,14 +49,14 @@ def read_types(
         count = 0 if declared is None else pd.to_numeric(table.text(declared), "coerce").max()
         count = int(count) if pd.notna(count) and count <= _MOST_TYPES else 0
         names = tuple(map(str, range(max(count, *(int(name) + 1 for name in found)))))
-    position = {_tidy(name): index for index, name in enumerate(names)}
+    position = {tidy(name): index for index, name in enumerate(names)}
     return np.array([position.get(name, -1) for name in found], dtype=np.int64)[codes], names
 
 
 def choose_split(table: Table, split: str | None) -> None:
     """Keep one split's rows, or say that there are several."""
     column = table.find("split")
-    found = [] if column is None else _distinct(table, column)[1]
+    found = [] if column is None else distinct(table, column)[1]
     if split is None:
         if len(found) > 1:
             table.notes.append(
@@ -79,7 +79,7 @@ def filter_rows(table: Table, option: str, rules: Mapping[str, Any] | None) -> N
         column = table.require(option, name)
         several = isinstance(given, Iterable) and not isinstance(given, str)
         wanted = {_comparable(value): value for value in (given if several else [given])}
-        codes, found = _distinct(table, column)
+        codes, found = distinct(table, column)
         keys = [_comparable(value) for value in found]
         matches = np.array([key in wanted for key in keys], dtype=bool)[codes]
         if unseen := [value for key, value in wanted.items() if key not in keys]:
@@ -87,24 +87,25 @@ def filter_rows(table: Table, option: str, rules: Mapping[str, Any] | None) -> N
                 f"no row has {listed(unseen)} in {column}, only {listed(natural_order(found))}"
             )
             if option != "exclude" and not matches.any():
-                raise ValueError(f"{option} leaves no events: {problem}")
+                raise ValueError(f"{option} leaves no {table.reading.row}s: {problem}")
             table.notes.append(f"For {option}, {problem}.")
         keep &= ~matches if option == "exclude" else matches
     if not keep.any():
-        raise ValueError(f"{option} leaves no events, got {rules}")
+        raise ValueError(f"{option} leaves no {table.reading.row}s, got {rules}")
     if option != "split" and not keep.all():
         left = counted((~keep & table.is_event).sum(), "row")
         table.notes.append(f"Left out {left}, as {option} asks.")
     table.keep(keep)
 
 
-def _distinct(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
+def distinct(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
+    """Each row's index into the column's values, and those values in one spelling each."""
     codes, written = pd.factorize(table.text(column))
-    merged, found = pd.factorize(np.array([_tidy(text) for text in written], dtype=object))
+    merged, found = pd.factorize(np.array([tidy(text) for text in written], dtype=object))
     return merged[codes], found.tolist()
 
 
-def _tidy(text: str) -> str:
+def tidy(text: str) -> str:
     """One spelling for values that look the same, and for 6 and 6.0."""
     text = " ".join(unicodedata.normalize("NFC", text).split())
     return re.sub(r"^(-?[0-9]+)\.0+$", r"\1", text) or BLANK
@@ -112,5 +113,5 @@ def _tidy(text: str) -> str:
 
 def _comparable(value: object) -> str:
     """Filters also ignore case, leading zeros and a final full stop."""
-    text = _tidy(unicodedata.normalize("NFKC", "" if value is None else str(value)))
+    text = tidy(unicodedata.normalize("NFKC", "" if value is None else str(value)))
     return re.sub(r"^0+(?=[0-9]+$)", "", text.casefold().removesuffix("."))

@@ -10,14 +10,26 @@ import pandas as pd
 
 from torch_sgphp.data.columns.date_text import from_parts, parse_dates, split_stamps, try_iso
 from torch_sgphp.data.columns.numbers import is_numeric, read_numbers
-from torch_sgphp.data.files.table import Table, header_key
-from torch_sgphp.data.notes import counted
+from torch_sgphp.data.files.headers import time_columns
+from torch_sgphp.data.files.table import TIME, Table, header_key
+from torch_sgphp.data.notes import counted, listed
 from torch_sgphp.data.units import find_zone
 
 _EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
 _PLAUSIBLE = (6.3e8, 4.1e9)  # Unix seconds from 1990 to 2099.
 _PARTS = ["year", "month", "day", "hour", "minute", "second"]
 _NAT = np.datetime64("NaT", "us")
+
+
+def find_time(table: Table) -> list[str]:
+    """The columns that hold the time: those asked for, the usual ones, or the only one."""
+    found = table.reading.time or time_columns(table.columns, [])
+    if not found and len(table.columns) != 1:
+        raise ValueError(
+            f"time must name the column or columns with the time of each {table.reading.row}; "
+            f"those of {table.files[0].name} are {listed(table.columns, 40)}"
+        )
+    return [table.require("time", name) for name in found or table.columns]
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -27,6 +39,7 @@ class TimeReader:
     time_format: str | None
     day_first: bool | None
     timezone: str | None  # If None, set to that of the first column that carries one.
+    fold: int = 0  # 1 reads a skipped or repeated hour on the clock from after the change.
 
     def __post_init__(self) -> None:
         known = (None, "number", "excel", *_EPOCHS)
@@ -37,6 +50,17 @@ class TimeReader:
             )
         if self.timezone is not None:
             find_zone(self.timezone)
+
+    def add_times(self, table: Table, columns: list[str]) -> bool:
+        """Set each row's TIME, and reject those with none. Returns whether they are dates."""
+        table[TIME] = times = self.read(table, columns)
+        dated = times.dtype.kind == "M"
+        problem = "cannot be read as a time" if dated else "is not a finite number"
+        if dated and np.isnat(times).all():
+            problem += ", nor can any row: time must include the date, or give time_format"
+        table.reject(pd.isna(times) & table.is_event, columns, problem)
+        table.require_events()
+        return dated
 
     def read(self, table: Table, columns: list[str]) -> np.ndarray:
         """(N,) float64 for plain numbers, else datetime64; NaN or NaT where unreadable."""
@@ -78,8 +102,9 @@ class TimeReader:
         placed = index.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
         instants = placed.tz_convert(None).to_numpy(dtype="M8[us]", copy=True)
         odd = np.flatnonzero(np.isnat(instants) & ~np.isnat(local))
-        for i in odd:  # Python takes the offset from before the change.
-            instants[i] = local[i] - np.timedelta64(zone.utcoffset(local[i].item()))
+        for i in odd:
+            ahead = zone.utcoffset(local[i].item().replace(fold=self.fold))
+            instants[i] = local[i] - np.timedelta64(ahead)
         if len(odd) and notes is not None:
             notes.append(
                 f"{counted(len(odd), 'time')} fell in an hour that the clocks of {self.timezone} "

@@ -45,6 +45,7 @@ class Reading:
     decimal: str | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
+    row: str = "event"  # What messages call one.
     notes: list[str] = dataclasses.field(default_factory=list)
     skipped: int = 0
     first_skipped: str = ""
@@ -53,6 +54,12 @@ class Reading:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
+
+    @property
+    def all_notes(self) -> list[str]:
+        """The notes, and one on the rows skipped so far."""
+        skipped = f"Skipped {counted(self.skipped, 'bad row')}, such as {self.first_skipped}."
+        return [*self.notes, skipped] if self.skipped else self.notes
 
     def reject(self, problem: str, count: int = 1) -> None:
         """Raise for `count` bad rows, the first of which has `problem`, or count them."""
@@ -128,7 +135,7 @@ class Table:
         if not self.is_event.any():
             first = self.reading.first_skipped
             skipped = f" once bad rows are skipped, such as {first}" if first else ""
-            raise ValueError(f"there are no events in {self.files[0].name}{skipped}")
+            raise ValueError(f"there are no {self.reading.row}s in {self.files[0].name}{skipped}")
 
     def text(self, column: str) -> pd.Series:
         """A column as stripped text, with "" where it is blank."""

@@ -5,13 +5,11 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-import pandas as pd
 
 from torch_sgphp.data.arrays import assume_end, check_precision, check_zero_start
 from torch_sgphp.data.columns.labels import choose_split, read_types
-from torch_sgphp.data.columns.times import TimeReader
+from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import read_values
-from torch_sgphp.data.files.headers import time_columns
 from torch_sgphp.data.files.table import MARK, SEQUENCE, TIME, TYPE, Table
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.ragged import float_precision
@@ -38,7 +36,7 @@ class Assembly:
     def build(
         self, types: str | None, type_names: list[str] | None, marks: list[str], split: str | None
     ) -> EventSequences:
-        table, columns, names = self.table, self._time_columns(), None
+        table, columns, names = self.table, find_time(self.table), None
         if types is not None:
             types = table.require("types", types)
             table[TYPE], names = read_types(table, types, type_names)  # The same for every split.
@@ -51,13 +49,7 @@ class Assembly:
             table.reject(unknown, [types], f"is not among the types {listed(names or ())}")
         table.require_events()
 
-        table[TIME] = times = self.clock.read(table, columns)
-        dated = times.dtype.kind == "M"
-        problem = "cannot be read as a time" if dated else "is not a finite number"
-        if dated and np.isnat(times).all():
-            problem += ", nor can any row: time must include the date, or give time_format"
-        table.reject(pd.isna(times) & table.is_event, columns, problem)
-        table.require_events()
+        dated = self.clock.add_times(table, columns)
         unit = self.unit or ("minute" if dated else None)
         windows = self._dated_windows(str(unit)) if dated else self._plain_windows(columns[0])
         for name in marks:  # Only now, since a row outside the dates asked for needs no mark.
@@ -83,16 +75,6 @@ class Assembly:
             if found.categories is not None:
                 categories[name] = found.categories
         return categories
-
-    def _time_columns(self) -> list[str]:
-        table, asked = self.table, self.table.reading.time
-        found = asked or time_columns(table.columns, [])
-        if not found and len(table.columns) != 1:
-            raise ValueError(
-                f"time must name the column or columns with the time of each event; those of "
-                f"{table.files[0].name} are {listed(table.columns, 40)}"
-            )
-        return [table.require("time", name) for name in found or table.columns]
 
     def _plain_windows(self, column: str) -> Windows:
         table = self.table
