@@ -108,9 +108,9 @@ def whole_fits(arguments: argparse.Namespace) -> None:
 def one_pass(arguments: argparse.Namespace) -> None:
     data = CASE.simulate(1000)
     fitter = Fitter(sg.SGPHP(CASE.window, CASE.support).to(arguments.device), data)
-    batches, rates = fitter.plan.batches(), fitter.objective.query(fitter.trial).rates
+    batches, rates = fitter.plan.pieces(), fitter.objective.query(fitter.trial).rates
     build = seconds(lambda: [fitter.plan.prepare(batch.piece) for batch in batches], 7)
-    designs = [batch.prepare().design for batch in batches]
+    designs = [batch.prepare().rows.design for batch in batches]
     ours = seconds(lambda: [fitter.model.branching(design, rates) for design in designs], 101)
     long, short = (fit_tick(CASE, data, max_iter=n, tol=0)[0] for n in (25, 5))
     theirs = (long - short) / 20

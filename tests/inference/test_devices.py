@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_sgphp as sg
 from tests.support import distance, fitted, network
 from torch_sgphp.inference.fitter import Fitter
-from torch_sgphp.inference.passes.sums import Statistics, accumulate
+from torch_sgphp.inference.passes.sums import Sums, accumulate
 
 KINDS = [
     {},
@@ -58,18 +58,20 @@ def fitter_for(data, arguments):
 def to_fake_cuda(tree):
     if isinstance(tree, torch.Tensor):
         return torch.empty(tree.shape, dtype=tree.dtype, device="cuda")
-    return tree and type(tree)(*map(to_fake_cuda, tree))
+    if not isinstance(tree, tuple):
+        return tree
+    return getattr(tree, "_make", tuple)(map(to_fake_cuda, tree))
 
 
 @pytest.mark.parametrize("arguments", KINDS, ids=str)
 def test_the_pass_stays_on_cuda_and_never_reads_a_value(arguments):
     """Fake tensors refuse mixed devices, NumPy, and anything that waits for a result."""
     fitter = fitter_for(network(3), arguments)
-    piece, query = fitter.plan.batches()[0].prepare(), fitter.objective.query(fitter.trial)
+    piece, query = fitter.plan.pieces()[0].prepare(), fitter.objective.query(fitter.trial)
     with FakeTensorMode(), ThroughAten():
         piece, query = to_fake_cuda(piece), to_fake_cuda(query)
-        total = Statistics.zeros(query, curvature=True)
-        accumulate(fitter.model.branching, piece, query, total)
+        total = Sums.zeros(query, curvature=True)
+        accumulate(fitter.plan.layout, piece, query, total)
     assert all(part.is_cuda and part.dtype == torch.float64 for part in total)
 
 
@@ -77,7 +79,7 @@ def test_neither_operations_nor_waits_grow_with_the_data():
     counts = []
     for sequences in (3, 60):
         fitter = fitter_for(network(sequences), {"batch_shape": (sequences,)})
-        (batch,) = fitter.plan.batches()
+        (batch,) = fitter.plan.pieces()
         for _ in range(5):
             with Recorder() as passing:
                 fitter.observe(batch)

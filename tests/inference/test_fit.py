@@ -86,7 +86,7 @@ def test_the_answer_does_not_depend_on_the_time_unit(data, unit, extra):
 def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra):
     options = {"memory_budget": 300_000}
     model = fitted(data, options, **extra)[0]
-    batches = Fitter(model, data, Options(**options)).plan.batches()
+    batches = Fitter(model, data, Options(**options)).plan.pieces()
     assert len(batches) > 5 and not batches[-1].keep
     assert distance(model, fitted(data, **extra)[0]) < 1e-5
 
@@ -175,7 +175,7 @@ def test_a_fit_goes_on_from_its_stored_state_to_the_same_answer(data, inference)
     whole, report = fitted(data, inference=inference)
     for cut in (5, report.passes - 2):
         first, second = (Fitter(copy.deepcopy(whole), data) for _ in range(2))
-        (batch,) = first.plan.batches()
+        (batch,) = first.plan.pieces()
         for _ in range(cut):
             first.observe(batch)
             first.step()

@@ -6,6 +6,7 @@ from scipy import signal, stats
 import torch_sgphp as sg
 from tests.support import fitted
 from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.posterior.chains import Chains
@@ -78,8 +79,9 @@ def test_both_moves_keep_a_posterior_known_by_importance_sampling():
     times = np.array([1.0, 1.3, 1.5, 6.0, 6.2])
     data = sg.EventSequences.from_arrays([times], end=10.0)
     gp = sg.GP(variance=1.0, lengthscale=5.0, num_inducing=3, nodes=9)
-    model = fitted(data, window=10.0, support=1.0, baseline=gp, trigger=gp)[0]
-    state, designs, root = gibbs.start(model, data, Options())
+    model = sg.SGPHP(window=10.0, support=1.0, baseline=gp, trigger=gp)
+    (fitter := Fitter(model, data, Options(precision="float64"))).run()
+    state, pieces, root = gibbs.start(fitter)
     random, count, draws = np.random.default_rng(0), 400_000, []
     for term in state.terms:
         f = random.standard_normal((count, 3)) @ term.factors.basis.features[0, 0].numpy().T
@@ -95,7 +97,7 @@ def test_both_moves_keep_a_posterior_known_by_importance_sampling():
     intensity += (phi.interpolate(draws[1], lags) * (lags > 0)).sum(-1)
     weight = (intensity.log().sum(1) - totals[:, 0] - 5 * totals[:, 1]).softmax(0)
 
-    chains = Chains(model, state, designs, 1500, seed=0)
+    chains = Chains(fitter.objective, state, pieces, 1500, seed=0)
     root, size = root.repeat(1500, 1, 1), torch.full((1500,), 0.25).double()
     for move, rounds in ((chains.sweep, 80), (lambda at: chains.leap(at, root, size)[0], 12)):
         position = chains.start

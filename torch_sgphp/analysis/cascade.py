@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.curves import Curves
 from torch_sgphp.analysis.pairs import spans
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import spectral_radius
+from torch_sgphp.nn.table import RateTable
 
 _CHUNK_EVENTS = 1 << 17
 _MOST_AT_ONCE = 3e8
@@ -63,7 +63,12 @@ class Chance:
         return torch.as_tensor(self.numpy.standard_gamma(shape.cpu().numpy()), device=shape.device)
 
     def scatter(
-        self, curves: Curves, row: Tensor, low: Tensor | None, high: Tensor, scale: Tensor | float
+        self,
+        curves: RateTable,
+        row: Tensor,
+        low: Tensor | None,
+        high: Tensor,
+        scale: Tensor | float,
     ) -> tuple[Tensor, Tensor]:
         """Poisson points of rate `scale * curves[row]` from low (or 0) to high: owner, place."""
         below = torch.zeros_like(high) if low is None else curves.integral(row, low)

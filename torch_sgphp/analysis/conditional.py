@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.curves import Curves
 from torch_sgphp.analysis.filtering import LevelFilter
 from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood import intensity_parts
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.table import RateTable
 
 
 class EventScores(NamedTuple):
@@ -139,7 +139,7 @@ class Conditional:
             total += spent if integral else rate
         return total
 
-    def _trigger(self, kind: int | None) -> tuple[Curves, Tensor]:
+    def _trigger(self, kind: int | None) -> tuple[RateTable, Tensor]:
         """The curves by which events excite one type, or all, and each event's row in them."""
         if kind is None:
             return self.process.offspring, self.layout.group_of(self.sequence, self.types)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood import score
+from torch_sgphp.nn.likelihood import Scorer
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -50,7 +50,8 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
         mu = process.background(data, sequence, types, data.times)[0]
         background = mu / (mu + total)
     else:
-        scored = score(layout, data, process.baseline, process.trigger, concentration)
+        rates = layout.join(process.baseline, process.trigger)
+        scored = Scorer(layout, data, levels=True).score(rates, concentration)
         background = scored.background_probability
     found = likeliest >= 0
     return Causes(

@@ -8,13 +8,13 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.curves import Curves
 from torch_sgphp.analysis.functions import Function, tabulate
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.checks import one_of, positive
 from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.table import RateTable
 
 PastWindow = Literal["hold", "repeat", "mean", "error"]
 
@@ -33,7 +33,7 @@ class Process:
         typed: whether events have types, even if K is 1.
         concentration: (K,) the levels' k, or None without levels.
         model: the model that the values came from, if any.
-        beyond: what the baseline does past its window, as in `Curves`.
+        beyond: what the baseline does past its window, as in `RateTable`.
     """
 
     layout: Layout
@@ -89,7 +89,10 @@ class Process:
             )
         if (model.baseline.values == 0.5).all():  # As it was made: neither fitted nor set by hand.
             model.baseline.require_posterior()
-        baseline, trigger, concentration = model.for_scoring()
+        layout, concentration = model.layout, model.for_scoring()[1]
+        lead = (layout.models, layout.types)
+        baseline = model.baseline.values.double().reshape(*lead, -1)
+        trigger = model.trigger.values.double().reshape(*lead, layout.types, -1)
         return cls(
             layout=model.layout,
             baseline=baseline,
@@ -104,19 +107,19 @@ class Process:
         return self.baseline.device
 
     @functools.cached_property
-    def mu(self) -> Curves:
+    def mu(self) -> RateTable:
         """Row m K + k is the baseline of type k in process m."""
-        return Curves(self.layout.baseline, self.baseline, self.beyond)
+        return RateTable(self.layout.baseline, self.baseline, self.beyond)
 
     @functools.cached_property
-    def phi(self) -> Curves:
+    def phi(self) -> RateTable:
         """Row (m K + target) K + source."""
-        return Curves(self.layout.trigger, self.trigger)
+        return RateTable(self.layout.trigger, self.trigger)
 
     @functools.cached_property
-    def offspring(self) -> Curves:
+    def offspring(self) -> RateTable:
         """Row m K + source is the trigger, summed over targets."""
-        return Curves(self.layout.trigger, self.trigger.sum(1))
+        return RateTable(self.layout.trigger, self.trigger.sum(1))
 
     def background(
         self, data: EventSequences, sequence: Tensor, types: Tensor, times: Tensor

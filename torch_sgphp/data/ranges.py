@@ -19,3 +19,13 @@ def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
     sizes = last - first
     owner = torch.repeat_interleave(sizes)
     return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
+
+
+def distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
+    """Of an (n, M) table with R distinct rows: (n,) which each is, and (R,) the first of each."""
+    number = torch.zeros(len(table), dtype=torch.int64, device=table.device)
+    for column in table.T:
+        values, code = column.unique(return_inverse=True)
+        found, number = (number * len(values) + code).unique(return_inverse=True)
+    place = torch.arange(len(table), device=table.device)
+    return number, torch.full_like(found, len(table)).scatter_reduce_(0, number, place, "amin")

@@ -46,11 +46,13 @@ class Report:
 def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     """Check the training data, settle what the model leaves to it, and say what is amiss."""
     require_sequences(data)
-    if data.num_events == 0:
+    if data.num_scored == 0:
         raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
+    model.settle_effects(data)
     given = model.settings.support
     support = choose_support(model, data, options) if given == "auto" else given
-    most = int(data.lengths.max()) if model.batch_shape else data.num_events
+    each = data.sequence_index[data.scored].bincount() if model.batch_shape else None
+    most = data.num_scored if each is None else int(each.max())
     model.set_axes(support, coarse=most < _FEW_EVENTS)
     model.layout.check(data)
     model.unit = data.unit
@@ -136,7 +138,7 @@ def _run(
         def sample() -> gibbs.Mixing:
             bar.set_description("sample", refresh=False)
             bar.total = bar.n + settings.warmup + settings.draws
-            return gibbs.sample(model, data, seed=seed, options=settings, after_sweep=bar.update)
+            return gibbs.sample(fitter, seed=seed, after_sweep=bar.update)
 
         parts = minibatch.minibatches(model, data, settings, seed) if settings.minibatch else []
         fitter = Fitter(model, data[parts[0]] if parts else data, settings)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sgphp.inference.state import Trend
+from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.rate import SigmoidGPRate
 
 WIDTH = 1.5  # in the logarithm
@@ -25,11 +27,13 @@ class _Prior(NamedTuple):
 
 _BASELINE = _Prior(1.5, 0.875, 0.2, WIDTH)
 _TRIGGER = _Prior(3.0, 0.625, 0.16, 0.625)  # it is zero past its support, so it should fall before
+_EFFECT = _Prior(0.7, 2.5, 0.3, 1.0)  # a needless one should be free to vanish
+_TREND_POWER = 1.5  # Student's t with two degrees of freedom
 
 
 def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: Tensor) -> Tensor:
     """The log density of those that are learned, less its peak."""
-    prior = _BASELINE if rate.closed else _TRIGGER
+    prior = _EFFECT if isinstance(rate, Effect) else _BASELINE if rate.closed else _TRIGGER
     cost = torch.zeros_like(log_amplitude)
     if rate.prior.variance is None:
         away = log_amplitude - math.log(prior.amplitude)
@@ -39,3 +43,15 @@ def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: 
         away = log_lengthscale - math.log(prior.lengthscale)
         cost = cost + (away / torch.where(away > 0, prior.width_above, WIDTH)).square() / 2
     return -cost
+
+
+def log_trend_prior(rate: SigmoidGPRate, trend: Trend) -> Tensor | float:
+    """Narrow, to shrink a slope that lies within its noise, and heavy-tailed, to spare others."""
+    if rate.trend_basis() is None:
+        return 0.0
+    return -_TREND_POWER * (trend.slope / trend.width).square().log1p()
+
+
+def trend_precision(trend: Trend) -> Tensor:
+    """That of the normal density which touches the prior from below at the present slope."""
+    return 2 * _TREND_POWER / (trend.width.square() + trend.slope.square())

@@ -14,9 +14,10 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.newton import curvature
 from torch_sgphp.inference.newton.proposal import propose
+from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.plan import Plan
-from torch_sgphp.inference.state import State, per_term
+from torch_sgphp.inference.state import State
 from torch_sgphp.nn.linalg import matvec
 from torch_sgphp.nn.model import SGPHP
 
@@ -50,12 +51,14 @@ def absorb(
 ) -> None:
     """Take one step for each of `parts`, on from a `fitter` that has finished its own data."""
     objective, model, state = fitter.objective, fitter.model, fitter.best
-    read, information = len(fitter.plan.data), fitter.information()
+    read, information = len(fitter.plan.data), fitter.curvature.at(state)
+    learn = not objective.point  # Those fixed by hand stay.
     for part in parts:
         plan = Plan(model, data[part], fitter.options)
-        pairs = zip(state.terms, plan.exposures(), strict=True)
-        alone = state._replace(terms=tuple(term._replace(exposure=e) for term, e in pairs))
-        alone, measured = objective.measure(alone, (batch.prepare() for batch in plan.batches()))
+        pairs = zip(state.terms, plan.exposures(), strict=False)  # The pass gives the effects'.
+        terms = [term._replace(exposure=exposure) for term, exposure in pairs]
+        alone = state._replace(terms=(*terms, *state.terms[len(terms) :]))
+        alone, measured = objective.measure(alone, (piece.prepare() for piece in plan.pieces()))
         share = 2 * len(part) / (read + 2 * len(part))
         old, new = (1 - share) * (1 + len(part) / read), share * (1 + read / len(part))
         read += len(part)
@@ -70,25 +73,27 @@ def absorb(
             )
         )
         damping = torch.full_like(state.objective, _DAMPING)
-        trial, gain = propose(objective, state, information, damping, learn=fitter.learning)
+        trial, gain = propose(objective, state, information, damping, learn=learn)
         if not gain.isfinite().all():
             raise FloatingPointError("a stochastic step failed: raise minibatch")
-        state = _carry_gradient(state, trial, information)
+        state = _carry_gradient(objective, state, trial, information)
         fitter.history.append(float(alone.objective.sum()))
         after_step(fitter.history[-1])
-    fitter.best, fitter.curvature = state, curvature.relative(information, state)
+    fitter.best, fitter.curvature.relative = state, curvature.relative_to(information, state)
 
 
-def _carry_gradient(old: State, new: State, information: torch.Tensor) -> State:
+def _carry_gradient(
+    objective: Objective, old: State, new: State, information: torch.Tensor
+) -> State:
     """`new` with the gradient that the sequences read so far would have there.
 
     `information` is carried there too, in place.
     gradient / (1 + H change / gradient) is right to first order, and exact for a common factor.
     """
-    gradient = curvature.node_gradient(old)
-    change = matvec(information, curvature.node_values(new) - curvature.node_values(old))
-    moved = gradient / (1 + change / gradient.clamp(min=1e-30)).clamp(min=0.1)
-    pairs = zip(new.terms, per_term(moved, new.terms), strict=True)
-    new = new._replace(terms=tuple(t._replace(gradient=g) for t, g in pairs))
-    curvature.absolute(curvature.relative(information, old), new)
-    return new
+    gradient, tilt = curvature.node_gradient(old), objective.scale(new) / objective.scale(old)
+    change = matvec(information, tilt * curvature.node_values(new) - curvature.node_values(old))
+    moved = tilt * gradient / (1 + change / gradient.clamp(min=1e-30)).clamp(min=0.1)
+    parts = zip(new.terms, *map(objective.layout.blocks, (moved, tilt)), strict=True)
+    terms = (term._replace(gradient=g, exposure=term.exposure * t) for term, g, t in parts)
+    curvature.scaled(curvature.relative_to(information, old), moved)
+    return new._replace(terms=tuple(terms))

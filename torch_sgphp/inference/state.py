@@ -1,11 +1,11 @@
 """Where a fit stands. Every tensor leads with B, the number of groups.
 
 A group (one target type of one independent model) shares no parameter with any other, so each
-takes its own steps and stops in its own time. It has C rates of each kind: one baseline, and one
-trigger per source type.
+takes its own steps and stops in its own time. It has a term for each of the model's curves, which
+holds C of them: one, but a trigger for each source type.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -18,16 +18,27 @@ from torch_sgphp.nn.rate import SigmoidGPRate
 Tree = TypeVar("Tree", bound=tuple)
 
 
+class Trend(NamedTuple):
+    """The slope of a factor exp(slope * basis), for a curve that has a `trend_basis`."""
+
+    slope: Tensor  # (B, C)
+    width: Tensor  # (B, C) of its prior
+
+
 class Term(NamedTuple):
-    """The baseline or the triggers of every group, and all that they see of the data."""
+    """One curve of every group, and all that it sees of the data.
+
+    A trend counts as part of the data: it is in the exposure and the gradient, not in the moments.
+    """
 
     factors: Factors
     moments: Moments
     prior: GammaPrior
     exposure: Tensor  # (B, C, G)
     gradient: Tensor  # (B, C, G) of the summed log intensities, by the node values
-    drag: Tensor  # (B, C) a learned curvature in the log bound: see `proposal.py`
-    stride: Tensor  # (B, C) the log bound's last step
+    trend: Trend
+    ridge_curvature: Tensor  # (B, C) learned, in the log bound: see `newton/proposal.py`
+    ridge_step: Tensor  # (B, C) the log bound's last step
 
     @property
     def counts(self) -> Tensor:
@@ -36,6 +47,11 @@ class Term(NamedTuple):
 
     def sites(self, rate: SigmoidGPRate) -> Sites:
         return rate.gp.sites(self.moments, self.counts, self.exposure)
+
+    def tilt(self, curve: SigmoidGPRate) -> Tensor | float:
+        """(B, C, G) the trend's factor at each node, or 1."""
+        basis = curve.trend_basis()
+        return 1.0 if basis is None else (self.trend.slope[..., None] * basis).exp()
 
 
 class Spread(NamedTuple):
@@ -47,7 +63,7 @@ class Spread(NamedTuple):
 
 
 class State(NamedTuple):
-    terms: tuple[Term, ...]  # baseline, trigger
+    terms: tuple[Term, ...]  # one for each of `SGPHP.curves`
     spread: Spread
     objective: Tensor  # (B,)
 
@@ -60,12 +76,6 @@ class State(NamedTuple):
             for term, peer in zip(self.terms, other.terms, strict=True)
         )
         return self._replace(terms=terms)
-
-
-def per_term(nodes: Tensor, terms: Sequence[Term]) -> list[Tensor]:
-    """(B, nodes) as one (B, C, G) for each term."""
-    parts = nodes.split([term.exposure[0].numel() for term in terms], 1)
-    return [part.view_as(term.exposure) for part, term in zip(parts, terms, strict=True)]
 
 
 def per_group(values: Tensor, like: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ def choose_support(model: SGPHP, data: EventSequences, options: Options) -> floa
     """One support for the whole batch, from pooled mean-field fits."""
     every = min(len(data), math.ceil(data.num_events / _MOST_EVENTS))
     thinned = [data[first::every] for first in range(min(every, 3))]
-    sample = max([*thinned, data[data.lengths.argmax()]], key=lambda part: part.num_events)
+    sample = max([*thinned, data[data.lengths.argmax()]], key=lambda part: part.num_scored)
     quick = dataclasses.replace(options, max_passes=40, tolerance=0.05, accelerate=None)
     scores = {}
     for support in candidates(sample, logarithmic=model.settings.lag_scale == "log"):
@@ -40,6 +40,7 @@ def choose_support(model: SGPHP, data: EventSequences, options: Options) -> floa
             model.settings, support=support, inference="mean_field", batch_shape=(), preset=None
         )
         trial = SGPHP(**vars(settings)).to(model.device)
+        trial.settle_effects(sample)
         trial.check(sample)
         fitter = Fitter(trial, sample, quick)
         fitter.run()

@@ -91,22 +91,24 @@ class LinearAxis:
         whole = cumulative[..., -1].reshape(values.shape[:-1] + (1,) * x.dim())
         return self._split(x)[0] * whole + cumulative[..., cell] + partial
 
-    def exposure(self, x: Tensor, group: Tensor, groups: int) -> Tensor:
-        """(groups, G) the sum over each group's x of the integral of hat_g from 0 to x.
+    def exposure(
+        self, x: Tensor, group: Tensor, groups: int, weight: Tensor | None = None
+    ) -> Tensor:
+        """(groups, G) the weighted sum, over each group's x, of the integral of hat_g from 0 to x.
 
-        `exposure @ values` is therefore the sum of `integral(values, x)`.
+        `exposure @ values` is therefore the weighted sum of `integral(values, x)`.
         """
         cell, fraction = self.locate(x)
         index = group * self.nodes + cell
 
-        def tally(weight: Tensor) -> Tensor:
-            return x.new_zeros(groups * self.nodes).index_add_(0, index, weight).view(groups, -1)
+        def tally(amount: Tensor) -> Tensor:
+            amount = amount if weight is None else amount * weight
+            return x.new_zeros(groups * self.nodes).index_add_(0, index, amount).view(groups, -1)
 
         ended = tally(torch.ones_like(x))
-        crossed = ended.sum(-1, keepdim=True) - ended.cumsum(-1)
+        crossed = ended.flip(-1).cumsum(-1).flip(-1) - ended
         if self.repeats:
-            cycles = x.new_zeros(groups).index_add_(0, group, self.to_unit(x).floor())
-            crossed[:, :-1] += cycles[:, None]
+            crossed[:, :-1] += tally(self.to_unit(x).floor()).sum(-1, keepdim=True)
         to_right = tally(fraction**2 / 2)
         to_left = tally(fraction) - to_right
         return (crossed / 2 + to_left + (crossed / 2 + to_right).roll(1, -1)) / (self.nodes - 1)

@@ -54,17 +54,35 @@ class Branching(nn.Module):
         rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
         return Claims(rounding.index_add_(0, design.group, logs), gradient)
 
-    def normalised(self, design: Design, rates: Tensor, weight: Tensor | None = None) -> Design:
-        """W with each row divided by its intensity, and multiplied by the root of its `weight`."""
-        background, triggered = self.split(design, rates)
-        scale = (background + triggered).masked_fill_(design.padding, 1).reciprocal_()
+    def normalised(
+        self,
+        design: Design,
+        rates: Tensor,
+        weight: Tensor | None = None,
+        *,
+        intensity: Tensor | None = None,
+    ) -> Design:
+        """W with each row divided by its intensity, and multiplied by the root of its `weight`.
+
+        Args:
+            intensity: (T, R), where it is known or is not W @ rates.
+        """
+        if intensity is None:
+            intensity = torch.add(*self.split(design, rates))
+        scale = intensity.masked_fill(design.padding, 1).reciprocal_()
         if weight is not None:
             scale.mul_(weight.sqrt())
         lags = design.lags * scale[..., None]
         return design._replace(left=design.left * scale, right=design.right * scale, lags=lags)
 
     def add_curvature(
-        self, design: Design, rates: Tensor, total: Tensor, weight: Tensor | None = None
+        self,
+        design: Design,
+        rates: Tensor,
+        total: Tensor,
+        weight: Tensor | None = None,
+        *,
+        intensity: Tensor | None = None,
     ) -> None:
         """Add the information, W^T diag(weight / intensity^2) W, to the (B, G, G) `total`.
 
@@ -75,7 +93,10 @@ class Branching(nn.Module):
         for part in in_chunks(design):
             chunk = design.tiles(part)
             group, cell, left, right, lags, _ = self.normalised(
-                chunk, rates, None if weight is None else weight[part]
+                chunk,
+                rates,
+                None if weight is None else weight[part],
+                intensity=None if intensity is None else intensity[part],
             )
             index = cell[..., None].expand_as(lags)
             cross = lags.new_zeros(len(group), nodes, lags.shape[-1])

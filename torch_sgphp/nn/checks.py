@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -25,6 +26,15 @@ def one_of(name: str, value: Any, *choices: str) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return str(value)
+
+
+def names(name: str, value: Any) -> tuple[str, ...]:
+    """A list of names. One alone, or None, will do."""
+    found = [value] if isinstance(value, str) else [] if value is None else value
+    found = list(found) if isinstance(found, Iterable) else [found]
+    if not all(isinstance(each, str) for each in found):
+        raise ValueError(f"{name} must be a list of names, got {value!r}")
+    return tuple(map(str, found))
 
 
 def tails(level: float) -> tuple[float, float]:

@@ -5,7 +5,7 @@ of its lags to earlier events. Rows are packed into tiles. All rows of a tile be
 (one target type of one independent model), so that a pass is two batched products.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -45,10 +45,20 @@ class Design(NamedTuple):
         return Design(*(field[which] for field in self))
 
 
+class Pairs(NamedTuple):
+    """n rows of W, each with d possible parents. An idle pair has weights of zero."""
+
+    rows: slice
+    parent: Tensor  # (n, d)
+    column: Tensor  # (n, d) the trigger's node to the left of the lag
+    lower: Tensor  # (n, d) its weight
+    upper: Tensor  # (n, d) the weight of the next node
+
+
 def depths(elapsed: Tensor, sequence: Tensor, support: float) -> Tensor:
     """(n,) how many earlier events of its own sequence lie within the support of each event.
 
-    Rounding may add one that lies just outside; `build` gives it no weight.
+    Rounding may add one that lies just outside; `pairs` gives it no weight.
     """
     if len(elapsed) == 0:
         return torch.zeros_like(sequence)
@@ -57,21 +67,27 @@ def depths(elapsed: Tensor, sequence: Tensor, support: float) -> Tensor:
     return torch.arange(len(line), device=line.device) - torch.searchsorted(line, line - reach)
 
 
-def build(
-    events: Events,
-    rows: Tensor,
-    baseline: LinearAxis,
-    trigger: LinearAxis,
-    sources: int,
-    dtype: torch.dtype,
+def tile(
+    events: Events, rows: Tensor, baseline: LinearAxis, dtype: torch.dtype
 ) -> tuple[Design, Tensor]:
-    """W for the events at `rows`, and the (T, R) event of each row."""
-    group, event, padding = _tile(events, rows)
+    """W for the events at `rows`, as yet with no lags, and the (T, R) event of each row."""
+    group, event, padding = _pack(events, rows)
     cell, fraction = baseline.locate(events.clock[event])
     right = fraction.masked_fill(padding, 0).to(dtype)
     left = (1 - fraction).masked_fill(padding, 0).to(dtype)
+    return Design(group, cell, left, right, left.new_zeros(*event.shape, 0), padding), event
+
+
+def pairs(
+    events: Events,
+    event: Tensor,
+    padding: Tensor,
+    trigger: LinearAxis,
+    sources: int,
+    dtype: torch.dtype,
+) -> Iterator[Pairs]:
+    """Each of the (T, R) `event` with the earlier ones within its support."""
     flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
-    lags = left.new_zeros(len(flat), sources * trigger.nodes)
     for chunk, deepest in _chunks(depth):
         back = torch.arange(deepest, device=flat.device)
         parents = (flat[chunk, None] - 1 - back).clamp_(min=0)
@@ -85,13 +101,19 @@ def build(
         if isinstance(stretch, Tensor):
             weight = torch.where(linked, stretch, 0).to(dtype)
         upper = weight * share.to(dtype)
-        lags[chunk].scatter_add_(1, column, weight - upper)
-        lags[chunk, 1:].scatter_add_(1, column, upper)
-    lags = lags.view(*event.shape, lags.shape[-1])
-    return Design(group, cell, left, right, lags, padding), event
+        yield Pairs(chunk, parents, column, weight - upper, upper)
 
 
-def _tile(events: Events, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def with_lags(design: Design, chunks: Iterable[Pairs], width: int) -> Design:
+    """`design` with its `width` columns for the triggers."""
+    lags = design.left.new_zeros(design.left.numel(), width)
+    for chunk in chunks:
+        lags[chunk.rows].scatter_add_(1, chunk.column, chunk.lower)
+        lags[chunk.rows, 1:].scatter_add_(1, chunk.column, chunk.upper)
+    return design._replace(lags=lags.view(*design.left.shape, width))
+
+
+def _pack(events: Events, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Pack rows by group and, within a group, by depth, so that a chunk holds few idle pairs."""
     key = events.group[rows] * (len(events.depth) + 1) + events.depth[rows]
     rows = rows[key.argsort(stable=True)]

@@ -1,16 +1,20 @@
-"""How sequences meet a model: their clock, their groups, their exposure and their W."""
+"""How sequences meet a model: its curves and groups, their clock, and their pieces."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.covariates import Stretches, stretches
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK, LinearAxis
-from torch_sgphp.nn.design import Design, Events, build, depths
+from torch_sgphp.nn.design import Events, depths
+from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
 
+BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
 PIECE_VALUES = 1 << 25  # entries of W in one piece
 
 
@@ -31,19 +35,74 @@ class Layout:
     trigger: LinearAxis
     types: int
     models: int
+    effects: tuple[Effect, ...] = ()
 
     @property
     def groups(self) -> int:
         return self.models * self.types
 
     @property
-    def nodes(self) -> int:
-        return self.baseline.nodes + self.types * self.trigger.nodes
+    def axes(self) -> list[LinearAxis]:
+        """That of each curve: the baseline, the trigger, and then the effects."""
+        return [self.baseline, self.trigger, *(effect.axis for effect in self.effects)]
 
-    def join(self, baseline: Tensor, trigger: Tensor) -> Tensor:
-        """(B, G) rates in the data's time unit, from the node values of the two rates."""
-        parts = (baseline / self.baseline.length, trigger / self.trigger.length)
-        return torch.cat([part.reshape(self.groups, -1) for part in parts], 1)
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """(C, G) for each curve: a group has one of each, but a trigger for each source."""
+        return [(self.types if i == TRIGGER else 1, a.nodes) for i, a in enumerate(self.axes)]
+
+    @property
+    def nodes(self) -> int:
+        return sum(count * nodes for count, nodes in self.shapes)
+
+    def effects_on(self, product: int) -> dict[int, Effect]:
+        """Those that multiply `BASELINE` or `TRIGGER`, by their index among the curves."""
+        kind = (BaselineEffect, TriggerEffect)[product]
+        return {i: effect for i, effect in enumerate(self.effects, 2) if isinstance(effect, kind)}
+
+    @property
+    def products(self) -> list[list[int]]:
+        """The curves that multiply each other. The intensity is the sum of these products."""
+        return [[first, *self.effects_on(first)] for first in (BASELINE, TRIGGER)]
+
+    def join(self, *values: Tensor) -> Tensor:
+        """(B, nodes) rates in the data's time unit, from the node values of every curve."""
+        pairs = zip(values, self.axes, strict=True)
+        return torch.cat([(v / axis.length).reshape(self.groups, -1) for v, axis in pairs], 1)
+
+    def split(self, rates: Tensor) -> list[Tensor]:
+        """The (B, C, G) node values of each curve, from (B, nodes) `rates`."""
+        parts = zip(self.blocks(rates), self.axes, strict=True)
+        return [part * axis.length for part, axis in parts]
+
+    def blocks(self, nodes: Tensor) -> list[Tensor]:
+        """(B, nodes) as one (B, C, G) view for each curve."""
+        shapes = self.shapes
+        parts = nodes.split([count * size for count, size in shapes], 1)
+        return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def stretches(
+        self, data: EventSequences, low: Tensor, high: Tensor
+    ) -> tuple[Stretches, Tensor]:
+        """Cut each sequence, from `low` to `high`, where an effect of the baseline changes.
+
+        Returns:
+            The Q stretches, and their (E, Q) positions on the axes of those effects.
+        """
+        effects = [e for e in self.effects if isinstance(e, BaselineEffect)]
+        steps = {effect.name: effect.read(data, low, high) for effect in effects}
+        found = stretches(dataclasses.replace(data, covariates=steps), list(steps), low, high)
+        positions = found.start.new_zeros(len(effects), len(found.start))
+        lasting = found.end > found.start
+        for position, effect in zip(positions, effects, strict=True):
+            values = found.values[effect.name][lasting]
+            position[lasting] = effect.position(values, found.categories[effect.name])
+        return found, positions
+
+    def parent_positions(self, data: EventSequences) -> Tensor:
+        """(E, N) where each event lies on the axis of each effect of the trigger."""
+        found = [e.position(*e.read(data)) for e in self.effects if isinstance(e, TriggerEffect)]
+        return torch.stack(found) if found else data.times.new_zeros(0, data.num_events)
 
     def zero(self, data: EventSequences) -> Tensor:
         """(S,) the time at which the baseline's clock reads 0."""
@@ -81,6 +140,21 @@ class Layout:
             return torch.zeros_like(data.rows[part])
         return data.types[part]
 
+    @property
+    def width(self) -> int:
+        """The dense columns of W: all but the baseline's."""
+        return self.nodes - self.baseline.nodes
+
+    def entries(self, data: EventSequences) -> int:
+        """About the most that an event adds, on average, to the entries of `nn/parents.py`."""
+        if not (effects := self.effects_on(TRIGGER).values()) or not data.num_events:
+            return 0
+        sequence = data.sequence_index
+        depth = depths(data.times - data.start[sequence], sequence, self.trigger.length)
+        merged = self.types * self.trigger.nodes * math.prod(e.axis.nodes for e in effects)
+        each = (depth * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
+        return int((each * data.scored).mean()) + 1
+
     def pieces(
         self,
         data: EventSequences,
@@ -95,7 +169,7 @@ class Layout:
         With `whole`, cuts move on to the next sequence's start, and each sequence, even an empty
         one, lies in exactly one piece.
         """
-        size = size or max(1, PIECE_VALUES // (self.types * self.trigger.nodes))
+        size = size or max(1, PIECE_VALUES // (self.width + self.entries(data)))
         begin, end = (data.num_events * r // ranks for r in (rank, rank + 1))
         count = max(1, -((begin - end) // size))
         offsets = data.offsets.cpu()
@@ -136,30 +210,7 @@ class Layout:
     def group_of(self, sequence: Tensor, types: Tensor) -> Tensor:
         return types if self.models == 1 else sequence * self.types + types
 
-    def own_rows(self, events: Events, piece: Piece) -> Tensor:
-        """Which of `events` belong to the piece itself."""
-        count = len(events.times)
-        return torch.arange(count - (piece.hi - piece.lo), count, device=events.times.device)
-
-    def design(self, events: Events, rows: Tensor, dtype: torch.dtype) -> tuple[Design, Tensor]:
-        return build(events, rows, self.baseline, self.trigger, self.types, dtype)
-
-    def baseline_exposure(self, data: EventSequences, group: Tensor, groups: int) -> Tensor:
-        """(groups, G) how long the sequences of each group observe each node."""
-        zero = self.zero(data)
-        until_end, until_start = (
-            self.baseline.exposure(edge - zero, group, groups) for edge in (data.end, data.start)
-        )
-        return (until_end - until_start).clamp(min=0)
-
-    def trigger_exposure(self, data: EventSequences, *, truncated: bool) -> Tensor:
-        """(models, types, G) how many events of each source have each lag left in their window.
-
-        Without `truncated`, every event has the whole support, as in Eq. 3.
-        """
-        sequence = data.sequence_index
-        left = data.end[sequence] - data.times
-        if not truncated:
-            left = torch.full_like(left, self.trigger.length)
-        group = self.group_of(sequence, self.types_of(data))
-        return self.trigger.exposure(left, group, self.groups).view(self.models, self.types, -1)
+    def targets(self, sequence: Tensor) -> Tensor:
+        """(n, K) the group of each type, in each of n sequences."""
+        types = torch.arange(self.types, device=sequence.device)
+        return (sequence % self.models * self.types)[:, None] + types

@@ -1,61 +1,87 @@
-"""The exact log-likelihood (Eq. 2) of given node values."""
+"""The exact log-likelihood (Eq. 2) of given rates."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.branching import Branching
-from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn import spans
+from torch_sgphp.nn.intensity import Intensity, Rows, build_rows, scored_rows
+from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.levels import integrate_levels
 
 
 class Score(NamedTuple):
     log_likelihood: Tensor  # (S,)
-    background_probability: Tensor  # (N,)
+    background_probability: Tensor  # (N,) NaN, without levels, for an event that is not scored
+
+
+class Scorer:
+    """Scores data that lies on the device of the rates, which are as from `Layout.join`.
+
+    Args:
+        levels: the model has levels, of which history tells too.
+        keep: build W once, for data that is scored again and again.
+    """
+
+    def __init__(
+        self, layout: Layout, data: EventSequences, *, levels: bool = False, keep: bool = False
+    ) -> None:
+        self.layout, self.data = layout, data
+        self.seen = data.scored_from(None) if levels else data
+        self.readings = spans.read(layout, data)
+        self._seen = self.readings if self.seen.cut is data.cut else spans.read(layout, self.seen)
+        self._kept = list(self._rows()) if keep else None
+
+    def _rows(self) -> Iterator[Rows]:
+        layout, scored = self.layout, self.seen.scored
+        for piece in layout.pieces(self.data):
+            events = layout.events(self.data, piece, self.data.device)
+            rows = scored_rows(piece, events, scored)
+            yield build_rows(layout, events, rows, piece, self._seen, torch.float64)
+
+    def parts(self, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """(N,) each: the background and the triggered intensity of each event's own type.
+
+        Without levels, both are zero for events that are not scored.
+        """
+        parts = rates.new_zeros(2, self.data.num_events)
+        pieces: Iterable[Rows] = self._kept or self._rows()
+        for rows in pieces:
+            found, real = Intensity(self.layout, rows, rates), ~rows.design.padding
+            parts[:, rows.event[real]] = torch.stack([found.background, found.triggered])[:, real]
+        return parts[0], parts[1]
+
+    def score(self, rates: Tensor, concentration: Tensor | None = None) -> Score:
+        """With levels, whose k is the (K,) `concentration`, it is p(all) / p(history)."""
+        layout, data, values = self.layout, self.data, self.layout.split(rates)
+        if not len(data):
+            return Score(rates.new_zeros(0), rates.new_zeros(0))
+
+        def integral(product: int, readings: spans.Readings) -> Tensor:
+            found = spans.Integrals(layout, product, readings.spans[product], values)
+            return found.per_sequence(0, len(data))
+
+        background, triggered = self.parts(rates)
+        expected = integral(BASELINE, self.readings)
+        offspring = integral(TRIGGER, self.readings).sum(1)
+        sequence, scored = data.sequence_index, data.scored
+        if concentration is None:
+            intensity = background + triggered
+            total = (-expected.sum(1)).index_add(0, sequence, intensity.log().where(scored, 0.0))
+            return Score(total - offspring, background / intensity)
+        unit, k = sequence * layout.types + layout.types_of(data), concentration.repeat(len(data))
+        whole = integral(BASELINE, self._seen).view(-1)
+        total, probability = integrate_levels(background, triggered, unit, whole, k)
+        if data.cut is not None:
+            history = (part[~scored] for part in (background, triggered, unit))
+            before = (whole - expected.view(-1)).clamp(min=0)
+            total = total - integrate_levels(*history, before, k)[0]  # type: ignore[call-arg]
+        return Score(total.view_as(expected).sum(1) - offspring, probability)
 
 
 def intensity_parts(layout: Layout, data: EventSequences, rates: Tensor) -> tuple[Tensor, Tensor]:
-    """(N,) each: mu(t_i), and the sum of phi(t_i - t_j), for each event's own type."""
-    parts = rates.new_zeros(2, data.num_events)
-    for piece in layout.pieces(data):
-        events = layout.events(data, piece, rates.device)
-        design, event = layout.design(events, layout.own_rows(events, piece), rates.dtype)
-        real = ~design.padding
-        index = event[real] + piece.hi - len(events.times)
-        parts[:, index] = torch.stack(Branching().split(design, rates))[:, real]
-    return parts[0], parts[1]
-
-
-def score(
-    layout: Layout,
-    data: EventSequences,
-    baseline: Tensor,
-    trigger: Tensor,
-    concentration: Tensor | None,
-) -> Score:
-    """Score data that lies on the device of the node values, which are float64.
-
-    Args:
-        baseline: (models, K, G).
-        trigger: (models, target, source, G).
-        concentration: (K,) the levels' k, or None without levels.
-    """
-    if not len(data):
-        return Score(baseline.new_zeros(0), baseline.new_zeros(0))
-    background, triggered = intensity_parts(layout, data, layout.join(baseline, trigger))
-    sequence, types = data.sequence_index, layout.types_of(data)
-    each = torch.arange(len(data), device=data.device)
-    expected = (layout.baseline_exposure(data, each, len(data))[:, None] * baseline).sum(-1)
-    unit = sequence * layout.types + types
-    left = layout.trigger.exposure(data.end[sequence] - data.times, unit, expected.numel())
-    offspring = (left.view(*expected.shape, -1) * trigger.sum(1)).sum((1, 2))
-    if concentration is None:
-        intensity = background + triggered
-        total = (-expected.sum(1)).index_add(0, sequence, intensity.log())
-        return Score(total - offspring, background / intensity)
-    total, probability = integrate_levels(
-        background, triggered, unit, expected.view(-1), concentration.repeat(len(data))
-    )
-    return Score(total.view_as(expected).sum(1) - offspring, probability)
+    """`Scorer.parts`, for data that is scored once."""
+    return Scorer(layout, data).parts(rates)

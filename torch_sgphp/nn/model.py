@@ -1,18 +1,23 @@
 """The sigmoid-GP Hawkes process."""
 
+import copy
 import dataclasses
 import math
 import os
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torch_sgphp.data.covariates import stretches
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn import likelihood, storage
 from torch_sgphp.nn.branching import Branching
-from torch_sgphp.nn.checks import at_least
+from torch_sgphp.nn.checks import at_least, names
 from torch_sgphp.nn.covariances import Covariance
+from torch_sgphp.nn.effects.base import BaselineEffect, Effects, TriggerEffect
+from torch_sgphp.nn.effects.distribution import MarkDistribution
 from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.levels import GammaLevels
 from torch_sgphp.nn.prior import GP
@@ -33,6 +38,8 @@ class Draws(NamedTuple):
 class SGPHP(nn.Module):
     """intensity(t) = mu(t) + sum over t_j < t of phi(t - t_j), both sigmoid-GP rates (Eq. 1).
 
+    Effects multiply them: mu(t) by s(x(t)) for each covariate, and phi by k(mark_j) for each mark.
+
     Args:
         window: T. The baseline is a function of the time since a sequence's origin, up to this.
         support: T_phi, the longest lag at which an event excites; "auto" leaves it to `fit`.
@@ -46,6 +53,12 @@ class SGPHP(nn.Module):
         baseline: a `GP` of what to fix by hand, or "constant" in place of `window`.
         trigger: likewise a `GP`.
         preset: "paper" for the algorithms as printed.
+        covariates: the names of those that multiply the baseline: columns that the data got from
+            `with_covariates`, "weekday" or "month".
+        marks: the names of those that scale an event's offspring.
+
+    Attributes:
+        effects: the curve of each covariate and mark, by its name. Each has a mean of 1.
     """
 
     def __init__(
@@ -63,6 +76,8 @@ class SGPHP(nn.Module):
         baseline: GP | Literal["constant"] | None = None,
         trigger: GP | None = None,
         preset: str | None = None,
+        covariates: Sequence[str] = (),
+        marks: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.settings = settings = Settings(
@@ -78,6 +93,8 @@ class SGPHP(nn.Module):
             baseline=GP() if baseline is None else baseline,
             trigger=GP() if trigger is None else trigger,
             preset=preset,
+            covariates=names("covariates", covariates),
+            marks=names("marks", marks),
         )
         self.support: float | None = None if settings.support == "auto" else settings.support
         self.type_names: tuple[str, ...] | None = None
@@ -90,6 +107,19 @@ class SGPHP(nn.Module):
         self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
         self.branching = Branching()
         self.levels = GammaLevels(types) if levels else None
+        self.effects = Effects()
+        for effect in settings.effects():
+            self.effects.add(effect)
+        self.mark_distribution = MarkDistribution(settings.num_types or 1) if self._marks else None
+
+    @property
+    def curves(self) -> list[SigmoidGPRate]:
+        """The baseline, the trigger, and then the effects."""
+        return [self.baseline, self.trigger, *self.effects.values()]
+
+    @property
+    def _marks(self) -> list[TriggerEffect]:
+        return [effect for effect in self.effects.values() if isinstance(effect, TriggerEffect)]
 
     @property
     def window(self) -> float | None:
@@ -120,7 +150,9 @@ class SGPHP(nn.Module):
         if self.support is None:
             raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
         types, models = self.num_types or 1, math.prod(self.batch_shape)
-        return Layout(self.baseline.axis, self.trigger.axis, types, models)
+        return Layout(
+            self.baseline.axis, self.trigger.axis, types, models, (*self.effects.values(),)
+        )
 
     def set_axes(self, support: float, *, coarse: bool) -> None:
         """Settle what the training data decides: see `Settings.axes`."""
@@ -128,6 +160,24 @@ class SGPHP(nn.Module):
         axes = self.settings.axes(support, coarse=coarse)
         for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
             rate.set_axis(axis)
+
+    def settle_effects(self, data: EventSequences) -> None:
+        """Give each effect its axis, and the marks their distribution, from the training data."""
+        for effect in self.effects.values():
+            if isinstance(effect, BaselineEffect):
+                low, high = data.scored_start, data.end
+                read = dataclasses.replace(
+                    data, covariates={effect.name: effect.read(data, low, high)}
+                )
+                found = stretches(read, [effect.name], low, high)
+                weight = found.end - found.start
+                values = found.values[effect.name][weight > 0]
+                effect.settle(values, weight[weight > 0], found.categories[effect.name])
+            elif isinstance(effect, TriggerEffect):
+                values, categories = effect.read(data)
+                effect.settle(values, data.scored.double(), categories)
+        if self.mark_distribution is not None:
+            self.mark_distribution.settle(self._marks, data)
 
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe, or that it would misread."""
@@ -145,7 +195,8 @@ class SGPHP(nn.Module):
         """(S,) the sum of log intensities less the integral over the window, in nats (Eq. 2).
 
         The rates are the posterior means, and levels are integrated out. In a batch of
-        independent models, model s scores sequence s.
+        independent models, model s scores sequence s. After `scored_from`, it is that of the
+        later part given the earlier.
         """
         return self._score(data).log_likelihood.to(self.baseline.values.dtype)
 
@@ -155,25 +206,26 @@ class SGPHP(nn.Module):
 
     def background_probability(self, data: EventSequences) -> Tensor:
         """(N,) mu(t_i) / intensity(t_i), in the order of `data.times` (Eq. 15)."""
-        return self._score(data).background_probability.to(self.baseline.values.dtype)
+        require_sequences(data)
+        found = self._score(data.scored_from(None)).background_probability
+        return found.to(self.baseline.values.dtype)
 
     def _score(self, data: EventSequences) -> likelihood.Score:
         self.check(data)
-        return likelihood.score(self.layout, data.to(self.device), *self.for_scoring())
+        scorer = likelihood.Scorer(self.layout, data.to(self.device), levels=bool(self.levels))
+        return scorer.score(*self.for_scoring())
 
-    def for_scoring(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        """In float64: baseline (models, K, G), trigger (models, K, K, G), the levels' k (K,)."""
-        layout = self.layout
-        lead = (layout.models, layout.types)
-        return (
-            self.baseline.values.double().reshape(*lead, -1),
-            self.trigger.values.double().reshape(*lead, layout.types, -1),
-            None if self.levels is None else self.levels.concentration.double().view(-1),
-        )
+    def for_scoring(self) -> tuple[Tensor, Tensor | None]:
+        """In float64: the (groups, nodes) rates of `Layout.join`, and the levels' (K,) k."""
+        rates = self.layout.join(*(curve.values.double() for curve in self.curves))
+        return rates, None if self.levels is None else self.levels.concentration.double().view(-1)
 
     def branching_matrix(self) -> Tensor:
-        """(*batch_shape, target, source) how many events of each type one event triggers."""
-        return self._matrix(self.trigger.values)
+        """(*batch_shape, target, source) how many events of each type one event triggers.
+
+        With marks, it is the mean over those of the training events of the source's type.
+        """
+        return self._matrix(self.trigger.values, [effect.values for effect in self._marks])
 
     def branching_ratio(self) -> Tensor:
         """(*batch_shape) the integral of phi; with types, the matrix's spectral radius."""
@@ -194,16 +246,26 @@ class SGPHP(nn.Module):
         trigger = self.trigger
         trigger.require_posterior()
         if len(trigger.samples):
-            return self._matrix(trigger.samples)
+            return self._matrix(trigger.samples, [effect.samples for effect in self._marks])
         along = trigger.axis.total(trigger.loadings.mT)
+        if marks := self._marks:  # The matrix is linear in each curve.
+            values = [effect.values for effect in marks]
+            along = self._matrix(trigger.loadings.movedim(-1, 0), values)
+            for index, effect in enumerate(marks):
+                moved = [*values[:index], effect.loadings.movedim(-1, 0), *values[index + 1 :]]
+                along = along + self._matrix(trigger.values, moved)
+            along = along.movedim(0, -1)
         # One ratio is cheap to draw; a matrix needs its eigenvalues each time.
         count = _INTERVAL_DRAWS // 2 if self.layout.types > 1 else 2 * _INTERVAL_DRAWS
         change = shifts(along, self._noise(count, seed=0))
         matrix = self.branching_matrix()
         return matrix + torch.cat([change, -change]).view(-1, *matrix.shape)
 
-    def _matrix(self, values: Tensor) -> Tensor:
-        total = self.trigger.axis.total(values)
+    def _matrix(self, trigger: Tensor, marks: list[Tensor]) -> Tensor:
+        total = self.trigger.axis.total(trigger)
+        if self.mark_distribution is not None:
+            weight = self.mark_distribution.mean_weight(self._marks, marks)
+            total = total * (weight if self.num_types else weight[..., 0])
         return total if self.num_types else total[..., None, None]
 
     def cautions(self) -> list[str]:
@@ -228,15 +290,19 @@ class SGPHP(nn.Module):
 
     def draw(self, count: int, *, seed: int = 0) -> Draws:
         """Draw mu and phi together from the calibrated posterior."""
+        return Draws(*self.draw_curves(count, seed=seed)[:2])
+
+    def draw_curves(self, count: int, *, seed: int = 0) -> list[Tensor]:
+        """(count, *batch_shape, G) joint posterior draws of the node values of each of `curves`."""
         at_least("count", count, 1)
         self.trigger.require_posterior()
         if stored := len(self.trigger.samples):
             generator = torch.Generator().manual_seed(int(seed))
             order = torch.randperm(stored, generator=generator, device="cpu")
             picked = order.repeat(-(-count // stored))[:count].to(self.device)
-            return Draws(self.baseline.samples[picked], self.trigger.samples[picked])
+            return [curve.samples[picked] for curve in self.curves]
         noise = self._noise(count, seed)
-        return Draws(self.baseline.displaced(noise), self.trigger.displaced(noise))
+        return [curve.displaced(noise) for curve in self.curves]
 
     def _noise(self, count: int, seed: int) -> Tensor:
         """(groups, P, count), drawn on the CPU so that a seed means the same on every device."""
@@ -245,13 +311,14 @@ class SGPHP(nn.Module):
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
 
     def average(self) -> "SGPHP":
-        """One model whose mu and phi are the means over this batch of independent models."""
+        """One model whose curves are the means over this batch of independent models."""
         if not self.batch_shape:
             raise ValueError("average() needs a batch of models, but batch_shape is ()")
         merged = SGPHP(**vars(dataclasses.replace(self.settings, batch_shape=())))
         merged.to(self.baseline.values).set_extra_state(self.get_extra_state())
-        rates = (self.baseline, self.trigger), (merged.baseline, merged.trigger)
-        for source, target, draws in zip(*rates, self.draw(_INTERVAL_DRAWS), strict=True):
+        merged.mark_distribution = copy.deepcopy(self.mark_distribution)
+        drawn = self.draw_curves(_INTERVAL_DRAWS)
+        for source, target, draws in zip(self.curves, merged.curves, drawn, strict=True):
             target.assign_average(source, draws)
         return merged
 

@@ -97,7 +97,7 @@ class SigmoidGPRate(nn.Module):
 
     def forward(self, x: Any) -> Tensor:
         """(*batch_shape, *x.shape) the posterior mean at x."""
-        return self.axis.interpolate(self.values, self._points(x))
+        return self._at_points(self.values, x)
 
     def integral(self, x: Any) -> Tensor:
         """(*batch_shape, *x.shape) the integral of the posterior mean from 0 to x."""
@@ -111,7 +111,7 @@ class SigmoidGPRate(nn.Module):
         reach = torch.special.ndtri(self.values.new_tensor(tails(level)[1]))
         change = reach * self.loadings.norm(dim=-1)
         ends = torch.stack([(self.values - change).clamp(min=0), self.values + change])
-        low, high = self.axis.interpolate(ends, self._points(x))
+        low, high = self._at_points(ends, x)
         return low, high
 
     def displaced(self, noise: Tensor) -> Tensor:
@@ -186,11 +186,21 @@ class SigmoidGPRate(nn.Module):
         return Factors(basis, read("mean"), read("root"), read("shape"), read("rate"))
 
     def assign(
-        self, factors: Factors, *, point: bool = False, loadings: Tensor | None = None
+        self,
+        factors: Factors,
+        *,
+        point: bool = False,
+        loadings: Tensor | None = None,
+        values: Tensor | None = None,
     ) -> None:
-        """Store factors whose leading dimensions flatten to those of `batch_shape`."""
-        stored = _flatten(factors)
-        stored["values"] = self.gp.posterior_mean(self.gp.moments(factors, point=point))
+        """Store factors whose leading dimensions flatten to those of `batch_shape`.
+
+        Args:
+            values: the curve at the nodes, if it is known or is not the factors' own.
+        """
+        if values is None:
+            values = self.gp.posterior_mean(self.gp.moments(factors, point=point))
+        stored = _flatten(factors) | {"values": values}
         stored["loadings"] = stored["values"][..., None][..., :0] if loadings is None else loadings
         for name, value in stored.items():
             shape = self.batch_shape + value.shape[factors.shape.dim() :]
@@ -211,13 +221,20 @@ class SigmoidGPRate(nn.Module):
         self.num_inducing = batch.num_inducing.amax(0)
         self.mean = self.mean[..., :0]  # a mean of sigmoid GPs is none itself
 
+    def trend_basis(self) -> Tensor | None:
+        """See `Effect.trend_basis`. A rate has no trend."""
+        return None
+
     def require_posterior(self) -> None:
         if not len(self.samples) and not self.loadings.shape[-1]:
             raise ValueError("the model has no posterior yet: call fit(model, data) first")
 
     def _band(self, draws: Tensor, x: Any, level: float) -> tuple[Tensor, Tensor]:
-        low, high = (self.axis.interpolate(q, self._points(x)) for q in central(draws, level))
+        low, high = (self._at_points(q, x) for q in central(draws, level))
         return low, high
+
+    def _at_points(self, values: Tensor, x: Any) -> Tensor:
+        return self.axis.interpolate(values, self._points(x))
 
     def _points(self, x: Any) -> Tensor:
         x = x if isinstance(x, Tensor) else np.array(x, dtype=np.float64, order="C")

@@ -4,10 +4,14 @@ import dataclasses
 from typing import Any, Literal
 
 from torch_sgphp.nn.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
-from torch_sgphp.nn.checks import at_least, one_of, positive
+from torch_sgphp.nn.checks import at_least, names, one_of, positive
 from torch_sgphp.nn.covariances import Covariance, Matern32, Matern52, SquaredExponential
+from torch_sgphp.nn.effects.base import Effect
+from torch_sgphp.nn.effects.covariate import Covariate
+from torch_sgphp.nn.effects.mark import Mark
 from torch_sgphp.nn.prior import GP
 
+EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names them
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
 _LAG_FLOOR = 1e-5
 
@@ -28,6 +32,8 @@ class Settings:
     baseline: GP | Literal["constant"] = dataclasses.field(default_factory=GP)
     trigger: GP = dataclasses.field(default_factory=GP)
     preset: str | None = None
+    covariates: tuple[str, ...] = ()
+    marks: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("window", "period", "lag_floor"):
@@ -50,6 +56,8 @@ class Settings:
             raise ValueError(f'baseline must be a GP or "constant", got {self.baseline!r}')
         if not isinstance(self.trigger, GP):
             raise ValueError(f"trigger must be a GP, got {self.trigger!r}")
+        for name in EFFECTS:
+            setattr(self, name, names(name, getattr(self, name)))
         self._check_combination()
 
     def _check_combination(self) -> None:
@@ -61,6 +69,11 @@ class Settings:
             )
         if self.lag_floor is not None and self.lag_scale != "log":
             raise ValueError('lag_floor needs lag_scale="log"')
+        effects = [name for kind in EFFECTS for name in getattr(self, kind)]
+        if twice := [name for name in effects if effects.count(name) > 1]:
+            raise ValueError(
+                f"marks and covariates must have distinct names, got {twice[0]!r} twice"
+            )
         gibbs = self.inference == "gibbs"
         refused = {
             "levels=True with batch_shape: one sequence cannot show how levels spread": (
@@ -68,6 +81,7 @@ class Settings:
             ),
             'levels=True with inference="gibbs": use "mean_field" or "em"': self.levels and gibbs,
             'levels=True with preset="paper": the paper has no levels': self.levels and self.preset,
+            'marks or covariates with preset="paper": the paper has none': effects and self.preset,
             'preset="paper" with inference="gibbs": the paper has no sampler': (
                 self.preset and gibbs
             ),
@@ -75,6 +89,11 @@ class Settings:
         for reason, applies in refused.items():
             if applies:
                 raise ValueError(f"cannot combine {reason}")
+
+    def effects(self) -> list[Effect]:
+        """New effects, one for each group of the model."""
+        shape = (*self.batch_shape, *([self.num_types] if self.num_types else []))
+        return [kind(name, shape) for key, kind in EFFECTS.items() for name in getattr(self, key)]
 
     def priors(self) -> tuple[GP, GP]:
         """The baseline's and the trigger's prior, with the preset filled in."""
@@ -119,7 +138,7 @@ class Settings:
 
     def to_plain(self) -> dict[str, Any]:
         """Only numbers, strings, lists and dicts. A covariance is stored as its class name."""
-        plain = vars(self) | {"batch_shape": list(self.batch_shape)}
+        plain = vars(self) | {key: list(getattr(self, key)) for key in ("batch_shape", *EFFECTS)}
         for name, gp in plain.items():
             if isinstance(gp, GP):
                 plain[name] = vars(gp) | {"covariance": type(gp.covariance).__name__}

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-FORMAT, VERSION = "torch_sgphp.model", 1
+FORMAT, VERSION = "torch_sgphp.model", 2  # version 1 has no effects, and reads as it is
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
@@ -35,9 +35,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             ) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not a torch_sgphp model: it was not written by model.save")
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {content.get('version')!r} and this release reads "
-            f"version {VERSION}: upgrade torch_sgphp"
+            f"versions up to {VERSION}: upgrade torch_sgphp"
         )
     return content

@@ -15,7 +15,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import Report, conclude, prepare
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.plan import Batch
+from torch_sgphp.inference.passes.plan import CachedPiece
 from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import SGPHP, require_sequences
@@ -119,7 +119,7 @@ class SGPHPModule(LightningModule):
         self.report: Report | None = None
         self.fitter: Fitter | None = None
         self.published = False
-        self._batches: list[Batch] = []
+        self._pieces: list[CachedPiece] = []
         self._notes: list[str] = []
         self._restored: dict[str, Any] | None = None
 
@@ -162,7 +162,7 @@ class SGPHPModule(LightningModule):
         self.fitter = fitter = Fitter(model, data.train, self.options)
         if self._restored is not None:
             fitter.load_state_dict(self._restored)
-        self._batches = fitter.plan.batches(rank=self.global_rank, ranks=self.trainer.world_size)
+        self._pieces = fitter.plan.pieces(rank=self.global_rank, ranks=self.trainer.world_size)
         self.report, self._restored, self.published = None, None, False
 
     def training_step(self, batch: Pass) -> None:
@@ -171,7 +171,7 @@ class SGPHPModule(LightningModule):
         # EM first learns its hyperparameters on the ELBO, in a stage of its own.
         tag = "LogPosterior" if fitter.objective.point else "ELBO"
         if not fitter.done:
-            for part in self._batches:
+            for part in self._pieces:
                 fitter.observe(part)
             fitter.step(self._sum if self.trainer.world_size > 1 else None)
         self.optimizers().step()  # type: ignore[union-attr]
@@ -198,7 +198,7 @@ class SGPHPModule(LightningModule):
 
     def on_train_end(self) -> None:
         assert self.fitter is not None
-        self._batches = []
+        self._pieces = []
         self.report = conclude(self.fitter, self._notes, self._sample)
         if self.trainer.is_global_zero:
             for note in self.report.warnings:
@@ -224,11 +224,10 @@ class SGPHPModule(LightningModule):
     def _sample(self) -> gibbs.Mixing:
         """Gibbs sampling, which starts from the mean-field fit."""
         model, options, data = self.model, self.options, self.data
+        assert self.fitter is not None
         sweeps = options.warmup + options.draws
         with tqdm(desc="sample", total=sweeps, disable=None, leave=False) as bar:
-            mixing = gibbs.sample(
-                model, data.train, seed=self.seed, options=options, after_sweep=bar.update
-            )
+            mixing = gibbs.sample(self.fitter, seed=self.seed, after_sweep=bar.update)
         values = {"RHat": mixing.r_hat, "EffectiveSampleSize": mixing.effective_sample_size}
         values |= metrics.branching(average := metrics.pooled(model))
         if data.test is not None:

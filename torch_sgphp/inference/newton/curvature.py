@@ -1,16 +1,47 @@
 """H = W^T diag(intensity^-2) W, the information about the node values, kept up cheaply.
 
-H is estimated from a sample of the events, on a few passes only. The exact H satisfies
-H @ values = gradient, and every pass gives the exact gradient, which serves to correct it.
+H is measured on a few passes only, and often from a sample of the events. In between it follows
+the gradient, which every pass gives exactly: H / (gradient gradient^T) hardly moves.
 """
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.inference.newton.blocks import join
-from torch_sgphp.inference.state import State
-from torch_sgphp.nn.layout import Layout
+from torch_sgphp.inference.objective import Objective
+from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.state import State, tree_map
 from torch_sgphp.nn.linalg import matvec
+
+_MEASURE_AT = (3, 10)  # steps; and at even intervals from the first
+_INTERVAL, _PLAIN_INTERVAL = 30, 200
+
+
+class Curvature:
+    """Holds `relative`, the (B, nodes, nodes) H / (gradient gradient^T)."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, nodes = plan, plan.layout.nodes
+        self.relative = plan.events.new_zeros(len(plan.events), nodes, nodes, dtype=torch.float64)
+
+    def is_due(self, steps: int, *, accelerated: bool) -> bool:
+        """H rests on the intensities alone, which settle long before the curves."""
+        return steps in _MEASURE_AT or steps % (_INTERVAL if accelerated else _PLAIN_INTERVAL) == 0
+
+    def update(self, measured: Tensor, objective: Objective, state: State, which: Tensor) -> None:
+        """Take over, for the groups in the (B,) mask, what a pass at `state` measured."""
+        index = which.nonzero()[:, 0]
+        measured = scaled(measured, objective.scale(state))
+        if len(index) < len(which):
+            measured, state = tree_map(lambda v: v.index_select(0, index), (measured, state))
+        if not self.plan.moving:
+            _fill_unsampled(measured, state)
+        self.relative.index_copy_(0, index, relative_to(measured, state))
+
+    def at(self, state: State, index: Tensor | None = None) -> Tensor:
+        """(B, nodes, nodes) H at `state`, which holds all groups or those at `index`."""
+        relative = self.relative.clone() if index is None else self.relative.index_select(0, index)
+        return scaled(relative, node_gradient(state))
 
 
 def node_values(state: State) -> Tensor:
@@ -21,36 +52,19 @@ def node_gradient(state: State) -> Tensor:
     return join([term.gradient for term in state.terms])
 
 
-def node_scale(layout: Layout, like: Tensor) -> Tensor:
-    """(nodes,) the rate, in the data's time unit, of a node value of 1."""
-    baseline = like.new_ones(layout.groups, layout.baseline.nodes)
-    trigger = like.new_ones(layout.groups, layout.types, layout.trigger.nodes)
-    return layout.join(baseline, trigger)[0]
+def relative_to(curvature: Tensor, state: State) -> Tensor:
+    """H / (gradient gradient^T), in place."""
+    gradient = node_gradient(state)
+    return scaled(curvature, torch.where(gradient > 0, 1 / gradient, 0.0))
 
 
-def in_node_units(measured: Tensor, layout: Layout) -> Tensor:
-    """A pass measures H for rates in the data's time unit; convert it, in place."""
-    scale = node_scale(layout, measured)
-    return measured.mul_(scale[:, None] * scale)
+def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
+    """diag(scale) matrix diag(scale), in place."""
+    return matrix.mul_(scale[:, None]).mul_(scale[:, :, None])
 
 
-def mend(curvature: Tensor, state: State) -> None:
-    """Make up, in place, for nodes that the sample missed: they would draw a wild step."""
+def _fill_unsampled(curvature: Tensor, state: State) -> None:
+    """Make up, in place, for nodes that the sample missed. The exact H @ values is the gradient."""
     values = node_values(state)
     missing = node_gradient(state) / 2 - matvec(curvature, values)
     curvature.diagonal(dim1=1, dim2=2).add_(missing.clamp(min=0) / values.clamp(min=1e-30))
-
-
-def relative(curvature: Tensor, state: State) -> Tensor:
-    """H / (gradient gradient^T), in place. This hardly moves when the intensities do."""
-    gradient = node_gradient(state)
-    return _scaled(curvature, torch.where(gradient > 0, 1 / gradient, 0.0))
-
-
-def absolute(relative_curvature: Tensor, state: State) -> Tensor:
-    """H at `state`, in place, from `relative` at an earlier one."""
-    return _scaled(relative_curvature, node_gradient(state))
-
-
-def _scaled(matrix: Tensor, scale: Tensor) -> Tensor:
-    return matrix.mul_(scale[:, None]).mul_(scale[:, :, None])

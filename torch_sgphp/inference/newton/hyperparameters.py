@@ -22,7 +22,7 @@ from torch_sgphp.nn.linalg import cholesky, gram, identity_like, matvec, solve_l
 from torch_sgphp.nn.rate import SigmoidGPRate
 
 _COARSE = 6  # a scan tries the lengthscales that suit this many points, and each count below
-LADDER = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
+COUNTS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
 _WORTH_GROWING = 0.1  # nats that the GP's residual takes from the ELBO
 _WORTH_JUMPING = 0.5  # nats
 _STENCIL, _RADIUS = 0.002, 0.7  # in the logarithms
@@ -45,9 +45,9 @@ def quadratic(term: Term, local: Local, curvature: Tensor) -> Quadratic:
     """The model for one term, from its (B, C, G, G) diagonal blocks of the curvature."""
     rate = term.moments.event_rate
     by_f = rate * local.sensitivity
-    pulled = matvec(curvature, rate)
-    coupling = by_f * pulled
-    stiffness = (rate * pulled).sum(-1) + local.rho_precision + local.rho_damping
+    product = matvec(curvature, rate)
+    coupling = by_f * product
+    stiffness = (rate * product).sum(-1) + local.rho_precision + local.rho_damping
     share = coupling / stiffness[..., None]
     matrix = (curvature * by_f[..., None]).mul_(by_f[..., None, :])
     matrix.addcmul_(share[..., None], coupling[..., None, :], value=-1)
@@ -61,8 +61,8 @@ def evidence(rate: SigmoidGPRate, model: Quadratic, basis: Basis, log_factors: T
     lengths, features = len(basis.features), basis.features
     features = features.expand(-1, *model.vector.shape, -1)
     wide = features.movedim(0, -2).flatten(-2)
-    pulled = (wide.mT @ model.matrix).unflatten(-2, (lengths, -1)).movedim(-3, 0)
-    both = torch.stack([pulled @ features, gram(features, model.precision)])
+    product = (wide.mT @ model.matrix).unflatten(-2, (lengths, -1)).movedim(-3, 0)
+    both = torch.stack([product @ features, gram(features, model.precision)])
     log_factors = log_factors[:, None, None, None]
     variance = (2 * log_factors).exp()
     fit, spread = cholesky(variance[..., None, None] * both[:, None] + identity_like(both))
@@ -134,11 +134,11 @@ def climb(
     return best_of(stay, Candidate(scores, *tried))
 
 
-def rungs(rate: SigmoidGPRate) -> list[int]:
+def larger_counts(rate: SigmoidGPRate) -> list[int]:
     """The counts that this rate may grow through: the nodes must resolve the inducing points."""
     if rate.prior.num_inducing is not None:
         return []
-    return [count for count in LADDER[1:] if count <= 0.7 * rate.axis.nodes]
+    return [count for count in COUNTS[1:] if count <= 0.7 * rate.axis.nodes]
 
 
 def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor) -> Candidate:
@@ -151,15 +151,15 @@ def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor
     amplitudes = [math.sqrt(rate.prior.variance)] if rate.prior.variance else _SCAN_AMPLITUDES
     log_amplitudes = count.new_tensor(amplitudes).log()
     candidates, most = [Candidate(*(field[None] for field in found))], float(supported.max())
-    for rung in (rung for rung in (_COARSE, LADDER[0], *rungs(rate)) if rung <= most):
-        width = rate.prior.num_inducing or max(rung, LADDER[0])
+    for size in (size for size in (_COARSE, COUNTS[0], *larger_counts(rate)) if size <= most):
+        width = rate.prior.num_inducing or max(size, COUNTS[0])
         zero = count.new_zeros(1, 1, 1)
-        length, points = zero + math.log(1.2 / rung), zero + width
+        length, points = zero + math.log(1.2 / size), zero + width
         basis = rate.gp.basis(zero, length, points, width)
         score = evidence(rate, model, basis, log_amplitudes)[:, 0]
         shorter = length < found.log_lengthscale - 0.3
         larger = log_amplitudes[:, None, None] > found.log_amplitude + 0.5
-        allowed = (rung <= supported) & (shorter | larger)
+        allowed = (size <= supported) & (shorter | larger)
         score = torch.where(allowed, score - _WORTH_JUMPING, -math.inf)
         candidates.append(
             Candidate(score, log_amplitudes[:, None, None], length, points.maximum(count))
@@ -177,9 +177,9 @@ def propose_basis(
     """
     basis = term.factors.basis
     count, width = basis.num_inducing, basis.features.shape[-1]
-    if ladder := rungs(rate):
+    if larger := larger_counts(rate):
         crowded = (model.precision * basis.residual).sum(-1) > 2 * _WORTH_GROWING
-        steps = count.new_tensor([*ladder, ladder[-1]])
+        steps = count.new_tensor([*larger, larger[-1]])
         following = steps[torch.searchsorted(steps[:-1], count.contiguous(), right=True)]
         count = torch.where(crowded, following, count)
         width = max(width, int(count.max()))

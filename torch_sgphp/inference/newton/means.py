@@ -1,9 +1,10 @@
-"""A damped Gauss-Newton step on the means of all rates of a group at once.
+"""A damped Gauss-Newton step on the means of all curves of a group at once.
 
 The closed-form updates crawl where the augmentation is much stiffer than the likelihood: between
 baseline and trigger, and wherever a rate lies far below its bound. This step uses the curvature
 of the unaugmented likelihood instead. It has the same fixed points, and its variances still come
-from the closed form. Its variables, for each rate, are the whitened mean u and rho = E log bound.
+from the closed form. Its variables, for each curve, are the whitened mean u and rho = E log bound,
+and the slope of its trend if it has one.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_sgphp.inference.hyperprior import trend_precision
 from torch_sgphp.inference.newton.blocks import diagonal_blocks, join, project, split
 from torch_sgphp.inference.state import Term
 from torch_sgphp.nn.factors import Basis, Factors, Moments
@@ -47,20 +49,22 @@ def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
         sensitivity=moments.sensitivity,
         by_f=sites.shift - sites.precision * moments.mean,
         by_rho=by_rho,
-        rho_precision=surplus.clamp(min=0) + prior.rate * moments.bound + term.drag,
+        rho_precision=surplus.clamp(min=0) + prior.rate * moments.bound + term.ridge_curvature,
         f_damping=damping[:, None, None] / rate.axis.nodes,
         rho_damping=_RHO_DAMPING * (damping**2 / (damping + _EARLY))[:, None],
     )
 
 
-def jacobian(moments: Moments, basis: Basis) -> Tensor:
-    """(B, C, G, M + 1) d node values / d(u, rho)."""
-    by_u = moments.sensitivity[..., None] * basis.features
-    return moments.event_rate[..., None] * pad(by_u, (0, 1), value=1.0)
+def jacobian(rate: SigmoidGPRate, moments: Moments, basis: Basis) -> Tensor:
+    """(B, C, G, P) d node values / d(u, rho) or, with a trend, d(u, rho, slope)."""
+    logs = pad(moments.sensitivity[..., None] * basis.features, (0, 1), value=1.0)
+    if (trend := rate.trend_basis()) is not None:
+        logs = torch.cat([logs, trend.expand_as(moments.mean)[..., None]], -1)
+    return moments.event_rate[..., None] * logs
 
 
 class Linearised:
-    """One term on a basis that may be new. A step is (B, C, M + 1): the change of u, then rho's."""
+    """One term on a basis that may be new. A step is (B, C, P): the change of u, then rho's."""
 
     def __init__(self, rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> None:
         self.gp, self.term, self.local, self.basis = rate.gp, term, local, basis
@@ -70,7 +74,8 @@ class Linearised:
         )
         # Under new hyperparameters the same u is another f.
         self.drift = matvec(basis.features, self.mean) - term.moments.mean
-        self.jacobian = jacobian(term.moments, basis)
+        self.jacobian = jacobian(rate, term.moments, basis)
+        self.size = basis.features.shape[-1]
 
     def gradient(self) -> Tensor:
         local = self.local
@@ -78,7 +83,7 @@ class Linearised:
         return torch.cat([by_u - self.mean, local.by_rho[..., None]], -1)
 
     def stiffness(self) -> Tensor:
-        """(B, C, M + 1, M + 1) the curvature of the priors and of the damping."""
+        """(B, C, P, P) the curvature of the priors and of the damping."""
         local, features = self.local, self.basis.features
         block = local.f_damping[..., None] * (features.mT @ features)
         block = pad(block + identity_like(block), (0, 1, 0, 1))
@@ -86,7 +91,11 @@ class Linearised:
         return block
 
     def f_change(self, step: Tensor) -> Tensor:
-        return self.drift + matvec(self.basis.features, step[..., :-1])
+        return self.drift + matvec(self.basis.features, step[..., : self.size])
+
+    def log_change(self, step: Tensor) -> Tensor:
+        """(B, C, 1 or G) what a step adds to the log of the node values, apart from f."""
+        return step[..., self.size, None]
 
     def foresee(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What a step does.
@@ -97,8 +106,8 @@ class Linearised:
             (B, C, G) by how much it would miss that aim, faded out where the aim is out of reach.
         """
         local, moments = self.local, self.term.moments
-        change, rho = self.f_change(step), step[..., -1]
-        old, new = self.term.factors.mean, self.mean + step[..., :-1]
+        change, rho = self.f_change(step), step[..., self.size]
+        old, new = self.term.factors.mean, self.mean + step[..., : self.size]
         gain = (
             (local.by_f * change).sum(-1)
             + rho * (local.by_rho - local.rho_precision * rho / 2)
@@ -106,16 +115,16 @@ class Linearised:
         )
         both = torch.stack([moments.mean, moments.mean + change])
         before, after = self.gp.polya_gamma(both, moments.variance).log_sigmoid
-        aim = local.sensitivity * change + rho[..., None]
-        miss = ((rho[..., None] + after - before).expm1() - aim) * (1 - aim.abs()).clamp(min=0)
+        aim = local.sensitivity * change + (shift := self.log_change(step))
+        miss = ((shift + after - before).expm1() - aim) * (1 - aim.abs()).clamp(min=0)
         return gain.sum(1), self.values * aim, self.values * miss
 
-    def factors(self, step: Tensor, *, point: bool) -> Factors:
-        """The factors after a step, with the closed-form covariance at the new means."""
+    def moved(self, step: Tensor, *, point: bool) -> Term:
+        """The term after a step, with the closed-form covariance at the new means."""
         term, old, gp = self.term, self.term.factors, self.gp
         total = term.prior.rate + term.exposure.sum(-1)
         geometric = old.shape if point else old.shape.digamma().exp()
-        log_bound = (geometric / old.rate).log() + step[..., -1]
+        log_bound = (geometric / old.rate).log() + step[..., self.size]
         # shape - exp(digamma(shape)) is all but constant, which inverts the digamma well enough.
         shape = (log_bound.exp() * total + (old.shape - geometric)).clamp(min=SMALLEST_SHAPE)
         f = term.moments.mean + self.f_change(step)
@@ -124,34 +133,71 @@ class Linearised:
         latent = gp.quadrature.rate(log_bound, f, augmented)
         precision = gp.quadrature(latent, augmented.omega, counts, term.exposure).precision
         root = gp.root(self.basis, precision)
-        return Factors(self.basis, self.mean + step[..., :-1], root, shape, total)
+        factors = Factors(self.basis, self.mean + step[..., : self.size], root, shape, total)
+        return term._replace(factors=factors, moments=gp.moments(factors, point=point))
+
+
+class LinearisedWithTrend(Linearised):
+    """A step has one more entry: the change of the trend's slope."""
+
+    def __init__(self, rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> None:
+        super().__init__(rate, term, local, basis)
+        self.trend_basis: Tensor = rate.trend_basis()  # type: ignore[assignment]
+        self.precision = trend_precision(term.trend)
+        surplus = term.counts - term.exposure * term.moments.cost
+        self.by_slope = surplus @ self.trend_basis - self.precision * term.trend.slope
+
+    def gradient(self) -> Tensor:
+        return torch.cat([super().gradient(), self.by_slope[..., None]], -1)
+
+    def stiffness(self) -> Tensor:
+        block = pad(super().stiffness(), (0, 1, 0, 1))
+        block[..., -1, -1] = self.precision + self.local.f_damping[..., 0]
+        return block
+
+    def log_change(self, step: Tensor) -> Tensor:
+        return super().log_change(step) + step[..., -1:] * self.trend_basis
+
+    def foresee(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        gain, aim, miss = super().foresee(step)
+        change = step[..., -1]
+        return gain + (change * (self.by_slope - self.precision * change / 2)).sum(1), aim, miss
+
+    def moved(self, step: Tensor, *, point: bool) -> Term:
+        trend = self.term.trend._replace(slope=self.term.trend.slope + step[..., -1])
+        return super().moved(step, point=point)._replace(trend=trend)
+
+
+def linearise(rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> Linearised:
+    kind = Linearised if rate.trend_basis() is None else LinearisedWithTrend
+    return kind(rate, term, local, basis)
 
 
 def newton_step(
-    lines: Sequence[Linearised], curvature: Tensor, *, point: bool
-) -> tuple[list[Factors], Tensor]:
-    """The factors that maximise the damped quadratic model, and the (B,) gain that it expects.
+    parts: Sequence[Linearised], curvature: Tensor, *, point: bool
+) -> tuple[list[Term], Tensor]:
+    """The terms that maximise the damped quadratic model, and the (B,) gain that it expects.
 
     Args:
         curvature: (B, nodes, nodes) the information about the node values.
     """
-    jacobians = [line.jacobian for line in lines]
-    pulled = project(jacobians, curvature)
-    system = project(jacobians, pulled.mT)
+    jacobians = [part.jacobian for part in parts]
+    coupled = project(jacobians, curvature)
+    system = project(jacobians, coupled.mT)
     blocks = diagonal_blocks(system, [(j.shape[1], j.shape[3]) for j in jacobians])
-    for block, line in zip(blocks, lines, strict=True):
-        block.add_(line.stiffness())
+    for block, part in zip(blocks, parts, strict=True):
+        block.add_(part.stiffness())
     factor = cholesky(system)
 
     def solve(vector: Tensor) -> Tensor:
         return torch.cholesky_solve(vector[..., None], factor)[..., 0]
 
-    drift = join([line.values * line.local.sensitivity * line.drift for line in lines])
-    step = solve(join([line.gradient() for line in lines]) - matvec(pulled, drift))
-    foreseen = (line.foresee(s) for line, s in zip(lines, split(step, jacobians), strict=True))
+    drift = join([part.values * part.local.sensitivity * part.drift for part in parts])
+    step = solve(join([part.gradient() for part in parts]) - matvec(coupled, drift))
+    foreseen = (part.foresee(s) for part, s in zip(parts, split(step, jacobians), strict=True))
     gains, aims, misses = zip(*foreseen, strict=True)
     aim = join(aims)
     gain = sum(gains) - (aim * matvec(curvature, aim)).sum(1) / 2
     # The rates are curved in u and rho, and the data notices: bend the step back to its aim.
-    steps = split(step - solve(matvec(pulled, join(misses))), jacobians)
-    return [line.factors(s, point=point) for line, s in zip(lines, steps, strict=True)], gain
+    steps = split(step - solve(matvec(coupled, join(misses))), jacobians)
+    return [part.moved(s, point=point) for part, s in zip(parts, steps, strict=True)], gain

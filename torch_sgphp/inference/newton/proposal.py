@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.newton.blocks import diagonal_blocks
 from torch_sgphp.inference.newton.hyperparameters import learns, occam, propose_basis, quadratic
-from torch_sgphp.inference.newton.means import Linearised, localise, newton_step
+from torch_sgphp.inference.newton.means import linearise, localise, newton_step
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.state import State, Term
 
@@ -17,7 +17,7 @@ class Trust(NamedTuple):
 
     damping: Tensor  # nats, for a unit move of the means
     expected: Tensor  # what the trial should gain
-    setbacks: Tensor  # rejected steps in a row
+    rejections: Tensor  # rejected steps in a row
     scans: Tensor  # how often distant hyperparameters were tried
 
     @classmethod
@@ -29,10 +29,10 @@ class Trust(NamedTuple):
         accepted = gain >= 0
         ratio = (gain / self.expected.clamp(min=1e-12)).nan_to_num(1.0).clamp(max=1)
         eased = self.damping * (1 - (2 * ratio - 1) ** 3).clamp(min=0.25)
-        raised = (self.damping * 4 * 2**self.setbacks).clamp(1, 1e12)
+        raised = (self.damping * 4 * 2**self.rejections).clamp(1, 1e12)
         return self._replace(
             damping=torch.where(accepted, eased, raised),
-            setbacks=torch.where(accepted, 0, self.setbacks + 1),
+            rejections=torch.where(accepted, 0, self.rejections + 1),
         )
 
 
@@ -52,16 +52,16 @@ def propose(
         learn: move the hyperparameters too.
         scanning: see `propose_basis`.
     """
-    lines, expected = [], torch.zeros_like(damping)
+    parts, expected = [], torch.zeros_like(damping)
     blocks = diagonal_blocks(curvature, [term.exposure.shape[1:] for term in state.terms])
-    for rate, term, block in zip(objective.rates, state.terms, blocks, strict=True):
+    for rate, term, block in zip(objective.curves, state.terms, blocks, strict=True):
         local, basis = localise(rate, term, damping), term.factors.basis
         if learn and learns(rate):
             expected -= occam(rate, basis, local.precision)
             basis = propose_basis(rate, term, quadratic(term, local, block), scanning)
             expected += occam(rate, basis, local.precision)
-        lines.append(Linearised(rate, term, local, basis))
-    factors, gain = newton_step(lines, curvature, point=objective.point)
+        parts.append(linearise(rate, term, local, basis))
+    terms, gain = newton_step(parts, curvature, point=objective.point)
     if objective.model.levels is not None and not objective.point:
         spread = state.spread
         step = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)
@@ -69,17 +69,15 @@ def propose(
         state = state._replace(
             spread=spread._replace(log_concentration=spread.log_concentration + step)
         )
-    trial = objective.moved(state, factors)
-    terms = tuple(map(_adapt_drag, state.terms, trial.terms))
-    return trial._replace(terms=terms), expected + gain
+    return state._replace(terms=tuple(map(_learn_ridge, state.terms, terms))), expected + gain
 
 
-def _adapt_drag(old: Term, new: Term) -> Term:
+def _learn_ridge(old: Term, new: Term) -> Term:
     """Learn the curvature that Gauss-Newton misses along the ridge between a bound and its f.
 
     A bound that swings to and fro needs more, and one that creeps on, as a dying link's does, less.
     """
-    stride = (new.moments.bound / old.moments.bound).log()
-    likeness = 2 * stride * old.stride / (stride**2 + old.stride**2 + 1e-6)
-    drag = (old.drag * (-likeness).exp()).clamp(0.25, 100)
-    return new._replace(drag=drag, stride=stride)
+    step = (new.moments.bound / old.moments.bound).log()
+    likeness = 2 * step * old.ridge_step / (step**2 + old.ridge_step**2 + 1e-6)
+    curvature = (old.ridge_curvature * (-likeness).exp()).clamp(0.25, 100)
+    return new._replace(ridge_curvature=curvature, ridge_step=step)

@@ -6,10 +6,11 @@ change. The quadratic model of the data is then as good as a pass, so steps are 
 
 from torch import Tensor
 
-from torch_sgphp.inference.newton.curvature import node_gradient, node_scale, node_values
+from torch_sgphp.inference.newton.curvature import node_gradient, node_values
 from torch_sgphp.inference.newton.proposal import Trust, propose
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.sums import Statistics
+from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.sums import Sums
 from torch_sgphp.inference.state import State, choose
 from torch_sgphp.nn.linalg import matvec
 
@@ -18,9 +19,10 @@ _LATE = 1e-4  # nats an event that the last step gained
 _STEPS = 6
 
 
-def worth_rehearsing(events: Tensor, gain: Tensor) -> Tensor:
-    """(B,) from each group's number of events, and the gain of its last step."""
-    return (events >= _LEAST_EVENTS) & (gain >= 0) & (gain < _LATE * events)
+def worth_rehearsing(plan: Plan, gain: Tensor) -> Tensor:
+    """(B,) from the gain of each group's last step. The model knows no exposure that moves."""
+    late = (gain >= 0) & (gain < _LATE * plan.events)
+    return (plan.events >= _LEAST_EVENTS) & late & (not plan.moving)
 
 
 def rehearse(
@@ -34,14 +36,14 @@ def rehearse(
 ) -> tuple[State, Trust]:
     """The best state that steps from `start` reach on the model, beginning with `trial`."""
     values, gradient = node_values(start), node_gradient(start)
-    empty = Statistics.zeros(objective.query(start), curvature=False)
+    empty = Sums.zeros(objective.query(start), curvature=False)
 
     def evaluate(state: State) -> State:
         change = node_values(state) - values
-        pulled = matvec(curvature, change)
+        response = matvec(curvature, change)
         modelled = empty._replace(
-            log_intensity=(change * (gradient - pulled / 2)).sum(1),
-            gradient=(gradient - pulled).clamp(min=0) / node_scale(objective.model.layout, values),
+            log_intensity=(change * (gradient - response / 2)).sum(1),
+            gradient=(gradient - response).clamp(min=0) / objective.scale(start),
         )
         return objective.evaluate(state, modelled)
 

@@ -7,34 +7,42 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.nn.design import Design
-from torch_sgphp.nn.layout import PIECE_VALUES, Layout, Piece
+from torch_sgphp.nn import spans
+from torch_sgphp.nn.design import Design, Events
+from torch_sgphp.nn.intensity import Rows, build_rows, scored_rows
+from torch_sgphp.nn.layout import BASELINE, PIECE_VALUES, TRIGGER, Layout, Piece
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.spans import Spans
 
 _CPU_BUDGET = 3.2e9  # bytes
 _SINGLE_PRECISION_FROM = 30_000  # events times types
-_SKETCH_ROWS = 16_384  # for each group, divided by the square of the number of types
-_LEAST_SKETCH_ROWS = 900
+_SAMPLE_ROWS = 16_384  # for each group, divided by the square of the number of types
+_LEAST_SAMPLE_ROWS = 900
 _STRATA = 32
-_ROW_BYTES, _WORKING_ROW_BYTES = 28, 160  # beside a row's lag weights: kept, and while building
+_ROW_BYTES, _WORKING_ROW_BYTES = 36, 160  # beside a row's lag weights: kept, and while building
+_EFFECT_ROW_BYTES = 180
 _LEAST_ROWS = 32
 
 
 class Units(NamedTuple):
-    """What levels need of a piece of n whole sequences."""
+    """What levels need of a piece, which holds sequences first:last whole."""
 
-    unit: Tensor  # (T, R) each row's sequence * types + type
-    exposure: Tensor  # (n, G) each sequence's baseline exposure
+    unit: Tensor  # (T, R) each row's (sequence - first) * types + type
+    first: int
+    last: int
 
 
 class Prepared(NamedTuple):
-    design: Design
-    sketch: Design  # the rows from which the curvature is estimated
-    weight: Tensor | None = None  # (T, R) how many events each of those rows stands for
+    """All that a pass reads of one piece."""
+
+    rows: Rows
+    spans: tuple[tuple[int, Spans], ...] = ()  # its share, of each product whose exposure moves
     units: Units | None = None
+    # The rows that stand for all in the curvature, and (T, R) for how many each stands.
+    sample: tuple[Design, Tensor] | None = None
 
 
-class Batch:
+class CachedPiece:
     """A piece of the data. Its W is built on first use, and kept if the budget has room."""
 
     def __init__(self, plan: "Plan", piece: Piece, *, keep: bool) -> None:
@@ -48,43 +56,58 @@ class Batch:
         return prepared
 
 
+def moving_curves(model: SGPHP) -> list[int]:
+    """Those whose exposure changes during a fit, as effects or levels multiply them."""
+    if model.levels is None and not model.effects:
+        return []
+    return [
+        index
+        for product in model.layout.products
+        if len(product) > 1 or (model.levels is not None and BASELINE in product)
+        for index in product
+    ]
+
+
 class Plan:
-    """How one data set passes through one model. The data stays on its own device."""
+    """How one data set passes through one model. The data stays on its own device.
+
+    Attributes:
+        events: (B,) how many events each group has to explain.
+    """
 
     def __init__(self, model: SGPHP, data: EventSequences, options: Options) -> None:
         self.data, self.layout, self.device = data, model.layout, model.device
-        self.levels = model.levels is not None
-        self.truncated = model.settings.preset != "paper"
-        layout = self.layout
-        _check_pairs(layout, data, options.max_pairs)
+        self.levels, self.moving = model.levels is not None, moving_curves(model)
+        layout, self.scored = self.layout, data.scored
+        _check_pairs(layout, data, self.scored, options.max_pairs)
+        self.readings = spans.read(layout, data, truncated=model.settings.preset != "paper")
         sequence = data.sequence_index
         stratum = self._stratum(
             layout.group_of(sequence, layout.types_of(data)),
             data.times - layout.zero(data)[sequence],
         )
+        stratum = stratum if data.cut is None else stratum[self.scored]
         strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
         self.events = strata.view(-1, _STRATA).sum(1)
-        rows = max(_SKETCH_ROWS // layout.types**2, _LEAST_SKETCH_ROWS)
+        rows = max(_SAMPLE_ROWS // layout.types**2, _LEAST_SAMPLE_ROWS)
         self.stride = ((strata * _STRATA + rows // 2) // rows).clamp(min=1)
-        large = data.num_events * layout.types >= _SINGLE_PRECISION_FROM
+        large = data.num_scored * layout.types >= _SINGLE_PRECISION_FROM
         single = large or model.baseline.values.dtype != torch.float64
         self.dtype = options.pass_dtype or (torch.float32 if single else torch.float64)
-        self.budget = options.memory_budget or _default_budget(self.device)
-        self.row_bytes = layout.types * layout.trigger.nodes * self.dtype.itemsize + _ROW_BYTES
+        self.budget = options.memory_budget or default_budget(self.device)
+        self.entries = layout.entries(data)
+        self.row_bytes = row_bytes(layout, self.entries, self.dtype)
 
     def exposures(self) -> list[Tensor]:
-        """(B, C, G) for the baseline, then for the triggers."""
-        layout, data = self.layout, self.data
-        owner = torch.arange(len(data), device=data.device) % layout.models
-        per_model = (
-            layout.baseline_exposure(data, owner, layout.models)[:, None],
-            layout.trigger_exposure(data, truncated=self.truncated),
-        )
-        return [each.to(self.device).repeat_interleave(layout.types, 0) for each in per_model]
+        """(B, C, G) for the baseline, then for the triggers, where all else is 1."""
+        return [
+            spans.plain_exposure(self.layout, first, each).to(self.device)
+            for first, each in enumerate(self.readings.spans)
+        ]
 
-    def batches(self, *, rank: int = 0, ranks: int = 1) -> list[Batch]:
+    def pieces(self, *, rank: int = 0, ranks: int = 1) -> list[CachedPiece]:
         """One rank's share of the data, in which no event or sequence is repeated."""
-        working = self.row_bytes + _WORKING_ROW_BYTES
+        working = self.row_bytes * (3 if self.layout.effects else 1) + _WORKING_ROW_BYTES
         most = int(self.budget / working)
         least = max(_LEAST_ROWS, int(self.data.lengths.max()) if self.levels else 0)
         if most < least:
@@ -93,39 +116,51 @@ class Plan:
                 f"memory_budget={self.budget:g} bytes cannot hold {least} events{whole}: "
                 f"raise it to {least * working} or more"
             )
-        width = self.layout.types * self.layout.trigger.nodes
-        size = max(_LEAST_ROWS, min(most // 4, PIECE_VALUES // width))
-        room, batches = self.budget - size * working, []
+        size = max(_LEAST_ROWS, min(most // 4, PIECE_VALUES // (self.layout.width + self.entries)))
+        room, pieces = self.budget - size * working, []
         for piece in self.layout.pieces(
             self.data, size=size, whole=self.levels, rank=rank, ranks=ranks
         ):
             room -= (piece.hi - piece.lo) * self.row_bytes
-            batches.append(Batch(self, piece, keep=room >= 0))
-        return batches
+            pieces.append(CachedPiece(self, piece, keep=room >= 0))
+        return pieces
 
     def prepare(self, piece: Piece) -> Prepared:
-        layout, data = self.layout, self.data
-        events = layout.events(data, piece, self.device)
-        rows = layout.own_rows(events, piece)
-        design, event = layout.design(events, rows, self.dtype)
+        layout = self.layout
+        events = layout.events(self.data, piece, self.device)
+        own = scored_rows(piece, events, self.scored)
+        rows = build_rows(layout, events, own, piece, self.readings, self.dtype)
+        if not self.moving:
+            return Prepared(rows, sample=self._sample(piece, events, own))
+        shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.moving)
+        if not self.levels:
+            return Prepared(rows, shares)
+        event = rows.event - (piece.hi - len(events.times))
+        unit = (events.sequence[event] - piece.first) * layout.types + events.types[event]
+        return Prepared(rows, shares, Units(unit, piece.first, piece.last))
+
+    def _spans(self, product: int, piece: Piece) -> Spans:
+        """The piece's share: as large as that of the events or, with levels, its own sequences'."""
+        every = self.readings.spans[product]
+        ends = [len(every.high) * at // self.data.num_events for at in (piece.lo, piece.hi)]
         if self.levels:
-            unit = (events.sequence[event] - piece.first) * layout.types + events.types[event]
-            part = data[piece.first : piece.last].to(self.device)
-            each = torch.arange(len(part), device=self.device)
-            exposure = layout.baseline_exposure(part, each, len(part))
-            return Prepared(design, design, units=Units(unit, exposure))
+            ends = torch.searchsorted(every.sequence, every.sequence.new_tensor(piece[:2])).tolist()
+        return every.part(slice(*ends), self.device)
+
+    def _sample(self, piece: Piece, events: Events, rows: Tensor) -> tuple[Design, Tensor] | None:
+        """The choice rests on each event and its own sequence, so no split of them changes it."""
         if (self.stride == 1).all():
-            return Prepared(design, design)
-        # The choice rests on each event and its own sequence, so no split of the data changes it.
-        offsets = data.offsets[piece.first : piece.last + 1].to(self.device)
+            return None
+        offsets = self.data.offsets[piece.first : piece.last + 1].to(self.device)
         local = events.sequence[rows] - piece.first
-        place = torch.arange(piece.lo, piece.hi, device=self.device) - offsets[local]
+        place = rows + (piece.hi - len(events.times)) - offsets[local]
         stratum = self._stratum(events.group, events.clock)
-        fine = (layout.baseline.to_unit(events.clock[rows]) * 997 + 0.3183).long()
+        fine = (self.layout.baseline.to_unit(events.clock[rows]) * 997 + 0.3183).long()
         drawn = _scramble(_scramble(place * 7919 + offsets.diff()[local]) + fine)
         sampled = rows[drawn % self.stride[stratum[rows]] == 0]
-        sketch, event = layout.design(events, sampled, self.dtype)
-        return Prepared(design, sketch, self.stride[stratum[event]].to(self.dtype))
+        sample = build_rows(self.layout, events, sampled, piece, self.readings, self.dtype)
+        event = sample.event - (piece.hi - len(events.times))
+        return sample.design, self.stride[stratum[event]].to(self.dtype)
 
     def _stratum(self, group: Tensor, clock: Tensor) -> Tensor:
         """Quiet times are sampled apart from busy ones, since each of their events says more."""
@@ -140,18 +175,25 @@ def _scramble(numbers: Tensor) -> Tensor:
     return mixed ^ (mixed >> 15)
 
 
-def _default_budget(device: torch.device) -> float:
+def row_bytes(layout: Layout, entries: int, dtype: torch.dtype) -> int:
+    """What is kept of an event that has so many `Layout.entries`."""
+    dense = 0 if entries else layout.types * layout.trigger.nodes
+    effects = _EFFECT_ROW_BYTES * len(layout.effects)
+    return dense * dtype.itemsize + entries * (8 + dtype.itemsize) + effects + _ROW_BYTES
+
+
+def default_budget(device: torch.device) -> float:
     return torch.cuda.mem_get_info(device)[0] / 2 if device.type == "cuda" else _CPU_BUDGET
 
 
-def _check_pairs(layout: Layout, data: EventSequences, limit: float) -> None:
+def _check_pairs(layout: Layout, data: EventSequences, scored: Tensor, limit: float) -> None:
     """W is small whatever the support, but building it visits every pair of events within one."""
     if data.lengths.double().square().sum() / 2 <= limit:
         return
     pairs = 0
     for piece in layout.pieces(data):
         events = layout.events(data, piece, data.device)
-        pairs += int(events.depth[layout.own_rows(events, piece)].sum())
+        pairs += int(events.depth[scored_rows(piece, events, scored)].sum())
         if pairs > limit:
             whole = pairs * data.num_events / piece.hi
             raise ValueError(

@@ -16,6 +16,7 @@ from torch_sgphp.inference.newton.blocks import diagonal_blocks, join, project, 
 from torch_sgphp.inference.newton.means import jacobian
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.state import State, Term
+from torch_sgphp.nn.effects.axes import CategoryAxis
 from torch_sgphp.nn.linalg import (
     cholesky,
     identity_like,
@@ -37,14 +38,16 @@ _PULL = 1.5  # the rough GP's posterior mean is shrunk, so it understates the fi
 def loadings(objective: Objective, state: State, curvature: Tensor) -> list[Tensor]:
     """For each term, (B, C, G, P): how its node values move with P shared normal variables."""
     smooth, rough, precisions, pulls = [], [], [], []
-    for rate, term in zip(objective.rates, state.terms, strict=True):
+    for rate, term in zip(objective.curves, state.terms, strict=True):
         values = term.moments.event_rate
-        smooth.append(jacobian(term.moments, term.factors.basis))
+        smooth.append(jacobian(rate, term.moments, term.factors.basis))
         # The bound's prior is taken as nearly flat in the bound itself, so that a rate which has
         # shrunk to nothing keeps the uncertainty that the likelihood gives it.
         share = values.sum(-1) / rate.gp.posterior_mean(term.moments).sum(-1)
         bound = (share * term.prior.rate * term.moments.bound).square() + 1e-12
-        precisions.append(torch.cat([torch.ones_like(term.factors.mean), bound[..., None]], -1))
+        precision = torch.ones_like(smooth[-1][..., 0, :])  # A trend's slope is all but free.
+        precision[..., term.factors.mean.shape[-1]] = bound
+        precisions.append(precision)
         rough.append(_rough_features(rate, term))
         # A rate that is at zero already cannot follow a pull further down.
         slope = term.gradient - term.exposure
@@ -63,7 +66,10 @@ def loadings(objective: Objective, state: State, curvature: Tensor) -> list[Tens
     system = project(jacobians, project(jacobians, curvature).mT)
     root = inverse_root(system + torch.diag_embed(join(precisions)))
     root = torch.cat([root, _PULL * root_solve(root, join(gradients))[..., None]], -1)
-    return [j @ part for j, part in zip(jacobians, split(root, jacobians), strict=True)]
+    parts = zip(objective.curves, state.terms, jacobians, split(root, jacobians), strict=True)
+    return [
+        (j.movedim(-1, 0) * term.tilt(rate)).movedim(0, -1) @ part for rate, term, j, part in parts
+    ]
 
 
 def _rough_features(rate: SigmoidGPRate, term: Term) -> Tensor:
@@ -73,6 +79,8 @@ def _rough_features(rate: SigmoidGPRate, term: Term) -> Tensor:
     length = length.clamp(min=math.log(2 / rate.axis.nodes))
     count = (1.3 / length.exp() + 0.5).round() + 1
     features = rate.gp.basis(torch.zeros_like(length), length, count, int(count.max())).features
+    if isinstance(rate.axis, CategoryAxis):
+        features = torch.diag_embed(torch.ones_like(values))
     mean = values.mean(-1, keepdim=True)
     return (mean * (values + mean) / 2).sqrt()[..., None] * features
 

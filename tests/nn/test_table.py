@@ -3,9 +3,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_sgphp.analysis.curves import Curves
 from torch_sgphp.analysis.pairs import search
 from torch_sgphp.nn.axes import LinearAxis, LogAxis, PeriodicAxis
+from torch_sgphp.nn.table import RateTable
 
 SHAPES = [
     (LinearAxis(3.0, 5), "zero"),
@@ -22,7 +22,7 @@ heights = st.lists(st.just(0.0) | st.floats(0.01, 10), min_size=8, max_size=8)
 @given(heights)
 def test_integral_matches_quadrature_and_inverts(axis, beyond, heights):
     values = torch.nn.functional.pad(torch.tensor(heights).double().view(2, 4), (0, 1), value=1.0)
-    curves, row = Curves(axis, values, beyond), torch.tensor([[0], [1]])
+    curves, row = RateTable(axis, values, beyond), torch.tensor([[0], [1]])
     edges = torch.linspace(0, 9, 9001, dtype=torch.float64)
     summed = curves.rate(row, edges[1:] - 5e-4).cumsum(1) * 1e-3
     mass = curves.integral(row, edges[1:])

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sgphp.nn.axes import SLACK, LinearAxis
 
 
-class Curves:
+class RateTable:
     """R rates on one axis. Each method takes a `row` and points, which broadcast together.
 
     Args:

@@ -1,0 +1,52 @@
+"""A fit's state as named tensors, and the versions of those names."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.newton.proposal import Trust
+from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.state import State, named_tensors, tree_map
+
+VERSION = 2
+_VERSION_1_NAMES = {"drag": "ridge_curvature", "stride": "ridge_step", "setbacks": "rejections"}
+
+
+class Stored(NamedTuple):
+    best: State
+    trial: State
+    trust: Trust
+    active: Tensor
+    curvature: Tensor  # `Curvature.relative`
+
+
+def pack(stored: Stored) -> dict[str, Any]:
+    tensors = {name: value.to("cpu", copy=True) for name, value in named_tensors(stored)}
+    return {"version": VERSION, "tensors": tensors}
+
+
+def unpack(state: dict[str, Any], fresh: Stored, plan: Plan, stages: int) -> Stored:
+    """What was packed, which must be of the fit that begins with `fresh`."""
+    if state["version"] not in range(1, VERSION + 1):
+        raise ValueError(
+            f"the checkpoint has format version {state['version']} and this release reads "
+            f"versions up to {VERSION}: upgrade torch_sgphp"
+        )
+    tensors, ours = state["tensors"], dict(named_tensors(fresh))
+    if state["version"] == 1:  # It had no trends, which stay at their start.
+        tensors = {name: value for name, value in ours.items() if ".trend." in name}
+        for name, value in state["tensors"].items():
+            path, dot, last = name.rpartition(".")
+            tensors[path + dot + _VERSION_1_NAMES.get(last, last)] = value
+    # These follow from the data and the model alone.
+    fixed = [name for name in ours if ".prior." in name]
+    fixed += [
+        f"best.terms.{i}.exposure" for i in range(len(fresh.best.terms)) if i not in plan.moving
+    ]
+    same = ours.keys() <= tensors.keys() and state["stage"] < stages
+    same = same and all(ours[n].shape == tensors[n].shape for n in (*fixed, "curvature"))
+    if not (same and all(torch.allclose(ours[n].cpu(), tensors[n].cpu()) for n in fixed)):
+        raise ValueError("the checkpoint was made with other data or another model")
+    values = (tensors[name].to(plan.device, copy=True) for name in ours)
+    return tree_map(lambda _: next(values), fresh)

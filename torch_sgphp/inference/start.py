@@ -1,0 +1,60 @@
+"""The priors of the bounds, and the state from which a fit starts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.objective import Objective
+from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.state import Spread, State, Term, Trend
+from torch_sgphp.nn.axes import ConstantAxis
+from torch_sgphp.nn.factors import GammaPrior
+from torch_sgphp.nn.levels import FIRST_CONCENTRATION
+from torch_sgphp.nn.rate import SigmoidGPRate
+
+_HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is slow to undo
+_FIRST_RATIO = 0.4
+_PRIOR_BOUND = 20.0  # the prior mean of a bound, in multiples of its natural scale
+_PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
+_TREND_ERRORS = 5.0  # the scale of a trend's prior, in standard errors were all causes known
+
+
+def first_state(objective: Objective, plan: Plan) -> State:
+    """Level rates that together account for the events seen, and effects of 1."""
+    model, events = objective.model, plan.events.double()[:, None].clamp(min=1)
+    exposures = plan.exposures()
+    time, parents = (exposure.sum(-1) for exposure in exposures)
+    # A source that has hardly occurred is presumed to trigger little.
+    scales = (events / time, 1 / (1 + 2 * _PRIOR_BOUND * plan.layout.types / (1 + parents)))
+    levels = (
+        (1 - _FIRST_RATIO) * scales[0],
+        _FIRST_RATIO * events / parents.sum(-1, keepdim=True).maximum(events / 2),
+    )
+
+    def term(
+        curve: SigmoidGPRate, exposure: Tensor, prior: GammaPrior, level: Tensor, room: float
+    ) -> Term:
+        weight = (prior.rate + exposure.sum(-1)).clamp(min=1e-9)
+        room = 2.0 if isinstance(curve.axis, ConstantAxis) else room
+        bound = (room * level).maximum(1 / weight)
+        factors = curve.first_factors(bound, weight, -math.log(room - 1))
+        zero = torch.zeros_like(weight)
+        trend = Trend(zero, zero + _TREND_ERRORS / events.sqrt())
+        moments = curve.gp.moments(factors, point=objective.point)
+        return Term(factors, moments, prior, exposure, 0 * exposure, trend, zero + 1, zero)
+
+    terms = []
+    for curve, exposure, scale, level, room in zip(
+        objective.curves, exposures, scales, levels, _HEADROOM, strict=False
+    ):
+        strength = torch.full_like(scale, 0.0 if model.settings.preset == "paper" else 1.0)
+        prior = GammaPrior(strength, strength / (_PRIOR_BOUND * scale))
+        terms.append(term(curve, exposure, prior, level, room))
+    one = torch.ones_like(events)
+    for effect in plan.layout.effects:
+        exposure = events[..., None] / 2 * effect.usage.double()
+        terms.append(term(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
+    zero = torch.zeros_like(events[:, 0])
+    spread = Spread(zero + math.log(FIRST_CONCENTRATION), zero, zero)
+    return State(tuple(terms), spread, zero - math.inf)

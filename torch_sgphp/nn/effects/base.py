@@ -1,0 +1,243 @@
+"""What all effects share, and the two places where one can stand."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_sgphp.data.covariates import Steps
+from torch_sgphp.data.notes import listed
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.axes import LinearAxis
+from torch_sgphp.nn.checks import tails
+from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis, axis_from_plain
+from torch_sgphp.nn.prior import GP
+from torch_sgphp.nn.rate import SigmoidGPRate, shifts
+
+Categories = tuple[str, ...] | None
+
+_MOST_CATEGORIES = 300
+_UNRELATED = 1e-5  # a lengthscale at which no two categories are correlated
+_TAIL = 4  # the slope past an end is that of the last 1 / _TAIL of the axis
+
+
+class Effect(SigmoidGPRate):
+    """s(x) = bound * sigmoid(f(x)), a positive factor with a mean of 1 over the training data.
+
+    Call it with numbers, or with the labels of categories. It is linear between its nodes.
+    A *position* counts nodes: 2.5 is midway from the third to the fourth.
+
+    Attributes:
+        trends: whether s has a learned factor exp(slope * z), so that it keeps rising or falling
+            where values are rare, and for one more length of its axis past those seen. Otherwise
+            it stays level past them.
+        usage: (G,) the share of the training data at each node, under which the mean is taken.
+    """
+
+    trends: ClassVar[bool] = False
+    usage: Tensor
+
+    def __init__(self, name: str, batch_shape: tuple[int, ...] = ()) -> None:
+        super().__init__(NumberAxis(0.0, 1.0), batch_shape=batch_shape)
+        self.name, self.settled = name, False
+        self.values.fill_(1)
+        self.register_buffer("usage", self.values.new_zeros(self.axis.nodes))
+
+    @property
+    def categories(self) -> Categories:
+        """The labels, or None for a number."""
+        return self.axis.categories if isinstance(self.axis, CategoryAxis) else None
+
+    @property
+    def grid(self) -> Tensor | tuple[str, ...]:
+        """The x at which the effect is computed: its categories, or (G,) numbers."""
+        z = torch.linspace(0, 1, self.axis.nodes, dtype=torch.float64, device=self.values.device)
+        return self.categories or self.axis.from_unit(z)
+
+    def interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), each shaped like `self(x)`: the pointwise credible interval."""
+        if len(self.samples):
+            return self._band(self.samples, x, level)
+        self.require_posterior()
+        mean = self(x)
+        moved = self._at_points(self.values + 1e-3 * self.loadings.movedim(-1, 0), x)
+        spread = 1e3 * (moved - mean).norm(dim=0) / mean
+        reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * spread).exp()
+        return mean / reach, mean * reach
+
+    def displaced(self, noise: Tensor) -> Tensor:
+        """(D, *batch_shape, G) log-normal posterior draws, each with a mean of 1."""
+        relative = self.loadings / self.values[..., None]
+        draws = self.values * (shifts(relative, noise) - relative.square().sum(-1) / 2).exp()
+        return draws / (draws @ self.usage)[..., None]
+
+    def mean_field_draws(self, count: int, *, seed: int = 0) -> Tensor:
+        draws = super().mean_field_draws(count, seed=seed)  # which know nothing of the trend
+        return draws * (self.values / self.gp.posterior_mean(self.gp.moments(self.factors())))
+
+    def at(self, values: Tensor, row: Tensor, position: Tensor) -> Tensor:
+        """The effect with node values `values[row]`, at `position`.
+
+        Args:
+            values: (..., G). The leading dimensions flatten to the rows.
+            row, position: any shapes that broadcast together.
+        """
+        last = self.axis.nodes - 1
+        cell, fraction = self.between(position)
+        node = row * (last + 1) + cell
+        inside = torch.lerp(values.take(node), values.take(node + 1), fraction.to(values.dtype))
+        if not self.trends or self.categories:
+            return inside
+        beyond, inner = position - position.clamp(0, last), last // _TAIL
+        anchor = values.take(row * (last + 1) + torch.where(beyond > 0, last - inner, inner))
+        return inside * (inside / anchor) ** (beyond.abs().clamp(max=last) / inner).to(values.dtype)
+
+    def between(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The node to the left of each position, and the fraction of the way to the next."""
+        position = position.clamp(0, self.axis.nodes - 1)
+        cell = position.long().clamp_(max=self.axis.nodes - 2)
+        return cell, position - cell
+
+    def tally(self, row: Tensor, position: Tensor, weight: Tensor, rows: int) -> Tensor:
+        """(rows, G) each weight shared between the two nodes around its position."""
+        cell, fraction = self.between(position)
+        node = (row * self.axis.nodes + cell).expand_as(weight).flatten()
+        upper = (weight * fraction.to(weight.dtype)).flatten()
+        total = weight.new_zeros(rows * self.axis.nodes).index_add_(0, node + 1, upper)
+        return total.index_add_(0, node, weight.flatten() - upper).view(rows, -1)
+
+    def position(self, values: Tensor, categories: Categories = None) -> Tensor:
+        """Where float64 numbers lie on the axis or, with `categories`, the codes of those."""
+        if not self.settled:
+            raise ValueError(
+                f"the effect of {self.name} is not fitted: call fit(model, data) first"
+            )
+        if (categories is None) != (self.categories is None) and values.numel():
+            kinds = ("numbers", "categories")[:: 1 if categories else -1]
+            raise ValueError(f"{self.name} must be {kinds[0]}, as in training; got {kinds[1]}")
+        if categories is None or self.categories is None:
+            return self.axis.to_unit(values) * (self.axis.nodes - 1)
+        known = {label: index for index, label in enumerate(self.categories)}
+        position = values.new_tensor([known.get(label, -1) for label in categories])[values.long()]
+        if (position < 0).any():
+            raise ValueError(
+                f"{self.name} must be one of {listed(self.categories, 12)}, as in training; "
+                f"got {categories[int(values[position < 0][0])]!r}"
+            )
+        return position
+
+    def settle(self, values: Tensor, weight: Tensor, categories: Categories) -> None:
+        """Choose the axis and the usage, from (n,) training values and how much each counts."""
+        if len(categories or ()) > _MOST_CATEGORIES:
+            raise ValueError(
+                f"{self.name} must be numbers, or have at most {_MOST_CATEGORIES} categories; "
+                f"got {len(categories or ()):,}, such as {listed(categories or (), 3)}"
+            )
+        self._move_to(CategoryAxis(categories) if categories else NumberAxis.over(values))
+        position = self.position(values, categories)
+        usage = self.tally(position.new_zeros((), dtype=torch.int64), position, weight, 1)[0]
+        self.usage = (usage / usage.sum()).to(self.values)
+
+    def trend_basis(self) -> Tensor | None:
+        """(G,) z in standard deviations from its mean: the trend is exp(slope * this)."""
+        if not self.trends or self.categories:
+            return None
+        usage = self.usage.double()
+        z = torch.arange(len(usage), dtype=usage.dtype, device=usage.device)
+        z = z - z @ usage
+        return z / (z.square() @ usage).sqrt().clamp(min=1)
+
+    def assign_average(self, batch: SigmoidGPRate, draws: Tensor) -> None:
+        assert isinstance(batch, Effect)
+        self._move_to(batch.axis)
+        self.usage = batch.usage.clone()
+        super().assign_average(batch, draws)
+
+    def _move_to(self, axis: LinearAxis) -> None:
+        self.set_axis(axis)
+        self.usage, self.settled = self.values.new_zeros(axis.nodes), True
+        self.prior = GP()
+        if self.categories:
+            self.prior = GP(lengthscale=_UNRELATED, num_inducing=axis.nodes)
+
+    def _at_points(self, values: Tensor, x: Any) -> Tensor:
+        """(..., *x.shape) from (..., G) node values, at x as a user gives it."""
+        points, labels = np.asarray(x.detach().cpu() if isinstance(x, Tensor) else x), None
+        if self.categories:
+            labels = self.categories
+            if np.isin(points.astype(str), labels).all() or points.dtype.kind in "UO":
+                found, codes = np.unique(points.astype(str), return_inverse=True)
+                points, labels = codes.reshape(points.shape), tuple(found.tolist())
+            elif not np.isin(points, range(len(labels))).all():
+                raise ValueError(
+                    f"x must be among {listed(labels, 12)}, or count them from 0; got {x}"
+                )
+        elif points.dtype.kind == "U" or not np.isfinite(points.astype(np.float64)).all():
+            raise ValueError(f"x must be finite numbers, as {self.name} is; got {x}")
+        numbers = torch.as_tensor(np.array(points, dtype=np.float64), device=values.device)
+        rows = torch.arange(values[..., 0].numel(), device=values.device)
+        rows = rows.view(values.shape[:-1] + (1,) * numbers.dim())
+        return self.at(values, rows, self.position(numbers, labels))
+
+    def get_extra_state(self) -> dict[str, Any]:
+        axis: Any = self.axis
+        return {"name": self.name, "axis": axis.to_plain() if self.settled else None}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state["name"] != self.name:
+            raise ValueError(f"the state has an effect of {state['name']}, the model {self.name}")
+        self.settled = state["axis"] is not None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The axis decides the sizes of the buffers, so it comes first."""
+        if (state := state_dict.get(f"{prefix}_extra_state")) is not None:
+            self._move_to(axis_from_plain(state["axis"] or {"low": 0.0, "high": 1.0}))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def extra_repr(self) -> str:
+        return repr(self.name)
+
+
+class BaselineEffect(Effect):
+    """Multiplies the baseline by s(x(t)). Subclass this and write `read`."""
+
+    def read(self, data: EventSequences, low: Tensor, high: Tensor) -> Steps:
+        """x as a step function of time, at least from (S,) `low` to `high` in each sequence."""
+        raise NotImplementedError
+
+
+class TriggerEffect(Effect):
+    """Multiplies the offspring of event j by k(x_j). Subclass this and write `read`."""
+
+    def read(self, data: EventSequences) -> tuple[Tensor, Categories]:
+        """(N,) float64 x of each event, and the labels that it counts if it is no number."""
+        raise NotImplementedError
+
+
+class Effects(nn.Module):
+    """A model's effects, read like a dict by their names, which may be any text."""
+
+    def add(self, effect: Effect) -> None:
+        self.add_module(str(len(self)), effect)
+
+    def values(self) -> list[Effect]:
+        return [module for module in self.children() if isinstance(module, Effect)]
+
+    def keys(self) -> list[str]:
+        return [effect.name for effect in self.values()]
+
+    def items(self) -> list[tuple[str, Effect]]:
+        return [(effect.name, effect) for effect in self.values()]
+
+    def __getitem__(self, name: str) -> Effect:
+        if name not in self.keys():
+            raise KeyError(f"the model has no effect of {name!r}; it has {self.keys()}")
+        return dict(self.items())[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __len__(self) -> int:
+        return len(self._modules)
