@@ -55,7 +55,7 @@ def node_gradient(state: State) -> Tensor:
 def relative_to(curvature: Tensor, state: State) -> Tensor:
     """H / (gradient gradient^T), in place."""
     gradient = node_gradient(state)
-    return scaled(curvature, torch.where(gradient > 0, 1 / gradient, 0.0))
+    return scaled(curvature, torch.where(gradient > 1e-100, 1 / gradient, 0.0))
 
 
 def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
