@@ -263,3 +263,10 @@ def test_new_yorks_weather(shared):
     assert rain == pieces(utc, "precip_in") and len(rain) == 31 * 24
     total = pd.read_csv(path).query("origin == 'LGA'").precip_in.sum()
     assert sum(value for _, value in rain) == pytest.approx(total)
+
+
+def test_a_spreadsheets_day_numbers_are_not_taken_for_plain_times():
+    data, table = days("2013-01-18"), counting([41292, 41292.5])
+    with pytest.raises(ValueError, match=r"past the windows.*time_format"):
+        data.with_covariates(table, fill="hold")
+    assert pieces(data.with_covariates(table, time_format="excel")) == [(0, 0), (12, 1)]

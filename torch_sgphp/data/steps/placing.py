@@ -71,10 +71,11 @@ def read_times(data: EventSequences, table: Table, columns: list[str], clock: Ti
         if asked is not None:
             raise ValueError(f"timezone {asked!r} needs dates, and {source} holds plain numbers")
         if data.epoch is not None:
-            table.notes.append(
-                f"{source} holds plain numbers, read as {data.unit}s on each sequence's own axis. "
-                "If they stand for dates, give time_format."
-            )
+            plain = f"{source} holds plain numbers, read as {data.unit}s on each sequence's axis"
+            advice = "If they stand for dates, give time_format, such as 'excel'"
+            if table[TIME].min() > float(data.end.max()):
+                raise ValueError(f"{plain}, and all lie past the windows. {advice}")
+            table.notes.append(f"{plain}. {advice}.")
         return Axis(np.zeros(len(data)), clock)
     if data.epoch is None or data.unit is None:
         raise ValueError(
