@@ -61,9 +61,11 @@ def test_exponential_recovers_its_parameters(truth):
     assert_near(peak, (model.branching * model.decays).reshape(peak.shape), 1e-12)
 
 
-@pytest.mark.parametrize("convention", ["window", "easytpp"])
-def test_exponential_stops_at_the_maximum(convention):
-    data = NETWORK.sample(60, 6.0, 0)
+@pytest.mark.parametrize(
+    ("convention", "cut"), [("window", None), ("easytpp", None), ("window", 4)]
+)
+def test_exponential_stops_at_the_maximum(convention, cut):
+    data = NETWORK.sample(60, 6.0, 0).scored_from(cut)
     model = b.ExponentialHawkes(convention=convention).fit(data, data)
 
     def score():
@@ -75,6 +77,14 @@ def test_exponential_stops_at_the_maximum(convention):
 
     reached, start = score(), np.concatenate([model.rates, model.branching.ravel(), model.decays])
     assert -minimize(loss, start, bounds=[(1e-9, None)] * 8).fun < reached + 1e-3
+
+
+def test_binned_triggers_are_fitted_on_the_likelihood_that_is_scored():
+    data = sine_hawkes(8, 60.0, 0).scored_from(40.0)
+    model = b.WienerHopf(support=4.0).fit(data, data)
+    fitted = Lags(Gaps(data), model.edges).log_likelihood(model.rate, model.mass)
+    assert model.mass.sum() > 0.2
+    assert fitted == pytest.approx(b.log_likelihood(model.score(data), data).sum().item())
 
 
 def test_exponential_matches_the_sum_over_pairs_with_ties():

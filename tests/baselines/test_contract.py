@@ -13,10 +13,10 @@ from tests.baselines.processes import NETWORK, Exponential, assert_near, per_eve
 from torch_sgphp import EventSequences
 from torch_sgphp import baselines as b
 
-BINNED = [b.WienerHopf, b.MMEL]
+UNTYPED = [b.WienerHopf, b.MMEL, b.ETAS]
 NEURAL = [b.NeuralHawkes, b.TransformerHawkes, b.LogNormalMixture]
 TYPED = [b.Poisson, b.TimeVaryingPoisson, b.ExponentialHawkes, *NEURAL]
-every = pytest.mark.parametrize("kind", TYPED + BINNED)
+every = pytest.mark.parametrize("kind", TYPED + UNTYPED)
 
 
 def make(kind, **options):
@@ -85,6 +85,40 @@ def test_the_compensator_is_the_integral_of_the_intensity(kind):
 
 
 @every
+def test_history_and_scored_part_add_up_to_the_whole(kind):
+    model, _ = fitted(kind)
+    long = np.sort(np.random.default_rng(0).uniform(0, 30, 150))
+    data = sequences(kind, [long, [1.0, 2.0, 2.0, 2.5], [1.0, 3.0], [9.0], [], [4.0]])
+    cut = torch.tensor([21.3, 2.0, 3.1, 5.0, 7.0, 29.0], dtype=torch.float64)
+    parts = data, data.between(high=cut), data.scored_from(cut)
+    whole, history, rest = (b.log_likelihood(model.score(part), part) for part in parts)
+    assert_near(history + rest, whole, 1e-4)
+
+    class Unaware:
+        score = model.score
+
+    for name, found in vars(b.score(Unaware(), parts[2])).items():
+        assert_near(getattr(model.score(parts[2]), name), found, 1e-4)
+
+
+@every
+def test_history_is_not_counted_as_data(kind):
+    # The history has 30 times the rate, and is long over when scoring begins.
+    def draw(seed):
+        rng = np.random.default_rng(seed)
+        times = [np.append(rng.uniform(0, 5, 150), rng.uniform(500, 600, 100)) for _ in range(3)]
+        return sequences(kind, np.sort(times), 600.0).scored_from(500.0)
+
+    reports = []
+    model = make(kind).fit(draw(0), draw(1), report=lambda _, values: reports.append(values))
+    scores, count = model.score(draw(1)), draw(1).num_scored
+    assert (scores.compensator.sum() + scores.tail.sum()) / count == pytest.approx(1, abs=0.1)
+    value = b.log_likelihood(scores, draw(1)).sum() / count
+    assert value == pytest.approx(max(values["ValidationLL"] for values in reports))
+    assert value == pytest.approx(-1 - np.log(model.num_types), abs=0.25)
+
+
+@every
 def test_tied_events_do_not_excite_each_other(kind):
     model, _ = fitted(kind)
     tied = model.score(sequences(kind, [[1.0, 2.0, 2.0, 2.0]]))
@@ -115,7 +149,7 @@ def test_a_type_missing_from_training_stays_possible(kind):
     assert np.isfinite(per_event(make(kind).fit(train, sample(kind, 1)), sample(kind, 2)))
 
 
-@pytest.mark.parametrize("kind", BINNED)
+@pytest.mark.parametrize("kind", UNTYPED)
 def test_types_are_refused_by_name(kind):
     data = NETWORK.sample(2, 30.0, 0)
     with pytest.raises(ValueError, match=f"{kind.__name__} cannot take event types"):

@@ -14,6 +14,7 @@ from torch_sgphp import EventSequences
 from torch_sgphp import baselines as b
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.neural.batches import CHUNK, Chunks
+from torch_sgphp.baselines.neural.features import Features
 from torch_sgphp.baselines.poisson import Profile
 
 every = pytest.mark.parametrize("kind", [b.NeuralHawkes, b.TransformerHawkes, b.LogNormalMixture])
@@ -37,12 +38,12 @@ def test_recovers_a_hawkes_process_of_two_types(kind):
 @every
 def test_integrals_of_a_trained_network_match_a_fine_grid(kind):
     model = fitted(kind)
-    batch = Chunks(Gaps(NETWORK.sample(1, 20.0, 3)), model._profile, model.device).batch([0])
+    batch = Chunks(Gaps(NETWORK.sample(1, 20.0, 3)), model._features, model.device).batch([0])
     state = model.network.encode(batch.features, batch.widths)[0]
-    for width in (1e-3, 1.0, 100.0):
-        grid = width * torch.logspace(-8, 0, 8000).expand(len(state), -1)
+    for low, high in ((0.0, 1e-3), (0.0, 1.0), (0.0, 100.0), (0.01, 3.0)):
+        grid = (low + (high - low) * torch.logspace(-8, 0, 8000)).expand(len(state), -1)
         intensity = model.network.log_intensity(state, grid).double().exp().sum(-1)
-        integral = model.network.integral(state, grid[:, -1]).double()
+        integral = model.network.integral(state, low + 0 * grid[:, 0], grid[:, -1]).double()
         torch.testing.assert_close(integral, torch.trapezoid(intensity, grid), rtol=1e-4, atol=1e-6)
 
 
@@ -71,16 +72,16 @@ def test_sees_the_time_in_the_window(kind):
 @given(st.lists(st.integers(0, 3 * CHUNK), min_size=1, max_size=4))
 def test_chunks_score_every_gap_once(lengths):
     gaps = Gaps(EventSequences.from_arrays([np.linspace(0, 1, n) for n in lengths], end=1.0))
-    batch = Chunks(gaps, flat_profile(), torch.device("cpu")).batch(slice(None))
+    batch = Chunks(gaps, flat_features(), torch.device("cpu")).batch(slice(None))
     assert batch.rows.tolist() == list(range(len(gaps)))
     assert batch.arrivals.sum() == sum(lengths)
     assert batch.widths.shape[1] <= CHUNK
 
 
 @functools.cache
-def flat_profile():
+def flat_features():
     gaps = Gaps(EventSequences.from_arrays([0.5], end=1.0))
-    return Profile(gaps, gaps, 1, None)
+    return Features(gaps, Profile(gaps, gaps, 1, None), (), ())
 
 
 @every
@@ -90,7 +91,7 @@ def test_networks_make_no_tensor_off_their_device(kind):
     network = network._build(5).to("meta")
     widths = torch.ones(3, 4, device="meta")
     state = network.encode(torch.ones(3, 4, 5, device="meta"), widths).flatten(0, 1)
-    assert network.integral(state, widths.flatten()).shape == (12,)
+    assert network.integral(state, 0 * widths.flatten(), widths.flatten()).shape == (12,)
 
 
 def test_the_seed_fixes_the_fit_and_leaves_the_global_generator_alone():

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.baselines.gaps import Gaps
-from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention
+from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention, under
 from torch_sgphp.data.sequences import EventSequences
 
 
@@ -40,6 +40,7 @@ class Baseline(abc.ABC):
     """
 
     takes_types = True
+    takes_history = True
 
     def __init__(self, *, convention: Convention = "window") -> None:
         check_convention(convention)
@@ -52,7 +53,7 @@ class Baseline(abc.ABC):
 
     @abc.abstractmethod
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
-        """(N,) the log intensity of each event, and (M,) the integral over each gap."""
+        """(N,) each event's log intensity, and (M,) the integral over each gap's scored part."""
 
     def fit(
         self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
@@ -60,7 +61,7 @@ class Baseline(abc.ABC):
         """Learn afresh from `train`, choosing settings on `validation`."""
         parts = []
         for name, data in (("train", train), ("validation", validation)):
-            parts.append(gaps := self._gaps(name, data))
+            parts.append(gaps := self._gaps(name, data, self.convention))
             if not gaps.count or gaps.duration <= 0:
                 raise ValueError(
                     f"{name} must hold events and time to score under the {self.convention!r} "
@@ -85,24 +86,26 @@ class Baseline(abc.ABC):
     def score(self, data: EventSequences) -> Scores:
         """Log intensities and compensators, in float64 on the data's device."""
         self._check_fitted()
-        gaps = self._gaps("data", data)
+        gaps = self._gaps("data", data, "window")
         self._check_alike("data", data)
         log_intensity, integral = self._score(gaps) if len(gaps) else (np.empty(0), np.empty(0))
         return Scores(
-            log_intensity=torch.as_tensor(log_intensity, device=data.device),
+            log_intensity=torch.as_tensor(
+                np.where(gaps.counted, log_intensity, 0.0), device=data.device
+            ),
             compensator=torch.as_tensor(integral[gaps.before], device=data.device),
             tail=torch.as_tensor(integral[gaps.tail], device=data.device),
         )
 
     def _per_event(self, gaps: Gaps) -> float:
-        """The log-likelihood per event, under the model's convention."""
+        """The log-likelihood per event scored."""
         log_intensity, integral = self._score(gaps)
-        return float(log_intensity[gaps.counted].sum() - integral[gaps.exposed].sum()) / gaps.count
+        return float(log_intensity[gaps.counted].sum() - integral.sum()) / gaps.count
 
-    def _gaps(self, name: str, data: EventSequences) -> Gaps:
+    def _gaps(self, name: str, data: EventSequences, convention: Convention) -> Gaps:
         if not isinstance(data, EventSequences):
             raise TypeError(f"{name} must be EventSequences, got {type(data).__name__}")
-        return Gaps(data, self.convention)
+        return Gaps(under(data, convention))
 
     def _check_fitted(self) -> None:
         if not self.num_types:

@@ -19,11 +19,13 @@ _STRETCH = {"linear": 0.0, "log": 10.0}  # the log of the widest bin over the na
 Candidate = tuple[dict[str, float], float, np.ndarray]
 
 
-def _earlier(gaps: Gaps, edges: np.ndarray) -> Iterator[np.ndarray]:
-    """For each edge, (M,) the index of the first event not more than that before each gap's end."""
-    spacing = np.concatenate([[0.0], np.cumsum(2 * gaps.right[gaps.tail])])
-    times, ends = gaps.times + spacing[gaps.owner], gaps.right + spacing[gaps.sequence]
-    first = gaps.head[gaps.sequence] - gaps.sequence
+def _earlier(
+    gaps: Gaps, edges: np.ndarray, sequence: np.ndarray, at: np.ndarray
+) -> Iterator[np.ndarray]:
+    """For each edge, (n,) the first event not more than that before each time in a sequence."""
+    spacing = np.concatenate([[0.0], np.cumsum(2 * gaps.end)])
+    times, ends = gaps.times + spacing[gaps.owner], at + spacing[sequence]
+    first = gaps.head[sequence] - sequence
     return (np.maximum(np.searchsorted(times, ends - edge), first) for edge in edges)
 
 
@@ -35,16 +37,16 @@ class Lags:
 
     Attributes:
         design: (events scored, BINS) earlier events per unit of lag, in each bin.
-        exposure: (BINS,) how many events have each bin inside their window.
+        exposure: (BINS,) how many events have each bin inside the time that is scored.
     """
 
     def __init__(self, gaps: Gaps, edges: np.ndarray) -> None:
         self.edges, self.count, self.duration = edges, gaps.count, gaps.duration
-        rows = gaps.before[gaps.counted]
-        index = np.stack([index[rows] for index in _earlier(gaps, edges)], axis=1)
+        scored = gaps.owner[gaps.counted], gaps.times[gaps.counted]
+        index = np.stack(list(_earlier(gaps, edges, *scored)), axis=1)
         self.design = -np.diff(index) / np.diff(edges)
-        remaining = gaps.end[gaps.owner] - gaps.times
-        self.exposure = np.diff([np.minimum(remaining, edge).sum() for edge in edges])
+        least, greatest = gaps.lags()
+        self.exposure = np.diff([(np.clip(edge, least, greatest) - least).sum() for edge in edges])
         self.exposure /= np.diff(edges)
 
     def log_likelihood(self, rate: float, mass: np.ndarray) -> float:
@@ -99,15 +101,20 @@ class BinnedHawkes(Classical):
         # back than the edge, and its integral grows with the time by which they are further back.
         steps = np.diff(self.mass / np.diff(self.edges), prepend=0.0, append=0.0)
         sums = np.append(0.0, gaps.times.cumsum())
-        first = gaps.head[gaps.sequence] - gaps.sequence
-        excitation, area = np.zeros((2, len(gaps)))
-        for step, edge, index in zip(steps, self.edges, _earlier(gaps, self.edges), strict=True):
+        # Read both at the end of each gap, but not before scoring begins, and then where it does.
+        sequence = np.append(gaps.sequence, np.arange(len(gaps.begin)))
+        at = np.append(np.maximum(gaps.right, gaps.begin[gaps.sequence]), gaps.begin)
+        first = gaps.head[sequence] - sequence
+        excitation, area = np.zeros((2, len(at)))
+        earlier = _earlier(gaps, self.edges, sequence, at)
+        for step, edge, index in zip(steps, self.edges, earlier, strict=True):
             excitation += step * (index - first)
-            area += step * ((index - first) * (gaps.right - edge) - (sums[index] - sums[first]))
-        triggered = np.diff(area, prepend=0.0).clip(min=0.0)
-        triggered[gaps.head] = 0.0
+            area += step * ((index - first) * (at - edge) - (sums[index] - sums[first]))
+        area, at_begin = np.split(area, [len(gaps)])
+        triggered = np.diff(area, prepend=0.0)
+        triggered[gaps.head] = area[gaps.head] - at_begin
         intensity = self.rate + excitation[gaps.before].clip(min=0.0)
-        return np.log(intensity), self.rate * gaps.width + triggered
+        return np.log(intensity), self.rate * gaps.exposed + triggered.clip(min=0.0)
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:
         return np.full((1, len(t)), self.rate)

@@ -48,24 +48,11 @@ class ExponentialHawkes(Classical):
         options = {"ftol": 1e-10, "gtol": 1e-3, "maxiter": 300}
         assign(minimize(loss, start / units, jac=True, bounds=bounds, options=options).x)
 
-    def _history(self, gaps: Gaps, decays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Three (M, K) arrays for the sum of exp(-b * lag) over past events of each type.
-
-        They are the factor by which it falls over each gap, its value at the gap's end, and the
-        amount by which it fell.
-        """
-        exponent = -np.outer(gaps.width, decays)
-        factor, openers = np.exp(exponent), gaps.openers(self.num_types)
-        at_end = gaps.accumulate(factor, factor * openers)
-        at_start = np.roll(at_end, 1, axis=0) + openers
-        at_start[gaps.head] = 0.0
-        return factor, at_end, -np.expm1(exponent) * at_start
-
     def _screen(self, gaps: Gaps, decay: float) -> tuple[float, np.ndarray, np.ndarray, float]:
         """The likelihood, mu and a after some EM steps at one decay."""
         size = self.num_types
-        _, at_end, fallen = self._history(gaps, np.full(size, decay))
-        exposure = np.append(gaps.duration, np.maximum(fallen[gaps.exposed].sum(0), 1e-12))
+        at_end, fallen = gaps.fading(np.full(size, decay), gaps.openers(size))
+        exposure = np.append(gaps.duration, np.maximum(fallen.sum(0), 1e-12))
         weights = np.outer(gaps.type_counts(size), np.append(size, np.ones(size)) / (2 * size))
         weights /= exposure
         value = 0.0
@@ -80,26 +67,26 @@ class ExponentialHawkes(Classical):
     def _likelihood(self, gaps: Gaps) -> tuple[float, np.ndarray]:
         """The log-likelihood, and its gradient in mu, a and log b."""
         a, b = self.branching, self.decays
-        factor, at_end, fallen = self._history(gaps, b)
+        at_end, fallen = gaps.fading(b, gaps.openers(self.num_types))
+        factor = np.exp(-np.outer(gaps.width, b))
         lagged = gaps.accumulate(factor, gaps.width[:, None] * at_end)  # sum of lag * exp(-b lag)
         source, types = gaps.source[gaps.counted], gaps.types[gaps.counted]
         excitation, links = b * at_end[source], a[types]
         intensity = self.rates[types] + (links * excitation).sum(1)
-        mass = fallen[gaps.exposed].sum(0)
+        mass = fallen.sum(0)
         value = np.log(intensity).sum() - self.rates.sum() * gaps.duration - a.sum(0) @ mass
 
         inverse = np.eye(self.num_types)[types] / intensity[:, None]
-        closing = gaps.exposed & ~np.roll(gaps.exposed, -1)
-        closing[gaps.tail] = gaps.exposed[gaps.tail]
+        least, greatest = (x * np.exp(-x) for x in b[gaps.types] * np.stack(gaps.lags()))
         by_decay = (1 / intensity) @ (links * (excitation - b**2 * lagged[source]))
-        by_decay -= a.sum(0) * b * lagged[closing].sum(0)
+        by_decay -= a.sum(0) * np.bincount(gaps.types, greatest - least, self.num_types)
         by_link = inverse.T @ excitation - mass
         return value, np.concatenate([inverse.sum(0) - gaps.duration, by_link.ravel(), by_decay])
 
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
-        _, at_end, fallen = self._history(gaps, self.decays)
+        at_end, fallen = gaps.fading(self.decays, gaps.openers(self.num_types))
         excitation = (self.branching[gaps.types] * self.decays * at_end[gaps.source]).sum(1)
-        integral = self.rates.sum() * gaps.width + fallen @ self.branching.sum(0)
+        integral = self.rates.sum() * gaps.exposed + fallen @ self.branching.sum(0)
         return np.log(self.rates[gaps.types] + excitation), integral
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.blas import dtbsv
 
-from torch_sgphp.baselines.protocol import Convention
 from torch_sgphp.data.sequences import EventSequences
 
 
@@ -12,6 +12,7 @@ class Gaps:
     """The M = N + S gaps of S sequences: one before each event, and one after the last.
 
     Attributes:
+        data: the sequences, on the CPU.
         times, types: (N,) the events. Times count from the start of their window.
         left, right, width: (M,) the ends of each gap, and their distance.
         sequence: (M,) the sequence of each gap.
@@ -20,13 +21,13 @@ class Gaps:
         source: (N,) the gap whose end gives each event's intensity: `before`, except that tied
             events share the gap before the first of them.
         elapsed, phase: (S,) add these to a time to read a window's clock or a periodic one.
-        counted: (N,) whether the convention scores each event.
-        exposed: (M,) whether it scores each gap.
-        begin, end: (S,) the stretch of each window that it scores.
+        counted: (N,) whether each event is scored. The others are history.
+        begin, end: (S,) the stretch of each window that is scored.
+        skipped, exposed: (M,) how much of each gap lies before that stretch, and in it.
     """
 
-    def __init__(self, data: EventSequences, convention: Convention = "window") -> None:
-        data = data.to("cpu")
+    def __init__(self, data: EventSequences) -> None:
+        self.data = data = data.to("cpu")
         start, offsets = data.start.numpy(), data.offsets.numpy()
         owner, sequences = data.sequence_index.numpy(), np.arange(len(data))
         self.times = data.times.numpy() - start[owner]
@@ -45,14 +46,10 @@ class Gaps:
         tied = (self.width[self.before] == 0) & ~first
         self.source = np.maximum.accumulate(np.where(tied, 0, self.before))
 
-        self.counted = np.ones(len(owner), dtype=bool)
-        self.exposed = np.ones(len(self), dtype=bool)
-        self.begin, self.end = self.left[self.head], self.right[self.tail]
-        if convention == "easytpp":
-            self.counted = ~first
-            self.exposed[self.head] = self.exposed[self.tail] = False
-            self.end = self.left[self.tail]
-            self.begin = np.minimum(self.right[self.head], self.end)
+        self.counted = data.scored.numpy()
+        self.begin, self.end = data.scored_start.numpy() - start, self.right[self.tail]
+        self.skipped = (self.begin[self.sequence] - self.left).clip(0.0, self.width)
+        self.exposed = self.width - self.skipped
 
     def __len__(self) -> int:
         return len(self.sequence)
@@ -76,22 +73,47 @@ class Gaps:
         """(K,) events scored, by type. An unseen type gets half an event, to stay possible."""
         return np.maximum(np.bincount(self.types[self.counted], minlength=num_types), 0.5)
 
-    def openers(self, num_types: int) -> np.ndarray:
-        """(M, K) the type of the event that opens each gap, one-hot; zeros at a window's start."""
-        onehot = np.zeros((len(self), num_types))
-        onehot[self.before + 1, self.types] = 1.0
-        return onehot
+    def lags(self) -> tuple[np.ndarray, np.ndarray]:
+        """(N,) each: the least and the greatest lag after each event that is scored."""
+        owner = self.owner
+        return np.maximum(self.begin[owner] - self.times, 0.0), self.end[owner] - self.times
 
-    def accumulate(self, decay: np.ndarray, jump: np.ndarray) -> np.ndarray:
+    def opened_by(self, values: np.ndarray) -> np.ndarray:
+        """(M, D) the (N, D) values of the event that opens each gap; zeros at a window's start."""
+        opening = np.zeros((len(self), values.shape[1]))
+        opening[self.before + 1] = values
+        return opening
+
+    def openers(self, num_types: int) -> np.ndarray:
+        """(M, K) the type of the event that opens each gap, one-hot."""
+        return self.opened_by(np.eye(num_types)[self.types])
+
+    def accumulate(self, decay: np.ndarray, jump: np.ndarray, *, back: bool = False) -> np.ndarray:
         """(M, D) solve x_m = decay_m * x_{m-1} + jump_m within each sequence, from x = 0.
 
-        A doubling scan: log2(longest sequence) array operations, and no cancellation.
+        Each column is a bidiagonal system. With `back` it is transposed, to run from the end:
+        x_m = decay_{m+1} * x_{m+1} + jump_m.
         """
-        decay, total = decay.copy(), jump.copy()
-        decay[self.head] = 0.0
-        reach, longest = 1, (self.tail - self.head).max(initial=0)
-        while reach <= longest and decay[reach:].any():
-            total[reach:] += decay[reach:] * total[:-reach]
-            decay[reach:] *= decay[:-reach]
-            reach *= 2
+        total = np.array(np.broadcast_to(jump, decay.shape), order="F")
+        bands = np.zeros((2, len(self)), order="F")
+        for factor, column in zip(decay.T, total.T, strict=True):
+            bands[1, :-1] = -factor[1:]
+            bands[1, self.tail] = 0.0
+            column[:] = dtbsv(1, bands, column, lower=1, trans=int(back), diag=1)
         return total
+
+    def fading(self, decays: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sum of jump * exp(-decay * lag) over past events, at each of (D,) decays.
+
+        Args:
+            jumps: (M, D) or (M, 1), of the event that opens each gap.
+
+        Returns:
+            (M, D) its value at each gap's end, and how far it fell over the gap's scored part.
+        """
+        factor = np.exp(-np.outer(self.width, decays))
+        at_end = self.accumulate(factor, factor * jumps)
+        fallen = np.roll(at_end, 1, axis=0) + jumps
+        fallen[self.head] = 0.0
+        fallen *= np.exp(-np.outer(self.skipped, decays))
+        return at_end, fallen * -np.expm1(-np.outer(self.exposed, decays))

@@ -22,7 +22,7 @@ class Poisson(Classical):
         self._rates = train.type_counts(self.num_types) / train.duration
 
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
-        return np.log(self._rates[gaps.types]), self._rates.sum() * gaps.width
+        return np.log(self._rates[gaps.types]), self._rates.sum() * gaps.exposed
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:
         return np.outer(self._rates, np.ones_like(t))
@@ -83,11 +83,13 @@ class Profile:
         """(K, N) the rates at each event."""
         return self.rates[:, self.bin(self.offset(gaps)[gaps.owner] + gaps.times)]
 
-    def over_gaps(self, gaps: Gaps) -> np.ndarray:
-        """(M,) the integral of the total rate over each gap."""
+    def over(
+        self, gaps: Gaps, gap: np.ndarray | slice, low: np.ndarray, high: np.ndarray
+    ) -> np.ndarray:
+        """(n,) the integral of the total rate from `low` to `high`, which are times in n gaps."""
         total, width = self.rates.sum(0), self.span / _BINS
         area = np.concatenate([[0.0], total.cumsum() * width])
-        clock = self.offset(gaps)[gaps.sequence] + np.stack([gaps.left, gaps.right])
+        clock = self.offset(gaps)[gaps.sequence[gap]] + np.stack([low, high])
         laps = np.floor((clock - self.low) / self.span) if self.period else 0.0
         index = self.bin(clock)
         into_bin = clock - self.low - laps * self.span - index * width
@@ -152,7 +154,8 @@ class TimeVaryingPoisson(Classical):
 
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         rates = self._profile.at_events(gaps)[gaps.types, np.arange(len(gaps.types))]
-        return np.log(rates), self._profile.over_gaps(gaps)
+        low = gaps.begin[gaps.sequence].clip(gaps.left, gaps.right)
+        return np.log(rates), self._profile.over(gaps, slice(None), low, gaps.right)
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:
         return self._profile.rates[:, self._profile.bin(t)]

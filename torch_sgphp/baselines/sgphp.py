@@ -10,7 +10,14 @@ from typing import Any, Self
 from torch import Tensor
 
 from torch_sgphp.analysis.conditional import event_scores
-from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention, per_event
+from torch_sgphp.baselines.protocol import (
+    Convention,
+    Report,
+    Scores,
+    check_convention,
+    per_event,
+    under,
+)
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import fit
 from torch_sgphp.nn.model import SGPHP
@@ -23,12 +30,14 @@ class BestSGPHP:
 
     Args:
         candidates: models that differ in what is to be chosen, such as the support.
-        convention: the likelihood that chooses. The fits themselves always use whole windows.
+        convention: the likelihood that is fitted, and that chooses.
         options: keywords of `torch_sgphp.fit`.
 
     Attributes:
         settings: the kept model's support and branching ratio, and how its fit went.
     """
+
+    takes_history = True
 
     def __init__(
         self, candidates: Iterable[SGPHP], *, convention: Convention = "window", **options: Any
@@ -62,7 +71,7 @@ class BestSGPHP:
         best, kept, cautions = -math.inf, None, []
         for step, candidate in enumerate(self.candidates):
             with warnings.catch_warnings(record=True) as caught:
-                outcome = fit(candidate, train, **self.options)
+                outcome = fit(candidate, under(train, self.convention), **self.options)
             if not outcome.converged and len(self.candidates) > 1:
                 warnings.warn(
                     f"with a support of {candidate.support:g}, the fit did not converge",

@@ -9,25 +9,29 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.baselines.gaps import Gaps
-from torch_sgphp.baselines.poisson import Profile
+from torch_sgphp.baselines.neural.features import Features
+from torch_sgphp.data.ranges import expand
 
 CHUNK = 48  # gaps a network reads at once
 CONTEXT = 12  # of which, after a sequence's first chunk, this many are history only
-_MEMORIES = 4.0 ** np.arange(-2, 5)  # in expected events
-_HARMONICS = 4
 
 
 @dataclasses.dataclass(kw_only=True)
 class Batch:
     """B chunks of L gaps, in which n gaps are scored.
 
+    The scored time of those gaps is cut into P pieces, over which the C covariates hold still.
+
     Attributes:
         features: (B, L, F) what is known at the start of each gap.
         widths: (B, L) the gaps, in expected events.
-        scored: (B, L) False for context and padding.
+        scored: (B, L) False for history, context and padding.
         rows: (n,) the place of each scored gap in `Gaps`.
-        arrivals: (n, K) how many events of each type end it, of those the convention counts.
-        exposed: (n,) 1 if the convention counts its integral, else 0.
+        arrivals: (n, K) how many scored events of each type end it.
+        closing: (n, C) the covariates at its end.
+        owner: (P,) which of the n gaps holds each piece.
+        low, high: (P,) how far into that gap it starts and ends, in expected events.
+        held: (P, C) the covariates over it.
     """
 
     features: Tensor
@@ -35,48 +39,45 @@ class Batch:
     scored: Tensor
     rows: Tensor
     arrivals: Tensor
-    exposed: Tensor
-
-
-def describe(gaps: Gaps, widths: np.ndarray, profile: Profile) -> np.ndarray:
-    """(M, F) features of the start of each gap. None looks at the gap itself, or later.
-
-    They are the type of the last event, the gap before it, the time in the window, and the recent
-    events against those expected over several spans, which carries memory from chunk to chunk.
-    """
-    openers = gaps.openers(profile.num_types)
-    opened = openers.sum(1, keepdims=True)
-    previous = np.roll(widths, 1)[:, None] * opened
-    decay = np.exp(-previous / _MEMORIES)
-    recent = gaps.accumulate(decay, opened * np.ones_like(decay))
-    expected = gaps.accumulate(decay, _MEMORIES * (1 - decay))
-    surprise = np.log((recent + 1) / (expected + opened + 1))
-
-    clock = profile.offset(gaps)[gaps.sequence] + gaps.left
-    total = profile.rates.sum(0)
-    level = np.log(total[profile.bin(clock)] / total.mean())[:, None]
-    columns = [openers, opened * np.log(previous + 1e-4) / 2, np.log1p(previous), 2 * surprise]
-    if np.isfinite(profile.penalty):  # the validation data found a use for the clock
-        turn = 2 * np.pi if profile.period else np.pi
-        angles = np.outer(profile.position(clock), turn * np.arange(1, _HARMONICS + 1))
-        columns += [level, np.sin(angles) / 2, np.cos(angles) / 2]
-    return np.concatenate(columns, axis=1)
+    closing: Tensor
+    owner: Tensor
+    low: Tensor
+    high: Tensor
+    held: Tensor
 
 
 class Chunks:
-    """Sequences cut into overlapping chunks, so that each gap is scored in exactly one."""
+    """Sequences cut into overlapping chunks, so that each gap is scored in exactly one.
 
-    def __init__(self, gaps: Gaps, profile: Profile, device: torch.device) -> None:
-        widths = profile.over_gaps(gaps)
+    Gaps that end before scoring begins are scored in none, and chunks of only those are left out.
+
+    Attributes:
+        num_gaps: how many gaps are scored.
+    """
+
+    def __init__(self, gaps: Gaps, features: Features, device: torch.device) -> None:
+        def tensors(*arrays: np.ndarray) -> list[Tensor]:
+            return [torch.as_tensor(a, dtype=torch.float32, device=device) for a in arrays]
+
+        profile, pieces = features.profile, features.pieces(gaps)
+        widths = profile.over(gaps, slice(None), gaps.left, gaps.right)
         arrivals = np.zeros((len(gaps), profile.num_types))
         np.add.at(arrivals, (gaps.source, gaps.types), gaps.counted)
-        self.features, self.widths, self.arrivals, self.exposed = (
-            torch.as_tensor(array, dtype=torch.float32, device=device)
-            for array in (describe(gaps, widths, profile), widths, arrivals, gaps.exposed)
+        self.features, self.widths, self.arrivals, self.closing = tensors(
+            features.describe(gaps, widths, pieces.opening), widths, arrivals, pieces.closing
         )
+        left = gaps.left[pieces.gap]
+        low, high = (profile.over(gaps, pieces.gap, left, t) for t in (pieces.low, pieces.high))
+        self.low, self.high, self.held = tensors(low, high, pieces.held)
+        offsets = np.searchsorted(pieces.gap, np.arange(len(gaps) + 1))
+        live = gaps.right >= gaps.begin[gaps.sequence]
+        self._pieces, self._live = (torch.as_tensor(a, device=device) for a in (offsets, live))
+        self.num_gaps = int(live.sum())
+
         position = np.arange(len(gaps)) - gaps.head[gaps.sequence]
         remaining = gaps.tail[gaps.sequence] - np.arange(len(gaps)) + 1
         starts = (position % (CHUNK - CONTEXT) == 0) & ((position == 0) | (remaining > CONTEXT))
+        starts &= live[np.arange(len(gaps)) + remaining.clip(0, CHUNK) - 1]
         self._first, self._context, self._length = (
             torch.as_tensor(array[starts], device=device)
             for array in (np.arange(len(gaps)), CONTEXT * (position > 0), remaining.clip(0, CHUNK))
@@ -89,13 +90,18 @@ class Chunks:
         length = self._length[chunks, None]
         steps = torch.arange(int(length.max()), device=length.device)
         rows = self._first[chunks, None] + torch.minimum(steps, length - 1)
-        scored = (steps >= self._context[chunks, None]) & (steps < length)
+        scored = (steps >= self._context[chunks, None]) & (steps < length) & self._live[rows]
         kept = rows[scored]
+        owner, piece = expand(self._pieces[kept], self._pieces[kept + 1])
         return Batch(
             features=self.features[rows],
             widths=self.widths[rows],
             scored=scored,
             rows=kept,
             arrivals=self.arrivals[kept],
-            exposed=self.exposed[kept],
+            closing=self.closing[kept],
+            owner=owner,
+            low=self.low[piece],
+            high=self.high[piece],
+            held=self.held[piece],
         )

@@ -51,10 +51,12 @@ class RecurrentMixture(Network):
         log_density, log_survival, log_constant = self._mixture(state, elapsed)
         return torch.logaddexp(log_density - log_survival[..., None], log_constant)
 
-    def integral(self, state: Tensor, width: Tensor) -> Tensor:
-        """In closed form: width * sum_k c_k - log S(width)."""
-        _, log_survival, log_constant = self._mixture(state, width[:, None])
-        return width * log_constant.exp().sum((1, 2)) - log_survival[:, 0].clamp(max=0.0)
+    def integral(self, state: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """In closed form: (high - low) * sum_k c_k + log S(low) - log S(high)."""
+        _, log_survival, log_constant = self._mixture(state, torch.stack([low, high], dim=1))
+        at_low, at_high = log_survival.clamp(max=0.0).unbind(1)
+        hazard = (at_low.where(low > 0, 0.0) - at_high).clamp(min=0.0)
+        return (high - low) * log_constant.exp().sum((1, 2)) + hazard
 
 
 class LogNormalMixture(Neural):

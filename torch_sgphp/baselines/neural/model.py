@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import abc
 import numbers
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from torch_sgphp.baselines.base import Baseline, check_positive
 from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.inputs import check_names
 from torch_sgphp.baselines.neural.batches import Chunks
-from torch_sgphp.baselines.neural.network import Network
+from torch_sgphp.baselines.neural.features import Features
+from torch_sgphp.baselines.neural.network import CovariateEffect, Network
 from torch_sgphp.baselines.poisson import Profile
 from torch_sgphp.baselines.protocol import Convention, Report
 
@@ -25,7 +28,12 @@ class Neural(Baseline):
     event is expected per unit of time, whatever the data's unit. The change is exact, and it lets
     the intensity follow the time in the window even through a long gap.
 
+    Covariates multiply nu by a factor that is constant until one of them changes, so the integral
+    over a gap is a sum over its pieces.
+
     Args:
+        marks: the names of the marks to read from past events.
+        covariates: the names of the covariates to read. They must be known over the history too.
         period: see the time as `(t + phase) % period`, not as `t - origin`.
         hidden_size: the width of the network.
         learning_rate: Adam's first step size.
@@ -38,6 +46,8 @@ class Neural(Baseline):
     def __init__(
         self,
         *,
+        marks: Sequence[str] = (),
+        covariates: Sequence[str] = (),
         period: float | None = None,
         hidden_size: int = 32,
         learning_rate: float = 1e-2,
@@ -56,6 +66,8 @@ class Neural(Baseline):
         self.period, self.hidden_size, self.learning_rate = period, hidden_size, learning_rate
         self.max_epochs, self.patience, self.seed = max_epochs, patience, seed
         self.device = torch.device(device)
+        self.marks = check_names("marks", marks)
+        self.covariates = check_names("covariates", covariates)
 
     @abc.abstractmethod
     def _build(self, num_features: int) -> Network: ...
@@ -64,7 +76,8 @@ class Neural(Baseline):
         from torch_sgphp.baselines.neural.training import Training  # Lightning is slow to import
 
         self._profile = Profile(train, validation, self.num_types, self.period)
-        chunks = Chunks(train, self._profile, self.device)
+        self._features = Features(train, self._profile, self.marks, self.covariates)
+        chunks = Chunks(train, self._features, self.device)
         shift = float(self._log_rate(train)[train.counted].mean())
 
         def validate(epoch: int, train_value: float) -> float:
@@ -77,7 +90,12 @@ class Neural(Baseline):
             # Every draw is made on the CPU, so that no other generator is disturbed.
             torch.default_generator.manual_seed(self.seed)
             with torch.device("cpu"):
-                self.network = self._build(chunks.features.shape[1]).float()
+                self.network = self._build(size := chunks.features.shape[1])
+                if self.covariates:
+                    self.network.effect = CovariateEffect(
+                        size, chunks.held.shape[1], self.hidden_size, self.num_types
+                    )
+                self.network.float()
             training = Training(
                 self.network, validate, learning_rate=self.learning_rate, patience=self.patience
             )
@@ -86,8 +104,8 @@ class Neural(Baseline):
 
     @torch.no_grad()
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
-        chunks = Chunks(gaps, self._profile, self.device)
-        log_intensity, integral = np.empty((len(gaps), self.num_types)), np.empty(len(gaps))
+        chunks = Chunks(gaps, self._features, self.device)
+        log_intensity, integral = np.zeros((len(gaps), self.num_types)), np.zeros(len(gaps))
         for first in range(0, len(chunks), _CHUNKS_SCORED_AT_ONCE):
             batch = chunks.batch(slice(first, first + _CHUNKS_SCORED_AT_ONCE))
             rows = batch.rows.cpu().numpy()

@@ -12,10 +12,36 @@ from torch_sgphp.baselines.neural.batches import Batch
 
 _TRAINING_NODES = 8
 _SCORING_NODES = 48
+_PIECES_AT_ONCE = 4096
+
+
+class CovariateEffect(nn.Module):
+    """How the covariates of the moment scale the total intensity, and shift it between types.
+
+    It also reads the features of the gap's start, so the effect may differ within a burst.
+    """
+
+    def __init__(self, num_features: int, num_columns: int, size: int, num_types: int) -> None:
+        super().__init__()
+        self.direct = quiet_linear(num_columns, 1 + num_types)
+        self.mixed = nn.Sequential(
+            nn.Linear(num_features + num_columns, size),
+            nn.Tanh(),
+            quiet_linear(size, 1 + num_types),
+        )
+
+    def forward(self, features: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """(n,) the log of the factor, and (n, K) what is added to the log odds of the types."""
+        output = self.direct(covariates) + self.mixed(torch.cat([features, covariates], dim=1))
+        return output[:, 0], output[:, 1:]
 
 
 class Network(nn.Module, abc.ABC):
     """A point process of K types, on a clock that expects one event per unit of time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.effect: CovariateEffect | None = None
 
     @abc.abstractmethod
     def encode(self, features: Tensor, widths: Tensor) -> Tensor:
@@ -25,22 +51,33 @@ class Network(nn.Module, abc.ABC):
     def log_intensity(self, state: Tensor, elapsed: Tensor) -> Tensor:
         """(n, Q, K) from n states, at (n, Q) times into their gaps."""
 
-    def integral(self, state: Tensor, width: Tensor) -> Tensor:
-        """(n,) the total intensity integrated over each gap.
+    def integral(self, state: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """(n,) the total intensity of n states, integrated from `low` to `high` into their gaps.
 
-        Gauss-Legendre in v, where elapsed = width * v^3, puts nodes where fast decays need them.
+        Gauss-Legendre in v, where elapsed = high * v^3, puts nodes where fast decays need them.
         """
-        nodes, weights = _RULES[self.training]
-        elapsed = width[:, None] * width.new_tensor(nodes**3)
-        total = self.log_intensity(state, elapsed).exp().sum(-1)
-        return width * (total @ width.new_tensor(3 * nodes**2 * weights))
+        nodes, weights = (high.new_tensor(array) for array in _RULES[self.training])
+        start = (low / high.clamp(min=1e-30))[:, None] ** (1 / 3)
+        v = start + (1 - start) * nodes
+        total = self.log_intensity(state, high[:, None] * v**3).exp().sum(-1)
+        return high * ((total * 3 * v**2 * (1 - start)) @ weights)
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """(n, K) the log intensities at the end of each scored gap, and (n,) its integral."""
         state = self.encode(batch.features, batch.widths)[batch.scored]
         width = batch.widths[batch.scored]
-        integral = torch.where(width > 0, self.integral(state, width), 0.0)
-        return self.log_intensity(state, width[:, None])[:, 0], integral
+        log_intensity = self.log_intensity(state, width[:, None])[:, 0]
+        blocks = (x.split(_PIECES_AT_ONCE) for x in (batch.owner, batch.low, batch.high))
+        pieces = torch.cat(
+            [self.integral(state[i], *ends) for i, *ends in zip(*blocks, strict=True)]
+        )
+        if self.effect is not None:
+            features = batch.features[batch.scored]
+            pieces = pieces * self.effect(features[batch.owner], batch.held)[0].exp()
+            log_factor, odds = self.effect(features, batch.closing)
+            log_total = log_intensity.logsumexp(1) + log_factor
+            log_intensity = log_total[:, None] + (log_intensity + odds).log_softmax(1)
+        return log_intensity, torch.zeros_like(width).index_add(0, batch.owner, pieces)
 
 
 def _unit_rule(size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -57,7 +57,7 @@ class Training(lightning.LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         log_intensity, integral = self.live(batch)
-        total = (batch.arrivals * log_intensity).sum() - batch.exposed @ integral
+        total = (batch.arrivals * log_intensity).sum() - integral.sum()
         self.sums.append(torch.stack([total.detach(), batch.arrivals.sum()]))
         return -total / len(integral)
 
@@ -82,7 +82,7 @@ class Training(lightning.LightningModule):
 
     def run(self, chunks: Chunks, *, max_epochs: int, device: torch.device) -> None:
         """Train, and leave the network on `device` with the weights of its best epoch."""
-        gaps, (fewest, most) = len(chunks.widths), _GAPS_PER_BATCH
+        gaps, (fewest, most) = chunks.num_gaps, _GAPS_PER_BATCH
         steps = math.ceil(gaps / min(max(gaps / _STEPS, fewest), most))
         loader: DataLoader = DataLoader(
             range(len(chunks)),  # type: ignore[arg-type]

@@ -44,7 +44,7 @@ class Compare(Comparison):
             "validated on": split.validation,
             "tested on": standings.test,
         }
-        rows = {key: results.sizes(len(x), x.num_events) for key, x in parts.items() if x}
+        rows = {key: results.sizes(len(x), x.num_scored) for key, x in parts.items() if x}
         where = f"{folder.path} (see it with: tensorboard --logdir {folder.path})"
         console.show(rows | {"run folder": where})
         print(f"\n{standings.describe()}")

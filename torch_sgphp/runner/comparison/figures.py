@@ -57,8 +57,8 @@ def _qq(trials: Sequence[Trial], colors: dict[str, Any]) -> Figure:
 def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str, Any]) -> None:
     """mu, summed over types, along the longest training sequence. Each reads its own clock."""
     train = split.train
-    longest = train[int((train.end - train.start).argmax())]
-    start, end = float(longest.start), float(longest.end)
+    longest = train[int((train.end - train.scored_start).argmax())]
+    start, end = float(longest.scored_start), float(longest.end)
     periods = [getattr(trial.model, "period", None) for trial in trials]
     if any(periods):
         end = min(end, start + max(filter(None, periods)))
@@ -78,7 +78,7 @@ def _triggers(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str,
     """phi. With types, the rate of all offspring of an event drawn from the training data."""
     train = split.train
     ours = [trial.model.model for trial in trials if isinstance(trial.model, BestSGPHP)]
-    gap = float((train.end - train.start).sum()) / train.num_events
+    gap = float((train.end - train.scored_start).sum()) / train.num_scored
     end = max((model.support or 0.0 for model in ours), default=_GAPS * gap)
     logarithmic = any(model.settings.lag_scale == "log" for model in ours)
     steps = torch.linspace(1 / _POINTS, 1, _POINTS, dtype=torch.float64, device="cpu")
@@ -103,7 +103,7 @@ def _offspring(trigger: Tensor, train: EventSequences) -> Tensor:
     if trigger.ndim == 1:
         return trigger
     assert train.types is not None
-    shares = torch.bincount(train.types, minlength=len(trigger)) / train.num_events
+    shares = torch.bincount(train.types[train.scored], minlength=len(trigger)) / train.num_scored
     return shares.to(trigger) @ trigger.sum(0)
 
 

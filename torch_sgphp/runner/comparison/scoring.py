@@ -30,7 +30,7 @@ class Trial:
     """How one model fared. It has either an `error`, or `scores` and `goodness`.
 
     Attributes:
-        scores: on the test data, with zeros for what the convention leaves out.
+        scores: on the test data, with zeros for the history and what the convention leaves out.
         seconds, cpu_seconds: of the fit, with its search for settings and without logging.
     """
 
@@ -117,11 +117,12 @@ class _Log:
 def _run(trial: Trial, log: _Log) -> None:
     # Each model gets a copy, so that none can change what the next one sees.
     train, validation, test = copy.deepcopy(list(log.parts.values()))
+    train, validation = (protocol.to_learn_from(trial.model, x) for x in (train, validation))
     started = _clocks()
     trial.model.fit(train, validation, report=log)
     trial.seconds, trial.cpu_seconds = (_clocks() - started - log.spent).tolist()
 
-    given, test = trial.model.score(test), log.parts["TestLL"]
+    given, test = protocol.score(trial.model, test), log.parts["TestLL"]
     parts = protocol.scored_parts(given, test, log.convention)
     scores = Scores(**{name: part.detach() for name, part in vars(parts).items()})
     for name, part in vars(scores).items():
@@ -136,5 +137,5 @@ def _run(trial: Trial, log: _Log) -> None:
 
 
 def _goodness(scores: Scores, test: EventSequences, convention: Convention) -> GoodnessOfFit:
-    gaps = scores.compensator[protocol.scored_mask(test, convention)]
+    gaps = scores.compensator[protocol.under(test, convention).scored]
     return ks_test(gaps, scores.tail, protocol.scored_events(test, convention=convention))

@@ -62,7 +62,7 @@ class Standings:
         self.scored: list[Trial] = []
         self.rows: list[dict[str, Any]] = []
 
-        test, counted = self.test, protocol.scored_mask(self.test, convention)
+        test, counted = self.test, protocol.under(self.test, convention).scored
         self.events, self.by_sequence = int(counted.sum()), len(test) >= _FEWEST_SEQUENCES
         if self.by_sequence:
             self.event_unit = test.sequence_index
@@ -113,7 +113,7 @@ class Standings:
         """The content of summary.json."""
         summary: dict[str, Any] = {"convention": self.convention, "unit": self.test.unit}
         for key, part in self.parts.items():
-            summary |= {f"{key}sequences": len(part), f"{key}events": part.num_events}
+            summary |= {f"{key}sequences": len(part), f"{key}events": part.num_scored}
         summary |= {
             "scored_events": self.events,
             "reference": self.scored[0].label if self.scored else None,

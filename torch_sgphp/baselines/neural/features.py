@@ -1,0 +1,107 @@
+"""What a network is told of each gap: the past events with their marks, the clock, covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.inputs import Coding, Variable, read_mark
+from torch_sgphp.baselines.poisson import Profile
+from torch_sgphp.data.covariates import Stretches, stretches
+from torch_sgphp.data.ranges import expand
+
+_MEMORIES = 4.0 ** np.arange(-2, 5)  # in expected events
+_HARMONICS = 4
+
+
+class Pieces(NamedTuple):
+    """The scored time of M gaps, cut into P pieces over which C columns of covariates are still."""
+
+    gap: np.ndarray  # (P,) in order
+    low: np.ndarray  # (P,) times, as in `Gaps`
+    high: np.ndarray
+    held: np.ndarray  # (P, C)
+    opening: np.ndarray  # (M, C) at the start of each gap
+    closing: np.ndarray  # (M, C) at its end
+
+
+class Features:
+    """Describes any sequences on the scales of the training data."""
+
+    def __init__(
+        self, train: Gaps, profile: Profile, marks: Sequence[str], covariates: Sequence[str]
+    ) -> None:
+        self.profile = profile
+        self.marks = {name: Coding(read_mark(train.data, name)) for name in marks}
+        found = stretches(train.data, covariates, train.data.scored_start, train.data.end)
+        lasting = found.end > found.start
+        self.covariates = {name: Coding(_covariate(found, name, lasting)) for name in covariates}
+
+    def pieces(self, gaps: Gaps) -> Pieces:
+        data = gaps.data
+        found = stretches(data, list(self.covariates), data.start, data.end)
+        lasting = found.end > found.start  # A window of no length has no values.
+        columns = [np.zeros((int(lasting.sum()), 0))]
+        columns += [c.scaled(_covariate(found, n, lasting)) for n, c in self.covariates.items()]
+        values = np.zeros((len(lasting), sum(column.shape[1] for column in columns)))
+        values[lasting.numpy()] = np.hstack(columns)
+
+        first, last = np.empty((2, len(gaps)), dtype=np.int64)
+        first[gaps.head], last[gaps.tail] = (
+            found.offsets[:-1].numpy(),
+            found.offsets[1:].numpy() - 1,
+        )
+        first[gaps.before + 1] = last[gaps.before] = found.holding(
+            data.sequence_index, data.times
+        ).numpy()
+        gap, stretch = (
+            x.numpy() for x in expand(torch.from_numpy(first), torch.from_numpy(last + 1))
+        )
+        start, end = ((t - data.start[found.sequence]).numpy() for t in (found.start, found.end))
+        low = np.maximum(np.maximum(gaps.left, gaps.begin[gaps.sequence])[gap], start[stretch])
+        high = np.minimum(gaps.right[gap], end[stretch])
+        kept = high > low
+        held = values[stretch[kept]]
+        return Pieces(gap[kept], low[kept], high[kept], held, values[first], values[last])
+
+    def describe(self, gaps: Gaps, widths: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """(M, F) features of the start of each gap. None looks at the gap itself, or later.
+
+        They are the type and the marks of the last event, the gap before it, the time in the
+        window, the (M, C) covariates, and the recent events against those expected over several
+        spans, which carries memory from chunk to chunk. For a mark that is a number, the recent
+        events are also weighted by how rarely it is as large, so that a great one is remembered.
+        """
+        profile = self.profile
+        openers = gaps.openers(profile.num_types)
+        opened = openers.sum(1, keepdims=True)
+        previous = np.roll(widths, 1)[:, None] * opened
+        decay = np.exp(-previous / _MEMORIES)
+        recent = gaps.accumulate(decay, opened)
+        expected = gaps.accumulate(decay, _MEMORIES * (1 - decay))
+        surprise = np.log((recent + 1) / (expected + opened + 1))
+
+        clock = profile.offset(gaps)[gaps.sequence] + gaps.left
+        total = profile.rates.sum(0)
+        level = np.log(total[profile.bin(clock)] / total.mean())[:, None]
+        columns = [openers, opened * np.log(previous + 1e-4) / 2, np.log1p(previous), 2 * surprise]
+        if np.isfinite(profile.penalty):  # the validation data found a use for the clock
+            turn = 2 * np.pi if profile.period else np.pi
+            angles = np.outer(profile.position(clock), turn * np.arange(1, _HARMONICS + 1))
+            columns += [level, np.sin(angles) / 2, np.cos(angles) / 2]
+        for name, coding in self.marks.items():
+            mark = read_mark(gaps.data, name)
+            columns.append(gaps.opened_by(coding.scaled(mark)))
+            if coding.labels is None:
+                rarity = gaps.opened_by(0.5 / coding.share_above(mark.values[:, None]))
+                columns.append(np.log((gaps.accumulate(decay, rarity) + 1) / (recent + 1)) / 2)
+        return np.concatenate([*columns, covariates], axis=1)
+
+
+def _covariate(found: Stretches, name: str, kept: torch.Tensor) -> Variable:
+    values = found.values[name][kept].numpy()
+    return Variable(f"the covariate {name}", values, found.categories[name])
