@@ -108,7 +108,7 @@ class LinearAxis:
         ended = tally(torch.ones_like(x))
         crossed = ended.flip(-1).cumsum(-1).flip(-1) - ended
         if self.repeats:
-            crossed[:, :-1] += tally(self.to_unit(x).floor()).sum(-1, keepdim=True)
+            crossed[:, :-1].add_(tally(self.to_unit(x).floor()).sum(-1, keepdim=True))
         to_right = tally(fraction**2 / 2)
         to_left = tally(fraction) - to_right
         return (crossed / 2 + to_left + (crossed / 2 + to_right).roll(1, -1)) / (self.nodes - 1)

@@ -14,7 +14,7 @@ from torch_sgphp.inference.state import State, tree_map
 from torch_sgphp.nn.linalg import matvec
 
 _MEASURE_AT = (3, 10)  # steps; and at even intervals from the first
-_INTERVAL, _PLAIN_INTERVAL = 30, 200
+_INTERVAL, _EFFECTS_INTERVAL, _PLAIN_INTERVAL = 30, 5, 200
 
 
 class Curvature:
@@ -25,8 +25,9 @@ class Curvature:
         self.relative = plan.events.new_zeros(len(plan.events), nodes, nodes, dtype=torch.float64)
 
     def is_due(self, steps: int, *, accelerated: bool) -> bool:
-        """H rests on the intensities alone, which settle long before the curves."""
-        return steps in _MEASURE_AT or steps % (_INTERVAL if accelerated else _PLAIN_INTERVAL) == 0
+        """Without effects H rests on the intensities, which settle long before the curves."""
+        interval = _EFFECTS_INTERVAL if self.plan.layout.effects else _INTERVAL
+        return steps in _MEASURE_AT or steps % (interval if accelerated else _PLAIN_INTERVAL) == 0
 
     def update(self, measured: Tensor, objective: Objective, state: State, which: Tensor) -> None:
         """Take over, for the groups in the (B,) mask, what a pass at `state` measured."""

@@ -174,12 +174,13 @@ def linearise(rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> Li
 
 
 def newton_step(
-    parts: Sequence[Linearised], curvature: Tensor, *, point: bool
+    parts: Sequence[Linearised], curvature: Tensor, products: list[list[int]], *, point: bool
 ) -> tuple[list[Term], Tensor]:
     """The terms that maximise the damped quadratic model, and the (B,) gain that it expects.
 
     Args:
         curvature: (B, nodes, nodes) the information about the node values.
+        products: as in `Layout.products`.
     """
     jacobians = [part.jacobian for part in parts]
     coupled = project(jacobians, curvature)
@@ -199,5 +200,30 @@ def newton_step(
     aim = join(aims)
     gain = sum(gains) - (aim * matvec(curvature, aim)).sum(1) / 2
     # The rates are curved in u and rho, and the data notices: bend the step back to its aim.
+    misses = _with_cross_terms(parts, products, aims, misses)
     steps = split(step - solve(matvec(coupled, join(misses))), jacobians)
     return [part.moved(s, point=point) for part, s in zip(parts, steps, strict=True)], gain
+
+
+def _with_cross_terms(
+    parts: Sequence[Linearised],
+    products: list[list[int]],
+    aims: Sequence[Tensor],
+    misses: Sequence[Tensor],
+) -> tuple[Tensor, ...]:
+    """Two curves that change by shares a and b change their product by a + b, and by a miss of ab.
+
+    Each curve sees the other's share as its mean over the events.
+    """
+    found = list(misses)
+    for product in (product for product in products if len(product) > 1):
+        means = []
+        for index in product:
+            term = parts[index].term
+            claimed = term.counts.sum((1, 2), keepdim=True).clamp(min=1e-30)
+            means.append((aims[index] * term.gradient).sum((1, 2), keepdim=True) / claimed)
+        for index, mean in zip(product, means, strict=True):
+            others = sum(means) - mean
+            own = aims[index] - parts[index].values * mean / 2
+            found[index] = found[index] + own * others * (1 - others.abs()).clamp(min=0)
+    return tuple(found)

@@ -61,7 +61,7 @@ def propose(
             basis = propose_basis(rate, term, quadratic(term, local, block), scanning)
             expected += occam(rate, basis, local.precision)
         parts.append(linearise(rate, term, local, basis))
-    terms, gain = newton_step(parts, curvature, point=objective.point)
+    terms, gain = newton_step(parts, curvature, objective.layout.products, point=objective.point)
     if objective.model.levels is not None and not objective.point:
         spread = state.spread
         step = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)

@@ -19,8 +19,8 @@ from torch_sgphp.nn.rate import SigmoidGPRate, shifts
 Categories = tuple[str, ...] | None
 
 _MOST_CATEGORIES = 300
+_NUDGE = 1e-3  # of a standard deviation, to find how the curve moves between and past its nodes
 _UNRELATED = 1e-5  # a lengthscale at which no two categories are correlated
-_TAIL = 4  # the slope past an end is that of the last 1 / _TAIL of the axis
 
 
 class Effect(SigmoidGPRate):
@@ -61,9 +61,9 @@ class Effect(SigmoidGPRate):
         if len(self.samples):
             return self._band(self.samples, x, level)
         self.require_posterior()
-        mean = self(x)
-        moved = self._at_points(self.values + 1e-3 * self.loadings.movedim(-1, 0), x)
-        spread = 1e3 * (moved - mean).norm(dim=0) / mean
+        mean, relative = self(x), (self.loadings / self.values[..., None]).movedim(-1, 0)
+        moved = self._at_points(self.values * (_NUDGE * relative).exp(), x)
+        spread = (moved / mean).log().norm(dim=0) / _NUDGE
         reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * spread).exp()
         return mean / reach, mean * reach
 
@@ -90,9 +90,16 @@ class Effect(SigmoidGPRate):
         inside = torch.lerp(values.take(node), values.take(node + 1), fraction.to(values.dtype))
         if not self.trends or self.categories:
             return inside
-        beyond, inner = position - position.clamp(0, last), last // _TAIL
-        anchor = values.take(row * (last + 1) + torch.where(beyond > 0, last - inner, inner))
-        return inside * (inside / anchor) ** (beyond.abs().clamp(max=last) / inner).to(values.dtype)
+        # Past each end goes the least-squares line through the logarithms of that half of the axis.
+        logs, half = values.reshape(-1, last + 1).log(), last // 2
+        centred = torch.linspace(
+            -half / 2, half / 2, half + 1, dtype=logs.dtype, device=logs.device
+        )
+        slopes = torch.stack([logs[:, : half + 1], logs[:, -half - 1 :]], 1) @ centred
+        beyond = (position - position.clamp(0, last)).clamp(-last, last).to(logs.dtype)
+        return (
+            inside * (beyond * slopes.take(2 * row + (beyond > 0)) / centred.square().sum()).exp()
+        )
 
     def between(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The node to the left of each position, and the fraction of the way to the next."""
