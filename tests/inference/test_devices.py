@@ -16,7 +16,13 @@ KINDS = [
     {"inference": "em", "num_types": 3},
     {"batch_shape": (3,), "lag_scale": "log"},
     {"levels": True, "window": None, "period": 50.0},
+    {"num_types": 3, "marks": ["m"], "covariates": ["x"]},
 ]
+
+
+def with_effects(data):
+    data.marks = {"m": (data.times * 1e3) % 1}
+    return data.with_covariates({"time": [0, 30], "x": ["dry", "wet"]}).scored_from(1.0)
 
 
 class Recorder(TorchDispatchMode):
@@ -52,7 +58,9 @@ class ThroughAten(TorchFunctionMode):
 
 
 def fitter_for(data, arguments):
-    return Fitter(sg.SGPHP(**{"window": 100.0, "support": 6.0} | arguments), data)
+    model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | arguments)
+    model.settle_effects(data := with_effects(data))
+    return Fitter(model, data)
 
 
 def to_fake_cuda(tree):
@@ -100,7 +108,7 @@ def test_neither_operations_nor_waits_grow_with_the_data():
     ids=str,
 )
 def test_no_tensor_is_made_on_the_default_device(arguments):
-    data, arguments = network(3), {"window": 100.0, "support": 6.0} | arguments
+    data, arguments = with_effects(network(3)), {"window": 100.0, "support": 6.0} | arguments
     options = arguments.pop("options", {})
     model = sg.SGPHP(**arguments)
     with torch.device("meta"), pytest.warns(UserWarning):
@@ -119,7 +127,7 @@ def test_no_tensor_is_made_on_the_default_device(arguments):
 @pytest.mark.parametrize("arguments", KINDS, ids=str)
 @pytest.mark.parametrize("place", ["cpu", "cuda"])
 def test_cuda_gives_the_cpus_answer(arguments, place):
-    data = network(3)
+    data = with_effects(network(3))
     expected = fitted(data, **arguments)[0]
     model = sg.SGPHP(**vars(expected.settings)).to("cuda")
     sg.fit(model, data.to(place), progress=False)

@@ -113,7 +113,7 @@ class Effect(SigmoidGPRate):
         node = (row * self.axis.nodes + cell).expand_as(weight).flatten()
         upper = (weight * fraction.to(weight.dtype)).flatten()
         total = weight.new_zeros(rows * self.axis.nodes).index_add_(0, node + 1, upper)
-        return total.index_add_(0, node, weight.flatten() - upper).view(rows, -1)
+        return total.index_add_(0, node, weight.flatten() - upper).view(rows, self.axis.nodes)
 
     def position(self, values: Tensor, categories: Categories = None) -> Tensor:
         """Where float64 numbers lie on the axis or, with `categories`, the codes of those."""
