@@ -31,7 +31,7 @@ def scenarios():
 
 class Shard(Callback):
     def on_train_start(self, trainer, module):
-        self.sizes = [batch.piece.hi - batch.piece.lo for batch in module._batches]
+        self.sizes = [each.piece.hi - each.piece.lo for each in module._pieces]
 
 
 if __name__ == "__main__":

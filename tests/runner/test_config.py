@@ -12,7 +12,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.runner.cli import COMMANDS, parse
 from torch_sgphp.runner.commands.fit import Fit
 from torch_sgphp.runner.config.modelling import Fitting
-from torch_sgphp.runner.config.reading import Reading
+from torch_sgphp.runner.config.reading import EventFiles, Reading
 
 
 def from_text(tmp_path, text, *flags, encoding="utf-8"):
@@ -22,7 +22,8 @@ def from_text(tmp_path, text, *flags, encoding="utf-8"):
 
 def test_every_keyword_of_read_events_is_a_setting_with_the_same_default():
     _, *keywords = inspect.signature(sg.read_events).parameters.values()
-    assert dict(Reading()) == {keyword.name: keyword.default for keyword in keywords}
+    settings = dict(EventFiles()) | {"marks": Reading().marks}
+    assert settings == {keyword.name: keyword.default for keyword in keywords}
 
 
 def test_the_options_of_a_fit_keep_their_defaults():

@@ -23,8 +23,9 @@ def test_the_last_sequences_are_for_testing_and_those_before_for_validation(days
 def test_the_tail_of_one_long_sequence(days, flag, capsys):
     config, split = load(days, "--time DATE,TIME --unit day --validation-tail 0.25", flag)
     parts = (split.train, split.validation, split.test)
-    assert [(float(p.start), float(p.end)) for p in parts] == [(0, 6), (6, 8), (8, 10)]
-    assert torch.equal(torch.cat([p.times for p in parts]), config.whole().times)
+    assert [(float(p.scored_start), float(p.end)) for p in parts] == [(0, 6), (6, 8), (8, 10)]
+    assert torch.equal(torch.cat([p.times[p.scored] for p in parts]), config.whole().times)
+    assert torch.equal(split.test.times, config.whole().times)
     assert config.build(split).settings.baseline == "constant"
     assert "the baseline is constant" in capsys.readouterr().err
 

@@ -244,7 +244,7 @@ class SGPHPModule(LightningModule):
         total = torch.zeros((), dtype=torch.float64, device=model.device)
         if len(share):
             total += model.log_likelihood(share).double().sum()
-        return float(self._sum(total)) / len(data)
+        return float(self._sum(total)) / int(metrics.scored_sequences(data).sum())
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
         """Log against the number of passes, whatever the trainer's logging interval."""

@@ -8,8 +8,15 @@ import pydantic
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner.config.modelling import Fitting, Modelling, Placement
-from torch_sgphp.runner.config.reading import Names, split_commas
-from torch_sgphp.runner.config.schema import Command, Positive, Rivals, Section, option
+from torch_sgphp.runner.config.schema import (
+    Command,
+    Names,
+    Positive,
+    Rivals,
+    Section,
+    option,
+    split_commas,
+)
 from torch_sgphp.runner.config.splitting import Data, HoldingOut, Split, cut_off
 from torch_sgphp.runner.output import console
 

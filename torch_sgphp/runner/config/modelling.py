@@ -9,6 +9,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.nn.covariances import Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.prior import GP
+from torch_sgphp.runner.config.effects import Effects
 from torch_sgphp.runner.config.schema import Count, Positive, Rivals, Section, option
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import console
@@ -44,7 +45,7 @@ class Priors(Section):
         )
 
 
-class Modelling(Priors):
+class Modelling(Priors, Effects):
     """The model."""
 
     rivals: ClassVar[Rivals] = (("window", "period", "baseline"),)
@@ -109,13 +110,15 @@ class Modelling(Priors):
             baseline=chosen.baseline or self.prior("baseline"),
             trigger=self.prior("trigger"),
             preset=self.preset,
+            covariates=self.covariates or (),
+            marks=self.marks or (),
         )
 
 
 def _continues(part: EventSequences, split: Split) -> bool:
     """Whether some held-out time lies wholly past the part of the clock that training saw."""
     seen = (split.train.end - split.train.origin).max()
-    return bool(((part.start - part.origin) >= seen * (1 - 1e-9)).any())
+    return bool(((part.scored_start - part.origin) >= seen * (1 - 1e-9)).any())
 
 
 class Fitting(Section):

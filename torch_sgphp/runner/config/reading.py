@@ -1,41 +1,18 @@
-"""The settings that say how to read event files: one for each keyword of `read_events`."""
+"""The settings that say how to read events: the keywords of `read_events`, and the covariates."""
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
-
-import pydantic
+from typing import Any
 
 from torch_sgphp.data.notes import DataWarning
 from torch_sgphp.data.reader import read_events
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.runner.config.schema import NumberOrText, Section, Seed, option
+from torch_sgphp.runner.config.effects import Covariates
+from torch_sgphp.runner.config.schema import Filter, Names, NumberOrText, Section, Seed, option
 from torch_sgphp.runner.output import console
 
 
-def split_commas(value: Any) -> Any:
-    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
-
-
-def _pairs(value: Any) -> Any:
-    """{column: values} from flags of the form COLUMN=VALUE."""
-    if not isinstance(value, str | list):
-        return value
-    found: dict[str, list[str]] = {}
-    for pair in [value] if isinstance(value, str) else value:
-        if not isinstance(pair, str) or "=" not in pair:
-            shown = repr(pair) if isinstance(pair, str) else f"a {type(pair).__name__}"
-            raise ValueError(f"where and exclude must have the form COLUMN=VALUE, got {shown}")
-        column, _, wanted = pair.partition("=")
-        found.setdefault(column, []).append(wanted)
-    return found
-
-
-Names = Annotated[list[str], pydantic.BeforeValidator(split_commas)]
-Filter = Annotated[dict[str, str | list[str]], pydantic.BeforeValidator(_pairs)]
-
-
-class Reading(Section):
+class EventFiles(Section):
     """How to read the files."""
 
     time: Names | None = option(
@@ -75,6 +52,10 @@ class Reading(Section):
     deround: bool = option(True, "spread rounded times over their interval (default: on)")
     seed: Seed = option(0, "for that spreading, and for every other random draw", "N")
 
+
+class Reading(EventFiles, Covariates):
+    """All that decides what is read."""
+
     def read_files(
         self, files: list[Path], *, said: tuple[str, ...] = (), **changes: Any
     ) -> EventSequences:
@@ -82,7 +63,9 @@ class Reading(Section):
         paths = [path.expanduser() for path in files]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            data = read_events(paths, **self.values_of(Reading) | changes)
+            data = read_events(paths, marks=self.marks, **self.values_of(EventFiles) | changes)
+            shared = {"day_first": self.day_first, "skip_bad_rows": self.skip_bad_rows}
+            data = self.with_covariates(data, **shared)
         for text in data.notes:
             if text not in said:
                 console.note(text)

@@ -26,6 +26,28 @@ Paths = Annotated[
 ]
 
 
+def split_commas(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+def split_pairs(value: Any) -> Any:
+    """{column: values} from flags of the form COLUMN=VALUE."""
+    if not isinstance(value, str | list):
+        return value
+    found: dict[str, list[str]] = {}
+    for pair in [value] if isinstance(value, str) else value:
+        if not isinstance(pair, str) or "=" not in pair:
+            shown = repr(pair) if isinstance(pair, str) else f"a {type(pair).__name__}"
+            raise ValueError(f"where and exclude must have the form COLUMN=VALUE, got {shown}")
+        column, _, wanted = pair.partition("=")
+        found.setdefault(column, []).append(wanted)
+    return found
+
+
+Names = Annotated[list[str], pydantic.BeforeValidator(split_commas)]
+Filter = Annotated[dict[str, str | list[str]], pydantic.BeforeValidator(split_pairs)]
+
+
 def option(default: Any, text: str, metavar: str | None = None, **argparse: Any) -> Any:
     """A field, with its help text and whatever else its flag tells `add_argument`."""
     extra = argparse | ({"metavar": metavar} if metavar else {})

@@ -1,9 +1,11 @@
 """The settings that name the events, and cut them into training, validation and test parts."""
 
 import dataclasses
-from typing import Annotated, ClassVar, Self
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
 
 import pydantic
+from torch import Tensor
 
 from torch_sgphp.analysis.cases import CASES, Case
 from torch_sgphp.data.notes import counted
@@ -18,6 +20,7 @@ from torch_sgphp.runner.config.schema import (
     Section,
     option,
 )
+from torch_sgphp.runner.output import console, metrics
 
 Size = Annotated[int, pydantic.Field(ge=0)]
 
@@ -40,6 +43,34 @@ class Split:
     @property
     def held_out(self) -> list[EventSequences]:
         return [part for part in (self.validation, self.test) if part is not None]
+
+
+class Scoring(Reading):
+    """Which events are fitted and scored."""
+
+    scored_from: NumberOrText | None = option(
+        None, "a date, a number or first: earlier events excite, but are not scored", "WHEN"
+    )
+
+    def read_files(
+        self, files: list[Path], *, said: tuple[str, ...] = (), **changes: Any
+    ) -> EventSequences:
+        return self._scored(super().read_files(files, said=said, **changes))
+
+    def _scored(self, data: EventSequences) -> EventSequences:
+        """`data` under `scored_from`, without the sequences that are then all history."""
+        if (when := self.scored_from) is None:
+            return data
+        cut = when if when == "first" else time_in(data, "--scored-from", when)
+        late = isinstance(cut, Tensor) and not (cut < data.end).any()
+        if late or not len(part := _counting(data.scored_from(cut))):
+            name = f" in {data.sources[0][0]}" if data.sources else ""
+            raise ValueError(f"--scored-from must leave some time to score{name}, got {when!r}")
+        if len(part) < len(data):
+            gone = counted(len(data) - len(part), "sequence")
+            console.note(note := f"Left out {gone} with no time after --scored-from.")
+            part = dataclasses.replace(part, notes=(*part.notes, note))
+        return part
 
 
 class HoldingOut(Section):
@@ -75,7 +106,7 @@ class Source(Section):
     case_sequences: Count = option(100, "how many to simulate, held-out ones included", "N")
 
 
-class Data(Reading, Source, HoldingOut):
+class Data(Scoring, Source, HoldingOut):
     """All that a command needs to load and split its events."""
 
     @pydantic.model_validator(mode="after")
@@ -101,7 +132,7 @@ class Data(Reading, Source, HoldingOut):
     def whole(self) -> EventSequences:
         """The events of `files` or `case`, before any are held out."""
         if self.case:
-            return CASES[self.case].simulate(self.case_sequences, seed=self.seed)
+            return self._scored(CASES[self.case].simulate(self.case_sequences, seed=self.seed))
         return self.read_files(self.files)
 
     def load(self) -> Split:
@@ -111,11 +142,12 @@ class Data(Reading, Source, HoldingOut):
         validation = self._read_part(train, self.validation_files, self.validation_split)
         if self.holdout_from is not None:
             cut = time_in(train, "holdout_from", self.holdout_from)
-            if not (cut > train.start).any() or not (cut < train.end).any():
+            if not (cut > train.scored_start).any() or not (cut < train.end).any():
+                time = "observed" if self.scored_from is None else "observed, after --scored-from"
                 raise ValueError(
-                    f"holdout_from must lie within the time observed, got {self.holdout_from!r}"
+                    f"holdout_from must lie within the time {time}, got {self.holdout_from!r}"
                 )
-            train, test = train.between(high=cut), train.between(low=cut)
+            train, test = _cut_at(train, cut)
         elif test is None:
             train, test = cut_off(train, "holdout", self.holdout, self.holdout_tail)
         if validation is None:
@@ -136,10 +168,9 @@ class Data(Reading, Source, HoldingOut):
 def cut_off(
     data: EventSequences, name: str, count: int, tail: float | None
 ) -> tuple[EventSequences, EventSequences | None]:
-    """What is kept, and the last `count` sequences or the last `tail` of each window."""
+    """What is kept, and the last `count` sequences or the last `tail` of each one's scored time."""
     if tail:
-        cut = data.end - tail * (data.end - data.start)
-        return data.between(high=cut), data.between(low=cut)
+        return _cut_at(data, data.end - tail * (data.end - data.scored_start))
     if count >= len(data) > 0:
         hint = f"; --{name}-tail 0.2 takes the last fifth of it" if len(data) == 1 else ""
         raise ValueError(
@@ -147,3 +178,16 @@ def cut_off(
             f"of {counted(len(data), 'sequence')}{hint}"
         )
     return (data[:-count], data[-count:]) if count else (data, None)
+
+
+def _cut_at(data: EventSequences, cut: Tensor) -> tuple[EventSequences, EventSequences]:
+    """The time before the (S,) `cut`, and the time after it, with all before as its history."""
+    later = data
+    if ((data.start < cut) & (cut < data.end)).any():
+        # Unlike `scored_from`, this leaves a first event that was not scored as it was.
+        later = dataclasses.replace(data, cut=cut.maximum(data.scored_start))
+    return _counting(data.between(high=cut)), later[cut < data.end]
+
+
+def _counting(data: EventSequences) -> EventSequences:
+    return data if data.cut is None else data[metrics.scored_sequences(data)]

@@ -1,5 +1,8 @@
 """The numbers that describe a fit, under their TensorBoard tags."""
 
+from torch import Tensor
+
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.model import SGPHP
 
@@ -9,6 +12,12 @@ _MOST_TYPES = 5  # beyond which the branching matrix is shown as a figure only
 def pooled(model: SGPHP) -> SGPHP:
     """The one model that scores any data: a batch of independent models gives its average."""
     return model.average() if model.batch_shape else model
+
+
+def scored_sequences(data: EventSequences) -> Tensor:
+    """(S,) whether each sequence counts. One that is all history does not."""
+    lasting = (data.end > data.scored_start) | (data.cut is None)
+    return lasting.index_fill(0, data.sequence_index[data.scored], True)
 
 
 def type_names(model: SGPHP) -> list[str]:

@@ -18,7 +18,7 @@ from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
 def scores(model: SGPHP, data: EventSequences | None, name: str) -> dict[str, Any]:
     """The size and the likelihood of a held-out part, which may be absent."""
-    sequences, events = (0, 0) if data is None else (len(data), data.num_events)
+    sequences, events = (0, 0) if data is None else _counts(data)
     total = 0.0 if data is None else float(model.log_likelihood(data).double().sum())
     return {
         f"{name}_sequences": sequences,
@@ -28,11 +28,17 @@ def scores(model: SGPHP, data: EventSequences | None, name: str) -> dict[str, An
     }
 
 
+def _counts(data: EventSequences) -> tuple[int, int]:
+    """The sequences and the events that are scored."""
+    return int(metrics.scored_sequences(data).sum()), data.num_scored
+
+
 def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict[str, Any]:
     """The content of summary.json. `model` is `fitted`, or the average of its independent fits."""
+    sequences, events = _counts(split.train)
     summary = {
-        "sequences": len(split.train),
-        "events": split.train.num_events,
+        "sequences": sequences,
+        "events": events,
         **scores(model, split.test, "test"),
         **scores(model, split.validation, "validation"),
         "inference": model.inference,
