@@ -17,7 +17,7 @@ _HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is s
 _FIRST_RATIO = 0.4
 _PRIOR_BOUND = 20.0  # the prior mean of a bound, in multiples of its natural scale
 _PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
-_TREND_ERRORS = 5.0  # the scale of a trend's prior, in standard errors were all causes known
+_TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
 
 
 def first_state(objective: Objective, plan: Plan) -> State:

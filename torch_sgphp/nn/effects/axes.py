@@ -37,7 +37,7 @@ class NumberAxis(LinearAxis):
             return cls(low, high)
         centre = low if low >= 0 and median - low < high - median else median
         distance = (ordered[ordered != centre] - centre).abs().sort().values
-        near, typical = distance[[len(distance) // 10, len(distance) // 2]].tolist()
+        near, typical = distance[[len(distance) // 100, len(distance) // 2]].tolist()
         return cls(low, high, centre, max(near, min(low, typical)) if centre == low else typical)
 
     def to_unit(self, x: Tensor) -> Tensor:
