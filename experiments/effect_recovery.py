@@ -27,7 +27,9 @@ def recovery(kind: str, shape: str, seed: int) -> tuple[float, float]:
 
 def main(sets: int) -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + sets)
-    print("| effect | shape | median error | worst error | covered |\n| --- | --- | --- | --- | --- |")
+    print(
+        "| effect | shape | median error | worst error | covered |\n| --- | --- | --- | --- | --- |"
+    )
     for kind, shapes in (("covariates", SHAPES), ("marks", [*SHAPES, "magnitude", "followers"])):
         for shape in shapes:
             errors, covered = zip(*(recovery(kind, shape, seed) for seed in seeds), strict=True)

@@ -18,7 +18,14 @@ import torch_sgphp as sg
 from tests import known_effects
 from tests.support import network
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.newton import curvature, means, proposal, rehearsal, stepper
+from torch_sgphp.inference.newton import (
+    curvature,
+    hyperparameters,
+    means,
+    proposal,
+    rehearsal,
+    stepper,
+)
 
 CASE = {"window": 100.0, "support": 6.0}
 FORESEE = means.Linearised.foresee
@@ -68,18 +75,17 @@ def switches() -> dict[str, Any]:
         "the learned ridge curvature": patch.object(proposal, "_learn_ridge", lambda _, new: new),
         "damping the bounds": patch.object(means, "_RHO_DAMPING", 0.0),
         "easing that damping late": patch.object(means, "_EARLY", 1e-9),
-        "the scan": patch.object(stepper, "_SCAN_BELOW", ()),
-        "late scans": patch.object(stepper, "_SCAN_BELOW", (math.inf,)),
-        "fill": patch.object(curvature, "_fill_unsampled", lambda *_: None),
-        "stuck": patch.object(stepper, "_MOST_REJECTIONS", 1000),
-        "learn from": patch.object(stepper, "_LEARN_FROM", 0),
+        "the scan": patch.object(hyperparameters, "scan", lambda *given: given[2]),
+        "the second step before learning": patch.object(stepper, "_LEARN_FROM", 1),
         "early measures of the curvature": patch.object(curvature, "_MEASURE_AT", ()),
     }
 
 
 def table() -> None:
     found, every = {}, problems()
-    print("| switched off | passes | most passes added | most nats lost |\n| --- | --- | --- | --- |")
+    print(
+        "| switched off | passes | most passes added | most nats lost |\n| --- | --- | --- | --- |"
+    )
     for name, switch in switches().items():
         with switch:
             found[name] = {
@@ -101,7 +107,7 @@ def large() -> None:
         with switch:
             began = time.process_time()
             report = sg.fit(sg.SGPHP(**CASE), data, progress=False)
-        print(f"{data.num_events:,} events: {report.passes} passes, {time.process_time() - began:.1f} s")
+        print(f"{report.passes} passes, {time.process_time() - began:.1f} s")
 
 
 if __name__ == "__main__":

@@ -50,7 +50,8 @@ def assert_fitted_alike(model, data, kind):
     found = record.answers(model, data)
     for name in ("baseline", "trigger", "ratio", "band", "interval"):
         expected = ANSWERS[kind][name]
-        assert (found[name] - expected).abs().max() < 5e-3 * expected.max(), name
+        tolerance = 2e-2 if name == "interval" else 5e-3  # Its ends are quantiles of draws.
+        assert (found[name] - expected).abs().max() < tolerance * expected.max(), name
 
 
 @pytest.mark.parametrize("kind", [kind for kind in record.KINDS if kind != "gibbs"])

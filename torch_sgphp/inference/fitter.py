@@ -86,7 +86,7 @@ class Fitter:
         """
         sums, self._sums = self._pass().reduced(reduce), None
         trial = self.objective.evaluate(self.trial, sums)
-        keep, converged = self.stepper.judge(self.best, trial)
+        keep, converged = self.stepper.judge(self.best, trial, self.steps)
         keep, self.active = self.active & keep, self.active & ~converged
         if sums.curvature.numel():
             self.curvature.update(sums.curvature, self.objective, trial, keep)

@@ -30,7 +30,7 @@ class PlainStepper:
         self.turns = max(map(len, plan.layout.products))
         self.still = torch.zeros_like(plan.events)  # steps in a row that moved less
 
-    def judge(self, best: State, trial: State) -> tuple[Tensor, Tensor]:
+    def judge(self, best: State, trial: State, steps: int) -> tuple[Tensor, Tensor]:
         """(B,) each: which groups keep their trial, and which have converged.
 
         These updates gain little long before they arrive, so it is the counts that are watched.

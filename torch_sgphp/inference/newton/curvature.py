@@ -65,7 +65,10 @@ def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
 
 
 def _fill_unsampled(curvature: Tensor, state: State) -> None:
-    """Make up, in place, for nodes that the sample missed. The exact H @ values is the gradient."""
+    """Make up, in place, for nodes that the sample missed, whose intervals would be far too wide.
+
+    The exact H @ values is the gradient.
+    """
     values = node_values(state)
     missing = node_gradient(state) / 2 - matvec(curvature, values)
     curvature.diagonal(dim1=1, dim2=2).add_(missing.clamp(min=0) / values.clamp(min=1e-30))

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.hyperprior import WIDTH, log_hyperprior
 from torch_sgphp.inference.newton.means import Local
-from torch_sgphp.inference.state import Term, tree_map
+from torch_sgphp.inference.state import Term
 from torch_sgphp.nn.factors import Basis
 from torch_sgphp.nn.linalg import cholesky, gram, identity_like, matvec, solve_lower
 from torch_sgphp.nn.rate import SigmoidGPRate
@@ -168,12 +168,12 @@ def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor
 
 
 def propose_basis(
-    rate: SigmoidGPRate, term: Term, model: Quadratic, scanning: Tensor | None
+    rate: SigmoidGPRate, term: Term, model: Quadratic, scan_for: Tensor | None
 ) -> Basis:
     """Better hyperparameters for one term.
 
     Args:
-        scanning: the `events` of `scan`, with zero for the groups that do not scan now.
+        scan_for: (B,) each group's number of events, if distant ones are to be tried too.
     """
     basis = term.factors.basis
     count, width = basis.num_inducing, basis.features.shape[-1]
@@ -184,10 +184,7 @@ def propose_basis(
         count = torch.where(crowded, following, count)
         width = max(width, int(count.max()))
     found = climb(rate, model, basis, count, width)
-    if scanning is not None and rate.prior.lengthscale is None:
-        index = scanning.nonzero()[:, 0]
-        some = tree_map(lambda values: values.index_select(0, index), (model, found))
-        scanned = scan(rate, *some, scanning[index])
-        found = tree_map(lambda old, new: old.index_copy(0, index, new), found, scanned)
+    if scan_for is not None and rate.prior.lengthscale is None:
+        found = scan(rate, model, found, scan_for)
         width = max(width, int(found.num_inducing.max()))
     return rate.gp.basis(*found[1:], width)

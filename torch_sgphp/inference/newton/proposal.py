@@ -18,11 +18,10 @@ class Trust(NamedTuple):
     damping: Tensor  # nats, for a unit move of the means
     expected: Tensor  # what the trial should gain
     rejections: Tensor  # rejected steps in a row
-    scans: Tensor  # how often distant hyperparameters were tried
 
     @classmethod
     def first(cls, damping: Tensor) -> "Trust":
-        return cls(damping, *(torch.zeros_like(damping) for _ in range(3)))
+        return cls(damping, *(torch.zeros_like(damping) for _ in range(2)))
 
     def after(self, gain: Tensor) -> "Trust":
         """Levenberg and Marquardt's rule: damp less when the model foretold the gain."""
@@ -43,14 +42,14 @@ def propose(
     damping: Tensor,
     *,
     learn: bool,
-    scanning: Tensor | None = None,
+    scan_for: Tensor | None = None,
 ) -> tuple[State, Tensor]:
     """The next state to try, and the (B,) gain expected of it.
 
     Args:
         curvature: (B, nodes, nodes) the information about the node values.
         learn: move the hyperparameters too.
-        scanning: see `propose_basis`.
+        scan_for: see `propose_basis`.
     """
     parts, expected = [], torch.zeros_like(damping)
     blocks = diagonal_blocks(curvature, [term.exposure.shape[1:] for term in state.terms])
@@ -58,7 +57,7 @@ def propose(
         local, basis = localise(rate, term, damping), term.factors.basis
         if learn and learns(rate):
             expected -= occam(rate, basis, local.precision)
-            basis = propose_basis(rate, term, quadratic(term, local, block), scanning)
+            basis = propose_basis(rate, term, quadratic(term, local, block), scan_for)
             expected += occam(rate, basis, local.precision)
         parts.append(linearise(rate, term, local, basis))
     terms, gain = newton_step(parts, curvature, objective.layout.products, point=objective.point)

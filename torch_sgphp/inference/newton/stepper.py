@@ -1,7 +1,5 @@
 """The accelerated M step: when to trust Newton's proposal, and when to stop."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -12,14 +10,11 @@ from torch_sgphp.inference.newton.rehearsal import rehearse, worth_rehearsing
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.plan import Plan
-from torch_sgphp.inference.plain import closed_form
 from torch_sgphp.inference.state import State, choose, tree_map
 
-_LEARN_FROM = 2  # steps
-# Distant hyperparameters are tried as the gain, in nats, falls below each of these. The first try
-# comes at once, before the trigger has had time to imitate a fast rhythm in the baseline.
-_SCAN_BELOW = (math.inf, 3.0, 0.1)
-_MOST_REJECTIONS = 5  # in a row, after which a group takes a closed-form step
+# The step from which hyperparameters move. Distant ones are scanned at once, before the trigger has
+# had time to imitate a fast rhythm in the baseline.
+_LEARN_FROM = 2
 
 
 class NewtonStepper:
@@ -35,7 +30,7 @@ class NewtonStepper:
         self.tolerance, self.trust = options.tolerance, Trust.first(damping)
         self.learning = not objective.point and any(map(learns, objective.curves))
 
-    def judge(self, best: State, trial: State) -> tuple[Tensor, Tensor]:
+    def judge(self, best: State, trial: State, steps: int) -> tuple[Tensor, Tensor]:
         """(B,) each: which groups keep their trial, and which have converged."""
         self.gain = gain = trial.objective - best.objective
         trust, self.trust = self.trust, self.trust.after(gain)
@@ -43,42 +38,30 @@ class NewtonStepper:
         # Damping shortens a step, and its gain with it.
         small = (gain.abs() - noise) * (1 + trust.damping) < self.tolerance
         foreseen = trust.expected < 10 * self.tolerance + noise
-        scanned = trust.scans >= (len(_SCAN_BELOW) if self.learning else 0)
-        stuck = (trust.rejections >= _MOST_REJECTIONS) & (gain < self.tolerance)
-        return gain >= 0, (small & foreseen & scanned) | stuck
+        return gain >= 0, small & foreseen & (steps >= _LEARN_FROM or not self.learning)
 
     def propose(self, best: State, active: Tensor, steps: int) -> State:
-        """A Newton step; several where a pass is dear; or a plain one where they keep failing."""
-        learn = self.learning and steps >= _LEARN_FROM
-        below = self.gain.new_tensor([*_SCAN_BELOW, -math.inf])[self.trust.scans.long()]
-        scan = active & (self.gain.abs() < below) & learn
-        dear = active & worth_rehearsing(self.plan, self.gain)
-        stuck = active & (self.trust.rejections >= _MOST_REJECTIONS)
-        any_scan, any_dear, any_stuck = torch.stack([scan, dear, stuck]).any(1).tolist()
-
-        trial = self._newton(best, active, learn, scan if any_scan else None)
-        if any_dear:
+        """A Newton step for the active groups, or several where a pass is dear."""
+        learn, index = self.learning and steps >= _LEARN_FROM, active.nonzero()[:, 0]
+        some = len(index) < len(active)
+        state = tree_map(lambda values: values.index_select(0, index), best) if some else best
+        trial, expected = propose(
+            self.objective,
+            state,
+            self.curvature.at(state, index),
+            self.trust.damping[index],
+            learn=learn,
+            scan_for=self.plan.events[index].clamp(min=1) if steps == _LEARN_FROM else None,
+        )
+        self.trust = self.trust._replace(
+            expected=self.trust.expected.index_copy(0, index, expected)
+        )
+        if some:
+            trial = tree_map(
+                lambda old, new: old.index_copy(0, index, new), best.like(trial), trial
+            )
+        if (dear := active & worth_rehearsing(self.plan, self.gain)).any():
             information = self.curvature.at(best)
             further = rehearse(self.objective, best, trial, information, self.trust, learn=learn)
             trial, self.trust = choose(dear, further, (trial.like(further[0]), self.trust))
-        if any_stuck:
-            trial = choose(stuck, closed_form(self.objective, best, steps).like(trial), trial)
-        return trial
-
-    def _newton(self, best: State, active: Tensor, learn: bool, scan: Tensor | None) -> State:
-        """One step for the active groups alone. The others stay at their best."""
-        index, state, trust = active.nonzero()[:, 0], best, self.trust
-        if some := len(index) < len(active):
-            state = tree_map(lambda values: values.index_select(0, index), best)
-        scanning = None if scan is None else (self.plan.events.clamp(min=1) * scan)[index]
-        information, damping = self.curvature.at(state, index), trust.damping[index]
-        trial, expected = propose(
-            self.objective, state, information, damping, learn=learn, scanning=scanning
-        )
-        self.trust = trust._replace(
-            expected=trust.expected.index_copy(0, index, expected),
-            scans=trust.scans if scan is None else trust.scans + scan,
-        )
-        if some:
-            return tree_map(lambda old, new: old.index_copy(0, index, new), best.like(trial), trial)
         return trial
