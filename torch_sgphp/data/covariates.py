@@ -57,6 +57,10 @@ class Steps(NamedTuple):
             times=self.times[rows], values=self.values[rows], first=first, last=last
         )
 
+    def slack(self, low: Tensor, high: Tensor) -> Tensor:
+        """(S,) shifting a time rounds it, which must not leave such a sliver outside the table."""
+        return 1e-9 * (high - low) + 1e-14 * (self.shift.abs() + high.abs())
+
     def after(self, sequence: Tensor, times: Tensor) -> Tensor:
         """The first row at or after each time in a sequence."""
         first, last = self.first[sequence], self.last[sequence]
@@ -95,8 +99,7 @@ def stretches(data: EventSequences, names: Sequence[str], low: Tensor, high: Ten
     each = torch.arange(len(data), device=data.device)
     sequence, start = each, low
     for steps in found.values():
-        # Shifting a time rounds it, which must not leave a sliver outside the table.
-        slack = 1e-9 * (high - low) + 1e-14 * (steps.shift.abs() + high.abs())
+        slack = steps.slack(low, high)
         first = steps.after(each, low + slack)
         owner, row = expand(first, steps.after(each, high - slack).maximum(first))
         sequence = torch.cat([sequence, owner])
