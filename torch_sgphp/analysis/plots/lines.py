@@ -1,0 +1,88 @@
+"""Fitted curves as lines, with their bands, the members of a batch and a truth."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from torch_sgphp.analysis.plots.style import (
+    INK,
+    band_label,
+    to_numpy,
+)
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.rate import SigmoidGPRate
+
+POINTS, _MOST_MEMBERS = 401, 60
+
+
+class Lines(NamedTuple):
+    """C curves over n points, for M independent models."""
+
+    x: np.ndarray  # (n,)
+    mean: np.ndarray  # (M, C, n)
+    band: np.ndarray | None  # (2, C, n) of the model, or of the batch's average
+    truth: np.ndarray | None  # (C, n)
+    level: float | None
+
+    @property
+    def label(self) -> str:
+        return "fit" if len(self.mean) == 1 else f"mean of {len(self.mean):,} models"
+
+    def with_truth(self, values: Tensor) -> "Lines":
+        true = to_numpy(values).reshape(-1, len(self.x))
+        if len(true) != self.mean.shape[1]:
+            raise ValueError(f"truth must give {self.mean.shape[1]} curves, got {len(true)}")
+        return self._replace(truth=true)
+
+
+def fitted_lines(
+    model: SGPHP, curve: Callable[[SGPHP], SigmoidGPRate], x: np.ndarray, level: float | None
+) -> Lines:
+    """One of the model's curves at x, with its band unless `level` is None."""
+    mean = to_numpy(curve(model)(x)).reshape(math.prod(model.batch_shape), -1, len(x))
+    band = None
+    if level is not None:
+        pooled = curve(model.average() if model.batch_shape else model)
+        band = to_numpy(torch.stack(pooled.interval(x, level))).reshape(2, -1, len(x))
+    return Lines(x, mean, band, None, level)
+
+
+def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
+    """The colour and the name of each curve. One that stands alone has `color`, and no name."""
+    if len(names) <= 1:
+        return [(color, None)]
+    palette = colormaps["tab10" if len(names) <= 10 else "tab20"]
+    return [(palette(index % palette.N), name) for index, name in enumerate(names)]
+
+
+def draw_all(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
+    for index, style in enumerate(styles(names, color)):
+        draw(ax, lines, index, *style)
+
+
+def draw(ax: Axes, lines: Lines, index: int, color: Any, name: str | None) -> None:
+    """One curve. Without a name of its own, each of its parts is labelled."""
+    x, members = lines.x, lines.mean[:, index]
+
+    def label(part: str) -> str | None:
+        return None if name else part
+
+    ax.plot(x, members.mean(0), color=color, lw=1.8, zorder=3, label=name or lines.label)
+    if lines.band is not None and lines.level is not None:
+        low, high = lines.band[:, index]
+        ax.fill_between(
+            x, low, high, color=color, alpha=0.2, lw=0, label=label(band_label(lines.level))
+        )
+    if len(members) > 1:
+        shown = members[:: -(-len(members) // _MOST_MEMBERS)]
+        faint = ax.plot(x, shown.T, color=color, lw=0.5, alpha=0.25)
+        faint[0].set_label(label("single models"))
+    if lines.truth is not None:
+        ink = color if name else INK
+        ax.plot(x, lines.truth[index], color=ink, lw=1.1, ls="--", zorder=4, label=label("truth"))
