@@ -4,16 +4,19 @@ Each generation is a Poisson process given the one before, drawn by inverting it
 """
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.pairs import spans
-from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.background import Background
+from torch_sgphp.analysis.marks import MarkTable
+from torch_sgphp.analysis.pairs import recent, spans
 from torch_sgphp.data.ranges import expand
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.checks import at_least
+from torch_sgphp.nn.layout import TRIGGER
 from torch_sgphp.nn.model import spectral_radius
 from torch_sgphp.nn.table import RateTable
 
@@ -25,21 +28,20 @@ _EXPLOSIVE_TOTAL, _EXPLOSIVE_GROWTH = 2_000_000, 20
 class Runs(NamedTuple):
     """R sequences to simulate, each from its own time 0."""
 
+    sequence: Tensor  # (R,) whose history it follows, and whose background it has
     member: Tensor  # (R,) which of the M processes
-    clock: Tensor  # (R,) the baseline's clock at time 0
-    length: Tensor  # (R,)
     level: Tensor  # (R, K) multiplies the baseline
-    first: Tensor  # (R,) events first:last of the past still excite the run
-    last: Tensor
 
 
 class Points(NamedTuple):
     run: Tensor
     time: Tensor
     type: Tensor
+    mark: Tensor | None  # a row of the `MarkTable`, if there is one
 
     def pick(self, index: Tensor) -> "Points":
-        return Points(self.run[index], self.time[index], self.type[index])
+        mark = None if self.mark is None else self.mark[index]
+        return Points(self.run[index], self.time[index], self.type[index], mark)
 
 
 class Outcome(NamedTuple):
@@ -47,6 +49,8 @@ class Outcome(NamedTuple):
     types: Tensor  # (N,)
     counts: Tensor  # (R,)
     length: Tensor  # (R,) less than was asked, where a run was stopped
+    stopped: Tensor  # (R,)
+    marks: dict[str, Any]  # as from `MarkTable.fields`
 
 
 class Chance:
@@ -84,7 +88,11 @@ class Chance:
 
 
 def unfold(
-    process: Process, runs: Runs, past: Points | None, chance: Chance, max_events: int | None
+    background: Background,
+    history: EventSequences,
+    runs: Runs,
+    chance: Chance,
+    max_events: int | None,
 ) -> Outcome:
     """Simulate the runs, a few at a time.
 
@@ -92,24 +100,36 @@ def unfold(
     an explosive process have such a limit.
 
     Args:
-        past: earlier events, at times <= 0. Their `run` is not read.
+        background: that of the S sequences, over the time to simulate.
+        history: their earlier events, if any. Its windows then end where that time starts.
     """
-    types = process.layout.types
-    background = process.between(runs.member, runs.clock, runs.clock + runs.length)
-    seeds = (background * runs.level).sum(1) + runs.last - runs.first
-    ratio = spectral_radius(process.phi.total.view(-1, types, types))[runs.member]
+    process, layout = background.process, background.process.layout
+    marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
+    owner, each = history.sequence_index, torch.arange(len(history), device=history.device)
+    rows = None if marks is None else marks.size + torch.arange(len(owner), device=owner.device)
+    past = Points(owner, history.times - history.end[owner], layout.types_of(history), rows)
+    first = recent(history, each, history.end, layout.trigger.length)[0][runs.sequence]
+    last = history.offsets[1:][runs.sequence]  # An event at the very end excites the future too.
+
+    seeds = (background.totals(runs.sequence, runs.member) * runs.level).sum(1) + last - first
+    matrix = process.phi.total.view(-1, layout.types, layout.types)
+    ratio = spectral_radius(matrix if marks is None else matrix * marks.mean_weight())[runs.member]
     if max_events is None:
         limit = (_EXPLOSIVE_GROWTH * (seeds + 5)).clamp(min=_EXPLOSIVE_TOTAL / max(len(seeds), 1))
         limit = limit.floor().where(ratio >= 1, torch.inf)
     else:
         limit = torch.full_like(seeds, at_least("max_events", max_events, 1))
-    parts = [
-        _Cascade(process, Runs(*(field[span] for field in runs)), limit[span], chance).run(past)
-        for span in spans(seeds + 1, _CHUNK_EVENTS)
-    ]
-    outcome = Outcome(*map(torch.cat, zip(*parts, strict=True)))
-    _report(ratio, outcome.length < runs.length)
-    return outcome
+    parts = []
+    for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
+        run, index = expand(first[span], last[span])
+        cascade = _Cascade(background, marks, Runs(*(f[span] for f in runs)), limit[span], chance)
+        points, kept = cascade.run(past.pick(index)._replace(run=run))
+        parts.append((points.time, points.type, points.mark, kept, cascade.end))
+    times, types, drawn, counts, ends = zip(*parts, strict=True)
+    length, fields = torch.cat(ends), {} if marks is None else marks.fields(torch.cat(drawn))
+    stopped = length < background.length[runs.sequence]
+    _report(ratio, stopped)
+    return Outcome(torch.cat(times), torch.cat(types), torch.cat(counts), length, stopped, fields)
 
 
 def _report(ratio: Tensor, stopped: Tensor) -> None:
@@ -131,16 +151,22 @@ def _report(ratio: Tensor, stopped: Tensor) -> None:
 class _Cascade:
     """One chunk of runs."""
 
-    def __init__(self, process: Process, runs: Runs, limit: Tensor, chance: Chance) -> None:
-        self.process, self.runs, self.limit, self.chance = process, runs, limit, chance
-        self.types = process.layout.types
-        self.end = runs.length.clone()
+    def __init__(
+        self,
+        background: Background,
+        marks: MarkTable | None,
+        runs: Runs,
+        limit: Tensor,
+        chance: Chance,
+    ) -> None:
+        self.background, self.marks, self.process = background, marks, background.process
+        self.runs, self.limit, self.chance = runs, limit, chance
+        self.types, self.end = self.process.layout.types, background.length[runs.sequence]
 
-    def run(self, past: Points | None) -> Outcome:
-        young = self.background()
-        if past is not None:
-            run, index = expand(self.runs.first, self.runs.last)
-            elders = Points(run, past.time[index], past.type[index])
+    def run(self, elders: Points) -> tuple[Points, Tensor]:
+        """All that follows some events at times <= 0, as from `settle`."""
+        young = self.founders()
+        if len(elders.run):
             young = _join([young, self.children(elders, -elders.time)])
         born, counts = [young], torch.zeros_like(self.end)
         while len(young.run):
@@ -151,23 +177,42 @@ class _Cascade:
                 young = young.pick(young.time < self.end[young.run])
             young = self.children(young, None)
             born.append(young)
-        everyone, kept = self.settle(born)
-        return Outcome(everyone.time, everyone.type, kept, self.end)
+        return self.settle(born)
 
-    def background(self) -> Points:
+    def founders(self) -> Points:
+        """The background events."""
         runs = self.runs
-        unit = torch.arange(runs.level.numel(), device=self.end.device)
-        run, kind = unit // self.types, unit % self.types
-        clock, row = runs.clock[run], runs.member[run] * self.types + kind
-        owner, x = self.chance.scatter(
-            self.process.mu, row, clock, clock + runs.length[run], runs.level.reshape(-1)
-        )
-        return self.inside(run[owner], x - clock[owner], kind[owner])
+        run, row, low, high, factor = self.background.terms(runs.sequence, runs.member)
+        owner, x, kind = self.each_type(self.process.mu, row, low, high, factor * runs.level[run])
+        run = run[owner]
+        return self.newborn(run, x - self.background.clock[runs.sequence][run], kind)
 
     def children(self, parents: Points, after: Tensor | None) -> Points:
-        """Their children at lags above `after`: first the lags, and then a type for each."""
-        first = self.runs.member[parents.run] * self.types
-        left = self.end[parents.run] - parents.time
+        """Their children at lags above `after`."""
+        member, left = self.runs.member[parents.run], self.end[parents.run] - parents.time
+        if self.marks is None or parents.mark is None:
+            owner, lag, kind = self.all_types(member, parents, after, left)
+        else:
+            targets = self.process.layout.targets(member)
+            rows = targets * self.types + parents.type[:, None]
+            weight = self.marks.weight(targets, parents.mark)
+            owner, lag, kind = self.each_type(self.process.phi, rows, after, left, weight)
+        return self.newborn(parents.run[owner], parents.time[owner] + lag, kind)
+
+    def each_type(
+        self, curves: RateTable, rows: Tensor, low: Tensor | None, high: Tensor, scale: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`Chance.scatter` for (n, K) rows and scales over n ranges: owner, place and type."""
+        low = None if low is None else low.repeat_interleave(self.types)
+        high = high.repeat_interleave(self.types)
+        unit, x = self.chance.scatter(curves, rows.view(-1), low, high, scale.view(-1))
+        return unit // self.types, x, unit % self.types
+
+    def all_types(
+        self, member: Tensor, parents: Points, after: Tensor | None, left: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for children, quicker where no mark weighs the types: lags, and then types."""
+        first = member * self.types
         owner, lag = self.chance.scatter(
             self.process.offspring, first + parents.type, after, left, 1.0
         )
@@ -177,11 +222,12 @@ class _Cascade:
             rows = targets * self.types + parents.type[owner, None]
             ladder = self.process.phi.rate(rows, lag[:, None]).cumsum(1)
             kind = (ladder[:, :-1] <= (ladder[:, -1] * self.chance.uniform(lag))[:, None]).sum(1)
-        return self.inside(parents.run[owner], parents.time[owner] + lag, kind)
+        return owner, lag, kind
 
-    def inside(self, run: Tensor, time: Tensor, kind: Tensor) -> Points:
-        """Undo any rounding that left a point outside its run."""
-        return Points(run, time.clamp_(min=0).abs_().minimum(self.end[run]), kind)
+    def newborn(self, run: Tensor, time: Tensor, kind: Tensor) -> Points:
+        """Draw their marks, and undo any rounding that left a point outside its run."""
+        mark = None if self.marks is None else self.marks.draw(kind, self.chance.uniform(time))
+        return Points(run, time.clamp_(min=0).abs_().minimum(self.end[run]), kind, mark)
 
     def settle(self, born: list[Points]) -> tuple[Points, Tensor]:
         """Sort and count the points, and end each run that is over its limit at that event.
@@ -201,4 +247,6 @@ class _Cascade:
 
 
 def _join(parts: list[Points]) -> Points:
-    return Points(*map(torch.cat, zip(*parts, strict=True)))
+    run, time, kind, mark = zip(*parts, strict=True)
+    rows = None if mark[0] is None else torch.cat(mark)
+    return Points(torch.cat(run), torch.cat(time), torch.cat(kind), rows)

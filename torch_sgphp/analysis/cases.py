@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.functions import Function, evaluate
 from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
@@ -69,16 +70,17 @@ class Case:
             values = evaluate(name, function, points).reshape(-1, len(points))
             return values.gather(0, row[None] % len(values))[0]
 
-        clock = data.times - data.origin[sequence]
-        intensity = pick("mu", self.mu, types, clock) if data.num_events else clock
-        for query, parent, lag in pairs(
-            data, data.times, *recent(data, sequence, data.times, self.support)
-        ):
-            row = types[query] * count + types[parent]
+        scored, start = data.scored, data.scored_start
+        owner, times, own = sequence[scored], data.times[scored], types[scored]
+        clock = times - data.origin[owner]
+        intensity = pick("mu", self.mu, own, clock) if len(times) else clock
+        for query, parent, lag in pairs(data, times, *recent(data, owner, times, self.support)):
+            row = own[query] * count + types[parent]
             intensity.index_add_(0, query, pick("phi", self.phi, row, lag))
-        background = process.expected_background(data).sum(1)
         offspring = process.offspring.integral(types, data.end[sequence] - data.times)
-        return (-background).index_add(0, sequence, intensity.log() - offspring)
+        offspring -= process.offspring.integral(types, (start[sequence] - data.times).clamp(min=0))
+        expected = Background.since(process, data, start).total().sum(1)
+        return (-expected.index_add(0, sequence, offspring)).index_add(0, owner, intensity.log())
 
 
 def _level(t: Any) -> Tensor:

@@ -1,11 +1,13 @@
 """The conditional intensity and its integral, the compensator, given the events before."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.filtering import LevelFilter
 from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
@@ -17,6 +19,9 @@ from torch_sgphp.nn.table import RateTable
 
 class EventScores(NamedTuple):
     """The likelihood event by event: its log is sum(log_intensity - compensator) - tail.
+
+    After `scored_from`, the first two are 0 for events that are not scored, and a window starts at
+    its `scored_start`.
 
     Attributes:
         log_intensity: (N,) of each event's own type, in the order of `data.times`.
@@ -33,7 +38,8 @@ class EventScores(NamedTuple):
 def intensity(model: SGPHP | Process, data: EventSequences, times: Any) -> Tensor:
     """(S, n), or (S, K, n) with types: mu(t) + the sum over t_j < t of phi(t - t_j).
 
-    With levels, mu is multiplied by the level's mean given the events before t.
+    Effects multiply both. With levels, mu is also multiplied by the level's mean given the events
+    before t. `scored_from` changes nothing here.
 
     Args:
         times: (n,) for every sequence or (S, n) for each its own, within their windows.
@@ -49,7 +55,10 @@ def compensator(model: SGPHP | Process, data: EventSequences, times: Any) -> Ten
 def event_scores(model: SGPHP | Process, data: EventSequences) -> EventScores:
     """Log intensities and compensators that add up to `model.log_likelihood(data)`."""
     conditional = Conditional(model, data)
-    return EventScores(conditional.log_intensity(), *conditional.gaps(None))
+    (gaps, tail), scored = conditional.gaps(None), conditional.data.scored
+    scores = gaps.new_zeros(2, len(scored))
+    scores[:, scored] = torch.stack([conditional.log_intensity(), gaps])
+    return EventScores(scores[0], scores[1], tail)
 
 
 def type_probability(model: SGPHP | Process, data: EventSequences) -> Tensor:
@@ -70,28 +79,35 @@ class Conditional:
         self.data = data = process.accept(data)
         self.layout = process.layout
         self.sequence, self.types = data.sequence_index, self.layout.types_of(data)
-        concentration = process.concentration
+        self.weights, concentration = process.weights(data), process.concentration
         self.filter = None if concentration is None else LevelFilter(process, data, concentration)
 
     def log_intensity(self) -> Tensor:
+        """Of each event that is scored."""
+        data, scored = self.data, self.data.scored
         if self.filter is not None:
-            return self.filter.log_intensity()
+            return self.filter.log_intensity()[scored]
         if self.process.model is None:  # Functions have too many nodes for W.
-            every = self.by_type(self.sequence, self.data.times, integral=False)
-            return every.gather(1, self.types[:, None])[:, 0].log()
-        rates = self.layout.join(self.process.baseline, self.process.trigger)
-        return torch.add(*intensity_parts(self.layout, self.data, rates)).log()
+            every = self.by_type(self.sequence[scored], data.times[scored], integral=False)
+            return every.gather(1, self.types[scored, None])[:, 0].log()
+        rates = self.layout.join(*self.process.curves)
+        return torch.add(*intensity_parts(self.layout, data, rates))[scored].log()
+
+    def tested(self, kind: int | None) -> Tensor:
+        """(N,) whether each event is scored and, if one is given, of that type."""
+        return self.data.scored if kind is None else self.data.scored & (self.types == kind)
 
     def gaps(self, kind: int | None) -> tuple[Tensor, Tensor]:
-        """The compensator between events of one type, or of all, and after the last of them."""
+        """The compensator of one type, or of all, before each `tested` event and after the last."""
         data, each = self.data, torch.arange(len(self.data), device=self.data.device)
-        own = slice(None) if kind is None else self.types == kind
-        sequence, order = torch.cat([self.sequence[own], each]).sort(stable=True)
-        times = torch.cat([data.times[own], data.end])[order]
-        total = self.value(sequence, times, kind, integral=True)
-        last = order >= len(order) - len(data)
-        gaps = (total - total.masked_fill(last, 0).roll(1)).clamp(min=0)
-        return gaps[~last], gaps[last]
+        own, start = self.tested(kind), data.scored_start
+        sequence, order = torch.cat([each, self.sequence[own], each]).sort(stable=True)
+        times = torch.cat([start, data.times[own], data.end])[order]
+        background = Background.since(self.process, data, data.start if self.filter else start)
+        total = self.value(background, sequence, times, kind, integral=True)
+        gaps = (total - total.roll(1)).clamp(min=0)
+        first, last = order < len(data), order >= len(order) - len(data)
+        return gaps[~(first | last)], gaps[last]
 
     def on_grid(self, times: Any, *, integral: bool) -> Tensor:
         data = self.data
@@ -114,34 +130,52 @@ class Conditional:
         return values if self.process.typed else values[:, 0]
 
     def by_type(self, sequence: Tensor, times: Tensor, *, integral: bool) -> Tensor:
-        """(Q, K) `value` for every type."""
+        """(Q, K) `value` for every type, with integrals from each window's start."""
+        if self.filter is None:
+            found = Background.around(self.process, self.data, sequence, times, integral=integral)
+        else:
+            found = Background.since(self.process, self.data, self.data.start)
         kinds = range(self.layout.types)
-        return torch.stack([self.value(sequence, times, k, integral=integral) for k in kinds], 1)
+        values = [self.value(found, sequence, times, k, integral=integral) for k in kinds]
+        return torch.stack(values, 1)
 
-    def value(self, sequence: Tensor, times: Tensor, kind: int | None, *, integral: bool) -> Tensor:
-        """(Q,) the intensity or the compensator of one type, or summed over all."""
+    def value(
+        self,
+        background: Background,
+        sequence: Tensor,
+        times: Tensor,
+        kind: int | None,
+        *,
+        integral: bool,
+    ) -> Tensor:
+        """(Q,) the intensity of one type, or summed over all; or an integral of it over time."""
         data, count = self.data, self.layout.types
-        curves, rows = self._trigger(kind)
         first, last = recent(data, sequence, times, self.layout.trigger.length)
         total = torch.zeros_like(times)
-        if integral:  # Events that have left the support have given all that they had.
-            given = pad(curves.total[rows].cumsum(0), (1, 0))
-            total = given[first] - given[data.offsets[sequence]]
-        read = curves.integral if integral else curves.rate
-        for query, parent, lag in pairs(data, times, first, last):
-            total.index_add_(0, query, read(rows[parent], lag))
+        for curves, rows, weight in self._triggers(kind):
+            if integral:  # Events that have left the support have given all that they had.
+                whole = curves.total[rows] if weight is None else curves.total[rows] * weight
+                given = pad(whole.cumsum(0), (1, 0))
+                total += given[first] - given[data.offsets[sequence]]
+            read = curves.integral if integral else curves.rate
+            for query, parent, lag in pairs(data, times, first, last):
+                each = read(rows[parent], lag)
+                total.index_add_(0, query, each if weight is None else each * weight[parent])
         for k in range(count) if kind is None else [kind]:
-            types = torch.full_like(sequence, k)
-            rate, spent = self.process.background(data, sequence, types, times)
+            rate, spent = background.at(sequence, torch.full_like(sequence, k), times)
             if self.filter is not None:
                 level, spent = self.filter.before(sequence * count + k, times, spent)
                 rate = rate * level
             total += spent if integral else rate
         return total
 
-    def _trigger(self, kind: int | None) -> tuple[RateTable, Tensor]:
-        """The curves by which events excite one type, or all, and each event's row in them."""
-        if kind is None:
-            return self.process.offspring, self.layout.group_of(self.sequence, self.types)
-        target = self.layout.group_of(self.sequence, torch.full_like(self.types, kind))
-        return self.process.phi, target * self.layout.types + self.types
+    def _triggers(self, kind: int | None) -> Iterator[tuple[RateTable, Tensor, Tensor | None]]:
+        """The curves by which events excite one type, or all, and each event's row and weight."""
+        layout, weights = self.layout, self.weights
+        if kind is None and weights is None:
+            yield self.process.offspring, layout.group_of(self.sequence, self.types), None
+            return
+        for k in range(layout.types) if kind is None else [kind]:
+            target = layout.group_of(self.sequence, torch.full_like(self.types, k))
+            weight = None if weights is None else weights[:, k]
+            yield self.process.phi, target * layout.types + self.types, weight

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences
@@ -32,20 +33,23 @@ class Belief(NamedTuple):
 class LevelFilter:
     """The level's posterior at any moment, by the trapezoid rule on one grid for each unit.
 
+    Every event informs it, whether scored or not.
+
     Attributes:
         expected: (U,) m at the end of each unit's window.
     """
 
     def __init__(self, process: Process, data: EventSequences, concentration: Tensor) -> None:
-        layout = process.layout
+        layout, data = process.layout, data.scored_from(None)
+        background = Background.since(process, data, data.start)
         sequence, types = data.sequence_index, layout.types_of(data)
         unit, self.order = (sequence * layout.types + types).sort(stable=True)
-        rates = layout.join(process.baseline, process.trigger)
-        rate, spent = process.background(data, sequence, types, data.times)
+        rates = layout.join(*process.curves)
+        rate, spent = background.at(sequence, types, data.times)
         self.unit, self.times = unit, data.times[self.order]
         self.background, self.spent = rate[self.order], spent[self.order]
         self.triggered = intensity_parts(layout, data, rates)[1][self.order]
-        self.expected = process.expected_background(data).view(-1)
+        self.expected = background.total().view(-1)
         self.concentration = concentration.repeat(len(data))
         self.offsets = pad(torch.bincount(unit, minlength=len(self.expected)).cumsum(0), (1, 0))
         self.index = torch.arange(len(unit), device=unit.device)

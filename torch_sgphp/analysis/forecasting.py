@@ -1,14 +1,16 @@
 """Forecasts: futures simulated from a history, each under its own draw of the rates."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.cascade import Chance, Points, Runs, unfold
+from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
+from torch_sgphp.analysis.background import Background
+from torch_sgphp.analysis.cascade import Chance, Runs, unfold
 from torch_sgphp.analysis.filtering import LevelFilter
-from torch_sgphp.analysis.pairs import recent
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.simulation import blank, emptied, fill
 from torch_sgphp.data.sequences import EventSequences
@@ -29,6 +31,7 @@ class Forecast:
         stopped: (D, S) whether a future reached `max_events`, so that its count is too low.
         history: what the forecast started from.
         num_types: K, which is 1 without types.
+        assumptions: what stood in for covariates that were not given, as it was warned of.
     """
 
     counts: Tensor
@@ -37,6 +40,7 @@ class Forecast:
     history: EventSequences
     horizon: float
     num_types: int
+    assumptions: tuple[str, ...] = ()
 
     @property
     def mean(self) -> Tensor:
@@ -119,15 +123,19 @@ def forecast(
     Args:
         history: the forecast starts where its windows end, so cut it with `between(high=now)`.
             It may hold no events. None starts afresh, where the baseline's clock reads 0.
+            Future covariates are the rows of its tables past the windows' ends. A table that ends
+            too soon holds its last value, and with None the effect of a covariate is 1.
         horizon: how far to look ahead, in the data's time unit.
         samples: the number of futures for each sequence.
         past_window, max_events: as in `simulate`.
-        uncertainty: give each future its own posterior draw of mu and phi, not their mean.
+        uncertainty: give each future its own posterior draw of all the curves, not their mean.
     """
     horizon, samples = positive("horizon", horizon), at_least("samples", samples, 1)
     process = Process.of(model)
+    assumed: list[str] = []
     if history is None:
         history = blank(process, None, horizon)
+        process, assumed = without_unknown(process, history, "a history")
         history.end = history.start.clone()
     history = process.accept(history, anywhen=True)
     if not len(history):
@@ -136,28 +144,26 @@ def forecast(
     clock = history.end - layout.zero(history)
     process = process.reaching(clock + horizon, past_window)
     drawn = _draw(process, samples, chance) if uncertainty else process
+    ahead = dataclasses.replace(emptied(history), start=history.end, end=history.end + horizon)
+    ahead, held = with_held_covariates(process, ahead)
+    background = Background(drawn, ahead, ahead.start, torch.full_like(clock, horizon))
+    for note in (*assumed, *held):
+        warnings.warn(note, stacklevel=2)
 
     each = torch.arange(len(history), device=process.device)
     sequence = each.repeat(samples)
     draw = torch.arange(samples, device=process.device).repeat_interleave(len(history))
     member = (draw * layout.models + sequence % layout.models) % drawn.layout.models
     level = _levels(process, drawn, history, sequence, member, chance)
-    first = recent(history, each, history.end, layout.trigger.length)[0]
-    length = clock.new_full(sequence.shape, horizon)
-    last = history.offsets[1:]  # An event at the very end excites the future too.
-    runs = Runs(member, clock[sequence], length, level, first[sequence], last[sequence])
-    owner = history.sequence_index
-    past = Points(owner, history.times - history.end[owner], layout.types_of(history))
-    outcome = unfold(drawn, runs, past, chance, max_events)
-
-    ahead = dataclasses.replace(emptied(history), start=history.end, end=history.end + horizon)
+    outcome = unfold(background, history, Runs(sequence, member, level), chance, max_events)
     return Forecast(
         counts=outcome.counts.view(samples, -1),
-        futures=fill(process, ahead[sequence], runs, outcome),
-        stopped=(outcome.length < horizon).view(samples, -1),
+        futures=fill(process, ahead[sequence], outcome),
+        stopped=outcome.stopped.view(samples, -1),
         history=history,
         horizon=horizon,
         num_types=layout.types,
+        assumptions=(*assumed, *held),
     )
 
 
@@ -165,14 +171,19 @@ def _draw(process: Process, samples: int, chance: Chance) -> Process:
     """Member d M + m is posterior draw d of model m. Samples share draws if memory is short."""
     if process.model is None:
         return process
-    size = process.baseline.numel() + process.trigger.numel()
+    size = sum(curve.numel() for curve in process.curves)
     count = min(samples, max(100, _MOST_DRAWN_VALUES // size))
-    draws = process.model.draw(count, seed=int(chance.numpy.integers(1 << 62)))
+    seed = int(chance.numpy.integers(1 << 62))
+    baseline, trigger, *effects = process.model.draw_curves(count, seed=seed)
+    by_name = dict(zip(process.model.effects, effects, strict=True))
+    draws = [baseline, trigger, *(by_name[effect.name] for effect in process.layout.effects)]
+    baseline, trigger, *effects = (
+        draw.double().reshape(-1, *mean.shape[1:])
+        for draw, mean in zip(draws, process.curves, strict=True)
+    )
+    layout = dataclasses.replace(process.layout, models=count * process.layout.models)
     return dataclasses.replace(
-        process,
-        layout=dataclasses.replace(process.layout, models=count * process.layout.models),
-        baseline=draws.baseline.double().reshape(-1, *process.baseline.shape[1:]),
-        trigger=draws.trigger.double().reshape(-1, *process.trigger.shape[1:]),
+        process, layout=layout, baseline=baseline, trigger=trigger, effects=tuple(effects)
     )
 
 
@@ -198,8 +209,7 @@ def _levels(
         values.view(-1, types)[sequence]
         for values in (belief.mean, belief.variance, levels.expected)
     )
-    zero = process.layout.zero(history)
-    start, end = ((edge - zero)[sequence] for edge in (history.start, history.end))
-    shift = (concentration + expected) / (concentration + drawn.between(member, start, end))
+    own = Background.since(drawn, history, history.start).totals(sequence, member)
+    shift = (concentration + expected) / (concentration + own)
     shape = mean.square() / variance.clamp(min=1e-12)
     return chance.gamma(shape) / shape * mean * shift

@@ -33,9 +33,9 @@ class GoodnessOfFit:
     Attributes:
         statistic: the largest distance between the two distribution functions.
         p_value: the chance of a distance as large, if the model is right.
-        events: how many events there are.
+        events: how many events were tested: those that are scored.
         expected_events: how many the compensator accounts for.
-        residuals: (N,) the rescaled gap before each event, in the order of `data.times`.
+        residuals: the rescaled gap before each of them, in the order of `data.times`.
         by_type: the same test on the events of each type that has any, by its name.
         warnings: what `goodness_of_fit` warned of.
     """
@@ -112,18 +112,20 @@ def goodness_of_fit(model: SGPHP | Process, data: EventSequences) -> GoodnessOfF
     """Test whether `data` may have come from `model`. A small `p_value` says that it did not.
 
     Use held-out data: on the data that the model was fitted to, the test is lenient.
+    After `scored_from`, only the later part is tested, given the earlier.
     """
     conditional = Conditional(model, data)
-    process = conditional.process
-    result = ks_test(*conditional.gaps(None), conditional.data.lengths)
-    by_type = {}
+    process, scored = conditional.process, conditional.data.scored
+
+    def test(kind: int | None) -> GoodnessOfFit:
+        own = conditional.sequence[conditional.tested(kind)]
+        return ks_test(*conditional.gaps(kind), torch.bincount(own, minlength=len(data)))
+
+    result, by_type = test(None), {}
     if process.layout.types > 1:
         names = data.type_names or (process.model and process.model.type_names) or ()
-        for kind in conditional.types.unique().tolist():
-            own = conditional.sequence[conditional.types == kind]
-            lengths = torch.bincount(own, minlength=len(data))
-            name = names[kind] if kind < len(names) else str(kind)
-            by_type[name] = ks_test(*conditional.gaps(kind), lengths)
+        for kind in conditional.types[scored].unique().tolist():
+            by_type[names[kind] if kind < len(names) else str(kind)] = test(kind)
     notes = [] if process.model is None else process.model.cautions()
     if rounded := rounding_warning(data):
         notes.append(rounded)

@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
@@ -32,25 +33,32 @@ class Causes:
 
 
 def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
-    """Event j triggered event i with probability phi(t_i - t_j) / intensity(t_i) (Eq. 15)."""
+    """Event j triggered event i with probability phi(t_i - t_j) / intensity(t_i) (Eq. 15).
+
+    With marks, phi is scaled by those of event j. Every event has a cause, scored or not.
+    """
     process = Process.of(model)
-    data, layout = process.accept(data), process.layout
+    data, layout = process.accept(data).scored_from(None), process.layout
     sequence, types = data.sequence_index, layout.types_of(data)
-    targets = layout.group_of(sequence, types) * layout.types
+    targets, weights = layout.group_of(sequence, types) * layout.types, process.weights(data)
     total, best = data.times.new_zeros(2, data.num_events)
     likeliest = torch.full_like(sequence, -1)
     candidates = recent(data, sequence, data.times, layout.trigger.length)
     for child, parent, lag in pairs(data, data.times, *candidates):
         rate = process.phi.rate(targets[child] + types[parent], lag)
+        if weights is not None:
+            rate *= weights[parent, types[child]]
         total.index_add_(0, child, rate)
         best.scatter_reduce_(0, child, rate, "amax")
         wins = (rate == best[child]) & (rate > 0)
         likeliest.scatter_reduce_(0, child[wins], parent[wins], "amax")
     if (concentration := process.concentration) is None:
-        mu = process.background(data, sequence, types, data.times)[0]
+        mu = Background.around(process, data, sequence, data.times).at(sequence, types, data.times)[
+            0
+        ]
         background = mu / (mu + total)
     else:
-        rates = layout.join(process.baseline, process.trigger)
+        rates = layout.join(*process.curves)
         scored = Scorer(layout, data, levels=True).score(rates, concentration)
         background = scored.background_probability
     found = likeliest >= 0

@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Collection
 from typing import Literal, Self
 
 import torch
 from torch import Tensor
 
+from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.functions import Function, tabulate
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.checks import one_of, positive
-from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.layout import TRIGGER, Layout
 from torch_sgphp.nn.model import SGPHP, require_sequences
 from torch_sgphp.nn.table import RateTable
 
@@ -30,6 +32,7 @@ class Process:
     Attributes:
         baseline: (M, K, G) float64 node values.
         trigger: (M, target, source, G).
+        effects: (M, K, G) for each of the layout's effects.
         typed: whether events have types, even if K is 1.
         concentration: (K,) the levels' k, or None without levels.
         model: the model that the values came from, if any.
@@ -39,6 +42,7 @@ class Process:
     layout: Layout
     baseline: Tensor
     trigger: Tensor
+    effects: tuple[Tensor, ...] = ()
     typed: bool
     concentration: Tensor | None = None
     model: SGPHP | None = None
@@ -97,6 +101,7 @@ class Process:
             layout=model.layout,
             baseline=baseline,
             trigger=trigger,
+            effects=tuple(e.values.double().reshape(*lead, -1) for e in layout.effects),
             concentration=concentration,
             typed=bool(model.num_types),
             model=model,
@@ -105,6 +110,11 @@ class Process:
     @property
     def device(self) -> torch.device:
         return self.baseline.device
+
+    @property
+    def curves(self) -> list[Tensor]:
+        """The baseline, the trigger, and then the effects."""
+        return [self.baseline, self.trigger, *self.effects]
 
     @functools.cached_property
     def mu(self) -> RateTable:
@@ -124,25 +134,45 @@ class Process:
     def background(
         self, data: EventSequences, sequence: Tensor, types: Tensor, times: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """mu of a type at a time in a sequence, and its integral from that sequence's start."""
-        row, zero = self.layout.group_of(sequence, types), self.layout.zero(data)[sequence]
-        before = self.mu.integral(row, data.start[sequence] - zero)
-        return self.mu.rate(row, times - zero), self.mu.integral(row, times - zero) - before
+        """mu times its effects at some times, and its integral from each sequence's start."""
+        return Background.since(self, data, data.start).at(sequence, types, times)
 
     def between(self, member: Tensor, start: Tensor, end: Tensor) -> Tensor:
         """(n, K) the integral of mu in each of n members, between two readings of its clock."""
-        types = self.layout.types
-        rows = member[:, None] * types + torch.arange(types, device=self.device)
+        rows = self.layout.targets(member)
         return self.mu.integral(rows, end[:, None]) - self.mu.integral(rows, start[:, None])
+
+    def factor(self, product: int, group: Tensor, positions: Tensor) -> Tensor:
+        """The product of the effects on `BASELINE` or `TRIGGER`, in the shape of `group`.
+
+        Args:
+            group: m K + k, for target type k of process m.
+            positions: (E, ...) on the axis of each of those effects.
+        """
+        factor = torch.ones_like(group, dtype=torch.float64)
+        effects = self.layout.effects_on(product).items()
+        for (index, effect), position in zip(effects, positions, strict=True):
+            factor *= effect.at(self.curves[index], group, position)
+        return factor
+
+    def weights(self, data: EventSequences) -> Tensor | None:
+        """(N, K) how each event's marks scale its offspring of each type. None without marks."""
+        if not self.layout.effects_on(TRIGGER):
+            return None
+        positions = self.layout.parent_positions(data)[..., None]
+        return self.factor(TRIGGER, self.layout.targets(data.sequence_index), positions)
+
+    def without(self, names: Collection[str]) -> Self:
+        """This process with 1 in place of some effects."""
+        kept = [i for i, effect in enumerate(self.layout.effects) if effect.name not in names]
+        layout = dataclasses.replace(
+            self.layout, effects=(*(self.layout.effects[i] for i in kept),)
+        )
+        return dataclasses.replace(self, layout=layout, effects=(*(self.effects[i] for i in kept),))
 
     def members(self, data: EventSequences) -> Tensor:
         """(S,) the process that serves each sequence."""
         return torch.arange(len(data), device=self.device) % self.layout.models
-
-    def expected_background(self, data: EventSequences) -> Tensor:
-        """(S, K) the integral of mu over each window."""
-        zero = self.layout.zero(data)
-        return self.between(self.members(data), data.start - zero, data.end - zero)
 
     def accept(self, data: EventSequences, *, anywhen: bool = False) -> EventSequences:
         """Check the data and bring it to the device. With `anywhen`, it may outlast the window."""

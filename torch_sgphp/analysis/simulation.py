@@ -1,10 +1,13 @@
 """Simulate sequences from a fitted model, or from any two functions."""
 
 import dataclasses
+import warnings
 
 import torch
 from torch.nn.functional import pad
 
+from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
+from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.cascade import Chance, Outcome, Runs, unfold
 from torch_sgphp.analysis.functions import Function
 from torch_sgphp.analysis.process import PastWindow, Process
@@ -27,14 +30,17 @@ def simulate(
     """Independent sequences, each with no events before its start, on the model's device.
 
     A model is simulated at its posterior mean, with a new level for each sequence if it has
-    levels. `forecast` carries the uncertainty of the fit as well.
+    levels. `forecast` carries the uncertainty of the fit as well. Each event draws its marks
+    from those of the training events of its type.
 
     Args:
         model: a fitted model, or `(mu, phi)` as in `Process.from_functions`.
         sequences: how many; by default one, or one for each model of a batch.
         window: the length of each sequence; by default the model's window or period.
         support: the longest lag of `phi`. Only for two functions.
-        like: in place of `sequences` and `window`, copy the windows and dates of these.
+        like: in place of `sequences` and `window`, copy the windows, dates and covariates of these.
+            A table that ends too soon holds its last value, and without `like` the effect of a
+            covariate is 1. Each is warned of.
         past_window: the baseline past the model's window: "hold" its last value, "repeat" it,
             take its "mean", or raise an "error". By default it is held, with a warning.
         max_events: end a sequence at this many events, with a warning. By default only an
@@ -47,8 +53,10 @@ def simulate(
     elif support is not None:
         raise ValueError(f"support is only for two functions: a model has its own, got {support}")
     process = Process.of(model)
+    assumed: list[str] = []
     if like is None:
         like = blank(process, sequences, window)
+        process, assumed = without_unknown(process, like, "like=")
     elif sequences is not None or window is not None:
         raise ValueError("give like=, or sequences= and window=, but not both")
     require_sequences(like)
@@ -57,14 +65,17 @@ def simulate(
     like = process.accept(emptied(like), anywhen=True)
     zero = process.layout.zero(like)
     process = process.reaching(like.end - zero, past_window)
+    like, held = with_held_covariates(process, like)
+    background = Background.since(process, like, like.start)
+    for note in (*assumed, *held):
+        warnings.warn(note, stacklevel=2)
 
     chance = Chance(seed, 0, process.device)
     level = zero.new_ones(len(like), process.layout.types)
     if (concentration := process.concentration) is not None:
         level = chance.gamma(level * concentration) / concentration
-    none = torch.zeros_like(like.lengths)
-    runs = Runs(process.members(like), like.start - zero, like.end - like.start, level, none, none)
-    return fill(process, like, runs, unfold(process, runs, None, chance, max_events))
+    runs = Runs(torch.arange(len(like), device=process.device), process.members(like), level)
+    return fill(process, like, unfold(background, like, runs, chance, max_events))
 
 
 def blank(process: Process, sequences: int | None, window: float | None) -> EventSequences:
@@ -88,10 +99,10 @@ def blank(process: Process, sequences: int | None, window: float | None) -> Even
     )
 
 
-def fill(process: Process, windows: EventSequences, runs: Runs, outcome: Outcome) -> EventSequences:
+def fill(process: Process, windows: EventSequences, outcome: Outcome) -> EventSequences:
     """The simulated events, placed in the windows of the runs."""
     start, model = windows.start, process.model
-    end = (start + outcome.length).where(outcome.length < runs.length, windows.end)
+    end = (start + outcome.length).where(outcome.stopped, windows.end)
     times = outcome.times.add_(start.repeat_interleave(outcome.counts))
     return dataclasses.replace(
         windows,
@@ -102,18 +113,21 @@ def fill(process: Process, windows: EventSequences, runs: Runs, outcome: Outcome
         types=outcome.types if process.typed else None,
         type_names=None if model is None else model.type_names,
         unit=windows.unit or (None if model is None else model.unit),
+        **outcome.marks,
     )
 
 
 def emptied(data: EventSequences) -> EventSequences:
-    """The same windows, clocks and dates, with no events."""
+    """The same windows, clocks, dates and covariates, with no events and no cut."""
     return dataclasses.replace(
-        data,
+        data.scored_from(None),
         times=data.times[:0],
         rows=data.rows[:0],
         offsets=torch.zeros_like(data.offsets),
         types=None,
         type_names=None,
+        marks={},
+        mark_categories={},
         notes=(),
         sources=(),
     )

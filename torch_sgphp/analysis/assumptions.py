@@ -1,0 +1,65 @@
+"""What a simulation assumes of covariates that are not given. Each function also says it."""
+
+import dataclasses
+
+import torch
+
+from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.covariates import Steps, moment
+from torch_sgphp.data.notes import counted
+from torch_sgphp.data.ranges import expand
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.effects.base import BaselineEffect
+from torch_sgphp.nn.layout import BASELINE
+
+
+def without_unknown(
+    process: Process, windows: EventSequences, argument: str
+) -> tuple[Process, list[str]]:
+    """The process less the effects that cannot read blank `windows`, for want of `argument`."""
+    unknown = []
+    for effect in process.layout.effects:
+        try:
+            if isinstance(effect, BaselineEffect):
+                effect.read(windows, windows.start, windows.end)
+        except ValueError:
+            unknown.append(effect.name)
+    return process.without(unknown), [
+        f"the covariate {name} has no values without {argument}, "
+        "so its effect is taken as 1, its mean"
+        for name in unknown
+    ]
+
+
+def with_held_covariates(
+    process: Process, windows: EventSequences
+) -> tuple[EventSequences, list[str]]:
+    """The windows, in which each table that the process reads holds its last value to the end."""
+    covariates, notes = dict(windows.covariates), []
+    for effect in process.layout.effects_on(BASELINE).values():
+        if effect.name in covariates:
+            covariates[effect.name], said = _held(effect.name, covariates[effect.name], windows)
+            notes += said
+    return dataclasses.replace(windows, covariates=covariates), notes
+
+
+def _held(name: str, steps: Steps, windows: EventSequences) -> tuple[Steps, list[str]]:
+    rows = torch.arange(len(steps.values), device=windows.device)
+    known = rows.masked_fill(steps.values.isnan(), -1).cummax(0).values  # the latest, at each row
+    last = known[steps.last - 1]
+    ends = steps.times[(last + 1).minimum(steps.last - 1)] - steps.shift
+    short = (last >= steps.first) & (last + 1 < steps.last)
+    short &= ends < windows.end - steps.slack(windows.start, windows.end)
+    if not short.any():
+        return steps, []
+    after = expand(last[short] + 1, steps.last[short])[1]
+    values = steps.values.index_put((after,), steps.values[known[after]])
+    sequence, *others = short.nonzero()[:, 0].tolist()
+    value = float(steps.values[last[sequence]])
+    shown = f"{value:g}" if steps.categories is None else repr(steps.categories[int(value)])
+    likewise = f" (and likewise in {counted(len(others), 'more sequence')})" if others else ""
+    note = (
+        f"the covariate {name} ends {moment(windows, sequence, ends[sequence])}, so its last "
+        f"value, {shown}, is held{likewise}; give with_covariates a table that goes further"
+    )
+    return steps._replace(values=values), [note]
