@@ -32,6 +32,26 @@ def test_independent_models_stand_for_their_average():
     assert best.score(VALIDATION).tail.shape == (len(VALIDATION),)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_history_and_scored_part_add_up_to_the_whole():
+    best = baselines.BestSGPHP([sg.SGPHP(100.0, 4.0)], max_passes=4)
+    best.fit(TRAIN.scored_from(20.0), VALIDATION.scored_from(20.0))
+    parts = VALIDATION, VALIDATION.between(high=61.0), VALIDATION.scored_from(61.0)
+    whole, history, rest = (baselines.log_likelihood(best.score(x), x) for x in parts)
+    torch.testing.assert_close(history + rest, whole)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_trains_on_the_likelihood_of_its_convention():
+    # Windows hold 1.5 events a unit of time, but from first event to last there is 1.
+    times = [[0.0, 0.7, 2.0], [0.0, 1.2, 2.0]] * 100
+    data = sg.EventSequences.from_arrays([*times, [0.0], []], end=2.0)
+    for convention, rate in ("window", 1.5), ("easytpp", 1.0):
+        model = sg.SGPHP(None, 0.01, baseline="constant")
+        best = baselines.BestSGPHP([model], convention=convention).fit(data, data)
+        assert float(best.baseline([1.0])) == pytest.approx(rate, rel=0.03)
+
+
 def test_refuses_no_candidates_and_scoring_before_a_fit():
     with pytest.raises(ValueError, match="candidates must be one or more"):
         baselines.BestSGPHP([])

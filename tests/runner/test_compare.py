@@ -43,6 +43,15 @@ class Flat:
             tail=torch.stack([g[-1] for g in gaps]),
         )
 
+class Counting:
+    def fit(self, train, validation, *, report=None):
+        self.settings = {"events": train.num_events, "validation_events": validation.num_events}
+
+    def score(self, data):
+        rates = 1 + torch.arange(data.num_events + 1).double() / 100
+        gaps = rates * torch.cat([data.start, data.times, data.end]).diff()
+        return Scores(log_intensity=rates[:-1].log(), compensator=gaps[:-1], tail=gaps[-1:])
+
 class Broken(Flat):
     def fit(self, train, validation, *, report=None):
         raise KeyError("no luck")
@@ -151,6 +160,41 @@ def test_one_long_sequence_is_cut_in_time_and_paired_by_blocks(compare, days, su
     row = rows["exponential"]
     assert row["difference"] == pytest.approx(row["test_ll"] - rows["poisson"]["test_ll"])
     assert 0 < row["difference_se"] < row["difference"]
+
+
+def test_a_held_out_tail_keeps_its_history_for_a_model_that_knows_nothing_of_it(compare, summary):
+    times = np.sort(np.random.default_rng(0).uniform(0, 100, 300))
+    Path("long.json").write_text(json.dumps([times.tolist()]))
+    rows = compare(
+        "compare long.json --end 100 --scored-from 20 --holdout-from 80 --validation-tail 0.25",
+        models="poisson,mine.py:Counting",
+    )
+    found, counts = summary("run"), np.histogram(times, [20, 65, 80, 100])[0]
+    assert [found[f"{key}events"] for key in ("", "validation_", "test_")] == counts.tolist()
+    rate = counts[0] / 45
+    assert rows["poisson"]["test_ll"] == pytest.approx(counts[2] * np.log(rate) - 20 * rate)
+
+    row, rates = rows["mine.py:Counting"], 1 + np.arange(300 - counts[2], 301) / 100
+    gaps = rates * np.diff([80, *times[times >= 80], 100])
+    assert row["settings"] == {"events": counts[0], "validation_events": counts[1]}
+    assert row["test_ll_per_event"] == pytest.approx(
+        (np.log(rates[:-1]).sum() - gaps.sum()) / counts[2]
+    )
+    assert row["ks_statistic"] == pytest.approx(stats.kstest(gaps[:-1], "expon").statistic)
+
+
+def test_marks_and_covariates_go_to_the_models_that_take_them(days, sgphp, summary):
+    words = ["compare", str(days), "--unit", "hour"]
+    plain, config = parse(words), parse([*words, "--marks", "KIND", "--covariates", "weekday"])
+    assert "etas" not in line_up(plain, plain.load())
+    models = line_up(config, config.load())
+    assert models["etas"].marks == models["lstm"].marks == ("KIND",)
+    assert models["lognormal"].covariates == ("weekday",)
+    chosen = Path("sgphp marks=[] max_passes=3,etas,etas marks=[]")
+    sgphp(*words, "--marks KIND --support 1 --out run --models", chosen)
+    ours, marked, unmarked = summary("run")["models"]
+    assert ours["error"] is None and len(marked["settings"]) > len(unmarked["settings"]) == 4
+    assert Path("run/figures/curves.png").exists()
 
 
 def test_a_default_test_part_comes_after_the_validation_part(days, daily):

@@ -24,6 +24,7 @@ RIVALS: dict[str, Any] = {
     "poisson": baselines.Poisson,
     "varying_poisson": baselines.TimeVaryingPoisson,
     "exponential": baselines.ExponentialHawkes,
+    "etas": baselines.ETAS,
     "wiener_hopf": baselines.WienerHopf,
     "mmel": baselines.MMEL,
     "lstm": baselines.NeuralHawkes,
@@ -35,7 +36,7 @@ RIVALS: dict[str, Any] = {
 def line_up(config: Comparison, split: Split) -> dict[str, Model]:
     """Each model under the words that asked for it. A bad one is refused before any is fitted."""
     models: dict[str, Model] = {}
-    for text in config.models or _all_that_apply(split):
+    for text in config.models or _all_that_apply(config, split):
         name, *pairs = text.split() or [""]
         if (label := " ".join([name, *pairs])) in models:
             raise ValueError(f"models must differ, got {label!r} twice")
@@ -48,12 +49,14 @@ def line_up(config: Comparison, split: Split) -> dict[str, Model]:
     return models
 
 
-def _all_that_apply(split: Split) -> list[str]:
+def _all_that_apply(config: Comparison, split: Split) -> list[str]:
     types = split.train.types
     typed = types is not None and (len(split.train.type_names or ()) > 1 or bool(types.any()))
-    if unable := [name for name, kind in RIVALS.items() if typed and not kind.takes_types]:
-        console.note(f"{' and '.join(unable)} are left out, as they cannot take event types")
-    return [OURS, *(name for name in RIVALS if name not in unable)]
+    names = [name for name in RIVALS if name != "etas" or config.marks]
+    if unable := [name for name in names if typed and not RIVALS[name].takes_types]:
+        which = f"{', '.join(unable[:-1])} and {unable[-1]}"
+        console.note(f"{which} are left out, as they cannot take event types")
+    return [OURS, *(name for name in names if name not in unable)]
 
 
 def _options(pairs: list[str]) -> dict[str, Any]:
@@ -105,6 +108,8 @@ def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split)
         "period": config.period,
         "seed": config.seed,
         "device": config.device_type,
+        "marks": config.marks,
+        "covariates": config.covariates,
     }
     return kind(**{k: v for k, v in shared.items() if k in parameters and v is not None} | options)
 

@@ -37,9 +37,10 @@ class Contest(Section):
 
     models: Names = option(
         [],
-        "with commas, from sgphp, poisson, varying_poisson, exponential, wiener_hopf, mmel, lstm, "
-        "transformer, lognormal and FILE.py:CLASS; each may be followed by KEY=VALUE options, "
-        "as in 'sgphp levels=true'; by default all that can take the data",
+        "with commas, from sgphp, poisson, varying_poisson, exponential, etas, wiener_hopf, mmel, "
+        "lstm, transformer, lognormal and FILE.py:CLASS; each may be followed by KEY=VALUE "
+        "options, as in 'sgphp levels=true'; by default all that can take the data, but etas only "
+        "with --marks",
         "MODELS",
     )
     supports: Lags = option([], "choose sgphp's support from these, on validation data", "LAGS")

@@ -1,0 +1,18 @@
+# EarthquakeNPP's WHITE_06, on its published dates. Give WHITE_06.csv as FILE.
+version: 1
+unit: day
+marks: [magnitude]
+since: 2008-01-01
+scored_from: 2009-01-01
+holdout_from: 2017-01-01
+until: 2020-12-31
+validation_tail: 0.2
+baseline: constant
+models:
+  - sgphp lag_scale=log support=1000
+  - poisson
+  - exponential
+  - etas
+  - lstm
+  - transformer
+  - lognormal
