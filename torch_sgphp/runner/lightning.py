@@ -20,7 +20,8 @@ from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import SGPHP, require_sequences
 from torch_sgphp.nn.settings import Settings
-from torch_sgphp.runner.output import metrics
+from torch_sgphp.runner import held_out
+from torch_sgphp.runner.output import effects, metrics
 
 __all__ = ["EventsDataModule", "SGPHPModule"]
 
@@ -120,6 +121,7 @@ class SGPHPModule(LightningModule):
         self.fitter: Fitter | None = None
         self.published = False
         self._pieces: list[CachedPiece] = []
+        self._shares: dict[EventSequences, held_out.Share] = {}
         self._notes: list[str] = []
         self._restored: dict[str, Any] | None = None
 
@@ -152,17 +154,25 @@ class SGPHPModule(LightningModule):
             raise ValueError('cannot combine inference="gibbs" with DDP: use one device')
         if stage == "fit" and trainer.ckpt_path is None:
             self._restored = None
+        self._shares = {}
 
     def on_fit_start(self) -> None:
         model, data = self.model, self.data
         self._notes = prepare(model, data.train, self.options)
-        for part in (data.validation, data.test):
-            if part is not None:
-                dataclasses.replace(model.layout, models=1).check(part)
+        named = {"validation": data.validation, "test": data.test}
+        parts = {name: part for name, part in named.items() if part is not None}
+        for name, part in parts.items():
+            held_out.check(model, part, name)
         self.fitter = fitter = Fitter(model, data.train, self.options)
         if self._restored is not None:
             fitter.load_state_dict(self._restored)
-        self._pieces = fitter.plan.pieces(rank=self.global_rank, ranks=self.trainer.world_size)
+        plan, rank, ranks = fitter.plan, self.global_rank, self.trainer.world_size
+        self._pieces = plan.pieces(rank=rank, ranks=ranks)
+        # The training data comes first, and half of what it leaves is for working in.
+        room = (plan.budget - data.train.num_events / ranks * plan.row_bytes) / 2
+        for part in parts.values():
+            self._shares[part] = share = held_out.Share(model, part, rank, ranks, room)
+            room -= share.kept
         self.report, self._restored, self.published = None, None, False
 
     def training_step(self, batch: Pass) -> None:
@@ -184,6 +194,7 @@ class SGPHPModule(LightningModule):
             fitter.publish()
             model = metrics.pooled(self.model)
             values |= metrics.branching(model) | metrics.hyperparameters(self.model)
+            values |= effects.scalars(model)
             if self.data.test is not None:
                 self._record({"TestLL": self._score(model, self.data.test)}, monitored=False)
         self._record(values)
@@ -198,7 +209,7 @@ class SGPHPModule(LightningModule):
 
     def on_train_end(self) -> None:
         assert self.fitter is not None
-        self._pieces = []
+        self._pieces, self._shares = [], {}
         self.report = conclude(self.fitter, self._notes, self._sample)
         if self.trainer.is_global_zero:
             for note in self.report.warnings:
@@ -240,10 +251,8 @@ class SGPHPModule(LightningModule):
 
     def _score(self, model: SGPHP, data: EventSequences) -> float:
         """The mean log-likelihood of a sequence. Each rank scores its own share."""
-        share = data[self.global_rank :: self.trainer.world_size]
-        total = torch.zeros((), dtype=torch.float64, device=model.device)
-        if len(share):
-            total += model.log_likelihood(share).double().sum()
+        rank, ranks = self.global_rank, self.trainer.world_size
+        total = (self._shares.get(data) or held_out.Share(model, data, rank, ranks)).total(model)
         return float(self._sum(total)) / int(metrics.scored_sequences(data).sum())
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:

@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 import pydantic
 import torch
 
+from torch_sgphp.runner.config.effects import Effects
 from torch_sgphp.runner.config.modelling import Fitting, Modelling, Placement
-from torch_sgphp.runner.config.schema import Command, Count, Rivals, option
+from torch_sgphp.runner.config.schema import Command, Count, Rivals, option, read_config
 from torch_sgphp.runner.config.splitting import Data
-from torch_sgphp.runner.output import console, metrics, results
+from torch_sgphp.runner.output import console, effects, metrics, results
 from torch_sgphp.runner.output.folder import RunFolder
 
 _NOT_STORED = ("out", "overwrite", "resume")
@@ -73,7 +74,8 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
 
         def open_folder() -> RunFolder:
             folder = self._folder()
-            folder.open(config.to_yaml(omit=_NOT_STORED), clear=checkpoint is None)
+            stored = config.to_yaml(omit=_NOT_STORED)
+            folder.open(stored, clear=checkpoint is None, also=_effect_figures(folder))
             return folder
 
         options = self.values_of(Fitting)
@@ -119,3 +121,14 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
         except Exception as error:  # the unpickler's errors on foreign bytes have no common type
             raise ValueError(f"{folder.checkpoint} is damaged: --overwrite starts anew") from error
         return folder.checkpoint
+
+
+def _effect_figures(folder: RunFolder) -> list[str]:
+    """Those that the run now in `folder` drew. A pattern would take in a user's own as well."""
+    try:
+        stored = read_config(folder.config)
+        earlier = Effects.parse({key: stored.get(key) for key in Effects.model_fields})
+    except (OSError, ValueError):
+        return []
+    names = effects.figure_names([*(earlier.covariates or ()), *(earlier.marks or ())])
+    return [f"figures/{name}.png" for name in names.values()]

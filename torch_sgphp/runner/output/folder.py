@@ -22,6 +22,7 @@ _WRITTEN = (
     "config.yaml",
     "baseline.csv",
     "trigger.csv",
+    "effects.csv",
     "figures/baseline.png",
     "figures/trigger.png",
     "figures/trigger_grid.png",

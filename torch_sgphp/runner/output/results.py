@@ -11,7 +11,7 @@ from torch_sgphp.inference.fit import Report
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.runner.config.splitting import Split
-from torch_sgphp.runner.output import metrics
+from torch_sgphp.runner.output import effects, metrics
 from torch_sgphp.runner.output.dates import amount
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
@@ -62,6 +62,8 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
         summary["branching_matrix"] = model.branching_matrix().tolist()
         ends = model.branching_matrix_interval()
         summary["branching_matrix_interval"] = [end.tolist() for end in ends]
+    if model.effects:
+        summary["effects"] = effects.summarise(model)
     if (truth := split.truth) is not None:
         summary["est_err"] = truth.est_err(model)._asdict()
         if split.test is not None:
@@ -97,6 +99,8 @@ def describe(summary: dict[str, Any]) -> dict[str, str]:
         rows["model"] += ", the average of one fit per sequence"
     if (spread := summary["hyperparameters"].get("levels/spread")) is not None:
         rows["levels"] = f"vary by {spread:.1%}"
+    for name, effect in summary.get("effects", {}).items():
+        rows[f"effect of {name}"] = effects.describe(effect)
     for name in ("validation", "test"):
         if summary[f"{name}_sequences"]:
             rows[f"{name.title()}LL"] = describe_scores(summary, name)
@@ -121,7 +125,8 @@ def sizes(sequences: int, events: int) -> str:
 
 
 def write_curves(folder: RunFolder, model: SGPHP) -> None:
-    """mu and phi at their nodes, between which they are linear, with 90% intervals."""
+    """Each curve at its nodes, between which it is linear, with 90% intervals."""
+    effects.write_table(folder, model)
     names = metrics.type_names(model)
     _write_curve(folder, "baseline", model.baseline, "time", ["type"] if names else [], names)
     _write_curve(

@@ -1,0 +1,64 @@
+"""Score held-out data again and again during a fit."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.passes.plan import row_bytes
+from torch_sgphp.nn import spans
+from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.likelihood import Scorer
+from torch_sgphp.nn.model import SGPHP
+
+
+def check(model: SGPHP, data: EventSequences, name: str) -> None:
+    """Refuse a part that `model`, once its axes are settled, could not score."""
+    try:
+        layout = _pooled_layout(model)
+        layout.check(data)
+        spans.read(layout, _seen(model, data))
+    except ValueError as error:
+        raise ValueError(f"in the {name} data, {error}") from error
+
+
+class Share:
+    """One rank's sequences of a held-out part.
+
+    Args:
+        room: W is built once and kept if it takes no more bytes than this.
+
+    Attributes:
+        kept: the bytes that it takes, or 0.
+    """
+
+    def __init__(
+        self, model: SGPHP, data: EventSequences, rank: int, ranks: int, room: float = 0
+    ) -> None:
+        self.data, layout = data[rank::ranks].to(model.device), _pooled_layout(model)
+        self.scorer, self.kept = None, 0
+        if len(self.data):
+            entries = layout.entries(_seen(model, self.data))
+            size = self.data.num_events * row_bytes(layout, entries, torch.float64)
+            if 0 < size <= room:
+                levels = model.levels is not None
+                self.scorer, self.kept = Scorer(layout, self.data, levels=levels, keep=True), size
+
+    def total(self, model: SGPHP) -> Tensor:
+        """The sum of their log-likelihoods under a pooled model, in float64."""
+        if not len(self.data):
+            return self.data.end.new_zeros(())
+        if self.scorer is None:
+            return model.log_likelihood(self.data).double().sum()
+        model.check(self.data)
+        return self.scorer.score(*model.for_scoring()).log_likelihood.sum()
+
+
+def _pooled_layout(model: SGPHP) -> Layout:
+    return dataclasses.replace(model.layout, models=1)
+
+
+def _seen(model: SGPHP, data: EventSequences) -> EventSequences:
+    """History tells of a sequence's level, so a model with levels reads it as it does the rest."""
+    return data if model.levels is None else data.scored_from(None)
