@@ -16,6 +16,7 @@ from torch_sgphp.runner.commands.evaluate import Evaluate
 from torch_sgphp.runner.commands.fit import Fit
 from torch_sgphp.runner.commands.forecast import Forecast
 from torch_sgphp.runner.commands.simulate import Simulate
+from torch_sgphp.runner.config.effects import reworded
 from torch_sgphp.runner.config.schema import Command, flag, own_fields, sections, suggestion
 from torch_sgphp.runner.output.console import is_first_rank, warn
 
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A type's name must not cost the result.
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            warnings.showwarning = lambda message, *_, **__: warn(reworded(str(message)))
             parse(sys.argv[1:] if argv is None else argv).execute()
     except BrokenPipeError:  # As after `| head`. Python would flush, and fail again, as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("SGPHP_TRACEBACK"):
             raise
-        text = str(error) or repr(error)
+        text = reworded(str(error)) or repr(error)
         if isinstance(error, OSError) and error.filename:
             text = f"{error.filename}: {error.strerror}"
         if is_first_rank() or not isinstance(error, ValueError):  # All ranks share their input.

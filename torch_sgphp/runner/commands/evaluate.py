@@ -6,16 +6,18 @@ from typing import Any
 
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torch_sgphp.analysis.parents import Causes, causes
+from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.config.saved_run import FromRun
 from torch_sgphp.runner.config.schema import option
+from torch_sgphp.runner.config.splitting import Scoring
 from torch_sgphp.runner.output import console, event_tables, results
 from torch_sgphp.runner.output.dates import spoken
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
 
-class Evaluate(FromRun):
+class Evaluate(FromRun, Scoring):
     """Score a run on events: their likelihood, the goodness of fit and each event's cause.
 
     Without files, the run's held-out data is scored.
@@ -33,18 +35,21 @@ class Evaluate(FromRun):
         if folder:
             folder.check(reuse=self.overwrite)
         model = self.load_model()
-        data = self._events(model).to(model.device)
+        data = self.for_model(model)._events(model).to(model.device)
         goodness, found = goodness_of_fit(model, data), causes(model, data)
         summary = results.scores(model, data, "test") | {
             "expected_events": goodness.expected_events,
-            "background_share": float(found.background_probability.mean()),
+            "background_share": float(found.background_probability[data.scored].mean()),
             "ks_statistic": goodness.statistic,
             "p_value": goodness.p_value,
             "p_value_by_type": {name: test.p_value for name, test in goodness.by_type.items()},
             "warnings": [*data.notes, *goodness.warnings],
         }
-        first, last = spoken(data, 0, float(data.start[0])), spoken(data, -1, float(data.end[-1]))
+        first = spoken(data, 0, float(data.scored_start[0]))
+        last = spoken(data, -1, float(data.end[-1]))
         rows = {"observed": f"{first} to {last}"} if data.epoch is not None else {}
+        if history := data.num_events - data.num_scored:
+            rows["history"] = f"{counted(history, 'earlier event')}, not scored"
         rows |= {
             "TestLL": results.describe_scores(summary, "test"),
             "expected events": f"{goodness.expected_events:,.1f}",
@@ -79,19 +84,19 @@ class Evaluate(FromRun):
 
         written = ("sequences.csv", "events.csv", "figures/qq.png")
         folder.open(self.to_yaml(omit=("out", "overwrite")), clear=True, also=written)
+        scored = data.scored.nonzero()[:, 0]
         by_sequence = {
             "sequence": event_tables.sequence_names(data),
-            "events": data.lengths.tolist(),
+            "events": data.sequence_index[scored].bincount(minlength=len(data)).tolist(),
             "log_likelihood": model.log_likelihood(data).tolist(),
         }
-        by_event = event_tables.event_columns(data) | {
-            "background_probability": found.background_probability.tolist(),
+        by_event = event_tables.event_columns(data, scored) | {
+            "background_probability": found.background_probability[scored].tolist(),
             "residual": goodness.residuals.tolist(),
-            "parent_probability": found.parent_probability.tolist(),
+            "parent_probability": found.parent_probability[scored].tolist(),
         }
-        places = {"": range(data.num_events), "parent_": found.parent.tolist()}
-        for prefix, events in places.items():
-            files, rows = zip(*_places(data, events), strict=True)
+        for prefix, events in {"": scored, "parent_": found.parent[scored]}.items():
+            files, rows = zip(*_places(data, events.tolist()), strict=True)
             by_event |= {f"{prefix}file": files, f"{prefix}row": rows}
         for name, columns in (("sequences", by_sequence), ("events", by_event)):
             write_csv(folder.path / f"{name}.csv", *event_tables.by_rows(columns))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences, time_in
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.commands.simulate import Simulating
+from torch_sgphp.runner.config.effects import ABOUT_A_COVARIATE, reworded
 from torch_sgphp.runner.config.saved_run import FromRun
 from torch_sgphp.runner.config.schema import Count, Fraction, NumberOrText, Positive, option
 from torch_sgphp.runner.output import console, event_tables, metrics
@@ -46,16 +48,22 @@ class Forecast(Simulating, FromRun):
         if folder:
             folder.check(reuse=self.overwrite)
         model = self.load_model()
-        observed, history = self._history(self.read_events(model))
-        result = forecasting.forecast(
-            model,
-            history,
-            self.horizon,
-            samples=self.samples,
-            seed=self.seed,
-            past_window=self.beyond(model, history.end - history.origin + self.horizon),
-            max_events=self.max_events,
-        )
+        settings = self.for_model(model)
+        observed, history = self._history(settings.without_covariates().read_events(model))
+        # Only levels need the covariates of the past, so a table may start where the forecast does.
+        needed = history if model.levels else dataclasses.replace(history, start=history.end)
+        covariates = settings.read_covariates(needed).covariates
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ABOUT_A_COVARIATE)  # They are part of the result.
+            result = forecasting.forecast(
+                model,
+                dataclasses.replace(history, covariates=covariates),
+                self.horizon,
+                samples=self.samples,
+                seed=self.seed,
+                past_window=self.beyond(model, history.end - history.origin + self.horizon),
+                max_events=self.max_events,
+            )
         columns = self._columns(model, result, observed)
         records = [dict(zip(columns, row, strict=True)) for row in event_tables.by_rows(columns)[1]]
         for number, record in enumerate(records[:_MOST_SHOWN]):
@@ -64,11 +72,16 @@ class Forecast(Simulating, FromRun):
         if len(records) > _MOST_SHOWN:
             rest = counted(len(records) - _MOST_SHOWN, "more sequence")
             print(f"\n... and {rest}{'' if folder else ': --out writes them all'}")
+        assumed = [reworded(text) for text in result.assumptions]
+        for text in assumed:
+            print(f"\nassumed: {text}")
         if folder:
             self._draw(folder, result, observed)
             write_csv(folder.path / "forecast.csv", *event_tables.by_rows(columns))
-            settings = {"horizon": self.horizon, "unit": model.unit, "level": self.level}
-            folder.write_summary(settings | {"samples": self.samples, "forecasts": records})
+            summary = {"horizon": self.horizon, "unit": model.unit, "level": self.level}
+            folder.write_summary(
+                summary | {"samples": self.samples, "assumptions": assumed, "forecasts": records}
+            )
 
     def _history(self, data: EventSequences) -> tuple[EventSequences, EventSequences]:
         """The sequences to go on from: whole, and up to the forecast's start."""

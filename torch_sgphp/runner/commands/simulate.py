@@ -3,6 +3,7 @@
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -64,15 +65,21 @@ class Simulate(Simulating, FromRun):
         if out and out.exists() and not self.overwrite:
             raise ValueError(f"{out} exists: --overwrite replaces it")
         model = self.load_model()
-        like = self._windows(model)
+        windows = self.for_model(model)._windows(model)
+        # With no covariates to copy, the library says what it takes their effects to be.
+        unknown = model.settings.covariates and windows.epoch is None and not windows.covariates
+        where: dict[str, Any] = {"like": windows}
+        if unknown:
+            where = {"sequences": self.sequences, "window": self.window}
         data = simulation.simulate(
             model,
-            like=like,
             seed=self.seed,
-            past_window=self.beyond(model, like.end - like.origin),
+            past_window=self.beyond(model, windows.end - windows.origin),
             max_events=self.max_events,
+            **where,
         ).to("cpu")
-        table = event_tables.by_rows(event_tables.event_columns(data))
+        columns = event_tables.with_marks(event_tables.event_columns(data), data)
+        table = event_tables.by_rows(columns)
         if out is None:
             write_rows(sys.stdout, *table)
         else:
@@ -84,8 +91,12 @@ class Simulate(Simulating, FromRun):
         if plain and (dated or self.files):
             raise ValueError("give --sequences and --window, or else dates or files, but not both")
         if plain or (self.run.is_file() and not dated and not self.files):
-            return simulation.blank(Process.of(model), self.sequences, self.window)
-        return self._calendar(model) if dated and not self.files else self.read_events(model)
+            blank = simulation.blank(Process.of(model), self.sequences, self.window)
+            own = self.inherited({"run": self.run}).get("covariate_files", [])
+            return blank if self.covariate_files == own else self.read_covariates(blank)
+        if dated and not self.files:
+            return self.read_covariates(self._calendar(model))
+        return self.read_events(model)
 
     def _calendar(self, model: SGPHP) -> EventSequences:
         """The windows from `since` until `until`, cut by the reader as it would cut real events."""

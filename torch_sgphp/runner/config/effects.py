@@ -14,11 +14,12 @@ from torch_sgphp.runner.config.schema import (
     Paths,
     Section,
     option,
-    split_commas,
     split_pairs,
 )
 
-# How errors name the keywords of `with_covariates`, and how the command line does.
+ABOUT_A_COVARIATE = "the covariate "  # how the library's messages of that kind begin
+
+# How messages name the keywords of `with_covariates`, and how the command line does.
 _KEYWORDS = "time_format|timezone|time|sequence|where|fill"
 _REWORDED = {
     r'\bwhere=\{"(.*?)": "(.*?)"\}': r"--covariate-where \1=\2",
@@ -28,6 +29,8 @@ _REWORDED = {
     rf"\b({_KEYWORDS})=": r"--covariate-\1 ",
     "--covariate-time_format": "--covariate-time-format",
     "give read_events a timezone": "give --timezone",
+    "give with_covariates": "give --covariate-files",
+    "without like=": "without dates or files",
     "a dict of those by column": "COLUMN=VALUE",
 }
 
@@ -46,18 +49,18 @@ def _fill(value: Any) -> Any:
     )
 
 
-# An empty list or text is no effects, so that a flag or a row of a comparison can drop them.
-EffectNames = Annotated[
-    list[str] | None, pydantic.BeforeValidator(lambda x: None if x in ("", []) else split_commas(x))
-]
+# An empty value drops a setting: in a row of a comparison, or one inherited from a run.
+_OR_NONE = pydantic.BeforeValidator(lambda value: None if value in ("", [], [""]) else value)
 Fill = Annotated[str | dict[str, str], pydantic.BeforeValidator(_fill)]
 
 
 class Effects(Section):
     """What else moves the rate."""
 
-    marks: EffectNames = option(None, "columns that scale an event's offspring", "NAMES")
-    covariates: EffectNames = option(
+    marks: Annotated[Names | None, _OR_NONE] = option(
+        None, "columns that scale an event's offspring", "NAMES"
+    )
+    covariates: Annotated[Names | None, _OR_NONE] = option(
         None, "what multiplies the baseline: columns of --covariate-files, weekday, month", "NAMES"
     )
 
@@ -66,7 +69,9 @@ class Covariates(Effects):
     """How to read the covariates."""
 
     covariate_files: Paths = option([], "tables of values over time", "FILE", nargs="+")
-    covariate_time: Names | None = option(None, "their time column, as for --time", "COLUMNS")
+    covariate_time: Annotated[Names | None, _OR_NONE] = option(
+        None, "their time column, as for --time", "COLUMNS"
+    )
     covariate_time_format: str | None = option(None, "as for --time-format", "FORMAT")
     covariate_timezone: str | None = option(
         None, "the zone of their times; by default that of the events", "ZONE"
@@ -74,7 +79,7 @@ class Covariates(Effects):
     covariate_sequence: str | None = option(
         None, "the column with each row's sequence; by default all share all rows", "COLUMN"
     )
-    covariate_where: Filter | None = option(
+    covariate_where: Annotated[Filter | None, _OR_NONE] = option(
         None, "keep only rows with this value; repeatable", "COLUMN=VALUE", action="append"
     )
     covariate_fill: Fill | None = option(
@@ -115,11 +120,15 @@ class Covariates(Effects):
         try:
             return data.with_covariates(paths, columns=columns, **how, **reading)
         except ValueError as error:
-            raise ValueError(with_flags(str(error))) from error
+            raise ValueError(_with_flags(str(error))) from error
 
 
-def with_flags(text: str) -> str:
-    """A message about covariates, with flags in place of Python's keywords."""
+def reworded(text: str) -> str:
+    """Any message. One about a covariate gets flags in place of Python's keywords."""
+    return _with_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
+
+
+def _with_flags(text: str) -> str:
     for keyword, flag in _REWORDED.items():
         text = re.sub(keyword, flag, text)
     return text

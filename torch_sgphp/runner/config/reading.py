@@ -64,9 +64,23 @@ class Reading(EventFiles, Covariates):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             data = read_events(paths, marks=self.marks, **self.values_of(EventFiles) | changes)
-            shared = {"day_first": self.day_first, "skip_bad_rows": self.skip_bad_rows}
-            data = self.with_covariates(data, **shared)
-        for text in data.notes:
-            if text not in said:
-                console.note(text)
-        return data
+        _tell(data.notes, said)
+        return self.read_covariates(data, said=said)
+
+    def read_covariates(
+        self, data: EventSequences, *, said: tuple[str, ...] = ()
+    ) -> EventSequences:
+        """Add the covariates to `data`, and print what was assumed or changed in them."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            found = self.with_covariates(
+                data, day_first=self.day_first, skip_bad_rows=self.skip_bad_rows
+            )
+        _tell(found.notes, (*said, *data.notes))
+        return found
+
+
+def _tell(notes: tuple[str, ...], said: tuple[str, ...]) -> None:
+    for text in notes:
+        if text not in said:
+            console.note(text)

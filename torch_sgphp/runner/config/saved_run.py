@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pydantic
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.model import SGPHP, load
+from torch_sgphp.runner.config.effects import Covariates, Effects
 from torch_sgphp.runner.config.modelling import Placement
-from torch_sgphp.runner.config.reading import Reading
-from torch_sgphp.runner.config.schema import Command, Paths, option, read_config
-from torch_sgphp.runner.config.splitting import Data
+from torch_sgphp.runner.config.reading import EventFiles, Reading
+from torch_sgphp.runner.config.schema import Command, Paths, flag, option, read_config
+from torch_sgphp.runner.config.splitting import Data, Scoring
 from torch_sgphp.runner.output import metrics
 from torch_sgphp.runner.output.folder import RunFolder
 
@@ -33,7 +34,8 @@ class FromRun(Reading, Placement, Command):
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(given.get("run"), str | Path) or not (own := _data_of(given["run"])):
             return {}
-        return {k: v for k, v in own.values_of(Reading).items() if k not in _NOT_INHERITED}
+        keys = (Scoring.model_fields.keys() & cls.model_fields) - set(_NOT_INHERITED)
+        return {key: getattr(own, key) for key in keys}
 
     def load_model(self) -> SGPHP:
         path = self.run.expanduser()
@@ -45,17 +47,43 @@ class FromRun(Reading, Placement, Command):
                 raise ValueError(f"{folder.path} holds no {path.name}{hint}")
         return metrics.pooled(load(path)).to(self.device_type)
 
+    def for_model(self, model: SGPHP) -> Self:
+        """These settings, with the marks and covariates that the model needs."""
+        needed = {key: list(getattr(model.settings, key)) for key in Effects.model_fields}
+        for key, names in needed.items():
+            if (given := getattr(self, key)) and set(given) != set(names):
+                raise ValueError(
+                    f"{flag(key)} must be those of the model, {', '.join(names) or 'none'}, or be "
+                    f"left out; got {', '.join(given)}"
+                )
+        if self.covariate_files and not needed["covariates"]:
+            raise ValueError("--covariate-files is of no use to a model with no covariates")
+        return self.model_copy(update={key: names or None for key, names in needed.items()})
+
+    def without_covariates(self) -> Self:
+        """For reading the events alone."""
+        return self.model_copy(update=dict(Covariates(marks=self.marks)))
+
     @property
     def own_data(self) -> Data | None:
-        """The data settings of the run, unless files or flags ask for other events."""
+        """The data settings of the run, unless files or flags ask for other events.
+
+        The covariates, and where scoring starts, are this command's.
+        """
         own = _data_of(self.run)
         if own is None or self.files:
             return None
-        inherited = Reading.parse(self.inherited({"run": self.run}) | {"seed": self.seed})
-        return own if self.values_of(Reading) == inherited.values_of(Reading) else None
+        inherited = dict(EventFiles()) | self.inherited({"run": self.run}) | {"seed": self.seed}
+        if any(value != inherited[key] for key, value in self.values_of(EventFiles).items()):
+            return None
+        scoring = {"scored_from": getattr(self, "scored_from", None)}
+        return own.model_copy(update=self.values_of(Covariates) | scoring)
 
     def read_events(self, model: SGPHP) -> EventSequences:
-        """The files given, or else the run's, with the model's unit and order of types."""
+        """The files given, or else the run's, with the model's unit and order of types.
+
+        Call it on the settings `for_model`.
+        """
         if own := self.own_data:
             return own.whole()
         own = _data_of(self.run)
