@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback
 
 import torch_sgphp as sg
+from tests import known_effects
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.runner.cli import main
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
@@ -21,7 +22,11 @@ def scenarios():
     data = CASES[2].simulate(5, seed=0)
     ragged = data.between(high=torch.tensor([100.0, 10.0, 100.0, 0.001, 30.0]))
     typed = dataclasses.replace(ragged, types=(ragged.times * 1000).long() % 2)
+    marked, _ = known_effects.simulate(3, covariates={"x": "monotone"}, marks={"m": "magnitude"})
+    marked, effects = marked.scored_from(20.0), {"covariates": ["x"], "marks": ["m"]}
     return {
+        "effects": (sg.SGPHP(100.0, 4.0, levels=True, **effects), marked, {}),
+        "cut through": (sg.SGPHP(support=4.0, baseline="constant", **effects), marked[0], {}),
         "streamed": (sg.SGPHP(period=100.0, support=6.0), ragged, {"memory_budget": 5e5}),
         "typed": (sg.SGPHP(100.0, 6.0, num_types=2, levels=True), typed, {}),
         "empty": (sg.SGPHP(support=6.0, baseline="constant", levels=True), data[0], {}),
@@ -39,6 +44,8 @@ if __name__ == "__main__":
     assert main([*COMMAND.split(), "--devices", "2", "--out", str(folder / "two")]) == 0
     for name, (model, data, options) in scenarios().items():
         trainer = make_trainer([shard := Shard()], "cpu", 2, 1)
-        trainer.fit(module := SGPHPModule(model, **options), datamodule=EventsDataModule(data))
-        found[name] = (shard.sizes, module.report.objective[-1], model.state_dict())
+        parts = EventsDataModule(data, validation=data if model.effects else None)
+        trainer.fit(module := SGPHPModule(model, **options), datamodule=parts)
+        score = trainer.callback_metrics.get("ValidationLL")
+        found[name] = (shard.sizes, module.report.objective[-1], model.state_dict(), score)
     torch.save(found, folder / f"rank{trainer.global_rank}.pt")

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +7,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 import torch_sgphp as sg
+from tests import known_effects
 from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.nn.likelihood import Scorer
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -117,3 +121,46 @@ def test_cuda_gives_the_answer_of_the_cpu(data):
         trainer(accelerator=name, devices=1).fit(fitted, datamodule=parts)
     cpu, cuda = (fitted.model.trigger.values for fitted in fits.values())
     assert torch.allclose(cpu, cuda, atol=1e-3 * float(cpu.max()))
+
+
+@pytest.fixture(scope="module")
+def marked():
+    data, _ = known_effects.simulate(5, covariates={"x": "u_shaped"}, marks={"m": "magnitude"})
+    return data.scored_from(torch.tensor([20.0, 0.0, 50.0, 30.0, 100.0]))
+
+
+def with_effects(**options):
+    return SGPHPModule(sg.SGPHP(100.0, 4.0, covariates=["x"], marks=["m"], levels=True), **options)
+
+
+def test_a_fit_with_effects_resumes_and_its_checkpoint_gives_them(marked, tmp_path):
+    whole, resumed, parts = with_effects(), with_effects(), EventsDataModule(marked[:3])
+    every = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
+    trainer(callbacks=[every]).fit(whole, datamodule=parts)
+    trainer().fit(resumed, datamodule=parts, ckpt_path=tmp_path / "step=5.ckpt")
+    assert resumed.report == whole.report
+    loaded = SGPHPModule.load_from_checkpoint(tmp_path / f"step={whole.report.passes}.ckpt")
+    for model in (resumed.model, loaded.model):
+        assert torch.equal(model.log_likelihood(marked), whole.model.log_likelihood(marked))
+        for name, x in {"x": [-0.5, 0.8], "m": [3.1, 5.0]}.items():
+            assert torch.equal(model.effects[name](x), whole.model.effects[name](x))
+
+
+@pytest.mark.parametrize(("budget", "builds"), [(None, 1), (3e6, 4)])
+def test_the_held_out_w_is_built_once_if_there_is_room(marked, budget, builds, monkeypatch):
+    built, rows = [], Scorer._rows
+    monkeypatch.setattr(Scorer, "_rows", lambda self: built.append(self) or rows(self))
+    fitted, runner = with_effects(memory_budget=budget), trainer(max_epochs=4)
+    many = marked[[2, 3, 4] * 20]  # The last of each three is all history, and does not count.
+    runner.fit(fitted, datamodule=EventsDataModule(marked[:2], validation=many))
+    assert len({id(scorer) for scorer in built}) == builds
+    expected = float(fitted.model.log_likelihood(marked[2:4]).mean())
+    assert float(runner.callback_metrics["ValidationLL"]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("field", "lacks"), [("marks", "mark 'm'"), ("covariates", "covariate")])
+def test_held_out_data_that_lacks_an_effect_is_refused_before_the_fit(marked, field, lacks):
+    parts = EventsDataModule(marked[:2], test=dataclasses.replace(marked[2:], **{field: {}}))
+    with pytest.raises(ValueError, match=f"in the test data, the data has no {lacks}"):
+        trainer().fit(fitted := with_effects(), datamodule=parts)
+    assert fitted.fitter is None

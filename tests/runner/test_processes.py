@@ -34,7 +34,8 @@ main(sys.argv[1:])
 
 
 def assert_same_curves(state, model):
-    for name, rate in (("baseline", model.baseline), ("trigger", model.trigger)):
+    effects = {f"effects.{i}": effect for i, effect in enumerate(model.effects.values())}
+    for name, rate in ({"baseline": model.baseline, "trigger": model.trigger} | effects).items():
         error = (state[f"{name}.values"] - rate.values).abs().max()
         assert error <= TOLERANCE * rate.values.max()
 
@@ -43,8 +44,9 @@ def assert_same_curves(state, model):
 def test_two_ranks_give_the_answer_of_one(sgphp, summary, tmp_path, no_figures):
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     command = [sys.executable, ranks.__file__, tmp_path]
+    root = {"PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
-        command, env=os.environ | loopback, timeout=600, capture_output=True, text=True
+        command, env=os.environ | loopback | root, timeout=600, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("trained on") == 1
@@ -61,9 +63,12 @@ def test_two_ranks_give_the_answer_of_one(sgphp, summary, tmp_path, no_figures):
     for name, (model, data, options) in ranks.scenarios().items():
         report = sg.fit(model, data, **options)
         assert sum(first[name][0]) + sum(second[name][0]) == data.num_events
-        for _, objective, state in (first[name], second[name]):
+        for _, objective, state, score in (first[name], second[name]):
             assert objective == pytest.approx(report.objective[-1], abs=TOLERANCE)
             assert_same_curves(state, model)
+            if model.effects:
+                expected = float(model.log_likelihood(data).mean())
+                assert float(score) == pytest.approx(expected, abs=10 * TOLERANCE)
     assert len(first["streamed"][0]) > 1
     assert sum(first["typed"][0]) > 2 * sum(second["typed"][0]) > 0
     assert second["empty"][0] == []

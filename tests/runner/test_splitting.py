@@ -60,3 +60,24 @@ def test_test_files_take_the_training_types_and_may_widen_the_window(tmp_path, c
     assert "training sequences end by 5" in capsys.readouterr().err
     with pytest.raises(ValueError, match="more than one of the training and held-out parts"):
         load(train, "--test-files", train)
+
+
+def test_a_tail_is_a_share_of_the_scored_time_and_first_survives_it(tmp_path):
+    (path := tmp_path / "a.csv").write_text("id,t\na,2\na,5\na,9\nb,6\nb,7\nb,9.5\n")
+    flags = "--time t --sequence id --end 10 --no-deround --scored-from"
+
+    def scored(*more):
+        _, split = load(path, flags, *more)
+        return [(p.names, p.times[p.scored].tolist()) for p in (split.train, split.test)]
+
+    both = ("a", "b")
+    assert scored("first --holdout-tail 0.5") == [(both, [5, 7]), (both, [9, 9.5])]
+    assert scored("first --holdout-from 4") == [(("a",), []), (both, [5, 9, 7, 9.5])]
+    assert scored("first --holdout-from 6") == [(("a",), [5]), (both, [9, 7, 9.5])]
+    assert scored("6 --holdout-tail 0.2") == [(both, [9, 6, 7]), (both, [9.5])]
+
+
+def test_sequences_that_are_all_history_are_left_out_with_a_note(days, daily):
+    _, split = load(days, daily, "--scored-from 2024-03-06T12:00 --holdout 2")
+    assert (len(split.train), split.train.scored_start[:2].tolist()) == (6, [12, 0])
+    assert "Left out 2 sequences" in split.notes[-1]
