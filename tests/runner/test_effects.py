@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_sgphp as sg
 from tests import known_effects
+from torch_sgphp.analysis import parents
 from torch_sgphp.runner.cli import main, parse
 from torch_sgphp.runner.output.effects import safe_names
 
@@ -129,7 +130,7 @@ def test_evaluate_lists_scored_events_whose_parents_may_be_history(sgphp, summar
     assert summary("held")["test_ll"] == pytest.approx(summary(run)["test_ll"])
 
     model = sg.load(run / "model.pt")
-    causes = sg.causes(model, data)
+    causes = parents.causes(model, data)
     first = int((causes.parent[:-9] >= 0).nonzero()[-1])
     flags = f"{READING} --covariate-time at --scored-from {float(data.times[first])!r} --out late"
     paths = (run / "model.pt", run.parent / "events.csv", "--covariate-files")

@@ -52,12 +52,12 @@ class Forecast(Simulating, FromRun):
         observed, history = self._history(settings.without_covariates().read_events(model))
         # Only levels need the covariates of the past, so a table may start where the forecast does.
         needed = history if model.levels else dataclasses.replace(history, start=history.end)
-        covariates = settings.read_covariates(needed).covariates
+        read = settings.read_covariates(needed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ABOUT_A_COVARIATE)  # They are part of the result.
             result = forecasting.forecast(
                 model,
-                dataclasses.replace(history, covariates=covariates),
+                dataclasses.replace(history, covariates=read.covariates),
                 self.horizon,
                 samples=self.samples,
                 seed=self.seed,
@@ -78,10 +78,13 @@ class Forecast(Simulating, FromRun):
         if folder:
             self._draw(folder, result, observed)
             write_csv(folder.path / "forecast.csv", *event_tables.by_rows(columns))
-            summary = {"horizon": self.horizon, "unit": model.unit, "level": self.level}
-            folder.write_summary(
-                summary | {"samples": self.samples, "assumptions": assumed, "forecasts": records}
-            )
+            summary: dict[str, Any] = {
+                "horizon": self.horizon,
+                "unit": model.unit,
+                "level": self.level,
+            }
+            summary |= {"samples": self.samples, "warnings": read.notes, "assumptions": assumed}
+            folder.write_summary(summary | {"forecasts": records})
 
     def _history(self, data: EventSequences) -> tuple[EventSequences, EventSequences]:
         """The sequences to go on from: whole, and up to the forecast's start."""

@@ -34,7 +34,7 @@ def figure_names(names: Iterable[str]) -> dict[str, str]:
 
 def scalars(model: SGPHP) -> dict[str, float]:
     """For TensorBoard: each effect's extremes, and its standard deviation over the data."""
-    found = {}
+    found: dict[str, float] = {}
     for name, safe in safe_names(model.effects).items():
         effect = model.effects[name]
         usual = effect.values[..., _usual(effect)]
