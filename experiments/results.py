@@ -49,6 +49,8 @@ EXPERIMENTS = {
         ("{data}/vancouver_crime_2023.csv", "--sequence=week", "--models=sgphp levels=true,sgphp"),
     ),
     "indonesia": Experiment("indonesia", ("{data}/usgs_indonesia.csv",), ("curves",)),
+    "comcat": Experiment("comcat", ("{data}/earthquakenpp/ComCat_25.csv",), most_seeds=1),
+    "white": Experiment("white", ("{data}/earthquakenpp/WHITE_06.csv",), most_seeds=1),
     "taxi": Experiment("taxi", ("{data}/taxi.jsonl",)),
     "yelp": Experiment("yelp", ("{data}/yelp_airport.jsonl",)),
     "earthquake": Experiment(

@@ -4,6 +4,10 @@ import ast
 import graphlib
 from pathlib import Path
 
+import pytest
+
+import torch_sgphp as sg
+
 PACKAGE = Path(__file__).parents[1] / "torch_sgphp"
 ORDER = ["runner", "baselines", "analysis", "inference", "nn", "data"]
 
@@ -36,3 +40,16 @@ def test_imports_point_down():
 def test_there_is_no_cycle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_the_effect_in_the_manual_is_all_that_one_needs():
+    page = (PACKAGE.parent / "docs/architecture.md").read_text("utf-8")
+    names = {"__name__": "example", "__package__": "torch_sgphp.nn.effects"}
+    exec(page.split("```py\n")[1].split("```")[0], names)
+    data = sg.simulate((lambda t: 1 + 2 * (t > 75), 0.0), sequences=10, window=100.0, support=1.0)
+    model = sg.SGPHP(baseline="constant", support=1.0)
+    model.effects.add(names["Quarter"]("quarter"))
+    sg.fit(model, data, progress=False)
+    assert model.effects["quarter"](["first", "last"]).tolist() == pytest.approx(
+        [2 / 3, 2], rel=0.15
+    )
