@@ -10,11 +10,13 @@ from torch_sgphp.inference.newton.rehearsal import rehearse, worth_rehearsing
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.plain import closed_form
 from torch_sgphp.inference.state import State, choose, tree_map
 
 # The step from which hyperparameters move. Distant ones are scanned at once, before the trigger has
 # had time to imitate a fast rhythm in the baseline.
 _LEARN_FROM = 2
+_MOST_REJECTIONS = 5  # in a row, after which a group takes a plain step, which cannot fail
 
 
 class NewtonStepper:
@@ -38,30 +40,36 @@ class NewtonStepper:
         # Damping shortens a step, and its gain with it.
         small = (gain.abs() - noise) * (1 + trust.damping) < self.tolerance
         foreseen = trust.expected < 10 * self.tolerance + noise
-        return gain >= 0, small & foreseen & (steps >= _LEARN_FROM or not self.learning)
+        scanned = steps >= _LEARN_FROM or not self.learning
+        stuck = (trust.rejections >= _MOST_REJECTIONS) & (gain < self.tolerance)
+        return gain >= 0, (small & foreseen & scanned) | stuck
 
     def propose(self, best: State, active: Tensor, steps: int) -> State:
-        """A Newton step for the active groups, or several where a pass is dear."""
-        learn, index = self.learning and steps >= _LEARN_FROM, active.nonzero()[:, 0]
-        some = len(index) < len(active)
-        state = tree_map(lambda values: values.index_select(0, index), best) if some else best
-        trial, expected = propose(
-            self.objective,
-            state,
-            self.curvature.at(state, index),
-            self.trust.damping[index],
-            learn=learn,
-            scan_for=self.plan.events[index].clamp(min=1) if steps == _LEARN_FROM else None,
-        )
-        self.trust = self.trust._replace(
-            expected=self.trust.expected.index_copy(0, index, expected)
-        )
-        if some:
-            trial = tree_map(
-                lambda old, new: old.index_copy(0, index, new), best.like(trial), trial
-            )
-        if (dear := active & worth_rehearsing(self.plan, self.gain)).any():
+        """A Newton step; several where a pass is dear; or a plain one where they keep failing."""
+        learn = self.learning and steps >= _LEARN_FROM
+        dear = active & worth_rehearsing(self.plan, self.gain)
+        stuck = active & (self.trust.rejections >= _MOST_REJECTIONS)
+        any_dear, any_stuck = torch.stack([dear, stuck]).any(1).tolist()
+        trial = self._newton(best, active, learn=learn, scan=steps == _LEARN_FROM)
+        if any_dear:
             information = self.curvature.at(best)
             further = rehearse(self.objective, best, trial, information, self.trust, learn=learn)
             trial, self.trust = choose(dear, further, (trial.like(further[0]), self.trust))
+        if any_stuck:
+            trial = choose(stuck, closed_form(self.objective, best, steps).like(trial), trial)
+        return trial
+
+    def _newton(self, best: State, active: Tensor, *, learn: bool, scan: bool) -> State:
+        """One step for the active groups alone. The others stay at their best."""
+        index, trust = active.nonzero()[:, 0], self.trust
+        some = len(index) < len(active)
+        state = tree_map(lambda values: values.index_select(0, index), best) if some else best
+        information, damping = self.curvature.at(state, index), trust.damping[index]
+        scan_for = self.plan.events[index].clamp(min=1) if scan else None
+        trial, expected = propose(
+            self.objective, state, information, damping, learn=learn, scan_for=scan_for
+        )
+        self.trust = trust._replace(expected=trust.expected.index_copy(0, index, expected))
+        if some:
+            return tree_map(lambda old, new: old.index_copy(0, index, new), best.like(trial), trial)
         return trial
