@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.effects.base import TriggerEffect
 from torch_sgphp.nn.layout import TRIGGER
 
 
@@ -19,7 +20,7 @@ class MarkTable:
     def __init__(self, process: Process, history: EventSequences) -> None:
         assert process.model is not None and process.model.mark_distribution is not None
         self.process, self.distribution = process, process.model.mark_distribution
-        self.effects = list(process.layout.effects_on(TRIGGER).values())
+        self.effects = [e for e in process.layout.effects if isinstance(e, TriggerEffect)]
         own = process.layout.parent_positions(history)
         self.values = self.distribution.marks.double().T
         drawn = [

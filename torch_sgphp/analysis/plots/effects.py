@@ -67,7 +67,7 @@ def plot_effect(
         _draw_categories(ax, lines, type_labels(model), color)
         _label_categories(ax, effect.categories or ())
         _draw_usage(ax, effect, np.arange(len(lines.x) + 1) - 0.5)
-    ax.axhline(1, color=GREY, lw=0.8, zorder=2)
+    ax.axhline(1, color=GREY, lw=0.8, zorder=1.9)
     _scale_factor(ax, lines)
     finish_axes(ax, figure_text(name), f"factor on the {scaled}")
     return ax
@@ -102,7 +102,8 @@ def _draw_categories(ax: Axes, lines: Lines, names: list[str], color: str) -> No
         ax.plot(x, lines.mean[:, index].mean(0), "o", color=ink, ms=5, label=name or lines.label)
         if lines.band is not None and lines.level is not None:
             label = "" if name else band_label(lines.level)
-            ax.vlines(x, *lines.band[:, index], colors=[ink], lw=1.5, alpha=0.6, label=label)
+            low, high = lines.band[:, index]
+            ax.vlines(x, low, high, colors=[ink], lw=1.5, alpha=0.6, label=label)
         if lines.truth is not None:
             shade, label = (ink, "") if name else (INK, "truth")
             ax.plot(x, lines.truth[index], "_", color=shade, ms=14, label=label)
