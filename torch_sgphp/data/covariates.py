@@ -97,6 +97,8 @@ def stretches(data: EventSequences, names: Sequence[str], low: Tensor, high: Ten
     """
     found = {name: steps_of(data, name, low, high) for name in names}
     each = torch.arange(len(data), device=data.device)
+    if not found:
+        return Stretches(pad(each + 1, (1, 0)), each, low, high, {}, {})
     sequence, start = each, low
     for steps in found.values():
         slack = steps.slack(low, high)
