@@ -98,12 +98,15 @@ class Background:
 
     def sizes(self, sequence: Tensor) -> Tensor:
         """How many stretches each of these sequences has."""
-        return self.stretches.offsets.diff()[sequence]
+        return self.stretches.offsets[sequence + 1] - self.stretches.offsets[sequence]
 
     def terms(self, sequence: Tensor, member: Tensor) -> Terms:
         """The stretches of each of some sequences, under one of the M processes for each."""
         offsets = self.stretches.offsets
-        owner, stretch = expand(offsets[sequence], offsets[sequence + 1])
+        if len(self.low) == len(self.clock):  # One each, which is quicker to lay out.
+            owner, stretch = torch.arange(len(sequence), device=sequence.device), sequence
+        else:
+            owner, stretch = expand(offsets[sequence], offsets[sequence + 1])
         row = self.process.layout.targets(member[owner])
         factor = self.process.factor(BASELINE, row, self.positions[:, stretch, None])
         return Terms(owner, row, self.low[stretch], self.high[stretch], factor)
