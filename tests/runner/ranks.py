@@ -31,6 +31,7 @@ def scenarios():
         "typed": (sg.SGPHP(100.0, 6.0, num_types=2, levels=True), typed, {}),
         "empty": (sg.SGPHP(support=6.0, baseline="constant", levels=True), data[0], {}),
         "independent": (sg.SGPHP(100.0, 6.0, inference="em", batch_shape=(3,)), data[:3], {}),
+        "partial": (sg.SGPHP(100.0, 6.0, batch_shape=(5,), pooling="partial"), ragged, {}),
     }
 
 

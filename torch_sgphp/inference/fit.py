@@ -51,7 +51,8 @@ def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     model.settle_effects(data)
     given = model.settings.support
     support = choose_support(model, data, options) if given == "auto" else given
-    each = data.sequence_index[data.scored].bincount() if model.batch_shape else None
+    alone = model.batch_shape and model.spreads is None
+    each = data.sequence_index[data.scored].bincount() if alone else None
     most = data.num_scored if each is None else int(each.max())
     model.set_axes(support, coarse=most < _FEW_EVENTS)
     model.layout.check(data)
@@ -78,18 +79,22 @@ def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing
 
     `notes` are those of `prepare`.
     """
-    fitter.publish()
-    model, passes = fitter.model, len(fitter.history)
+    fitter.publish(final=True)
+    model, passes = fitter.result, len(fitter.history)
     mixing = sample() if model.inference == "gibbs" else None
     notes = [*notes, *model.cautions(), *(mixing.warnings if mixing else ())]
     if not fitter.done:
         notes.append(f"the trainer stopped the fit after {passes} passes, before it had converged")
     elif not fitter.converged:
         notes.append(f"the fit did not converge in {fitter.max_passes} passes: raise max_passes")
+    if fitter.spreads_settled is False:
+        notes.append("the spreads between sequences did not converge")
     if model.inference == "em" and not fitter.objective.point:
         notes.append("EM was still learning its hyperparameters, so the curves are mean field's")
     return Report(
-        converged=fitter.converged and not (mixing and mixing.warnings),
+        converged=fitter.converged
+        and fitter.spreads_settled is not False
+        and not (mixing and mixing.warnings),
         passes=passes,
         objective=fitter.history,
         warnings=tuple(notes),

@@ -30,6 +30,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.plan import CachedPiece, Plan
 from torch_sgphp.inference.passes.sums import Sums, accumulate
 from torch_sgphp.inference.plain import PlainStepper
+from torch_sgphp.inference.pooling.stage import individualise, share, twin_of
 from torch_sgphp.inference.posterior.publishing import publish
 from torch_sgphp.inference.start import first_state
 from torch_sgphp.inference.state import State, choose
@@ -43,6 +44,8 @@ class Fitter:
 
     The first stage climbs the ELBO, and with it learns the hyperparameters. EM and the plain
     updates follow as a second stage, at those hyperparameters.
+
+    Under partial pooling, `self.model` is a pooled twin of the model that was given, `result`.
     """
 
     objective: Objective
@@ -53,6 +56,9 @@ class Fitter:
     _sums: Sums | None
 
     def __init__(self, model: SGPHP, data: EventSequences, options: Options | None = None) -> None:
+        self.result = model
+        self.spreads_settled: bool | None = None  # None until they are learned
+        model = model if model.spreads is None else twin_of(model, data)
         self.model, self.options = model, options or Options()
         self.plan = Plan(model, data, self.options)
         self.curvature = Curvature(self.plan)
@@ -105,9 +111,18 @@ class Fitter:
             self._begin(self.stage + 1, self.best, damping=torch.ones_like(self.best.objective))
 
     @torch.no_grad()
-    def publish(self) -> None:
-        """Write the best state so far, with its calibrated posterior, into the model."""
+    def publish(self, *, final: bool = False) -> None:
+        """Write the best state so far, with its calibrated posterior, into the model.
+
+        Partially pooled sequences get their own curves once the fit is done, or this is `final`.
+        """
         publish(self.objective, self.best, self.curvature.at(self.best))
+        if self.result is self.model or self.spreads_settled is not None:
+            return
+        if final or self.done:
+            self.spreads_settled = individualise(self.model, self.result, self.plan)
+        else:
+            share(self.model, self.result)
 
     @property
     def max_passes(self) -> int:

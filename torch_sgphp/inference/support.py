@@ -37,7 +37,7 @@ def choose_support(model: SGPHP, data: EventSequences, options: Options) -> floa
     scores = {}
     for support in candidates(sample, logarithmic=model.settings.lag_scale == "log"):
         settings = dataclasses.replace(
-            model.settings, support=support, inference="mean_field", batch_shape=(), preset=None
+            model.settings.pooled(), support=support, inference="mean_field", preset=None
         )
         trial = SGPHP(**vars(settings)).to(model.device)
         trial.settle_effects(sample)

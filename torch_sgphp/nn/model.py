@@ -23,6 +23,7 @@ from torch_sgphp.nn.levels import GammaLevels
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
 from torch_sgphp.nn.settings import Settings
+from torch_sgphp.nn.spreads import Spreads
 
 _INTERVAL_DRAWS = 1000
 _GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
@@ -45,6 +46,7 @@ class SGPHP(nn.Module):
         support: T_phi, the longest lag at which an event excites; "auto" leaves it to `fit`.
         inference: "mean_field" (Algorithm 2), "em" (Algorithm 1) or "gibbs".
         batch_shape: (S,) for one independent model per sequence.
+        pooling: "partial" shrinks those models towards shared curves, by learned `spreads`.
         period: in place of `window`, a baseline that repeats.
         num_types: K. Gives `baseline` a dimension K and `trigger` two, [target, source].
         lag_scale: "log" for a trigger that spans orders of magnitude of lag.
@@ -68,6 +70,7 @@ class SGPHP(nn.Module):
         *,
         inference: str = "mean_field",
         batch_shape: tuple[int, ...] = (),
+        pooling: str | None = None,
         period: float | None = None,
         num_types: int | None = None,
         lag_scale: str = "linear",
@@ -85,6 +88,7 @@ class SGPHP(nn.Module):
             support=support,
             inference=inference,
             batch_shape=batch_shape,
+            pooling=pooling,
             period=period,
             num_types=num_types,
             lag_scale=lag_scale,
@@ -107,6 +111,7 @@ class SGPHP(nn.Module):
         self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
         self.branching = Branching()
         self.levels = GammaLevels(types) if levels else None
+        self.spreads = Spreads(types) if pooling else None
         self.effects = Effects()
         for effect in settings.effects():
             self.effects.add(effect)
@@ -279,9 +284,8 @@ class SGPHP(nn.Module):
         high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)
         longer_can_help = self.trigger.axis.length < (self.window or math.inf)
         if longer_can_help and high.double().reshape(self.layout.models, -1).amax(1).mean() >= 0.5:
-            hint = (
-                "" if self.levels else " or, if some sequences are busier throughout, levels=True"
-            )
+            busier = " or, if some sequences are busier throughout, levels=True"
+            hint = "" if self.levels or self.spreads else busier
             found.append(
                 f"the trigger is still high at the end of its support ({self.support:g}): "
                 f"try a longer support{hint}"
@@ -308,15 +312,20 @@ class SGPHP(nn.Module):
         """(groups, P, count), drawn on the CPU so that a seed means the same on every device."""
         shape = (self.layout.groups, self.trigger.loadings.shape[-1], count)
         generator = torch.Generator().manual_seed(int(seed))
-        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+        return noise if self.spreads is None else self.spreads.tie(noise)
 
     def average(self) -> "SGPHP":
-        """One model whose curves are the means over this batch of independent models."""
+        """One model whose curves are the means over this batch of models."""
         if not self.batch_shape:
             raise ValueError("average() needs a batch of models, but batch_shape is ()")
-        merged = SGPHP(**vars(dataclasses.replace(self.settings, batch_shape=())))
+        merged = SGPHP(**vars(dataclasses.replace(self.settings, batch_shape=(), pooling=None)))
         merged.to(self.baseline.values).set_extra_state(self.get_extra_state())
         merged.mark_distribution = copy.deepcopy(self.mark_distribution)
+        if self.spreads is not None:
+            self.trigger.require_posterior()
+            self.spreads.average(self.curves, merged.curves)
+            return merged
         drawn = self.draw_curves(_INTERVAL_DRAWS)
         for source, target, draws in zip(self.curves, merged.curves, drawn, strict=True):
             target.assign_average(source, draws)

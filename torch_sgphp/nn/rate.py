@@ -135,7 +135,10 @@ class SigmoidGPRate(nn.Module):
         """(count, *batch_shape, G) node values drawn from q(u) q(bound)."""
         self.require_posterior()
         if not self.mean.shape[-1]:
-            raise ValueError("an average has no mean-field band: ask the batch that it came from")
+            raise ValueError(
+                "an average has no mean-field band, nor has a partially pooled model: use "
+                "interval, or ask a batch of independent models"
+            )
         factors = self.factors()
         generator = torch.Generator().manual_seed(int(seed))
         like: dict[str, Any] = {"dtype": torch.float64, "device": "cpu", "generator": generator}

@@ -24,6 +24,7 @@ class Settings:
     support: float | Literal["auto"] = "auto"
     inference: str = "mean_field"
     batch_shape: tuple[int, ...] = ()
+    pooling: str | None = None
     period: float | None = None
     num_types: int | None = None
     lag_scale: str = "linear"
@@ -50,6 +51,8 @@ class Settings:
         self.lag_scale = one_of("lag_scale", self.lag_scale, "linear", "log")
         if self.preset is not None:
             self.preset = one_of("preset", self.preset, "paper")
+        if self.pooling is not None:
+            self.pooling = one_of("pooling", self.pooling, "partial")
         if self.baseline == "constant":
             self.baseline = "constant"  # a NumPy string would be saved, and then refused on loading
         elif not isinstance(self.baseline, GP):
@@ -69,6 +72,8 @@ class Settings:
             )
         if self.lag_floor is not None and self.lag_scale != "log":
             raise ValueError('lag_floor needs lag_scale="log"')
+        if self.pooling and not self.batch_shape:
+            raise ValueError('pooling="partial" needs batch_shape=(len(data),), got ()')
         effects = [name for kind in EFFECTS for name in getattr(self, kind)]
         if twice := [name for name in effects if effects.count(name) > 1]:
             raise ValueError(
@@ -76,6 +81,15 @@ class Settings:
             )
         gibbs = self.inference == "gibbs"
         refused = {
+            'pooling="partial" with levels=True: it gives each sequence a level already': (
+                self.pooling and self.levels
+            ),
+            'pooling="partial" with inference="gibbs": use "mean_field" or "em"': (
+                self.pooling and gibbs
+            ),
+            'pooling="partial" with preset="paper": the paper fits each sequence alone': (
+                self.pooling and self.preset
+            ),
             "levels=True with batch_shape: one sequence cannot show how levels spread": (
                 self.levels and self.batch_shape
             ),
@@ -89,6 +103,11 @@ class Settings:
         for reason, applies in refused.items():
             if applies:
                 raise ValueError(f"cannot combine {reason}")
+
+    def pooled(self) -> "Settings":
+        """Those of one model for all sequences. Partial pooling leaves it a level for each."""
+        levels = self.levels or self.pooling is not None
+        return dataclasses.replace(self, batch_shape=(), pooling=None, levels=levels)
 
     def effects(self) -> list[Effect]:
         """New effects, one for each group of the model."""

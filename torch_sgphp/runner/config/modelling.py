@@ -48,7 +48,7 @@ class Priors(Section):
 class Modelling(Priors, Effects):
     """The model."""
 
-    rivals: ClassVar[Rivals] = (("window", "period", "baseline"),)
+    rivals: ClassVar[Rivals] = (("window", "period", "baseline"), ("independent", "pooling"))
 
     support: Positive | Literal["auto"] = option(
         "auto", "the longest lag at which an event excites, in --unit", "LAG"
@@ -67,6 +67,9 @@ class Modelling(Priors, Effects):
     levels: bool = option(False, "give each sequence its own level: busy and quiet days")
     num_types: Count | None = option(None, "by default the data's; 1 ignores its types", "K")
     independent: bool = option(False, "fit one model per sequence, and use their average")
+    pooling: Literal["partial"] | None = option(
+        None, "likewise, but shrink them towards shared curves by learned amounts", "partial"
+    )
     inference: Literal["mean_field", "em", "gibbs"] = option("mean_field", "or em, gibbs", "NAME")
     preset: Literal["paper"] | None = option(None, "the algorithms as printed", "paper")
 
@@ -101,7 +104,8 @@ class Modelling(Priors, Effects):
             chosen.window,
             self.support,
             inference=self.inference,
-            batch_shape=(len(train),) if self.independent else (),
+            batch_shape=(len(train),) if self.independent or self.pooling else (),
+            pooling=self.pooling,
             period=self.period,
             num_types=None if types == 1 else types,
             lag_scale=self.lag_scale,

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.spreads import NAMES
 
 _MOST_TYPES = 5  # beyond which the branching matrix is shown as a figure only
 
@@ -38,6 +39,8 @@ def hyperparameters(model: SGPHP) -> dict[str, float]:
         values["baseline/rate"] = model.baseline([0.0])
     if model.levels is not None:
         values["levels/spread"] = model.levels.spread
+    if model.spreads is not None and model.spreads.level.any():  # once they are learned
+        values |= {f"spreads/{name}": getattr(model.spreads, name) for name in NAMES}
     return {tag: float(value.double().mean()) for tag, value in values.items()}
 
 

@@ -99,6 +99,12 @@ def describe(summary: dict[str, Any]) -> dict[str, str]:
         rows["model"] += ", the average of one fit per sequence"
     if (spread := summary["hyperparameters"].get("levels/spread")) is not None:
         rows["levels"] = f"vary by {spread:.1%}"
+    if "spreads/level" in (learned := summary["hyperparameters"]):
+        level, shape, ratio = (learned[f"spreads/{name}"] for name in ("level", "shape", "ratio"))
+        rows["partial pooling"] = (
+            f"sequences vary by {level:.1%} in level, {shape:.1%} in the baseline's shape "
+            f"and {ratio:.1%} in branching ratio"
+        )
     for name, effect in summary.get("effects", {}).items():
         rows[f"effect of {name}"] = effects.describe(effect)
     for name in ("validation", "test"):

@@ -1,0 +1,1 @@
+"""Partial pooling: shared curves, and how far each sequence departs from them."""
