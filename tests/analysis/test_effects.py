@@ -240,11 +240,11 @@ def test_a_table_that_has_ended_is_held_and_said():
         for n in (5, 9)
     )
     with pytest.warns(UserWarning, match="is held") as caught:
-        held = sg.forecast(model, short, 20.0, samples=200)
+        held = sg.forecast(model, short, 20.0, samples=200, uncertainty=False)
     assert held.assumptions == tuple(str(warning.message) for warning in caught)
     assert "heat ends at time 25 of sequence 0, so its last value, 1.5," in held.assumptions[0]
     assert "'c'" in held.assumptions[1]
-    given = sg.forecast(model, long, 20.0, samples=200)
+    given = sg.forecast(model, long, 20.0, samples=200, uncertainty=False)
     assert given.assumptions == () == sg.forecast(model, short, 5.0, samples=2).assumptions
     assert held.mean == pytest.approx(given.mean, rel=0.1)
     scored = dataclasses.replace(held.futures[0], covariates=long.covariates)

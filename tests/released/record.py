@@ -106,6 +106,14 @@ def events(folder):
     return sg.EventSequences.from_arrays(stored["times"], types=stored["types"], end=100.0)
 
 
+def pooled_answers(data):
+    """Of new fits to the events three times over, which no longer count as little data."""
+    models = {kind: new_model(kind) for kind in ("default", "levels")}
+    for model in models.values():
+        sg.fit(model, data[[0, 1, 2, 3] * 3], progress=False)
+    return {kind: answers(model, data) for kind, model in models.items()}
+
+
 def record(folder):
     folder.mkdir()
     modules = [importlib.import_module(f"torch_sgphp{name}") for name in MODULES]
@@ -132,6 +140,7 @@ def record(folder):
     for kind, model in models.items():
         model.save(folder / f"{kind}.pt")
     torch.save({kind: answers(m, data) for kind, m in models.items()}, folder / "answers.pt")
+    torch.save(pooled_answers(data), folder / "pooled_answers.pt")
     for kind in RESUMED:
         train(SGPHPModule(new_model(kind)), data, 6).save_checkpoint(folder / f"{kind}.ckpt")
 

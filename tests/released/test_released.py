@@ -46,16 +46,29 @@ def test_a_stored_model_gives_its_old_answers(kind, data):
     torch.testing.assert_close(found, ANSWERS[kind], rtol=1e-5, atol=1e-7)
 
 
-def assert_fitted_alike(model, data, kind):
-    found = record.answers(model, data)
+def assert_answers_alike(found, answers):
     for name in ("baseline", "trigger", "ratio", "band", "interval"):
-        expected = ANSWERS[kind][name]
         tolerance = 2e-2 if name == "interval" else 5e-3  # Its ends are quantiles of draws.
-        assert (found[name] - expected).abs().max() < tolerance * expected.max(), name
+        assert (found[name] - answers[name]).abs().max() < tolerance * answers[name].max(), name
+
+
+def assert_fitted_alike(model, data, kind):
+    """The optimum is the same. On so little data, mean field goes on to correct it."""
+    for new, old in zip(model.curves, sg.load(FOLDER / f"{kind}.pt").curves, strict=True):
+        found, expected = (c.gp.posterior_mean(c.gp.moments(c.factors())) for c in (new, old))
+        assert (found - expected).abs().max() < 5e-3 * expected.max()
+    if model.inference == "em":
+        assert_answers_alike(record.answers(model, data), ANSWERS[kind])
+
+
+def test_a_new_pooled_fit_gives_the_old_answers(data):
+    expected = torch.load(FOLDER / "pooled_answers.pt")
+    for kind, found in record.pooled_answers(data).items():
+        assert_answers_alike(found, expected[kind])
 
 
 @pytest.mark.parametrize("kind", [kind for kind in record.KINDS if kind != "gibbs"])
-def test_a_new_fit_gives_the_old_answers(kind, data):
+def test_a_new_fit_reaches_the_old_optimum(kind, data):
     sg.fit(model := record.new_model(kind), data, progress=False)
     assert_fitted_alike(model, data, kind)
 

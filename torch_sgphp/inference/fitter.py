@@ -56,7 +56,7 @@ class Fitter:
     _sums: Sums | None
 
     def __init__(self, model: SGPHP, data: EventSequences, options: Options | None = None) -> None:
-        self.result = model
+        self.result, self._concluded = model, False
         self.spreads_settled: bool | None = None  # None until they are learned
         model = model if model.spreads is None else twin_of(model, data)
         self.model, self.options = model, options or Options()
@@ -114,15 +114,33 @@ class Fitter:
     def publish(self, *, final: bool = False) -> None:
         """Write the best state so far, with its calibrated posterior, into the model.
 
-        Partially pooled sequences get their own curves once the fit is done, or this is `final`.
+        The last stages, for little data and for partial pooling, run once: when the fit is done,
+        or this is `final`.
         """
-        publish(self.objective, self.best, self.curvature.at(self.best))
-        if self.result is self.model or self.spreads_settled is not None:
+        if self._concluded:
             return
-        if final or self.done:
-            self.spreads_settled = individualise(self.model, self.result, self.plan)
-        else:
-            share(self.model, self.result)
+        self._concluded = final = final or self.done
+        # So little data is quickly read, so each rank reads all of it.
+        little = final and self.corrects and self.model.has_little_data
+        pieces = self.plan.pieces() if little and not self.options.minibatch else None
+        information = self.curvature.at(self.best)
+        publish(self.objective, self.best, information, correct=self.corrects, pieces=pieces)
+        if self.result is not self.model:
+            links = self.model.links.probability
+            self.result.links.probability = links.expand(*self.result.batch_shape, -1, -1).clone()
+            if final:
+                self.spreads_settled = individualise(self.model, self.result, self.plan)
+            else:
+                share(self.model, self.result)
+
+    @property
+    def corrects(self) -> bool:
+        """Whether the result is corrected by the unaugmented likelihood, as the default is.
+
+        EM, plain updates and hyperparameters that are all fixed ask for the paper's own estimate.
+        """
+        default = self.model.inference == "mean_field" and self.stages[-1][1]
+        return default and any(map(learns, self.objective.curves))
 
     @property
     def max_passes(self) -> int:

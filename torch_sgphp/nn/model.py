@@ -20,6 +20,7 @@ from torch_sgphp.nn.effects.base import BaselineEffect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
 from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.levels import GammaLevels
+from torch_sgphp.nn.links import Links
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
 from torch_sgphp.nn.settings import Settings
@@ -111,6 +112,7 @@ class SGPHP(nn.Module):
         self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
         self.branching = Branching()
         self.levels = GammaLevels(types) if levels else None
+        self.links = Links()
         self.spreads = Spreads(types) if pooling else None
         self.effects = Effects()
         for effect in settings.effects():
@@ -158,6 +160,11 @@ class SGPHP(nn.Module):
         return Layout(
             self.baseline.axis, self.trigger.axis, types, models, (*self.effects.values(),)
         )
+
+    @property
+    def has_little_data(self) -> bool:
+        """Whether it was fitted to few events, and has few types."""
+        return self._coarse and not self.settings.many_types
 
     def set_axes(self, support: float, *, coarse: bool) -> None:
         """Settle what the training data decides: see `Settings.axes`."""
@@ -236,18 +243,28 @@ class SGPHP(nn.Module):
         """(*batch_shape) the integral of phi; with types, the matrix's spectral radius."""
         return spectral_radius(self.branching_matrix())
 
+    def link_probability(self) -> Tensor:
+        """Shaped like `branching_matrix()`: the probability that each entry is not zero."""
+        self.trigger.require_posterior()
+        if not self.links.probability.numel():
+            raise ValueError("this model has no link probabilities: a new fit gives them")
+        return self.links.probability.clone()
+
     def branching_matrix_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `branching_matrix()`."""
-        low, high = central(self._matrices(), level)
-        return low.clamp(min=0), high
+        return self._interval(self._matrices(), self.branching_matrix(), level)
 
     def branching_ratio_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `branching_ratio()`."""
-        low, high = central(spectral_radius(self._matrices()), level)
-        return low.clamp(min=0), high
+        return self._interval(spectral_radius(self._matrices()), self.branching_ratio(), level)
+
+    def _interval(self, draws: Tensor, mean: Tensor, level: float) -> tuple[Tensor, Tensor]:
+        """Central, but reaching the mean, which a link that is most likely absent would not."""
+        low, high = central(draws, level)
+        return low.clamp(min=0), high.maximum(mean) if self.links.mean.numel() else high
 
     def _matrices(self) -> Tensor:
-        """Draws of the branching matrix. Cutting them off at zero would inflate its radius."""
+        """Draws of the branching matrix."""
         trigger = self.trigger
         trigger.require_posterior()
         if len(trigger.samples):
@@ -264,7 +281,7 @@ class SGPHP(nn.Module):
         count = _INTERVAL_DRAWS // 2 if self.layout.types > 1 else 2 * _INTERVAL_DRAWS
         change = shifts(along, self._noise(count, seed=0))
         matrix = self.branching_matrix()
-        return matrix + torch.cat([change, -change]).view(-1, *matrix.shape)
+        return self.links.draw(matrix, torch.cat([change, -change]).view(-1, *matrix.shape))
 
     def _matrix(self, trigger: Tensor, marks: list[Tensor]) -> Tensor:
         total = self.trigger.axis.total(trigger)
@@ -322,6 +339,8 @@ class SGPHP(nn.Module):
         merged = SGPHP(**vars(dataclasses.replace(self.settings, batch_shape=(), pooling=None)))
         merged.to(self.baseline.values).set_extra_state(self.get_extra_state())
         merged.mark_distribution = copy.deepcopy(self.mark_distribution)
+        if self.links.probability.numel():  # The intervals of an average come from its draws.
+            merged.links.probability = self.links.probability.mean(0)
         if self.spreads is not None:
             self.trigger.require_posterior()
             self.spreads.average(self.curves, merged.curves)

@@ -104,6 +104,11 @@ class Settings:
             if applies:
                 raise ValueError(f"cannot combine {reason}")
 
+    @property
+    def many_types(self) -> bool:
+        """A row of W holds the trigger's nodes for each type, so many get fewer nodes."""
+        return (self.num_types or 1) > 4
+
     def pooled(self) -> "Settings":
         """Those of one model for all sequences. Partial pooling leaves it a level for each."""
         levels = self.levels or self.pooling is not None
@@ -135,7 +140,7 @@ class Settings:
             coarse: the events are too few to show fine detail in the baseline.
         """
         baseline, trigger = self.priors()
-        many = (self.num_types or 1) > 4  # a row of W holds the trigger's nodes for each type
+        many = self.many_types
         time: LinearAxis = ConstantAxis(support)
         if self.period is not None:
             time = PeriodicAxis(self.period, baseline.nodes or _enough(253, baseline))

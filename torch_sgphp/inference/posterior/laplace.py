@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.newton.blocks import diagonal_blocks, join, project, split
+from torch_sgphp.inference.newton.curvature import node_values
 from torch_sgphp.inference.newton.means import jacobian
 from torch_sgphp.inference.objective import Objective
+from torch_sgphp.inference.posterior.modes import Mode
 from torch_sgphp.inference.state import State, Term
 from torch_sgphp.nn.effects.axes import CategoryAxis
 from torch_sgphp.nn.linalg import (
@@ -35,8 +37,11 @@ _TYPICAL_SHARE = 0.3
 _PULL = 1.5  # the rough GP's posterior mean is shrunk, so it understates the fit's bias
 
 
-def loadings(objective: Objective, state: State, curvature: Tensor) -> list[Tensor]:
-    """For each term, (B, C, G, P): how its node values move with P shared normal variables."""
+def approximate(objective: Objective, state: State, curvature: Tensor) -> tuple[list[Tensor], Mode]:
+    """For each term, (B, C, G, P): how its node values move with P shared normal variables.
+
+    The plain Laplace approximation of mu and phi, given any effects, comes too.
+    """
     smooth, rough, precisions, pulls = [], [], [], []
     for rate, term in zip(objective.curves, state.terms, strict=True):
         values = term.moments.event_rate
@@ -55,6 +60,9 @@ def loadings(objective: Objective, state: State, curvature: Tensor) -> list[Tens
         pulls.append(matvec(rough[-1].mT, torch.where(slope < 0, slope * room, slope)))
     pulled = project(smooth, curvature).mT
     root = inverse_root(project(smooth, pulled) + torch.diag_embed(join(precisions)))
+    slopes = join([term.gradient - term.exposure for term in state.terms])
+    count = sum(j.shape[1] * j.shape[3] for j in smooth[:2])
+    plain = Mode(node_values(state), slopes, tuple(smooth[:2]), root[:, :count, :count])
     absorbed = project(rough, pulled) @ root
     information = project(rough, project(rough, curvature).mT) - absorbed @ absorbed.mT
     jacobians, gradients = [], []
@@ -69,7 +77,7 @@ def loadings(objective: Objective, state: State, curvature: Tensor) -> list[Tens
     parts = zip(objective.curves, state.terms, jacobians, split(root, jacobians), strict=True)
     return [
         (j.movedim(-1, 0) * term.tilt(rate)).movedim(0, -1) @ part for rate, term, j, part in parts
-    ]
+    ], plain
 
 
 def _rough_features(rate: SigmoidGPRate, term: Term) -> Tensor:

@@ -1,26 +1,50 @@
-"""Write a state into the model, with each effect scaled to a mean of 1."""
+"""From a state to what the model reports: calibrated, and with each effect at a mean of 1."""
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.posterior import laplace
+from torch_sgphp.inference.passes.plan import CachedPiece
+from torch_sgphp.inference.posterior import laplace, links
+from torch_sgphp.inference.posterior.averaging import Mixture, average
 from torch_sgphp.inference.state import State
 from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
+from torch_sgphp.nn.linalg import cholesky
 
 
-def publish(objective: Objective, state: State, information: Tensor) -> None:
-    """`information` is the (B, nodes, nodes) curvature at `state`."""
+def publish(
+    objective: Objective,
+    state: State,
+    information: Tensor,
+    *,
+    correct: bool,
+    pieces: Sequence[CachedPiece] | None = None,
+) -> None:
+    """Write the posterior into the model.
+
+    Args:
+        information: (B, nodes, nodes) the curvature at `state`.
+        correct: report the mean over whether each link is real, not the state's own curves.
+        pieces: all of the data, if mu and phi are to be averaged over their hyperparameters.
+    """
     layout, pairs = objective.layout, list(zip(objective.curves, state.terms, strict=True))
     values = [curve.gp.posterior_mean(term.moments) * term.tilt(curve) for curve, term in pairs]
-    loadings = laplace.loadings(objective, state, information)
+    loadings, mode = laplace.approximate(objective, state, information)
+    if pieces is not None:
+        averaged = average(objective, state, pieces)
+        _take_average(averaged, values, loadings)
+        mode, information = averaged.likeliest, averaged.information
     for first in (BASELINE, TRIGGER):
         for index, effect in layout.effects_on(first).items():  # The mean is uncertain too.
             usage = effect.usage.double()
             moves = (usage @ loadings[index] / (values[index] @ usage)[..., None])[..., None, :]
             loadings[index] = loadings[index] - values[index][..., None] * moves
             loadings[first] = loadings[first] + values[first][..., None] * moves
+    evidence = links.weigh(layout, mode, information)
+    _allow_for_absence(objective, evidence, values, loadings, correct=correct)
     for (curve, term), own, moved, scale in zip(
         pairs, values, loadings, to_mean_one(layout, values), strict=True
     ):
@@ -29,6 +53,52 @@ def publish(objective: Objective, state: State, information: Tensor) -> None:
     if (levels := objective.model.levels) is not None:
         concentration = state.spread.log_concentration.exp()
         levels.concentration.copy_(concentration.view_as(levels.concentration))
+
+
+def _take_average(averaged: Mixture, values: list[Tensor], loadings: list[Tensor]) -> None:
+    """Replace mu and phi, in the lists. Any effects keep variables of their own."""
+    sizes = [each[0].numel() for each in values[:2]]
+    covariance = averaged.covariance
+    covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-200)
+    own, effects = covariance.shape[-1], loadings[2].shape[-1] if loadings[2:] else 0
+    loadings[2:] = [pad(each, (own, 0)) for each in loadings[2:]]
+    parts = zip(averaged.mean.split(sizes, 1), cholesky(covariance).split(sizes, 1), strict=True)
+    for index, (mean, moves) in enumerate(parts):
+        values[index] = mean.view_as(values[index])
+        loadings[index] = pad(moves, (0, effects)).unflatten(1, values[index].shape[1:])
+
+
+def _allow_for_absence(
+    objective: Objective,
+    evidence: links.Evidence,
+    values: list[Tensor],
+    loadings: list[Tensor],
+    *,
+    correct: bool,
+) -> None:
+    """Mix each link with zero, in the lists. Where it is absent, the baseline has its events."""
+    axis, real = objective.layout.trigger, evidence.probability
+    total, along = axis.total(values[TRIGGER]), axis.total(loadings[TRIGGER].mT)
+    spread, doubt = along.norm(dim=-1), (real * (1 - real)).sqrt()
+    # Where no event follows a link's source, the curvature is blind to what the slope rules out.
+    capped = spread.minimum(evidence.size)
+    # (B, 1, G, source) how the baseline rises, given that one link is zero.
+    rise = loadings[BASELINE] @ (along * (-total / spread.square())[..., None]).mT[:, None]
+    rise = rise.maximum(values[BASELINE][..., None] / (-2 * real.shape[1]))
+    switches = [rise * -doubt[:, None, None]]
+    switches.append(values[TRIGGER][..., None] * torch.diag_embed(doubt)[:, :, None])
+    switches += [each.new_zeros(*each.shape, real.shape[1]) for each in values[2:]]
+    loadings[TRIGGER] = loadings[TRIGGER] * (real.sqrt() * capped / spread)[..., None, None]
+    loadings[:] = [torch.cat(pair, -1) for pair in zip(loadings, switches, strict=True)]
+    if correct:
+        values[BASELINE] = values[BASELINE] + (rise * (1 - real)[:, None, None]).sum(-1)
+        values[TRIGGER] = values[TRIGGER] * real[..., None]
+    # A doubtful link's fitted size says little, as the fit may have pruned it.
+    mean = torch.lerp(evidence.mean, total, real) / axis.total(values[TRIGGER])
+    spread = capped / axis.total(loadings[TRIGGER].mT).norm(dim=-1)
+    stored, shape = objective.model.links, (*objective.model.batch_shape, -1, real.shape[1])
+    for name, each in {"probability": real, "mean": mean, "spread": spread}.items():
+        setattr(stored, name, each.reshape(shape).to(stored.probability))
 
 
 def to_mean_one(layout: Layout, values: Sequence[Tensor]) -> list[Tensor]:

@@ -60,6 +60,7 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
     if model.num_types:
         summary["type_names"] = metrics.type_names(model)
         summary["branching_matrix"] = model.branching_matrix().tolist()
+        summary["link_probability"] = model.link_probability().tolist()
         ends = model.branching_matrix_interval()
         summary["branching_matrix_interval"] = [end.tolist() for end in ends]
     if model.effects:

@@ -1,0 +1,99 @@
+"""The last stage of a fit: averaging over hyperparameters, and over whether each link is real."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate
+
+import torch_sgphp as sg
+from tests.support import NETWORK, fitted, network
+from torch_sgphp.analysis import CASES
+from torch_sgphp.inference.posterior import links, modes
+from torch_sgphp.nn.factors import GammaPrior
+
+
+@pytest.mark.parametrize(("case", "most"), [(1, 9), (2, 7)])
+def test_single_sequences_keep_their_trigger(case, most):
+    """A small version of experiments/little_data.py, with room for its noise."""
+    case, count = CASES[case], 20
+    model, report = fitted(case.simulate(count, seed=77), batch_shape=(count,))
+    fresh = (case.simulate(count, seed=seed) for seed in range(78, 83))
+    assert (
+        torch.cat([case.log_likelihood(x) - model.log_likelihood(x) for x in fresh]).mean() < most
+    )
+    truth, (low, high) = case.branching_matrix.item(), model.branching_ratio_interval()
+    assert ((low <= truth) & (truth <= high)).sum() >= 15 and model.branching_ratio().min() > 0.05
+    assert np.diff(report.objective).min() >= 0
+
+
+def test_one_poisson_sequence_cannot_rule_out_a_ratio_of_zero():
+    data = sg.simulate((2.5, 0.0), sequences=10, window=100.0, support=6.0, seed=1)
+    model = fitted(data, batch_shape=(10,))[0]
+    assert (model.branching_ratio_interval()[0] == 0).sum() >= 9
+    assert model.branching_ratio().mean() < 0.2
+
+
+def test_a_modes_evidence_matches_importance_sampling():
+    random = torch.Generator().manual_seed(0)
+    normal = torch.randn(9, 3, generator=random, dtype=torch.float64)
+    features, one = (
+        torch.nn.functional.pad(normal / 3, (0, 1))[None, None],
+        torch.ones(1, 1).double(),
+    )
+    priors = (modes.Prior(features, 0 * features[..., 0], GammaPrior(one, one / 4)),)
+    centre = 1 + normal[:, :1].T / 8
+    likelihood = modes.Likelihood(centre, one[0], 0 * centre, 30 * torch.eye(9)[None].double())
+    position = modes.climb(likelihood, priors, modes.level_start(priors, [one]), one[0])
+    mode, evidence = modes.laplace(likelihood, priors, position)
+
+    f = torch.randn(400_000, 3, generator=random, dtype=torch.float64) @ normal.T / 3
+    values = f.new_empty(len(f), 1).exponential_(1 / 4, generator=random) * f.sigmoid()
+    log_weight = 1 - 15 * (values - centre).square().sum(1)
+    constant = np.log(np.sqrt(2 * np.pi) / 4)  # of the bound's prior, and of its dimension
+    expected = float(log_weight.logsumexp(0)) - np.log(len(f))
+    assert float(evidence) + constant == pytest.approx(expected, abs=0.1)
+    torch.testing.assert_close(mode.values[0], log_weight.softmax(0) @ values, rtol=0.04, atol=0)
+
+
+@settings(max_examples=10)
+@given(st.lists(st.floats(-8, 8), min_size=1, max_size=5))
+def test_link_probabilities_match_an_integral_over_the_share(log_factors):
+    factors = np.exp(log_factors)
+
+    def weight(share):
+        return np.prod(1 - share + share * factors)
+
+    def real(share):
+        return weight(share) * share * factors[0] / (1 - share + share * factors[0])
+
+    given = torch.tensor([log_factors], dtype=torch.float64)
+    expected = integrate.quad(real, 0, 1)[0] / integrate.quad(weight, 0, 1)[0]
+    assert float(links._probability(given, 0 * given[0])[0, 0]) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("inference", ["mean_field", "em"])
+def test_real_links_are_told_from_absent_ones(inference, tmp_path):
+    model = fitted(network(40), num_types=3, inference=inference)[0]
+    probability, (low, high) = model.link_probability(), model.branching_matrix_interval(0.99)
+    assert (probability[NETWORK > 0] > 0.99).all() and (probability[NETWORK == 0] < 0.9).all()
+    assert ((low <= NETWORK) & (high >= NETWORK)).all()
+    model.save(tmp_path / "model.pt")
+    assert torch.equal(sg.load(tmp_path / "model.pt").branching_matrix_interval(0.99)[1], high)
+
+
+def test_independent_types_have_an_interval_that_holds_zero_and_the_estimate():
+    data = sg.simulate(([0.1] * 6, 0.0), window=5000.0, support=5.0, seed=2)
+    model = fitted(data, window=None, baseline="constant", num_types=6)[0]
+    low, high = model.branching_ratio_interval()
+    assert low == 0 and model.branching_ratio() <= high < 0.1
+    assert model.link_probability().max() < 0.5
+
+
+def test_a_stray_type_leaves_the_interval_and_the_forecast_alone():
+    main = sg.simulate((2.0, lambda lag: 0.5 * np.exp(-lag)), window=1000.0, support=6.0, seed=3)
+    data = sg.EventSequences.from_arrays([[main.times, np.arange(50.0, 1000, 130)]], end=1000.0)
+    model = fitted(data, window=None, baseline="constant", num_types=2)[0]
+    assert model.branching_ratio_interval()[1] < 0.7
+    assert float(sg.forecast(model, data, 100.0, samples=200).mean) == pytest.approx(400, rel=0.1)

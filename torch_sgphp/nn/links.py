@@ -1,0 +1,41 @@
+"""Whether each link, the trigger from one type to another, is there at all."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Links(nn.Module):
+    """The posterior of each link's integral: zero, or else a normal variable cut off at zero.
+
+    Attributes:
+        probability: (*batch_shape, target, source) that it is not zero. Empty if not known.
+        mean, spread: those of the normal variable, in multiples of the trigger's own. Empty where
+            the trigger's posterior is all there is to say.
+    """
+
+    probability: Tensor
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("probability", "mean", "spread"):
+            self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+
+    def draw(self, matrix: Tensor, change: Tensor) -> Tensor:
+        """(D, *matrix.shape) from the branching matrix, and D normal draws of its error."""
+        if not self.mean.numel():
+            return matrix + change
+        generator = torch.Generator().manual_seed(0)
+        like: dict[str, Any] = {"generator": generator, "device": "cpu", "dtype": torch.float32}
+        real = torch.rand(change.shape, **like).to(matrix.device) < self.probability
+        return (self.mean * matrix + self.spread * change).clamp(min=0) * real
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Version 1 of the model file has none of these."""
+        for name, buffer in list(self.named_buffers()):
+            stored = state_dict.setdefault(prefix + name, buffer.new_zeros(0))
+            setattr(self, name, buffer.new_zeros(stored.shape))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
