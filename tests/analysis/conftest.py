@@ -24,6 +24,8 @@ VARIANTS = {
     "log": {"window": WINDOW, "lag_scale": "log"},
     "levels": {"window": WINDOW, "levels": True},
     "typed levels": {"period": 7.0, "levels": True, "num_types": 2},
+    "spells": {"window": WINDOW, "spells": 4.0},
+    "typed spells": {"period": 7.0, "spells": 2.5, "levels": True, "num_types": 2},
     "batch": {"window": WINDOW, "batch_shape": (3,)},
     "typed batch": {"window": WINDOW, "batch_shape": (3,), "num_types": 2},
 }
@@ -41,6 +43,9 @@ def _fitted(name):
         sg.fit(model, data, progress=False)
     if model.levels is not None:
         model.levels.concentration.fill_(3.0)
+    if model.wandering is not None:
+        model.wandering.spread.fill_(0.7)
+        model.wandering.duration.fill_(5.0)
     return model, data[:3]
 
 

@@ -33,6 +33,8 @@ def level_mean(model, data, terms, sequence, time, kind):
 
 def test_intensity_matches_a_plain_sum(variant, plain_terms):
     model, data = variant
+    if model.spells:
+        pytest.skip("test_spells.py sums over their levels")
     times = [0.0, 11.3, float(data.times[data.offsets[1] + 5]), 30.0]
     found = intensity(model, data, times)[1].view(-1, len(times))
     for column, time in enumerate(times):
@@ -69,7 +71,7 @@ def test_event_scores_add_up_to_the_likelihood(variant):
 events = st.lists(st.tuples(st.integers(0, 60).map(lambda i: i / 2), st.integers(0, 1)), max_size=8)
 
 
-@pytest.mark.parametrize("name", ["types", "typed levels"])
+@pytest.mark.parametrize("name", ["types", "typed levels", "typed spells"])
 @given(st.lists(events, min_size=1, max_size=3))
 def test_ties_edges_and_empty_sequences(fitted, name, sequences):
     model = fitted(name)[0]

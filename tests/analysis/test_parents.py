@@ -15,7 +15,7 @@ def test_matches_a_plain_search(variant, plain_terms):
         mu, phi = plain_terms(model, data, 1, float(data.times[event]))
         kind = int(data.types[event]) if model.num_types else 0
         assert phi[kind, found.parent[event] - first] == pytest.approx(phi[kind].max())
-        if model.levels is None:
+        if not (model.levels or model.spells):
             share = phi[kind].max() / (mu[kind] + phi[kind].sum())
             assert found.parent_probability[event] == pytest.approx(share)
 

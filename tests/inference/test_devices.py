@@ -104,6 +104,7 @@ def test_neither_operations_nor_waits_grow_with_the_data():
         *KINDS,
         {"inference": "gibbs", "options": {"warmup": 10, "draws": 8}},
         {"options": {"minibatch": 1}},
+        {"spells": 20.0},
     ],
     ids=str,
 )
@@ -124,7 +125,7 @@ def test_no_tensor_is_made_on_the_default_device(arguments):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("arguments", KINDS, ids=str)
+@pytest.mark.parametrize("arguments", [*KINDS, {"spells": 20.0}], ids=str)
 @pytest.mark.parametrize("place", ["cpu", "cuda"])
 def test_cuda_gives_the_cpus_answer(arguments, place):
     data = with_effects(network(3))

@@ -203,6 +203,8 @@ def test_minibatches_come_close_to_the_whole_data_fit():
         ({}, {"memory_budget": 100}, "raise it to"),
         ({}, {"tolerance": 0}, "tolerance must be"),
         ({"levels": True}, {"minibatch": 2}, "cannot combine minibatch with levels"),
+        ({"spells": "auto"}, {"minibatch": 2}, "cannot combine minibatch with spells"),
+        ({"spells": 1e-6}, {}, "spells=1e-06 cuts the time into"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(data, arguments, options, message):

@@ -24,6 +24,7 @@ KINDS = {
     "constant": {"window": None, "baseline": "constant"},
     "log": {"lag_scale": "log"},
     "levels": {"levels": True, "num_types": 3},
+    "spells": {"spells": 25.0, "num_types": 3},
     "auto": {"support": "auto"},
     "matern": {"baseline": sg.GP(covariance=Matern32()), "trigger": sg.GP(covariance=Matern52())},
 }
@@ -188,6 +189,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         ({"batch_shape": 4}, "batch_shape must be"),
         ({"levels": True, "batch_shape": (2,)}, "cannot combine levels=True with batch_shape"),
         ({"levels": True, "inference": "gibbs"}, "cannot combine levels=True"),
+        ({"spells": 5.0, "batch_shape": (2,)}, "cannot combine spells with batch_shape"),
+        ({"spells": "auto", "inference": "gibbs"}, "cannot combine spells with inference"),
+        ({"spells": "often"}, "spells must be"),
+        ({"spells": True}, "spells must be"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):

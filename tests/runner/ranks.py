@@ -29,6 +29,7 @@ def scenarios():
         "cut through": (sg.SGPHP(support=4.0, baseline="constant", **effects), marked[0], {}),
         "streamed": (sg.SGPHP(period=100.0, support=6.0), ragged, {"memory_budget": 5e5}),
         "typed": (sg.SGPHP(100.0, 6.0, num_types=2, levels=True), typed, {}),
+        "spells": (sg.SGPHP(support=6.0, baseline="constant", spells=0.15), data[0], {}),
         "empty": (sg.SGPHP(support=6.0, baseline="constant", levels=True), data[0], {}),
         "independent": (sg.SGPHP(100.0, 6.0, inference="em", batch_shape=(3,)), data[:3], {}),
         "partial": (sg.SGPHP(100.0, 6.0, batch_shape=(5,), pooling="partial"), ragged, {}),

@@ -72,6 +72,7 @@ def test_the_resolved_config_runs_again_in_a_fresh_folder(sgphp, summary, days, 
         ("--inference em", "LogPosterior", {"inference": "em"}),
         ("--inference gibbs --draws 8 --warmup 2", "Gibbs/RHat", {"inference": "gibbs"}),
         ("--support auto --holdout 9", "ELBO", {"support": "auto"}),
+        ("--spells 25", "spells/duration", {"spells": 25.0}),
         ("--levels --baseline constant", "levels/spread", {"levels": True, "window": None}),
         ("--period 24 --lag-scale log", "trigger/bound", {"period": 24, "lag_scale": "log"}),
         (

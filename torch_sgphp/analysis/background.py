@@ -111,11 +111,16 @@ class Background:
         factor = self.process.factor(BASELINE, row, self.positions[:, stretch, None])
         return Terms(owner, row, self.low[stretch], self.high[stretch], factor)
 
+    def masses(self) -> tuple[Terms, Tensor]:
+        """All Q stretches, and the (Q, K) integral over each."""
+        terms = self.terms(torch.arange(len(self.clock), device=self.clock.device), self.members)
+        return terms, self._mass(terms, self.members)
+
     @functools.cached_property
     def _running(self) -> tuple[Tensor, Tensor]:
         """(Q, K) each stretch's factor, and the integral over those before it in its sequence."""
-        terms = self.terms(torch.arange(len(self.clock), device=self.clock.device), self.members)
-        before = pad(self._mass(terms, self.members).cumsum(0), (0, 0, 1, 0))
+        terms, mass = self.masses()
+        before = pad(mass.cumsum(0), (0, 0, 1, 0))
         return terms.factor, before[:-1] - before[self.stretches.offsets[terms.owner]]
 
     def _mass(self, terms: Terms, member: Tensor) -> Tensor:

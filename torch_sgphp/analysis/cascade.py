@@ -6,13 +6,14 @@ Each generation is a Poisson process given the one before, drawn by inverting it
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.background import Background
+from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.pairs import recent, spans
+from torch_sgphp.analysis.spells import draw_levels
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.checks import at_least
@@ -21,7 +22,6 @@ from torch_sgphp.nn.model import spectral_radius
 from torch_sgphp.nn.table import RateTable
 
 _CHUNK_EVENTS = 1 << 17
-_MOST_AT_ONCE = 3e8
 _EXPLOSIVE_TOTAL, _EXPLOSIVE_GROWTH = 2_000_000, 20
 
 
@@ -31,6 +31,7 @@ class Runs(NamedTuple):
     sequence: Tensor  # (R,) whose history it follows, and whose background it has
     member: Tensor  # (R,) which of the M processes
     level: Tensor  # (R, K) multiplies the baseline
+    state: Tensor | None = None  # (R, K) with spells, that of the first
 
 
 class Points(NamedTuple):
@@ -51,40 +52,6 @@ class Outcome(NamedTuple):
     length: Tensor  # (R,) less than was asked, where a run was stopped
     stopped: Tensor  # (R,)
     marks: dict[str, Any]  # as from `MarkTable.fields`
-
-
-class Chance:
-    """Random numbers from a seed and a stream, which leave the global generators alone."""
-
-    def __init__(self, seed: int, stream: int, device: torch.device) -> None:
-        self.numpy = np.random.default_rng([at_least("seed", seed, 0), stream])
-        self.torch = torch.Generator(device).manual_seed(int(self.numpy.integers(1 << 62)))
-
-    def uniform(self, like: Tensor) -> Tensor:
-        return torch.empty_like(like).uniform_(generator=self.torch)
-
-    def gamma(self, shape: Tensor) -> Tensor:
-        return torch.as_tensor(self.numpy.standard_gamma(shape.cpu().numpy()), device=shape.device)
-
-    def scatter(
-        self,
-        curves: RateTable,
-        row: Tensor,
-        low: Tensor | None,
-        high: Tensor,
-        scale: Tensor | float,
-    ) -> tuple[Tensor, Tensor]:
-        """Poisson points of rate `scale * curves[row]` from low (or 0) to high: owner, place."""
-        below = torch.zeros_like(high) if low is None else curves.integral(row, low)
-        mass = (curves.integral(row, high) - below).clamp_(min=0)
-        if not (expected := float((mass * scale).sum())) < _MOST_AT_ONCE:
-            raise ValueError(
-                f"one generation would hold {expected:.3g} events, too many to simulate: "
-                "check that the rates and the window are in the same time unit"
-            )
-        owner = torch.repeat_interleave(torch.poisson(mass * scale, self.torch).long())
-        mass = mass[owner]
-        return owner, curves.invert(row[owner], below[owner] + mass * self.uniform(mass))
 
 
 def unfold(
@@ -122,7 +89,8 @@ def unfold(
     parts = []
     for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
-        cascade = _Cascade(background, marks, Runs(*(f[span] for f in runs)), limit[span], chance)
+        some = Runs._make(None if field is None else field[span] for field in runs)
+        cascade = _Cascade(background, marks, some, limit[span], chance)
         points, kept = cascade.run(past.pick(index)._replace(run=run))
         parts.append((points.time, points.type, points.mark, kept, cascade.end))
     times, types, drawn, counts, ends = zip(*parts, strict=True)
@@ -182,7 +150,10 @@ class _Cascade:
     def founders(self) -> Points:
         """The background events."""
         runs = self.runs
-        run, row, low, high, factor = self.background.terms(runs.sequence, runs.member)
+        run, row, low, high, factor = terms = self.background.terms(runs.sequence, runs.member)
+        chain, length = self.process.chain, self.process.layout.spells
+        if chain is not None and length is not None and runs.state is not None:
+            factor = factor * draw_levels(chain, length, terms, runs.state, self.chance)
         owner, x, kind = self.each_type(self.process.mu, row, low, high, factor * runs.level[run])
         run = run[owner]
         return self.newborn(run, x - self.background.clock[runs.sequence][run], kind)

@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.filtering import LevelFilter
+from torch_sgphp.analysis.filtering import Filter, LevelFilter
 from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.spells import SpellFilter
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood import intensity_parts
 from torch_sgphp.nn.model import SGPHP
@@ -38,8 +39,8 @@ class EventScores(NamedTuple):
 def intensity(model: SGPHP | Process, data: EventSequences, times: Any) -> Tensor:
     """(S, n), or (S, K, n) with types: mu(t) + the sum over t_j < t of phi(t - t_j).
 
-    Effects multiply both. With levels, mu is also multiplied by the level's mean given the events
-    before t. `scored_from` changes nothing here.
+    Effects multiply both. With levels or spells, mu is also multiplied by the level's mean given
+    the events before t. `scored_from` changes nothing here.
 
     Args:
         times: (n,) for every sequence or (S, n) for each its own, within their windows.
@@ -79,8 +80,12 @@ class Conditional:
         self.data = data = process.accept(data)
         self.layout = process.layout
         self.sequence, self.types = data.sequence_index, self.layout.types_of(data)
-        self.weights, concentration = process.weights(data), process.concentration
-        self.filter = None if concentration is None else LevelFilter(process, data, concentration)
+        self.weights = process.weights(data)
+        self.filter: Filter | None = None
+        if process.concentration is not None:
+            self.filter = LevelFilter(process, data, process.concentration)
+        elif process.chain is not None:
+            self.filter = SpellFilter(process, data, process.chain)
 
     def log_intensity(self) -> Tensor:
         """Of each event that is scored."""

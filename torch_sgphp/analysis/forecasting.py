@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
 from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.cascade import Chance, Runs, unfold
+from torch_sgphp.analysis.cascade import Runs, unfold
+from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.filtering import LevelFilter
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.simulation import blank, emptied, fill
+from torch_sgphp.analysis.spells import SpellFilter, draw_states
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.checks import at_least, positive
 from torch_sgphp.nn.model import SGPHP
@@ -155,7 +157,10 @@ def forecast(
     draw = torch.arange(samples, device=process.device).repeat_interleave(len(history))
     member = (draw * layout.models + sequence % layout.models) % drawn.layout.models
     level = _levels(process, drawn, history, sequence, member, chance)
-    outcome = unfold(background, history, Runs(sequence, member, level), chance, max_events)
+    state = None
+    if process.chain is not None:
+        state = draw_states(SpellFilter(process, history, process.chain).at_end(), sequence, chance)
+    outcome = unfold(background, history, Runs(sequence, member, level, state), chance, max_events)
     return Forecast(
         counts=outcome.counts.view(samples, -1),
         futures=fill(process, ahead[sequence], outcome),

@@ -52,14 +52,14 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
         best.scatter_reduce_(0, child, rate, "amax")
         wins = (rate == best[child]) & (rate > 0)
         likeliest.scatter_reduce_(0, child[wins], parent[wins], "amax")
-    if (concentration := process.concentration) is None:
+    if (levels := process.chain or process.concentration) is None:
         mu = Background.around(process, data, sequence, data.times).at(sequence, types, data.times)[
             0
         ]
         background = mu / (mu + total)
     else:
         rates = layout.join(*process.curves)
-        scored = Scorer(layout, data, levels=True).score(rates, concentration)
+        scored = Scorer(layout, data, levels=True).score(rates, levels)
         background = scored.background_probability
     found = likeliest >= 0
     return Causes(

@@ -17,6 +17,7 @@ from torch_sgphp.nn.checks import one_of, positive
 from torch_sgphp.nn.layout import TRIGGER, Layout
 from torch_sgphp.nn.model import SGPHP, require_sequences
 from torch_sgphp.nn.table import RateTable
+from torch_sgphp.nn.wandering import Chain
 
 PastWindow = Literal["hold", "repeat", "mean", "error"]
 
@@ -34,7 +35,8 @@ class Process:
         trigger: (M, target, source, G).
         effects: (M, K, G) for each of the layout's effects.
         typed: whether events have types, even if K is 1.
-        concentration: (K,) the levels' k, or None without levels.
+        concentration: (K,) the k of the sequences' Gamma levels, or None.
+        chain: with spells, the law of all the levels.
         model: the model that the values came from, if any.
         beyond: what the baseline does past its window, as in `RateTable`.
     """
@@ -45,6 +47,7 @@ class Process:
     effects: tuple[Tensor, ...] = ()
     typed: bool
     concentration: Tensor | None = None
+    chain: Chain | None = None
     model: SGPHP | None = None
     beyond: str = "hold"
 
@@ -93,7 +96,7 @@ class Process:
             )
         if (model.baseline.values == 0.5).all():  # As it was made: neither fitted nor set by hand.
             model.baseline.require_posterior()
-        layout, concentration = model.layout, model.for_scoring()[1]
+        layout, levels = model.layout, model.for_scoring()[1]
         lead = (layout.models, layout.types)
         baseline = model.baseline.values.double().reshape(*lead, -1)
         trigger = model.trigger.values.double().reshape(*lead, layout.types, -1)
@@ -102,7 +105,8 @@ class Process:
             baseline=baseline,
             trigger=trigger,
             effects=tuple(e.values.double().reshape(*lead, -1) for e in layout.effects),
-            concentration=concentration,
+            concentration=None if isinstance(levels, Chain) else levels,
+            chain=levels if isinstance(levels, Chain) else None,
             typed=bool(model.num_types),
             model=model,
         )

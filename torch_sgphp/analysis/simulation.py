@@ -8,9 +8,11 @@ from torch.nn.functional import pad
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
 from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.cascade import Chance, Outcome, Runs, unfold
+from torch_sgphp.analysis.cascade import Outcome, Runs, unfold
+from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.functions import Function
 from torch_sgphp.analysis.process import PastWindow, Process
+from torch_sgphp.analysis.spells import draw_states
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.checks import at_least, positive
 from torch_sgphp.nn.model import SGPHP, require_sequences
@@ -29,9 +31,9 @@ def simulate(
 ) -> EventSequences:
     """Independent sequences, each with no events before its start, on the model's device.
 
-    A model is simulated at its posterior mean, with a new level for each sequence if it has
-    levels. `forecast` carries the uncertainty of the fit as well. Each event draws its marks
-    from those of the training events of its type.
+    A model is simulated at its posterior mean, with new levels for each sequence if it has
+    levels or spells. `forecast` carries the uncertainty of the fit as well. Each event draws its
+    marks from those of the training events of its type.
 
     Args:
         model: a fitted model, or `(mu, phi)` as in `Process.from_functions`.
@@ -72,9 +74,14 @@ def simulate(
 
     chance = Chance(seed, 0, process.device)
     level = zero.new_ones(len(like), process.layout.types)
+    each, state = torch.arange(len(like), device=process.device), None
     if (concentration := process.concentration) is not None:
         level = chance.gamma(level * concentration) / concentration
-    runs = Runs(torch.arange(len(like), device=process.device), process.members(like), level)
+    elif (law := process.chain) is not None:
+        state = draw_states(
+            torch.kron(law.weight, law.start).expand(*level.shape, -1), each, chance
+        )
+    runs = Runs(each, process.members(like), level, state)
     return fill(process, like, unfold(background, like, runs, chance, max_events))
 
 

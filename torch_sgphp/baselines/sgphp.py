@@ -89,7 +89,7 @@ class BestSGPHP:
                     "branching_ratio": float(kept.branching_ratio()),
                     "converged": outcome.converged,
                     "passes": outcome.passes,
-                }
+                } | ({"spells": kept.spells} if kept.settings.spells else {})
         self._model = kept
         if kept is None:
             raise ValueError("validation must hold events that some candidate can score, got none")

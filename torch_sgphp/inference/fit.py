@@ -14,6 +14,8 @@ from torch_sgphp.inference import minibatch
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.posterior import gibbs
+from torch_sgphp.inference.spell_check import spells_warning
+from torch_sgphp.inference.spells import choose_spells
 from torch_sgphp.inference.support import choose_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
@@ -29,7 +31,7 @@ class Report:
         passes: how often the data was read, Gibbs sweeps aside; with `minibatch`, the steps.
         objective: the ELBO or, under EM, the log posterior after each step, summed over the batch.
             With `minibatch`, that of each step's own sequences.
-        support: the one given, or the one chosen.
+        support, spells: those given, or those chosen.
         warnings: what the fit warned of.
         r_hat, effective_sample_size: under Gibbs, the worst over both rates.
     """
@@ -41,6 +43,7 @@ class Report:
     support: float | None = None
     r_hat: float | None = None
     effective_sample_size: float | None = None
+    spells: float | None = None
 
 
 def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
@@ -49,8 +52,16 @@ def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     if data.num_scored == 0:
         raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
     model.settle_effects(data)
-    given = model.settings.support
-    support = choose_support(model, data, options) if given == "auto" else given
+    given = model.settings
+    spells = None if given.spells == "auto" else given.spells
+    support = (
+        choose_support(model, data, options, spells=spells)
+        if given.support == "auto"
+        else given.support
+    )
+    if given.spells == "auto":
+        spells, support = choose_spells(model, data, options, support)
+    model.set_spells(spells)
     alone = model.batch_shape and model.spreads is None
     each = data.sequence_index[data.scored].bincount() if alone else None
     most = data.num_scored if each is None else int(each.max())
@@ -83,6 +94,8 @@ def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing
     model, passes = fitter.result, len(fitter.history)
     mixing = sample() if model.inference == "gibbs" else None
     notes = [*notes, *model.cautions(), *(mixing.warnings if mixing else ())]
+    if fitter.converged:
+        notes += spells_warning(fitter)
     if not fitter.done:
         notes.append(f"the trainer stopped the fit after {passes} passes, before it had converged")
     elif not fitter.converged:
@@ -99,6 +112,7 @@ def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing
         objective=fitter.history,
         warnings=tuple(notes),
         support=model.support,
+        spells=model.spells,
         **(mixing._asdict() if mixing else {}),
     )
 

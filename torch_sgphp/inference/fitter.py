@@ -200,5 +200,5 @@ def _stages(model: SGPHP, options: Options) -> list[tuple[Objective, bool]]:
         raise ValueError('cannot combine accelerate=True with mean field under preset="paper"')
     first = (Objective(model), True)
     final = (Objective(model, point, printed=paper and not point), accelerate)
-    learning = any(map(learns, model.curves)) or model.levels is not None
+    learning = any(map(learns, model.curves)) or bool(model.levels or model.spells)
     return [first, final] if learning and final != first else [final]

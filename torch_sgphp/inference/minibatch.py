@@ -31,6 +31,7 @@ def minibatches(
     refused = {
         "batch_shape": model.batch_shape,
         "levels=True": model.levels,
+        "spells": model.settings.spells,
         'preset="paper"': model.settings.preset,
         'inference="gibbs"': model.inference == "gibbs",
         "accelerate=False": options.accelerate is False,

@@ -14,6 +14,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torch_sgphp.inference import wander
 from torch_sgphp.inference.hyperprior import log_hyperprior, log_trend_prior
 from torch_sgphp.inference.passes.plan import Prepared, moving_curves
 from torch_sgphp.inference.passes.sums import Query, Sums, accumulate
@@ -66,7 +67,8 @@ class Objective:
         costs = rates[:, :0]
         if moving_curves(self.model):
             costs = self.layout.join(*(t.moments.cost * t.tilt(c) for c, t in pairs))
-        return Query(rates, costs, state.spread.log_concentration.exp())
+        wandering = state.wander.parameters if state.wander else None
+        return Query(rates, costs, state.spread.log_concentration.exp(), wandering=wandering)
 
     def _event_rate(self, curve: SigmoidGPRate, term: Term) -> Tensor:
         if self.printed:
@@ -76,7 +78,10 @@ class Objective:
     def evaluate(self, state: State, sums: Sums) -> State:
         """`state` with its objective, gradients and exposures, after a pass at `query(state)`."""
         objective, spread, terms = sums.log_intensity, state.spread, list(state.terms)
-        if self.model.levels is not None:
+        if state.wander:
+            objective = objective + wander.log_prior(state.wander)
+            state = state._replace(wander=wander.absorb(state.wander, sums, self.scale(state)))
+        elif self.model.levels is not None:
             away = (spread.log_concentration - math.log(FIRST_CONCENTRATION)) / _SPREAD_WIDTH
             objective = objective - away**2 / 2
             spread = spread._replace(
@@ -102,7 +107,7 @@ class Objective:
             ).sum(1)
         for first, *_ in self.layout.products:  # Any curve of a product would give its integral.
             objective = objective - (terms[first].exposure * terms[first].moments.cost).sum((1, 2))
-        return State(tuple(terms), spread, objective)
+        return state._replace(terms=tuple(terms), spread=spread, objective=objective)
 
     def measure(self, state: State, pieces: Iterable[Prepared]) -> tuple[State, Tensor]:
         """`state` evaluated by a pass over `pieces`, and the (B, nodes, nodes) curvature there."""

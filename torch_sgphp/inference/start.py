@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sgphp.inference import wander
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.state import Spread, State, Term, Trend
@@ -57,4 +58,4 @@ def first_state(objective: Objective, plan: Plan) -> State:
         terms.append(term(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
     zero = torch.zeros_like(events[:, 0])
     spread = Spread(zero + math.log(FIRST_CONCENTRATION), zero, zero)
-    return State(tuple(terms), spread, zero - math.inf)
+    return State(tuple(terms), spread, zero - math.inf, wander.first(model))

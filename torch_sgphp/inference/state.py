@@ -62,10 +62,20 @@ class Spread(NamedTuple):
     information: Tensor
 
 
+class Wander(NamedTuple):
+    """The P parameters of the spells' `Chain`, and what the objective says of them."""
+
+    parameters: Tensor  # (B, P)
+    slope: Tensor  # (B, P)
+    information: Tensor  # (B, P, P) as last measured
+    response: Tensor  # (B, P, nodes) how far their best values fall as each node value rises
+
+
 class State(NamedTuple):
     terms: tuple[Term, ...]  # one for each of `SGPHP.curves`
     spread: Spread
     objective: Tensor  # (B,)
+    wander: Wander | tuple[()] = ()
 
     def like(self, other: "State") -> "State":
         """This state, padded to at least the number of inducing points of `other`."""

@@ -1,14 +1,12 @@
 """support="auto": the shortest support whose ELBO, on training data, is about the best."""
 
-import dataclasses
 import math
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.trials import thinned, trial_fit
 from torch_sgphp.nn.model import SGPHP
 
-_MOST_EVENTS = 40_000  # the trial fits see every so-manyth sequence, up to about this many events
 _MOST_GAPS = 300  # the longest candidate, in mean gaps between events
 _MOST_CANDIDATES = 9
 _AS_GOOD = 1.0  # nats
@@ -28,21 +26,21 @@ def candidates(data: EventSequences, *, logarithmic: bool) -> list[float]:
     return [longest * (shortest / longest) ** (i / max(count - 1, 1)) for i in range(count)][::-1]
 
 
-def choose_support(model: SGPHP, data: EventSequences, options: Options) -> float:
-    """One support for the whole batch, from pooled mean-field fits."""
-    every = min(len(data), math.ceil(data.num_events / _MOST_EVENTS))
-    thinned = [data[first::every] for first in range(min(every, 3))]
-    sample = max([*thinned, data[data.lengths.argmax()]], key=lambda part: part.num_scored)
-    quick = dataclasses.replace(options, max_passes=40, tolerance=0.05, accelerate=None)
-    scores = {}
-    for support in candidates(sample, logarithmic=model.settings.lag_scale == "log"):
-        settings = dataclasses.replace(
-            model.settings.pooled(), support=support, inference="mean_field", preset=None
-        )
-        trial = SGPHP(**vars(settings)).to(model.device)
-        trial.settle_effects(sample)
-        trial.check(sample)
-        fitter = Fitter(trial, sample, quick)
-        fitter.run()
-        scores[support] = fitter.history[-1]
-    return min(support for support in scores if scores[support] >= max(scores.values()) - _AS_GOOD)
+def choose_support(
+    model: SGPHP,
+    data: EventSequences,
+    options: Options,
+    *,
+    spells: float | None,
+    longest: float = math.inf,
+) -> float:
+    """One support for the whole batch, up to `longest`, given the length of the spells."""
+    sample = thinned(data)
+    supports = candidates(sample, logarithmic=model.settings.lag_scale == "log")
+    scores = {
+        support: trial_fit(model, sample, options, support=support, spells=spells).history[-1]
+        for support in sorted({min(support, longest) for support in supports})
+    }
+    good = min(support for support in scores if scores[support] >= max(scores.values()) - _AS_GOOD)
+    # Spells can take over the tail of a trigger that is cut short, and the ELBO hardly minds.
+    return good if spells is None else min((s for s in scores if s > good), default=good)

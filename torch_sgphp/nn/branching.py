@@ -42,17 +42,20 @@ class Branching(nn.Module):
     def claims(self, design: Design, rates: Tensor, intensity: Tensor) -> Claims:
         """Share each event among the nodes, given its (T, R) intensity."""
         intensity = intensity.masked_fill(design.padding, 1)
-        weight = intensity.reciprocal()
+        gradient = self.weighted(design, rates, intensity.reciprocal())
+        logs = intensity.log_().sum(1, dtype=rates.dtype)
+        # Rounding the rates errs alike at every event, so it would not average out: undo it.
+        rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
+        return Claims(rounding.index_add_(0, design.group, logs), gradient)
+
+    def weighted(self, design: Design, rates: Tensor, weight: Tensor) -> Tensor:
+        """W^T weight, shaped like `rates`, for a (T, R) weight."""
         width = design.lags.shape[-1]
         baseline = weight.new_zeros(len(weight), rates.shape[-1] - width)
         baseline.scatter_add_(1, design.cell, weight * design.left)
         baseline[:, 1:].scatter_add_(1, design.cell, weight * design.right)
         tiles = torch.cat([baseline, _weighted_rows(design.lags, weight)], 1)
-        gradient = torch.zeros_like(rates).index_add_(0, design.group, tiles.to(rates.dtype))
-        logs = intensity.log_().sum(1, dtype=rates.dtype)
-        # Rounding the rates errs alike at every event, so it would not average out: undo it.
-        rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
-        return Claims(rounding.index_add_(0, design.group, logs), gradient)
+        return torch.zeros_like(rates).index_add_(0, design.group, tiles.to(rates.dtype))
 
     def normalised(
         self,

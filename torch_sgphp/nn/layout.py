@@ -13,9 +13,12 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK, LinearAxis
 from torch_sgphp.nn.design import Events, depths
 from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
+from torch_sgphp.nn.spells import Spells
 
 BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
 PIECE_VALUES = 1 << 25  # entries of W in one piece
+_SPELLS = ""  # their name among the covariates, which no effect can have
+_MOST_SPELLS = 1_000_000  # beyond ten for each event
 
 
 class Piece(NamedTuple):
@@ -25,6 +28,7 @@ class Piece(NamedTuple):
     last: int
     lo: int
     hi: int
+    spells: tuple[int, int] = (0, 0)  # in a fit with spells, the range of those that it holds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Layout:
     types: int
     models: int
     effects: tuple[Effect, ...] = ()
+    spells: float | None = None  # their length
 
     @property
     def groups(self) -> int:
@@ -84,13 +89,15 @@ class Layout:
     def stretches(
         self, data: EventSequences, low: Tensor, high: Tensor
     ) -> tuple[Stretches, Tensor]:
-        """Cut each sequence, from `low` to `high`, where an effect of the baseline changes.
+        """Cut each sequence, from `low` to `high`, where a spell or a baseline's effect changes.
 
         Returns:
             The Q stretches, and their (E, Q) positions on the axes of those effects.
         """
         effects = [e for e in self.effects if isinstance(e, BaselineEffect)]
         steps = {effect.name: effect.read(data, low, high) for effect in effects}
+        if self.spells is not None:
+            steps[_SPELLS] = self.spells_in(data, low, high).steps()
         found = stretches(dataclasses.replace(data, covariates=steps), list(steps), low, high)
         positions = found.start.new_zeros(len(effects), len(found.start))
         lasting = found.end > found.start
@@ -98,6 +105,17 @@ class Layout:
             values = found.values[effect.name][lasting]
             position[lasting] = effect.position(values, found.categories[effect.name])
         return found, positions
+
+    def spells_in(self, data: EventSequences, low: Tensor, high: Tensor) -> Spells:
+        """Those of each sequence, from (S,) `low` to `high`."""
+        assert self.spells is not None
+        spells = Spells(self.spells, self.zero(data), low, high)
+        if len(spells) > _MOST_SPELLS + 10 * (data.num_events + len(data)):
+            raise ValueError(
+                f"spells={self.spells:g} cuts the time into {len(spells):,} spells, for "
+                f"{data.num_events:,} events: lengthen them, or check their time unit"
+            )
+        return spells
 
     def parent_positions(self, data: EventSequences) -> Tensor:
         """(E, N) where each event lies on the axis of each effect of the trigger."""

@@ -11,6 +11,7 @@ from torch_sgphp.nn import spans
 from torch_sgphp.nn.intensity import Intensity, Rows, build_rows, scored_rows
 from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.levels import integrate_levels
+from torch_sgphp.nn.wandering import Chain, Forward, Observed
 
 
 class Score(NamedTuple):
@@ -22,7 +23,7 @@ class Scorer:
     """Scores data that lies on the device of the rates, which are as from `Layout.join`.
 
     Args:
-        levels: the model has levels, of which history tells too.
+        levels: the model has levels, of which history tells too, as it does of spells.
         keep: build W once, for data that is scored again and again.
     """
 
@@ -30,7 +31,7 @@ class Scorer:
         self, layout: Layout, data: EventSequences, *, levels: bool = False, keep: bool = False
     ) -> None:
         self.layout, self.data = layout, data
-        self.seen = data.scored_from(None) if levels else data
+        self.seen = data.scored_from(None) if levels or layout.spells else data
         self.readings = spans.read(layout, data)
         self._seen = self.readings if self.seen.cut is data.cut else spans.read(layout, self.seen)
         self._kept = list(self._rows()) if keep else None
@@ -54,8 +55,8 @@ class Scorer:
             parts[:, rows.event[real]] = torch.stack([found.background, found.triggered])[:, real]
         return parts[0], parts[1]
 
-    def score(self, rates: Tensor, concentration: Tensor | None = None) -> Score:
-        """With levels, whose k is the (K,) `concentration`, it is p(all) / p(history)."""
+    def score(self, rates: Tensor, levels: Tensor | Chain | None = None) -> Score:
+        """With `levels`, their (K,) k or the spells' law, it is p(all) / p(history)."""
         layout, data, values = self.layout, self.data, self.layout.split(rates)
         if not len(data):
             return Score(rates.new_zeros(0), rates.new_zeros(0))
@@ -65,14 +66,17 @@ class Scorer:
             return found.per_sequence(0, len(data))
 
         background, triggered = self.parts(rates)
-        expected = integral(BASELINE, self.readings)
         offspring = integral(TRIGGER, self.readings).sum(1)
+        if isinstance(levels, Chain):
+            total, probability = self._over_spells(levels, values, background, triggered)
+            return Score(total - offspring, probability)
+        expected = integral(BASELINE, self.readings)
         sequence, scored = data.sequence_index, data.scored
-        if concentration is None:
+        if levels is None:
             intensity = background + triggered
             total = (-expected.sum(1)).index_add(0, sequence, intensity.log().where(scored, 0.0))
             return Score(total - offspring, background / intensity)
-        unit, k = sequence * layout.types + layout.types_of(data), concentration.repeat(len(data))
+        unit, k = sequence * layout.types + layout.types_of(data), levels.repeat(len(data))
         whole = integral(BASELINE, self._seen).view(-1)
         total, probability = integrate_levels(background, triggered, unit, whole, k)
         if data.cut is not None:
@@ -80,6 +84,29 @@ class Scorer:
             before = (whole - expected.view(-1)).clamp(min=0)
             total = total - integrate_levels(*history, before, k)[0]  # type: ignore[call-arg]
         return Score(total.view_as(expected).sum(1) - offspring, probability)
+
+    def _over_spells(
+        self, chain: Chain, values: list[Tensor], background: Tensor, triggered: Tensor
+    ) -> Score:
+        """The score, but for the triggers' integral."""
+        layout, data = self.layout, self.data
+        spells = layout.spells_in(data, data.start, data.end)
+
+        def expected(readings: spans.Readings) -> Tensor:
+            own = readings.spans[BASELINE]
+            found = spans.Integrals(layout, BASELINE, own, values)
+            return found.per_part(own.spell(spells), len(spells))
+
+        spell = spells.holding(data.sequence_index, data.times)
+        events, whole = (background, triggered, spell, layout.types_of(data)), expected(self._seen)
+        forward = Forward(chain, Observed(*events, whole, spells.offsets))
+        total = forward.log_evidence
+        if data.cut is not None:
+            before = (whole - expected(self.readings)).clamp(min=0)
+            history = Observed._make([*(e[~data.scored] for e in events), before, spells.offsets])
+            total = total - Forward(chain, history).log_evidence
+        scaled = background * forward.at_events(forward.smoothed())[0]
+        return Score(total.sum(0), scaled / (scaled + triggered))
 
 
 def intensity_parts(layout: Layout, data: EventSequences, rates: Tensor) -> tuple[Tensor, Tensor]:

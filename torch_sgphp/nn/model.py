@@ -25,6 +25,7 @@ from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.nn.spreads import Spreads
+from torch_sgphp.nn.wandering import Chain, Wandering
 
 _INTERVAL_DRAWS = 1000
 _GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
@@ -53,6 +54,8 @@ class SGPHP(nn.Module):
         lag_scale: "log" for a trigger that spans orders of magnitude of lag.
         lag_floor: the lag below which that axis is linear; by default 1e-5 of the support.
         levels: give each sequence a Gamma-distributed level that multiplies its baseline.
+        spells: give each stretch of time of this length a level, correlated with its neighbours',
+            that multiplies the baseline; "auto" leaves it to `fit`, which may find none.
         baseline: a `GP` of what to fix by hand, or "constant" in place of `window`.
         trigger: likewise a `GP`.
         preset: "paper" for the algorithms as printed.
@@ -62,6 +65,8 @@ class SGPHP(nn.Module):
 
     Attributes:
         effects: the curve of each covariate and mark, by its name. Each has a mean of 1.
+        spells: their length, given or chosen, or None.
+        wandering: with spells, the `spread` and the `duration` of their levels.
     """
 
     def __init__(
@@ -77,6 +82,7 @@ class SGPHP(nn.Module):
         lag_scale: str = "linear",
         lag_floor: float | None = None,
         levels: bool = False,
+        spells: float | Literal["auto"] | None = None,
         baseline: GP | Literal["constant"] | None = None,
         trigger: GP | None = None,
         preset: str | None = None,
@@ -95,6 +101,7 @@ class SGPHP(nn.Module):
             lag_scale=lag_scale,
             lag_floor=lag_floor,
             levels=levels,
+            spells=spells,
             baseline=GP() if baseline is None else baseline,
             trigger=GP() if trigger is None else trigger,
             preset=preset,
@@ -114,6 +121,9 @@ class SGPHP(nn.Module):
         self.levels = GammaLevels(types) if levels else None
         self.links = Links()
         self.spreads = Spreads(types) if pooling else None
+        self.spells: float | None = None
+        self.wandering: Wandering | None = None
+        self.set_spells(None if settings.spells == "auto" else settings.spells)
         self.effects = Effects()
         for effect in settings.effects():
             self.effects.add(effect)
@@ -157,9 +167,8 @@ class SGPHP(nn.Module):
         if self.support is None:
             raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
         types, models = self.num_types or 1, math.prod(self.batch_shape)
-        return Layout(
-            self.baseline.axis, self.trigger.axis, types, models, (*self.effects.values(),)
-        )
+        effects = (*self.effects.values(),)
+        return Layout(self.baseline.axis, self.trigger.axis, types, models, effects, self.spells)
 
     @property
     def has_little_data(self) -> bool:
@@ -172,6 +181,13 @@ class SGPHP(nn.Module):
         axes = self.settings.axes(support, coarse=coarse)
         for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
             rate.set_axis(axis)
+
+    def set_spells(self, length: float | None) -> None:
+        """Settle their length, or that there are none."""
+        self.spells, self.wandering = length, None
+        if length is not None:
+            types = (self.num_types,) if self.num_types else ()
+            self.wandering = Wandering(types, length, self.baseline.values)
 
     def settle_effects(self, data: EventSequences) -> None:
         """Give each effect its axis, and the marks their distribution, from the training data."""
@@ -206,7 +222,7 @@ class SGPHP(nn.Module):
     def log_likelihood(self, data: EventSequences) -> Tensor:
         """(S,) the sum of log intensities less the integral over the window, in nats (Eq. 2).
 
-        The rates are the posterior means, and levels are integrated out. In a batch of
+        The rates are the posterior means, and levels and spells are integrated out. In a batch of
         independent models, model s scores sequence s. After `scored_from`, it is that of the
         later part given the earlier.
         """
@@ -227,9 +243,12 @@ class SGPHP(nn.Module):
         scorer = likelihood.Scorer(self.layout, data.to(self.device), levels=bool(self.levels))
         return scorer.score(*self.for_scoring())
 
-    def for_scoring(self) -> tuple[Tensor, Tensor | None]:
-        """In float64: the (groups, nodes) rates of `Layout.join`, and the levels' (K,) k."""
+    def for_scoring(self) -> tuple[Tensor, Tensor | Chain | None]:
+        """In float64: the rates of `Layout.join`, and the spells' law or the levels' (K,) k."""
         rates = self.layout.join(*(curve.values.double() for curve in self.curves))
+        if self.spells is not None and self.wandering is not None:
+            own = None if self.levels is None else self.levels.spread
+            return rates, self.wandering.chain(self.spells, own)
         return rates, None if self.levels is None else self.levels.concentration.double().view(-1)
 
     def branching_matrix(self) -> Tensor:
@@ -354,17 +373,20 @@ class SGPHP(nn.Module):
         return {
             "geometry": {name: getattr(self.settings, name) for name in _GEOMETRY},
             "support": self.support,
+            "spells": self.spells,
             "coarse": self._coarse,
             "type_names": self.type_names and list(self.type_names),
             "unit": self.unit,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        for name, theirs in (state["geometry"] | {"support": state["support"]}).items():
+        chosen = {"support": state["support"], "spells": state.get("spells")}
+        for name, theirs in (state["geometry"] | chosen).items():
             if (ours := getattr(self.settings, name)) not in ("auto", theirs):
                 raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
         self.set_axes(state["support"] or 1.0, coarse=state["coarse"])
         self.support = state["support"]
+        self.set_spells(chosen["spells"])
         self.type_names = state["type_names"] and tuple(state["type_names"])
         self.unit = state["unit"]
 

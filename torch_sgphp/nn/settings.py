@@ -30,6 +30,7 @@ class Settings:
     lag_scale: str = "linear"
     lag_floor: float | None = None
     levels: bool = False
+    spells: float | Literal["auto"] | None = None
     baseline: GP | Literal["constant"] = dataclasses.field(default_factory=GP)
     trigger: GP = dataclasses.field(default_factory=GP)
     preset: str | None = None
@@ -41,6 +42,8 @@ class Settings:
             if getattr(self, name) is not None:
                 setattr(self, name, positive(name, getattr(self, name)))
         self.support = "auto" if self.support == "auto" else positive("support", self.support)
+        if self.spells is not None:
+            self.spells = "auto" if self.spells == "auto" else positive("spells", self.spells)
         if self.num_types is not None:
             self.num_types = at_least("num_types", self.num_types, 1)
         if not isinstance(self.batch_shape, tuple | list) or len(self.batch_shape) > 1:
@@ -95,6 +98,9 @@ class Settings:
             ),
             'levels=True with inference="gibbs": use "mean_field" or "em"': self.levels and gibbs,
             'levels=True with preset="paper": the paper has no levels': self.levels and self.preset,
+            "spells with batch_shape: fit the sequences together": self.spells and self.batch_shape,
+            'spells with inference="gibbs": use "mean_field" or "em"': self.spells and gibbs,
+            'spells with preset="paper": the paper has no spells': self.spells and self.preset,
             'marks or covariates with preset="paper": the paper has none': effects and self.preset,
             'preset="paper" with inference="gibbs": the paper has no sampler': (
                 self.preset and gibbs

@@ -14,8 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.covariates import Stretches
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.spells import Spells
 from torch_sgphp.nn.table import RateTable
 
 
@@ -32,6 +34,11 @@ class Spans(NamedTuple):
         fields = (None if field is None else field[..., which].to(device) for field in self)
         return Spans(*fields)  # type: ignore[arg-type]
 
+    def spell(self, spells: Spells) -> Tensor:
+        """(n,) the spell that holds each span of the baseline."""
+        assert self.low is not None
+        return spells.on_clock(self.sequence, (self.low + self.high) / 2)
+
 
 class Readings(NamedTuple):
     """All that the curves read of some sequences, apart from the lags between events."""
@@ -40,15 +47,20 @@ class Readings(NamedTuple):
     positions: Tensor  # (E, N) of each event, on the axis of each effect of the baseline
 
 
+def of_baseline(layout: Layout, data: EventSequences) -> tuple[Spans, Stretches]:
+    """The baseline's spans of the time that is scored, and the same as stretches of time."""
+    found, positions = layout.stretches(data, data.scored_start, data.end)
+    zero, source = layout.zero(data)[found.sequence], torch.zeros_like(found.sequence)
+    return Spans(found.sequence, source, found.start - zero, found.end - zero, positions), found
+
+
 def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Readings:
     """The spans of the time that is scored.
 
     Without `truncated`, every event's trigger is integrated to the end of its support (Eq. 3).
     """
-    found, positions = layout.stretches(data, data.scored_start, data.end)
-    zero, sequence = layout.zero(data)[found.sequence], data.sequence_index
-    source = torch.zeros_like(found.sequence)
-    baseline = Spans(found.sequence, source, found.start - zero, found.end - zero, positions)
+    (baseline, found), sequence = of_baseline(layout, data), data.sequence_index
+    positions = baseline.positions
     high = data.end[sequence] - data.times
     if not truncated:
         high = torch.full_like(high, layout.trigger.length)
@@ -94,8 +106,12 @@ class Integrals:
 
     def per_sequence(self, first: int, last: int) -> Tensor:
         """(last - first, K) the integral in each of these sequences, which hold all the spans."""
-        total = self.first.new_zeros(last - first, self.layout.types)
-        return total.index_add_(0, self.spans.sequence - first, self.first * self.weight)
+        return self.per_part(self.spans.sequence - first, last - first)
+
+    def per_part(self, part: Tensor, parts: int) -> Tensor:
+        """(parts, K) the integral over the spans of each (n,) `part`."""
+        total = self.first.new_zeros(parts, self.layout.types)
+        return total.index_add_(0, part, self.first * self.weight)
 
     def exposures(self, level: Tensor | float = 1.0) -> dict[int, Tensor]:
         """(B, C * G) for each curve of the product, by its index, at each span's (n, K) level."""

@@ -60,5 +60,5 @@ def _pooled_layout(model: SGPHP) -> Layout:
 
 
 def _seen(model: SGPHP, data: EventSequences) -> EventSequences:
-    """History tells of a sequence's level, so a model with levels reads it as it does the rest."""
-    return data if model.levels is None else data.scored_from(None)
+    """History tells of the level, so a model with levels or spells reads it as it does the rest."""
+    return data.scored_from(None) if model.levels or model.spells else data

@@ -26,7 +26,8 @@ class Curvature:
 
     def is_due(self, steps: int, *, accelerated: bool) -> bool:
         """Without effects H rests on the intensities, which settle long before the curves."""
-        interval = _EFFECTS_INTERVAL if self.plan.layout.effects else _INTERVAL
+        layout = self.plan.layout
+        interval = _EFFECTS_INTERVAL if layout.effects or layout.spells else _INTERVAL
         return steps in _MEASURE_AT or steps % (interval if accelerated else _PLAIN_INTERVAL) == 0
 
     def update(self, measured: Tensor, objective: Objective, state: State, which: Tensor) -> None:

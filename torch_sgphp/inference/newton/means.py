@@ -174,13 +174,19 @@ def linearise(rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> Li
 
 
 def newton_step(
-    parts: Sequence[Linearised], curvature: Tensor, products: list[list[int]], *, point: bool
+    parts: Sequence[Linearised],
+    curvature: Tensor,
+    products: list[list[int]],
+    *,
+    point: bool,
+    pull: Tensor | None = None,
 ) -> tuple[list[Term], Tensor]:
     """The terms that maximise the damped quadratic model, and the (B,) gain that it expects.
 
     Args:
         curvature: (B, nodes, nodes) the information about the node values.
         products: as in `Layout.products`.
+        pull: (B, nodes) a further gradient by the node values.
     """
     jacobians = [part.jacobian for part in parts]
     coupled = project(jacobians, curvature)
@@ -194,11 +200,16 @@ def newton_step(
         return torch.cholesky_solve(vector[..., None], factor)[..., 0]
 
     drift = join([part.values * part.local.sensitivity * part.drift for part in parts])
-    step = solve(join([part.gradient() for part in parts]) - matvec(coupled, drift))
+    gradient = join([part.gradient() for part in parts]) - matvec(coupled, drift)
+    if pull is not None:
+        gradient = gradient + project(jacobians, pull[..., None])[..., 0]
+    step = solve(gradient)
     foreseen = (part.foresee(s) for part, s in zip(parts, split(step, jacobians), strict=True))
     gains, aims, misses = zip(*foreseen, strict=True)
     aim = join(aims)
     gain = sum(gains) - (aim * matvec(curvature, aim)).sum(1) / 2
+    if pull is not None:
+        gain = gain + (aim * pull).sum(1)
     # The rates are curved in u and rho, and the data notices: bend the step back to its aim.
     misses = _with_cross_terms(parts, products, aims, misses)
     steps = split(step - solve(matvec(coupled, join(misses))), jacobians)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.newton.blocks import diagonal_blocks
+from torch_sgphp.inference import wander
+from torch_sgphp.inference.newton.blocks import diagonal_blocks, join
 from torch_sgphp.inference.newton.hyperparameters import learns, occam, propose_basis, quadratic
 from torch_sgphp.inference.newton.means import linearise, localise, newton_step
 from torch_sgphp.inference.objective import Objective
@@ -60,8 +61,18 @@ def propose(
             basis = propose_basis(rate, term, quadratic(term, local, block), scan_for)
             expected += occam(rate, basis, local.precision)
         parts.append(linearise(rate, term, local, basis))
-    terms, gain = newton_step(parts, curvature, objective.layout.products, point=objective.point)
-    if objective.model.levels is not None and not objective.point:
+    products, point = objective.layout.products, objective.point
+    if state.wander:
+        joint = wander.Step(state.wander, None if point else damping)
+        curvature = curvature + joint.restored
+        terms, gain = newton_step(parts, curvature, products, point=point, pull=joint.pull)
+        pairs = zip(terms, state.terms, strict=True)
+        change = join([new.moments.event_rate - old.moments.event_rate for new, old in pairs])
+        moved, gained = joint.taken(change)
+        state, gain = state._replace(wander=moved), gain + gained
+    else:
+        terms, gain = newton_step(parts, curvature, products, point=point)
+    if objective.model.levels is not None and not state.wander and not point:
         spread = state.spread
         step = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)
         expected += step * (spread.slope - spread.information * step / 2)

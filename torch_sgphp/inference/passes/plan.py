@@ -1,5 +1,7 @@
 """Cut the data into pieces that fit a memory budget, and build the W of each."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -7,12 +9,14 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.nn import spans
+from torch_sgphp.inference.passes.spells import RUN, Runs
+from torch_sgphp.nn import markov, spans
 from torch_sgphp.nn.design import Design, Events
 from torch_sgphp.nn.intensity import Rows, build_rows, scored_rows
 from torch_sgphp.nn.layout import BASELINE, PIECE_VALUES, TRIGGER, Layout, Piece
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.spans import Spans
+from torch_sgphp.nn.wandering import COINS
 
 _CPU_BUDGET = 3.2e9  # bytes
 _SINGLE_PRECISION_FROM = 30_000  # events times types
@@ -21,6 +25,7 @@ _LEAST_SAMPLE_ROWS = 900
 _STRATA = 32
 _ROW_BYTES, _WORKING_ROW_BYTES = 36, 160  # beside a row's lag weights: kept, and while building
 _EFFECT_ROW_BYTES = 180
+_SPELL_BYTES = 80  # while working, for each state of each spell
 _LEAST_ROWS = 32
 
 
@@ -37,7 +42,7 @@ class Prepared(NamedTuple):
 
     rows: Rows
     spans: tuple[tuple[int, Spans], ...] = ()  # its share, of each product whose exposure moves
-    units: Units | None = None
+    units: Units | Runs | None = None
     # The rows that stand for all in the curvature, and (T, R) for how many each stands.
     sample: tuple[Design, Tensor] | None = None
 
@@ -53,17 +58,20 @@ class CachedPiece:
         prepared = self._kept or self.plan.prepare(self.piece)
         if self.keep:
             self._kept = prepared
+            if self.piece.hi - self.piece.lo == self.plan.data.num_events:
+                self.plan.rows = prepared.rows
         return prepared
 
 
 def moving_curves(model: SGPHP) -> list[int]:
     """Those whose exposure changes during a fit, as effects or levels multiply them."""
-    if model.levels is None and not model.effects:
+    levels = model.levels is not None or model.spells is not None
+    if not levels and not model.effects:
         return []
     return [
         index
         for product in model.layout.products
-        if len(product) > 1 or (model.levels is not None and BASELINE in product)
+        if len(product) > 1 or (levels and BASELINE in product)
         for index in product
     ]
 
@@ -73,6 +81,7 @@ class Plan:
 
     Attributes:
         events: (B,) how many events each group has to explain.
+        rows: W, once it is built, if one piece holds all of it.
     """
 
     def __init__(self, model: SGPHP, data: EventSequences, options: Options) -> None:
@@ -97,6 +106,8 @@ class Plan:
         self.budget = options.memory_budget or default_budget(self.device)
         self.entries = layout.entries(data)
         self.row_bytes = row_bytes(layout, self.entries, self.dtype)
+        self.rows: Rows | None = None
+        self.spells = None if layout.spells is None else _Spells(self)
 
     def exposures(self) -> list[Tensor]:
         """(B, C, G) for the baseline, then for the triggers, where all else is 1."""
@@ -108,19 +119,22 @@ class Plan:
     def pieces(self, *, rank: int = 0, ranks: int = 1) -> list[CachedPiece]:
         """One rank's share of the data, in which no event or sequence is repeated."""
         working = self.row_bytes * (3 if self.layout.effects else 1) + _WORKING_ROW_BYTES
-        most = int(self.budget / working)
-        least = max(_LEAST_ROWS, int(self.data.lengths.max()) if self.levels else 0)
+        longest = int(self.data.lengths.max()) if self.levels else 0
+        whole = " (levels keep each sequence whole)" if self.levels else ""
+        if self.spells is not None:
+            working += self.spells.row_bytes
+            longest = int(self.spells.events.diff().max())
+            whole = whole or f" (spells are kept together, {RUN} at a time)"
+        most, least = int(self.budget / working), max(_LEAST_ROWS, longest)
         if most < least:
-            whole = " (levels keep each sequence whole)" if self.levels else ""
             raise ValueError(
                 f"memory_budget={self.budget:g} bytes cannot hold {least} events{whole}: "
                 f"raise it to {least * working} or more"
             )
         size = max(_LEAST_ROWS, min(most // 4, PIECE_VALUES // (self.layout.width + self.entries)))
         room, pieces = self.budget - size * working, []
-        for piece in self.layout.pieces(
-            self.data, size=size, whole=self.levels, rank=rank, ranks=ranks
-        ):
+        share = self.layout.pieces(self.data, size=size, whole=self.levels, rank=rank, ranks=ranks)
+        for piece in share if self.spells is None else self.spells.pieces(size, rank, ranks):
             room -= (piece.hi - piece.lo) * self.row_bytes
             pieces.append(CachedPiece(self, piece, keep=room >= 0))
         return pieces
@@ -133,6 +147,8 @@ class Plan:
         if not self.moving:
             return Prepared(rows, sample=self._sample(piece, events, own))
         shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.moving)
+        if self.spells is not None:
+            return Prepared(rows, shares, self.spells.runs(piece, rows.event))
         if not self.levels:
             return Prepared(rows, shares)
         event = rows.event - (piece.hi - len(events.times))
@@ -143,7 +159,9 @@ class Plan:
         """The piece's share: as large as that of the events or, with levels, its own sequences'."""
         every = self.readings.spans[product]
         ends = [len(every.high) * at // self.data.num_events for at in (piece.lo, piece.hi)]
-        if self.levels:
+        if self.spells is not None:
+            ends = self.spells.spans(piece) if product == BASELINE else ends
+        elif self.levels:
             ends = torch.searchsorted(every.sequence, every.sequence.new_tensor(piece[:2])).tolist()
         return every.part(slice(*ends), self.device)
 
@@ -167,6 +185,55 @@ class Plan:
         # The odd shift keeps the boundaries off round clock times, where rounding would decide.
         part = (self.layout.baseline.to_unit(clock) * _STRATA + 0.3183).floor_().long()
         return group * _STRATA + part % _STRATA
+
+
+class _Spells:
+    """The spells of the scored time, in runs that no piece cuts. With levels, a run is a sequence.
+
+    Attributes:
+        offsets, events: run r is the spells, and the events, from entry r to entry r + 1.
+        row_bytes: the working memory that they take, for each event.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        data, self.device = plan.data, plan.device
+        spells = plan.layout.spells_in(data, data.scored_start, data.end)
+        self.of_events = spells.holding(data.sequence_index, data.times)
+        self.of_spans = plan.readings.spans[BASELINE].spell(spells)
+        self.offsets = markov.sections(spells.offsets, len(spells) if plan.levels else RUN)[0]
+        self.events = torch.searchsorted(self.of_events, self.offsets)
+        self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
+        each = _SPELL_BYTES * ((COINS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
+        self.row_bytes = each * len(spells) * plan.layout.types // data.num_events
+
+    def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
+        """As `Layout.pieces`, with each cut moved back to the start of its run."""
+        total = len(self.of_events)
+        begin, end = (total * r // ranks for r in (rank, rank + 1))
+        cuts = self.events.new_tensor([*range(begin, end, size), end])
+        runs = (torch.searchsorted(self.events, cuts, right=True) - 1).where(cuts > 0, 0)
+        for low, high in itertools.pairwise(runs.unique().tolist()):
+            yield Piece(
+                int(self.sequence[low]),
+                int(self.sequence[high - 1]) + 1,
+                int(self.events[low]),
+                int(self.events[high]),
+                (int(self.offsets[low]), int(self.offsets[high])),
+            )
+
+    def spans(self, piece: Piece) -> list[int]:
+        """The range of the baseline's spans that lie in a piece."""
+        return torch.searchsorted(self.of_spans, self.of_spans.new_tensor(piece.spells)).tolist()
+
+    def runs(self, piece: Piece, event: Tensor) -> Runs:
+        """For rows whose events are the (T, R) `event`."""
+        (low, high), offsets = piece.spells, self.offsets
+        found = (
+            self.of_events[event.to(offsets.device)].clamp(low, high - 1),
+            self.of_spans[slice(*self.spans(piece))],
+            offsets[(offsets >= low) & (offsets <= high)],
+        )
+        return Runs(*((each - low).to(self.device) for each in found))
 
 
 def _scramble(numbers: Tensor) -> Tensor:

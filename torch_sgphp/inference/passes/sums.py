@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.passes.plan import Prepared
+from torch_sgphp.inference.passes.plan import Prepared, Units
+from torch_sgphp.inference.passes.spells import PieceSpells, Runs
 from torch_sgphp.nn.branching import Branching, in_chunks
 from torch_sgphp.nn.design import Design
 from torch_sgphp.nn.intensity import Intensity
@@ -24,10 +25,11 @@ class Query(NamedTuple):
     costs: Tensor  # likewise each `Moments.cost`; (B, 0) where no exposure moves
     concentration: Tensor  # (B,) the levels' k
     wanted: Tensor | None = None  # (B,) which groups still need their curvature; by default all
+    wandering: Tensor | None = None  # (B, P) with spells, the parameters of `Chain`
 
 
 class Sums(NamedTuple):
-    """Sums over the data. The last two are used only with levels."""
+    """Sums over the data. The last four are used only with levels, or with spells."""
 
     log_intensity: Tensor  # (B,) less the levels' KL
     gradient: Tensor  # (B, nodes) by the rates; times the rates, the expected counts
@@ -35,13 +37,17 @@ class Sums(NamedTuple):
     exposure: Tensor  # shaped like `Query.costs`: that of the curves whose exposure moves
     spread_slope: Tensor  # (B,)
     spread_information: Tensor  # (B,)
+    wandering_slope: Tensor  # (B, P)
+    wandering_information: Tensor  # (B, P, nodes + P), measured with the curvature
 
     @classmethod
     def zeros(cls, query: Query, *, curvature: bool) -> "Sums":
         (groups, nodes), zeros = query.rates.shape, query.rates.new_zeros
         square = (groups, nodes, nodes) if curvature else (0,)
         shapes = ((groups,), (groups, nodes), square, query.costs.shape, groups, groups)
-        return cls(*(zeros(shape) for shape in shapes))
+        count = 0 if query.wandering is None else query.wandering.shape[1]
+        wandering = ((groups, count), (groups, count, nodes + count))
+        return cls(*(zeros(shape) for shape in (*shapes, *wandering)))
 
     def reduced(self, reduce: Callable[[Tensor], Tensor] | None) -> "Sums":
         """Those of all ranks, in one message."""
@@ -53,13 +59,16 @@ class Sums(NamedTuple):
 
 
 def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> None:
-    """Add one piece to `total`. Nothing here waits for the device, but to find `wanted`."""
+    """Add one piece to `total`. Only `wanted` and spells make it wait for the device."""
     intensity = Intensity(layout, piece.rows, query.rates)
     costs = layout.split(query.costs) if piece.spans else []
     integrals = {first: Integrals(layout, first, spans, costs) for first, spans in piece.spans}
-    levels = None
-    if piece.units is not None:
-        levels = _PieceLevels(piece, intensity, integrals[BASELINE], query)
+    levels: _PieceLevels | PieceSpells | None = None
+    if isinstance(piece.units, Units):
+        levels = _PieceLevels(piece.units, intensity, integrals[BASELINE], query)
+    elif isinstance(piece.units, Runs) and query.wandering is not None:
+        levels = PieceSpells(piece.units, intensity, integrals[BASELINE], query.wandering)
+    if levels is not None:
         intensity.scale_background(levels.at_events)
 
     design, rate = intensity.derivative(), intensity.total
@@ -72,7 +81,9 @@ def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> No
             layout.blocks(total.exposure)[index].add_(exposure.unflatten(1, layout.shapes[index]))
     if total.curvature.numel():
         _add_curvature(piece, design, rate, query, total)
-    if levels is not None:
+    if isinstance(levels, PieceSpells):
+        _add_spells(levels, design, intensity, query, total)
+    elif levels is not None:
         levels.add(design, intensity, total)
 
 
@@ -94,10 +105,9 @@ class _PieceLevels:
     """The optimal q(level) of each unit of a piece: see `nn/levels.py`."""
 
     def __init__(
-        self, piece: Prepared, intensity: Intensity, integral: Integrals, query: Query
+        self, units: Units, intensity: Intensity, integral: Integrals, query: Query
     ) -> None:
-        assert piece.units is not None
-        self.unit, first, last = piece.units
+        self.unit, first, last = units
         self.query, self.shape = query, (last - first, len(query.concentration))
         self.k = query.concentration.expand(self.shape).flatten()
         parts = (intensity.background, intensity.triggered, self.unit)
@@ -110,9 +120,8 @@ class _PieceLevels:
 
     def add(self, design: Design, intensity: Intensity, total: Sums) -> None:
         """Their KL, what they say of k, and how they lower the curvature."""
-        q, k, unit, rate = self.q, self.k, self.unit, intensity.total
-        share = (intensity.background / rate).masked_fill(design.padding, 0)
-        known = torch.zeros_like(k).index_add_(0, unit.flatten(), share.square().flatten().double())
+        q, k = self.q, self.k
+        known = _known(design, intensity, self.unit, len(k))
         slope = k * (k.log() + 1 - k.digamma() + q.geometric_mean.log() - q.mean)
         total.log_intensity.sub_(q.divergence(k).view(self.shape).sum(0))
         total.spread_slope.add_(slope.view(self.shape).sum(0))
@@ -120,16 +129,51 @@ class _PieceLevels:
         if not total.curvature.numel():
             return
         # The levels move with the rates: take their Schur complement off the curvature.
-        nodes = total.curvature.shape[-1]
-        coupling = k.new_zeros(len(k), nodes)
-        for part in in_chunks(design):
-            rows = _BRANCHING.normalised(
-                design.tiles(part), self.query.rates, share[part].square(), intensity=rate[part]
-            )
-            index, cells = unit[part].flatten(), (unit[part] * nodes + rows.cell).flatten()
-            coupling.view(-1).index_add_(0, cells, rows.left.flatten().double())
-            coupling.view(-1).index_add_(0, cells + 1, rows.right.flatten().double())
-            lags = rows.lags.flatten(0, 1).double()
-            coupling[:, -lags.shape[1] :].index_add_(0, index, lags)
-        coupling = (coupling * (known + k).rsqrt()[:, None]).view(*self.shape, nodes)
+        coupling = _coupling(design, intensity, self.query.rates, self.unit, len(k))
+        coupling = (coupling * (known + k).rsqrt()[:, None]).unflatten(0, self.shape)
         total.curvature.sub_(coupling.permute(1, 2, 0) @ coupling.transpose(0, 1))
+
+
+def _add_spells(
+    spells: PieceSpells, design: Design, intensity: Intensity, query: Query, total: Sums
+) -> None:
+    total.log_intensity.add_(spells.correction())
+    total.wandering_slope.add_(spells.slope())
+    if not total.curvature.numel():
+        return
+    shape, nodes = spells.seen.expected.shape, query.rates.shape[1]
+    unit = spells.runs.of_rows * shape[1] + design.group[:, None]
+    coupling = _coupling(design, intensity, query.rates, unit, shape.numel())
+    known = _known(design, intensity, unit, shape.numel())
+    information = spells.information(coupling.unflatten(0, shape), known.view(shape))
+    total.curvature.add_(information[:, :nodes, :nodes])
+    total.wandering_information.add_(information[:, nodes:])
+
+
+def _share(design: Design, intensity: Intensity) -> Tensor:
+    """(T, R) the chance that each event is background."""
+    return (intensity.background / intensity.total).masked_fill(design.padding, 0)
+
+
+def _known(design: Design, intensity: Intensity, unit: Tensor, units: int) -> Tensor:
+    """(units,) the information about the log level of each (T, R) `unit`."""
+    each = _share(design, intensity).square().flatten().double()
+    return each.new_zeros(units).index_add_(0, unit.flatten(), each)
+
+
+def _coupling(
+    design: Design, intensity: Intensity, rates: Tensor, unit: Tensor, units: int
+) -> Tensor:
+    """(units, nodes) the information that each one's log level shares with the rates."""
+    share, rate, nodes = _share(design, intensity), intensity.total, rates.shape[1]
+    coupling = rates.new_zeros(units, nodes)
+    for part in in_chunks(design):
+        rows = _BRANCHING.normalised(
+            design.tiles(part), rates, share[part].square(), intensity=rate[part]
+        )
+        index, cells = unit[part].flatten(), (unit[part] * nodes + rows.cell).flatten()
+        coupling.view(-1).index_add_(0, cells, rows.left.flatten().double())
+        coupling.view(-1).index_add_(0, cells + 1, rows.right.flatten().double())
+        lags = rows.lags.flatten(0, 1).double()
+        coupling[:, -lags.shape[1] :].index_add_(0, index, lags)
+    return coupling

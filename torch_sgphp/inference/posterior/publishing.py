@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_sgphp.inference import wander
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.passes.plan import CachedPiece
 from torch_sgphp.inference.posterior import laplace, links
@@ -50,7 +51,9 @@ def publish(
     ):
         factors = term.factors._replace(rate=term.factors.rate / scale[..., 0])
         curve.assign(factors, values=own * scale, loadings=moved * scale[..., None])
-    if (levels := objective.model.levels) is not None:
+    if state.wander:
+        wander.publish(objective.model, state.wander)
+    elif (levels := objective.model.levels) is not None:
         concentration = state.spread.log_concentration.exp()
         levels.concentration.copy_(concentration.view_as(levels.concentration))
 

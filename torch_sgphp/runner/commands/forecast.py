@@ -50,8 +50,9 @@ class Forecast(Simulating, FromRun):
         model = self.load_model()
         settings = self.for_model(model)
         observed, history = self._history(settings.without_covariates().read_events(model))
-        # Only levels need the covariates of the past, so a table may start where the forecast does.
-        needed = history if model.levels else dataclasses.replace(history, start=history.end)
+        # Only levels and spells need past covariates, so a table may start with the forecast.
+        filtered = model.levels or model.spells
+        needed = history if filtered else dataclasses.replace(history, start=history.end)
         read = settings.read_covariates(needed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ABOUT_A_COVARIATE)  # They are part of the result.

@@ -65,6 +65,9 @@ class Modelling(Priors, Effects):
     )
     lag_floor: Positive | None = option(None, "the lag below which a log axis is linear", "LAG")
     levels: bool = option(False, "give each sequence its own level: busy and quiet days")
+    spells: Positive | Literal["auto"] | None = option(
+        None, "a level for each stretch of this length, or auto: busy and quiet hours", "TIME"
+    )
     num_types: Count | None = option(None, "by default the data's; 1 ignores its types", "K")
     independent: bool = option(False, "fit one model per sequence, and use their average")
     pooling: Literal["partial"] | None = option(
@@ -111,6 +114,7 @@ class Modelling(Priors, Effects):
             lag_scale=self.lag_scale,
             lag_floor=self.lag_floor,
             levels=self.levels,
+            spells=self.spells,
             baseline=chosen.baseline or self.prior("baseline"),
             trigger=self.prior("trigger"),
             preset=self.preset,

@@ -41,6 +41,9 @@ def hyperparameters(model: SGPHP) -> dict[str, float]:
         values["levels/spread"] = model.levels.spread
     if model.spreads is not None and model.spreads.level.any():  # once they are learned
         values |= {f"spreads/{name}": getattr(model.spreads, name) for name in NAMES}
+    if model.wandering is not None:
+        values["spells/spread"] = model.wandering.spread
+        values["spells/duration"] = model.wandering.duration
     return {tag: float(value.double().mean()) for tag, value in values.items()}
 
 

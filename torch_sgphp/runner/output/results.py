@@ -52,6 +52,8 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
         "period": model.period,
         "support": model.support,
         "support_chosen": model.settings.support == "auto",
+        "spells": model.spells,
+        "spells_chosen": model.settings.spells == "auto",
         "hyperparameters": metrics.hyperparameters(fitted),
         "warnings": [*split.notes, *report.warnings],
     }
@@ -106,6 +108,16 @@ def describe(summary: dict[str, Any]) -> dict[str, str]:
             f"sequences vary by {level:.1%} in level, {shape:.1%} in the baseline's shape "
             f"and {ratio:.1%} in branching ratio"
         )
+    if summary.get("spells"):
+        spread, duration = (
+            summary["hyperparameters"][f"spells/{k}"] for k in ("spread", "duration")
+        )
+        rows["spells"] = (
+            f"{amount(summary['spells'], unit)} each; their level varies by {spread:.1%}, "
+            f"over about {amount(float(f'{duration:.2g}'), unit)}"
+        )
+    elif summary.get("spells_chosen"):
+        rows["spells"] = "none found in the training data"
     for name, effect in summary.get("effects", {}).items():
         rows[f"effect of {name}"] = effects.describe(effect)
     for name in ("validation", "test"):

@@ -1,0 +1,125 @@
+"""The spells' part of a pass: their levels are summed out, exactly, at the trial's curves."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.nn import markov
+from torch_sgphp.nn.intensity import Intensity
+from torch_sgphp.nn.spans import Integrals
+from torch_sgphp.nn.wandering import Chain, Forward, Observed
+
+# A fit starts the chain afresh after so many spells, so that a long sequence can be shared out.
+RUN = markov.SEGMENT
+_NUDGE = 1e-4
+
+
+class Runs(NamedTuple):
+    """What spells need of a piece, which holds whole runs of them. Its first spell is 0."""
+
+    of_rows: Tensor  # (T, R) each row's spell
+    of_spans: Tensor  # likewise for each span of the baseline
+    offsets: Tensor  # run r is spells offsets[r]:offsets[r + 1]
+
+
+class PieceSpells:
+    """The posterior of the levels in one piece, for (K, P) `parameters` as in `Chain`.
+
+    Attributes:
+        at_events, at_spans: the levels that give the counts and the exposure their expectations.
+    """
+
+    def __init__(
+        self, runs: Runs, intensity: Intensity, integral: Integrals, parameters: Tensor
+    ) -> None:
+        design = intensity.design
+        self.runs, self.real, self.chain = runs, ~design.padding, Chain(parameters)
+        self.seen = Observed(
+            intensity.background[self.real].double(),
+            intensity.triggered[self.real].double(),
+            runs.of_rows[self.real],
+            design.group[:, None].expand_as(self.real)[self.real],
+            integral.per_part(runs.of_spans, int(runs.offsets[-1])),
+            runs.offsets,
+        )
+        self.forward = Forward(self.chain, self.seen)
+        self.smoothed = self.forward.smoothed()
+        self.level, self.counts = self.forward.at_events(self.smoothed)
+        self.at_events = torch.ones_like(intensity.background)
+        self.at_events[self.real] = self.level.to(self.at_events.dtype)
+        self.mean = torch.einsum("kunj,kuj->nk", self.smoothed, self.chain.level)
+        self.at_spans = self.mean.index_select(0, runs.of_spans)
+
+    def correction(self) -> Tensor:
+        """(K,) the log-likelihood with the levels summed out, less that at those two."""
+        seen = self.seen
+        logs = (self.level * seen.background + seen.triggered).log()
+        total = self.forward.log_evidence.sum(1) + (self.mean * seen.expected).sum(0)
+        return total.index_add_(0, seen.type, logs, alpha=-1)
+
+    def slope(self) -> Tensor:
+        """(K, P) of that log-likelihood in the parameters, by Fisher's identity."""
+        chain, forward = self.chain, self.forward
+        arrived = (self.smoothed / forward.predicted).index_fill_(2, self.runs.offsets[:-1], 0)
+        moves = (forward.filtered()[:, :, :-1].mT @ arrived[:, :, 1:]).sum(1)
+        exposure = torch.einsum("kunj,nk->kuj", self.smoothed, self.seen.expected)
+        surplus = self.counts - chain.level * exposure
+        slopes = [
+            (moves * chain.transition_slope).sum((1, 2)),
+            (surplus.sum(1) * chain.slopes[0]).sum(1),
+            (surplus.sum(2) * chain.slopes[1]).sum(1),
+        ]
+        return torch.stack(slopes[: chain.parameters.shape[1]], 1)
+
+    def information(self, coupling: Tensor, known: Tensor) -> Tensor:
+        """(K, nodes + P, nodes + P) what the levels add to the curvature: mostly, they take away.
+
+        A spell measures its log level with precision `known`, and a change of the rates shifts that
+        measurement by `coupling / known`. A Kalman filter puts part of the shift down to the level.
+        What is left, like a parameter's change of the filter's prediction, is information.
+
+        Args:
+            coupling: (n, K, nodes) the curvature between each spell's log level and the rates.
+            known: (n, K) that in the log level itself.
+        """
+        coupling, known, parameters = coupling.transpose(0, 1), known.T, self.chain.parameters
+        mean, covariances = _prediction(self.forward)
+        variance = covariances.sum(-1)
+        weight = 1 / (1 + variance * known)
+        shifts, widths = [], []
+        for nudge in _NUDGE * parameters.new_ones(parameters.shape[1]).diag():
+            moved, wider = _prediction(Forward(Chain(parameters + nudge), self.seen))
+            shifts.append((mean - moved) / _NUDGE)
+            widths.append((wider.sum(-1) - variance) / _NUDGE * known * weight)
+        explained = self._explained(coupling, known, covariances * weight[..., None])
+        explained = torch.cat([explained, torch.stack(shifts, -1)], -1)
+        coupling, width = pad(coupling, (0, len(shifts))), torch.stack(widths, -1)
+        left = (known[..., None] * explained / 2 - coupling).mT @ (weight[..., None] * explained)
+        total = left + left.mT - coupling.mT @ ((variance * weight)[..., None] * coupling)
+        total[:, -len(shifts) :, -len(shifts) :] += width.mT @ width / 2
+        return total
+
+    def _explained(self, coupling: Tensor, known: Tensor, gain: Tensor) -> Tensor:
+        """(K, n, nodes) the filter's prediction of each spell's shift, from those before it."""
+        _, order, lasting = markov.side_by_side(markov.sections(self.runs.offsets, RUN)[0])
+        state, found = coupling.new_zeros(len(coupling), lasting[0], 2, coupling.shape[-1]), []
+        decay = pad(self.chain.correlation[:, None], (0, 1), value=1.0)[:, None, :, None]
+        walked = (coupling[:, :, None], known[..., None, None], gain[..., None])
+        steps = (each.index_select(1, order).split(lasting, 1) for each in walked)
+        for shift, precision, share in zip(*steps, strict=True):
+            state = state[:, : shift.shape[1]]
+            found.append(predicted := state.sum(2, keepdim=True))
+            state = state.addcmul(share, shift.addcmul(precision, predicted, value=-1)).mul_(decay)
+        return torch.empty_like(coupling).index_copy_(1, order, torch.cat(found, 1)[:, :, 0])
+
+
+def _prediction(forward: Forward) -> tuple[Tensor, Tensor]:
+    """The (K, n) predicted log level, and its (K, n, 2) covariance with each of its two parts."""
+    chance = forward.log_prior().transpose(1, 2)
+    chance = chance.flatten(2).softmax(-1).view(chance.shape)
+    wandering, own = forward.chain.parts[0][:, None, None], forward.chain.parts[1][:, None, :, None]
+    mean = (chance * (wandering + own)).sum((2, 3))
+    away = chance * (wandering + own - mean[..., None, None])
+    return mean, torch.stack([(away * part).sum((2, 3)) for part in (wandering, own)], -1)

@@ -1,0 +1,43 @@
+"""spells="auto": whether the training data has spells, and how long to make them."""
+
+import math
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.support import choose_support
+from torch_sgphp.inference.trials import beginning, trial_fit
+from torch_sgphp.nn.model import SGPHP
+
+_GAPS = 4  # in the shortest spell: what wanders within a spell is left to the trigger
+_PER_DURATION = 16  # spells, which are enough to follow a slow level
+_BETTER = 3.0  # nats
+
+
+def choose_spells(
+    model: SGPHP, data: EventSequences, options: Options, support: float
+) -> tuple[float | None, float]:
+    """Their length or None, and the support that goes with that. `support` is the one without.
+
+    Spells must raise both the ELBO and the likelihood of a trial fit. The ELBO alone would favour
+    any model that does without a trigger, for which it charges too much.
+    """
+    sample = beginning(data)
+    time = float((sample.end - sample.scored_start).sum())
+    if not (length := _GAPS * (model.num_types or 1) * time / sample.num_scored):
+        return None, support
+
+    def attempt(support: float, spells: float | None) -> tuple[SGPHP, float]:
+        fitter = trial_fit(model, sample, options, support=support, spells=spells)
+        fitter.publish()
+        return fitter.model, fitter.history[-1]
+
+    (plain, plain_elbo), (trial, elbo) = attempt(support, None), attempt(support, length)
+    if model.settings.support == "auto" and elbo > plain_elbo:  # It may be long only to fit them.
+        shorter = choose_support(model, sample, options, spells=length, longest=support)
+        trial, elbo = attempt(shorter, length)
+    gain = float((trial.log_likelihood(sample) - plain.log_likelihood(sample)).sum())
+    if min(gain, elbo - plain_elbo) < _BETTER:
+        return None, support
+    assert trial.wandering is not None and trial.support is not None
+    spare = float(trial.wandering.duration.min()) / _PER_DURATION / length
+    return length * 2 ** max(0, math.floor(math.log2(spare))), trial.support

@@ -1,0 +1,78 @@
+"""The forward pass of a hidden Markov chain, over many chains of any lengths at once."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.data.ranges import expand
+
+SEGMENT = 512  # steps that are taken one after the other
+
+
+def sections(offsets: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Cut each range of `offsets` after every `most`: new offsets, and each one's place in it."""
+    counts = (offsets.diff() + most - 1) // most
+    owner, place = expand(torch.zeros_like(counts), counts)
+    return torch.cat([offsets[owner] + place * most, offsets[-1:]]), place
+
+
+def side_by_side(offsets: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+    """How to walk many chains at once, a step at a time.
+
+    Returns:
+        The chains, longest first; all their steps, in the order of the walk; and how many chains
+        last to each step.
+    """
+    sizes, chains = offsets.diff().sort(descending=True, stable=True)
+    owner, step = expand(torch.zeros_like(sizes), sizes)
+    order = (offsets[chains][owner] + step)[step.argsort(stable=True)]
+    return chains, order, step.bincount().tolist()
+
+
+def predict(likelihood: Tensor, offsets: Tensor, start: Tensor, transition: Tensor) -> Tensor:
+    """(..., n, J) p(state at step b | the steps before b in its chain).
+
+    Chains are cut into segments, which are walked side by side. Where a chain has several, a
+    log-depth scan over their products says how each begins.
+
+    Args:
+        likelihood: (..., n, J) of each step in each state, up to a factor.
+        offsets: chain c is steps `offsets[c]:offsets[c + 1]`.
+        start: (J,) the distribution of a chain's first state.
+        transition: (..., J, J) [from, to], all above 0.
+    """
+    edges, place = sections(offsets, SEGMENT)
+    belief = start.expand(*likelihood.shape[:-2], len(place), -1).clone()
+    if len(later := place.nonzero()[:, 0]):
+        products = _products(likelihood, edges[later - 1], place[later] - 1, transition)
+        belief[..., later, :] = start @ products
+    chains, order, lasting = side_by_side(edges)
+    belief, found = belief[..., chains, :], []
+    for step in likelihood.index_select(-2, order).split(lasting, -2):
+        belief = belief[..., : step.shape[-2], :]
+        found.append(belief := belief / belief.sum(-1, keepdim=True))
+        belief = (belief * step) @ transition
+    return torch.empty_like(likelihood).index_copy_(-2, order, torch.cat(found, -2))
+
+
+def _products(likelihood: Tensor, first: Tensor, place: Tensor, transition: Tensor) -> Tensor:
+    """(..., m, J, J) from its chain's start through each of m segments, up to a factor."""
+
+    def scaled(matrix: Tensor) -> Tensor:
+        return matrix.div_(matrix.sum((-2, -1), keepdim=True))
+
+    products = torch.eye(likelihood.shape[-1], dtype=likelihood.dtype, device=likelihood.device)
+    for step in range(SEGMENT):
+        products = products * likelihood.index_select(-2, first + step)[..., None, :]
+        products = scaled((products.flatten(-3, -2) @ transition).view_as(products))
+    for bit in range(int(place.max()).bit_length()):
+        index = (place >= 1 << bit).nonzero()[:, 0]
+        earlier, own = (products.index_select(-3, at) for at in (index - (1 << bit), index))
+        products.index_copy_(-3, index, scaled(earlier @ own))
+    return products
+
+
+def sums_before(values: Tensor, offsets: Tensor) -> Tensor:
+    """(..., n) the sum of the earlier values of each step's own chain."""
+    running = pad(values.cumsum(-1), (1, 0))
+    return running[..., :-1] - running[..., offsets[:-1].repeat_interleave(offsets.diff())]
