@@ -1,6 +1,6 @@
 """Draw the README's picture and the tutorial's, by running their own examples.
 
-python experiments/doc_figures.py nyc_collisions_2013_01.csv
+python experiments/doc_figures.py FOLDER
 """
 
 import argparse
@@ -27,10 +27,11 @@ def run(page: str) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("collisions", type=Path)
-    collisions = parser.parse_args().collisions.resolve()
+    parser.add_argument("data", type=Path, metavar="FOLDER", help="holds the publishers' files")
+    data = parser.parse_args().data.resolve()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        shutil.copy(collisions, "nyc_collisions_2013_01.csv")
+        for name in ("nyc_collisions_2013_01.csv", "nyc_weather_2013_01.csv"):
+            shutil.copy(data / name, name)
         run("docs/tutorial.md")
         model = run("README.md")["model"]
         figure, axes = plt.subplots(1, 2, figsize=(9, 3.1), layout="constrained")

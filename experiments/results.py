@@ -34,6 +34,18 @@ EXPERIMENTS = {
     "case1": Experiment("case1", figures=("curves",)),
     "case2": Experiment("case2", figures=("curves",)),
     "collisions": Experiment("collisions", (COLLISIONS,), ("curves", "qq")),
+    "rain": Experiment(
+        "collisions",
+        (
+            COLLISIONS,
+            "--covariates=precip_in",
+            "--covariate-files={data}/nyc_weather_2013_01.csv",
+            "--covariate-time=time_new_york",
+            "--covariate-where=origin=LGA",
+            "--covariate-fill=0",
+            "--models=sgphp covariates=,sgphp,sgphp spells=auto,lstm,lognormal",
+        ),
+    ),
     "rounded": Experiment(
         "collisions",
         (COLLISIONS, "--no-deround", "--models", "sgphp,varying_poisson,exponential,mmel,lstm"),

@@ -9,6 +9,7 @@ support: 6
 models:
   - sgphp
   - sgphp inference=em
+  - sgphp pooling=partial
   - sgphp independent=true
   - sgphp independent=true inference=em
   - exponential

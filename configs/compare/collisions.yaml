@@ -14,6 +14,8 @@ models:
   - sgphp
   - sgphp inference=em
   - sgphp levels=true
+  - sgphp spells=auto
+  - sgphp pooling=partial
   - sgphp independent=true
   - poisson
   - varying_poisson
