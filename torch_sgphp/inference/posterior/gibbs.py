@@ -1,4 +1,4 @@
-"""Gibbs sampling, started from a mean-field fit and at its hyperparameters."""
+"""Gibbs sampling, started from a mean-field fit."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_sgphp.inference.fitter import Fitter
-from torch_sgphp.inference.newton.blocks import project
-from torch_sgphp.inference.newton.means import jacobian
-from torch_sgphp.inference.passes.plan import Plan, Prepared
-from torch_sgphp.inference.posterior.chains import Chains
+from torch_sgphp.inference.newton.hyperparameters import larger_counts
+from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.posterior.chains import Chains, times
 from torch_sgphp.inference.posterior.diagnostics import diagnose
 from torch_sgphp.inference.posterior.publishing import to_mean_one
-from torch_sgphp.inference.state import State
-from torch_sgphp.nn.linalg import cholesky, inverse_root, matvec
+from torch_sgphp.nn.factors import Factors
+from torch_sgphp.nn.linalg import cholesky, identity_like, matvec
+from torch_sgphp.nn.rate import SigmoidGPRate
 
 _ACCEPTANCE = 0.8
+_TRUST = 10.0  # for how many draws a guess at the covariance counts
 _MIXED = 1.05  # the largest R-hat that counts as converged
 
 
@@ -39,32 +41,31 @@ def sample(
     fitter: Fitter, *, seed: int = 0, after_sweep: Callable[[], object] | None = None
 ) -> Mixing:
     """Replace the posterior of a finished fit's model by draws from the exact one."""
-    options = fitter.options
-    state, pieces, root = start(fitter)
-    chains = Chains(fitter.objective, state, pieces, options.chains, seed)
-    count, warmup = options.chains, options.warmup
-    noise = chains.draw(chains.random.standard_normal, size=chains.start.shape)
-    position = chains.start + matvec(root.repeat(count, 1, 1), noise) / 2
-    log_size = torch.full_like(state.objective, -2.0)
-    seen, kept = [], []
+    options, chains = fitter.options, start(fitter, seed)
+    warmup, root = options.warmup, chains.root
+    position = chains.start + times(chains.normal(chains.start.shape), root.mT) / 2
+    log_size = root.new_full((len(root),), -2.0)
+    seen, kept, hyperparameters = [], [], []
     for sweep in range(warmup + options.draws):
-        position, chance = chains.leap(
-            chains.sweep(position), root.repeat(count, 1, 1), log_size.exp().repeat(count)
-        )
+        position, gradient, chance = chains.leap(chains.sweep(position), root, log_size.exp())
         if sweep < warmup:
-            gap = chance.view(count, -1).mean(0) - _ACCEPTANCE
-            log_size += gap * (0.5 if sweep < 0.8 * warmup else 0.15)
-            seen.append(position.view(count, len(root), -1))
-            if sweep + 1 in (warmup * 3 // 10, warmup * 6 // 10):
-                root = _learn_root(root, torch.cat(seen[len(seen) // 3 :]))
+            log_size += (chance.mean(0) - _ACCEPTANCE) * (0.5 if sweep < 0.85 * warmup else 0.15)
+            seen.append(torch.stack([position, gradient]))
+            if sweep + 1 in (warmup * tenths // 10 for tenths in (1, 2, 4, 7)):
+                root = _learn_root(chains.root, *torch.cat(seen[len(seen) // 4 :], 1))
         else:
-            values = [values for _, values in chains.curves(position)]
-            kept.append(list(map(torch.mul, values, to_mean_one(chains.layout, values))))
+            points = chains.points(position)
+            values = [point.values for point in points]
+            kept.append(list(map(torch.mul, values, to_mean_one(chains.passes.layout, values))))
+            pairs = zip(chains.curves, points, strict=True)
+            hyperparameters.append([curve.hyperparameters(p.coordinates) for curve, p in pairs])
         if after_sweep is not None:
             after_sweep()
     watched = []
-    for rate, drawn in zip(chains.rates, zip(*kept, strict=True), strict=True):
-        draws = torch.stack(drawn).view(options.draws, count, -1, rate.axis.nodes)
+    for index, rate in enumerate(fitter.objective.curves):
+        means = torch.stack([each[index] for each in hyperparameters]).mean((0, 2))
+        _move_hyperparameters(rate, *means.view(2, *rate.batch_shape))
+        draws = torch.stack([each[index] for each in kept]).flatten(2, 3)
         rate.assign_samples(draws.view(-1, *rate.values.shape))
         some = draws[..., :: max(1, (rate.axis.nodes - 1) // 8)]
         watched += [rate.axis.total(draws), some.flatten(2)]
@@ -72,9 +73,9 @@ def sample(
     return Mixing(float(r_hat.max()), float(size.min()))
 
 
-def start(fitter: Fitter) -> tuple[State, list[Prepared], Tensor]:
-    """The fit's state, its pieces, and a root of the Laplace covariance."""
-    objective, options, data = fitter.objective, fitter.options, fitter.plan.data
+def start(fitter: Fitter, seed: int) -> Chains:
+    """Chains at the fit's best state."""
+    options, data = fitter.options, fitter.plan.data
     if options.precision == "auto":  # Monte Carlo error dwarfs rounding error
         options = dataclasses.replace(options, precision="float32")
     plan = Plan(fitter.model, data, options)
@@ -85,16 +86,31 @@ def start(fitter: Fitter) -> tuple[State, list[Prepared], Tensor]:
             f"over memory_budget={plan.budget:.2g}; raise it, or run fewer chains"
         )
     pieces = [piece.prepare() for piece in plan.pieces()]
-    state, information = objective.measure(fitter.best, pieces)
-    pairs = zip(objective.curves, state.terms, strict=True)
-    jacobians = [jacobian(curve, term.moments, term.factors.basis) for curve, term in pairs]
-    system = project(jacobians, project(jacobians, information).mT)
-    system.diagonal(dim1=1, dim2=2).add_(1)
-    return state, pieces, inverse_root(system)
+    return Chains(fitter.objective, fitter.best, pieces, options.chains, seed)
 
 
-def _learn_root(root: Tensor, positions: Tensor) -> Tensor:
-    """Blend the covariance of (n, B, P) warm-up positions into the guess."""
-    centred = (positions - positions.mean(0)).transpose(0, 1)
-    count, weight = len(positions), root.shape[-1] / 4
-    return cholesky((centred.mT @ centred + weight * root @ root.mT) / (count + weight))
+def _learn_root(root: Tensor, positions: Tensor, gradients: Tensor) -> Tensor:
+    """Correct a (B, P, P) root of the covariance by (n, B, P) warm-up positions and gradients.
+
+    The result S solves S cov(gradients) S = cov(positions). Along Gaussian directions the noise of
+    the two cancels, so that a few draws suffice, and unexplored ones keep the guess.
+    """
+    positions, gradients = ((x - x.mean(0)).transpose(0, 1) for x in (positions, gradients))
+    whitened = torch.linalg.solve_triangular(root, positions.mT, upper=True)
+    slopes, guess = (gradients @ root).mT, _TRUST * identity_like(root)
+    spread = cholesky(whitened @ whitened.mT + guess)
+    values, vectors = torch.linalg.eigh(spread.mT @ (slopes @ slopes.mT + guess) @ spread)
+    return root @ spread @ vectors * values[:, None].clamp(min=_TRUST**2) ** -0.25
+
+
+def _move_hyperparameters(rate: SigmoidGPRate, variance: Tensor, lengthscale: Tensor) -> None:
+    """Store these (*batch_shape) ones, and rewrite q(u) so that the mean-field band stays put."""
+    old = rate.factors()
+    count = old.basis.num_inducing.clamp(min=max(larger_counts(rate), default=1))
+    width = max(int(count.max()), old.mean.shape[-1])
+    basis = rate.gp.basis(variance.log() / 2, lengthscale.log(), count, width)
+    change = torch.linalg.pinv(basis.features, rtol=1e-6) @ old.basis.features
+    root = pad(change @ old.root, (0, width - old.mean.shape[-1]))
+    root = torch.linalg.qr(root.mT).R.mT
+    factors = Factors(basis, matvec(change, old.mean), root, old.shape, old.rate)
+    rate.assign(factors, values=rate.values, loadings=rate.loadings)
