@@ -88,7 +88,7 @@ def flat_features():
 def test_networks_make_no_tensor_off_their_device(kind):
     network = kind()
     network.num_types = 2
-    network = network._build(5).to("meta")
+    network = network._build(5, 32).to("meta")
     widths = torch.ones(3, 4, device="meta")
     state = network.encode(torch.ones(3, 4, 5, device="meta"), widths).flatten(0, 1)
     assert network.integral(state, 0 * widths.flatten(), widths.flatten()).shape == (12,)

@@ -66,5 +66,5 @@ class LogNormalMixture(Neural):
     An event at the very start of a window then has a finite score.
     """
 
-    def _build(self, num_features: int) -> Network:
-        return RecurrentMixture(num_features, self.hidden_size, self.num_types)
+    def _build(self, num_features: int, size: int) -> Network:
+        return RecurrentMixture(num_features, size, self.num_types)

@@ -64,5 +64,5 @@ class NeuralHawkes(Neural):
     The paper's softplus is an exponential here, which spans the rates of bursts more easily.
     """
 
-    def _build(self, num_features: int) -> Network:
-        return ContinuousLSTM(num_features, self.hidden_size, self.num_types)
+    def _build(self, num_features: int, size: int) -> Network:
+        return ContinuousLSTM(num_features, size, self.num_types)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import abc
+import itertools
 import numbers
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +21,14 @@ from torch_sgphp.baselines.poisson import Profile
 from torch_sgphp.baselines.protocol import Convention, Report
 
 _CHUNKS_SCORED_AT_ONCE = 64
+
+
+class _Trained(NamedTuple):
+    score: float  # on the validation data
+    network: Network
+    hidden_size: int
+    learning_rate: float
+    epoch: int
 
 
 class Neural(Baseline):
@@ -37,6 +47,8 @@ class Neural(Baseline):
         period: see the time as `(t + phase) % period`, not as `t - origin`.
         hidden_size: the width of the network.
         learning_rate: Adam's first step size.
+        search: also try half and twice that width, and then the best at a third of that step. The
+            validation data chooses.
         max_epochs: the most passes over the training data.
         patience: stop after this many epochs with no gain on the validation data.
         seed: fixes the starting weights and the order of the batches.
@@ -51,6 +63,7 @@ class Neural(Baseline):
         period: float | None = None,
         hidden_size: int = 32,
         learning_rate: float = 1e-2,
+        search: bool = False,
         max_epochs: int = 100,
         patience: int = 8,
         seed: int = 0,
@@ -65,12 +78,12 @@ class Neural(Baseline):
                 raise ValueError(f"{name} must be a positive integer, got {value!r}")
         self.period, self.hidden_size, self.learning_rate = period, hidden_size, learning_rate
         self.max_epochs, self.patience, self.seed = max_epochs, patience, seed
-        self.device = torch.device(device)
+        self.search, self.device = bool(search), torch.device(device)
         self.marks = check_names("marks", marks)
         self.covariates = check_names("covariates", covariates)
 
     @abc.abstractmethod
-    def _build(self, num_features: int) -> Network: ...
+    def _build(self, num_features: int, size: int) -> Network: ...
 
     def _fit(self, train: Gaps, validation: Gaps, report: Report | None) -> None:
         from torch_sgphp.baselines.neural.training import Training  # Lightning is slow to import
@@ -79,28 +92,40 @@ class Neural(Baseline):
         self._features = Features(train, self._profile, self.marks, self.covariates)
         chunks = Chunks(train, self._features, self.device)
         shift = float(self._log_rate(train)[train.counted].mean())
+        steps = itertools.count(1)
 
-        def validate(epoch: int, train_value: float) -> float:
+        def validate(train_value: float) -> float:
             value = self._per_event(validation)
             if report is not None:
-                report(epoch, {"TrainLL": train_value + shift, "ValidationLL": value})
+                report(next(steps), {"TrainLL": train_value + shift, "ValidationLL": value})
             return value
 
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            # Every draw is made on the CPU, so that no other generator is disturbed.
-            torch.default_generator.manual_seed(self.seed)
-            with torch.device("cpu"):
-                self.network = self._build(size := chunks.features.shape[1])
-                if self.covariates:
-                    self.network.effect = CovariateEffect(
-                        size, chunks.held.shape[1], self.hidden_size, self.num_types
-                    )
-                self.network.float()
-            training = Training(
-                self.network, validate, learning_rate=self.learning_rate, patience=self.patience
-            )
-            training.run(chunks, max_epochs=self.max_epochs, device=self.device)
-        self.settings = {"epoch": training.best_epoch, "clock_penalty": self._profile.penalty}
+        def attempt(size: int, step: float) -> _Trained:
+            with torch.random.fork_rng(devices=[]), torch.enable_grad():
+                # Every draw is made on the CPU, so that no other generator is disturbed.
+                torch.default_generator.manual_seed(self.seed)
+                with torch.device("cpu"):
+                    self.network = self._build(width := chunks.features.shape[1], size)
+                    if self.covariates:
+                        self.network.effect = CovariateEffect(
+                            width, chunks.held.shape[1], size, self.num_types
+                        )
+                    self.network.float()
+                run = Training(self.network, validate, learning_rate=step, patience=self.patience)
+                run.run(chunks, max_epochs=self.max_epochs, device=self.device)
+            return _Trained(run.best, self.network, size, step, run.best_epoch)
+
+        tried = [attempt(self.hidden_size, self.learning_rate)]
+        if self.search:
+            sizes = (max(1, self.hidden_size // 2), 2 * self.hidden_size)
+            tried += [attempt(size, self.learning_rate) for size in sizes]
+            size = max(tried, key=lambda each: each.score).hidden_size
+            tried.append(attempt(size, self.learning_rate / 3))
+        best = max(tried, key=lambda each: each.score)
+        self.network = best.network
+        self.settings = {"epoch": best.epoch, "clock_penalty": self._profile.penalty}
+        if self.search:
+            self.settings |= {"hidden_size": best.hidden_size, "learning_rate": best.learning_rate}
 
     @torch.no_grad()
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:

@@ -28,14 +28,14 @@ class Training(lightning.LightningModule):
     """AdamW on a copy of `network`, which itself holds a moving average of the weights.
 
     Args:
-        validate: given the epoch and its mean training log-likelihood, returns that of the
+        validate: given an epoch's mean training log-likelihood, returns that of the
             validation data under `network`.
     """
 
     def __init__(
         self,
         network: Network,
-        validate: Callable[[int, float], float],
+        validate: Callable[[float], float],
         *,
         learning_rate: float,
         patience: int,
@@ -70,7 +70,7 @@ class Training(lightning.LightningModule):
     def on_train_epoch_end(self) -> None:
         total, count = torch.stack(self.sums).sum(0).tolist()
         self.sums.clear()
-        value = self.validate(self.current_epoch + 1, total / count)
+        value = self.validate(total / count)
         self.stalled = 0 if value > self.best + _LEAST_GAIN else self.stalled + 1
         if value > self.best:
             self.best, self.best_epoch = value, self.current_epoch + 1

@@ -70,5 +70,5 @@ class TransformerHawkes(Neural):
     history weights a set of decays, and attention sees lags in place of absolute times.
     """
 
-    def _build(self, num_features: int) -> Network:
-        return Transformer(num_features, self.hidden_size, self.num_types)
+    def _build(self, num_features: int, size: int) -> Network:
+        return Transformer(num_features, size, self.num_types)

@@ -7,7 +7,7 @@ from torch_sgphp.runner.config.schema import option
 from torch_sgphp.runner.output import console, results
 from torch_sgphp.runner.output.folder import RunFolder
 
-_WRITTEN = ("results.csv", "figures/curves.png", "figures/qq.png")
+_WRITTEN = ("results.csv", "paired.csv", "figures/curves.png", "figures/qq.png")
 
 
 class Compare(Comparison):
@@ -35,6 +35,7 @@ class Compare(Comparison):
         for trial in scoring.run_all(entered, split, self.convention, folder.tensorboard):
             standings.add(trial)
             standings.write_csv(folder.path / "results.csv")  # An interrupt loses one model only.
+        standings.write_pairs(folder.path / "paired.csv")
         folder.write_summary(standings.summary() | {"device": self.device_type})
         if not standings.scored:
             raise ValueError(f"no model could be scored: {folder.path}/summary.json says why")

@@ -129,6 +129,13 @@ class Standings:
         header = ["model", *_NUMBERS, "error"]
         write_csv(path, header, ([row[key] for key in header] for row in self.rows))
 
+    def write_pairs(self, path: Path) -> None:
+        """Each model's test log-likelihood in each of the units by which differences are paired."""
+        scores = [self._by_unit(t.scores).tolist() for t in self.scored if t.scores is not None]
+        header = ["sequence" if self.by_sequence else "block", "events"]
+        rows = zip(range(self.units), self.sizes.long().tolist(), *scores, strict=True)
+        write_csv(path, [*header, *(trial.label for trial in self.scored)], rows)
+
     def describe(self) -> str:
         """The table for a person, and what its differences mean."""
         header = ["model", "TestLL", "difference", "per event", "difference", "KS", "seconds"]
