@@ -1,6 +1,6 @@
 """How often 90% intervals cover the truth, over simulated sets of 20 sequences.
 
-python experiments/interval_coverage.py [--sets 100] [--gibbs-sets 10]
+python experiments/interval_coverage.py [--sets 100]
 """
 
 import argparse
@@ -53,7 +53,6 @@ def study(name: str, inference: str, sets: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=100)
-    parser.add_argument("--gibbs-sets", type=int, default=10)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print("| process | method | sets | mu | phi | ratio | its width | not converged |")
@@ -61,7 +60,6 @@ def main() -> None:
         study(name, "mean_field", arguments.sets)
         if name.startswith("case"):
             study(name, "em", arguments.sets)
-            study(name, "gibbs", arguments.gibbs_sets)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Run the comparisons of docs/results.md, and rewrite its tables and figures.
 
-python experiments/results.py FOLDER [--only NAME ...] [--keep]
+python -m experiments.results FOLDER [--only NAME ...] [--keep]
+
+Each model is one `sgphp compare`. The winner of a neural model's search runs on two more seeds.
 """
 
 import argparse
@@ -8,17 +10,30 @@ import json
 import re
 import statistics
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+import yaml
 from PIL import Image
 
+from tests import processes
+from torch_sgphp import EventSequences
 from torch_sgphp.runner.cli import main as sgphp
+from torch_sgphp.runner.comparison.table import standard_error
 
 ROOT = Path(__file__).parents[1]
-COLLISIONS, EASYTPP = "{data}/nyc_collisions_2013_01.csv", "{data}/easytpp_earthquake"
+COLLISIONS, SEARCH = "{data}/nyc_collisions_2013_01.csv", "search=true"
+RAIN = (
+    "--covariates=precip_in",
+    "--covariate-files={data}/nyc_weather_2013_01.csv",
+    "--covariate-time=time_new_york",
+    "--covariate-where=origin=LGA",
+    "--covariate-fill=0",
+)
 
 Row = dict[str, Any]
 
@@ -26,129 +41,179 @@ Row = dict[str, Any]
 class Experiment(NamedTuple):
     config: str
     arguments: tuple[str, ...] = ()
-    figures: tuple[str, ...] = ()  # of seed 0
-    most_seeds: int | None = None
+    models: tuple[str, ...] = ()  # in place of the config's
+    figures: tuple[str, ...] = ()
+    make: Callable[[Path], pd.DataFrame] | None = None  # the table that "{made}" names
 
 
-EXPERIMENTS = {
-    "case1": Experiment("case1", figures=("curves",)),
-    "case2": Experiment("case2", figures=("curves",)),
-    "collisions": Experiment("collisions", (COLLISIONS,), ("curves", "qq")),
-    "rain": Experiment(
-        "collisions",
-        (
-            COLLISIONS,
-            "--covariates=precip_in",
-            "--covariate-files={data}/nyc_weather_2013_01.csv",
-            "--covariate-time=time_new_york",
-            "--covariate-where=origin=LGA",
-            "--covariate-fill=0",
-            "--models=sgphp covariates=,sgphp,sgphp spells=auto,lstm,lognormal",
-        ),
-    ),
-    "rounded": Experiment(
-        "collisions",
-        (COLLISIONS, "--no-deround", "--models", "sgphp,varying_poisson,exponential,mmel,lstm"),
-        most_seeds=1,
-    ),
-    "shuffled": Experiment(
-        "collisions", ("{shuffled}", "--models", "varying_poisson,sgphp,lstm,lognormal")
-    ),
+def shuffled_days(data: Path) -> pd.DataFrame:
+    """Each weekday's collision on a weekday drawn at random, at its time as written."""
+    frame = pd.read_csv(COLLISIONS.format(data=data), usecols=["DATE", "TIME"])
+    dates = pd.to_datetime(frame["DATE"])
+    frame = frame[dates.between("2013-01-01", "2013-01-31") & (dates.dt.day_of_week < 5)]
+    return frame.assign(DATE=np.random.default_rng(0).choice(frame["DATE"].unique(), len(frame)))
+
+
+def simulated(process: Callable[..., EventSequences]) -> Experiment:
+    def make(_: Path) -> pd.DataFrame:
+        events = process(200, seed=1000)
+        return pd.DataFrame({"sequence": events.sequence_index, "time": events.times})
+
+    return Experiment("simulated", ("{made}",), make=make)
+
+
+def easytpp(config: str, folder: str) -> Experiment:
+    parts = {"": "train", "--validation-files=": "dev", "--test-files=": "test"}
+    return Experiment(config, tuple(f"{k}{{data}}/{folder}/{v}.csv" for k, v in parts.items()))
+
+
+REAL = {
+    "collisions": Experiment("collisions", (COLLISIONS,)),
     "boroughs": Experiment("boroughs", (COLLISIONS,)),
     "vancouver": Experiment("vancouver", ("{data}/vancouver_crime_2023.csv",)),
-    "vancouver_weeks": Experiment(
-        "vancouver",
-        ("{data}/vancouver_crime_2023.csv", "--sequence=week", "--models=sgphp levels=true,sgphp"),
-    ),
-    "indonesia": Experiment("indonesia", ("{data}/usgs_indonesia.csv",), ("curves",)),
-    "comcat": Experiment("comcat", ("{data}/earthquakenpp/ComCat_25.csv",), most_seeds=1),
-    "white": Experiment("white", ("{data}/earthquakenpp/WHITE_06.csv",), most_seeds=1),
     "taxi": Experiment("taxi", ("{data}/taxi.jsonl",)),
     "yelp": Experiment("yelp", ("{data}/yelp_airport.jsonl",)),
-    "earthquake": Experiment(
-        "earthquake",
-        (
-            f"{EASYTPP}/train.csv",
-            f"--validation-files={EASYTPP}/dev.csv",
-            f"--test-files={EASYTPP}/test.csv",
-        ),
+    "indonesia": Experiment("indonesia", ("{data}/usgs_indonesia.csv",)),
+    "easytpp_earthquake": easytpp("earthquake", "easytpp_earthquake"),
+    "easytpp_taxi": easytpp("easytpp_taxi", "easytpp_taxi"),
+    "WHITE_06": Experiment("white", ("{data}/earthquakenpp/WHITE_06.csv",)),
+    "ComCat_25": Experiment("comcat", ("{data}/earthquakenpp/ComCat_25.csv",)),
+}
+SIMULATED = {
+    "self_correcting": simulated(processes.self_correcting),
+    "renewal": simulated(processes.renewal),
+}
+_HOUR = "sgphp support=60"
+EXPERIMENTS = (REAL | SIMULATED) | {
+    "case1": Experiment("case1", figures=("curves",)),
+    "case2": Experiment("case2", figures=("curves",)),
+    "rain": Experiment(
+        "collisions", (COLLISIONS, *RAIN), (f"{_HOUR} covariates=", _HOUR, f"{_HOUR} spells=auto")
+    ),
+    "rounded": Experiment(
+        "collisions", (COLLISIONS, "--no-deround"), (_HOUR, "varying_poisson", "mmel", "lstm")
+    ),
+    "shuffled": Experiment(
+        "collisions",
+        ("{made}",),
+        ("varying_poisson", "sgphp auto=true", _HOUR, "lstm", "lognormal"),
+        make=shuffled_days,
     ),
 }
 
 
-def run(experiment: Experiment, data: Path, out: Path, seed: int, *, keep: bool) -> dict[str, Any]:
-    """The summary of one `sgphp compare`."""
-    summary = out / "summary.json"
-    if not (keep and summary.exists()):
-        shuffled = out.with_suffix(".csv")
-        if "{shuffled}" in experiment.arguments:
-            shuffle_days(Path(COLLISIONS.format(data=data)), shuffled, seed)
-        words = ["compare", *(w.format(data=data, shuffled=shuffled) for w in experiment.arguments)]
-        words += ["--config", str(ROOT / f"configs/compare/{experiment.config}.yaml")]
-        words += ["--seed", str(seed), "--device", "cpu", "--out", str(out), "--overwrite"]
+class Runner(NamedTuple):
+    name: str
+    data: Path
+    runs: Path
+    keep: bool
+
+    @property
+    def models(self) -> list[str]:
+        experiment = EXPERIMENTS[self.name]
+        return list(experiment.models) or yaml.safe_load(self.config.read_bytes())["models"]
+
+    @property
+    def config(self) -> Path:
+        return ROOT / f"configs/compare/{EXPERIMENTS[self.name].config}.yaml"
+
+    def compare(self, models: str) -> Path:
+        """The run folder of one `sgphp compare`."""
+        experiment, made = EXPERIMENTS[self.name], self.runs / f"{self.name}.csv"
+        out = self.runs / self.name / re.sub(r"[^\w=.]+", "-", models)[:200]
+        if self.keep and (out / "summary.json").exists():
+            return out
+        if experiment.make is not None:
+            self.runs.mkdir(parents=True, exist_ok=True)
+            experiment.make(self.data).to_csv(made, index=False)
+        words = ["compare", *(w.format(data=self.data, made=made) for w in experiment.arguments)]
+        words += ["--config", str(self.config), "--models", models]
+        words += ["--device", "cpu", "--out", str(out), "--overwrite"]
         print("\nsgphp", *words, flush=True)
         if status := sgphp(words):
             sys.exit(status)
-    return json.loads(summary.read_text(encoding="utf-8"))
+        return out
 
+    def row(self, model: str) -> Row:
+        out = self.compare(model)
+        summary = json.loads((out / "summary.json").read_bytes())
+        pairs = torch.tensor(pd.read_csv(out / "paired.csv").to_numpy(dtype=float))
+        extra = {"sizes": pairs[:, 1], "units": pairs[:, 2], "truth": summary.get("true_test_ll")}
+        return summary["models"][0] | extra
 
-def shuffle_days(source: Path, target: Path, seed: int) -> None:
-    """Move each weekday's collision to a weekday drawn at random, at its time as written."""
-    frame = pd.read_csv(source, usecols=["DATE", "TIME"])
-    dates = pd.to_datetime(frame["DATE"])
-    frame = frame[dates.between("2013-01-01", "2013-01-31") & (dates.dt.day_of_week < 5)]
-    drawn = np.random.default_rng(seed).choice(frame["DATE"].unique(), len(frame))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    frame.assign(DATE=drawn).to_csv(target, index=False)
+    def rows(self, model: str) -> list[Row]:
+        """One for each seed."""
+        found = [self.row(model)]
+        if SEARCH in model:
+            chosen = found[0]["settings"]
+            winner = " ".join(f"{key}={chosen[key]}" for key in ("hidden_size", "learning_rate"))
+            found += [self.row(model.replace(SEARCH, f"{winner} seed={seed}")) for seed in (1, 2)]
+        return found
 
 
 def mean(rows: list[Row], key: str) -> float:
     return statistics.fmean(row[key] for row in rows)
 
 
-def spread(rows: list[Row], key: str, form: str) -> str:
+def per_event(rows: list[Row]) -> str:
     """The mean and the standard deviation over seeds."""
-    if rows[0][key] is None:
-        return ""
-    deviation = statistics.stdev(row[key] for row in rows) if len(rows) > 1 else float("nan")
-    return f"{mean(rows, key):{form}}" + f" ± {deviation:{form}}" * (deviation > 1e-9)
+    values = [row["test_ll_per_event"] for row in rows]
+    spread = f" ± {statistics.stdev(values):.4f}" if len(rows) > 1 else ""
+    return f"{statistics.fmean(values):.4f}{spread}"
 
 
-def cells(rows: list[Row], *, first: bool, best: bool) -> dict[str, str]:
-    """One model's line of a table, from its row under each seed."""
-    line = {"model": f"`{rows[0]['model']}`"}
-    if failed := [row["error"] for row in rows if row["error"]]:
-        return line | {"TestLL": f"failed under {len(failed)} of {len(rows)} seeds"}
-    chosen = [row["settings"] for row in rows]
-    if not all(settings.get("converged", True) for settings in chosen):
-        line["model"] += " (not converged)"
-    gain, error = mean(rows, "difference_per_event"), mean(rows, "difference_per_event_se")
-    each = spread(rows, "test_ll_per_event", ".4f")
-    supports = sorted({settings["support"] for settings in chosen if "support" in settings})
-    return line | {
-        "EstErr mu": spread(rows, "est_err_mu", ".4f"),
-        "EstErr phi": spread(rows, "est_err_phi", ".5f"),
-        "TestLL": f"{mean(rows, 'test_ll'):.2f}",
-        "per event": f"**{each}**" if best else each,
-        "difference (SE)": "" if first else f"{gain:+.4f} ({error:.4f})",
-        "KS": f"{mean(rows, 'ks_statistic'):.3f}",
-        "support": ", ".join(f"{float(f'{support:.3g}'):g}" for support in supports),
-        "ratio": f"{mean(chosen, 'branching_ratio'):.2f}" if "branching_ratio" in chosen[0] else "",
-        "seconds": f"{mean(rows, 'cpu_seconds'):.1f}",
-    }
+def difference(rows: list[Row], reference: list[Row]) -> str:
+    """Per event, with its paired standard error. Each side is its mean over seeds."""
+    own, other = (torch.stack([row["units"] for row in x]).mean(0) for x in (rows, reference))
+    sizes = rows[0]["sizes"]
+    return f"{(own - other).sum() / sizes.sum():+.4f} ({standard_error(own - other, sizes):.4f})"
 
 
-def table(summaries: list[dict[str, Any]]) -> str:
-    """Markdown, without the columns that are empty."""
-    models = [list(rows) for rows in zip(*(one["models"] for one in summaries), strict=True)]
-    scored = [rows for rows in models if not any(row["error"] for row in rows)]
-    best = max(scored, key=lambda rows: mean(rows, "test_ll"))
-    lines = [cells(rows, first=rows is models[0], best=rows is best) for rows in models]
-    header = [key for key in max(lines, key=len) if any(line.get(key) for line in lines)]
-    if "true_test_ll" in summaries[0]:
-        lines.append({"model": "the truth", "TestLL": f"{mean(summaries, 'true_test_ll'):.2f}"})
+def markdown(lines: list[dict[str, str]]) -> str:
+    """A table, without the columns that are empty."""
+    header = [key for key in lines[0] if any(line.get(key) for line in lines)]
     grid = [header, ["---"] * len(header), *([x.get(key, "") for key in header] for x in lines)]
     return "\n".join(f"| {' | '.join(row)} |" for row in grid)
+
+
+def table(models: list[list[Row]]) -> str:
+    best, lines = max(models, key=lambda rows: mean(rows, "test_ll")), []
+    for rows in models:
+        first, chosen = rows[0], rows[0]["settings"]
+        errors = [first[f"est_err_{curve}"] for curve in ("mu", "phi")]
+        late = "" if chosen.get("converged", True) else " (not converged)"
+        lines.append(
+            {
+                "model": f"`{first['model']}`{late}",
+                "EstErr mu": "" if errors[0] is None else f"{errors[0]:.4f}",
+                "EstErr phi": "" if errors[1] is None else f"{errors[1]:.5f}",
+                "TestLL": f"{mean(rows, 'test_ll'):.2f}",
+                "per event": f"**{per_event(rows)}**" if rows is best else per_event(rows),
+                "difference (SE)": "" if rows is models[0] else difference(rows, models[0]),
+                "KS": f"{mean(rows, 'ks_statistic'):.3f}",
+                "support": f"{float(f'{x:.3g}'):g}" if (x := chosen.get("support")) else "",
+                "ratio": "" if (x := chosen.get("branching_ratio")) is None else f"{x:.2f}",
+                "seconds": f"{first['cpu_seconds']:.1f}",
+            }
+        )
+    if (truth := models[0][0]["truth"]) is not None:
+        lines.append({"model": "the truth", "TestLL": f"{truth:.2f}"})
+    return markdown(lines)
+
+
+def headline(name: str, models: list[list[Row]]) -> dict[str, str]:
+    """`--auto`, the first row, against the neural model that scores best on the test data."""
+    searched = [rows for rows in models if SEARCH in rows[0]["model"]]
+    ours, best = models[0], max(searched, key=lambda rows: mean(rows, "test_ll"))
+    lstm = next(rows for rows in searched if rows[0]["model"].startswith("lstm"))
+    return {
+        "data": name,
+        "`--auto`": per_event(ours),
+        "best neural": f"{per_event(best)} `{best[0]['model'].split()[0]}`",
+        "our lead (SE)": difference(ours, best),
+        "time / LSTM's search": f"{ours[0]['cpu_seconds'] / lstm[0]['cpu_seconds']:.2f}",
+        "it chose": f"`{ours[0]['settings']['flags']}`",
+    }
 
 
 def put(page: Path, name: str, text: str) -> None:
@@ -176,24 +241,23 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="FOLDER", help="holds the publishers' files")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
-    parser.add_argument("--seeds", type=int, default=2, help="how many, from 0")
     parser.add_argument("--runs", type=Path, default=Path("runs/results"))
     parser.add_argument("--keep", action="store_true", help="reuse the runs that are finished")
     parser.add_argument("--page", type=Path, default=ROOT / "docs/results.md")
     args = parser.parse_args(argv)
+    headlines = []
     for name in args.only:
-        experiment = EXPERIMENTS[name]
-        folders = [args.runs / f"{name}-{seed}" for seed in range(args.seeds)][
-            : experiment.most_seeds
-        ]
-        summaries = [
-            run(experiment, args.data, folder, seed, keep=args.keep)
-            for seed, folder in enumerate(folders)
-        ]
-        put(args.page, name, table(summaries))
-        for figure in experiment.figures:
+        runner = Runner(name, args.data, args.runs, args.keep)
+        models = [runner.rows(model) for model in runner.models]
+        put(args.page, name, table(models))
+        if name in REAL | SIMULATED:
+            headlines.append(headline(name, models))
+        for figure in EXPERIMENTS[name].figures:
+            together = runner.compare(",".join(m for m in runner.models if SEARCH not in m))
             target = args.page.parent / f"figures/{name}_{figure}.png"
-            shrink(folders[0] / f"figures/{figure}.png", target)
+            shrink(together / f"figures/{figure}.png", target)
+    if len(headlines) == len(REAL | SIMULATED):
+        put(args.page, "headline", markdown(headlines))
 
 
 if __name__ == "__main__":

@@ -118,4 +118,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     studies = {each.__name__: each for each in (wandering, steady, check, collisions)}
     for name in sys.argv[1:2] or studies:
-        studies[name](int(sys.argv[2]) if len(sys.argv) > 2 else 6)
+        studies[name](int(sys.argv[2]) if len(sys.argv) > 2 else 5)

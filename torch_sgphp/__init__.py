@@ -7,6 +7,7 @@ from torch_sgphp.data.reader import read_events
 from torch_sgphp.data.rounding import deround
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import fit
+from torch_sgphp.inference.selection.select import select
 from torch_sgphp.nn.model import SGPHP, load
 from torch_sgphp.nn.prior import GP
 
@@ -20,5 +21,6 @@ __all__ = [
     "goodness_of_fit",
     "load",
     "read_events",
+    "select",
     "simulate",
 ]

@@ -10,14 +10,12 @@ since: 2013-01-01
 until: 2013-01-31
 validation: 3
 holdout: 5
-window: 1440
-supports: [5, 15, 60]
 models:
+  - sgphp auto=true
   - sgphp
-  - sgphp levels=true
   - poisson
   - varying_poisson
   - exponential
-  - lstm
-  - transformer
-  - lognormal
+  - lstm search=true
+  - transformer search=true
+  - lognormal search=true

@@ -15,5 +15,5 @@ models:
   - exponential
   - wiener_hopf support=6
   - mmel support=6
-  - lstm
-  - lognormal
+  - lstm search=true
+  - lognormal search=true

@@ -8,20 +8,20 @@ since: 2013-01-01
 until: 2013-01-31
 validation: 3
 holdout: 5
-window: 1440
-support: 60
 models:
+  - sgphp auto=true
   - sgphp
-  - sgphp inference=em
-  - sgphp levels=true
-  - sgphp spells=auto
-  - sgphp pooling=partial
-  - sgphp independent=true
+  - sgphp support=60
+  - sgphp support=60 inference=em
+  - sgphp support=60 levels=true
+  - sgphp support=60 spells=auto
+  - sgphp support=60 pooling=partial
+  - sgphp support=60 independent=true
   - poisson
   - varying_poisson
   - exponential
   - wiener_hopf
   - mmel
-  - lstm
-  - transformer
-  - lognormal
+  - lstm search=true
+  - transformer search=true
+  - lognormal search=true

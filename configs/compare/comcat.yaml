@@ -7,12 +7,12 @@ scored_from: 1981-01-01
 holdout_from: 2007-01-01
 until: 2020-01-16
 validation_tail: 0.2
-baseline: constant
 models:
+  - sgphp auto=true
   - sgphp lag_scale=log support=1000
   - poisson
   - exponential
   - etas
-  - lstm
-  - transformer
-  - lognormal
+  - lstm search=true
+  - transformer search=true
+  - lognormal search=true

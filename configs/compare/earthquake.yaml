@@ -5,13 +5,11 @@ time: [time_since_start]
 sequence: seq_idx
 types: type_event
 convention: easytpp
-baseline: constant
-lag_scale: log
-supports: [2, 10, 50]
 models:
+  - sgphp auto=true
   - sgphp
   - poisson
   - exponential
-  - lstm
-  - transformer
-  - lognormal
+  - lstm search=true
+  - transformer search=true
+  - lognormal search=true

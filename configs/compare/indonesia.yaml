@@ -5,15 +5,14 @@ since: 2005-01-01
 until: 2010-12-31
 holdout_from: 2009-01-01
 validation_tail: 0.25
-baseline: constant
-supports: [1, 10, 100]
+marks: [mag]
 models:
-  - sgphp lag_scale=log
-  - sgphp lag_scale=linear
+  - sgphp auto=true
+  - sgphp
+  - sgphp lag_scale=log support=100
   - poisson
   - exponential
-  - wiener_hopf
-  - mmel
-  - lstm
-  - transformer
-  - lognormal
+  - etas
+  - lstm search=true
+  - transformer search=true
+  - lognormal search=true

@@ -8,20 +8,20 @@ since: 2023-06-01
 until: 2023-08-31
 validation_dates: [2023-03-01, 2023-05-31]
 test_dates: [2023-09-01, 2023-11-30]
-period: 7
-supports: [0.05, 0.25, 1, 6]
 models:
+  - sgphp auto=true
   - sgphp
-  - sgphp levels=true
-  - sgphp period=1
-  - sgphp window=92 support=6
+  - sgphp period=7 support=1
   # The set-up of Zhou et al.
   - sgphp window=92 support=6 baseline_num_inducing=10 trigger_num_inducing=10
   - poisson
-  - varying_poisson
+  - varying_poisson period=7
   - exponential
   - wiener_hopf
   - mmel
-  - lstm
-  - transformer
-  - lognormal
+  - lstm period=7 search=true
+  - lstm period=1 search=true
+  - transformer period=7 search=true
+  - transformer period=1 search=true
+  - lognormal period=7 search=true
+  - lognormal period=1 search=true

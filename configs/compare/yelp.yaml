@@ -4,16 +4,14 @@ unit: hour
 split: train
 validation_split: val
 test_split: test
-supports: [0.25, 1, 4, 12]
 models:
-  - sgphp support=4
+  - sgphp auto=true
   - sgphp
-  - sgphp levels=true
   - poisson
   - varying_poisson
   - exponential
   - wiener_hopf
   - mmel
-  - lstm
-  - transformer
-  - lognormal
+  - lstm search=true
+  - transformer search=true
+  - lognormal search=true

@@ -3,8 +3,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_sgphp.analysis.pairs import search
 from torch_sgphp.nn.axes import LinearAxis, LogAxis, PeriodicAxis
+from torch_sgphp.nn.pairs import search
 from torch_sgphp.nn.table import RateTable
 
 SHAPES = [

@@ -9,6 +9,7 @@ from torch_sgphp.analysis.forecasting import Forecast, forecast
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit, ks_test
 from torch_sgphp.analysis.parents import Causes, causes
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.response import response
 from torch_sgphp.analysis.simulation import simulate
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "goodness_of_fit",
     "intensity",
     "ks_test",
+    "response",
     "simulate",
     "type_probability",
 ]

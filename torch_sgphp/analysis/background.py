@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.pairs import spans
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.layout import BASELINE
+from torch_sgphp.nn.pairs import spans
 
 if TYPE_CHECKING:
     from torch_sgphp.analysis.process import Process

@@ -3,7 +3,6 @@
 Each generation is a Poisson process given the one before, drawn by inverting its integral.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +11,12 @@ from torch import Tensor
 from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.marks import MarkTable
-from torch_sgphp.analysis.pairs import recent, spans
 from torch_sgphp.analysis.spells import draw_levels
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.layout import TRIGGER
 from torch_sgphp.nn.model import spectral_radius
+from torch_sgphp.nn.pairs import recent, spans
 from torch_sgphp.nn.table import RateTable
 
 _CHUNK_EVENTS = 1 << 17
@@ -54,21 +52,16 @@ class Outcome(NamedTuple):
     marks: dict[str, Any]  # as from `MarkTable.fields`
 
 
-def unfold(
+def cascade(
     background: Background,
     history: EventSequences,
     runs: Runs,
     chance: Chance,
     max_events: int | None,
-) -> Outcome:
-    """Simulate the runs, a few at a time.
+) -> tuple[Outcome, list[str]]:
+    """`unfold`, a few runs at a time, and what to warn of.
 
-    A run stops at its `max_events`-th event, and up to there it is exact. By default only runs of
-    an explosive process have such a limit.
-
-    Args:
-        background: that of the S sequences, over the time to simulate.
-        history: their earlier events, if any. Its windows then end where that time starts.
+    By default only runs of an explosive process have a limit.
     """
     process, layout = background.process, background.process.layout
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
@@ -85,35 +78,25 @@ def unfold(
         limit = (_EXPLOSIVE_GROWTH * (seeds + 5)).clamp(min=_EXPLOSIVE_TOTAL / max(len(seeds), 1))
         limit = limit.floor().where(ratio >= 1, torch.inf)
     else:
-        limit = torch.full_like(seeds, at_least("max_events", max_events, 1))
+        limit = torch.full_like(seeds, max_events)
     parts = []
     for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
         some = Runs._make(None if field is None else field[span] for field in runs)
-        cascade = _Cascade(background, marks, some, limit[span], chance)
-        points, kept = cascade.run(past.pick(index)._replace(run=run))
-        parts.append((points.time, points.type, points.mark, kept, cascade.end))
+        chunk = _Cascade(background, marks, some, limit[span], chance)
+        points, kept = chunk.run(past.pick(index)._replace(run=run))
+        parts.append((points.time, points.type, points.mark, kept, chunk.end))
     times, types, drawn, counts, ends = zip(*parts, strict=True)
     length, fields = torch.cat(ends), {} if marks is None else marks.fields(torch.cat(drawn))
     stopped = length < background.length[runs.sequence]
-    _report(ratio, stopped)
-    return Outcome(torch.cat(times), torch.cat(types), torch.cat(counts), length, stopped, fields)
-
-
-def _report(ratio: Tensor, stopped: Tensor) -> None:
     notes = []
     if (share := float((ratio >= 1).double().mean())) >= 0.05:
         notes.append(
             f"the process is explosive in {share:.0%} of the simulated sequences "
             f"(branching ratio up to {ratio.max():.3g}), so counts grow without bound"
         )
-    if stopped.any():
-        notes.append(
-            f"{int(stopped.sum()):,} of {len(stopped):,} simulated sequences reached max_events "
-            "and end early; raise max_events to go further"
-        )
-    if notes:
-        warnings.warn("; ".join(notes), stacklevel=4)
+    joined = (torch.cat(times), torch.cat(types), torch.cat(counts))
+    return Outcome(*joined, length, stopped, fields), notes
 
 
 class _Cascade:

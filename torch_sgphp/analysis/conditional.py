@@ -1,5 +1,6 @@
 """The conditional intensity and its integral, the compensator, given the events before."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,12 +10,12 @@ from torch.nn.functional import pad
 
 from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.filtering import Filter, LevelFilter
-from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.spells import SpellFilter
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood import intensity_parts
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.pairs import pairs, recent
 from torch_sgphp.nn.table import RateTable
 
 
@@ -40,7 +41,7 @@ def intensity(model: SGPHP | Process, data: EventSequences, times: Any) -> Tenso
     """(S, n), or (S, K, n) with types: mu(t) + the sum over t_j < t of phi(t - t_j).
 
     Effects multiply both. With levels or spells, mu is also multiplied by the level's mean given
-    the events before t. `scored_from` changes nothing here.
+    the events before t. Feedback multiplies the whole. `scored_from` changes nothing here.
 
     Args:
         times: (n,) for every sequence or (S, n) for each its own, within their windows.
@@ -92,6 +93,8 @@ class Conditional:
         data, scored = self.data, self.data.scored
         if self.filter is not None:
             return self.filter.log_intensity()[scored]
+        if self.process.feedback is not None:
+            return self.process.with_feedback(data, data.scored_start).at_events().sum(0).log()
         if self.process.model is None:  # Functions have too many nodes for W.
             every = self.by_type(self.sequence[scored], data.times[scored], integral=False)
             return every.gather(1, self.types[scored, None])[:, 0].log()
@@ -107,12 +110,24 @@ class Conditional:
         data, each = self.data, torch.arange(len(self.data), device=self.data.device)
         own, start = self.tested(kind), data.scored_start
         sequence, order = torch.cat([each, self.sequence[own], each]).sort(stable=True)
-        times = torch.cat([start, data.times[own], data.end])[order]
-        background = Background.since(self.process, data, data.start if self.filter else start)
-        total = self.value(background, sequence, times, kind, integral=True)
+        if self.process.feedback is not None:
+            at_events, at_ends = self._integrals.split([data.num_events, len(data)])
+            by_type = torch.cat([0 * at_ends, at_events[own], at_ends])[order]
+            total = by_type.sum(1) if kind is None else by_type[:, kind]
+        else:
+            times = torch.cat([start, data.times[own], data.end])[order]
+            background = Background.since(self.process, data, data.start if self.filter else start)
+            total = self.value(background, sequence, times, kind, integral=True)
         gaps = (total - total.roll(1)).clamp(min=0)
         first, last = order < len(data), order >= len(order) - len(data)
         return gaps[~(first | last)], gaps[last]
+
+    @functools.cached_property
+    def _integrals(self) -> Tensor:
+        """(N + S, K) with feedback, from `scored_start` to each event and then to each end."""
+        data, each = self.data, torch.arange(len(self.data), device=self.data.device)
+        found = self.process.with_feedback(data, data.scored_start)
+        return found.integral(torch.cat([self.sequence, each]), torch.cat([data.times, data.end]))
 
     def on_grid(self, times: Any, *, integral: bool) -> Tensor:
         data = self.data
@@ -136,6 +151,11 @@ class Conditional:
 
     def by_type(self, sequence: Tensor, times: Tensor, *, integral: bool) -> Tensor:
         """(Q, K) `value` for every type, with integrals from each window's start."""
+        if self.process.feedback is not None:
+            whole = self.process.with_feedback(self.data, self.data.start)
+            return (
+                whole.integral(sequence, times) if integral else whole.parts(sequence, times).sum(0)
+            )
         if self.filter is None:
             found = Background.around(self.process, self.data, sequence, times, integral=integral)
         else:

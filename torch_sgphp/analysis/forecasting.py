@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
 from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.cascade import Runs, unfold
+from torch_sgphp.analysis.cascade import Runs
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.filtering import LevelFilter
 from torch_sgphp.analysis.process import PastWindow, Process
-from torch_sgphp.analysis.simulation import blank, emptied, fill
+from torch_sgphp.analysis.simulation import blank, emptied, fill, unfold
 from torch_sgphp.analysis.spells import SpellFilter, draw_states
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.checks import at_least, positive
@@ -180,16 +180,20 @@ def _draw(process: Process, samples: int, chance: Chance) -> Process:
     count = min(samples, max(100, _MOST_DRAWN_VALUES // size))
     seed = int(chance.numpy.integers(1 << 62))
     baseline, trigger, *effects = process.model.draw_curves(count, seed=seed)
-    by_name = dict(zip(process.model.effects, effects, strict=True))
+    by_name = dict(zip(process.model.effects, effects, strict=False))
     draws = [baseline, trigger, *(by_name[effect.name] for effect in process.layout.effects)]
     baseline, trigger, *effects = (
         draw.double().reshape(-1, *mean.shape[1:])
         for draw, mean in zip(draws, process.curves, strict=True)
     )
     layout = dataclasses.replace(process.layout, models=count * process.layout.models)
-    return dataclasses.replace(
+    drawn = dataclasses.replace(
         process, layout=layout, baseline=baseline, trigger=trigger, effects=tuple(effects)
     )
+    if process.feedback is None:
+        return drawn
+    feedback, noise = process.feedback[0], process.model.noise(count, seed)
+    return dataclasses.replace(drawn, feedback=(feedback, feedback.table(noise)))
 
 
 def _levels(

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.pairs import pairs, recent
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood import Scorer
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.pairs import pairs, recent
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +35,8 @@ class Causes:
 def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
     """Event j triggered event i with probability phi(t_i - t_j) / intensity(t_i) (Eq. 15).
 
-    With marks, phi is scaled by those of event j. Every event has a cause, scored or not.
+    With marks, phi is scaled by those of event j. Every event has a cause, scored or not. Feedback
+    scales all causes alike, but for its curve of the clock, so it is never one itself.
     """
     process = Process.of(model)
     data, layout = process.accept(data).scored_from(None), process.layout
@@ -52,10 +53,12 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
         best.scatter_reduce_(0, child, rate, "amax")
         wins = (rate == best[child]) & (rate > 0)
         likeliest.scatter_reduce_(0, child[wins], parent[wins], "amax")
-    if (levels := process.chain or process.concentration) is None:
-        mu = Background.around(process, data, sequence, data.times).at(sequence, types, data.times)[
-            0
-        ]
+    if process.feedback is not None:
+        mu, offspring = process.with_feedback(data, data.start).at_events()
+        background = mu / (mu + offspring)
+    elif (levels := process.chain or process.concentration) is None:
+        around = Background.around(process, data, sequence, data.times)
+        mu = around.at(sequence, types, data.times)[0]
         background = mu / (mu + total)
     else:
         rates = layout.join(*process.curves)

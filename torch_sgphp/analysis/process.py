@@ -14,6 +14,8 @@ from torch_sgphp.analysis.functions import Function, tabulate
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.checks import one_of, positive
+from torch_sgphp.nn.feedback.conditional import WithFeedback
+from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.layout import TRIGGER, Layout
 from torch_sgphp.nn.model import SGPHP, require_sequences
 from torch_sgphp.nn.table import RateTable
@@ -37,6 +39,7 @@ class Process:
         typed: whether events have types, even if K is 1.
         concentration: (K,) the k of the sequences' Gamma levels, or None.
         chain: with spells, the law of all the levels.
+        feedback: the model's, if it has any, with its `Feedback.table` for the M processes.
         model: the model that the values came from, if any.
         beyond: what the baseline does past its window, as in `RateTable`.
     """
@@ -48,6 +51,7 @@ class Process:
     typed: bool
     concentration: Tensor | None = None
     chain: Chain | None = None
+    feedback: tuple[Feedback, Tensor] | None = None
     model: SGPHP | None = None
     beyond: str = "hold"
 
@@ -108,6 +112,7 @@ class Process:
             concentration=None if isinstance(levels, Chain) else levels,
             chain=levels if isinstance(levels, Chain) else None,
             typed=bool(model.num_types),
+            feedback=None if (own := model.feedback) is None else (own, own.table()),
             model=model,
         )
 
@@ -140,6 +145,11 @@ class Process:
     ) -> tuple[Tensor, Tensor]:
         """mu times its effects at some times, and its integral from each sequence's start."""
         return Background.since(self, data, data.start).at(sequence, types, times)
+
+    def with_feedback(self, data: EventSequences, start: Tensor) -> WithFeedback:
+        """The intensity of a process that has feedback, given `data`, from (S,) `start` on."""
+        assert self.feedback is not None
+        return WithFeedback(self.layout, self.curves, self.feedback[0], data, start)
 
     def between(self, member: Tensor, start: Tensor, end: Tensor) -> Tensor:
         """(n, K) the integral of mu in each of n members, between two readings of its clock."""

@@ -8,11 +8,12 @@ from torch.nn.functional import pad
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
 from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.cascade import Outcome, Runs, unfold
+from torch_sgphp.analysis.cascade import Outcome, Runs, cascade
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.functions import Function
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.spells import draw_states
+from torch_sgphp.analysis.thinning import thin
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.checks import at_least, positive
 from torch_sgphp.nn.model import SGPHP, require_sequences
@@ -46,7 +47,7 @@ def simulate(
         past_window: the baseline past the model's window: "hold" its last value, "repeat" it,
             take its "mean", or raise an "error". By default it is held, with a warning.
         max_events: end a sequence at this many events, with a warning. By default only an
-            explosive process is bounded.
+            explosive process is bounded, and one with feedback.
     """
     if isinstance(model, tuple | list):
         if len(model) != 2 or window is None or support is None or like is not None:
@@ -83,6 +84,32 @@ def simulate(
         )
     runs = Runs(each, process.members(like), level, state)
     return fill(process, like, unfold(background, like, runs, chance, max_events))
+
+
+def unfold(
+    background: Background,
+    history: EventSequences,
+    runs: Runs,
+    chance: Chance,
+    max_events: int | None,
+) -> Outcome:
+    """Simulate the runs. One stops at its `max_events`-th event, and up to there it is exact.
+
+    Args:
+        background: that of the S sequences, over the time to simulate.
+        history: their earlier events, if any. Its windows then end where that time starts.
+    """
+    most = None if max_events is None else at_least("max_events", max_events, 1)
+    method = cascade if background.process.feedback is None else thin
+    outcome, notes = method(background, history, runs, chance, most)
+    if (stopped := outcome.stopped).any():
+        notes.append(
+            f"{int(stopped.sum()):,} of {len(stopped):,} simulated sequences reached max_events "
+            "and end early; raise max_events to go further"
+        )
+    if notes:
+        warnings.warn("; ".join(notes), stacklevel=3)
+    return outcome
 
 
 def blank(process: Process, sequences: int | None, window: float | None) -> EventSequences:

@@ -19,11 +19,64 @@ from torch_sgphp.baselines.protocol import (
     under,
 )
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fit import fit
+from torch_sgphp.inference import fit as fitting
+from torch_sgphp.inference.selection.select import choose
+from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
 
 
-class BestSGPHP:
+class FittedSGPHP:
+    """Scores by the model that a subclass's `fit` keeps.
+
+    Attributes:
+        settings: that model's support and branching ratio, and how its fit went.
+    """
+
+    takes_history = True
+
+    def __init__(self, convention: Convention) -> None:
+        check_convention(convention)
+        self.convention = convention
+        self.settings: dict[str, Any] = {}
+        self._model: SGPHP | None = None
+
+    @property
+    def model(self) -> SGPHP:
+        """The one that was kept."""
+        if self._model is None:
+            raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
+        return self._model
+
+    @property
+    def period(self) -> float | None:
+        return self.model.period
+
+    def score(self, data: EventSequences) -> Scores:
+        """Log intensities and compensators at the posterior mean, on the data's device."""
+        parts = event_scores(self.model, data)._asdict()
+        return Scores(**{name: part.to(data.device) for name, part in parts.items()})
+
+    def baseline(self, t: Any) -> Tensor:
+        return self.model.baseline(t)
+
+    def trigger(self, lag: Any) -> Tensor:
+        return self.model.trigger(lag)
+
+    def _describe(self, outcome: fitting.Report) -> dict[str, Any]:
+        model = self.model
+        extra = {
+            "spells": model.spells,
+            "branching_ratio_means": model.feedback and RATIO_WITH_FEEDBACK,
+        }
+        return {
+            "support": model.support,
+            "branching_ratio": float(model.branching_ratio()),
+            "converged": outcome.converged,
+            "passes": outcome.passes,
+        } | {key: value for key, value in extra.items() if value}
+
+
+class BestSGPHP(FittedSGPHP):
     """Fits each candidate in place, and keeps the one that scores best on the validation data.
 
     A batch of independent models stands for its average.
@@ -32,34 +85,16 @@ class BestSGPHP:
         candidates: models that differ in what is to be chosen, such as the support.
         convention: the likelihood that is fitted, and that chooses.
         options: keywords of `torch_sgphp.fit`.
-
-    Attributes:
-        settings: the kept model's support and branching ratio, and how its fit went.
     """
-
-    takes_history = True
 
     def __init__(
         self, candidates: Iterable[SGPHP], *, convention: Convention = "window", **options: Any
     ) -> None:
-        check_convention(convention)
-        self.candidates, self.convention = list(candidates), convention
+        super().__init__(convention)
+        self.candidates = list(candidates)
         if not self.candidates or not all(isinstance(one, SGPHP) for one in self.candidates):
             raise ValueError(f"candidates must be one or more SGPHP models, got {self.candidates}")
         self.options = {"progress": False} | options
-        self.settings: dict[str, Any] = {}
-        self._model: SGPHP | None = None
-
-    @property
-    def model(self) -> SGPHP:
-        """The candidate that was kept."""
-        if self._model is None:
-            raise RuntimeError("this BestSGPHP is not fitted: call fit first")
-        return self._model
-
-    @property
-    def period(self) -> float | None:
-        return self.model.period
 
     def fit(
         self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
@@ -71,7 +106,7 @@ class BestSGPHP:
         best, kept, cautions = -math.inf, None, []
         for step, candidate in enumerate(self.candidates):
             with warnings.catch_warnings(record=True) as caught:
-                outcome = fit(candidate, under(train, self.convention), **self.options)
+                outcome = fitting.fit(candidate, under(train, self.convention), **self.options)
             if not outcome.converged and len(self.candidates) > 1:
                 warnings.warn(
                     f"with a support of {candidate.support:g}, the fit did not converge",
@@ -84,12 +119,7 @@ class BestSGPHP:
                 report(step, {"TrainLL": trained, "ValidationLL": value})
             if value > best:
                 best, kept, cautions = value, self.model, caught
-                self.settings = {
-                    "support": kept.support,
-                    "branching_ratio": float(kept.branching_ratio()),
-                    "converged": outcome.converged,
-                    "passes": outcome.passes,
-                } | ({"spells": kept.spells} if kept.settings.spells else {})
+                self.settings = self._describe(outcome)
         self._model = kept
         if kept is None:
             raise ValueError("validation must hold events that some candidate can score, got none")
@@ -97,13 +127,26 @@ class BestSGPHP:
             warnings.warn(caution.message, stacklevel=2)
         return self
 
-    def score(self, data: EventSequences) -> Scores:
-        """Log intensities and compensators at the posterior mean, on the data's device."""
-        parts = event_scores(self.model, data)._asdict()
-        return Scores(**{name: part.to(data.device) for name, part in parts.items()})
 
-    def baseline(self, t: Any) -> Tensor:
-        return self.model.baseline(t)
+class SelectedSGPHP(FittedSGPHP):
+    """The model that `select` chooses.
 
-    def trigger(self, lag: Any) -> Tensor:
-        return self.model.trigger(lag)
+    Args:
+        fixed: what it is not to choose.
+        how: the keywords of `choose`.
+    """
+
+    def __init__(self, fixed: dict[str, Any], *, convention: Convention, **how: Any) -> None:
+        super().__init__(convention)
+        self.fixed, self.how = fixed, how
+
+    def fit(
+        self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
+    ) -> Self:
+        parts = (under(part, self.convention) for part in (train, validation))
+        found = choose(next(parts), next(parts), self.fixed, progress=False, **self.how)
+        self._model = found.model.average() if found.model.batch_shape else found.model
+        self.settings = self._describe(found.report) | {"flags": found.flags}
+        for note in found.report.warnings:
+            warnings.warn(note, stacklevel=2)
+        return self

@@ -17,6 +17,7 @@ from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.spell_check import spells_warning
 from torch_sgphp.inference.spells import choose_spells
 from torch_sgphp.inference.support import choose_support
+from torch_sgphp.inference.warm_start import starting_model
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _FEW_EVENTS = 2000  # for each model; below this the baseline gets fewer nodes
@@ -44,6 +45,14 @@ class Report:
     r_hat: float | None = None
     effective_sample_size: float | None = None
     spells: float | None = None
+
+    def with_feedback(self, before: SGPHP, after: SGPHP, *, settled: bool) -> "Report":
+        """That of the same fit had the feedback's stage taken it from `before` to `after`."""
+        stale = before.cautions()
+        notes = [note for note in self.warnings if note not in stale and "spells=" not in note]
+        notes += [*after.cautions(), *([] if settled else ["the feedback did not converge"])]
+        converged = self.converged and settled
+        return dataclasses.replace(self, converged=converged, warnings=tuple(notes))
 
 
 def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
@@ -94,20 +103,18 @@ def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing
     model, passes = fitter.result, len(fitter.history)
     mixing = sample() if model.inference == "gibbs" else None
     notes = [*notes, *model.cautions(), *(mixing.warnings if mixing else ())]
-    if fitter.converged:
+    if fitter.converged and not model.settings.feedback:
         notes += spells_warning(fitter)
     if not fitter.done:
         notes.append(f"the trainer stopped the fit after {passes} passes, before it had converged")
     elif not fitter.converged:
         notes.append(f"the fit did not converge in {fitter.max_passes} passes: raise max_passes")
-    if fitter.spreads_settled is False:
-        notes.append("the spreads between sequences did not converge")
+    if fitter.unsettled:
+        notes.append(f"{fitter.unsettled} did not converge")
     if model.inference == "em" and not fitter.objective.point:
         notes.append("EM was still learning its hyperparameters, so the curves are mean field's")
     return Report(
-        converged=fitter.converged
-        and fitter.spreads_settled is not False
-        and not (mixing and mixing.warnings),
+        converged=fitter.converged and not fitter.unsettled and not (mixing and mixing.warnings),
         passes=passes,
         objective=fitter.history,
         warnings=tuple(notes),
@@ -118,24 +125,35 @@ def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing
 
 
 def fit(
-    model: SGPHP, data: EventSequences, *, seed: int = 0, progress: bool = True, **options: Any
+    model: SGPHP,
+    data: EventSequences,
+    *,
+    seed: int = 0,
+    progress: bool = True,
+    warm_start: SGPHP | bool = False,
+    **options: Any,
 ) -> Report:
-    """Fit `model` to `data` in place, from a fresh start, on the model's device.
+    """Fit `model` to `data` in place, on the model's device.
 
     Args:
         seed: for Gibbs sampling and minibatches. EM and mean field draw no random number.
         progress: show a progress bar once the fit has taken half a second.
+        warm_start: a fitted model with as many types, whose baseline and triggers to start from.
+            True is `model` itself, if it is fitted. By default the start is fresh.
         options: `max_passes`, `tolerance`, `accelerate`, `memory_budget`, `max_pairs`,
             `precision`, `minibatch`, `steps`, `chains`, `draws`, `warmup`: see `Options`.
     """
     known = [field.name for field in dataclasses.fields(Options)]
     if unknown := sorted(options.keys() - known):
         raise TypeError(
-            f"fit has no option {unknown[0]}; it has seed, progress, {', '.join(known)}"
+            f"fit has no option {unknown[0]}; it has seed, progress, warm_start, {', '.join(known)}"
         )
+    earlier = starting_model(model, warm_start)
     before = copy.deepcopy(model.state_dict())
     try:
-        report = _run(model, data, Options(**options), int(seed), progress)
+        report = fit_quietly(
+            model, data, Options(**options), seed=int(seed), progress=progress, earlier=earlier
+        )
     except BaseException:  # a refusal or an interrupt must not cost an earlier fit
         model.load_state_dict(before, assign=True)
         raise
@@ -144,9 +162,16 @@ def fit(
     return report
 
 
-def _run(
-    model: SGPHP, data: EventSequences, settings: Options, seed: int, progress: bool
+def fit_quietly(
+    model: SGPHP,
+    data: EventSequences,
+    settings: Options,
+    *,
+    seed: int = 0,
+    progress: bool = False,
+    earlier: SGPHP | None = None,
 ) -> Report:
+    """`fit`, which leaves its warnings in the report, and does not restore the model on failure."""
     notes = prepare(model, data, settings)
     with tqdm(desc="fit", unit=" steps", disable=not progress, delay=0.5, leave=False) as bar:
 
@@ -160,7 +185,7 @@ def _run(
             return gibbs.sample(fitter, seed=seed, after_sweep=bar.update)
 
         parts = minibatch.minibatches(model, data, settings, seed) if settings.minibatch else []
-        fitter = Fitter(model, data[parts[0]] if parts else data, settings)
+        fitter = Fitter(model, data[parts[0]] if parts else data, settings, earlier)
         fitter.run(show)
         if parts:
             minibatch.absorb(fitter, data, parts[1:], show)

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import checkpoint
+from torch_sgphp.inference.feedback.stage import add_feedback
 from torch_sgphp.inference.newton.curvature import Curvature
 from torch_sgphp.inference.newton.hyperparameters import learns
 from torch_sgphp.inference.newton.proposal import Trust
@@ -40,7 +41,7 @@ _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
 
 
 class Fitter:
-    """Fits `model` to `data` from a fixed starting point. Nothing in it is random.
+    """Fits `model` to `data` from level curves, or an `earlier` model's. Nothing is random.
 
     The first stage climbs the ELBO, and with it learns the hyperparameters. EM and the plain
     updates follow as a second stage, at those hyperparameters.
@@ -55,17 +56,25 @@ class Fitter:
     active: Tensor  # (B,) the groups that have not converged
     _sums: Sums | None
 
-    def __init__(self, model: SGPHP, data: EventSequences, options: Options | None = None) -> None:
+    def __init__(
+        self,
+        model: SGPHP,
+        data: EventSequences,
+        options: Options | None = None,
+        earlier: SGPHP | None = None,
+    ) -> None:
         self.result, self._concluded = model, False
-        self.spreads_settled: bool | None = None  # None until they are learned
+        self.unsettled: str | None = None  # what a last stage left unconverged
         model = model if model.spreads is None else twin_of(model, data)
         self.model, self.options = model, options or Options()
         self.plan = Plan(model, data, self.options)
         self.curvature = Curvature(self.plan)
         self.history: list[float] = []
         self.stages = _stages(model, self.options)
-        state = first_state(self.stages[0][0], self.plan)
-        self._begin(0, state, damping=self.plan.events.double() / 3 + 1)
+        state = first_state(self.stages[0][0], self.plan, earlier)
+        self._begin(
+            0, state, damping=self.plan.events.double() / (3 if earlier is None else 300) + 1
+        )
 
     def run(self, after_step: Callable[[float], None] | None = None) -> None:
         """Step until done, in one process. `after_step` is told the objective."""
@@ -114,8 +123,8 @@ class Fitter:
     def publish(self, *, final: bool = False) -> None:
         """Write the best state so far, with its calibrated posterior, into the model.
 
-        The last stages, for little data and for partial pooling, run once: when the fit is done,
-        or this is `final`.
+        The last stages, for little data, partial pooling and feedback, run once: when the fit is
+        done, or this is `final`.
         """
         if self._concluded:
             return
@@ -124,14 +133,18 @@ class Fitter:
         little = final and self.corrects and self.model.has_little_data
         pieces = self.plan.pieces() if little and not self.options.minibatch else None
         information = self.curvature.at(self.best)
+        # That of a type with few events is singular, and rounding can leave it just negative.
+        information.diagonal(dim1=1, dim2=2).mul_(1 + 16 * torch.finfo(self.plan.dtype).eps)
         publish(self.objective, self.best, information, correct=self.corrects, pieces=pieces)
         if self.result is not self.model:
             links = self.model.links.probability
             self.result.links.probability = links.expand(*self.result.batch_shape, -1, -1).clone()
-            if final:
-                self.spreads_settled = individualise(self.model, self.result, self.plan)
-            else:
+            if not final:
                 share(self.model, self.result)
+            elif not individualise(self.model, self.result, self.plan):
+                self.unsettled = "the spreads between sequences"
+        elif final and self.model.settings.feedback:
+            self.unsettled = None if add_feedback(self.model, self.plan) else "the feedback"
 
     @property
     def corrects(self) -> bool:

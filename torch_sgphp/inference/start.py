@@ -9,9 +9,11 @@ from torch_sgphp.inference import wander
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.state import Spread, State, Term, Trend
+from torch_sgphp.inference.warm_start import carry_over
 from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.factors import GammaPrior
 from torch_sgphp.nn.levels import FIRST_CONCENTRATION
+from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.rate import SigmoidGPRate
 
 _HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is slow to undo
@@ -21,15 +23,27 @@ _PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
 _TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
 
 
-def first_state(objective: Objective, plan: Plan) -> State:
-    """Level rates that together account for the events seen, and effects of 1."""
-    model, events = objective.model, plan.events.double()[:, None].clamp(min=1)
-    exposures = plan.exposures()
+def bound_priors(model: SGPHP, plan: Plan, exposures: list[Tensor]) -> list[GammaPrior]:
+    """(B, C) the baseline's and the triggers', given `plan.exposures()`."""
+    events = plan.events.double()[:, None].clamp(min=1)
     time, parents = (exposure.sum(-1) for exposure in exposures)
     # A source that has hardly occurred is presumed to trigger little.
     scales = (events / time, 1 / (1 + 2 * _PRIOR_BOUND * plan.layout.types / (1 + parents)))
+    strength = 0.0 if model.settings.preset == "paper" else 1.0
+    return [GammaPrior(strength + 0 * x, strength / (_PRIOR_BOUND * x)) for x in scales]
+
+
+def first_state(objective: Objective, plan: Plan, earlier: SGPHP | None = None) -> State:
+    """Level rates that together account for the events seen, and effects of 1.
+
+    Args:
+        earlier: a fitted model, whose baseline and triggers stand in for those rates.
+    """
+    model, events = objective.model, plan.events.double()[:, None].clamp(min=1)
+    exposures = plan.exposures()
+    time, parents = (exposure.sum(-1) for exposure in exposures)
     levels = (
-        (1 - _FIRST_RATIO) * scales[0],
+        (1 - _FIRST_RATIO) * events / time,
         _FIRST_RATIO * events / parents.sum(-1, keepdim=True).maximum(events / 2),
     )
 
@@ -45,13 +59,15 @@ def first_state(objective: Objective, plan: Plan) -> State:
         moments = curve.gp.moments(factors, point=objective.point)
         return Term(factors, moments, prior, exposure, 0 * exposure, trend, zero + 1, zero)
 
-    terms = []
-    for curve, exposure, scale, level, room in zip(
-        objective.curves, exposures, scales, levels, _HEADROOM, strict=False
-    ):
-        strength = torch.full_like(scale, 0.0 if model.settings.preset == "paper" else 1.0)
-        prior = GammaPrior(strength, strength / (_PRIOR_BOUND * scale))
-        terms.append(term(curve, exposure, prior, level, room))
+    each = (objective.curves, exposures, bound_priors(model, plan, exposures), levels, _HEADROOM)
+    terms = [term(*arguments) for arguments in zip(*each, strict=False)]
+    if earlier is not None:
+        for index, (curve, fitted) in enumerate(
+            zip(objective.curves[:2], earlier.curves, strict=False)
+        ):
+            factors = carry_over(fitted, curve, terms[index], levels[index])
+            moments = curve.gp.moments(factors, point=objective.point)
+            terms[index] = terms[index]._replace(factors=factors, moments=moments)
     one = torch.ones_like(events)
     for effect in plan.layout.effects:
         exposure = events[..., None] / 2 * effect.usage.double()

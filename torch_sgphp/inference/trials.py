@@ -32,7 +32,7 @@ def trial_fit(
 ) -> Fitter:
     """A pooled mean-field fit of a model like this one, not yet published."""
     settings = dataclasses.replace(model.settings.pooled(), inference="mean_field", preset=None)
-    settings = dataclasses.replace(settings, support=support, spells=spells)
+    settings = dataclasses.replace(settings, support=support, spells=spells, feedback=())
     trial = SGPHP(**vars(settings)).to(model.device)
     trial.settle_effects(sample)
     trial.check(sample)

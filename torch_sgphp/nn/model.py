@@ -16,14 +16,16 @@ from torch_sgphp.nn import likelihood, storage
 from torch_sgphp.nn.branching import Branching
 from torch_sgphp.nn.checks import at_least, names
 from torch_sgphp.nn.covariances import Covariance
-from torch_sgphp.nn.effects.base import BaselineEffect, Effects, TriggerEffect
+from torch_sgphp.nn.effects.base import BaselineEffect, Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
+from torch_sgphp.nn.feedback.conditional import WithFeedback
+from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.levels import GammaLevels
 from torch_sgphp.nn.links import Links
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
-from torch_sgphp.nn.settings import Settings
+from torch_sgphp.nn.settings import Settings, feedback_kinds
 from torch_sgphp.nn.spreads import Spreads
 from torch_sgphp.nn.wandering import Chain, Wandering
 
@@ -62,9 +64,11 @@ class SGPHP(nn.Module):
         covariates: the names of those that multiply the baseline: columns that the data got from
             `with_covariates`, "weekday" or "month".
         marks: the names of those that scale an event's offspring.
+        feedback: multiply the intensity, up or down, by curves of the recent history. True gives
+            all; or name some of "last", "recent", "start" and "clock".
 
     Attributes:
-        effects: the curve of each covariate and mark, by its name. Each has a mean of 1.
+        effects: each curve of a covariate, a mark or the feedback, by name. Each has a mean of 1.
         spells: their length, given or chosen, or None.
         wandering: with spells, the `spread` and the `duration` of their levels.
     """
@@ -88,6 +92,7 @@ class SGPHP(nn.Module):
         preset: str | None = None,
         covariates: Sequence[str] = (),
         marks: Sequence[str] = (),
+        feedback: bool | Sequence[str] = False,
     ) -> None:
         super().__init__()
         self.settings = settings = Settings(
@@ -107,6 +112,7 @@ class SGPHP(nn.Module):
             preset=preset,
             covariates=names("covariates", covariates),
             marks=names("marks", marks),
+            feedback=feedback_kinds(feedback),
         )
         self.support: float | None = None if settings.support == "auto" else settings.support
         self.type_names: tuple[str, ...] | None = None
@@ -127,12 +133,23 @@ class SGPHP(nn.Module):
         self.effects = Effects()
         for effect in settings.effects():
             self.effects.add(effect)
+        if settings.feedback:
+            self.effects.feedback = Feedback(types)
         self.mark_distribution = MarkDistribution(settings.num_types or 1) if self._marks else None
 
     @property
     def curves(self) -> list[SigmoidGPRate]:
-        """The baseline, the trigger, and then the effects."""
-        return [self.baseline, self.trigger, *self.effects.values()]
+        """The baseline, the trigger, and then the effects on either."""
+        return [self.baseline, self.trigger, *self._factors]
+
+    @property
+    def _factors(self) -> list[Effect]:
+        return [effect for effect in self.effects.children() if isinstance(effect, Effect)]
+
+    @property
+    def feedback(self) -> Feedback | None:
+        """None without it, and until its curves are fitted."""
+        return getattr(self.effects, "feedback", None) or None
 
     @property
     def _marks(self) -> list[TriggerEffect]:
@@ -167,7 +184,7 @@ class SGPHP(nn.Module):
         if self.support is None:
             raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
         types, models = self.num_types or 1, math.prod(self.batch_shape)
-        effects = (*self.effects.values(),)
+        effects = (*self._factors,)
         return Layout(self.baseline.axis, self.trigger.axis, types, models, effects, self.spells)
 
     @property
@@ -191,7 +208,9 @@ class SGPHP(nn.Module):
 
     def settle_effects(self, data: EventSequences) -> None:
         """Give each effect its axis, and the marks their distribution, from the training data."""
-        for effect in self.effects.values():
+        if self.feedback is not None:
+            self.feedback.start([])
+        for effect in self._factors:
             if isinstance(effect, BaselineEffect):
                 low, high = data.scored_start, data.end
                 read = dataclasses.replace(
@@ -240,6 +259,9 @@ class SGPHP(nn.Module):
 
     def _score(self, data: EventSequences) -> likelihood.Score:
         self.check(data)
+        if self.feedback is not None and len(data):
+            curves, data = [curve.values.double() for curve in self.curves], data.to(self.device)
+            return WithFeedback(self.layout, curves, self.feedback, data, data.scored_start).score()
         scorer = likelihood.Scorer(self.layout, data.to(self.device), levels=bool(self.levels))
         return scorer.score(*self.for_scoring())
 
@@ -259,12 +281,18 @@ class SGPHP(nn.Module):
         return self._matrix(self.trigger.values, [effect.values for effect in self._marks])
 
     def branching_ratio(self) -> Tensor:
-        """(*batch_shape) the integral of phi; with types, the matrix's spectral radius."""
+        """(*batch_shape) the integral of phi; with types, the matrix's spectral radius.
+
+        With feedback it is the mean number of children that an event of the training data has
+        through the trigger. It leaves out the feedback's own excitation and inhibition.
+        """
         return spectral_radius(self.branching_matrix())
 
     def link_probability(self) -> Tensor:
         """Shaped like `branching_matrix()`: the probability that each entry is not zero."""
         self.trigger.require_posterior()
+        if self.feedback is not None:
+            raise ValueError("with feedback, types also act through its curves: see response")
         if not self.links.probability.numel():
             raise ValueError("this model has no link probabilities: a new fit gives them")
         return self.links.probability.clone()
@@ -298,7 +326,7 @@ class SGPHP(nn.Module):
             along = along.movedim(0, -1)
         # One ratio is cheap to draw; a matrix needs its eigenvalues each time.
         count = _INTERVAL_DRAWS // 2 if self.layout.types > 1 else 2 * _INTERVAL_DRAWS
-        change = shifts(along, self._noise(count, seed=0))
+        change = shifts(along, self.noise(count, seed=0))
         matrix = self.branching_matrix()
         return self.links.draw(matrix, torch.cat([change, -change]).view(-1, *matrix.shape))
 
@@ -312,7 +340,7 @@ class SGPHP(nn.Module):
     def cautions(self) -> list[str]:
         """What about this fit should make one wary, in words."""
         found, values = [], self.trigger.values
-        if (largest := float(self.branching_ratio().max())) >= 1:
+        if (largest := float(self.branching_ratio().max())) >= 1 and self.feedback is None:
             found.append(
                 f"the branching ratio is {largest:.2f}: at 1 or more the process is explosive"
             )
@@ -320,8 +348,8 @@ class SGPHP(nn.Module):
         high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)
         longer_can_help = self.trigger.axis.length < (self.window or math.inf)
         if longer_can_help and high.double().reshape(self.layout.models, -1).amax(1).mean() >= 0.5:
-            busier = " or, if some sequences are busier throughout, levels=True"
-            hint = "" if self.levels or self.spreads else busier
+            busier = self.spells or self.settings.feedback or self.batch_shape
+            hint = "" if busier else ' or, if some times are simply busier, spells="auto"'
             found.append(
                 f"the trigger is still high at the end of its support ({self.support:g}): "
                 f"try a longer support{hint}"
@@ -341,10 +369,10 @@ class SGPHP(nn.Module):
             order = torch.randperm(stored, generator=generator, device="cpu")
             picked = order.repeat(-(-count // stored))[:count].to(self.device)
             return [curve.samples[picked] for curve in self.curves]
-        noise = self._noise(count, seed)
+        noise = self.noise(count, seed)
         return [curve.displaced(noise) for curve in self.curves]
 
-    def _noise(self, count: int, seed: int) -> Tensor:
+    def noise(self, count: int, seed: int) -> Tensor:
         """(groups, P, count), drawn on the CPU so that a seed means the same on every device."""
         shape = (self.layout.groups, self.trigger.loadings.shape[-1], count)
         generator = torch.Generator().manual_seed(int(seed))

@@ -228,8 +228,12 @@ class SigmoidGPRate(nn.Module):
         """See `Effect.trend_basis`. A rate has no trend."""
         return None
 
+    @property
+    def has_posterior(self) -> bool:
+        return bool(len(self.samples) or self.loadings.shape[-1])
+
     def require_posterior(self) -> None:
-        if not len(self.samples) and not self.loadings.shape[-1]:
+        if not self.has_posterior:
             raise ValueError("the model has no posterior yet: call fit(model, data) first")
 
     def _band(self, draws: Tensor, x: Any, level: float) -> tuple[Tensor, Tensor]:

@@ -3,17 +3,21 @@
 import dataclasses
 from typing import Any, Literal
 
+import numpy as np
+
 from torch_sgphp.nn.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
 from torch_sgphp.nn.checks import at_least, names, one_of, positive
 from torch_sgphp.nn.covariances import Covariance, Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.effects.covariate import Covariate
 from torch_sgphp.nn.effects.mark import Mark
+from torch_sgphp.nn.feedback.parts import KINDS, PARTS
 from torch_sgphp.nn.prior import GP
 
 EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names them
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
 _LAG_FLOOR = 1e-5
+MOST_FEEDBACK_TYPES = 24
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -36,6 +40,7 @@ class Settings:
     preset: str | None = None
     covariates: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()
+    feedback: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("window", "period", "lag_floor"):
@@ -64,6 +69,7 @@ class Settings:
             raise ValueError(f"trigger must be a GP, got {self.trigger!r}")
         for name in EFFECTS:
             setattr(self, name, names(name, getattr(self, name)))
+        self.feedback = feedback_kinds(self.feedback)
         self._check_combination()
 
     def _check_combination(self) -> None:
@@ -82,6 +88,8 @@ class Settings:
             raise ValueError(
                 f"marks and covariates must have distinct names, got {twice[0]!r} twice"
             )
+        if taken := [name for name in effects if self.feedback and name in PARTS]:
+            raise ValueError(f"{taken[0]!r} names a curve of the feedback: rename that column")
         gibbs = self.inference == "gibbs"
         refused = {
             'pooling="partial" with levels=True: it gives each sequence a level already': (
@@ -101,6 +109,17 @@ class Settings:
             "spells with batch_shape: fit the sequences together": self.spells and self.batch_shape,
             'spells with inference="gibbs": use "mean_field" or "em"': self.spells and gibbs,
             'spells with preset="paper": the paper has no spells': self.spells and self.preset,
+            "feedback with levels or spells: its counts of recent events follow busy times too": (
+                self.feedback and (self.levels or self.spells)
+            ),
+            "feedback with batch_shape: fit the sequences together": (
+                self.feedback and self.batch_shape
+            ),
+            'feedback with inference="gibbs": use "mean_field" or "em"': self.feedback and gibbs,
+            'feedback with preset="paper": the paper has none': self.feedback and self.preset,
+            f"feedback with over {MOST_FEEDBACK_TYPES} types: it would take too much memory": (
+                self.feedback and (self.num_types or 1) > MOST_FEEDBACK_TYPES
+            ),
             'marks or covariates with preset="paper": the paper has none': effects and self.preset,
             'preset="paper" with inference="gibbs": the paper has no sampler': (
                 self.preset and gibbs
@@ -168,7 +187,7 @@ class Settings:
 
     def to_plain(self) -> dict[str, Any]:
         """Only numbers, strings, lists and dicts. A covariance is stored as its class name."""
-        plain = vars(self) | {key: list(getattr(self, key)) for key in ("batch_shape", *EFFECTS)}
+        plain = {key: list(v) if isinstance(v, tuple) else v for key, v in vars(self).items()}
         for name, gp in plain.items():
             if isinstance(gp, GP):
                 plain[name] = vars(gp) | {"covariance": type(gp.covariance).__name__}
@@ -193,6 +212,14 @@ class Settings:
                 fields: dict[str, Any] = {**gp, "covariance": known[kind]}
                 arguments[name] = GP(**fields)
         return cls(**arguments)
+
+
+def feedback_kinds(given: Any) -> tuple[str, ...]:
+    """All of `KINDS` for True, or those that are named."""
+    if isinstance(given, bool | np.bool_):
+        return KINDS if given else ()
+    chosen = [one_of("feedback", kind, *KINDS) for kind in names("feedback", given)]
+    return tuple(kind for kind in KINDS if kind in chosen)
 
 
 def _enough(nodes: int, gp: GP) -> int:

@@ -49,7 +49,7 @@ class Share:
         """The sum of their log-likelihoods under a pooled model, in float64."""
         if not len(self.data):
             return self.data.end.new_zeros(())
-        if self.scorer is None:
+        if self.scorer is None or model.feedback is not None:
             return model.log_likelihood(self.data).double().sum()
         model.check(self.data)
         return self.scorer.score(*model.for_scoring()).log_likelihood.sum()

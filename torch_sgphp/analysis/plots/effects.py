@@ -1,4 +1,4 @@
-"""The effect of a covariate or a mark."""
+"""The effect of a covariate, a mark or the history."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from torch_sgphp.analysis.functions import Function, evaluate
 from torch_sgphp.analysis.plots.lines import POINTS, Lines, draw_all, fitted_lines, styles
 from torch_sgphp.analysis.plots.style import (
     BLUE,
+    GREEN,
     GREY,
     INK,
     RED,
@@ -20,15 +22,18 @@ from torch_sgphp.analysis.plots.style import (
     given_or_new,
     to_numpy,
     type_labels,
+    with_unit,
 )
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.base import Effect, TriggerEffect
+from torch_sgphp.nn.feedback.curves import FeedbackEffect
 from torch_sgphp.nn.model import SGPHP
 
 _LOG_SPAN = 30.0  # an effect that varies by more than this factor is drawn on a log scale
 _USAGE_HEIGHT = 0.14  # of the axes
+_PANELS_ACROSS = 4
 _MOST_LABELS, _LONGEST_LABEL, _LEVEL_TEXT = 40, 20, 48
 
 
@@ -45,7 +50,7 @@ def plot_effect(
     Categories are points with error bars. Grey bars along the bottom show where the data lies.
 
     Args:
-        name: of a covariate or a mark.
+        name: of a covariate, a mark or a curve of the feedback.
         level: of the band; None leaves it out.
         truth: a function to draw beside the fit. For categories, it is given an array of their
             labels, or is {label: value}.
@@ -57,20 +62,48 @@ def plot_effect(
     effect.require_posterior()
     color, scaled = (RED, "offspring") if isinstance(effect, TriggerEffect) else (BLUE, "baseline")
     lines, ax = _lines(model, effect, level, truth), given_or_new(ax)
+    names, label = type_labels(model), figure_text(name)
+    if isinstance(effect, FeedbackEffect):
+        part = effect.part
+        color, scaled = GREEN, "offspring" if part.kind == "clock" else "intensity"
+        label = with_unit(part.label, model.unit if part.label.startswith("time") else None)
+        names = [f"{s} → {t}" for t in names for s in names] if part.sources else names
     if isinstance(axis := effect.axis, NumberAxis):
-        draw_all(ax, lines, type_labels(model), color)
+        draw_all(ax, lines, names, color)
         _scale_numbers(ax, axis)
         _draw_usage(
             ax, effect, _spread(axis, 2 * axis.nodes - 1)[np.r_[0, 1 : 2 * axis.nodes - 1 : 2, -1]]
         )
     else:
-        _draw_categories(ax, lines, type_labels(model), color)
+        _draw_categories(ax, lines, names, color)
         _label_categories(ax, effect.categories or ())
         _draw_usage(ax, effect, np.arange(len(lines.x) + 1) - 0.5)
     ax.axhline(1, color=GREY, lw=0.8, zorder=1.9)
     _scale_factor(ax, lines)
-    finish_axes(ax, figure_text(name), f"factor on the {scaled}")
+    finish_axes(ax, label, f"factor on the {scaled}")
     return ax
+
+
+def plot_feedback(
+    model: SGPHP, figure: Figure | None = None, *, level: float | None = 0.9
+) -> Figure:
+    """`plot_effect` for every curve of the feedback, on an empty figure or a new one."""
+    if model.feedback is None:
+        raise ValueError("plot_feedback needs a fitted model with feedback, got one without")
+    if figure is None:
+        from matplotlib import pyplot  # Callers that bring their own figure never start a backend.
+
+        figure = pyplot.figure(layout="constrained")
+    names = model.feedback.keys()
+    columns = min(len(names), _PANELS_ACROSS)
+    rows = -(-len(names) // columns)
+    figure.set_size_inches(max(3.6 * columns, 6.4), max(2.7 * rows, 3.6))
+    for index, name in enumerate(names):
+        ax = plot_effect(model, name, figure.add_subplot(rows, columns, index + 1), level=level)
+        ax.set_title(name, fontsize="medium")
+        if index and not name.endswith("last_by_type") and (legend := ax.get_legend()):
+            legend.remove()  # The first of its kind explains it.
+    return figure
 
 
 def _spread(axis: NumberAxis, count: int) -> np.ndarray:

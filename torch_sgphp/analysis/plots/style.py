@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.model import SGPHP
 
-BLUE, RED, INK, GREY = "#2166ac", "#c8452d", "#222222", "#8c8c8c"
+BLUE, RED, GREEN, INK, GREY = "#2166ac", "#c8452d", "#2a7f62", "#222222", "#8c8c8c"
 
 
 def given_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:

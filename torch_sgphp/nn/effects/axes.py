@@ -18,9 +18,14 @@ class NumberAxis(LinearAxis):
     """
 
     def __init__(
-        self, low: float, high: float, centre: float = 0.0, width: float | None = None
+        self,
+        low: float,
+        high: float,
+        centre: float = 0.0,
+        width: float | None = None,
+        nodes: int = NODES,
     ) -> None:
-        super().__init__(1.0, NODES)
+        super().__init__(1.0, nodes)
         self.low, self.high, self.centre, self.width = low, high, centre, width
 
     @classmethod
@@ -53,7 +58,7 @@ class NumberAxis(LinearAxis):
         return x if self.width is None else ((x - self.centre) / self.width).asinh()
 
     def to_plain(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("low", "high", "centre", "width")}
+        return {name: getattr(self, name) for name in ("low", "high", "centre", "width", "nodes")}
 
 
 class CategoryAxis(LinearAxis):

@@ -227,10 +227,10 @@ class Effects(nn.Module):
     """A model's effects, read like a dict by their names, which may be any text."""
 
     def add(self, effect: Effect) -> None:
-        self.add_module(str(len(self)), effect)
+        self.add_module(str(len(self._modules)), effect)
 
     def values(self) -> list[Effect]:
-        return [module for module in self.children() if isinstance(module, Effect)]
+        return [module for module in self.modules() if isinstance(module, Effect)]
 
     def keys(self) -> list[str]:
         return [effect.name for effect in self.values()]
@@ -247,4 +247,4 @@ class Effects(nn.Module):
         return iter(self.keys())
 
     def __len__(self) -> int:
-        return len(self._modules)
+        return len(self.values())

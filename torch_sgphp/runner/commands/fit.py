@@ -1,17 +1,22 @@
 """`sgphp fit`."""
 
+import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import pydantic
 import torch
 
+from torch_sgphp.data.notes import listed
+from torch_sgphp.inference.selection.result import Selection
+from torch_sgphp.inference.selection.select import choose
+from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.config.effects import Effects
 from torch_sgphp.runner.config.modelling import Fitting, Modelling, Placement
 from torch_sgphp.runner.config.schema import Command, Count, Rivals, option, read_config
-from torch_sgphp.runner.config.splitting import Data
+from torch_sgphp.runner.config.splitting import Data, Split
 from torch_sgphp.runner.output import console, effects, metrics, results
 from torch_sgphp.runner.output.folder import RunFolder
 
@@ -31,6 +36,7 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
 
     examples:
       sgphp fit collisions.csv --time DATE,TIME --sequence day --support 60 --holdout 5
+      sgphp fit quakes.csv --unit day --auto
       sgphp fit --config configs/case2.yaml
       sgphp fit --resume --out runs/nyc
     """
@@ -60,12 +66,12 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
             remedy = "--overwrite replaces it, --resume goes on with it"
             self._folder().check(reuse=self.overwrite or self.resume, remedy=remedy)
         device = self.device_type
-        if device == "cuda" and self.devices > (found := torch.cuda.device_count()):
-            raise ValueError(f"devices must be at most the {found} GPUs here, got {self.devices}")
+        if device == "cuda" and self.devices > (gpus := torch.cuda.device_count()):
+            raise ValueError(f"devices must be at most the {gpus} GPUs here, got {self.devices}")
         if self.inference == "gibbs" and self.devices * self.num_nodes > 1:
             raise ValueError("cannot combine --inference gibbs with several devices")
-        split = self.load()
-        config = self.resolved(split)
+        config, split, found = self._choose() if self.auto else (self, self.load(), None)
+        config = config.resolved(split)
         fitted = config.build(split)
         checkpoint = config._checkpoint()
 
@@ -97,9 +103,44 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
         results.write_curves(folder, model)
         summary = results.summarise(fitted, model, split, module.report)
         summary |= {"device": device, "ranks": trainer.world_size, "seconds": seconds}
+        if found is not None:
+            summary["auto"] = {"flags": found.flags, "table": [c._asdict() for c in found.choices]}
         folder.write_summary(summary)
         where = f"{folder.path} (see it with: tensorboard --logdir {folder.path})"
         console.show(results.describe(summary) | {"run folder": where})
+
+    @property
+    def tries_every_covariate(self) -> bool:
+        return self.auto and "covariates" not in self.model_fields_set
+
+    def _choose(self) -> tuple[Self, Split, Selection]:
+        """The settings of the winner, the data, and the search, which is printed."""
+        if self.devices * self.num_nodes > 1 or self.resume:
+            raise ValueError(
+                "cannot combine --auto with --resume or several devices: run it on one device "
+                "first; its run resumes without the flag, and its flags work on any number"
+            )
+        reading = self
+        if (
+            self.files
+            and "marks" not in self.model_fields_set
+            and (spare := choosing.spare_columns(self))
+        ):
+            console.note(f"trying {listed(spare, 8)} as marks; --marks '' tries none")
+            reading = self.model_copy(update={"marks": spare})
+        split = reading.load()
+        found = choose(
+            split.train,
+            split.validation,
+            choosing.fixed(self, split),
+            device=self.device_type,
+            seed=self.seed,
+            progress=sys.stderr.isatty(),
+            to_hold=split.held_out,
+            finish=False,
+        )
+        print(f"{found}\n", flush=True)
+        return self.model_copy(update=choosing.repeating(found.settings)), split, found
 
     def _folder(self) -> RunFolder:
         if self.out is not None:

@@ -13,6 +13,8 @@ from typing import Any
 
 from torch_sgphp import baselines
 from torch_sgphp.baselines.protocol import Model
+from torch_sgphp.baselines.sgphp import SelectedSGPHP
+from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.config.comparison import Comparison
 from torch_sgphp.runner.config.modelling import Fitting, Modelling
 from torch_sgphp.runner.config.schema import suggestion
@@ -86,7 +88,17 @@ def _ours(name: str, options: dict[str, Any], config: Comparison, split: Split) 
     # The number of types is one for all: it decides what a likelihood is of.
     known = [key for key in (*Modelling.model_fields, *Fitting.model_fields) if key != "num_types"]
     _check_keys(options, [*known, "seed"])
-    own = config.varied(options).resolved(split)
+    own = config.varied(options)
+    if own.auto:
+        if own.supports:
+            raise ValueError("cannot combine auto with supports: give one support, or none")
+        how: dict[str, Any] = {
+            "device": own.device_type,
+            "seed": own.seed,
+            "to_hold": split.held_out,
+        }
+        return SelectedSGPHP(choosing.fixed(own, split), convention=own.convention, **how)
+    own = own.resolved(split)
     supports: list[Any] = own.supports or [own.support]
     candidates = [
         own.model_copy(update={"support": support}).build(split).to(own.device_type)
@@ -108,6 +120,7 @@ def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split)
         "period": config.period,
         "seed": config.seed,
         "device": config.device_type,
+        "search": config.auto or None,
         "marks": config.marks,
         "covariates": config.covariates,
     }

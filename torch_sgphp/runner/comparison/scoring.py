@@ -18,7 +18,7 @@ from torch_sgphp.analysis.goodness import GoodnessOfFit, ks_test
 from torch_sgphp.baselines import protocol
 from torch_sgphp.baselines.base import Baseline, Classical
 from torch_sgphp.baselines.protocol import Convention, Model, Scores
-from torch_sgphp.baselines.sgphp import BestSGPHP
+from torch_sgphp.baselines.sgphp import FittedSGPHP
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import console
@@ -46,7 +46,7 @@ class Trial:
     @property
     def has_curves(self) -> bool:
         """Whether the model is one of ours that has a baseline and a trigger."""
-        return isinstance(self.model, Classical | BestSGPHP)
+        return isinstance(self.model, Classical | FittedSGPHP)
 
 
 def run_all(
@@ -97,7 +97,7 @@ class _Log:
     def __call__(self, step: int, values: Mapping[str, float]) -> None:
         started, self.step = _clocks(), step
         # A user's model may not be able to score yet, and must not see the test data as it learns.
-        if isinstance(self.model, Baseline | BestSGPHP) and self.pacer.due:
+        if isinstance(self.model, Baseline | FittedSGPHP) and self.pacer.due:
             with self.pacer.running():
                 values = {**values, "TestLL": self.score("TestLL")}
         self.write(step, values)

@@ -56,7 +56,7 @@ class Comparison(Data, Contest, Modelling, Fitting, Placement, Command):
 
     def varied(self, changes: dict[str, Any]) -> Self:
         """These settings with some replaced, as flags replace those of a config file."""
-        return self.parse(self.overlay(self.model_dump(exclude_defaults=True), changes))
+        return self.parse(self.overlay(self.model_dump(exclude_unset=True), changes))
 
     def load(self) -> Split:
         """The split, with a test and a validation part even where none was named."""

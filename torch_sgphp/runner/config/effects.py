@@ -89,6 +89,11 @@ class Covariates(Effects):
         action="append",
     )
 
+    @property
+    def tries_every_covariate(self) -> bool:
+        """Whether all the columns of the files are read, where none is named."""
+        return False
+
     def with_covariates(self, data: EventSequences, **reading: Any) -> EventSequences:
         """`data` with the covariates that its calendar cannot give. `reading` is for the files."""
         dated = data.epoch is not None
@@ -108,7 +113,7 @@ class Covariates(Effects):
                 key = next(iter(how)).replace("_", "-")
                 raise ValueError(f"--covariate-{key} needs --covariate-files")
             return data
-        if not columns:
+        if not columns and not self.tries_every_covariate:
             from torch_sgphp.data.files.sources import load_table  # These import pandas.
             from torch_sgphp.data.files.table import Reading
 
@@ -118,7 +123,7 @@ class Covariates(Effects):
                 f"{listed(found, 40)}"
             )
         try:
-            return data.with_covariates(paths, columns=columns, **how, **reading)
+            return data.with_covariates(paths, columns=columns or None, **how, **reading)
         except ValueError as error:
             raise ValueError(_with_flags(str(error))) from error
 

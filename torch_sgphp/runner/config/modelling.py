@@ -1,6 +1,6 @@
 """The settings that describe a model and its fit."""
 
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 
@@ -10,7 +10,7 @@ from torch_sgphp.nn.covariances import Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.runner.config.effects import Effects
-from torch_sgphp.runner.config.schema import Count, Positive, Rivals, Section, option
+from torch_sgphp.runner.config.schema import Count, Names, Positive, Rivals, Section, option
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import console
 from torch_sgphp.runner.output.dates import amount
@@ -48,8 +48,13 @@ class Priors(Section):
 class Modelling(Priors, Effects):
     """The model."""
 
-    rivals: ClassVar[Rivals] = (("window", "period", "baseline"), ("independent", "pooling"))
+    rivals: ClassVar[Rivals] = (
+        ("window", "period", "baseline"),
+        ("independent", "pooling"),
+        ("feedback", "feedback_only"),
+    )
 
+    auto: bool = option(False, "choose the options that are not given, on validation data")
     support: Positive | Literal["auto"] = option(
         "auto", "the longest lag at which an event excites, in --unit", "LAG"
     )
@@ -68,6 +73,8 @@ class Modelling(Priors, Effects):
     spells: Positive | Literal["auto"] | None = option(
         None, "a level for each stretch of this length, or auto: busy and quiet hours", "TIME"
     )
+    feedback: bool = option(False, "let the recent history multiply the rate, up or down")
+    feedback_only: Names = option([], "some of that: last, recent, start, clock", "KINDS")
     num_types: Count | None = option(None, "by default the data's; 1 ignores its types", "K")
     independent: bool = option(False, "fit one model per sequence, and use their average")
     pooling: Literal["partial"] | None = option(
@@ -97,30 +104,25 @@ class Modelling(Priors, Effects):
 
     def build(self, split: Split) -> SGPHP:
         """An unfitted model for `split.train`, which can score the held-out parts."""
-        chosen, train = self.resolved(split), split.train
-        types = self.num_types
+        return SGPHP(**self.resolved(split).arguments(split))
+
+    def arguments(self, split: Split) -> dict[str, Any]:
+        """Those of `SGPHP`."""
+        train, types = split.train, self.num_types
         if types is None and train.types is not None and train.num_events:
             types = len(train.type_names or ()) or int(train.types.max()) + 1
-        if chosen.baseline and (fixed := [k for k in _BY_HAND if getattr(self, f"baseline_{k}")]):
+        if self.baseline and (fixed := [k for k in _BY_HAND if getattr(self, f"baseline_{k}")]):
             raise ValueError(f"cannot combine baseline_{fixed[0]} with a constant baseline")
-        return SGPHP(
-            chosen.window,
-            self.support,
-            inference=self.inference,
-            batch_shape=(len(train),) if self.independent or self.pooling else (),
-            pooling=self.pooling,
-            period=self.period,
-            num_types=None if types == 1 else types,
-            lag_scale=self.lag_scale,
-            lag_floor=self.lag_floor,
-            levels=self.levels,
-            spells=self.spells,
-            baseline=chosen.baseline or self.prior("baseline"),
-            trigger=self.prior("trigger"),
-            preset=self.preset,
-            covariates=self.covariates or (),
-            marks=self.marks or (),
-        )
+        plain = ("window", "support", "period", "lag_scale", "lag_floor", "levels", "spells")
+        return {key: getattr(self, key) for key in (*plain, "inference", "pooling", "preset")} | {
+            "batch_shape": (len(train),) if self.independent or self.pooling else (),
+            "num_types": None if types == 1 else types,
+            "baseline": self.baseline or self.prior("baseline"),
+            "trigger": self.prior("trigger"),
+            "covariates": self.covariates or (),
+            "marks": self.marks or (),
+            "feedback": self.feedback or self.feedback_only,
+        }
 
 
 def _continues(part: EventSequences, split: Split) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torch_sgphp.nn.effects.base import Effect, TriggerEffect
+from torch_sgphp.nn.feedback.curves import FeedbackEffect
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.output import metrics
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
@@ -50,7 +51,7 @@ def summarise(model: SGPHP) -> dict[str, dict[str, Any]]:
     for name, effect in model.effects.items():
         rows = list(_rows(model, effect, _usual(effect)))
         found[name] = {
-            "kind": "mark" if isinstance(effect, TriggerEffect) else "covariate",
+            "kind": _kind(effect),
             "categories": effect.categories and list(effect.categories),
             "lowest": min(rows, key=lambda row: row["mean"]),
             "highest": max(rows, key=lambda row: row["mean"]),
@@ -64,9 +65,12 @@ def describe(effect: dict[str, Any]) -> str:
     def factor(row: dict[str, Any]) -> str:
         where = row["value"] if effect["categories"] else f"at {row['value']:.4g}"
         kind = f", type {row['type']}" if "type" in row else ""
+        kind += f" after {row['source']}" if row.get("source") else ""
         return f"{row['mean']:.2f} ({where}{kind})"
 
-    what = "offspring" if effect["kind"] == "mark" else "the baseline"
+    what = {"mark": "offspring", "covariate": "the baseline", "feedback": "the rate"}[
+        effect["kind"]
+    ]
     over = "" if effect["categories"] else f" over the middle {1 - 2 * _TAIL:.0%} of the data"
     return f"multiplies {what} by {factor(effect['lowest'])} to {factor(effect['highest'])}{over}"
 
@@ -82,6 +86,12 @@ def write_table(folder: RunFolder, model: SGPHP) -> None:
         write_csv(folder.path / "effects.csv", list(rows[0]), (list(row.values()) for row in rows))
 
 
+def _kind(effect: Effect) -> str:
+    if isinstance(effect, FeedbackEffect):
+        return "feedback"
+    return "mark" if isinstance(effect, TriggerEffect) else "covariate"
+
+
 def _usual(effect: Effect) -> list[int]:
     """The nodes that the middle of the training data lies on, or the categories that it has."""
     usage = effect.usage
@@ -95,7 +105,11 @@ def _rows(model: SGPHP, effect: Effect, nodes: Iterable[int]) -> Iterator[dict[s
     grid = effect.grid if isinstance(effect.grid, tuple) else effect.grid.tolist()
     points = [grid[node] for node in nodes]
     curves = torch.stack([effect(points), *effect.interval(points)], -1).view(-1, len(points), 3)
-    types = [{"type": name} for name in metrics.type_names(model)] or [{}]
+    names = metrics.type_names(model)
+    types = [{"type": name} for name in names] or [{}]
+    if names and model.feedback is not None:  # Only some of its curves have a source.
+        sources = names if len(effect.batch_shape) > 1 else [""]
+        types = [target | {"source": source} for target in types for source in sources]
     for kind, curve in zip(types, curves.tolist(), strict=True):
         for value, (mean, low, high) in zip(points, curve, strict=True):
             yield kind | {"value": value, "mean": mean, "low": low, "high": high}

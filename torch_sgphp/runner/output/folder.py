@@ -25,6 +25,7 @@ _WRITTEN = (
     "effects.csv",
     "figures/baseline.png",
     "figures/trigger.png",
+    "figures/feedback.png",
     "figures/trigger_grid.png",
     "tensorboard/hparams.yaml",
     "tensorboard/**/events.out.tfevents.*",

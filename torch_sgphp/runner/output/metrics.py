@@ -49,10 +49,12 @@ def hyperparameters(model: SGPHP) -> dict[str, float]:
 
 def branching(model: SGPHP) -> dict[str, float]:
     """The branching ratio of a pooled model and, for a few types, each link's."""
-    values = {"BranchingRatio": float(model.branching_ratio())}
+    # The tags say that feedback's own excitation and inhibition are left out.
+    alone = "OfTriggerAlone" if model.settings.feedback else ""
+    values = {f"BranchingRatio{alone}": float(model.branching_ratio())}
     if (model.num_types or 0) <= _MOST_TYPES:
         names = type_names(model)
         for target, row in zip(names, model.branching_matrix().tolist(), strict=False):
             for source, value in zip(names, row, strict=True):
-                values[f"BranchingMatrix/{source} to {target}"] = value
+                values[f"BranchingMatrix{alone}/{source} to {target}"] = value
     return values

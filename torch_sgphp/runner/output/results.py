@@ -8,12 +8,15 @@ import torch
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import Report
+from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import effects, metrics
 from torch_sgphp.runner.output.dates import amount
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
+
+_LEVEL = 1.05  # a curve of the feedback that varies by less gets no line
 
 
 def scores(model: SGPHP, data: EventSequences | None, name: str) -> dict[str, Any]:
@@ -62,9 +65,13 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
     if model.num_types:
         summary["type_names"] = metrics.type_names(model)
         summary["branching_matrix"] = model.branching_matrix().tolist()
-        summary["link_probability"] = model.link_probability().tolist()
+        if model.feedback is None:
+            summary["link_probability"] = model.link_probability().tolist()
         ends = model.branching_matrix_interval()
         summary["branching_matrix_interval"] = [end.tolist() for end in ends]
+    if model.feedback is not None:
+        summary["feedback"] = list(model.settings.feedback)
+        summary["branching_ratio_means"] = RATIO_WITH_FEEDBACK
     if model.effects:
         summary["effects"] = effects.summarise(model)
     if (truth := split.truth) is not None:
@@ -91,6 +98,9 @@ def describe(summary: dict[str, Any]) -> dict[str, str]:
         "branching ratio": f"{summary['branching_ratio']:.3f} "
         f"(90% interval {low:.3f} to {high:.3f})",
     }
+    if "feedback" in summary:
+        rows["model"] += ", feedback"
+        rows["branching ratio"] += f": {summary['branching_ratio_means']}"
     if summary["support_chosen"]:
         rows["model"] += " (chosen from the training data)"
     if "r_hat" in summary:
@@ -119,7 +129,9 @@ def describe(summary: dict[str, Any]) -> dict[str, str]:
     elif summary.get("spells_chosen"):
         rows["spells"] = "none found in the training data"
     for name, effect in summary.get("effects", {}).items():
-        rows[f"effect of {name}"] = effects.describe(effect)
+        moves = effect["highest"]["mean"] > _LEVEL * effect["lowest"]["mean"]
+        if moves or effect["kind"] != "feedback":
+            rows[f"effect of {name}"] = effects.describe(effect)
     for name in ("validation", "test"):
         if summary[f"{name}_sequences"]:
             rows[f"{name.title()}LL"] = describe_scores(summary, name)

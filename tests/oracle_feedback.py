@@ -1,0 +1,78 @@
+"""The intensity of a model with feedback, from its public curves, one instant at a time."""
+
+import numpy as np
+
+
+def curve(model, name, x):
+    """(target, source or 1) values, or ones if the model has no such curve."""
+    count = model.num_types or 1
+    if name not in model.effects:
+        return np.ones((count, count if name.endswith("by_type") else 1))
+    return model.effects[name](x).numpy().reshape(count, -1, *np.shape(x))
+
+
+def intensity(model, sequence, times):
+    """(K, n) in one sequence, at times that have the same events before them."""
+    count, rates = model.num_types or 1, model.feedback.rates.numpy()
+    events, start = sequence.times.numpy(), float(sequence.start)
+    earlier = events < times[0]
+    assert (events < times[-1]).sum() == earlier.sum()
+    types = np.zeros(len(events), int) if sequence.types is None else sequence.types.numpy()
+    types, lags, age = types[earlier], times[:, None] - events[earlier], times - start
+
+    def effect(name, x, source=0):
+        found = curve(model, name, x)[:, source]
+        return found if found.ndim == 2 else found[:, None]
+
+    def since(back):
+        return lags[:, -back] if back <= len(types) else age
+
+    factor = model.feedback.scale.numpy()[:, [min(len(types), 1)]] * effect("since_start", age)
+    factor = factor * effect("events_so_far", np.full_like(age, len(types)))
+    if len(types):
+        factor = factor * effect("since_last", since(1))
+        factor = factor * effect("since_last_by_type", since(1), types[-1])
+        for back in (2, 4, 8):
+            factor = factor * effect(f"since_last_{back}", since(back))
+        tiny = 1e-4 * 0.25 / rates.sum()
+        for back in (3, 7):
+            ratio = (since(1) + tiny) / ((since(back + 1) - since(1)) / back + tiny)
+            factor = factor * effect(f"pause_{back}", ratio)
+    for gaps in (0.25, 2, 16, 128):
+        span = gaps / rates.sum()
+        counts = np.stack([np.exp(-lags[:, types == k] / span).sum(1) for k in range(count)])
+        counts = counts + rates[:, None] * span * np.exp(-age / span)
+        factor = factor * effect(f"recent_{gaps}", (1 + counts.sum(0)) / (1 + gaps))
+        for k in range(count):
+            usual = 1 + rates[k] * span
+            factor = factor * effect(f"recent_{gaps}_by_type", (1 + counts[k]) / usual, k)
+
+    clock = times - float(sequence.origin)
+    if model.period:
+        clock = (times + float(sequence.phase)) % model.period
+    background = model.baseline(clock).numpy().reshape(count, -1)
+    for name in model.settings.covariates:
+        steps = sequence.covariates[name]
+        held = np.searchsorted(steps.times.numpy(), times + float(steps.shift), "right") - 1
+        background = background * effect(name, steps.values.numpy()[held])
+    phi = model.trigger(lags).numpy().reshape(count, count, *lags.shape)
+    phi = phi[:, types, :, np.arange(len(types))]  # (parent, target, n)
+    for name in model.settings.marks:
+        phi = phi * curve(model, name, sequence.marks[name].numpy()[earlier])[:, 0].T[..., None]
+    return factor * (background + effect("trigger_clock", clock) * phi.sum(0))
+
+
+def log_likelihood(model, sequence, points=400):
+    """By the midpoint rule, with so many points in each gap."""
+    events, scored = sequence.times.numpy(), sequence.scored.numpy()
+    types = np.zeros(len(events), int) if sequence.types is None else sequence.types.numpy()
+    pairs = zip(events[scored], types[scored], strict=True)
+    total = sum(np.log(intensity(model, sequence, np.array([t]))[k, 0]) for t, k in pairs)
+    edges = np.unique([float(sequence.scored_start), *events[scored], float(sequence.end)])
+    for steps in sequence.covariates.values():
+        edges = np.union1d(edges, (steps.times - steps.shift).numpy().clip(edges[0], edges[-1]))
+    v = (np.arange(points) + 0.5) / points
+    for left, width in zip(edges, np.diff(edges), strict=False):
+        values = intensity(model, sequence, left + width * v**2).sum(0)
+        total -= (values * 2 * v).mean() * width
+    return total

@@ -1,0 +1,96 @@
+"""The events that still excite each of many runs, as those are simulated one event at a time."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.analysis.chance import Chance
+from torch_sgphp.analysis.marks import MarkTable
+from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.axes import SLACK
+
+_ROOM = 8  # the fewest free slots that a run is given at once
+
+
+class Elders:
+    """Each of R runs has D slots. One of no weight is free.
+
+    Args:
+        first, last: (R,) each run starts after these events of the history, at its time 0.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        marks: MarkTable | None,
+        history: EventSequences,
+        member: Tensor,
+        first: Tensor,
+        last: Tensor,
+    ) -> None:
+        self.process, self.marks, self.axis = process, marks, process.layout.trigger
+        self.targets, self.used = process.layout.targets(member), last - first
+        slot = torch.arange(int(self.used.max()), device=first.device)
+        event = (first[:, None] + slot).clamp(max=history.num_events - 1)
+        self.times = (history.times - history.end[history.sequence_index])[event]
+        self.types = process.layout.types_of(history)[event]
+        run = torch.arange(len(first), device=first.device).repeat_interleave(len(slot))
+        weights = self._weights(run, event.flatten() + (marks.size if marks else 0))
+        self.weights = weights.unflatten(0, event.shape) * (slot < self.used[:, None])[..., None]
+        # The most that each trigger's node values are, from each node on.
+        self.ceiling = process.phi.values.flip(-1).cummax(-1).values.flip(-1)
+
+    def triggered(self, run: Tensor, times: Tensor) -> Tensor:
+        """(n, J, K) the sum of their triggers at (n, J) times."""
+        lag = (times[..., None] - self.times[run, None]).clamp(min=0)
+        rates = self.process.phi.rate(self._rows(run)[:, None], lag[..., None])
+        return (rates * self.weights[run, None]).sum(2)
+
+    def bound(self, run: Tensor, now: Tensor) -> Tensor:
+        """(n, K) the most that it will be, with no further event."""
+        lag = (now[:, None] - self.times[run]).clamp(min=0)[..., None]
+        scale = self._alive(lag).double() * self.axis.stretch(lag) / self.axis.length
+        highest = self.ceiling[self._rows(run), self.axis.locate(lag)[0]]
+        return (highest * scale * self.weights[run]).sum(1)
+
+    def add(self, run: Tensor, times: Tensor, types: Tensor, chance: Chance) -> Tensor:
+        """One event for each of some runs. Returns the rows of the marks that they drew."""
+        row = types if self.marks is None else self.marks.draw(types, chance.uniform(times))
+        if (self.used[run] >= self.times.shape[1]).any():
+            self._make_room(run, times)
+        slot = self.used[run]
+        self.times[run, slot], self.types[run, slot] = times, types
+        self.weights[run, slot] = self._weights(run, row)
+        self.used[run] += 1
+        return row
+
+    def _make_room(self, run: Tensor, now: Tensor) -> None:
+        """Drop those that have left the support, and leave every run some free slots."""
+        slot = torch.arange(self.times.shape[1], device=run.device)
+        kept = slot < self.used[:, None]
+        latest = self.times.new_zeros(len(kept))
+        if len(slot):
+            latest = self.times.where(kept, -torch.inf).amax(1)
+        kept &= self._alive(latest.index_copy(0, run, now)[:, None] - self.times)
+        self.used = kept.sum(1)
+        most = int(self.used.max())
+        order, room = (~kept).byte().argsort(dim=1, stable=True)[:, :most], _ROOM + most // 8
+        self.times, self.types = (
+            pad(x.gather(1, order), (0, room)) for x in (self.times, self.types)
+        )
+        weights = (self.weights * kept[..., None]).take_along_dim(order[..., None], 1)
+        self.weights = pad(weights, (0, 0, 0, room))
+
+    def _alive(self, lag: Tensor) -> Tensor:
+        return lag <= self.axis.length * (1 + SLACK)
+
+    def _rows(self, run: Tensor) -> Tensor:
+        """(n, D, K) of `process.phi`."""
+        return self.targets[run, None] * self.process.layout.types + self.types[run][..., None]
+
+    def _weights(self, run: Tensor, row: Tensor) -> Tensor:
+        """(n, K) with marks, and (n, 1) ones without."""
+        if self.marks is None:
+            return torch.ones(len(run), 1, dtype=torch.float64, device=run.device)
+        return self.marks.weight(self.targets[run], row)

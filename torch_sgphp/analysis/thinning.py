@@ -1,0 +1,158 @@
+"""Exact simulation with feedback, by thinning (Ogata), of many runs at once.
+
+Each step bounds the intensity on a ladder of stretches ahead, draws the first few points of a
+Poisson process at that bound, and keeps each with the chance intensity / bound. The first one kept
+is the next event. A run that keeps none goes on from its last point.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.analysis.background import Background
+from torch_sgphp.analysis.cascade import Outcome, Runs
+from torch_sgphp.analysis.chance import Chance
+from torch_sgphp.analysis.elders import Elders
+from torch_sgphp.analysis.marks import MarkTable
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.feedback.past import Past
+from torch_sgphp.nn.layout import BASELINE, TRIGGER
+from torch_sgphp.nn.pairs import recent, spans
+
+_LADDER = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the reach
+_CANDIDATES = 4
+_CHUNK_VALUES = 1 << 21
+_GROWTH, _SPARE = 10, 1000  # the default limit: so many times the usual count, and so many more
+
+
+def thin(
+    background: Background,
+    history: EventSequences,
+    runs: Runs,
+    chance: Chance,
+    max_events: int | None,
+) -> tuple[Outcome, list[str]]:
+    """`unfold` for a process with feedback, which no branching ratio shows to be stable."""
+    process, layout = background.process, background.process.layout
+    assert process.feedback is not None
+    feedback, each = process.feedback[0], torch.arange(len(history), device=history.device)
+    marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
+    past = feedback.memory.openings(history, layout.types_of(history))
+    past = past.pick(history.offsets[1:] + each)
+    # A simulation's own empty windows stand in for a history of no length.
+    seen = (background.clock + background.zero - history.start - past.age).clamp(min=0)
+    past = feedback.memory.later(past, seen)
+    first = recent(history, each, history.end, layout.trigger.length)[0][runs.sequence]
+    last, length = history.offsets[1:][runs.sequence], background.length[runs.sequence]
+    usual = float(feedback.rates.sum())
+    limit = (_GROWTH * usual * length + _SPARE).long()
+    if max_events is not None:
+        limit.fill_(max_events)
+    parts = []
+    depth = last - first + usual * length.clamp(max=layout.trigger.length) + 32
+    for span in spans(depth * layout.types * _CANDIDATES, _CHUNK_VALUES):
+        sequence, member = runs.sequence[span], runs.member[span]
+        elders = Elders(process, marks, history, member, first[span], last[span])
+        thinning = _Thinning(background, elders, sequence, member, chance)
+        parts.append(thinning.run(past.pick(sequence), limit[span]))
+    times, types, drawn, counts, ends = map(torch.cat, zip(*parts, strict=True))
+    fields = {} if marks is None else marks.fields(drawn)
+    return Outcome(times, types, counts, ends, ends < length, fields), []
+
+
+class _Thinning:
+    """One chunk of runs. In the methods, `run` picks those that are still going."""
+
+    def __init__(
+        self,
+        background: Background,
+        elders: Elders,
+        sequence: Tensor,
+        member: Tensor,
+        chance: Chance,
+    ) -> None:
+        self.background, self.process, self.elders = background, background.process, elders
+        self.sequence, self.member, self.chance = sequence, member, chance
+        assert self.process.feedback is not None
+        self.feedback, self.table = self.process.feedback
+        self.memory, self.rows = self.feedback.memory, self.process.layout.targets(member)
+        self.with_climbs = torch.cat([self.table, self.feedback.climbs(self.table)], 2)
+
+        # (R, K) each: the most that the background is, and the clock's factor, at any time.
+        layout, curves = self.process.layout, self.process.curves
+        tops = [curves[i].amax(-1)[member] for i in (BASELINE, *layout.effects_on(BASELINE))]
+        self.top = torch.stack(tops).prod(0) / layout.baseline.length
+        self.top_clock = torch.ones_like(self.top)
+        if self.feedback.of_clock is not None:
+            self.top_clock = self.feedback.blocks(self.table)[-1].amax((1, 2)).exp()[member]
+
+    def run(self, past: Past, limit: Tensor) -> tuple[Tensor, ...]:
+        """The times, types and marks of all events, run by run; and each run's count and end."""
+        end = self.background.length[self.sequence].clone()
+        run, counts, now = torch.arange(len(end), device=end.device), 0 * limit, 0 * end
+        reach, found = now + 4 / self.feedback.rates.sum(), []
+        while len(run):
+            wait, kind = self.step(run, past, now, reach.minimum(end[run] - now))
+            ended = (kind < 0) & (wait >= end[run] - now)
+            now, came = now + wait, (kind >= 0).nonzero()[:, 0]
+            past, reach = self.memory.later(past, wait), (6 * wait).clamp(reach / 2, reach * 4)
+            after = self.memory.with_event(past.pick(came), kind[came])
+            past = Past(
+                *(old.index_copy(0, came, new) for old, new in zip(past, after, strict=True))
+            )
+            mark = self.elders.add(run[came], now[came], kind[came], self.chance)
+            found.append((run[came], now[came].minimum(end[run[came]]), kind[came], mark))
+            counts[run[came]] += 1
+            full = counts[run] >= limit[run]
+            end[run[full]] = now[full].minimum(end[run[full]])
+            going = (~(ended | full)).nonzero()[:, 0]
+            run, past, now, reach = run[going], past.pick(going), now[going], reach[going]
+        owner, *fields = map(torch.cat, zip(*found, strict=True))
+        order = owner.argsort(stable=True)
+        return (*(field[order] for field in fields), counts, end)
+
+    def step(self, run: Tensor, past: Past, now: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+        """(n,) each: how far each run moves on, and the type of the event there, or -1."""
+        edges = reach[:, None] * reach.new_tensor(_LADDER)
+        logs, climbs = self._log_factor(self.with_climbs, run, past, edges).chunk(2, -1)
+        # Between two points, a curve stays below their mean plus half of all its ups and downs.
+        factor = ((logs[:, 1:] + logs[:, :-1] + climbs.diff(dim=1)) / 2).exp()
+        linear = self.top[run] + self.top_clock[run] * self.elders.bound(run, now)
+        bound = (factor * linear[:, None]).sum(-1)
+        mass = pad((bound * edges.diff()).cumsum(1), (1, 0))
+
+        uniform = self.chance.uniform(mass[:, :1].repeat(1, 2 * _CANDIDATES))
+        drawn = -(-uniform[:, :_CANDIDATES]).log1p().cumsum(1)
+        rung = (torch.searchsorted(mass, drawn, right=True) - 1).clamp(max=bound.shape[1] - 1)
+        height = bound.gather(1, rung)
+        wait = edges.gather(1, rung) + (drawn - mass.gather(1, rung)) / height
+        inside = drawn < mass[:, -1:]
+        wait = wait.minimum(reach[:, None]).where(inside, reach[:, None])
+        ladder = self.intensity(run, past, now, wait).cumsum(-1)
+        kind = (ladder <= (height * uniform[:, _CANDIDATES:])[..., None]).sum(-1)
+        kept = inside & (kind < ladder.shape[-1])
+        first = (kept.cumsum(1) == 0).sum(1, keepdim=True).clamp(max=_CANDIDATES - 1)
+        return wait.gather(1, first)[:, 0], kind.where(kept, -1).gather(1, first)[:, 0]
+
+    def intensity(self, run: Tensor, past: Past, now: Tensor, wait: Tensor) -> Tensor:
+        """(n, J, K) after each of (n, J) waits with no event."""
+        background, process, axis = self.background, self.process, self.process.layout.baseline
+        sequence, rows = self.sequence[run, None].expand_as(wait), self.rows[run, None]
+        clock = background.clock[sequence] + now[:, None] + wait
+        stretch = background.stretches.holding(sequence, clock + background.zero[sequence])
+        mu = process.mu.rate(rows, clock[..., None])
+        mu = mu * process.factor(
+            BASELINE, rows.expand_as(mu), background.positions[:, stretch, None]
+        )
+        cycle = clock % axis.length if process.mu.beyond == "repeat" else clock
+        member = self.member[run].repeat_interleave(wait.shape[1])
+        logs = self.feedback.log_clock(self.table, member, cycle.flatten()).view_as(mu)
+        linear = mu + logs.exp() * self.elders.triggered(run, now[:, None] + wait)
+        return linear * self._log_factor(self.table, run, past, wait).exp()
+
+    def _log_factor(self, table: Tensor, run: Tensor, past: Past, wait: Tensor) -> Tensor:
+        each = torch.arange(len(run), device=run.device).repeat_interleave(wait.shape[1])
+        later = self.memory.later(past.pick(each), wait.flatten())
+        return self.feedback.log_factor(table, self.member[run][each], later).unflatten(
+            0, wait.shape
+        )

@@ -1,0 +1,1 @@
+"""Choose a model's options by its score on validation data."""

@@ -1,0 +1,129 @@
+"""Choose a model and fit it, in one call."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.fit import fit_quietly
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.selection import offers
+from torch_sgphp.inference.selection.result import Choice, Selection
+from torch_sgphp.inference.selection.search import Search, has_clock
+from torch_sgphp.nn.checks import names
+from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.settings import Settings, feedback_kinds
+
+_HELD_OUT = 0.2
+_FEWEST_SEQUENCES = 5  # with fewer, the end of each is held out
+
+
+def select(
+    train: EventSequences,
+    validation: EventSequences | None = None,
+    *,
+    device: torch.device | str = "cpu",
+    seed: int = 0,
+    progress: bool = True,
+    **fixed: Any,
+) -> Selection:
+    """Choose the options that the data allows by their score on `validation`, and fit the winner.
+
+    It chooses the baseline's clock, the lag axis, the support, marks, covariates, spells, levels
+    and feedback, one at a time.
+
+    Args:
+        validation: never fitted. By default the last fifth of `train` stands in for it, and the
+            winner is then fitted to all of `train`.
+        device: where to fit.
+        seed, progress: as for `fit`.
+        fixed: arguments of `SGPHP` that are not to be chosen, such as `support=60` or
+            `feedback=False`; and any options of `fit`.
+    """
+    found = choose(train, validation, fixed, device=device, seed=seed, progress=progress)
+    for note in found.report.warnings:
+        warnings.warn(note, stacklevel=2)
+    return found
+
+
+def choose(
+    train: EventSequences,
+    validation: EventSequences | None,
+    given: dict[str, Any],
+    *,
+    device: torch.device | str,
+    seed: int,
+    progress: bool,
+    to_hold: Sequence[EventSequences] = (),
+    finish: bool = True,
+) -> Selection:
+    """`select` with no warnings.
+
+    Args:
+        to_hold: more parts that a window must be long enough for. Their events are not read.
+        finish: False leaves the winner as it was tried, for a caller that fits it anew.
+    """
+    require_sequences(train)
+    part, held = _split(train) if validation is None else (train, validation)
+    require_sequences(held)
+    for name, data in (("training", part), ("validation", held)):
+        if not data.num_scored:
+            raise ValueError(f"a model cannot be chosen with no {name} events: give more data")
+    fixed, options = _sorted(given, train)
+    window = offers.window(part, [held, *to_hold])
+    with tqdm(desc="select", unit=" models", disable=not progress, delay=0.5, leave=False) as bar:
+
+        def tell(row: Choice) -> None:
+            bar.set_postfix_str(row.choice, refresh=False)
+            bar.update()
+
+        search = Search(
+            train=part,
+            validation=held,
+            fixed=fixed,
+            options=options,
+            window=window,
+            device=torch.device(device),
+            tell=tell,
+        )
+        best = search.run()
+        settings = {k: v for k, v in (best.arguments | fixed).items() if v is not None}
+        model, report = SGPHP(**settings).to(device), best.report
+        same = part is train and model.settings.to_plain() == best.model.settings.to_plain()
+        if not finish or (same and best.fresh):
+            model = best.model
+        else:
+            report = fit_quietly(model, train, options, seed=seed)
+    return Selection(model=model, report=report, settings=settings, choices=tuple(search.choices))
+
+
+def _sorted(given: dict[str, Any], train: EventSequences) -> tuple[dict[str, Any], Options]:
+    """The arguments of the model, with the data's number of types; and the options of the fit."""
+    of_model, of_fit = ([f.name for f in dataclasses.fields(kind)] for kind in (Settings, Options))
+    if unknown := sorted(given.keys() - {*of_model, *of_fit}):
+        raise TypeError(f"select has no option {unknown[0]}; it takes those of SGPHP and of fit")
+    fixed = {key: value for key, value in given.items() if key in of_model}
+    fixed |= {key: names(key, fixed[key]) for key in ("marks", "covariates") if key in fixed}
+    if "feedback" in fixed:
+        fixed["feedback"] = feedback_kinds(fixed["feedback"])
+    if fixed.get("lag_floor") is not None:
+        fixed.setdefault("lag_scale", "log")
+    if train.types is not None and train.num_events:
+        count = len(train.type_names or ()) or int(train.types.max()) + 1
+        fixed.setdefault("num_types", count if count > 1 else None)
+    clock: dict[str, Any] = {} if has_clock(fixed) else {"window": 1.0}
+    SGPHP(**fixed | clock)  # A bad argument is refused before anything is fitted.
+    return fixed, Options(**{key: value for key, value in given.items() if key in of_fit})
+
+
+def _split(data: EventSequences) -> tuple[EventSequences, EventSequences]:
+    """What comes before the last fifth of the sequences, or of the time; and that fifth."""
+    if len(data) >= _FEWEST_SEQUENCES:
+        count = round(_HELD_OUT * len(data))
+        return data[:-count], data[-count:]
+    cut = data.end - _HELD_OUT * (data.end - data.scored_start)
+    return data.between(high=cut), dataclasses.replace(data, cut=cut)

@@ -1,0 +1,1 @@
+"""Curves of the recent history that multiply the intensity, and what that does to a score."""

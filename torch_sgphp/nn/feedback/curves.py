@@ -1,0 +1,158 @@
+"""The feedback as a module: a product of effects that read the past."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torch_sgphp.nn.effects.axes import NumberAxis
+from torch_sgphp.nn.effects.base import Effect, Effects
+from torch_sgphp.nn.feedback.parts import CLOCK, PARTS, Part
+from torch_sgphp.nn.feedback.past import Memory, Past
+from torch_sgphp.nn.rate import shifts
+
+RATIO_WITH_FEEDBACK = (
+    "an event's children through the trigger alone; it leaves out the feedback's own excitation "
+    "and inhibition, and does not say whether the process is stable"
+)
+
+
+class FeedbackEffect(Effect):
+    """exp(g(x)) for a Gaussian process g, which is linear between nodes and level past them.
+
+    Its batch shape is (target, source) if it reads types. `usage` is the share of the time.
+    """
+
+    def __init__(self, part: Part, types: tuple[int, ...]) -> None:
+        super().__init__(part.name, types * (2 if part.sources else 1))
+        self.part = part
+        self.mean = self.mean[..., :0]  # It has no mean-field factors.
+
+    @property
+    def sources(self) -> int:
+        return self.batch_shape[-1] if self.part.sources else 1
+
+    def place(self, axis: NumberAxis) -> None:
+        self._move_to(axis)
+        self.values.fill_(1)
+
+    def at(self, values: Tensor, row: Tensor, position: Tensor) -> Tensor:
+        return super().at(values.log(), row, position).exp()
+
+    def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The node to the left of each x, and the fraction of the way to the next."""
+        return self.between(self.position(x))
+
+
+class Feedback(Effects):
+    """F_k(t) = scale_k * the product of the curves, each at what it reads of the past at t.
+
+    It has no curves until a fit gives it some. A *table* is (M, rows, K): for each of M sets of
+    values, the log scales and then the log of every curve at every node, for each target type.
+
+    Attributes:
+        rates: (K,) of each type in the training data.
+        scale: (K, 2) before a window's first event, and after it. It makes F average 1 over the
+            triggered part of the training data's intensity.
+        loadings: (K, 2, P) of its logarithm.
+    """
+
+    rates: Tensor
+    scale: Tensor
+    loadings: Tensor
+
+    def __init__(self, types: tuple[int, ...]) -> None:
+        super().__init__()
+        self.types, ones = types, torch.ones(types or (1,), dtype=torch.float64)
+        self.register_buffer("rates", ones)
+        self.register_buffer("scale", ones.new_ones(len(ones), 2))
+        self.register_buffer("loadings", ones.new_zeros(len(ones), 2, 0))
+
+    def start(self, parts: list[Part]) -> None:
+        """Drop any curves, and take on level ones for these parts."""
+        self._modules.clear()
+        self.scale.fill_(1)
+        with torch.device(self.scale.device):
+            for part in parts:
+                self.add(FeedbackEffect(part, self.types).to(self.scale))
+
+    @property
+    def curves(self) -> list[FeedbackEffect]:
+        """Those of the past, and last that of the clock if there is one."""
+        return [curve for curve in self.children() if isinstance(curve, FeedbackEffect)]
+
+    @property
+    def of_past(self) -> list[FeedbackEffect]:
+        return [curve for curve in self.curves if curve.name != CLOCK.name]
+
+    @property
+    def of_clock(self) -> FeedbackEffect | None:
+        return next((curve for curve in self.curves if curve.name == CLOCK.name), None)
+
+    @property
+    def memory(self) -> Memory:
+        return Memory(self.rates.double())
+
+    def table(self, noise: Tensor | None = None) -> Tensor:
+        """The fitted one, or a posterior draw for each column of (K, P, M) standard `noise`."""
+        count = len(self.scale)
+        logs = [self.scale.log(), *(c.values.log().view(count, -1) for c in self.curves)]
+        table = torch.cat(logs, 1)[None]
+        if noise is not None:
+            moves = [(c.loadings / c.values[..., None]) for c in self.curves]
+            moves = [self.loadings, *moves]
+            each = [move.reshape(count, -1, noise.shape[1]) for move in moves]
+            table = table + shifts(torch.cat(each, 1), noise)
+        return table.mT.double().contiguous()
+
+    def blocks(self, table: Tensor) -> list[Tensor]:
+        """(M, sources, G, K) views of a table, one for each curve."""
+        parts = table[:, 2:].split([c.sources * c.axis.nodes for c in self.curves], 1)
+        return [p.unflatten(1, (c.sources, -1)) for p, c in zip(parts, self.curves, strict=True)]
+
+    def climbs(self, table: Tensor) -> Tensor:
+        """A table whose `log_factor` grows, within a gap, by all ups and downs of the curves."""
+        found = torch.zeros_like(table)
+        each = zip(self.curves, self.blocks(table), self.blocks(found), strict=True)
+        for curve, logs, climbs in each:
+            climbs[:, :, 1:] = logs.diff(dim=2).abs().cumsum(2) * (-1 if curve.part.falls else 1)
+        return found
+
+    def log_factor(self, table: Tensor, member: Tensor, past: Past) -> Tensor:
+        """(n, columns) log F under the (n,) `member` of a table."""
+        memory, first = self.memory, 2
+        rows, weights = [(past.number > 0).long()[:, None]], [torch.ones_like(past.age)[:, None]]
+        for curve in self.of_past:
+            part, nodes = curve.part, curve.axis.nodes
+            cell, fraction = curve.locate(part.read(past, memory).view(len(member), -1))
+            if part.sources == "last":
+                cell += nodes * part.source(past)[:, None]
+            elif part.sources == "each":
+                cell += nodes * torch.arange(curve.sources, device=cell.device)
+            used = part.applies(past)[:, None]
+            rows += [first + cell, first + cell + 1]
+            weights += [(1 - fraction) * used, fraction * used]
+            first += curve.sources * nodes
+        index = torch.cat(rows, 1) + (member * table.shape[1])[:, None]
+        weight = torch.cat(weights, 1)
+        return embedding_bag(index, table.flatten(0, 1), mode="sum", per_sample_weights=weight)
+
+    def log_clock(self, table: Tensor, member: Tensor, clock: Tensor) -> Tensor:
+        """(n, K) the log of the further factor on the triggered part, at (n,) times in a cycle."""
+        if (curve := self.of_clock) is None:
+            return table.new_zeros(len(clock), table.shape[2])
+        (cell, fraction), logs = curve.locate(clock), table[:, -curve.axis.nodes :]
+        return torch.lerp(logs[member, cell], logs[member, cell + 1], fraction[:, None])
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"curves": self.keys()}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Loading has made the curves already."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if (state := state_dict.get(f"{prefix}_extra_state")) is not None:
+            self.start([PARTS[name] for name in state["curves"]])
+            self.loadings = self.loadings.new_zeros(state_dict[f"{prefix}loadings"].shape)
+        super()._load_from_state_dict(state_dict, prefix, *rest)

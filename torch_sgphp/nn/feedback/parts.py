@@ -1,0 +1,127 @@
+"""The curves of the feedback, and what each reads of the past."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.nn.feedback.past import MEMORIES, Memory, Past
+
+KINDS = ("last", "recent", "start", "clock")
+_FEWEST_STRETCHES, _STRETCHES_A_SHAPE = 16, 64
+_INSTANT = 1e-4  # of the shortest memory, which keeps a ratio of gaps finite at a tie
+
+
+class Part(NamedTuple):
+    """One curve for each target type or, if it has `sources`, for each pair of types.
+
+    Attributes:
+        kind: the word that asks for it in `feedback=`.
+        read: (n,) values, or (n, K) for "each". Within a gap they rise or hold, unless it `falls`.
+        scale: of its axis. "lag" is even near zero, and logarithmic beyond.
+        nodes, rank: it is computed at so many points, and fitted in at most so many shapes.
+        sources: "last" reads the curve of the last event's type; "each" multiplies those of all.
+        span: the number of events over which what it reads hardly changes.
+    """
+
+    name: str
+    kind: str
+    label: str
+    read: Callable[[Past, Memory], Tensor]
+    scale: Literal["even", "lag", "log"]
+    nodes: int
+    rank: int
+    sources: Literal["last", "each"] | None = None
+    span: float = 1.0
+
+    @property
+    def falls(self) -> bool:
+        return self.kind == "recent"
+
+    def applies(self, past: Past) -> Tensor:
+        """(n,) where it is read. Elsewhere it is 1."""
+        return past.number >= (self.kind == "last")
+
+    def source(self, past: Past) -> Tensor:
+        """(n,) the first of its curves that is read."""
+        return past.last.clamp(min=0) * (self.sources == "last")
+
+    def by_type(self, sources: Literal["last", "each"], nodes: int, rank: int) -> "Part":
+        return self._replace(name=f"{self.name}_by_type", sources=sources, nodes=nodes, rank=rank)
+
+
+def _since(back: int) -> Part:
+    def read(past: Past, _: Memory) -> Tensor:
+        return past.lags[:, back - 1]
+
+    if back == 1:
+        return Part("since_last", "last", "time since the last event", read, "lag", 33, 16)
+    label = f"time that holds the last {back} events"
+    return Part(f"since_last_{back}", "last", label, read, "lag", 25, 10, span=back)
+
+
+def _pause(back: int) -> Part:
+    def read(past: Past, memory: Memory) -> Tensor:
+        elapsed, instant = past.lags[:, 0], _INSTANT * memory.spans[0]
+        return (elapsed + instant) / ((past.lags[:, back] - elapsed) / back + instant)
+
+    label = f"this gap / the mean of the last {back}"
+    return Part(f"pause_{back}", "last", label, read, "log", 25, 10)
+
+
+def _recent(index: int) -> list[Part]:
+    def of_all(past: Past, memory: Memory) -> Tensor:
+        return (1 + past.counts[..., index].sum(1)) / (1 + memory.usual[:, index].sum())
+
+    def of_each(past: Past, memory: Memory) -> Tensor:
+        return (1 + past.counts[..., index]) / (1 + memory.usual[:, index])
+
+    span = MEMORIES[index]
+    label = f"events over {span:g} mean gaps / usual"
+    part = Part(f"recent_{span:g}", "recent", label, of_all, "log", 17, 7, span=max(span, 1))
+    return [part, part.by_type("each", 9, 3)._replace(read=of_each)]
+
+
+def _age(past: Past, _: Memory) -> Tensor:
+    return past.age
+
+
+def _number(past: Past, _: Memory) -> Tensor:
+    return past.number
+
+
+def _nothing(past: Past, _: Memory) -> Tensor:
+    return torch.zeros_like(past.age)
+
+
+# It multiplies the triggered part alone, and is read at the baseline's clock and not in the past.
+CLOCK = Part("trigger_clock", "clock", "time", _nothing, "even", 49, 12)
+PARTS = {
+    part.name: part
+    for part in (
+        _since(1),
+        _since(1).by_type("last", 33, 10),
+        *map(_since, (2, 4, 8)),
+        *map(_pause, (3, 7)),
+        *(part for index in range(len(MEMORIES)) for part in _recent(index)),
+        Part("since_start", "start", "time since the start", _age, "lag", 33, 16, span=math.inf),
+        Part("events_so_far", "start", "events so far", _number, "even", 33, 12, span=math.inf),
+        CLOCK,
+    )
+}
+
+
+def parts_for(kinds: tuple[str, ...], events: Tensor, *, types: int, clock: bool) -> list[Part]:
+    """Those of these kinds that sequences of (S,) `events` can show, and in how many shapes.
+
+    Given too many, a curve of something slow learns which day or week it is in training.
+    """
+    found = []
+    for part in PARTS.values():
+        stretches = int((events / part.span).clamp(min=1).sum())
+        able = clock if part is CLOCK else stretches >= _FEWEST_STRETCHES
+        if part.kind in kinds and able and (types > 1 or not part.sources):
+            found.append(part._replace(rank=min(part.rank, 1 + stretches // _STRETCHES_A_SHAPE)))
+    return found

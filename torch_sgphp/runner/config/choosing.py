@@ -1,0 +1,64 @@
+"""`--auto`: from the settings that were given to a search, and from its winner back to settings."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_sgphp.data.covariates import CALENDAR
+from torch_sgphp.inference.selection.result import CHOSEN
+from torch_sgphp.nn.feedback.parts import KINDS
+from torch_sgphp.runner.config.effects import Covariates, Effects
+from torch_sgphp.runner.config.modelling import Fitting, Modelling, Priors
+from torch_sgphp.runner.config.splitting import Data, Split
+
+_MOST_COLUMNS, _MOST_LABELS = 8, 12
+_IN_ORDER = 0.95  # of its steps one way, and a column is a time or a row number
+
+
+def fixed(config: Any, split: Split) -> dict[str, Any]:
+    """The arguments of `select` for a command's settings: those given stay as they are."""
+    assert isinstance(config, Modelling) and isinstance(config, Fitting)
+    given = {"feedback" if key == "feedback_only" else key for key in config.model_fields_set}
+    arguments = config.arguments(split)
+    free = {key for key in CHOSEN if key not in given} | {"baseline"}
+    by_hand = [key for key, usual in Priors() if getattr(config, key) != usual]
+    if config.baseline or any(key.startswith("baseline") for key in by_hand):
+        free.remove("baseline")
+    free |= {key for key in ("support", "window", "period") if arguments[key] in (None, "auto")}
+    return {k: v for k, v in arguments.items() if k not in free} | config.values_of(Fitting)
+
+
+def repeating(settings: dict[str, Any]) -> dict[str, Any]:
+    """The changes to a command's settings that make it fit the winner of a search."""
+    changes = {key: settings.get(key, Modelling.model_fields[key].default) for key in CHOSEN}
+    changes |= {key: list(changes[key] or ()) or None for key in Effects.model_fields}
+    changes["baseline"] = "constant" if changes["baseline"] == "constant" else None
+    kinds = KINDS if changes["feedback"] is True else changes["feedback"] or ()
+    changes |= {"feedback": kinds == KINDS, "feedback_only": list(kinds * (kinds != KINDS))}
+    if not set(changes["covariates"] or ()) - set(CALENDAR):
+        changes |= {key: value for key, value in Covariates() if key not in Effects.model_fields}
+    return changes | {"auto": False}
+
+
+def spare_columns(config: Data) -> list[str]:
+    """Those that no setting names, and that have a number or one of a few labels in every row."""
+    from torch_sgphp.data.columns.values import read_values  # These import pandas.
+    from torch_sgphp.data.files.sources import load_table
+    from torch_sgphp.data.files.table import Reading, header_key
+
+    how = {key: getattr(config, key) for key in ("encoding", "decimal", "sheet", "skip_bad_rows")}
+    files = [path.expanduser() for path in (*config.files, *config.validation_files)]
+    table = load_table(files, Reading(time=config.time or [], **how))
+    named = [config.sequence, config.types, config.start, config.end, "split", *(config.time or ())]
+    taken, found = {header_key(name) for name in named}, []
+    for column in (name for name in table.columns if header_key(name) not in taken):
+        try:
+            values, _, labels = read_values(table, column)
+        except ValueError:
+            continue
+        steps = np.sign(np.diff(values := values[table.is_event]))
+        moving = steps[steps != 0]
+        ordered = not len(moving) or abs(moving.mean()) > 2 * _IN_ORDER - 1
+        if np.isfinite(values).all() and not ordered and len(labels or ()) <= _MOST_LABELS:
+            found.append(column)
+    return found[:_MOST_COLUMNS]
