@@ -24,6 +24,9 @@ class Links(nn.Module):
         for name in ("probability", "mean", "spread"):
             self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
 
+    def clear(self) -> None:
+        self.probability = self.mean = self.spread = self.probability.new_zeros(0)
+
     def draw(self, matrix: Tensor, change: Tensor) -> Tensor:
         """(D, *matrix.shape) from the branching matrix, and D normal draws of its error."""
         if not self.mean.numel():

@@ -136,8 +136,8 @@ class SigmoidGPRate(nn.Module):
         self.require_posterior()
         if not self.mean.shape[-1]:
             raise ValueError(
-                "an average has no mean-field band, nor has a partially pooled model: use "
-                "interval, or ask a batch of independent models"
+                "an average has no mean-field band, nor has a model with partial pooling or "
+                "feedback: use interval, or ask a batch of independent models"
             )
         factors = self.factors()
         generator = torch.Generator().manual_seed(int(seed))

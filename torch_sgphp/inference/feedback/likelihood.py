@@ -31,7 +31,7 @@ class Reading(NamedTuple):
     information: Tensor | None  # (K, P, P)
 
 
-class _Parts(NamedTuple):
+class _Intensity(NamedTuple):
     """(n, K) each."""
 
     log_factor: Tensor
@@ -41,26 +41,29 @@ class _Parts(NamedTuple):
 
 
 class Likelihood:
-    """Attributes:
-    start: (K, P) the coefficients of these rates, with no feedback.
+    """The likelihood of the training data, around the fitted baseline and triggers in `rates`.
+
+    Attributes:
+        start: (K, P) their coefficients, with no feedback.
+        linear: how many of the P are theirs.
     """
 
     def __init__(self, design: Design, rates: list[SigmoidGPRate]) -> None:
         self.design, types = design, design.layout.types
-        self.features, self._first, own = [], [], []
+        self.features, self._logs, own = [], [], []
         for rate, count in zip(rates, (1, types), strict=True):
             factors = rate.factors((types, count))
             f, bound = matvec(factors.basis.features, factors.mean), factors.shape / factors.rate
             slopes = (-f).sigmoid()[..., None] * factors.basis.features
             self.features.append(pad(slopes, (0, 1), value=1.0))
-            self._first.append(bound.log()[..., None] + logsigmoid(f))
+            self._logs.append(bound.log()[..., None] + logsigmoid(f))
             own.append(torch.cat([factors.mean, bound.log()[..., None]], -1))
-        self.linear = join(own).shape[1]  # how many of the coefficients are theirs
+        self.linear = join(own).shape[1]
         self.start = pad(join(own), (0, sum(design.widths)))
 
     def rates(self, coefficients: Tensor) -> Rates:
         parts = split((coefficients - self.start)[:, : self.linear], self.features)
-        each = zip(self._first, self.features, parts, strict=True)
+        each = zip(self._logs, self.features, parts, strict=True)
         values = [(log + matvec(slopes, part)).clamp(min=-25).exp() for log, slopes, part in each]
         return Rates(values, [v[..., None] * x for v, x in zip(values, self.features, strict=True)])
 
@@ -79,7 +82,7 @@ class Likelihood:
         information = coefficients.new_zeros(len(coefficients), size, size)
         jacobians = [each.float() for each in rates.jacobians]
         for rows in self.design:
-            parts = self._parts(rows, values, weights)
+            parts = _split(rows, values, weights)
             expected = rows.weight * parts.linear * parts.log_factor.exp()
             logs = rows.events * (parts.log_factor + parts.linear.log())
             value += (logs - expected).sum(dtype=value.dtype)
@@ -109,23 +112,24 @@ class Likelihood:
         plain, scaled = coefficients.new_full((2, len(weights)), 1e-300)
         slope = torch.zeros_like(coefficients[:, self.linear :])
         for rows in self.design:
-            parts = self._parts(rows, values, weights)
+            parts = _split(rows, values, weights)
             mass = rows.weight * parts.triggered * parts.log_factor.exp()
             plain += (rows.weight * parts.triggered / parts.clock).sum(0)
             scaled += mass.sum(0)
             slope += mass.T @ torch.cat([rows.past, rows.clock], 1)
         return scaled / plain, slope / scaled[:, None]
 
-    def _parts(self, rows: Rows, values: list[Tensor], weights: Tensor) -> _Parts:
-        (baseline, trigger), count = values, rows.past.shape[1]
-        background = torch.lerp(baseline.T[rows.cell], baseline.T[rows.cell + 1], rows.fraction)
-        clock = (weights[:, count:] @ rows.clock.T).T.exp()
-        offspring = triggered(rows.lags, trigger) * clock
-        log_factor = (weights[:, :count] @ rows.past.T).T.clamp(min=-25)
-        return _Parts(log_factor, clock, offspring, background * rows.covariates + offspring)
+
+def _split(rows: Rows, values: list[Tensor], weights: Tensor) -> _Intensity:
+    (baseline, trigger), count = values, rows.past.shape[1]
+    background = torch.lerp(baseline.T[rows.cell], baseline.T[rows.cell + 1], rows.fraction)
+    clock = (weights[:, count:] @ rows.clock.T).T.exp()
+    offspring = triggered(rows.lags, trigger) * clock
+    log_factor = (weights[:, :count] @ rows.past.T).T.clamp(min=-25)
+    return _Intensity(log_factor, clock, offspring, background * rows.covariates + offspring)
 
 
-def _slopes(rows: Rows, parts: _Parts, expected: Tensor, values: list[Tensor]) -> list[Tensor]:
+def _slopes(rows: Rows, parts: _Intensity, expected: Tensor, values: list[Tensor]) -> list[Tensor]:
     """(K, ...) in the baseline's node values, in the triggers', and in the shapes' weights."""
     surplus = rows.events - expected
     relative = surplus / parts.linear
@@ -141,7 +145,7 @@ def _slopes(rows: Rows, parts: _Parts, expected: Tensor, values: list[Tensor]) -
 def _add_information(
     total: Tensor,
     rows: Rows,
-    parts: _Parts,
+    parts: _Intensity,
     expected: Tensor,
     jacobians: list[Tensor],
     count: float,

@@ -20,8 +20,10 @@ _ROUNDING = 1e-6  # of the information, which is summed in float32
 
 
 class Prior:
-    """Attributes:
-    amplitudes: (2, H) own and shared, for each role of each curve.
+    """Normal for every u and weight, and Gamma for the bounds.
+
+    Attributes:
+        amplitudes: (2, H) own and shared, for each role of each curve.
     """
 
     def __init__(self, likelihood: Likelihood, bounds: list[GammaPrior]) -> None:

@@ -6,7 +6,6 @@ from torch.nn.functional import pad
 
 from torch_sgphp.inference.feedback.likelihood import Likelihood
 from torch_sgphp.inference.newton.blocks import split
-from torch_sgphp.nn.links import Links
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -57,7 +56,7 @@ def publish(model: SGPHP, likelihood: Likelihood, coefficients: Tensor, root: Te
         rate.shape.copy_((own[..., -1, 0].exp() * factor[..., 0]).view_as(rate.rate) * rate.rate)
         rate.mean = rate.mean[..., :0]  # Its mean-field factors are those of another model.
         _store(rate, values * factor, moves * factor[..., None])
-    model.links = Links().to(model.baseline.values)
+    model.links.clear()
 
 
 def _log_mean(logs: Tensor, usage: Tensor, *, jointly: bool) -> Tensor:

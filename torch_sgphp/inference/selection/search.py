@@ -48,10 +48,12 @@ class Candidate(NamedTuple):
 
 @dataclasses.dataclass(kw_only=True)
 class Search:
-    """Attributes:
-    fixed: the arguments of `SGPHP` that are not to be chosen.
-    window: of a baseline that can score all held-out data, if there is one.
-    tell: is told each row of the table as it comes.
+    """`run` tries the options in turn, and returns the best candidate.
+
+    Attributes:
+        fixed: the arguments of `SGPHP` that are not to be chosen.
+        window: of a baseline that can score all held-out data, if there is one.
+        tell: is told each row of the table as it comes.
     """
 
     train: EventSequences

@@ -45,9 +45,11 @@ class Instants(NamedTuple):
 
 
 class Reader:
-    """Args:
-    effects: (K, G) the node values of each of the layout's effects.
-    start: (S,) no instant comes before this.
+    """Gives the `Instants` at any times in the data's sequences.
+
+    Args:
+        effects: (K, G) the node values of each of the layout's effects.
+        start: (S,) no instant comes before this.
     """
 
     def __init__(
