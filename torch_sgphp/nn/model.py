@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_sgphp.data.covariates import stretches
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn import likelihood, storage
+from torch_sgphp.nn import likelihood, ratio, storage
 from torch_sgphp.nn.branching import Branching
 from torch_sgphp.nn.checks import at_least, names
 from torch_sgphp.nn.covariances import Covariance
@@ -24,12 +24,11 @@ from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.levels import GammaLevels
 from torch_sgphp.nn.links import Links
 from torch_sgphp.nn.prior import GP
-from torch_sgphp.nn.rate import SigmoidGPRate, central, shifts
+from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.nn.settings import Settings, feedback_kinds
 from torch_sgphp.nn.spreads import Spreads
 from torch_sgphp.nn.wandering import Chain, Wandering
 
-_INTERVAL_DRAWS = 1000
 _GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
 
 
@@ -135,7 +134,9 @@ class SGPHP(nn.Module):
             self.effects.add(effect)
         if settings.feedback:
             self.effects.feedback = Feedback(types)
-        self.mark_distribution = MarkDistribution(settings.num_types or 1) if self._marks else None
+        self.mark_distribution = (
+            MarkDistribution(settings.num_types or 1) if self.mark_effects else None
+        )
 
     @property
     def curves(self) -> list[SigmoidGPRate]:
@@ -152,7 +153,7 @@ class SGPHP(nn.Module):
         return getattr(self.effects, "feedback", None) or None
 
     @property
-    def _marks(self) -> list[TriggerEffect]:
+    def mark_effects(self) -> list[TriggerEffect]:
         return [effect for effect in self.effects.values() if isinstance(effect, TriggerEffect)]
 
     @property
@@ -224,7 +225,7 @@ class SGPHP(nn.Module):
                 values, categories = effect.read(data)
                 effect.settle(values, data.scored.double(), categories)
         if self.mark_distribution is not None:
-            self.mark_distribution.settle(self._marks, data)
+            self.mark_distribution.settle(self.mark_effects, data)
 
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe, or that it would misread."""
@@ -278,7 +279,9 @@ class SGPHP(nn.Module):
 
         With marks, it is the mean over those of the training events of the source's type.
         """
-        return self._matrix(self.trigger.values, [effect.values for effect in self._marks])
+        return ratio.matrix(
+            self, self.trigger.values, [effect.values for effect in self.mark_effects]
+        )
 
     def branching_ratio(self) -> Tensor:
         """(*batch_shape) the integral of phi; with types, the matrix's spectral radius.
@@ -286,7 +289,7 @@ class SGPHP(nn.Module):
         With feedback it is the mean number of children that an event of the training data has
         through the trigger. It leaves out the feedback's own excitation and inhibition.
         """
-        return spectral_radius(self.branching_matrix())
+        return ratio.spectral_radius(self.branching_matrix())
 
     def link_probability(self) -> Tensor:
         """Shaped like `branching_matrix()`: the probability that each entry is not zero."""
@@ -299,62 +302,17 @@ class SGPHP(nn.Module):
 
     def branching_matrix_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `branching_matrix()`."""
-        return self._interval(self._matrices(), self.branching_matrix(), level)
+        return ratio.interval(self, ratio.matrices(self), self.branching_matrix(), level)
 
     def branching_ratio_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `branching_ratio()`."""
-        return self._interval(spectral_radius(self._matrices()), self.branching_ratio(), level)
-
-    def _interval(self, draws: Tensor, mean: Tensor, level: float) -> tuple[Tensor, Tensor]:
-        """Central, but reaching the mean, which a link that is most likely absent would not."""
-        low, high = central(draws, level)
-        return low.clamp(min=0), high.maximum(mean) if self.links.mean.numel() else high
-
-    def _matrices(self) -> Tensor:
-        """Draws of the branching matrix."""
-        trigger = self.trigger
-        trigger.require_posterior()
-        if len(trigger.samples):
-            return self._matrix(trigger.samples, [effect.samples for effect in self._marks])
-        along = trigger.axis.total(trigger.loadings.mT)
-        if marks := self._marks:  # The matrix is linear in each curve.
-            values = [effect.values for effect in marks]
-            along = self._matrix(trigger.loadings.movedim(-1, 0), values)
-            for index, effect in enumerate(marks):
-                moved = [*values[:index], effect.loadings.movedim(-1, 0), *values[index + 1 :]]
-                along = along + self._matrix(trigger.values, moved)
-            along = along.movedim(0, -1)
-        # One ratio is cheap to draw; a matrix needs its eigenvalues each time.
-        count = _INTERVAL_DRAWS // 2 if self.layout.types > 1 else 2 * _INTERVAL_DRAWS
-        change = shifts(along, self.noise(count, seed=0))
-        matrix = self.branching_matrix()
-        return self.links.draw(matrix, torch.cat([change, -change]).view(-1, *matrix.shape))
-
-    def _matrix(self, trigger: Tensor, marks: list[Tensor]) -> Tensor:
-        total = self.trigger.axis.total(trigger)
-        if self.mark_distribution is not None:
-            weight = self.mark_distribution.mean_weight(self._marks, marks)
-            total = total * (weight if self.num_types else weight[..., 0])
-        return total if self.num_types else total[..., None, None]
+        return ratio.interval(
+            self, ratio.spectral_radius(ratio.matrices(self)), self.branching_ratio(), level
+        )
 
     def cautions(self) -> list[str]:
         """What about this fit should make one wary, in words."""
-        found, values = [], self.trigger.values
-        if (largest := float(self.branching_ratio().max())) >= 1 and self.feedback is None:
-            found.append(
-                f"the branching ratio is {largest:.2f}: at 1 or more the process is explosive"
-            )
-        # Node values are events per whole axis, so the last says what a longer support would add.
-        high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)
-        longer_can_help = self.trigger.axis.length < (self.window or math.inf)
-        if longer_can_help and high.double().reshape(self.layout.models, -1).amax(1).mean() >= 0.5:
-            busier = self.spells or self.settings.feedback or self.batch_shape
-            hint = "" if busier else ' or, if some times are simply busier, spells="auto"'
-            found.append(
-                f"the trigger is still high at the end of its support ({self.support:g}): "
-                f"try a longer support{hint}"
-            )
-        return found
+        return ratio.cautions(self)
 
     def draw(self, count: int, *, seed: int = 0) -> Draws:
         """Draw mu and phi together from the calibrated posterior."""
@@ -392,7 +350,7 @@ class SGPHP(nn.Module):
             self.trigger.require_posterior()
             self.spreads.average(self.curves, merged.curves)
             return merged
-        drawn = self.draw_curves(_INTERVAL_DRAWS)
+        drawn = self.draw_curves(ratio.INTERVAL_DRAWS)
         for source, target, draws in zip(self.curves, merged.curves, drawn, strict=True):
             target.assign_average(source, draws)
         return merged
@@ -448,9 +406,3 @@ def require_sequences(data: Any) -> None:
             f"data must be EventSequences, got {type(data).__name__}; "
             "make it with EventSequences.from_arrays or read_events"
         )
-
-
-def spectral_radius(matrix: Tensor) -> Tensor:
-    if matrix.shape[-1] == 1:
-        return matrix[..., 0, 0]
-    return torch.linalg.eigvals(matrix).abs().amax(-1)
