@@ -43,6 +43,10 @@ def intensity(model, sequence, times):
         counts = np.stack([np.exp(-lags[:, types == k] / span).sum(1) for k in range(count)])
         counts = counts + rates[:, None] * span * np.exp(-age / span)
         factor = factor * effect(f"recent_{gaps}", (1 + counts.sum(0)) / (1 + gaps))
+        for name in model.settings.marks:
+            weight = curve(model, name, sequence.marks[name].numpy()[earlier])[:, 0].mean(0)
+            weighted = np.exp(-lags / span) @ weight + gaps * np.exp(-age / span)
+            factor = factor * effect(f"recent_{gaps}_marks", weighted / counts.sum(0))
         for k in range(count):
             usual = 1 + rates[k] * span
             factor = factor * effect(f"recent_{gaps}_by_type", (1 + counts[k]) / usual, k)

@@ -54,16 +54,18 @@ class Elders:
         highest = self.ceiling[self._rows(run), self.axis.locate(lag)[0]]
         return (highest * scale * self.weights[run]).sum(1)
 
-    def add(self, run: Tensor, times: Tensor, types: Tensor, chance: Chance) -> Tensor:
-        """One event for each of some runs. Returns the rows of the marks that they drew."""
+    def add(
+        self, run: Tensor, times: Tensor, types: Tensor, chance: Chance
+    ) -> tuple[Tensor, Tensor]:
+        """One event for each of n runs. Returns the rows of their marks, and (n, 1) weights."""
         row = types if self.marks is None else self.marks.draw(types, chance.uniform(times))
         if (self.used[run] >= self.times.shape[1]).any():
             self._make_room(run, times)
         slot = self.used[run]
         self.times[run, slot], self.types[run, slot] = times, types
-        self.weights[run, slot] = self._weights(run, row)
+        self.weights[run, slot] = weights = self._weights(run, row)
         self.used[run] += 1
-        return row
+        return row, weights.mean(1, keepdim=True)
 
     def _make_room(self, run: Tensor, now: Tensor) -> None:
         """Drop those that have left the support, and leave every run some free slots."""

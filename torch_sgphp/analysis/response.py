@@ -58,7 +58,7 @@ def response(model: SGPHP, data: EventSequences, lags: Any, *, level: float = 0.
     found = torch.empty_like(added)
     for source in range(layout.types):
         for index, lag in enumerate(lags.tolist()):
-            changed = feedback.memory.with_event(past, member + source, lag)
+            changed = feedback.memory.with_event(past, member + source, lag=lag)
             linear = background + scale * (offspring + added[:, source, index])
             total = (linear * feedback.log_factor(table, member, changed).exp()).sum(0)
             found[:, source, index] = total / usual.sum(0)

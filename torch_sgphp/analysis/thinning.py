@@ -37,7 +37,7 @@ def thin(
     assert process.feedback is not None
     feedback, each = process.feedback[0], torch.arange(len(history), device=history.device)
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
-    past = feedback.memory.openings(history, layout.types_of(history))
+    past = feedback.memory.openings(history, layout.types_of(history), process.weights(history))
     past = past.pick(history.offsets[1:] + each)
     # A simulation's own empty windows stand in for a history of no length.
     seen = (background.clock + background.zero - history.start - past.age).clamp(min=0)
@@ -96,11 +96,11 @@ class _Thinning:
             ended = (kind < 0) & (wait >= end[run] - now)
             now, came = now + wait, (kind >= 0).nonzero()[:, 0]
             past, reach = self.memory.later(past, wait), (6 * wait).clamp(reach / 2, reach * 4)
-            after = self.memory.with_event(past.pick(came), kind[came])
+            mark, weight = self.elders.add(run[came], now[came], kind[came], self.chance)
+            after = self.memory.with_event(past.pick(came), kind[came], weight)
             past = Past(
                 *(old.index_copy(0, came, new) for old, new in zip(past, after, strict=True))
             )
-            mark = self.elders.add(run[came], now[came], kind[came], self.chance)
             found.append((run[came], now[came].minimum(end[run[came]]), kind[came], mark))
             counts[run[came]] += 1
             full = counts[run] >= limit[run]

@@ -46,14 +46,6 @@ class Report:
     effective_sample_size: float | None = None
     spells: float | None = None
 
-    def with_feedback(self, before: SGPHP, after: SGPHP, *, settled: bool) -> "Report":
-        """That of the same fit had the feedback's stage taken it from `before` to `after`."""
-        stale = before.cautions()
-        notes = [note for note in self.warnings if note not in stale and "spells=" not in note]
-        notes += [*after.cautions(), *([] if settled else ["the feedback did not converge"])]
-        converged = self.converged and settled
-        return dataclasses.replace(self, converged=converged, warnings=tuple(notes))
-
 
 def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     """Check the training data, settle what the model leaves to it, and say what is amiss."""

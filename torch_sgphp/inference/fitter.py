@@ -38,6 +38,7 @@ from torch_sgphp.inference.state import State, choose
 from torch_sgphp.nn.model import SGPHP
 
 _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
+_BEFORE_FEEDBACK = 60  # passes: its stage moves all curves again, so they need not have settled
 
 
 class Fitter:
@@ -112,7 +113,7 @@ class Fitter:
         if not math.isfinite(total):
             raise FloatingPointError("the objective is not finite at the fit's starting point")
         self.history.append(total)
-        if active:
+        if active and not (self.model.settings.feedback and self.steps >= _BEFORE_FEEDBACK):
             self.trial = self.stepper.propose(self.best, self.active, self.steps)
         elif self.stage + 1 == len(self.stages):
             self.converged = True

@@ -67,9 +67,9 @@ class Design:
         self.weight = torch.cat([0 * data.times[scored], weight])
         self.types = torch.cat([types[scored], torch.full_like(sequence, layout.types)])
 
-        ticks = not isinstance(layout.baseline, ConstantAxis)
+        ticks, marks = not isinstance(layout.baseline, ConstantAxis), bool(model.mark_effects)
         kinds, events = model.settings.feedback, data.sequence_index[scored].bincount()
-        feedback.start(parts_for(kinds, events, types=layout.types, clock=ticks))
+        feedback.start(parts_for(kinds, events, types=layout.types, marks=marks, clock=ticks))
         self.shapes = self._settle()
         pairs = list(zip(feedback.curves, self.shapes, strict=True))
         self.widths = [curve.sources * len(shapes.role) for curve, shapes in pairs]

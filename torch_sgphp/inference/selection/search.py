@@ -1,6 +1,5 @@
 """A greedy search: change one option at a time, and keep it if the validation data gains."""
 
-import copy
 import dataclasses
 import math
 import time
@@ -10,10 +9,8 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.feedback.stage import add_feedback
 from torch_sgphp.inference.fit import Report, fit_quietly
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.result import Choice, as_flags
 from torch_sgphp.inference.support import candidates
@@ -23,10 +20,11 @@ from torch_sgphp.nn.settings import Settings
 Arguments = dict[str, Any]
 
 _BETTER = 2.0  # nats on the validation data that an addition must gain; a removal, any
+_BEYOND_THE_CLOCK = 0.02  # nats an event: where feedback gains more, its clock is not tried alone
 _LONGER, _SHORTER = 4, 2  # the steps of the support
 _QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
 _CLOCKS = {"window": None, "period": None, "baseline": None}
-# A trial is one model for all sequences, by mean field. Feedback is added to it afterwards.
+# A trial is one model for all sequences, by mean field.
 _TRIAL: Arguments = {"batch_shape": (), "pooling": None, "inference": "mean_field", "preset": None}
 
 
@@ -81,7 +79,7 @@ class Search:
         if not self._walk_support(_LONGER):
             self._walk_support(1 / _SHORTER)
 
-        plain = self.best
+        plain = self.best.arguments
         if self.offer({"spells": "auto"}):
             self._walk_support(1 / _SHORTER)
         if len(self.train) > 1:
@@ -124,30 +122,21 @@ class Search:
                 break
         return self.best is not first
 
-    def _offer_feedback(self, plain: Candidate) -> None:
-        """Each kind goes on from one fresh fit with no levels or spells, as `fit` would."""
-        wanted, base = self.fixed.get("feedback"), list[Candidate]()
-        if "feedback" in self.fixed:
-            kinds = [wanted] if wanted else []
-        else:
-            ticks = (self.fixed | plain.arguments).get("baseline") != "constant"
-            kinds = [("clock",), True] if ticks else [True]
+    def _offer_feedback(self, plain: Arguments) -> None:
+        """Add it to the best arguments that have no levels or spells. Each is a fresh fit."""
 
-        def fit(kind: Any) -> Candidate:
-            if not base:
-                base.append(self._fit(plain.arguments, None))
-                self.best = base[0] if self.best is plain else self.best
-            model = self._model(base[0].arguments, kind)
-            model.load_state_dict(copy.deepcopy(base[0].model.state_dict()), strict=False)
-            settled = add_feedback(model, Plan(model, self.train, self.options))
-            report = base[0].report.with_feedback(base[0].model, model, settled=settled)
-            arguments = base[0].arguments | {"feedback": kind}
-            return Candidate(arguments, model, report, self._score(model), fresh=True)
-
-        for kind in kinds:
+        def attempt(kind: Any, **how: bool) -> None:
             change = {"feedback": kind}
-            if wanted or self._allowed(plain.arguments | change, change):
-                self._judge(change, lambda k=kind: fit(k), forced=bool(wanted))  # type: ignore[misc]
+            if how.get("forced") or self._allowed(plain | change, change):
+                self._judge(change, lambda: self._fit(plain | change, None), **how)
+
+        if wanted := self.fixed.get("feedback"):
+            return attempt(wanted, forced=True)
+        before = self.best
+        attempt(True)
+        ticks = (self.fixed | plain).get("baseline") != "constant"
+        if ticks and self._each(self.best.score - before.score) < _BEYOND_THE_CLOCK:
+            attempt(("clock",), simpler=self.best is not before)
 
     def _allowed(self, arguments: Arguments, change: Arguments) -> bool:
         """Whether the change leaves alone what is fixed, and can be combined with it."""
@@ -186,14 +175,12 @@ class Search:
         self.choices.append(row._replace(seconds=time.process_time() - started))
         self.tell(self.choices[-1])
 
-    def _model(self, arguments: Arguments, feedback: Any = False) -> SGPHP:
-        return SGPHP(**arguments | self.fixed | _TRIAL | {"feedback": feedback}).to(self.device)
-
     def _fit(
         self, arguments: Arguments, earlier: SGPHP | None, *, quick: bool = False
     ) -> Candidate:
         """What the fit itself chooses, such as a support, is written into the arguments."""
-        quick, model = quick or earlier is not None, self._model(arguments)
+        quick, feedback = quick or earlier is not None, {"feedback": arguments.get("feedback", ())}
+        model = SGPHP(**arguments | self.fixed | _TRIAL | feedback).to(self.device)
         options = dataclasses.replace(self.options, **_QUICK) if quick else self.options
         report = fit_quietly(model, self.train, options, earlier=earlier)
         for key in ("support", "spells"):

@@ -62,10 +62,10 @@ class Reader:
     ) -> None:
         self.layout, self.data, self.memory = layout, data, memory
         self.types, self.zero = layout.types_of(data), layout.zero(data)
-        self.openings = memory.openings(data, self.types)
         self.stretches, positions = layout.stretches(data, start, data.end)
         self.covariates = self._factor(BASELINE, effects, positions)
         self.weights = self._factor(TRIGGER, effects, layout.parent_positions(data))
+        self.openings = memory.openings(data, self.types, self.weights)
         # (N + 1, K or 1, source) running sums of the weights, and of the weights times the times.
         self.ages = data.times - data.start[data.sequence_index]
         mass = self.weights[..., None] * one_hot(self.types, layout.types)[:, None]

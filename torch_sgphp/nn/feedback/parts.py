@@ -78,10 +78,15 @@ def _recent(index: int) -> list[Part]:
     def of_each(past: Past, memory: Memory) -> Tensor:
         return (1 + past.counts[..., index]) / (1 + memory.usual[:, index])
 
+    def weight(past: Past, _: Memory) -> Tensor:
+        return past.weight[:, index]
+
     span = MEMORIES[index]
     label = f"events over {span:g} mean gaps / usual"
     part = Part(f"recent_{span:g}", "recent", label, of_all, "log", 17, 7, span=max(span, 1))
-    return [part, part.by_type("each", 9, 3)._replace(read=of_each)]
+    label = f"mean effect of the marks over {span:g} mean gaps"
+    marks = part._replace(name=f"{part.name}_marks", label=label, read=weight)
+    return [part, part.by_type("each", 9, 3)._replace(read=of_each), marks]
 
 
 def _age(past: Past, _: Memory) -> Tensor:
@@ -113,7 +118,9 @@ PARTS = {
 }
 
 
-def parts_for(kinds: tuple[str, ...], events: Tensor, *, types: int, clock: bool) -> list[Part]:
+def parts_for(
+    kinds: tuple[str, ...], events: Tensor, *, types: int, marks: bool, clock: bool
+) -> list[Part]:
     """Those of these kinds that sequences of (S,) `events` can show, and in how many shapes.
 
     Given too many, a curve of something slow learns which day or week it is in training.
@@ -122,6 +129,7 @@ def parts_for(kinds: tuple[str, ...], events: Tensor, *, types: int, clock: bool
     for part in PARTS.values():
         stretches = int((events / part.span).clamp(min=1).sum())
         able = clock if part is CLOCK else stretches >= _FEWEST_STRETCHES
-        if part.kind in kinds and able and (types > 1 or not part.sources):
+        able &= (types > 1 or not part.sources) and (marks or not part.name.endswith("_marks"))
+        if part.kind in kinds and able:
             found.append(part._replace(rank=min(part.rank, 1 + stretches // _STRETCHES_A_SHAPE)))
     return found

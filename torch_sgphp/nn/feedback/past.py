@@ -18,6 +18,7 @@ class Past(NamedTuple):
     lags: Tensor  # (n, L) since each of the last events, latest first; or since the window's start
     last: Tensor  # (n,) the type of the last, or -1
     counts: Tensor  # (n, K, M) the sum of exp(-lag / memory) over the events of each type
+    weight: Tensor  # (n, M) the mean effect of the marks over all the events in those counts
     number: Tensor  # (n,) of events since the window's start
     age: Tensor  # (n,) the time since then
 
@@ -42,24 +43,33 @@ class Memory:
         counts = past.counts * self._decay(wait)
         return past._replace(lags=past.lags + wait[:, None], counts=counts, age=past.age + wait)
 
-    def with_event(self, past: Past, types: Tensor, lag: float = 0.0) -> Past:
-        """Had there been one more event, of (n,) `types`, so long ago."""
-        weight = self._decay(torch.full_like(past.age, lag))
-        counts = past.counts + one_hot(types, len(self.usual))[..., None] * weight
+    def with_event(
+        self, past: Past, types: Tensor, weight: Tensor | float = 1.0, lag: float = 0.0
+    ) -> Past:
+        """Had there been one more event so long ago, of (n,) `types` and (n, 1) `weight`."""
+        left = self._decay(torch.full_like(past.age, lag))
+        counts = past.counts + one_hot(types, len(self.usual))[..., None] * left
+        mean = past.weight + (weight - past.weight) * left[:, 0] / counts.sum(1)
         lags = pad(past.lags, (1, 0), value=lag).sort(1).values[:, :-1]
         last = types.where((lag <= past.lags[:, 0]) | (past.last < 0), past.last)
-        return Past(lags, last, counts, past.number + 1, past.age)
+        return Past(lags, last, counts, mean, past.number + 1, past.age)
 
-    def openings(self, data: EventSequences, types: Tensor) -> Past:
-        """N + S of them: the start of each sequence, and then just after each of its events."""
+    def openings(self, data: EventSequences, types: Tensor, weights: Tensor | None) -> Past:
+        """N + S of them: the start of each sequence, and then just after each of its events.
+
+        Args:
+            types, weights: (N,) of the events, and (N, K or 1) the effect of their marks, if any.
+        """
         size, sequence = data.num_events + len(data), data.sequence_index
         place = torch.arange(data.num_events, device=data.device) + sequence + 1
         owner = torch.repeat_interleave(data.lengths + 1, output_size=size)
         number = torch.arange(size, device=data.device) - data.offsets[owner] - owner
         age = data.start.new_zeros(size).index_copy(0, place, data.times - data.start[sequence])
         last = torch.full_like(owner, -1).index_copy(0, place, types)
-        counts = self.usual.repeat(size, 1, 1)
-        counts[place] = one_hot(types, len(self.usual))[..., None].to(counts)
+        # One more row counts the events of all types by their weight.
+        counts = torch.cat([self.usual, self.usual.sum(0, keepdim=True)]).repeat(size, 1, 1)
+        counts[place, :-1] = one_hot(types, len(self.usual))[..., None].to(counts)
+        counts[place, -1] = 1.0 if weights is None else weights.mean(1, keepdim=True)
         reach = 1
         while reach <= int(number.max()):  # Each round doubles the events that a count takes in.
             decay = self._decay((age[reach:] - age[:-reach]).clamp(min=0))
@@ -67,7 +77,8 @@ class Memory:
             reach *= 2
         back = torch.arange(REMEMBERED, device=data.device).minimum(number[:, None])
         earlier = torch.arange(size, device=data.device)[:, None] - back
-        return Past(age[:, None] - age[earlier], last, counts, number.to(age), age)
+        counts, weight = counts[:, :-1], counts[:, -1] / counts[:, :-1].sum(1)
+        return Past(age[:, None] - age[earlier], last, counts, weight, number.to(age), age)
 
     def _decay(self, wait: Tensor) -> Tensor:
         # Subnormal numbers are slow on a CPU.
