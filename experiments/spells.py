@@ -20,7 +20,7 @@ from torch_sgphp.analysis import CASES
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.spell_check import spells_warning
 
-FIRST_SEED = 1000
+FIRST_SEED = 7000
 DAYS, CASE = {"window": DAY, "support": SUPPORT}, {"window": 100.0, "support": 6.0}
 Maker = Callable[[int], sg.EventSequences]
 
@@ -118,4 +118,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     studies = {each.__name__: each for each in (wandering, steady, check, collisions)}
     for name in sys.argv[1:2] or studies:
-        studies[name](int(sys.argv[2]) if len(sys.argv) > 2 else 5)
+        studies[name](int(sys.argv[2]) if len(sys.argv) > 2 else 4)

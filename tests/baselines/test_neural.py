@@ -124,3 +124,16 @@ def test_training_prints_nothing_and_leaves_no_files(tmp_path):
     run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, b"", b"")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_search_keeps_the_size_and_step_that_validate_best():
+    data = EventSequences.from_arrays(np.random.default_rng(0).uniform(0, 50, (4, 90)), end=50.0)
+    train, validation = data[:3], data[3:]
+
+    def fitted(**options):
+        model = b.LogNormalMixture(max_epochs=2, **options).fit(train, validation)
+        return model, float(b.log_likelihood(model.score(validation), validation))
+
+    model, score = fitted(hidden_size=8, search=True)
+    assert score >= max(fitted(hidden_size=size)[1] for size in (4, 8, 16))
+    assert score == fitted(**{k: model.settings[k] for k in ("hidden_size", "learning_rate")})[1]

@@ -58,3 +58,14 @@ def test_a_poisson_rate_gets_the_textbook_interval():
     model = fitted(data, window=None, baseline="constant", support=1e-5)[0]
     expected = stats.gamma(900, scale=0.01).interval(0.9)
     np.testing.assert_allclose(torch.cat(model.baseline.interval([0.0])), expected, rtol=0.01)
+
+
+def test_types_of_a_few_events_leave_a_float32_fit_finite(shared):
+    """Their curvature is singular, and rounding can take it below zero."""
+    columns = {"time": "time_since_start", "sequence": "seq_idx", "types": "type_event"}
+    with pytest.warns(UserWarning):
+        data = sg.read_events(shared("data/easytpp_taxi/train.csv"), end="last", **columns)
+        data = data[np.flatnonzero(np.arange(len(data)) % 3)].scored_from("first")
+        model = sg.SGPHP(baseline="constant", support=1.0, num_types=10)
+        sg.fit(model, data, progress=False, max_passes=40, tolerance=0.1)
+    assert model.trigger.loadings.isfinite().all() and model.link_probability().isfinite().all()

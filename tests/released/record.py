@@ -114,8 +114,7 @@ def pooled_answers(data):
     return {kind: answers(model, data) for kind, model in models.items()}
 
 
-def record(folder):
-    folder.mkdir()
+def write_surface(folder):
     modules = [importlib.import_module(f"torch_sgphp{name}") for name in MODULES]
     paths = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
     offered = {
@@ -127,6 +126,11 @@ def record(folder):
         for part, rows in offered.items()
     )
     (folder / "surface.json").write_text("{" + ",\n".join(lines) + "}\n")
+
+
+def record(folder):
+    folder.mkdir()
+    write_surface(folder)
     times = [torch.tensor(t) for t in sg.analysis.CASES[2].simulate(4, seed=0).to_arrays()]
     torch.save(
         {"times": times, "types": [(t * 1e3).long() % 2 for t in times]}, folder / "events.pt"

@@ -7,11 +7,12 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.released import record
+from tests.released import record, record_v2
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"
-SURFACE = json.loads((FOLDER / "surface.json").read_text())
+SECOND = FOLDER.with_name("v2")
+SURFACES = [json.loads((folder / "surface.json").read_text()) for folder in (FOLDER, SECOND)]
 ANSWERS = torch.load(FOLDER / "answers.pt")
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -22,8 +23,9 @@ def data():
     return record.events(FOLDER)
 
 
-def test_every_name_takes_the_calls_that_it_took():
-    for path, old in SURFACE["names"].items():
+@pytest.mark.parametrize("surface", SURFACES, ids=["v1", "v2"])
+def test_every_name_takes_the_calls_that_it_took(surface):
+    for path, old in surface["names"].items():
         name, _, member = path.partition(":")
         thing = record.resolve(name)
         new = record.parameters(getattr(thing, member) if member else thing)
@@ -35,9 +37,11 @@ def test_every_name_takes_the_calls_that_it_took():
         assert all(added.endswith("optional") for added in set(new) - set(old)), path
 
 
-@pytest.mark.parametrize("command", SURFACE["flags"])
+@pytest.mark.parametrize("command", record.COMMANDS)
 def test_every_flag_is_still_there(command):
-    assert set(SURFACE["flags"][command]) <= set(record.flags(command))
+    assert {flag for each in SURFACES for flag in each["flags"][command]} <= set(
+        record.flags(command)
+    )
 
 
 @pytest.mark.parametrize("kind", ANSWERS)
@@ -80,3 +84,18 @@ def test_a_stored_checkpoint_resumes(kind, data):
     assert module.report.objective[:6] == torch.load(path)["torch_sgphp"]["fitter"]["history"]
     assert module.report.converged
     assert_fitted_alike(module.model, data, kind)
+
+
+@pytest.mark.parametrize("kind", record_v2.KINDS)
+def test_a_stored_model_of_version_2_gives_its_old_answers(kind):
+    found = record_v2.answers(sg.load(SECOND / f"{kind}.pt"), record_v2.events())
+    torch.testing.assert_close(found, torch.load(SECOND / "answers.pt")[kind], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", record_v2.RESUMED)
+def test_a_stored_checkpoint_of_version_2_resumes(kind):
+    module, data = SGPHPModule(record_v2.new_model(kind), log_every=100), record_v2.events()
+    record.train(module, data, 300, SECOND / f"{kind}.ckpt")
+    expected = torch.load(SECOND / "answers.pt")[kind]["log_likelihood"]
+    assert module.report.converged
+    torch.testing.assert_close(module.model.log_likelihood(data), expected, rtol=0, atol=0.05)

@@ -261,19 +261,20 @@ def test_the_documented_commands_and_shipped_configs_parse(monkeypatch):
     assert shown == {path.as_posix() for path in Path("configs/compare").iterdir()}
 
 
-def test_the_results_script_tabulates_means_over_seeds(compare, summary):
-    script = importlib.import_module("experiments.results")
-    summaries = []
-    for seed in (0, 1):
-        compare(CASE, f"--seed {seed}", models="poisson,mine.py:Broken,exponential")
-        summaries.append(summary("run"))
-    page = Path("page.md")
+def test_the_results_script_pairs_separate_runs_as_one_run_does(sgphp, summary, monkeypatch):
+    script, neural = importlib.import_module("experiments.results"), "lognormal max_epochs=1"
+    small = ("--case-sequences=9", "--holdout=5", "--validation=2")
+    experiment = script.Experiment("case1", small, ("poisson", f"{neural} search=true"))
+    monkeypatch.setitem(script.EXPERIMENTS, "small", experiment)
+    runner = script.Runner("small", Path(), Path("runs"), keep=False)
+    plain, seeds = map(runner.rows, runner.models)
+    together = summary(runner.compare(f"poisson,{seeds[1]['model']}"))["models"][1]
+    gain, error = together["difference_per_event"], together["difference_per_event_se"]
+    assert script.difference(seeds[1:2], plain) == f"{gain:+.4f} ({error:.4f})"
+
+    page, each = Path("page.md"), [row["test_ll_per_event"] for row in seeds]
     page.write_text("before\n<!-- table: x -->\nstale\n<!-- end -->\nafter")
-    script.put(page, "x", script.table(summaries))
-    each, text = (
-        [one["models"][2]["test_ll_per_event"] for one in summaries],
-        page.read_text("utf-8"),
-    )
-    assert f"**{np.mean(each):.4f} ± {np.std(each, ddof=1):.4f}**" in text
-    assert "failed under 2 of 2 seeds" in text
+    script.put(page, "x", script.table([plain, seeds]))
+    text = page.read_text("utf-8")
+    assert len(set(each)) == 3 and f"{np.mean(each):.4f} ± {np.std(each, ddof=1):.4f}" in text
     assert "stale" not in text and text.endswith("after")
