@@ -51,7 +51,7 @@ def test_it_finds_feedback_and_its_settings_repeat_the_winner():
     sg.fit(again := sg.SGPHP(**found.settings), train, progress=False)
     score = found.model.log_likelihood(validation)
     torch.testing.assert_close(again.log_likelihood(validation), score)
-    assert found.choices[-1].score == pytest.approx(float(score.sum()) / validation.num_events)
+    assert found.choices[-1].gain > 0.2
 
 
 def test_the_papers_case_keeps_the_plain_model():

@@ -20,7 +20,7 @@ CHOSEN = (  # the arguments of `SGPHP` that a search can set
 
 
 class Choice(NamedTuple):
-    """One candidate. Scores are in nats an event of the validation data."""
+    """One candidate. Scores are in nats an event of the held-out data."""
 
     choice: str  # what it changed, as flags
     score: float | None
@@ -48,7 +48,7 @@ class Selection:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each candidate, in order, with its validation score and its gain."""
+        """A row for each candidate, in order, with its held-out score and its gain."""
         import pandas as pd  # It is slow to load.
 
         return pd.DataFrame(self.choices)
@@ -60,7 +60,7 @@ class Selection:
 
     def __repr__(self) -> str:
         width = max(len(row.choice) for row in self.choices)
-        lines = [f"{'choice':{width}}  validation     gain  kept"]
+        lines = [f"{'choice':{width}}    held out     gain  kept"]
         for row in self.choices:
             gain = "" if row.gain is None else f"{row.gain:+.4f}"
             cells = row.note if row.score is None else f"{row.score:10.4f}  {gain:>7}"

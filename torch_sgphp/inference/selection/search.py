@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -19,8 +19,8 @@ from torch_sgphp.nn.settings import Settings
 
 Arguments = dict[str, Any]
 
-_BETTER = 2.0  # nats on the validation data that an addition must gain; a removal, any
-_BEYOND_THE_CLOCK = 0.02  # nats an event: where feedback gains more, its clock is not tried alone
+_BETTER = 2.0  # nats on the held-out data that an addition must gain; a removal, any
+_DECISIVE = 0.02  # nats an event: where feedback gains more, nothing is tried in its place
 _LONGER, _SHORTER = 4, 2  # the steps of the support
 _QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
 _CLOCKS = {"window": None, "period": None, "baseline": None}
@@ -29,19 +29,21 @@ _TRIAL: Arguments = {"batch_shape": (), "pooling": None, "inference": "mean_fiel
 
 
 def has_clock(arguments: Arguments) -> bool:
-    return bool(
-        arguments.get("window")
-        or arguments.get("period")
-        or arguments.get("baseline") == "constant"
-    )
+    constant = arguments.get("baseline") == "constant"
+    return constant or bool(arguments.get("window") or arguments.get("period"))
+
+
+class Fold(NamedTuple):
+    train: EventSequences
+    held_out: EventSequences
 
 
 class Candidate(NamedTuple):
     arguments: Arguments  # of `SGPHP`, but for those that the user fixed
-    model: SGPHP
-    report: Report
-    score: float  # on the validation data
-    fresh: bool  # whether `fit` gives just this model from those arguments
+    models: list[SGPHP]  # one for each fold
+    report: Report  # of the first
+    score: float  # on all held-out data
+    fresh: bool  # whether `fit` gives just the first model from those arguments
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -49,13 +51,13 @@ class Search:
     """`run` tries the options in turn, and returns the best candidate.
 
     Attributes:
+        folds: the first is the training and the validation data. Any others lie within the former.
         fixed: the arguments of `SGPHP` that are not to be chosen.
         window: of a baseline that can score all held-out data, if there is one.
         tell: is told each row of the table as it comes.
     """
 
-    train: EventSequences
-    validation: EventSequences
+    folds: list[Fold]
     fixed: Arguments
     options: Options
     window: float | None
@@ -63,37 +65,67 @@ class Search:
     tell: Callable[[Choice], None]
     choices: list[Choice] = dataclasses.field(default_factory=list)
 
+    @property
+    def train(self) -> EventSequences:
+        return self.folds[0].train
+
     def run(self) -> Candidate:
         clocks = self._clocks()
         self._begin(clocks[0] if clocks else {})
         for clock in clocks[1:]:
             self.offer(_CLOCKS | clock, simpler="baseline" in clock)
+        self._offer_effects("covariates", offers.covariates(self.train))
         longest = offers.rounded(candidates(self.train, logarithmic=True)[-1])
         self.offer({"lag_scale": "log"} | ({} if "support" in self.fixed else {"support": longest}))
-        for key, names in (
-            ("marks", self.train.marks),
-            ("covariates", offers.covariates(self.train)),
-        ):
-            for name in names:
-                self.offer({key: (*self.best.arguments.get(key, ()), name)})
         if not self._walk_support(_LONGER):
             self._walk_support(1 / _SHORTER)
+        self._offer_effects("marks", self.train.marks)  # Late, as they make each fit dearer.
 
-        plain = self.best.arguments
-        if self.offer({"spells": "auto"}):
+        plain = self.best
+        if wanted := self.fixed.get("feedback"):
+            self.offer({"feedback": wanted}, forced=True)
+            return self.best
+        self.offer({"feedback": True})
+        if self._each(self.best.score - plain.score) > _DECISIVE:
+            return self.best
+        if (self.fixed | plain.arguments).get("baseline") != "constant":
+            self.offer({"feedback": ("clock",)}, onto=plain, simpler=self.best is not plain)
+        # These stand in place of the feedback, and are simpler.
+        if self.offer({"spells": "auto"}, onto=plain, simpler=self.best is not plain):
             self._walk_support(1 / _SHORTER)
         if len(self.train) > 1:
-            self.offer({"levels": True})
-        self._offer_feedback(plain)
+            self.offer({"levels": True}, onto=plain if "feedback" in self.best.arguments else None)
         return self.best
 
-    def offer(self, change: Arguments, *, simpler: bool = False) -> bool:
-        """Fit the best so far with a change, from its curves, and say whether that is kept."""
-        arguments = self.best.arguments | change
-        if not self._allowed(arguments, change):
+    def offer(
+        self,
+        change: Arguments,
+        *,
+        onto: Candidate | None = None,
+        simpler: bool = False,
+        forced: bool = False,
+    ) -> bool:
+        """Fit the best so far, or `onto`, with a change, and say whether that is the best now."""
+        onto, started, label = onto or self.best, time.process_time(), as_flags(change)
+        if not forced and not self._allowed(onto.arguments | change, change):
             return False
-        earlier = self.best.model
-        return self._judge(change, lambda: self._fit(arguments, earlier), simpler=simpler)
+        try:
+            found = self._fit(onto.arguments | change, None if "feedback" in change else onto)
+        except (ValueError, FloatingPointError) as error:
+            if forced:
+                raise
+            self._note(Choice(label, None, None, False, 0.0, f"not possible: {error}"), started)
+            return False
+        gain = found.score - self.best.score
+        empty = change.get("spells") and found.models[0].spells is None
+        if kept := forced or (gain > (0 if simpler else _BETTER) and not empty):
+            self.best = found
+        self._note(Choice(label, self._each(found.score), self._each(gain), kept, 0.0), started)
+        return kept
+
+    def _offer_effects(self, key: str, names: Iterable[str]) -> None:
+        for name in names:
+            self.offer({key: (*self.best.arguments.get(key, ()), name)})
 
     def _clocks(self) -> list[Arguments]:
         if has_clock(self.fixed):
@@ -122,22 +154,6 @@ class Search:
                 break
         return self.best is not first
 
-    def _offer_feedback(self, plain: Arguments) -> None:
-        """Add it to the best arguments that have no levels or spells. Each is a fresh fit."""
-
-        def attempt(kind: Any, **how: bool) -> None:
-            change = {"feedback": kind}
-            if how.get("forced") or self._allowed(plain | change, change):
-                self._judge(change, lambda: self._fit(plain | change, None), **how)
-
-        if wanted := self.fixed.get("feedback"):
-            return attempt(wanted, forced=True)
-        before = self.best
-        attempt(True)
-        ticks = (self.fixed | plain).get("baseline") != "constant"
-        if ticks and self._each(self.best.score - before.score) < _BEYOND_THE_CLOCK:
-            attempt(("clock",), simpler=self.best is not before)
-
     def _allowed(self, arguments: Arguments, change: Arguments) -> bool:
         """Whether the change leaves alone what is fixed, and can be combined with it."""
         if any(key in self.fixed for key, value in change.items() if value is not None):
@@ -148,50 +164,29 @@ class Search:
             return False
         return True
 
-    def _judge(
-        self,
-        change: Arguments,
-        fit: Callable[[], Candidate],
-        *,
-        simpler: bool = False,
-        forced: bool = False,
-    ) -> bool:
-        started, label = time.process_time(), as_flags(change)
-        try:
-            found = fit()
-        except (ValueError, FloatingPointError) as error:
-            if forced:
-                raise
-            self._note(Choice(label, None, None, False, 0.0, f"not possible: {error}"), started)
-            return False
-        gain = found.score - self.best.score
-        empty = change.get("spells") and found.model.spells is None
-        if kept := forced or (gain > (0 if simpler else _BETTER) and not empty):
-            self.best = found
-        self._note(Choice(label, self._each(found.score), self._each(gain), kept, 0.0), started)
-        return kept
-
     def _note(self, row: Choice, started: float) -> None:
         self.choices.append(row._replace(seconds=time.process_time() - started))
         self.tell(self.choices[-1])
 
     def _fit(
-        self, arguments: Arguments, earlier: SGPHP | None, *, quick: bool = False
+        self, arguments: Arguments, earlier: Candidate | None, *, quick: bool = False
     ) -> Candidate:
-        """What the fit itself chooses, such as a support, is written into the arguments."""
+        """What the first fit itself chooses, such as a support, is written into the arguments."""
         quick, feedback = quick or earlier is not None, {"feedback": arguments.get("feedback", ())}
-        model = SGPHP(**arguments | self.fixed | _TRIAL | feedback).to(self.device)
         options = dataclasses.replace(self.options, **_QUICK) if quick else self.options
-        report = fit_quietly(model, self.train, options, earlier=earlier)
-        for key in ("support", "spells"):
-            if key not in self.fixed and getattr(model.settings, key) == "auto":
-                chosen = getattr(model, key)
-                arguments = arguments | {key: chosen and offers.rounded(chosen)}
-        return Candidate(arguments, model, report, self._score(model), fresh=not quick)
-
-    def _score(self, model: SGPHP) -> float:
-        score = float(model.log_likelihood(self.validation).double().sum())
-        return score if math.isfinite(score) else -math.inf
+        models, reports, score = [], [], 0.0
+        for index, (train, held_out) in enumerate(self.folds):
+            model = SGPHP(**arguments | self.fixed | _TRIAL | feedback).to(self.device)
+            start = None if earlier is None else earlier.models[index]
+            reports.append(fit_quietly(model, train, options, earlier=start))
+            models.append(model)
+            score += float(model.log_likelihood(held_out).double().sum())
+            for key in ("support", "spells"):
+                if key not in self.fixed and getattr(model.settings, key) == "auto":
+                    chosen = getattr(model, key)
+                    arguments = arguments | {key: chosen and offers.rounded(chosen)}
+        score = score if math.isfinite(score) else -math.inf
+        return Candidate(arguments, models, reports[0], score, fresh=not quick)
 
     def _each(self, nats: float) -> float:
-        return nats / self.validation.num_scored
+        return nats / sum(fold.held_out.num_scored for fold in self.folds)

@@ -13,12 +13,13 @@ from torch_sgphp.inference.fit import fit_quietly
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.result import Choice, Selection
-from torch_sgphp.inference.selection.search import Search, has_clock
+from torch_sgphp.inference.selection.search import Fold, Search, has_clock
 from torch_sgphp.nn.checks import names
 from torch_sgphp.nn.model import SGPHP, require_sequences
 from torch_sgphp.nn.settings import Settings, feedback_kinds
 
-_HELD_OUT = 0.2
+_HELD_OUT, _ALSO_HELD_OUT = 1 / 5, 1 / 3
+_ENOUGH = 5000  # validation events; with fewer, candidates are also scored within the training data
 _FEWEST_SEQUENCES = 5  # with fewer, the end of each is held out
 
 
@@ -68,12 +69,16 @@ def choose(
         finish: False leaves the winner as it was tried, for a caller that fits it anew.
     """
     require_sequences(train)
-    part, held = _split(train) if validation is None else (train, validation)
+    part, held = _split(train, _HELD_OUT) if validation is None else (train, validation)
     require_sequences(held)
     for name, data in (("training", part), ("validation", held)):
         if not data.num_scored:
             raise ValueError(f"a model cannot be chosen with no {name} events: give more data")
     fixed, options = _sorted(given, train)
+    folds = [Fold(part, held)]
+    if held.num_scored < _ENOUGH:
+        more = _split(part, _ALSO_HELD_OUT)
+        folds += [more] if all(data.num_scored for data in more) else []
     window = offers.window(part, [held, *to_hold])
     with tqdm(desc="select", unit=" models", disable=not progress, delay=0.5, leave=False) as bar:
 
@@ -82,8 +87,7 @@ def choose(
             bar.update()
 
         search = Search(
-            train=part,
-            validation=held,
+            folds=folds,
             fixed=fixed,
             options=options,
             window=window,
@@ -93,9 +97,9 @@ def choose(
         best = search.run()
         settings = {k: v for k, v in (best.arguments | fixed).items() if v is not None}
         model, report = SGPHP(**settings).to(device), best.report
-        same = part is train and model.settings.to_plain() == best.model.settings.to_plain()
+        same = part is train and model.settings.to_plain() == best.models[0].settings.to_plain()
         if not finish or (same and best.fresh):
-            model = best.model
+            model = best.models[0]
         else:
             report = fit_quietly(model, train, options, seed=seed)
     return Selection(model=model, report=report, settings=settings, choices=tuple(search.choices))
@@ -120,10 +124,10 @@ def _sorted(given: dict[str, Any], train: EventSequences) -> tuple[dict[str, Any
     return fixed, Options(**{key: value for key, value in given.items() if key in of_fit})
 
 
-def _split(data: EventSequences) -> tuple[EventSequences, EventSequences]:
-    """What comes before the last fifth of the sequences, or of the time; and that fifth."""
+def _split(data: EventSequences, share: float) -> Fold:
+    """What comes before the last `share` of the sequences, or of the time; and that share."""
     if len(data) >= _FEWEST_SEQUENCES:
-        count = round(_HELD_OUT * len(data))
-        return data[:-count], data[-count:]
-    cut = data.end - _HELD_OUT * (data.end - data.scored_start)
-    return data.between(high=cut), dataclasses.replace(data, cut=cut)
+        count = round(share * len(data))
+        return Fold(data[:-count], data[-count:])
+    cut = data.end - share * (data.end - data.scored_start)
+    return Fold(data.between(high=cut), dataclasses.replace(data, cut=cut))
