@@ -65,7 +65,10 @@ def test_what_is_fixed_stays_and_what_it_rules_out_is_not_tried():
     data = aftershocks(400.0, 1)
     fixed = {"baseline": "constant", "support": 2.0, "lag_scale": "linear", "marks": ["noise"]}
     found = sg.select(data, inference="em", spells=50.0, progress=False, **fixed)
-    assert [row.choice for row in found.choices] == [found.flags]
+    assert [row.choice for row in found.choices] == [
+        "--baseline constant --support 2 --spells 50",
+        "--marks noise",
+    ]
     assert found.flags == "--baseline constant --support 2 --marks noise --spells 50"
     assert found.model.inference == "em"
 

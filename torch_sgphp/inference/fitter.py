@@ -12,6 +12,7 @@ A pass is the paper's E step at a trial state. `step` keeps that trial, for each
 objective did not fall, and asks a stepper for the next: the M step, plain or accelerated.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -38,7 +39,8 @@ from torch_sgphp.inference.state import State, choose
 from torch_sgphp.nn.model import SGPHP
 
 _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
-_BEFORE_FEEDBACK = 60  # passes: its stage moves all curves again, so they need not have settled
+# The feedback's stage moves the curves again, so they need not have settled before it.
+_BEFORE_FEEDBACK, _ROUGH_TOLERANCE = 60, 0.1  # passes, nats
 
 
 class Fitter:
@@ -68,6 +70,8 @@ class Fitter:
         self.unsettled: str | None = None  # what a last stage left unconverged
         model = model if model.spreads is None else twin_of(model, data)
         self.model, self.options = model, options or Options()
+        if model.settings.feedback and self.options.tolerance < _ROUGH_TOLERANCE:
+            self.options = dataclasses.replace(self.options, tolerance=_ROUGH_TOLERANCE)
         self.plan = Plan(model, data, self.options)
         self.curvature = Curvature(self.plan)
         self.history: list[float] = []

@@ -23,6 +23,7 @@ _BETTER = 2.0  # nats on the held-out data that an addition must gain; a removal
 _DECISIVE = 0.02  # nats an event: where feedback gains more, nothing is tried in its place
 _LONGER, _SHORTER = 4, 2  # the steps of the support
 _QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
+_LATE = ("marks", "feedback")  # even if fixed, these join a trial only at their own step
 _CLOCKS = {"window": None, "period": None, "baseline": None}
 # A trial is one model for all sequences, by mean field.
 _TRIAL: Arguments = {"batch_shape": (), "pooling": None, "inference": "mean_field", "preset": None}
@@ -79,7 +80,10 @@ class Search:
         self.offer({"lag_scale": "log"} | ({} if "support" in self.fixed else {"support": longest}))
         if not self._walk_support(_LONGER):
             self._walk_support(1 / _SHORTER)
-        self._offer_effects("marks", self.train.marks)  # Late, as they make each fit dearer.
+        # Marks make each fit dearer, so they come late even where they are fixed.
+        if marks := self.fixed.get("marks"):
+            self.offer({"marks": marks}, forced=True)
+        self._offer_effects("marks", self.train.marks)
 
         plain = self.best
         if wanted := self.fixed.get("feedback"):
@@ -140,7 +144,7 @@ class Search:
     def _begin(self, clock: Arguments) -> None:
         started = time.process_time()
         self.best = self._fit(clock, None, quick=True)
-        label = as_flags(self.fixed | self.best.arguments)
+        label = as_flags(self.fixed | self.best.arguments | dict.fromkeys(_LATE))
         self._note(Choice(label, self._each(self.best.score), None, True, 0.0), started)
 
     def _walk_support(self, factor: float) -> bool:
@@ -172,11 +176,11 @@ class Search:
         self, arguments: Arguments, earlier: Candidate | None, *, quick: bool = False
     ) -> Candidate:
         """What the first fit itself chooses, such as a support, is written into the arguments."""
-        quick, feedback = quick or earlier is not None, {"feedback": arguments.get("feedback", ())}
+        quick, late = quick or earlier is not None, {key: arguments.get(key, ()) for key in _LATE}
         options = dataclasses.replace(self.options, **_QUICK) if quick else self.options
         models, reports, score = [], [], 0.0
         for index, (train, held_out) in enumerate(self.folds):
-            model = SGPHP(**arguments | self.fixed | _TRIAL | feedback).to(self.device)
+            model = SGPHP(**arguments | self.fixed | _TRIAL | late).to(self.device)
             start = None if earlier is None else earlier.models[index]
             reports.append(fit_quietly(model, train, options, earlier=start))
             models.append(model)
