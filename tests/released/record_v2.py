@@ -15,7 +15,8 @@ KINDS = {
     "effects": EFFECTS,
     "spells": {"spells": 10.0},
     "partial": {"batch_shape": (4,), "pooling": "partial"},
-    "feedback": {"num_types": 2, "feedback": True} | EFFECTS,
+    "feedback": {"feedback": True, "marks": ["size"]},
+    "typed_feedback": {"feedback": ["recent"], "num_types": 2},
 }
 RESUMED = ["effects", "spells"]
 

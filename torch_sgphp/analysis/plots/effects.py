@@ -33,7 +33,7 @@ from torch_sgphp.nn.model import SGPHP
 
 _LOG_SPAN = 30.0  # an effect that varies by more than this factor is drawn on a log scale
 _USAGE_HEIGHT = 0.14  # of the axes
-_PANELS_ACROSS = 4
+_PANELS_ACROSS, _PANEL_TEXT = 4, 26
 _MOST_LABELS, _LONGEST_LABEL, _LEVEL_TEXT = 40, 20, 48
 
 
@@ -101,6 +101,9 @@ def plot_feedback(
     for index, name in enumerate(names):
         ax = plot_effect(model, name, figure.add_subplot(rows, columns, index + 1), level=level)
         ax.set_title(name, fontsize="medium")
+        if sum(len(label.get_text()) for label in ax.get_xticklabels()) > _PANEL_TEXT:
+            for label in ax.get_xticklabels()[1::2]:
+                label.set_visible(False)
         if index and not name.endswith("last_by_type") and (legend := ax.get_legend()):
             legend.remove()  # The first of its kind explains it.
     return figure

@@ -98,12 +98,13 @@ class Design:
         for curve in self.feedback.curves:
             part, x = curve.part, self._read(curve, past, clock)
             whole = NumberAxis(0.0, axis.length, nodes=part.nodes)
-            curve.place(whole if curve is self.feedback.of_clock else axis_over(part, x, gaps))
+            read = x[used] if (used := part.applies(past)).any() else x
+            curve.place(whole if curve is self.feedback.of_clock else axis_over(part, read, gaps))
             found.append(
                 shapes_of(part, times, periodic=curve is self.feedback.of_clock and axis.repeats)
             )
             source = part.source(past)[:, None] + torch.arange(x.shape[1], device=x.device)
-            mass = (weight * part.applies(past) + 1e-300)[:, None].expand_as(x)
+            mass = (weight * used + 1e-300)[:, None].expand_as(x)
             self.usage.append(curve.tally(source, curve.position(x), mass, curve.sources))
             curve.usage.copy_(self.usage[-1].sum(0) / self.usage[-1].sum())
         return found

@@ -65,6 +65,7 @@ class Search:
     device: torch.device
     tell: Callable[[Choice], None]
     choices: list[Choice] = dataclasses.field(default_factory=list)
+    best: Candidate = dataclasses.field(init=False)
 
     @property
     def train(self) -> EventSequences:
