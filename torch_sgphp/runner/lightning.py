@@ -188,10 +188,11 @@ class SGPHPModule(LightningModule):
         if fitter.done:
             self.trainer.should_stop = True
         every = self.log_every or (1 if fitter.accelerated else _PLAIN_LOG_EVERY)
-        self.published = fitter.done or len(fitter.history) % every == 0 or fitter.steps == 1
+        last = fitter.done or self.current_epoch + 1 == self.trainer.max_epochs
+        self.published = last or len(fitter.history) % every == 0 or fitter.steps == 1
         values = {tag: fitter.history[-1]}
         if self.published:
-            fitter.publish()
+            fitter.publish(final=last)
             model = metrics.pooled(self.model)
             values |= metrics.branching(model) | metrics.hyperparameters(self.model)
             values |= effects.scalars(model)
