@@ -1,6 +1,7 @@
 """How well known effects are recovered: python -m experiments.effect_recovery [SETS]."""
 
 import sys
+import warnings
 
 import numpy as np
 
@@ -44,4 +45,5 @@ def main(sets: int) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     main(int(sys.argv[1]) if len(sys.argv) > 1 else 20)

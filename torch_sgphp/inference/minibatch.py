@@ -32,6 +32,7 @@ def minibatches(
         "batch_shape": model.batch_shape,
         "levels=True": model.levels,
         "spells": model.settings.spells,
+        "feedback": model.settings.feedback,
         'preset="paper"': model.settings.preset,
         'inference="gibbs"': model.inference == "gibbs",
         "accelerate=False": options.accelerate is False,

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from torch_sgphp.data.covariates import CALENDAR
+from torch_sgphp.data.notes import listed
 from torch_sgphp.inference.selection.result import CHOSEN
 from torch_sgphp.nn.feedback.parts import KINDS
 from torch_sgphp.runner.config.effects import Covariates, Effects
 from torch_sgphp.runner.config.modelling import Fitting, Modelling, Priors
 from torch_sgphp.runner.config.splitting import Data, Split
+from torch_sgphp.runner.output import console
 
 _MOST_COLUMNS, _MOST_LABELS = 8, 12
 _IN_ORDER = 0.95  # of its steps one way, and a column is a time or a row number
@@ -47,18 +49,24 @@ def spare_columns(config: Data) -> list[str]:
     from torch_sgphp.data.files.table import Reading, header_key
 
     how = {key: getattr(config, key) for key in ("encoding", "decimal", "sheet", "skip_bad_rows")}
-    files = [path.expanduser() for path in (*config.files, *config.validation_files)]
+    files = [
+        path.expanduser() for path in (*config.files, *config.validation_files, *config.test_files)
+    ]
     table = load_table(files, Reading(time=config.time or [], **how))
     named = [config.sequence, config.types, config.start, config.end, "split", *(config.time or ())]
-    taken, found = {header_key(name) for name in named}, []
+    taken, found, patchy = {header_key(name) for name in named}, [], []
     for column in (name for name in table.columns if header_key(name) not in taken):
         try:
             values, _, labels = read_values(table, column)
         except ValueError:
             continue
-        steps = np.sign(np.diff(values := values[table.is_event]))
-        moving = steps[steps != 0]
-        ordered = not len(moving) or abs(moving.mean()) > 2 * _IN_ORDER - 1
-        if np.isfinite(values).all() and not ordered and len(labels or ()) <= _MOST_LABELS:
-            found.append(column)
+        known = np.isfinite(values := values[table.is_event])
+        steps = np.sign(np.diff(values[known]))
+        ordered = not steps.any() or abs(steps[steps != 0].mean()) > 2 * _IN_ORDER - 1
+        if not ordered and len(labels or ()) <= _MOST_LABELS:
+            (found if known.all() else patchy).append(column)
+    if patchy:
+        console.note(f"not trying {listed(patchy, 8)} as marks: some rows have no readable value")
+    if rest := found[_MOST_COLUMNS:]:
+        console.note(f"not trying {listed(rest, 8)} as marks, as {_MOST_COLUMNS} are the most")
     return found[:_MOST_COLUMNS]
