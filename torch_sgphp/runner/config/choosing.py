@@ -54,7 +54,7 @@ def spare_columns(config: Data) -> list[str]:
     ]
     table = load_table(files, Reading(time=config.time or [], **how))
     named = [config.sequence, config.types, config.start, config.end, "split", *(config.time or ())]
-    taken, found, patchy = {header_key(name) for name in named}, [], []
+    taken, found, patchy = {header_key(name) for name in named}, list[str](), list[str]()
     for column in (name for name in table.columns if header_key(name) not in taken):
         try:
             values, _, labels = read_values(table, column)
