@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 import torch_sgphp as sg
+from tests.support import finish, run_of
 from tests.wandering import DAY, SUPPORT, wandering_days
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.spell_check import spells_warning
 
 FIRST_SEED = 7000
@@ -88,11 +88,9 @@ def check(sets: int) -> None:
             warned, checking, fitting = 0, 0.0, 0.0
             for seed in range(FIRST_SEED, FIRST_SEED + fits):
                 data, start = case(number, count)(seed), time.process_time()
-                fitter = Fitter(sg.SGPHP(**CASE), data)  # type: ignore[arg-type]
-                fitter.run()
-                fitter.publish()
+                finish(run := run_of(sg.SGPHP(**CASE), data))  # type: ignore[arg-type]
                 middle = time.process_time()
-                warned += len(spells_warning(fitter))
+                warned += len(spells_warning(run))
                 fitting, checking = (
                     fitting + middle - start,
                     checking + time.process_time() - middle,

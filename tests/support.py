@@ -5,6 +5,9 @@ import warnings
 import torch
 
 import torch_sgphp as sg
+from torch_sgphp.inference.fit import prepare
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.run import Run
 
 
 def fitted(data, options=None, **arguments):
@@ -38,3 +41,15 @@ def network(sequences, seed=0):
         return NETWORK[..., None] * torch.where(is_delayed[..., None], delayed, prompt)
 
     return sg.simulate((mu, phi), sequences=sequences, window=100.0, support=6.0, seed=seed)
+
+
+def run_of(model, data, **options):
+    """A fit that has not yet taken a step."""
+    prepare(model, data, Options(**options))
+    return Run(model, data, Options(**options))
+
+
+def finish(run):
+    while not run.done:
+        run.step()
+    run.publish()

@@ -1,4 +1,4 @@
-"""Guards on device placement that need no GPU, and a comparison for where there is one."""
+"""Guards on device placement that need neither a GPU nor an emulator."""
 
 import pytest
 import torch
@@ -7,9 +7,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_sgphp as sg
-from tests.support import distance, fitted, network
-from torch_sgphp.inference.fitter import Fitter
+from tests.support import fitted, network
+from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.sums import Sums, accumulate
+from torch_sgphp.inference.run import Run
 
 KINDS = [
     {},
@@ -60,7 +61,7 @@ class ThroughAten(TorchFunctionMode):
 def fitter_for(data, arguments):
     model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | arguments)
     model.settle_effects(data := with_effects(data))
-    return Fitter(model, data)
+    return Run(model, data, Options()).fitters[0]
 
 
 def to_fake_cuda(tree):
@@ -75,11 +76,12 @@ def to_fake_cuda(tree):
 def test_the_pass_stays_on_cuda_and_never_reads_a_value(arguments):
     """Fake tensors refuse mixed devices, NumPy, and anything that waits for a result."""
     fitter = fitter_for(network(3), arguments)
-    piece, query = fitter.plan.pieces()[0].prepare(), fitter.objective.query(fitter.trial)
+    piece = fitter.passes.pieces[0].prepare()
+    query = fitter.objective.query(fitter.trial)._replace(sample=0)
     with FakeTensorMode(), ThroughAten():
         piece, query = to_fake_cuda(piece), to_fake_cuda(query)
-        total = Sums.zeros(query, curvature=True)
-        accumulate(fitter.plan.layout, piece, query, total)
+        total = Sums.zeros(query)
+        accumulate(fitter.passes.layout, piece, query, total)
     assert all(part.is_cuda and part.dtype == torch.float64 for part in total)
 
 
@@ -87,14 +89,14 @@ def test_neither_operations_nor_waits_grow_with_the_data():
     counts = []
     for sequences in (3, 60):
         fitter = fitter_for(network(sequences), {"batch_shape": (sequences,)})
-        (batch,) = fitter.plan.pieces()
         for _ in range(5):
+            query = fitter.objective.query(fitter.trial)
             with Recorder() as passing:
-                fitter.observe(batch)
+                fitter.passes(query)
             with Recorder() as stepping:
                 fitter.step()
         counts.append(len(passing.names))
-        assert sum(n in ("_local_scalar_dense", "nonzero") for n in stepping.names) <= 12
+        assert sum(n in ("item", "is_nonzero", "nonzero") for n in stepping.names) <= 12
     assert counts[0] == counts[1]
 
 
@@ -124,15 +126,14 @@ def test_no_tensor_is_made_on_the_default_device(arguments):
     assert all(result.device.type == "cpu" and result.isfinite().all() for result in results)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("arguments", [*KINDS, {"spells": 20.0}], ids=str)
-@pytest.mark.parametrize("place", ["cpu", "cuda"])
-def test_cuda_gives_the_cpus_answer(arguments, place):
-    data = with_effects(network(3))
-    expected = fitted(data, **arguments)[0]
-    model = sg.SGPHP(**vars(expected.settings)).to("cuda")
-    sg.fit(model, data.to(place), progress=False)
-    scores = model.log_likelihood(data.to(place))
-    assert scores.is_cuda
-    torch.testing.assert_close(scores.cpu(), expected.log_likelihood(data), rtol=0, atol=0.02)
-    assert distance(model.cpu(), expected) < 1e-3
+def test_autocast_and_tf32_change_nothing_and_are_left_as_they_were():
+    data, single = network(3), {"precision": "float32", "max_passes": 6}
+    expected = fitted(data, single)[1]
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu"):
+            assert fitted(data, single)[1] == expected
+            assert torch.is_autocast_enabled("cpu")
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -7,10 +7,8 @@ import torch
 import torch_sgphp as sg
 from tests import known_effects
 from tests.oracle_effects import ProductOracle
-from torch_sgphp.inference.fit import prepare
-from torch_sgphp.inference.fitter import Fitter
+from tests.support import run_of
 from torch_sgphp.inference.hyperprior import log_hyperprior, log_trend_prior
-from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.plain import closed_form
 
 both = pytest.mark.parametrize("inference", ["em", "mean_field"])
@@ -28,13 +26,13 @@ def start(inference):
         baseline=sg.GP(variance=2.0, lengthscale=20.0, **gp),
         trigger=sg.GP(variance=3.0, lengthscale=0.9, **gp),
     )
-    data, options = data.scored_from(12.0), Options(tolerance=1e-6)
-    prepare(model, data, options)
-    return Fitter(model, data, options), values["x"].reshape(3, -1)
+    return run_of(model, data.scored_from(12.0), tolerance=1e-6).fitters[0], values["x"].reshape(
+        3, -1
+    )
 
 
 def oracle_at(state, fitter, covariate):
-    data, effect = fitter.plan.data, fitter.model.effects["m"]
+    data, effect = fitter.passes.plan.data, fitter.model.effects["m"]
     marks, seen = data.marks["m"].numpy(), covariate[:, 2:]
     marks = np.split((marks - marks.min()) / np.ptp(marks), data.offsets[1:-1])
     covariate = (covariate - seen.min()) / np.ptp(seen)
@@ -66,11 +64,10 @@ def test_thirty_plain_updates_match(inference):
     mark = mark._replace(trend=mark.trend._replace(slope=mark.trend.slope + 0.2))
     state = fitter.best._replace(terms=(*terms, mark))
     state = objective.moved(state, [term.factors for term in state.terms])
-    pieces = [piece.prepare() for piece in fitter.plan.pieces()]
     oracle, values = oracle_at(state, fitter, covariate), []
     assert largest_error(state, fitter, oracle) < 1e-6
     for turn in range(30):
-        values.append(float((state := objective.measure(state, pieces)[0]).objective))
+        values.append(float((state := objective.measure(state, fitter.passes)[0]).objective))
         state = closed_form(objective, state, turn)
     assert largest_error(state, fitter, oracle) > 0.1
     oracle.iterate(30)

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_sgphp as sg
-from tests.support import distance, fitted, network
+from tests.support import distance, finish, fitted, network, run_of
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.newton import rehearsal
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.run import Run
 
 both = pytest.mark.parametrize("inference", ["mean_field", "em"])
 
@@ -86,8 +86,9 @@ def test_the_answer_does_not_depend_on_the_time_unit(data, unit, extra):
 def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra):
     options = {"memory_budget": 300_000}
     model = fitted(data, options, **extra)[0]
-    batches = Fitter(model, data, Options(**options)).plan.pieces()
-    assert len(batches) > 5 and not batches[-1].keep
+    run = run_of(model, data, **options)
+    pieces = run.fitters[0].passes.pieces
+    assert len(pieces) * len(run.waves) > 5 and not pieces[-1].keep
     assert distance(model, fitted(data, **extra)[0]) < 1e-5
 
 
@@ -174,14 +175,10 @@ def test_a_support_that_cuts_the_trigger_off_draws_a_warning():
 def test_a_fit_goes_on_from_its_stored_state_to_the_same_answer(data, inference):
     whole, report = fitted(data, inference=inference)
     for cut in (5, report.passes - 2):
-        first, second = (Fitter(copy.deepcopy(whole), data) for _ in range(2))
-        (batch,) = first.plan.pieces()
+        first = run_of(copy.deepcopy(whole), data)
         for _ in range(cut):
-            first.observe(batch)
             first.step()
-        second.load_state_dict(first.state_dict())
-        second.run()
-        second.publish()
+        finish(second := Run(first.model, data, Options(), restored=first.state_dict()))
         assert distance(second.model, whole) < 1e-9
 
 

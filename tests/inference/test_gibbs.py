@@ -9,12 +9,12 @@ import torch_sgphp as sg
 from tests.inference.test_devices import with_effects
 from tests.support import fitted, network
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.newton.blocks import join
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.posterior.coordinates import Coordinates
 from torch_sgphp.inference.posterior.diagnostics import diagnose
+from torch_sgphp.inference.run import Run
 from torch_sgphp.nn.branching import Branching
 
 
@@ -34,8 +34,8 @@ NODES = 17
 def chains_for(data, count, **arguments):
     model = sg.SGPHP(**arguments)
     model.settle_effects(data)
-    (fitter := Fitter(model, data, Options(precision="float64", chains=count, max_passes=6))).run()
-    return gibbs.start(fitter, seed=0)
+    run = Run(model, data, Options(precision="float64", chains=count, max_passes=6))
+    return gibbs.start(run.fitters[0].run(), seed=0)
 
 
 def by_importance(chains, free):
@@ -160,7 +160,7 @@ def test_hyperparameters_are_posterior_means_and_the_raw_band_stays(monkeypatch)
 def test_gibbs_mixes_and_agrees_with_the_fast_interval():
     data = CASES[1].simulate(4)
     fast = fitted(data)[0]
-    model, report = fitted(data, {"warmup": 60, "draws": 100}, inference="gibbs")
+    model, report = fitted(data, {"warmup": 100, "draws": 130}, inference="gibbs")
     assert report.converged and report.r_hat < 1.05 and report.effective_sample_size > 100
     np.testing.assert_allclose(
         model.branching_ratio_interval(), fast.branching_ratio_interval(), atol=0.05

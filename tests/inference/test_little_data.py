@@ -68,9 +68,12 @@ def test_link_probabilities_match_an_integral_over_the_share(log_factors):
     def real(share):
         return weight(share) * share * factors[0] / (1 - share + share * factors[0])
 
-    given = torch.tensor([log_factors], dtype=torch.float64)
+    given = torch.tensor([[log_factors]], dtype=torch.float64)
+    every = torch.ones_like(given[0], dtype=torch.bool)
     expected = integrate.quad(real, 0, 1)[0] / integrate.quad(weight, 0, 1)[0]
-    assert float(links._probability(given, 0 * given[0])[0, 0]) == pytest.approx(expected, abs=1e-3)
+    assert float(links.probabilities(given, every, ~every)[0, 0, 0]) == pytest.approx(
+        expected, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("inference", ["mean_field", "em"])

@@ -7,12 +7,13 @@ import torch
 
 import torch_sgphp as sg
 from tests import known_effects
-from tests.support import distance, fitted, network
+from tests.support import distance, finish, fitted, network, run_of
 from tests.wandering import DAY, SUPPORT, wandering_days
 from torch_sgphp.analysis import CASES, event_scores
 from torch_sgphp.baselines.protocol import log_likelihood
-from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.posterior import publishing
+from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.spells import choose_spells
 
 DAYS = {"window": DAY, "support": SUPPORT}
@@ -76,13 +77,13 @@ def test_the_collisions_are_warned_of(shared):
 def test_the_objective_is_the_likelihood_and_its_slopes_are_exact():
     data = network(3)
     model = sg.SGPHP(100.0, 6.0, num_types=3, spells=7.0, levels=True, inference="em")
-    fitter = Fitter(model, data)
-    objective, pieces = fitter.stages[-1][0], [p.prepare() for p in fitter.plan.pieces()]
+    (fitter,) = run_of(model, data).fitters
+    objective, passes = fitter.stages[-1][0], fitter.passes
     state = objective.moved(fitter.trial, [term.factors for term in fitter.trial.terms])
 
     def at(change):
         wander = state.wander._replace(parameters=state.wander.parameters + change)
-        return objective.measure(state._replace(wander=wander), pieces)[0]
+        return objective.measure(state._replace(wander=wander), passes)[0]
 
     for nudge, slope in zip(1e-4 * torch.eye(3).double(), at(0.3).wander.slope.T, strict=True):
         found = (at(0.3 + nudge).objective - at(0.3 - nudge).objective) / 2e-4
@@ -90,7 +91,8 @@ def test_the_objective_is_the_likelihood_and_its_slopes_are_exact():
 
     def likelihood(change):
         fitter.objective, fitter.best = objective, at(change)
-        fitter.publish()
+        publishing.clear(model, None)
+        publishing.publish(fitter, little=False, screened=None)
         return model.log_likelihood(data).sum()
 
     prior = 3 * 0.3**2 / 2 * (1.5**-2 + 2 * 1.25**-2)
@@ -106,11 +108,8 @@ def test_one_long_sequence_streams_and_resumes():
     assert distance(streamed, whole) < 1e-6
     with pytest.raises(ValueError, match="spells are kept together"):
         fitted(data, {"memory_budget": 1e5}, **arguments)
-    first, second = (Fitter(whole, data, Options(max_passes=n)) for n in (3, 5))
-    first.run()
-    second.load_state_dict(first.state_dict())
-    second.run()
-    second.publish()
+    finish(first := run_of(whole, data, max_passes=3))
+    finish(Run(whole, data, Options(max_passes=5), restored=first.state_dict()))
     assert distance(streamed, whole) < 1e-6
 
 

@@ -3,18 +3,24 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from polyagamma import random_polyagamma
 from scipy import special, stats
 
 import torch_sgphp as sg
 from torch_sgphp.nn import LinearAxis, MarkedPoissonQuadrature, PolyaGamma, SigmoidGPRate
+from torch_sgphp.nn.polya_gamma import polya_gamma_draws
 
 
 @pytest.mark.parametrize("tilt", [0.0, 1e-12, 0.7, -3.0, 25.0])
-def test_mean_mark_matches_draws(tilt):
-    draws = random_polyagamma(1, tilt, size=200_000, random_state=0)
-    omega = PolyaGamma()(torch.tensor(tilt, dtype=torch.float64)).omega
-    assert omega == pytest.approx(draws.mean(), rel=0.006)
+def test_marks_have_the_laplace_transform_of_their_law(tilt):
+    """E exp(-t omega) = (cosh(tilt / 2) / cosh(sqrt(tilt^2 / 4 + t / 2)))^count."""
+    omega = float(PolyaGamma()(torch.tensor(tilt, dtype=torch.float64)).omega)
+    for count in (1.0, 7.0):
+        full = (np.full(40_000, value) for value in (count, tilt))
+        draws = polya_gamma_draws(*full, np.random.default_rng(0))
+        assert draws.mean() == pytest.approx(count * omega, rel=0.015)
+        for t in np.array([0.3, 1.0, 4.0]) / (count * omega):
+            exact = (np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + t / 2))) ** count
+            assert np.exp(-t * draws).mean() == pytest.approx(exact, rel=0.02)
 
 
 @given(st.floats(-30, 30), st.floats(0, 9))

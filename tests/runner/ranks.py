@@ -1,6 +1,7 @@
 """Fit on two ranks, and record what each held and found: python ranks.py FOLDER."""
 
 import dataclasses
+import os
 import sys
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from torch_sgphp.runner.cli import main
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 from torch_sgphp.runner.training import make_trainer
 
-COMMAND = "fit --case 2 --case-sequences 8 --holdout 3 --validation 1 --support 6 --device cpu"
+COMMAND = "fit --case 2 --case-sequences 8 --holdout 3 --validation 1 --device cpu"
 
 
 def scenarios():
@@ -28,7 +29,11 @@ def scenarios():
         "effects": (sg.SGPHP(100.0, 4.0, levels=True, **effects), marked, {}),
         "cut through": (sg.SGPHP(support=4.0, baseline="constant", **effects), marked[0], {}),
         "streamed": (sg.SGPHP(period=100.0, support=6.0), ragged, {"memory_budget": 5e5}),
-        "typed": (sg.SGPHP(100.0, 6.0, num_types=2, levels=True), typed, {}),
+        "typed": (
+            sg.SGPHP(100.0, 6.0, num_types=2, levels=True, links=[[1, 0], [1, 1]]),
+            typed,
+            {},
+        ),
         "spells": (sg.SGPHP(support=6.0, baseline="constant", spells=0.15), data[0], {}),
         "empty": (sg.SGPHP(support=6.0, baseline="constant", levels=True), data[0], {}),
         "independent": (sg.SGPHP(100.0, 6.0, inference="em", batch_shape=(3,)), data[:3], {}),
@@ -36,13 +41,26 @@ def scenarios():
     }
 
 
+def add_in_another_order():
+    """As a GPU's atomic sums would. Its products differ in the last bit, too."""
+    index_add, matmul = torch.Tensor.index_add_, torch.Tensor.__matmul__
+
+    def backwards(self, dim, index, source, **keywords):
+        return index_add(self, dim, index.flip(0), source.flip(dim), **keywords)
+
+    torch.Tensor.index_add_ = backwards
+    torch.Tensor.__matmul__ = lambda a, b: matmul(a.flip(-1), b.flip(-min(b.dim(), 2)))
+
+
 class Shard(Callback):
     def on_train_start(self, trainer, module):
-        self.sizes = [each.piece.hi - each.piece.lo for each in module._pieces]
+        self.sizes = [each.piece.hi - each.piece.lo for each in module.run.fitters[0].passes.pieces]
 
 
 if __name__ == "__main__":
     folder, found = Path(sys.argv[1]), {}
+    if os.environ.get("LOCAL_RANK", "0") != "0":
+        add_in_another_order()
     assert main([*COMMAND.split(), "--devices", "2", "--out", str(folder / "two")]) == 0
     for name, (model, data, options) in scenarios().items():
         trainer = make_trainer([shard := Shard()], "cpu", 2, 1)

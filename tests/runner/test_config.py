@@ -4,12 +4,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_sgphp as sg
 from torch_sgphp.inference.options import Options
 from torch_sgphp.runner.cli import COMMANDS, parse
+from torch_sgphp.runner.commands.benchmark import Benchmark
 from torch_sgphp.runner.commands.fit import Fit
 from torch_sgphp.runner.config.modelling import Fitting
 from torch_sgphp.runner.config.reading import EventFiles, Reading
@@ -123,3 +125,29 @@ def test_the_command_line_starts_without_the_slow_imports():
     code = "import sys, torch_sgphp.runner.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"lightning", "pandas", "matplotlib"} & set(loaded)
+
+
+def test_links_are_given_by_the_names_of_types(sgphp, no_figures):
+    rows = (f"{i + i * 0.37 % 1},{('a:1', 'b')[i % 2]}\n" for i in range(60))
+    Path("events.csv").write_text("t,kind\n" + "".join(rows))
+    command = "fit events.csv --types kind --support 2 --max-passes 2 --out run --links"
+    assert "got 'a:b'" in sgphp(command, "a:b", status=2).err
+    sgphp(command, "a:1:b,b:b")
+    assert sg.load("run/model.pt").settings.links == ((False, False), (True, True))
+
+
+def test_running_out_of_memory_gives_one_line(sgphp, monkeypatch):
+    def execute(_):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB. GPU 0 has\nmore")
+
+    monkeypatch.setattr(Fit, "execute", execute)
+    (line,) = sgphp("fit --case 1", status=2).err.splitlines()
+    assert "Tried to allocate 2 GiB): lower --memory-budget" in line
+
+
+def test_the_benchmark_fails_if_a_device_gives_another_answer(sgphp, monkeypatch):
+    monkeypatch.setattr(Benchmark, "_rows", lambda _: {"default": (2, {})})
+    assert "All fits agree" in sgphp("benchmark --device cpu --max-passes 1").out
+    scores = iter([0.0, 0.0, 0.1])
+    monkeypatch.setattr(Benchmark, "_run", lambda *_: (1.0, next(scores)))
+    assert "answer for: default" in sgphp("benchmark --device cpu", status=2).err

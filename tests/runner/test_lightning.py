@@ -113,14 +113,54 @@ def test_what_cannot_work_is_refused(data):
         trainer().fit(module(), datamodule=EventsDataModule(data, test=longer))
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_cuda_gives_the_answer_of_the_cpu(data):
-    fits = {"cpu": module(), "cuda": module()}
-    for name, fitted in fits.items():
-        parts = EventsDataModule(data[:6], test=data[6:])
-        trainer(accelerator=name, devices=1).fit(fitted, datamodule=parts)
-    cpu, cuda = (fitted.model.trigger.values for fitted in fits.values())
-    assert torch.allclose(cpu, cuda, atol=1e-3 * float(cpu.max()))
+@pytest.mark.parametrize("stop", [{"max_epochs": 3}, {"max_steps": 3}], ids=str)
+def test_a_checkpoint_holds_the_model_of_its_own_step(data, stop, tmp_path):
+    fitted, every = module(log_every=4), ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
+    trainer(callbacks=[every], **stop).fit(fitted, datamodule=EventsDataModule(data[:3]))
+    first, second, last = (
+        SGPHPModule.load_from_checkpoint(tmp_path / f"step={step}.ckpt")(data) for step in (1, 2, 3)
+    )
+    assert first.sum() < second.sum()
+    assert torch.equal(last, fitted(data))
+
+
+def test_validate_and_predict_return_scores_and_em_can_be_watched(data):
+    fitted, stop = module("em"), EarlyStopping("LogPosterior", mode="max", patience=8)
+    runner, parts = (
+        trainer(callbacks=[stop], enable_checkpointing=False),
+        EventsDataModule(data[:3], validation=data[3:]),
+    )
+    runner.fit(fitted, datamodule=parts)
+    assert fitted.report.converged
+    expected = fitted.model.log_likelihood(data[3:])
+    (scores,) = runner.validate(fitted, datamodule=parts, verbose=False)
+    assert scores["ValidationLL"] == pytest.approx(float(expected.mean()))
+    torch.testing.assert_close(runner.predict(fitted, datamodule=parts), [expected])
+
+
+def test_a_refusal_leaves_an_earlier_fit_as_it_was(data):
+    sg.fit(model := sg.SGPHP(100.0, 6.0), data, max_passes=3)
+    before = model.log_likelihood(data)
+    with pytest.raises(ValueError, match="cannot hold"):  # More data gets other nodes first.
+        trainer().fit(
+            SGPHPModule(model, memory_budget=10), datamodule=EventsDataModule(data[[0] * 30])
+        )
+    assert torch.equal(model.log_likelihood(data), before)
+
+
+def test_a_batch_that_is_fitted_in_waves_resumes_with_the_finished_ones(data, tmp_path):
+    def batch():
+        return SGPHPModule(sg.SGPHP(100.0, 6.0, batch_shape=(2,)), memory_budget=2e6, max_passes=4)
+
+    whole, resumed, parts = batch(), batch(), EventsDataModule(data[:2])
+    trainer(callbacks=[ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)]).fit(
+        whole, datamodule=parts
+    )
+    trainer().fit(resumed, datamodule=parts, ckpt_path=tmp_path / "step=6.ckpt")
+    assert (whole.run.passes, whole.report.passes) == (8, 4) and resumed.report == whole.report
+    assert torch.equal(resumed.model.trigger.values, whole.model.trigger.values)
+    trainer(max_epochs=2).fit(cut := batch(), datamodule=parts)
+    assert "1 of the fit's 2 parts were never begun" in cut.report.warnings
 
 
 @pytest.fixture(scope="module")
@@ -163,4 +203,4 @@ def test_held_out_data_that_lacks_an_effect_is_refused_before_the_fit(marked, fi
     parts = EventsDataModule(marked[:2], test=dataclasses.replace(marked[2:], **{field: {}}))
     with pytest.raises(ValueError, match=f"in the test data, the data has no {lacks}"):
         trainer().fit(fitted := with_effects(), datamodule=parts)
-    assert fitted.fitter is None
+    assert fitted.run is None

@@ -18,15 +18,15 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL a
 
 TOLERANCE = 1e-4  # of each curve's maximum, and in nats
 
-KILLED_IN_STEP_12 = """
+KILLED_IN_STEP_9 = """
 import os, signal, sys
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.runner.cli import main
 
-def step(self, reduce=None, step=Fitter.step):
-    if len(self.history) == 11:
+def step(self, step=Fitter.step):
+    if len(self.history) == 8:
         os.kill(os.getpid(), signal.SIGKILL)
-    step(self, reduce)
+    step(self)
 
 Fitter.step = step
 main(sys.argv[1:])
@@ -41,7 +41,9 @@ def assert_same_curves(state, model):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_two_ranks_give_the_answer_of_one(sgphp, summary, tmp_path, no_figures):
+def test_two_ranks_that_add_in_different_orders_give_the_answer_of_one(
+    sgphp, summary, tmp_path, no_figures
+):
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     command = [sys.executable, ranks.__file__, tmp_path]
     root = {"PYTHONPATH": str(Path(__file__).parents[2])}
@@ -63,6 +65,8 @@ def test_two_ranks_give_the_answer_of_one(sgphp, summary, tmp_path, no_figures):
     for name, (model, data, options) in ranks.scenarios().items():
         report = sg.fit(model, data, **options)
         assert sum(first[name][0]) + sum(second[name][0]) == data.num_events
+        assert first[name][1] == second[name][1]
+        assert torch.equal(first[name][2]["trigger.values"], second[name][2]["trigger.values"])
         for _, objective, state, score in (first[name], second[name]):
             assert objective == pytest.approx(report.objective[-1], abs=TOLERANCE)
             assert_same_curves(state, model)
@@ -76,7 +80,7 @@ def test_two_ranks_give_the_answer_of_one(sgphp, summary, tmp_path, no_figures):
 
 def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures):
     command = "fit --case 2 --case-sequences 6 --holdout 1 --support 6 --device cpu"
-    killed = [sys.executable, "-c", KILLED_IN_STEP_12, *command.split(), "--out", "run"]
+    killed = [sys.executable, "-c", KILLED_IN_STEP_9, *command.split(), "--out", "run"]
     status = subprocess.run(killed, env=os.environ | {"OMP_NUM_THREADS": "1"}).returncode
     assert status == -signal.SIGKILL
     assert Path("run/checkpoint.ckpt").exists()
@@ -96,8 +100,8 @@ def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures):
 def test_a_run_that_is_asked_to_stop_does_not_report_success(
     sgphp, no_figures, monkeypatch, capsys
 ):
-    def step(self, reduce=None, step=Fitter.step):
-        step(self, reduce)
+    def step(self, step=Fitter.step):
+        step(self)
         signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr(Fitter, "step", step)

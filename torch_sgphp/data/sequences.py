@@ -245,6 +245,7 @@ class EventSequences:
         if isinstance(key, slice):
             picked = torch.as_tensor(np.arange(len(self))[key].copy(), device=self.device)
         else:
+            key = key.to(self.device) if isinstance(key, Tensor) else key
             picked = torch.arange(len(self), device=self.device)[key].reshape(-1)
         lengths = self.lengths[picked]
         offsets = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])

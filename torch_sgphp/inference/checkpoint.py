@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.newton.proposal import Trust
-from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.state import State, named_tensors, tree_map
 
-VERSION = 2
+VERSION = 3
+_FOREIGN = "the checkpoint was made with other data or another model"
 _VERSION_1_NAMES = {"drag": "ridge_curvature", "stride": "ridge_step", "setbacks": "rejections"}
 
 
@@ -21,18 +21,35 @@ class Stored(NamedTuple):
     curvature: Tensor  # `Curvature.relative`
 
 
-def pack(stored: Stored) -> dict[str, Any]:
-    tensors = {name: value.to("cpu", copy=True) for name, value in named_tensors(stored)}
-    return {"version": VERSION, "tensors": tensors}
+class Finished(NamedTuple):
+    """How a cohort ended."""
+
+    history: list[float]
+    converged: bool
 
 
-def unpack(state: dict[str, Any], fresh: Stored, plan: Plan, stages: int) -> Stored:
-    """What was packed, which must be of the fit that begins with `fresh`."""
+def upgraded(state: dict[str, Any], models: int) -> dict[str, Any]:
+    """A run's state in the present version. Before version 3, a run was a single fitter."""
     if state["version"] not in range(1, VERSION + 1):
         raise ValueError(
             f"the checkpoint has format version {state['version']} and this release reads "
             f"versions up to {VERSION}: upgrade torch_sgphp"
         )
+    if state["version"] < 3:
+        run = {"waves": [[[0, models, None]]], "screened": None, "wave": 0, "finished": []}
+        return run | {"passes": len(state["history"]), "fitters": [state]}
+    if state["waves"][-1][-1][1] != models:
+        raise ValueError(_FOREIGN)
+    return state
+
+
+def pack(stored: Stored) -> dict[str, Any]:
+    tensors = {name: value.to("cpu", copy=True) for name, value in named_tensors(stored)}
+    return {"version": VERSION, "tensors": tensors}
+
+
+def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], stages: int) -> Stored:
+    """What was packed, which must be of the fit that begins with `fresh`."""
     tensors, ours = state["tensors"], dict(named_tensors(fresh))
     if state["version"] == 1:  # It had no trends, which stay at their start.
         tensors = {name: value for name, value in ours.items() if ".trend." in name}
@@ -41,12 +58,10 @@ def unpack(state: dict[str, Any], fresh: Stored, plan: Plan, stages: int) -> Sto
             tensors[path + dot + _VERSION_1_NAMES.get(last, last)] = value
     # These follow from the data and the model alone.
     fixed = [name for name in ours if ".prior." in name]
-    fixed += [
-        f"best.terms.{i}.exposure" for i in range(len(fresh.best.terms)) if i not in plan.moving
-    ]
+    fixed += [f"best.terms.{i}.exposure" for i in range(len(fresh.best.terms)) if i not in moving]
     same = ours.keys() <= tensors.keys() and state["stage"] < stages
     same = same and all(ours[n].shape == tensors[n].shape for n in (*fixed, "curvature"))
     if not (same and all(torch.allclose(ours[n].cpu(), tensors[n].cpu()) for n in fixed)):
-        raise ValueError("the checkpoint was made with other data or another model")
-    values = (tensors[name].to(plan.device, copy=True) for name in ours)
+        raise ValueError(_FOREIGN)
+    values = (tensors[name].to(fresh.active.device, copy=True) for name in ours)
     return tree_map(lambda _: next(values), fresh)

@@ -1,9 +1,9 @@
 """Fit a model in one call."""
 
-import copy
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -11,14 +11,17 @@ from tqdm.auto import tqdm
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import minibatch
-from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.passes.ranks import on_cpu
 from torch_sgphp.inference.posterior import gibbs
+from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.spell_check import spells_warning
 from torch_sgphp.inference.spells import choose_spells
 from torch_sgphp.inference.support import choose_support
 from torch_sgphp.inference.warm_start import starting_model
 from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.precision import full_precision
 
 _FEW_EVENTS = 2000  # for each model; below this the baseline gets fewer nodes
 
@@ -47,22 +50,31 @@ class Report:
     spells: float | None = None
 
 
-def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
-    """Check the training data, settle what the model leaves to it, and say what is amiss."""
+def prepare(
+    model: SGPHP, data: EventSequences, options: Options, *, resumed: bool = False
+) -> list[str]:
+    """Check the training data, settle what the model leaves to it, and say what is amiss.
+
+    Args:
+        resumed: the model comes from a checkpoint, and keeps the support and the spells it has.
+    """
     require_sequences(data)
     if data.num_scored == 0:
         raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
     model.settle_effects(data)
+    require_feasible(model, options)
     given = model.settings
-    spells = None if given.spells == "auto" else given.spells
-    support = (
-        choose_support(model, data, options, spells=spells)
-        if given.support == "auto"
-        else given.support
-    )
-    if given.spells == "auto":
-        spells, support = choose_spells(model, data, options, support)
-    model.set_spells(spells)
+    if resumed and model.support is not None:
+        support = model.support
+    else:
+        spells = None if given.spells == "auto" else given.spells
+        auto = given.support == "auto"
+        support = (
+            choose_support(model, data, options, spells=spells) if auto else float(given.support)
+        )
+        if given.spells == "auto":
+            spells, support = choose_spells(model, data, options, support)
+        model.set_spells(spells)
     alone = model.batch_shape and model.spreads is None
     each = data.sequence_index[data.scored].bincount() if alone else None
     most = data.num_scored if each is None else int(each.max())
@@ -86,29 +98,33 @@ def prepare(model: SGPHP, data: EventSequences, options: Options) -> list[str]:
     return notes
 
 
-def conclude(fitter: Fitter, notes: list[str], sample: Callable[[], gibbs.Mixing]) -> Report:
+def conclude(run: Run, notes: list[str], sample: Callable[[], gibbs.Mixing]) -> Report:
     """Write the result into the model, run `sample` if it asks for Gibbs, and report.
 
     `notes` are those of `prepare`.
     """
-    fitter.publish(final=True)
-    model, passes = fitter.result, len(fitter.history)
+    run.publish(final=True)
+    model, history, fitter = run.result, run.history, run.fitters[0]
     mixing = sample() if model.inference == "gibbs" else None
     notes = [*notes, *model.cautions(), *(mixing.warnings if mixing else ())]
-    if fitter.converged and not model.settings.feedback:
-        notes += spells_warning(fitter)
-    if not fitter.done:
-        notes.append(f"the trainer stopped the fit after {passes} passes, before it had converged")
-    elif not fitter.converged:
+    if run.converged and not model.settings.feedback:
+        notes += run.ranks.decide(lambda: spells_warning(run))
+    if not run.done:
+        notes.append(
+            f"the trainer stopped the fit after {run.passes} passes, before it had converged"
+        )
+    elif not run.converged:
         notes.append(f"the fit did not converge in {fitter.max_passes} passes: raise max_passes")
-    if fitter.unsettled:
-        notes.append(f"{fitter.unsettled} did not converge")
-    if model.inference == "em" and not fitter.objective.point:
+    if waiting := len(run.waves) - run.wave - 1:
+        notes.append(f"{waiting} of the fit's {len(run.waves)} parts were never begun")
+    if run.unsettled:
+        notes.append(f"{run.unsettled} did not converge")
+    if model.inference == "em" and not all(each.objective.point for each in run.fitters):
         notes.append("EM was still learning its hyperparameters, so the curves are mean field's")
     return Report(
-        converged=fitter.converged and not fitter.unsettled and not (mixing and mixing.warnings),
-        passes=passes,
-        objective=fitter.history,
+        converged=run.converged and not run.unsettled and not (mixing and mixing.warnings),
+        passes=len(history),
+        objective=history,
         warnings=tuple(notes),
         support=model.support,
         spells=model.spells,
@@ -133,7 +149,8 @@ def fit(
         warm_start: a fitted model with as many types, whose baseline and triggers to start from.
             True is `model` itself, if it is fitted. By default the start is fresh.
         options: `max_passes`, `tolerance`, `accelerate`, `memory_budget`, `max_pairs`,
-            `precision`, `minibatch`, `steps`, `chains`, `draws`, `warmup`: see `Options`.
+            `precision`, `step_device`, `minibatch`, `steps`, `chains`, `draws`, `warmup`:
+            see `Options`.
     """
     known = [field.name for field in dataclasses.fields(Options)]
     if unknown := sorted(options.keys() - known):
@@ -141,19 +158,26 @@ def fit(
             f"fit has no option {unknown[0]}; it has seed, progress, warm_start, {', '.join(known)}"
         )
     earlier = starting_model(model, warm_start)
-    before = copy.deepcopy(model.state_dict())
-    try:
+    with undone_on(BaseException, model, on_cpu(model)):
         report = fit_quietly(
             model, data, Options(**options), seed=int(seed), progress=progress, earlier=earlier
         )
-    except BaseException:  # a refusal or an interrupt must not cost an earlier fit
-        model.load_state_dict(before, assign=True)
-        raise
     for note in report.warnings:
         warnings.warn(note, stacklevel=2)
     return report
 
 
+@contextlib.contextmanager
+def undone_on(kind: type[BaseException], model: SGPHP, before: dict[str, Any]) -> Iterator[None]:
+    """A refusal must not cost an earlier fit: give the model its state from `before` again."""
+    try:
+        yield
+    except kind:
+        model.load_state_dict(before)
+        raise
+
+
+@full_precision()
 def fit_quietly(
     model: SGPHP,
     data: EventSequences,
@@ -174,11 +198,13 @@ def fit_quietly(
         def sample() -> gibbs.Mixing:
             bar.set_description("sample", refresh=False)
             bar.total = bar.n + settings.warmup + settings.draws
-            return gibbs.sample(fitter, seed=seed, after_sweep=bar.update)
+            return gibbs.sample(run, seed=seed, after_sweep=bar.update)
 
         parts = minibatch.minibatches(model, data, settings, seed) if settings.minibatch else []
-        fitter = Fitter(model, data[parts[0]] if parts else data, settings, earlier)
-        fitter.run(show)
+        run = Run(model, data[parts[0]] if parts else data, settings, earlier=earlier)
+        while not run.done:
+            run.step()
+            show(run.objective)
         if parts:
-            minibatch.absorb(fitter, data, parts[1:], show)
-        return conclude(fitter, notes, sample)
+            minibatch.absorb(run.fitters[0], data, parts[1:], show)
+        return conclude(run, notes, sample)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import leaky_relu
 
 from torch_sgphp.inference.state import Trend
 from torch_sgphp.nn.effects.base import Effect
@@ -34,15 +35,16 @@ _TREND_POWER = 1.5  # Student's t with two degrees of freedom
 def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: Tensor) -> Tensor:
     """The log density of those that are learned, less its peak."""
     prior = _EFFECT if isinstance(rate, Effect) else _BASELINE if rate.closed else _TRIGGER
-    cost = torch.zeros_like(log_amplitude)
+    found = torch.zeros_like(log_amplitude)
     if rate.prior.variance is None:
-        away = log_amplitude - math.log(prior.amplitude)
-        cost = cost + (away / torch.where(away < 0, prior.width_below, WIDTH)).square() / 2
-        cost = cost + (log_amplitude.exp() / _STEP_AMPLITUDE) ** 4
+        away = leaky_relu(log_amplitude - math.log(prior.amplitude), WIDTH / prior.width_below)
+        found.addcmul_(away, away, value=-0.5 / WIDTH**2)
+        found.sub_(log_amplitude.mul(4).exp_(), alpha=_STEP_AMPLITUDE**-4)
     if rate.prior.lengthscale is None:
         away = log_lengthscale - math.log(prior.lengthscale)
-        cost = cost + (away / torch.where(away > 0, prior.width_above, WIDTH)).square() / 2
-    return -cost
+        away = leaky_relu(away, prior.width_above / WIDTH)
+        found = found.addcmul(away, away, value=-0.5 / prior.width_above**2)
+    return found
 
 
 def log_trend_prior(rate: SigmoidGPRate, trend: Trend) -> Tensor | float:

@@ -17,6 +17,7 @@ from torch_sgphp.inference.newton.proposal import propose
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.state import State
 from torch_sgphp.nn.linalg import matvec
 from torch_sgphp.nn.model import SGPHP
@@ -53,14 +54,17 @@ def absorb(
 ) -> None:
     """Take one step for each of `parts`, on from a `fitter` that has finished its own data."""
     objective, model, state = fitter.objective, fitter.model, fitter.best
-    read, information = len(fitter.plan.data), fitter.curvature.at(state)
+    first = fitter.passes.plan
+    read, information = len(first.data), fitter.curvature.at(state)
     learn = not objective.point  # Those fixed by hand stay.
     for part in parts:
-        plan = Plan(model, data[part], fitter.options)
-        pairs = zip(state.terms, plan.exposures(), strict=False)  # The pass gives the effects'.
+        passes = Passes(
+            Plan(model, data[part], fitter.options, first.layout, first.place), model.device
+        )
+        pairs = zip(state.terms, passes.exposures(), strict=False)  # The pass gives the effects'.
         terms = [term._replace(exposure=exposure) for term, exposure in pairs]
         alone = state._replace(terms=(*terms, *state.terms[len(terms) :]))
-        alone, measured = objective.measure(alone, (piece.prepare() for piece in plan.pieces()))
+        alone, measured = objective.measure(alone, passes)
         share = 2 * len(part) / (read + 2 * len(part))
         old, new = (1 - share) * (1 + len(part) / read), share * (1 + read / len(part))
         read += len(part)

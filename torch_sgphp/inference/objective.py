@@ -9,15 +9,16 @@ With every variance at zero the same expression is EM's log posterior.
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.inference import wander
 from torch_sgphp.inference.hyperprior import log_hyperprior, log_trend_prior
-from torch_sgphp.inference.passes.plan import Prepared, moving_curves
-from torch_sgphp.inference.passes.sums import Query, Sums, accumulate
+from torch_sgphp.inference.passes.plan import moving_curves
+from torch_sgphp.inference.passes.reader import Passes
+from torch_sgphp.inference.passes.sums import Query, Sums
 from torch_sgphp.inference.state import State, Term
 from torch_sgphp.nn.factors import Factors, penalty
 from torch_sgphp.nn.layout import Layout
@@ -28,15 +29,17 @@ from torch_sgphp.nn.rate import SigmoidGPRate
 _SPREAD_WIDTH = 2.5  # of the normal prior on log k
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
     """The ELBO of a model or, with `point`, its log posterior.
 
     Attributes:
+        layout: of the groups that are fitted.
         printed: share out the events by Eq. 25, whose fixed point is not the ELBO's maximum.
     """
 
     model: SGPHP
+    layout: Layout
     point: bool = False
     printed: bool = False
 
@@ -45,8 +48,8 @@ class Objective:
         return self.model.curves
 
     @functools.cached_property
-    def layout(self) -> Layout:
-        return self.model.layout
+    def moving(self) -> list[int]:
+        return moving_curves(self.model)
 
     def moved(self, state: State, factors: Sequence[Factors]) -> State:
         """`state` with other factors, not yet evaluated."""
@@ -65,7 +68,7 @@ class Objective:
         pairs = list(zip(self.curves, state.terms, strict=True))
         rates = self.layout.join(*(self._event_rate(c, t) * t.tilt(c) for c, t in pairs))
         costs = rates[:, :0]
-        if moving_curves(self.model):
+        if self.moving:
             costs = self.layout.join(*(t.moments.cost * t.tilt(c) for c, t in pairs))
         wandering = state.wander.parameters if state.wander else None
         return Query(rates, costs, state.spread.log_concentration.exp(), wandering=wandering)
@@ -88,7 +91,7 @@ class Objective:
                 slope=sums.spread_slope - away / _SPREAD_WIDTH,
                 information=sums.spread_information + _SPREAD_WIDTH**-2,
             )
-        for index in moving_curves(self.model):
+        for index in self.moving:
             exposure = self.layout.blocks(sums.exposure)[index]
             terms[index] = terms[index]._replace(
                 exposure=exposure * terms[index].tilt(self.curves[index])
@@ -109,10 +112,9 @@ class Objective:
             objective = objective - (terms[first].exposure * terms[first].moments.cost).sum((1, 2))
         return state._replace(terms=tuple(terms), spread=spread, objective=objective)
 
-    def measure(self, state: State, pieces: Iterable[Prepared]) -> tuple[State, Tensor]:
-        """`state` evaluated by a pass over `pieces`, and the (B, nodes, nodes) curvature there."""
-        query, scale = self.query(state), self.scale(state)
-        sums = Sums.zeros(query, curvature=True)
-        for piece in pieces:
-            accumulate(self.layout, piece, query, sums)
-        return self.evaluate(state, sums), sums.curvature.mul_(scale[:, None] * scale[..., None])
+    @torch.inference_mode()
+    def measure(self, state: State, passes: Passes) -> tuple[State, Tensor]:
+        """`state` evaluated by a pass, and the (B, nodes, nodes) curvature there."""
+        sums, scale = passes(self.query(state)._replace(sample=1)), self.scale(state)
+        state = self.evaluate(state, sums)
+        return state, sums.curvature.mul_(scale[:, None]).mul_(scale[..., None])

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import torch
-
 from torch_sgphp.nn.checks import at_least, one_of, positive
 
 
@@ -15,11 +13,14 @@ class Options:
         max_passes: stop here even if not converged. By default 300, or 20,000 for plain updates.
         tolerance: converged once a full step gains less than this many nats.
         accelerate: take Newton steps. False gives the paper's plain updates, as its preset does.
-        memory_budget: bytes for W on the model's device. What does not fit is built anew on each
-            pass. By default 3.2 GB on a CPU and half of the free memory on a GPU.
+        memory_budget: bytes on the model's device. A large batch is fitted in parts, and what does
+            not fit of W is built anew on each pass. By default 3.2 GB on a CPU and half of the
+            free memory on a GPU.
         max_pairs: refuse a support that links more pairs of events than this.
         precision: "float32" or "float64", for the pass. "auto" takes float32 for large data and
             for a float32 model. Sums and solves are always in float64.
+        step_device: where the steps on the nodes run, when the passes run on a GPU: "cpu" or
+            "cuda". "auto" takes the CPU for up to 128 curves.
         minibatch: take one stochastic step for every so many sequences, and read each only once.
         steps: stop after this many stochastic steps, and leave the other sequences unread.
         chains, draws, warmup: for Gibbs sampling; `draws` are kept from each chain.
@@ -31,6 +32,7 @@ class Options:
     memory_budget: float | None = None
     max_pairs: float = 4e9
     precision: str = "auto"
+    step_device: str = "auto"
     minibatch: int | None = None
     steps: int | None = None
     chains: int = 4
@@ -49,7 +51,9 @@ class Options:
         positive("tolerance", self.tolerance)
         positive("max_pairs", self.max_pairs)
         one_of("precision", self.precision, "auto", "float32", "float64")
+        one_of("step_device", self.step_device, "auto", "cpu", "cuda")
 
     @property
-    def pass_dtype(self) -> torch.dtype | None:
-        return {"float32": torch.float32, "float64": torch.float64}.get(self.precision)
+    def is_rough(self) -> bool:
+        """Whether the tolerance is that of a trial, which can do with cheaper steps."""
+        return self.tolerance >= 0.05

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.state import State
 
 
@@ -24,11 +24,11 @@ def closed_form(objective: Objective, state: State, turn: int) -> State:
 
 
 class PlainStepper:
-    def __init__(self, objective: Objective, plan: Plan, options: Options) -> None:
+    def __init__(self, objective: Objective, passes: Passes, options: Options) -> None:
         self.objective = objective
-        self.least_move = 1e-4 * options.tolerance * (plan.events + 1)
-        self.turns = max(map(len, plan.layout.products))
-        self.still = torch.zeros_like(plan.events)  # steps in a row that moved less
+        self.least_move = 1e-4 * options.tolerance * (passes.events + 1)
+        self.turns = max(map(len, passes.layout.products))
+        self.still = torch.zeros_like(passes.events)  # steps in a row that moved less
 
     def judge(self, best: State, trial: State, steps: int) -> tuple[Tensor, Tensor]:
         """(B,) each: which groups keep their trial, and which have converged.

@@ -19,6 +19,7 @@ from torch_sgphp.data.ranges import expand
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.newton.curvature import scaled
 from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.trials import beginning
 from torch_sgphp.nn import spans
 from torch_sgphp.nn.branching import Branching
@@ -36,16 +37,20 @@ _SURE = 3.2  # standard deviations
 _LEAST_GAIN = 5e-5  # nats an event: enough data shows any model to be slightly wrong
 
 
-def spells_warning(fitter: Fitter) -> list[str]:
-    """What to say of a finished fit, if spells would explain the data better."""
-    settings, plan = fitter.result.settings, fitter.plan
+def spells_warning(run: Run) -> list[str]:
+    """What to say of a finished fit, if spells would explain the data better.
+
+    A network is judged by its largest cohort.
+    """
+    fitter = max(run.fitters, key=lambda each: len(each.active))
+    settings, plan = run.result.settings, fitter.passes.plan
     rows, plan.rows = plan.rows, None
     if settings.spells or settings.batch_shape or settings.preset or settings.inference == "gibbs":
         return []
     most = max(_SAMPLE, 2 * _EVENTS_A_NODE * plan.layout.nodes * plan.layout.types)
     if rows is None or plan.data.num_scored > 3 * most:  # Building a small W is then the cheaper.
         sample, rows = beginning(plan.data, most), None
-        plan = Plan(fitter.model, sample, fitter.options)
+        plan = Plan(fitter.model, sample, fitter.options, plan.layout, plan.place)
     if plan.events.max() < _EVENTS_A_NODE * plan.layout.nodes:
         return []
     rows = rows or plan.prepare(Piece(0, len(sample), 0, sample.num_events)).rows
@@ -70,7 +75,7 @@ class _Test:
     """
 
     def __init__(self, fitter: Fitter, plan: Plan, rows: Rows) -> None:
-        layout, query = plan.layout, fitter.objective.query(fitter.best)
+        layout, query = plan.layout, fitter.objective.query(fitter.best).to(plan.device)
         data, values = plan.data.to(plan.device), layout.split(query.rates)
         gap = float((data.end - data.scored_start).sum()) / data.num_scored
         length = max(layout.trigger.length, _LEAST_GAPS * gap) / _MEMORIES[0]
@@ -89,14 +94,14 @@ class _Test:
             ~rows.design.padding,
         )
         self.group = rows.design.group
-        self.cell = block * layout.types + self.group[:, None]
+        self.cell = block * layout.groups + self.group[:, None]
         self.counts = _tally(self.cell, real, self.mean.numel()).view_as(self.mean)
 
         self.intensity = intensity = Intensity(layout, rows, query.rates)
-        self.unit, level = None, self.mean.new_ones(len(data), layout.types)
+        self.unit, level = None, self.mean.new_ones(len(data), layout.groups)
         k = query.concentration.repeat(len(data))
         if plan.levels:
-            self.unit = owner[block] * layout.types + self.group[:, None]
+            self.unit = owner[block] * layout.groups + self.group[:, None]
             parts = (intensity.background, intensity.triggered, self.unit)
             whole = baseline.per_sequence(0, len(data)).view(-1)
             level = solve_levels(*(part.flatten() for part in parts), whole, k).mean  # type: ignore[call-arg]
@@ -107,12 +112,17 @@ class _Test:
 
         parents = plan.readings.spans[TRIGGER].part(slice(None), plan.device)
         of_baseline = baseline.exposures(level.view(len(data), -1)[own.sequence])[BASELINE]
-        of_trigger = spans.Integrals(layout, TRIGGER, parents, values).exposures()[TRIGGER]
+        if layout.effects_on(TRIGGER):
+            of_trigger = spans.Integrals(layout, TRIGGER, parents, values).exposures()[TRIGGER]
+        else:
+            of_trigger = spans.plain_exposure(layout, TRIGGER, parents).flatten(1)
         self.exposure = torch.cat(
             [of_baseline * layout.baseline.length, of_trigger * layout.trigger.length], 1
         )
         self.crowding = self.exposure.shape[1] / plan.events.double().clamp(min=1)
-        self.factor = cholesky(self._curvature(fitter, plan.events))
+        self.factor = cholesky(self._curvature(fitter, plan.events.to(fitter.active.device))).to(
+            plan.device
+        )
 
     def _curvature(self, fitter: Fitter, events: Tensor) -> Tensor:
         """(K, nodes, nodes) the fit's own, for so many events. Any would do for a valid test."""
@@ -123,10 +133,10 @@ class _Test:
         missing = missing / baseline.moments.event_rate
         curvature.diagonal(0, 1, 2)[:, : missing.shape[-1]] += missing[:, 0]
         curvature = scaled(curvature, 1 / fitter.objective.scale(state))[:, :nodes, :nodes]
-        curvature *= (events / fitter.plan.events.clamp(min=1))[:, None, None]
+        curvature *= (events / fitter.passes.events.clamp(min=1))[:, None, None]
         # About one typical event more for each node keeps those that have none from going wild.
         for part in curvature.diagonal(0, 1, 2).tensor_split([missing.shape[-1]], 1):
-            part += part.mean(1, keepdim=True) * self.crowding[:, None] + 1e-30
+            part += part.mean(1, keepdim=True) * nodes / events[:, None].clamp(min=1) + 1e-30
         return curvature
 
     def score(self, memory: int) -> float:

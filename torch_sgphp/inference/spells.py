@@ -4,8 +4,9 @@ import math
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.support import choose_support
-from torch_sgphp.inference.trials import beginning, trial_fit
+from torch_sgphp.inference.trials import beginning, quick, trial_model
 from torch_sgphp.nn.model import SGPHP
 
 _GAPS = 4  # in the shortest spell: what wanders within a spell is left to the trigger
@@ -27,9 +28,12 @@ def choose_spells(
         return None, support
 
     def attempt(support: float, spells: float | None) -> tuple[SGPHP, float]:
-        fitter = trial_fit(model, sample, options, support=support, spells=spells)
-        fitter.publish()
-        return fitter.model, fitter.history[-1]
+        trial = trial_model(model, sample, support=support, spells=spells).to(model.device)
+        run = Run(trial, sample, quick(options))
+        while not run.done:
+            run.step()
+        run.publish()
+        return trial, run.objective
 
     (plain, plain_elbo), (trial, elbo) = attempt(support, None), attempt(support, length)
     if model.settings.support == "auto" and elbo > plain_elbo:  # It may be long only to fit them.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_sgphp.inference import wander
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.state import Spread, State, Term, Trend
 from torch_sgphp.inference.warm_start import carry_over
 from torch_sgphp.nn.axes import ConstantAxis
@@ -23,24 +23,27 @@ _PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
 _TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
 
 
-def bound_priors(model: SGPHP, plan: Plan, exposures: list[Tensor]) -> list[GammaPrior]:
-    """(B, C) the baseline's and the triggers', given `plan.exposures()`."""
-    events = plan.events.double()[:, None].clamp(min=1)
+def bound_priors(model: SGPHP, events: Tensor, exposures: list[Tensor]) -> list[GammaPrior]:
+    """(B, C) the baseline's and the triggers', given (B,) `events` and `Plan.exposures`."""
+    events = events.double()[:, None].clamp(min=1)
     time, parents = (exposure.sum(-1) for exposure in exposures)
     # A source that has hardly occurred is presumed to trigger little.
-    scales = (events / time, 1 / (1 + 2 * _PRIOR_BOUND * plan.layout.types / (1 + parents)))
+    scales = (events / time, 1 / (1 + 2 * _PRIOR_BOUND * model.layout.types / (1 + parents)))
     strength = 0.0 if model.settings.preset == "paper" else 1.0
     return [GammaPrior(strength + 0 * x, strength / (_PRIOR_BOUND * x)) for x in scales]
 
 
-def first_state(objective: Objective, plan: Plan, earlier: SGPHP | None = None) -> State:
+def first_state(
+    objective: Objective, passes: Passes, earlier: SGPHP | None, places: list[Tensor]
+) -> State:
     """Level rates that together account for the events seen, and effects of 1.
 
     Args:
         earlier: a fitted model, whose baseline and triggers stand in for those rates.
+        places: where its curves are, as from `Layout.places`.
     """
-    model, events = objective.model, plan.events.double()[:, None].clamp(min=1)
-    exposures = plan.exposures()
+    model, events = objective.model, passes.events.double()[:, None].clamp(min=1)
+    exposures = passes.exposures()
     time, parents = (exposure.sum(-1) for exposure in exposures)
     levels = (
         (1 - _FIRST_RATIO) * events / time,
@@ -59,19 +62,25 @@ def first_state(objective: Objective, plan: Plan, earlier: SGPHP | None = None) 
         moments = curve.gp.moments(factors, point=objective.point)
         return Term(factors, moments, prior, exposure, 0 * exposure, trend, zero + 1, zero)
 
-    each = (objective.curves, exposures, bound_priors(model, plan, exposures), levels, _HEADROOM)
+    each = (
+        objective.curves,
+        exposures,
+        bound_priors(model, passes.events, exposures),
+        levels,
+        _HEADROOM,
+    )
     terms = [term(*arguments) for arguments in zip(*each, strict=False)]
     if earlier is not None:
         for index, (curve, fitted) in enumerate(
             zip(objective.curves[:2], earlier.curves, strict=False)
         ):
-            factors = carry_over(fitted, curve, terms[index], levels[index])
+            factors = carry_over(fitted, curve, terms[index], levels[index], places[index])
             moments = curve.gp.moments(factors, point=objective.point)
             terms[index] = terms[index]._replace(factors=factors, moments=moments)
     one = torch.ones_like(events)
-    for effect in plan.layout.effects:
+    for effect in passes.layout.effects:
         exposure = events[..., None] / 2 * effect.usage.double()
         terms.append(term(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
     zero = torch.zeros_like(events[:, 0])
     spread = Spread(zero + math.log(FIRST_CONCENTRATION), zero, zero)
-    return State(tuple(terms), spread, zero - math.inf, wander.first(model))
+    return State(tuple(terms), spread, zero - math.inf, wander.first(model, passes.layout))

@@ -2,23 +2,23 @@
 
 import dataclasses
 import math
+from typing import Any
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.options import Options
 from torch_sgphp.nn.model import SGPHP
 
-_MOST_EVENTS = 40_000
+MOST_EVENTS = 40_000
 
 
-def thinned(data: EventSequences, most: int = _MOST_EVENTS) -> EventSequences:
+def thinned(data: EventSequences, most: int = MOST_EVENTS) -> EventSequences:
     """Every so-manyth sequence, up to about `most` events; or the longest, if it holds more."""
     every = min(len(data), math.ceil(data.num_events / most))
     parts = [data[first::every] for first in range(min(every, 3))]
     return max([*parts, data[data.lengths.argmax()]], key=lambda part: part.num_scored)
 
 
-def beginning(data: EventSequences, most: int = _MOST_EVENTS) -> EventSequences:
+def beginning(data: EventSequences, most: int = MOST_EVENTS) -> EventSequences:
     """`thinned`, with one long sequence cut short as well."""
     sample = thinned(data, most)
     if len(sample) > 1 or sample.num_scored <= most:
@@ -27,16 +27,19 @@ def beginning(data: EventSequences, most: int = _MOST_EVENTS) -> EventSequences:
     return sample.between(high=end) if end > sample.scored_start else sample
 
 
-def trial_fit(
-    model: SGPHP, sample: EventSequences, options: Options, *, support: float, spells: float | None
-) -> Fitter:
-    """A pooled mean-field fit of a model like this one, not yet published."""
+def trial_model(
+    model: SGPHP, sample: EventSequences, *, support: float, spells: float | None, **changes: Any
+) -> SGPHP:
+    """A pooled mean-field model like this one, on the CPU and ready to be fitted."""
     settings = dataclasses.replace(model.settings.pooled(), inference="mean_field", preset=None)
-    settings = dataclasses.replace(settings, support=support, spells=spells, feedback=())
-    trial = SGPHP(**vars(settings)).to(model.device)
+    settings = dataclasses.replace(settings, support=support, spells=spells, feedback=(), **changes)
+    trial = SGPHP(**vars(settings)).to("cpu")
     trial.settle_effects(sample)
     trial.check(sample)
-    quick = dataclasses.replace(options, max_passes=40, tolerance=0.05, accelerate=None)
-    fitter = Fitter(trial, sample, quick)
-    fitter.run()
-    return fitter
+    return trial
+
+
+def quick(options: Options) -> Options:
+    changes: dict[str, Any] = {"accelerate": None, "minibatch": None, "steps": None}
+    changes["precision"] = "float32" if options.precision == "auto" else options.precision
+    return dataclasses.replace(options, max_passes=40, tolerance=0.05, **changes)

@@ -9,19 +9,21 @@ from torch import Tensor
 
 from torch_sgphp.inference.passes.sums import Sums
 from torch_sgphp.inference.state import Wander
+from torch_sgphp.nn.buffers import put
+from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.linalg import identity_like, matvec
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.wandering import PRIOR_MEAN, PRIOR_WIDTH, Chain
 
 
-def first(model: SGPHP) -> Wander | tuple[()]:
+def first(model: SGPHP, layout: Layout) -> Wander | tuple[()]:
     """The prior's mean, or nothing without spells."""
     if model.spells is None:
         return ()
-    shape = (model.layout.groups, 2 if model.levels is None else 3)
+    shape = (layout.groups, 2 if model.levels is None else 3)
     zero = torch.zeros(shape, dtype=torch.float64, device=model.device)
     mean, precision = _prior(zero)
-    response = zero.new_zeros(*shape, model.layout.nodes)
+    response = zero.new_zeros(*shape, layout.nodes)
     return Wander(zero + mean, zero, (zero + precision).diag_embed(), response)
 
 
@@ -78,12 +80,12 @@ class Step:
         return wander._replace(parameters=wander.parameters + step), gain
 
 
-def publish(model: SGPHP, wander: Wander) -> None:
-    """Write the parameters into the model."""
+def publish(model: SGPHP, wander: Wander, types: Tensor) -> None:
+    """Write the parameters of (B,) types into the model."""
     assert model.wandering is not None and model.spells is not None
-    spread = model.wandering.assign(Chain(wander.parameters), model.spells)
+    spread = model.wandering.assign(Chain(wander.parameters), model.spells, types)
     if model.levels is not None:
-        model.levels.concentration.copy_(spread.view_as(model.levels.concentration) ** -2)
+        put(model.levels, "concentration", types, spread**-2)
 
 
 def _prior(like: Tensor) -> tuple[Tensor, Tensor]:

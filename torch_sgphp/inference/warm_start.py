@@ -37,17 +37,21 @@ def starting_model(model: SGPHP, warm_start: SGPHP | bool) -> SGPHP | None:
     return earlier.to(model.device)
 
 
-def carry_over(fitted: SigmoidGPRate, curve: SigmoidGPRate, fresh: Term, level: Tensor) -> Factors:
+def carry_over(
+    fitted: SigmoidGPRate, curve: SigmoidGPRate, fresh: Term, level: Tensor, places: Tensor
+) -> Factors:
     """Factors of `curve` that come close to `fitted`.
 
     Args:
         fresh, level: how `curve` would start otherwise, and (B, C) at what height.
+        places: (B, C) those of the curves wanted, in the flattened batch of `curve`.
     """
     old, new, factors = fitted.axis, curve.axis, fresh.factors
     same = type(old) is type(new) and vars(old) == vars(new) and fitted.mean.shape[-1]
+    same = same and bool(fitted.values.any(-1).all())  # A link that was left out has no factors.
     if same and fitted.batch_shape == curve.batch_shape and _alike(fitted, curve):
-        return fitted.factors(tuple(factors.shape.shape))
-    values = fitted.values.double().reshape(-1, factors.shape.shape[1], old.nodes)
+        return fitted.factors(places=places)
+    values = fitted.values.reshape(-1, old.nodes)[places % fitted.batch_shape.numel()].double()
     x = new.from_unit(torch.linspace(0, 1, new.nodes, dtype=values.dtype, device=values.device))
     if curve.closed and (type(old) is not type(new) or old.length != new.length):
         rate = (old.total(values) / old.length)[..., None].expand(

@@ -65,7 +65,7 @@ class LinearAxis:
 
     def interpolate(self, values: Tensor, x: Tensor) -> Tensor:
         """rate(x): values (..., G) and x of any shape give (..., *x.shape). Zero off the axis."""
-        cell, fraction = self.locate(x)
+        cell, fraction = self.locate(x := x.to(values.device))
         left, right = values[..., cell], values[..., cell + 1]
         rate = torch.lerp(left, right, fraction.to(values.dtype)) / self.length
         if self.repeats:
@@ -84,7 +84,7 @@ class LinearAxis:
 
     def integral(self, values: Tensor, x: Tensor) -> Tensor:
         """The integral of the rate from 0 to x, shaped as in `interpolate`."""
-        cell, fraction = self.locate(x)
+        cell, fraction = self.locate(x := x.to(values.device))
         cumulative = self.cumulative(values)
         left, right = values[..., cell], values[..., cell + 1]
         partial = fraction * (left + (right - left) * fraction / 2) / (self.nodes - 1)

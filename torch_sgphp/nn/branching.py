@@ -101,11 +101,13 @@ class Branching(nn.Module):
                 None if weight is None else weight[part],
                 intensity=None if intensity is None else intensity[part],
             )
-            index = cell[..., None].expand_as(lags)
-            cross = lags.new_zeros(len(group), nodes, lags.shape[-1])
-            cross.scatter_add_(1, index, lags * left[..., None])
-            cross[:, 1:].scatter_add_(1, index, lags * right[..., None])
-            columns = torch.cat([cross, lags.mT @ lags], 1).to(total.dtype)
+            index = (cell + nodes * torch.arange(len(group), device=cell.device)[:, None]).view(-1)
+            cross = lags.new_zeros(len(group) * nodes, lags.shape[-1])
+            cross.index_add_(0, index, (lags * left[..., None]).flatten(0, 1))
+            cross[1:].index_add_(0, index, (lags * right[..., None]).flatten(0, 1))
+            columns = torch.cat([cross.unflatten(0, (-1, nodes)), lags.mT @ lags], 1).to(
+                total.dtype
+            )
             total[:, :, nodes:].index_add_(0, group, columns)
             bands = left.new_zeros(2, len(group), nodes)
             bands[0].scatter_add_(1, cell, left * left)[:, 1:].scatter_add_(1, cell, right * right)

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.nn.axes import SLACK, LinearAxis
+from torch_sgphp.nn.running_sums import NEAR, RunningSums, worth_merging
+from torch_sgphp.nn.wiring import Wiring
 
 _TILE_ROWS = 1024
 _BLOCK_ROWS = 32
@@ -49,7 +51,7 @@ class Pairs(NamedTuple):
     """n rows of W, each with d possible parents. An idle pair has weights of zero."""
 
     rows: slice
-    parent: Tensor  # (n, d)
+    parent: Tensor  # (n, d); empty where a pair stands for several parents
     column: Tensor  # (n, d) the trigger's node to the left of the lag
     lower: Tensor  # (n, d) its weight
     upper: Tensor  # (n, d) the weight of the next node
@@ -71,7 +73,8 @@ def tile(
     events: Events, rows: Tensor, baseline: LinearAxis, dtype: torch.dtype
 ) -> tuple[Design, Tensor]:
     """W for the events at `rows`, as yet with no lags, and the (T, R) event of each row."""
-    group, event, padding = _pack(events, rows)
+    group, packed, padding = pack(events.group[rows], events.depth[rows], len(events.depth))
+    event = rows[packed]
     cell, fraction = baseline.locate(events.clock[event])
     right = fraction.masked_fill(padding, 0).to(dtype)
     left = (1 - fraction).masked_fill(padding, 0).to(dtype)
@@ -83,25 +86,90 @@ def pairs(
     event: Tensor,
     padding: Tensor,
     trigger: LinearAxis,
-    sources: int,
+    types: int,
     dtype: torch.dtype,
+    *,
+    wiring: Wiring | None = None,
+    merge: bool = False,
 ) -> Iterator[Pairs]:
-    """Each of the (T, R) `event` with the earlier ones within its support."""
+    """Each of the (T, R) `event` with the earlier ones within its support.
+
+    Args:
+        merge: take far parents a cell at a time, where that is cheaper: see `running_sums.py`.
+    """
     flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
-    for chunk, deepest in _chunks(depth):
-        back = torch.arange(deepest, device=flat.device)
-        parents = (flat[chunk, None] - 1 - back).clamp_(min=0)
-        lag = events.times[flat[chunk], None] - events.times.take(parents)
-        linked = (back < depth[chunk, None]) & (lag > 0) & (lag <= trigger.length * (1 + SLACK))
+
+    def weighed(rows: slice, parent: Tensor, lag: Tensor, slot: Tensor, count: Tensor) -> Pairs:
         column, share = trigger.locate(lag)
-        if sources > 1:
-            column += events.types.take(parents) * trigger.nodes
-        weight = linked.to(dtype)
-        stretch = trigger.stretch(lag)
+        if types > 1:
+            column.add_(slot, alpha=trigger.nodes)
+        weight, stretch = count.to(dtype), trigger.stretch(lag)
         if isinstance(stretch, Tensor):
-            weight = torch.where(linked, stretch, 0).to(dtype)
+            weight = torch.where(count > 0, weight * stretch, 0).to(dtype)
         upper = weight * share.to(dtype)
-        yield Pairs(chunk, parents, column, weight - upper, upper)
+        return Pairs(rows, parent, column.flatten(1), (weight - upper).flatten(1), upper.flatten(1))
+
+    slots = torch.arange(types if wiring is None else wiring.sources.shape[1], device=flat.device)
+    if wiring is not None:
+        sources = wiring.sources.to(flat.device)[events.group[flat] % len(wiring.sources)]
+    if merge and (deep := depth > worth_merging(trigger, types)).any():
+        sums = RunningSums(events.times, events.sequence, events.types, types, trigger)
+        first, depth = flat - depth, depth.masked_fill(deep, NEAR)
+        for rows, _ in _chunks(deep * (len(sums.edges) * types)):
+            count, lag = sums.cells(flat[rows], first[rows], flat[rows] - depth[rows])
+            if wiring is not None:
+                own = sources[rows, None].expand(-1, lag.shape[1], -1)
+                count, lag = (x.gather(2, own.clamp(min=0)) for x in (count, lag))
+                count = count * (own >= 0)
+            yield weighed(rows, flat[:0], lag, slots, count)
+    found = (
+        _all_parents(events, flat, depth, types)
+        if wiring is None
+        else _parents_by_slot(events, flat, depth, sources, slots)
+    )
+    for rows, parents, times, slot, within in found:
+        lag = events.times[flat[rows], None] - times
+        linked = within & (lag > 0) & (lag <= trigger.length * (1 + SLACK))
+        yield weighed(rows, parents, lag, slot, linked)
+
+
+_Parents = Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]
+
+
+def _all_parents(events: Events, flat: Tensor, depth: Tensor, types: int) -> _Parents:
+    """For runs of rows, (n, d) each: earlier events, their times and slots, and which count."""
+    most = int(depth.max()) if len(depth) else 0
+    times, kinds = (pad(each, (most, 0)) for each in (events.times, events.types))
+    for rows, deepest in _chunks(depth):
+        back, start = (
+            torch.arange(deepest, 0, -1, device=flat.device),
+            flat[rows] + (most - deepest),
+        )
+        slot = kinds.unfold(0, deepest, 1).index_select(0, start) if types > 1 else back
+        earlier = times.unfold(0, deepest, 1).index_select(0, start)
+        yield (
+            rows,
+            (flat[rows, None] - back).clamp_(min=0),
+            earlier,
+            slot,
+            back <= depth[rows, None],
+        )
+
+
+def _parents_by_slot(
+    events: Events, flat: Tensor, depth: Tensor, sources: Tensor, slots: Tensor
+) -> _Parents:
+    """As `_all_parents`, but only those of each row's (rows, C) `sources` are looked at."""
+    count = len(events.times)
+    key, order = (events.types * count + torch.arange(count, device=flat.device)).sort()
+    ends = torch.stack([flat - depth, flat])[..., None] + sources * count
+    first, last = torch.searchsorted(key, ends)
+    each = (last - first) * (sources >= 0)
+    for rows, deepest in _chunks(each.amax(1) * len(slots)):
+        back = torch.arange(deepest // len(slots), device=flat.device)
+        parents = order.take((last[rows, :, None] - 1 - back).clamp_(min=0)).flatten(1)
+        slot, within = slots.repeat_interleave(len(back)), back < each[rows, :, None]
+        yield rows, parents, events.times.take(parents), slot, within.flatten(1)
 
 
 def with_lags(design: Design, chunks: Iterable[Pairs], width: int) -> Design:
@@ -113,11 +181,14 @@ def with_lags(design: Design, chunks: Iterable[Pairs], width: int) -> Design:
     return design._replace(lags=lags.view(*design.left.shape, width))
 
 
-def _pack(events: Events, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Pack rows by group and, within a group, by depth, so that a chunk holds few idle pairs."""
-    key = events.group[rows] * (len(events.depth) + 1) + events.depth[rows]
-    rows = rows[key.argsort(stable=True)]
-    groups, sizes = events.group[rows].unique_consecutive(return_counts=True)
+def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Pack n rows by group and, within a group, by depth, so that a chunk holds few idle pairs.
+
+    Returns:
+        The (T,) group of each tile, its (T, R) rows, and which of those are padding.
+    """
+    rows = (group * (deepest + 1) + depth).argsort(stable=True)
+    groups, sizes = group[rows].unique_consecutive(return_counts=True)
     # A small group of typical size fits into one tile, with a fifth to spare.
     typical = 1 + 6 * len(rows) // (5 * max(len(groups), 1))
     height = min(_TILE_ROWS, _BLOCK_ROWS * (1 + typical // _BLOCK_ROWS))

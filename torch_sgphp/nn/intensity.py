@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.nn import design as designs
+from torch_sgphp.nn.axes import LogAxis
 from torch_sgphp.nn.branching import Branching
 from torch_sgphp.nn.design import Design, Events
 from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout, Piece
@@ -35,13 +36,21 @@ def build_rows(
     piece: Piece,
     readings: Readings,
     dtype: torch.dtype,
+    *,
+    exact: bool = True,
 ) -> Rows:
-    """For `events[rows]`, where `events` are those of `piece` and their possible parents."""
+    """For `events[rows]`, where `events` are those of `piece` and their possible parents.
+
+    Args:
+        exact: merge far parents only where that changes nothing: see `running_sums.py`.
+    """
     part, device = slice(piece.hi - len(events.times), piece.hi), events.times.device
     design, event = designs.tile(events, rows, layout.baseline, dtype)
-    pairs = designs.pairs(events, event, design.padding, layout.trigger, layout.types, dtype)
-    width, parents = layout.types * layout.trigger.nodes, None
-    if effects := layout.effects_on(TRIGGER).values():
+    width, parents, effects = layout.lag_width, None, layout.effects_on(TRIGGER).values()
+    merge = not effects and not (exact and isinstance(layout.trigger, LogAxis))
+    place = (events, event, design.padding, layout.trigger, layout.types, dtype)
+    pairs = designs.pairs(*place, wiring=layout.wiring, merge=merge)
+    if effects:
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
         found = corners(marks, [effect.axis.nodes for effect in effects], dtype)
         parents = entries(found, pairs, design.group.repeat_interleave(event.shape[1]), width)
@@ -67,7 +76,7 @@ class Intensity:
 
     def __init__(self, layout: Layout, rows: Rows, rates: Tensor) -> None:
         self.layout, self.rows, design = layout, rows, rows.design
-        width = layout.types * layout.trigger.nodes
+        width = layout.lag_width
         self.rates = rates[:, : layout.baseline.nodes + width]
         self.values = layout.split(rates.to(design.left.dtype)) if layout.effects else []
         self.factors = {

@@ -14,6 +14,7 @@ from torch_sgphp.nn.axes import SLACK, LinearAxis
 from torch_sgphp.nn.design import Events, depths
 from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
 from torch_sgphp.nn.spells import Spells
+from torch_sgphp.nn.wiring import Wiring
 
 BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
 PIECE_VALUES = 1 << 25  # entries of W in one piece
@@ -33,7 +34,12 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A model's geometry. Group m * types + k is target type k of independent model m."""
+    """A model's geometry. Group m * T + k is target k of independent model m.
+
+    Attributes:
+        links: (K, K) which triggers are not zero, if some are. It changes no shape.
+        wiring: the T targets that have groups, and their sources. Without it, all K and all K.
+    """
 
     baseline: LinearAxis
     trigger: LinearAxis
@@ -41,10 +47,37 @@ class Layout:
     models: int
     effects: tuple[Effect, ...] = ()
     spells: float | None = None  # their length
+    links: Tensor | None = None
+    wiring: Wiring | None = None
+
+    @property
+    def num_targets(self) -> int:
+        return self.types if self.wiring is None else len(self.wiring.targets)
+
+    @property
+    def num_sources(self) -> int:
+        return self.types if self.wiring is None else self.wiring.sources.shape[1]
 
     @property
     def groups(self) -> int:
-        return self.models * self.types
+        return self.models * self.num_targets
+
+    @property
+    def lag_width(self) -> int:
+        """The columns of W that the triggers take."""
+        return self.num_sources * self.trigger.nodes
+
+    def places(self, first: int = 0) -> list[Tensor]:
+        """(B, C) where each curve of each group is stored, or -1. They are on the CPU.
+
+        Args:
+            first: the place of this layout's first model in the whole batch.
+        """
+        every = torch.arange(self.types, device="cpu")
+        targets, sources = (every, every) if self.wiring is None else self.wiring[:2]
+        own = torch.arange(first, first + self.models, device="cpu")[:, None] * self.types + targets
+        links = (own[..., None] * self.types + sources).where(sources >= 0, -1).flatten(0, 1)
+        return [links if i == TRIGGER else own.view(-1, 1) for i in range(len(self.axes))]
 
     @property
     def axes(self) -> list[LinearAxis]:
@@ -54,7 +87,8 @@ class Layout:
     @property
     def shapes(self) -> list[tuple[int, int]]:
         """(C, G) for each curve: a group has one of each, but a trigger for each source."""
-        return [(self.types if i == TRIGGER else 1, a.nodes) for i, a in enumerate(self.axes)]
+        counts = {TRIGGER: self.num_sources}
+        return [(counts.get(i, 1), axis.nodes) for i, axis in enumerate(self.axes)]
 
     @property
     def nodes(self) -> int:
@@ -169,7 +203,7 @@ class Layout:
             return 0
         sequence = data.sequence_index
         depth = depths(data.times - data.start[sequence], sequence, self.trigger.length)
-        merged = self.types * self.trigger.nodes * math.prod(e.axis.nodes for e in effects)
+        merged = self.lag_width * math.prod(e.axis.nodes for e in effects)
         each = (depth * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
         return int((each * data.scored).mean()) + 1
 
@@ -226,9 +260,17 @@ class Layout:
         )
 
     def group_of(self, sequence: Tensor, types: Tensor) -> Tensor:
-        return types if self.models == 1 else sequence * self.types + types
+        """That of each event. It means nothing for one that `explains` leaves out."""
+        target = types if self.wiring is None else self.wiring.row.to(types.device)[types]
+        return target if self.models == 1 else sequence * self.num_targets + target
+
+    def explains(self, data: EventSequences) -> Tensor:
+        """(N,) the events that are scored, and are of a type that has a group."""
+        if self.wiring is None:
+            return data.scored
+        return data.scored & (self.wiring.row.to(data.device)[self.types_of(data)] >= 0)
 
     def targets(self, sequence: Tensor) -> Tensor:
-        """(n, K) the group of each type, in each of n sequences."""
-        types = torch.arange(self.types, device=sequence.device)
-        return (sequence % self.models * self.types)[:, None] + types
+        """(n, T) the group of each target, in each of n sequences."""
+        targets = torch.arange(self.num_targets, device=sequence.device)
+        return (sequence % self.models * self.num_targets)[:, None] + targets

@@ -1,5 +1,6 @@
 """The exact log-likelihood (Eq. 2) of given rates."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -11,7 +12,9 @@ from torch_sgphp.nn import spans
 from torch_sgphp.nn.intensity import Intensity, Rows, build_rows, scored_rows
 from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.levels import integrate_levels
+from torch_sgphp.nn.table import RateTable
 from torch_sgphp.nn.wandering import Chain, Forward, Observed
+from torch_sgphp.nn.wiring import Wiring, pick
 
 
 class Score(NamedTuple):
@@ -30,14 +33,14 @@ class Scorer:
     def __init__(
         self, layout: Layout, data: EventSequences, *, levels: bool = False, keep: bool = False
     ) -> None:
-        self.layout, self.data = layout, data
+        self.layout, self.data, self.wired = layout, data, without_dead_links(layout)
         self.seen = data.scored_from(None) if levels or layout.spells else data
         self.readings = spans.read(layout, data)
         self._seen = self.readings if self.seen.cut is data.cut else spans.read(layout, self.seen)
         self._kept = list(self._rows()) if keep else None
 
     def _rows(self) -> Iterator[Rows]:
-        layout, scored = self.layout, self.seen.scored
+        layout, scored = self.wired, self.seen.scored
         for piece in layout.pieces(self.data):
             events = layout.events(self.data, piece, self.data.device)
             rows = scored_rows(piece, events, scored)
@@ -49,9 +52,12 @@ class Scorer:
         Without levels, both are zero for events that are not scored.
         """
         parts = rates.new_zeros(2, self.data.num_events)
+        if self.wired is not self.layout:
+            pairs = zip(self.layout.blocks(rates), self.wired.places(), strict=True)
+            rates = torch.cat([pick(x.flatten(0, 1), at).flatten(1) for x, at in pairs], 1)
         pieces: Iterable[Rows] = self._kept or self._rows()
         for rows in pieces:
-            found, real = Intensity(self.layout, rows, rates), ~rows.design.padding
+            found, real = Intensity(self.wired, rows, rates), ~rows.design.padding
             parts[:, rows.event[real]] = torch.stack([found.background, found.triggered])[:, real]
         return parts[0], parts[1]
 
@@ -61,29 +67,41 @@ class Scorer:
         if not len(data):
             return Score(rates.new_zeros(0), rates.new_zeros(0))
 
-        def integral(product: int, readings: spans.Readings) -> Tensor:
-            found = spans.Integrals(layout, product, readings.spans[product], values)
+        def integral(readings: spans.Readings) -> Tensor:
+            found = spans.Integrals(layout, BASELINE, readings.spans[BASELINE], values)
             return found.per_sequence(0, len(data))
 
         background, triggered = self.parts(rates)
-        offspring = integral(TRIGGER, self.readings).sum(1)
+        offspring = self._offspring(values)
         if isinstance(levels, Chain):
             total, probability = self._over_spells(levels, values, background, triggered)
             return Score(total - offspring, probability)
-        expected = integral(BASELINE, self.readings)
+        expected = integral(self.readings)
         sequence, scored = data.sequence_index, data.scored
         if levels is None:
             intensity = background + triggered
             total = (-expected.sum(1)).index_add(0, sequence, intensity.log().where(scored, 0.0))
             return Score(total - offspring, background / intensity)
         unit, k = sequence * layout.types + layout.types_of(data), levels.repeat(len(data))
-        whole = integral(BASELINE, self._seen).view(-1)
+        whole = integral(self._seen).view(-1)
         total, probability = integrate_levels(background, triggered, unit, whole, k)
         if data.cut is not None:
             history = (part[~scored] for part in (background, triggered, unit))
             before = (whole - expected.view(-1)).clamp(min=0)
             total = total - integrate_levels(*history, before, k)[0]  # type: ignore[call-arg]
         return Score(total.view_as(expected).sum(1) - offspring, probability)
+
+    def _offspring(self, values: list[Tensor]) -> Tensor:
+        """(S,) the integral of the triggers."""
+        layout, own, count = self.layout, self.readings.spans[TRIGGER], len(self.data)
+        if layout.effects_on(TRIGGER):
+            return spans.Integrals(layout, TRIGGER, own, values).per_sequence(0, count).sum(1)
+        table = RateTable(layout.trigger, values[TRIGGER].unflatten(0, (layout.models, -1)).sum(1))
+        row = own.sequence % layout.models * layout.types + own.source
+        each = table.integral(row, own.high)
+        if own.low is not None:
+            each = (each - table.integral(row, own.low)).clamp(min=0)
+        return each.new_zeros(count).index_add(0, own.sequence, each)
 
     def _over_spells(
         self, chain: Chain, values: list[Tensor], background: Tensor, triggered: Tensor
@@ -107,6 +125,13 @@ class Scorer:
             total = total - Forward(chain, history).log_evidence
         scaled = background * forward.at_events(forward.smoothed())[0]
         return Score(total.sum(0), scaled / (scaled + triggered))
+
+
+def without_dead_links(layout: Layout) -> Layout:
+    """The layout whose W has columns only for the triggers that are not zero."""
+    if layout.links is None:
+        return layout
+    return dataclasses.replace(layout, wiring=Wiring.of(layout.links))
 
 
 def intensity_parts(layout: Layout, data: EventSequences, rates: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_sgphp.data.covariates import stretches
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn import likelihood, ratio, storage
+from torch_sgphp.nn import likelihood, posterior, ratio, storage
 from torch_sgphp.nn.branching import Branching
 from torch_sgphp.nn.checks import at_least, names
 from torch_sgphp.nn.covariances import Covariance
@@ -25,7 +25,7 @@ from torch_sgphp.nn.levels import GammaLevels
 from torch_sgphp.nn.links import Links
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate
-from torch_sgphp.nn.settings import Settings, feedback_kinds
+from torch_sgphp.nn.settings import Settings, feedback_kinds, link_mask
 from torch_sgphp.nn.spreads import Spreads
 from torch_sgphp.nn.wandering import Chain, Wandering
 
@@ -52,6 +52,8 @@ class SGPHP(nn.Module):
         pooling: "partial" shrinks those models towards shared curves, by learned `spreads`.
         period: in place of `window`, a baseline that repeats.
         num_types: K. Gives `baseline` a dimension K and `trigger` two, [target, source].
+        links: a boolean (K, K) mask of the [target, source] triggers that may exist. The others
+            are zero. Of many, `fit` keeps only those that the data gives some sign of.
         lag_scale: "log" for a trigger that spans orders of magnitude of lag.
         lag_floor: the lag below which that axis is linear; by default 1e-5 of the support.
         levels: give each sequence a Gamma-distributed level that multiplies its baseline.
@@ -82,6 +84,7 @@ class SGPHP(nn.Module):
         pooling: str | None = None,
         period: float | None = None,
         num_types: int | None = None,
+        links: Any = None,
         lag_scale: str = "linear",
         lag_floor: float | None = None,
         levels: bool = False,
@@ -102,6 +105,7 @@ class SGPHP(nn.Module):
             pooling=pooling,
             period=period,
             num_types=num_types,
+            links=link_mask(links),
             lag_scale=lag_scale,
             lag_floor=lag_floor,
             levels=levels,
@@ -122,6 +126,11 @@ class SGPHP(nn.Module):
         shape = (*settings.batch_shape, *types)
         self.baseline = SigmoidGPRate(axes[0], priors[0], batch_shape=shape, closed=True)
         self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
+        self._allowed = (
+            None if settings.links is None else torch.tensor(settings.links, device="cpu")
+        )
+        if self._allowed is not None:
+            self.trigger.values *= self._allowed[..., None].to(self.device)
         self.branching = Branching()
         self.levels = GammaLevels(types) if levels else None
         self.links = Links()
@@ -185,8 +194,16 @@ class SGPHP(nn.Module):
         if self.support is None:
             raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
         types, models = self.num_types or 1, math.prod(self.batch_shape)
-        effects = (*self._factors,)
-        return Layout(self.baseline.axis, self.trigger.axis, types, models, effects, self.spells)
+        axes = self.baseline.axis, self.trigger.axis
+        links = self.trigger.kept if self.trigger.kept.numel() else self._allowed
+        return Layout(*axes, types, models, (*self._factors,), self.spells, links)
+
+    @property
+    def allowed_links(self) -> Tensor:
+        """(K, K) the mask that was given, or else all true. It is on the CPU."""
+        types = self.num_types or 1
+        every = torch.ones(types, types, dtype=torch.bool, device="cpu")
+        return every if self._allowed is None else self._allowed
 
     @property
     def has_little_data(self) -> bool:
@@ -279,9 +296,8 @@ class SGPHP(nn.Module):
 
         With marks, it is the mean over those of the training events of the source's type.
         """
-        return ratio.matrix(
-            self, self.trigger.values, [effect.values for effect in self.mark_effects]
-        )
+        total = self.trigger.axis.total(self.trigger.values)
+        return ratio.matrix(self, total, [effect.values for effect in self.mark_effects])
 
     def branching_ratio(self) -> Tensor:
         """(*batch_shape) the integral of phi; with types, the matrix's spectral radius.
@@ -321,21 +337,12 @@ class SGPHP(nn.Module):
     def draw_curves(self, count: int, *, seed: int = 0) -> list[Tensor]:
         """(count, *batch_shape, G) joint posterior draws of the node values of each of `curves`."""
         at_least("count", count, 1)
-        self.trigger.require_posterior()
-        if stored := len(self.trigger.samples):
-            generator = torch.Generator().manual_seed(int(seed))
-            order = torch.randperm(stored, generator=generator, device="cpu")
-            picked = order.repeat(-(-count // stored))[:count].to(self.device)
-            return [curve.samples[picked] for curve in self.curves]
-        noise = self.noise(count, seed)
-        return [curve.displaced(noise) for curve in self.curves]
+        chunks = zip(*posterior.draws(self, count, seed), strict=True)
+        return [torch.cat(parts, 1) if parts[1:] else parts[0] for parts in chunks]
 
     def noise(self, count: int, seed: int) -> Tensor:
-        """(groups, P, count), drawn on the CPU so that a seed means the same on every device."""
-        shape = (self.layout.groups, self.trigger.loadings.shape[-1], count)
-        generator = torch.Generator().manual_seed(int(seed))
-        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-        return noise if self.spreads is None else self.spreads.tie(noise)
+        """(groups, P, count) the standard normal variables behind `draw_curves`."""
+        return torch.cat([drawn for _, drawn in posterior.noise(self, count, seed)])
 
     def average(self) -> "SGPHP":
         """One model whose curves are the means over this batch of models."""
@@ -346,13 +353,7 @@ class SGPHP(nn.Module):
         merged.mark_distribution = copy.deepcopy(self.mark_distribution)
         if self.links.probability.numel():  # The intervals of an average come from its draws.
             merged.links.probability = self.links.probability.mean(0)
-        if self.spreads is not None:
-            self.trigger.require_posterior()
-            self.spreads.average(self.curves, merged.curves)
-            return merged
-        drawn = self.draw_curves(ratio.INTERVAL_DRAWS)
-        for source, target, draws in zip(self.curves, merged.curves, drawn, strict=True):
-            target.assign_average(source, draws)
+        posterior.average(self, merged)
         return merged
 
     def get_extra_state(self) -> dict[str, Any]:

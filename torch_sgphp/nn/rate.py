@@ -9,6 +9,7 @@ from scipy.special import gammaincinv
 from torch import Tensor, nn
 
 from torch_sgphp.nn.axes import ConstantAxis, LinearAxis
+from torch_sgphp.nn.buffers import put
 from torch_sgphp.nn.checks import tails
 from torch_sgphp.nn.factors import Factors, GammaPrior
 from torch_sgphp.nn.linalg import matvec, root_solve
@@ -16,7 +17,7 @@ from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.sparse_gp import SparseSigmoidGP
 
 FIRST_COUNT, FIRST_AMPLITUDE, FIRST_LENGTHSCALE = 10, 1.5, 0.2
-_RESIZED = ("mean", "root", "loadings", "samples")
+_RESIZED = ("mean", "root", "loadings", "samples", "kept")
 
 
 class SigmoidGPRate(nn.Module):
@@ -35,11 +36,14 @@ class SigmoidGPRate(nn.Module):
         loadings: (*batch_shape, G, P) how the values move with P standard normal variables that
             all rates of one target type share. This is the calibrated posterior.
         samples: (D, *batch_shape, G) posterior draws, which replace `loadings` where D > 0.
+        kept: (*batch_shape) if it is not empty, the L rates that are not zero. `loadings` is then
+            (L, G, P), as a large network could not hold them for every link.
     """
 
     values: Tensor
     loadings: Tensor
     samples: Tensor
+    kept: Tensor
     mean: Tensor
     root: Tensor
     shape: Tensor
@@ -61,9 +65,10 @@ class SigmoidGPRate(nn.Module):
         self.batch_shape = torch.Size(batch_shape)
         self.closed = closed
         self.gp = SparseSigmoidGP(axis, self.prior.covariance)
-        ones = torch.ones(self.batch_shape, dtype=torch.float64)
+        ones = torch.ones((), dtype=torch.float64)
         for name, value in _flatten(self.first_factors(ones, ones)).items():
-            self.register_buffer(name, value.detach().clone())
+            self.register_buffer(name, value.detach().expand((*batch_shape, *value.shape)).clone())
+        self.register_buffer("kept", ones.new_zeros(0, dtype=torch.bool))
         self.register_buffer("values", ones.new_full((*batch_shape, axis.nodes), 0.5))
         self.register_buffer("loadings", ones.new_zeros((*batch_shape, axis.nodes, 0)))
         self.register_buffer("samples", ones.new_zeros((0, *batch_shape, axis.nodes)))
@@ -76,9 +81,28 @@ class SigmoidGPRate(nn.Module):
         """Move to another axis. Other nodes void the curve, until the next `assign`."""
         if axis.nodes != self.axis.nodes:
             self.values = self.values.new_full((*self.batch_shape, axis.nodes), 0.5)
-            self.loadings = self.values.new_zeros(*self.values.shape, 0)
-            self.samples = self.values.new_zeros(0, *self.values.shape)
+            self._forget(None)
         self.gp.axis = axis
+
+    def clear(self, kept: Tensor | None = None) -> None:
+        """Forget the posterior. With a mask, store the next one only for the rates in it."""
+        self.mean, self.root = self.mean[..., :0], self.root[..., :0, :0]
+        self._forget(kept)
+        for name, buffer in list(self.named_buffers(recurse=False)):
+            setattr(self, name, buffer.clone())  # `assign` writes in place; others may hold these.
+
+    def _forget(self, kept: Tensor | None) -> None:
+        self.kept = self.kept.new_zeros(0) if kept is None else kept.to(self.kept.device)
+        stored = self.values.shape if kept is None else (int(kept.sum()), self.axis.nodes)
+        self.loadings = self.values.new_zeros(*stored, 0)
+        self.samples = self.values.new_zeros(0, *self.values.shape)
+
+    def for_all(self, stored: Tensor) -> Tensor:
+        """(*batch_shape, ...) from what leads as `loadings` does, with zeros for the others."""
+        if not self.kept.numel():
+            return stored
+        whole = stored.new_zeros(*self.batch_shape, *stored.shape[1:])
+        return whole.index_put_((self.kept,), stored)
 
     @property
     def variance(self) -> Tensor:
@@ -109,23 +133,34 @@ class SigmoidGPRate(nn.Module):
             return self._band(self.samples, x, level)
         self.require_posterior()
         reach = torch.special.ndtri(self.values.new_tensor(tails(level)[1]))
-        change = reach * self.loadings.norm(dim=-1)
+        change = reach * self.for_all(self.loadings.norm(dim=-1))
         ends = torch.stack([(self.values - change).clamp(min=0), self.values + change])
         low, high = self._at_points(ends, x)
         return low, high
 
-    def displaced(self, noise: Tensor) -> Tensor:
+    def displaced(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) posterior draws, from (groups, P, D) standard normal noise.
 
         The posterior is Gaussian, but a rate is positive. So each draw is cut off near zero and
         then scaled to a log-normal integral, with the Gaussian's mean and variance.
+
+        Args:
+            part: the range of the first dimension that the noise is for.
         """
-        total, along = self.axis.total(self.values), self.axis.total(self.loadings.mT)
-        spread = along.norm(dim=-1).clamp(min=1e-30)
+        values, loadings = self.values[part], self.loadings[part]
+        if self.kept.numel():
+            values, counts = values[self.kept], self.kept.sum(1).tolist()
+            pairs = zip(loadings.split(counts), noise.to(loadings), strict=True)
+            change = torch.cat([own @ drawn for own, drawn in pairs]).movedim(-1, 0)
+        else:
+            change = shifts(loadings, noise)
+        total = self.axis.total(values).clamp(min=1e-30)
+        spread = self.axis.total(loadings.mT).norm(dim=-1).clamp(min=1e-30)
         width = (spread / total).square().log1p().sqrt()
-        wanted = total * (width * (shifts(along, noise) / spread - width / 2)).exp()
-        curves = (self.values + shifts(self.loadings, noise)).maximum(self.values / 100)
-        return curves * (wanted / self.axis.total(curves))[..., None]
+        wanted = total * (width * (self.axis.total(change) / spread - width / 2)).exp()
+        curves = (values + change).maximum(values / 100)
+        curves = curves * (wanted / self.axis.total(curves).clamp(min=1e-30))[..., None]
+        return self.for_all(curves.movedim(0, -2)).movedim(-2, 0)
 
     def mean_field_interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The paper's raw band, from q(f) q(bound). It is far too narrow: see `interval`."""
@@ -146,7 +181,8 @@ class SigmoidGPRate(nn.Module):
         uniform = torch.rand(count, *self.batch_shape, **like)
         gamma = torch.from_numpy(gammaincinv(factors.shape.cpu().numpy(), uniform.numpy()))
         f = matvec(factors.basis.features, factors.mean + matvec(factors.root, noise))
-        return ((gamma.to(f) / factors.rate)[..., None] * f.sigmoid()).to(self.values)
+        bound = gamma.to(f) / factors.rate * self.values.any(-1)
+        return (bound[..., None] * f.sigmoid()).to(self.values)
 
     def update(self, counts: Tensor, exposure: Tensor) -> None:
         """One mean-field update, for a rate used alone, under the paper's prior on the bound.
@@ -174,13 +210,19 @@ class SigmoidGPRate(nn.Module):
         mean = root_solve(root, f * precision * basis.features.sum(-2))
         return Factors(basis, mean, root, bound * weight, weight)
 
-    def factors(self, batch_shape: tuple[int, ...] | None = None) -> Factors:
-        """The stored factors in float64, with their leading dimensions reshaped if asked."""
+    def factors(
+        self, batch_shape: tuple[int, ...] | None = None, *, places: Tensor | None = None
+    ) -> Factors:
+        """The stored factors in float64: reshaped if asked, or those at some flat `places`."""
         lead = self.batch_shape if batch_shape is None else batch_shape
 
         def read(name: str) -> Tensor:
-            value = getattr(self, name).double()
-            return value.reshape((*lead, *value.shape[len(self.batch_shape) :]))
+            value = getattr(self, name)
+            own = value.shape[len(self.batch_shape) :]
+            found = (
+                value.reshape((*lead, *own)) if places is None else value.reshape(-1, *own)[places]
+            )
+            return found.double()
 
         width = self.mean.shape[-1]
         basis = self.gp.basis(
@@ -192,23 +234,31 @@ class SigmoidGPRate(nn.Module):
         self,
         factors: Factors,
         *,
-        point: bool = False,
         loadings: Tensor | None = None,
         values: Tensor | None = None,
+        places: Tensor | None = None,
     ) -> None:
         """Store factors whose leading dimensions flatten to those of `batch_shape`.
 
         Args:
             values: the curve at the nodes, if it is known or is not the factors' own.
+            places: where in the flattened batch they go, if they are for only some of it.
         """
         if values is None:
-            values = self.gp.posterior_mean(self.gp.moments(factors, point=point))
-        stored = _flatten(factors) | {"values": values}
-        stored["loadings"] = stored["values"][..., None][..., :0] if loadings is None else loadings
-        for name, value in stored.items():
-            shape = self.batch_shape + value.shape[factors.shape.dim() :]
-            setattr(self, name, value.reshape(shape).to(getattr(self, name), copy=True))
-        self.samples = self.values.new_zeros(0, *self.values.shape)
+            values = self.gp.posterior_mean(self.gp.moments(factors))
+        whole = places is None
+        if places is None:
+            self.clear()
+            places = torch.arange(self.batch_shape.numel(), device="cpu").view(factors.shape.shape)
+        for name, value in (_flatten(factors) | {"values": values}).items():
+            put(self, name, places, value.detach())
+        if not whole:  # Padding has the prior's variance.
+            diagonal = self.root.diagonal(dim1=-2, dim2=-1)
+            diagonal.masked_fill_(diagonal == 0, 1)
+        if loadings is not None:
+            if self.kept.numel():
+                places = (self.kept.flatten().cumsum(0).cpu() - 1)[places].where(places >= 0, -1)
+            put(self, "loadings", places, loadings)
 
     def assign_samples(self, samples: Tensor) -> None:
         """Let draws of the node values, (D, *batch_shape, G), stand for the posterior."""
@@ -216,8 +266,8 @@ class SigmoidGPRate(nn.Module):
         self.values = self.samples.mean(0)
 
     def assign_average(self, batch: "SigmoidGPRate", draws: Tensor) -> None:
-        """Become the mean of `batch` over its first dimension, given draws of it."""
-        self.assign_samples(draws.mean(1))
+        """Become the mean of `batch` over its first dimension, given draws of that mean."""
+        self.assign_samples(draws)
         self.values, self.shape = batch.values.mean(0), (batch.shape / batch.rate).mean(0)
         self.log_amplitude = batch.log_amplitude.mean(0)
         self.log_lengthscale = batch.log_lengthscale.mean(0)
@@ -261,6 +311,7 @@ class SigmoidGPRate(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Take on the sizes that a fit decides, so that a new module loads a fitted one."""
+        state_dict.setdefault(f"{prefix}kept", self.kept.new_zeros(0))  # new in version 3
         for name in _RESIZED:
             if prefix + name in state_dict:
                 setattr(self, name, getattr(self, name).new_zeros(state_dict[prefix + name].shape))

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torch_sgphp.nn import posterior
 from torch_sgphp.nn.rate import central, shifts
 
 if TYPE_CHECKING:
     from torch_sgphp.nn.model import SGPHP
 
-INTERVAL_DRAWS = 1000
+_DRAWS, _NETWORK_DRAWS = 2000, 200  # each is used with both signs
 
 
-def matrix(model: SGPHP, trigger: Tensor, marks: list[Tensor]) -> Tensor:
-    """(..., target, source) from node values of the trigger and of each mark's effect."""
-    total = model.trigger.axis.total(trigger)
+def matrix(model: SGPHP, total: Tensor, marks: list[Tensor]) -> Tensor:
+    """(..., target, source) from the trigger's integral, and node values of each mark's effect."""
     if model.mark_distribution is not None:
         weight = model.mark_distribution.mean_weight(model.mark_effects, marks)
         total = total * (weight if model.num_types else weight[..., 0])
@@ -30,18 +30,22 @@ def matrices(model: SGPHP) -> Tensor:
     trigger, marks = model.trigger, model.mark_effects
     trigger.require_posterior()
     if len(trigger.samples):
-        return matrix(model, trigger.samples, [effect.samples for effect in marks])
-    along = trigger.axis.total(trigger.loadings.mT)
+        totals = trigger.axis.total(trigger.samples)
+        return matrix(model, totals, [effect.samples for effect in marks])
+    weights = trigger.axis.total(trigger.values.new_ones(trigger.axis.nodes).diag())
+    along = trigger.for_all(trigger.loadings.mT @ weights)
     if marks:  # The matrix is linear in each curve.
         values = [effect.values for effect in marks]
-        along = matrix(model, trigger.loadings.movedim(-1, 0), values)
+        along = matrix(model, along.movedim(-1, 0), values)
         for index, effect in enumerate(marks):
             moved = [*values[:index], effect.loadings.movedim(-1, 0), *values[index + 1 :]]
-            along = along + matrix(model, trigger.values, moved)
+            along = along + matrix(model, trigger.axis.total(trigger.values), moved)
         along = along.movedim(0, -1)
     # One ratio is cheap to draw; a matrix needs its eigenvalues each time.
-    count = INTERVAL_DRAWS // 2 if model.layout.types > 1 else 2 * INTERVAL_DRAWS
-    change, mean = shifts(along, model.noise(count, seed=0)), model.branching_matrix()
+    count = _DRAWS // 4 if model.layout.types > 1 else _DRAWS
+    chunks = posterior.noise(model, _NETWORK_DRAWS if trigger.kept.numel() else count, 0)
+    parts = [shifts(along[part], noise) for part, noise in chunks]
+    change, mean = torch.cat(parts, 1) if parts[1:] else parts[0], model.branching_matrix()
     return model.links.draw(mean, torch.cat([change, -change]).view(-1, *mean.shape))
 
 
@@ -54,7 +58,8 @@ def interval(model: SGPHP, draws: Tensor, mean: Tensor, level: float) -> tuple[T
 def spectral_radius(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix[..., 0, 0]
-    return torch.linalg.eigvals(matrix).abs().amax(-1)
+    # CUDA has no batched kernel for this, and would fetch the matrices one by one.
+    return torch.linalg.eigvals(matrix.cpu()).abs().amax(-1).to(matrix.device)
 
 
 def cautions(model: SGPHP) -> list[str]:
@@ -64,7 +69,10 @@ def cautions(model: SGPHP) -> list[str]:
     # Node values are events per whole axis, so the last says what a longer support would add.
     high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)
     longer_can_help = model.trigger.axis.length < (model.window or math.inf)
-    if longer_can_help and high.double().reshape(model.layout.models, -1).amax(1).mean() >= 0.5:
+    # Of very many links, some will be so by chance.
+    strong = model.trigger.axis.total(values) > 0.05
+    high, strong = (each.reshape(model.layout.models, -1).sum(1) for each in (high, strong))
+    if longer_can_help and (high > strong // 20).double().mean() >= 0.5:
         busier = model.spells or model.settings.feedback or model.batch_shape
         hint = "" if busier else ' or, if some times are simply busier, spells="auto"'
         found.append(

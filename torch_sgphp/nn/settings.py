@@ -18,6 +18,10 @@ EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
 _LAG_FLOOR = 1e-5
 MOST_FEEDBACK_TYPES = 24
+MOST_TYPES = 1000
+_LINK_BYTES = 2200  # that a model keeps for each pair of types
+
+Mask = tuple[tuple[bool, ...], ...]
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -31,6 +35,7 @@ class Settings:
     pooling: str | None = None
     period: float | None = None
     num_types: int | None = None
+    links: Mask | None = None
     lag_scale: str = "linear"
     lag_floor: float | None = None
     levels: bool = False
@@ -51,6 +56,18 @@ class Settings:
             self.spells = "auto" if self.spells == "auto" else positive("spells", self.spells)
         if self.num_types is not None:
             self.num_types = at_least("num_types", self.num_types, 1)
+            if self.num_types > MOST_TYPES:
+                raise ValueError(
+                    f"num_types must be at most {MOST_TYPES:,}, got {self.num_types:,}, whose "
+                    f"links would take {_LINK_BYTES * self.num_types**2 / 1e9:,.0f} GB: merge "
+                    "the rare types or, if they are ids, use them as sequences"
+                )
+        self.links = link_mask(self.links)
+        if self.links is not None and len(self.links) != self.num_types:
+            raise ValueError(
+                f"links must have a row and a column for each of num_types={self.num_types}, "
+                f"got {len(self.links)}"
+            )
         if not isinstance(self.batch_shape, tuple | list) or len(self.batch_shape) > 1:
             raise ValueError(f"batch_shape must be () or (sequences,), got {self.batch_shape!r}")
         self.batch_shape = tuple(at_least("batch_shape", n, 1) for n in self.batch_shape)
@@ -116,6 +133,10 @@ class Settings:
                 self.feedback and self.batch_shape
             ),
             'feedback with inference="gibbs": use "mean_field" or "em"': self.feedback and gibbs,
+            "feedback with links: its curves let every type act on every other": (
+                self.feedback and self.links
+            ),
+            'links with preset="paper": the paper has one type': self.links and self.preset,
             'feedback with preset="paper": the paper has none': self.feedback and self.preset,
             f"feedback with over {MOST_FEEDBACK_TYPES} types: it would take too much memory": (
                 self.feedback and (self.num_types or 1) > MOST_FEEDBACK_TYPES
@@ -180,7 +201,9 @@ class Settings:
     def describe(self) -> str:
         """The arguments that are not at their default."""
         return ", ".join(
-            f"{field.name}={value!r}"
+            f"{field.name}={sum(map(sum, value))} allowed"
+            if field.name == "links"
+            else f"{field.name}={value!r}"
             for field in dataclasses.fields(self)
             if not isinstance(value := getattr(self, field.name), GP) and value != field.default
         )
@@ -188,6 +211,7 @@ class Settings:
     def to_plain(self) -> dict[str, Any]:
         """Only numbers, strings, lists and dicts. A covariance is stored as its class name."""
         plain = {key: list(v) if isinstance(v, tuple) else v for key, v in vars(self).items()}
+        plain["links"] = self.links and [list(row) for row in self.links]
         for name, gp in plain.items():
             if isinstance(gp, GP):
                 plain[name] = vars(gp) | {"covariance": type(gp.covariance).__name__}
@@ -220,6 +244,23 @@ def feedback_kinds(given: Any) -> tuple[str, ...]:
         return KINDS if given else ()
     chosen = [one_of("feedback", kind, *KINDS) for kind in names("feedback", given)]
     return tuple(kind for kind in KINDS if kind in chosen)
+
+
+def link_mask(given: Any) -> Mask | None:
+    """A square mask as plain data, from nested lists, an array or a tensor on any device."""
+    if given is None:
+        return None
+    mask = np.asarray(given.tolist() if hasattr(given, "tolist") else given, dtype=object)
+    if mask.ndim != 2 or len(mask) != len(mask.T) or not all(x in (0, 1) for x in mask.flat):
+        raise ValueError(
+            "links must be a square mask of True and False, as [target, source]; got "
+            + (
+                f"shape {mask.shape}"
+                if mask.ndim != 2 or len(mask) != len(mask.T)
+                else "other values"
+            )
+        )
+    return tuple(map(tuple, mask.astype(bool).tolist()))
 
 
 def _enough(nodes: int, gp: GP) -> int:

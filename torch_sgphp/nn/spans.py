@@ -16,9 +16,10 @@ from torch import Tensor
 
 from torch_sgphp.data.covariates import Stretches
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.layout import TRIGGER, Layout
 from torch_sgphp.nn.spells import Spells
 from torch_sgphp.nn.table import RateTable
+from torch_sgphp.nn.wiring import pick
 
 
 class Spans(NamedTuple):
@@ -74,10 +75,12 @@ def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Rea
 
 def plain_exposure(layout: Layout, product: int, spans: Spans) -> Tensor:
     """(B, C, G) the first curve's exposure where all its effects are 1."""
-    count = layout.shapes[product][0]
+    count = layout.types if product == TRIGGER else 1
     row = spans.sequence % layout.models * count + spans.source
     exposure = _exposure(layout, product, spans, row, layout.models * count, None)
-    return exposure.view(layout.models, count, -1).repeat_interleave(layout.types, 0)
+    place = layout.places()[product]
+    model = place // (layout.types * count)
+    return pick(exposure, (model * count + place % count).where(place >= 0, -1))
 
 
 class Integrals:
@@ -93,14 +96,17 @@ class Integrals:
     ) -> None:
         self.layout, self.product, self.spans = layout, product, spans
         self.group = layout.targets(spans.sequence)
-        self.row = self.group * layout.shapes[product][0] + spans.source[:, None]
+        slot, wired = spans.source[:, None], None if product != TRIGGER else layout.wiring
+        if wired is not None:
+            slot = wired.slot.T.to(slot.device)[spans.source]
+        self.row = self.group * layout.shapes[product][0] + slot.clamp(min=0)
         table = RateTable(layout.axes[product], values[product])
         self.first = table.integral(self.row, spans.high[:, None])
         if spans.low is not None:
             self.first = (self.first - table.integral(self.row, spans.low[:, None])).clamp(min=0)
         self.effects = list(zip(layout.effects_on(product).items(), spans.positions, strict=True))
         self.factors = [e.at(values[i], self.group, x[:, None]) for (i, e), x in self.effects]
-        self.weight = torch.ones_like(self.first)
+        self.weight = (slot >= 0).expand_as(self.first).to(self.first.dtype)
         for factor in self.factors:
             self.weight = self.weight * factor
 
@@ -110,7 +116,7 @@ class Integrals:
 
     def per_part(self, part: Tensor, parts: int) -> Tensor:
         """(parts, K) the integral over the spans of each (n,) `part`."""
-        total = self.first.new_zeros(parts, self.layout.types)
+        total = self.first.new_zeros(parts, self.layout.num_targets)
         return total.index_add_(0, part, self.first * self.weight)
 
     def exposures(self, level: Tensor | float = 1.0) -> dict[int, Tensor]:
@@ -131,7 +137,7 @@ def _exposure(
     """(rows, G) the integral of each hat function over the spans of each (n,) or (n, K) `row`."""
 
     def until(x: Tensor) -> Tensor:
-        each = x if weight is None else x.repeat_interleave(layout.types)
+        each = x if weight is None else x.repeat_interleave(layout.num_targets)
         share = None if weight is None else weight.flatten()
         return layout.axes[product].exposure(each, row.flatten(), rows, share)
 

@@ -33,11 +33,10 @@ class Spreads(nn.Module):
             self.register_buffer(name, torch.zeros(types, dtype=torch.float64))
         self.register_buffer("shared", torch.zeros((), dtype=torch.int64))
 
-    def tie(self, noise: Tensor) -> Tensor:
-        """(groups, P, D) `noise`, in place, with one draw of the shared curves for all."""
-        common = noise.unflatten(0, (-1, self.level.numel()))[:, :, : int(self.shared)]
-        common[1:] = common[0]
-        return noise
+    def tie(self, noise: Tensor, first: Tensor) -> None:
+        """Give (groups, P, D) `noise` the shared curves' draw of the (K, P, D) `first` model."""
+        shared = int(self.shared)
+        noise.unflatten(0, (-1, len(first)))[:, :, :shared] = first[:, :shared].clone()
 
     def average(self, batch: Sequence[SigmoidGPRate], merged: Sequence[SigmoidGPRate]) -> None:
         """Make each of `merged` the mean of that curve of `batch`, whose own parts average away."""
@@ -48,7 +47,7 @@ class Spreads(nn.Module):
         root = torch.linalg.qr(torch.cat(rows, 2).permute(1, 0, 3, 2).flatten(1, 2), mode="r").R
         parts = root.mT.split([each.shape[2] for each in rows], 1)
         for source, target, part in zip(batch, merged, parts, strict=True):
-            target.assign_average(source, source.values[None])
+            target.assign_average(source, source.values.mean(0, keepdim=True))
             common = source.loadings[..., :shared].mean(0)
             target.loadings = torch.cat(
                 [common, part.reshape(*common.shape[:-1], len(root[0]))], -1

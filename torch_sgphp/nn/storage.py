@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-FORMAT, VERSION = "torch_sgphp.model", 2  # version 1 has no effects, and reads as it is
+FORMAT, VERSION = "torch_sgphp.model", 3  # Earlier ones only lack buffers, which start empty.
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sgphp.nn import markov
+from torch_sgphp.nn.buffers import put
 
 COINS = 24
 _SEQUENCE_COINS = 8
@@ -175,12 +176,12 @@ class Wandering(nn.Module):
             columns.append(_sigma(levels.double(), _SEQUENCE_COINS))
         return Chain(torch.stack([column.view(-1) for column in columns], 1).log())
 
-    def assign(self, chain: Chain, length: float) -> Tensor:
-        """The inverse of `chain`. Returns the (K,) spread of the sequences' own levels."""
+    def assign(self, chain: Chain, length: float, types: Tensor) -> Tensor:
+        """The inverse of `chain`, for (T,) types. Returns the spread of the sequences' levels."""
         pairs = zip(chain.parts, (chain.start, chain.weight), strict=True)
         spells, levels = ((part.expm1().square() @ chance).sqrt() for part, chance in pairs)
-        self.spread.copy_(spells.view_as(self.spread))
-        self.duration.copy_((chain.parameters[:, 0].exp() * length).view_as(self.duration))
+        put(self, "spread", types, spells)
+        put(self, "duration", types, chain.parameters[:, 0].exp() * length)
         return levels
 
 
@@ -203,6 +204,7 @@ def _sigma(spread: Tensor, coins: int) -> Tensor:
 
 
 @functools.cache
+@torch.inference_mode(False)
 def _ways() -> Tensor:
     """(turned, from * to) in how many ways so many coins turn over to change the heads so."""
     ways = [[[0] * (COINS + 1) for _ in range(COINS + 1)] for _ in range(COINS + 1)]

@@ -11,6 +11,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import torch
+
+from torch_sgphp.runner.commands.benchmark import Benchmark
 from torch_sgphp.runner.commands.compare import Compare
 from torch_sgphp.runner.commands.evaluate import Evaluate
 from torch_sgphp.runner.commands.fit import Fit
@@ -27,6 +30,7 @@ COMMANDS: dict[str, type[Command]] = {
     "evaluate": Evaluate,
     "forecast": Forecast,
     "simulate": Simulate,
+    "benchmark": Benchmark,
 }
 
 
@@ -41,12 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # As after `| head`. Python would flush, and fail again, as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (ValueError, OSError, FloatingPointError, MemoryError) as error:
+    except (ValueError, OSError, FloatingPointError, MemoryError, torch.OutOfMemoryError) as error:
         if os.environ.get("SGPHP_TRACEBACK"):
             raise
         text = reworded(str(error)) or repr(error)
         if isinstance(error, OSError) and error.filename:
             text = f"{error.filename}: {error.strerror}"
+        if isinstance(error, MemoryError | torch.OutOfMemoryError):
+            cause = ". ".join(text.splitlines()[0].split(". ")[:2])
+            text = f"out of memory ({cause}): lower --memory-budget, or use less data at once"
         if is_first_rank() or not isinstance(error, ValueError):  # All ranks share their input.
             print(f"sgphp: error: {text}", file=sys.stderr)
         return 2

@@ -9,7 +9,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.passes.plan import row_bytes
 from torch_sgphp.nn import spans
 from torch_sgphp.nn.layout import Layout
-from torch_sgphp.nn.likelihood import Scorer
+from torch_sgphp.nn.likelihood import Scorer, without_dead_links
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -39,8 +39,8 @@ class Share:
         self.data, layout = data[rank::ranks].to(model.device), _pooled_layout(model)
         self.scorer, self.kept = None, 0
         if len(self.data):
-            entries = layout.entries(_seen(model, self.data))
-            size = self.data.num_events * row_bytes(layout, entries, torch.float64)
+            entries = (wired := without_dead_links(layout)).entries(_seen(model, self.data))
+            size = self.data.num_events * row_bytes(wired, entries, torch.float64)
             if 0 < size <= room:
                 levels = model.levels is not None
                 self.scorer, self.kept = Scorer(layout, self.data, levels=levels, keep=True), size

@@ -1,24 +1,27 @@
 """The fit as a LightningModule and a LightningDataModule, for any `Trainer`."""
 
+import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fit import Report, conclude, prepare
-from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.fit import Report, conclude, prepare, undone_on
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.plan import CachedPiece
+from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
 from torch_sgphp.inference.posterior import gibbs
+from torch_sgphp.inference.run import Run
 from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.precision import full_precision
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out
 from torch_sgphp.runner.output import effects, metrics
@@ -44,6 +47,17 @@ class Pass:
 
     def __iter__(self) -> Iterator["Pass"]:
         yield self
+
+
+class _Processes(Ranks):
+    def __init__(self, strategy: Strategy, rank: int, count: int) -> None:
+        self.strategy, self.rank, self.count = strategy, rank, count
+
+    def sum(self, values: Tensor) -> Tensor:
+        return self.strategy.reduce(values, reduce_op="sum")
+
+    def broadcast(self, message: Any) -> Any:
+        return self.strategy.broadcast(message)
 
 
 class EventsDataModule(LightningDataModule):
@@ -77,6 +91,10 @@ class EventsDataModule(LightningDataModule):
 
     def test_dataloader(self) -> Pass | list[Pass]:
         return [] if self.test is None else Pass(self.test)
+
+    def predict_dataloader(self) -> Pass:
+        """The test sequences or, failing those, the validation or the training ones."""
+        return Pass(self.test or self.validation or self.train)
 
 
 class SGPHPModule(LightningModule):
@@ -118,10 +136,11 @@ class SGPHPModule(LightningModule):
         # DDP wants a parameter, and `global_step` counts optimiser steps. This one never moves.
         self.anchor = nn.Parameter(torch.zeros(()))
         self.report: Report | None = None
-        self.fitter: Fitter | None = None
+        self.run: Run | None = None
         self.published = False
-        self._pieces: list[CachedPiece] = []
+        self._before: dict[str, Any] = {}
         self._shares: dict[EventSequences, held_out.Share] = {}
+        self._room = 0.0  # bytes, for the held-out data's W
         self._notes: list[str] = []
         self._restored: dict[str, Any] | None = None
 
@@ -154,70 +173,80 @@ class SGPHPModule(LightningModule):
             raise ValueError('cannot combine inference="gibbs" with DDP: use one device')
         if stage == "fit" and trainer.ckpt_path is None:
             self._restored = None
-        self._shares = {}
+        self._shares, self._room = {}, 0.0
 
     def on_fit_start(self) -> None:
-        model, data = self.model, self.data
-        self._notes = prepare(model, data.train, self.options)
-        named = {"validation": data.validation, "test": data.test}
-        parts = {name: part for name, part in named.items() if part is not None}
-        for name, part in parts.items():
-            held_out.check(model, part, name)
-        self.fitter = fitter = Fitter(model, data.train, self.options)
-        if self._restored is not None:
-            fitter.load_state_dict(self._restored)
-        plan, rank, ranks = fitter.plan, self.global_rank, self.trainer.world_size
-        self._pieces = plan.pieces(rank=rank, ranks=ranks)
+        model, data, ranks, restored = self.model, self.data, self._ranks, self._restored
+        self._before = on_cpu(model)
+        self.run, self.report, self._restored, self.published = None, None, None, False
+        with self._fitting():
+            settle = functools.partial(prepare, resumed=restored is not None)
+            self._notes = ranks.change(model, lambda: settle(model, data.train, self.options))
+            named = {"validation": data.validation, "test": data.test}
+            parts = {name: part for name, part in named.items() if part is not None}
+            for name, part in parts.items():
+                held_out.check(model, part, name)
+            self.run = run = Run(model, data.train, self.options, ranks=ranks, restored=restored)
         # The training data comes first, and half of what it leaves is for working in.
-        room = (plan.budget - data.train.num_events / ranks * plan.row_bytes) / 2
-        for part in parts.values():
-            self._shares[part] = share = held_out.Share(model, part, rank, ranks, room)
-            room -= share.kept
-        self.report, self._restored, self.published = None, None, False
+        plan = run.fitters[0].passes.plan
+        self._room = (run.work.room - data.train.num_events / ranks.count * plan.row_bytes) / 2
 
     def training_step(self, batch: Pass) -> None:
-        fitter = self.fitter
-        assert fitter is not None
+        run = self.run
+        assert run is not None
         # EM first learns its hyperparameters on the ELBO, in a stage of its own.
-        tag = "LogPosterior" if fitter.objective.point else "ELBO"
-        if not fitter.done:
-            for part in self._pieces:
-                fitter.observe(part)
-            fitter.step(self._sum if self.trainer.world_size > 1 else None)
-        self.optimizers().step()  # type: ignore[union-attr]
-        if fitter.done:
-            self.trainer.should_stop = True
-        every = self.log_every or (1 if fitter.accelerated else _PLAIN_LOG_EVERY)
-        last = fitter.done or self.current_epoch + 1 == self.trainer.max_epochs
-        self.published = last or len(fitter.history) % every == 0 or fitter.steps == 1
-        values = {tag: fitter.history[-1]}
-        if self.published:
-            fitter.publish(final=last)
-            model = metrics.pooled(self.model)
-            values |= metrics.branching(model) | metrics.hyperparameters(self.model)
-            values |= effects.scalars(model)
-            if self.data.test is not None:
-                self._record({"TestLL": self._score(model, self.data.test)}, monitored=False)
-        self._record(values)
+        point = all(fitter.objective.point for fitter in run.fitters)
+        with self._fitting():
+            if not run.done:
+                run.step()
+            self.optimizers().step()  # type: ignore[union-attr]
+            self.trainer.should_stop |= run.done
+            fitter = run.fitters[0]
+            every = self.log_every or (1 if fitter.accelerated else _PLAIN_LOG_EVERY)
+            limits = (self.trainer.max_epochs, self.trainer.max_steps)
+            last = run.done or self.current_epoch + 1 in limits
+            self.published = last or run.passes % every == 0 or fitter.steps == 1
+            if self.model.inference == "em":  # Till then its lower bound stands in, for callbacks.
+                self.log("LogPosterior", run.objective, logger=False, batch_size=1)
+            values = {"LogPosterior" if point else "ELBO": run.objective}
+            if self.published:
+                run.publish(final=last)
+                model = metrics.pooled(self.model)
+                values |= metrics.branching(model) | metrics.hyperparameters(self.model)
+                values |= effects.scalars(model)
+                if self.data.test is not None:
+                    self._record({"TestLL": self._score(model, self.data.test)}, monitored=False)
+            self._record(values)
+            if last and self.report is None:
+                self._conclude()
 
     def validation_step(self, batch: Pass) -> None:
-        if self.published or self.trainer.state.fn != "fit":
+        if self.trainer.state.fn != "fit":
+            self._report("ValidationLL", batch.data)
+        elif self.published:
             self._record({"ValidationLL": self._score(metrics.pooled(self.model), batch.data)})
 
     def test_step(self, batch: Pass) -> None:
-        score = self._score(metrics.pooled(self.model), batch.data)
-        self.log("TestLL", score, batch_size=1, sync_dist=True)
+        self._report("TestLL", batch.data)
+
+    def predict_step(self, batch: Pass | EventSequences) -> Tensor:
+        """(S,) as `forward`. Every rank scores all sequences."""
+        return self(batch.data if isinstance(batch, Pass) else batch)
 
     def on_train_end(self) -> None:
-        assert self.fitter is not None
-        self._pieces, self._shares = [], {}
-        self.report = conclude(self.fitter, self._notes, self._sample)
+        with self._fitting():
+            report = self.report or self._conclude()
+        self._shares, self._before = {}, {}
         if self.trainer.is_global_zero:
-            for note in self.report.warnings:
+            for note in report.warnings:
                 warnings.warn(note, stacklevel=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = self._restored if self.fitter is None else self.fitter.state_dict()
+        if self.run is not None and self.run.passes and self.report is None:
+            with full_precision():
+                self.run.publish()
+            checkpoint["state_dict"] = self.state_dict()
+        state = self._restored if self.run is None else self.run.state_dict()
         checkpoint["torch_sgphp"] = {"version": CHECKPOINT_VERSION, "fitter": state}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -233,13 +262,27 @@ class SGPHPModule(LightningModule):
                 raise ValueError(f"the checkpoint has {key}={value}, the model {ours.get(key)}")
         self._restored = stored["fitter"]
 
+    @property
+    def _ranks(self) -> Ranks:
+        return _Processes(self.trainer.strategy, self.global_rank, self.trainer.world_size)
+
+    @contextlib.contextmanager
+    def _fitting(self) -> Iterator[None]:
+        with undone_on(Exception, self.model, self._before), full_precision():
+            yield
+
+    def _conclude(self) -> Report:
+        assert self.run is not None
+        self.report = conclude(self.run, self._notes, self._sample)
+        return self.report
+
     def _sample(self) -> gibbs.Mixing:
         """Gibbs sampling, which starts from the mean-field fit."""
         model, options, data = self.model, self.options, self.data
-        assert self.fitter is not None
+        assert self.run is not None
         sweeps = options.warmup + options.draws
         with tqdm(desc="sample", total=sweeps, disable=None, leave=False) as bar:
-            mixing = gibbs.sample(self.fitter, seed=self.seed, after_sweep=bar.update)
+            mixing = gibbs.sample(self.run, seed=self.seed, after_sweep=bar.update)
         values = {"RHat": mixing.r_hat, "EffectiveSampleSize": mixing.effective_sample_size}
         values |= metrics.branching(average := metrics.pooled(model))
         if data.test is not None:
@@ -247,18 +290,22 @@ class SGPHPModule(LightningModule):
         self._record({f"Gibbs/{tag}": value for tag, value in values.items()}, monitored=False)
         return mixing
 
-    def _sum(self, values: Tensor) -> Tensor:
-        return self.trainer.strategy.reduce(values, reduce_op="sum")
-
     def _score(self, model: SGPHP, data: EventSequences) -> float:
         """The mean log-likelihood of a sequence. Each rank scores its own share."""
-        rank, ranks = self.global_rank, self.trainer.world_size
-        total = (self._shares.get(data) or held_out.Share(model, data, rank, ranks)).total(model)
-        return float(self._sum(total)) / int(metrics.scored_sequences(data).sum())
+        ranks = self._ranks
+        if data not in self._shares:
+            self._shares[data] = held_out.Share(model, data, ranks.rank, ranks.count, self._room)
+            self._room -= self._shares[data].kept
+        total = ranks.sum(self._shares[data].total(model))
+        return float(total) / int(metrics.scored_sequences(data).sum())
+
+    def _report(self, tag: str, data: EventSequences) -> None:
+        """A score for `trainer.validate` or `trainer.test` to return."""
+        self.log(tag, self._score(metrics.pooled(self.model), data), batch_size=1, sync_dist=True)
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
         """Log against the number of passes, whatever the trainer's logging interval."""
         for logger in self.loggers:
-            logger.log_metrics(values, step=len(self.fitter.history) if self.fitter else 0)
+            logger.log_metrics(values, step=self.run.passes if self.run else 0)
         if monitored:
             self.log_dict(values, logger=False, batch_size=1, sync_dist=not self.training)

@@ -53,7 +53,7 @@ class Recorder(Callback):
         self.next_figure = 1
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        passes = len(module.fitter.history)
+        passes = module.run.passes
         if trainer.is_global_zero:
             self.folder = self.open_folder()
             # What a killed run logged after its last checkpoint is hidden, and logged anew.
@@ -68,9 +68,9 @@ class Recorder(Callback):
         self.bar = tqdm(desc="fit", unit=" passes", initial=passes, disable=hidden, leave=False)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        self.bar.set_postfix(objective=f"{module.fitter.history[-1]:.2f}", refresh=False)
+        self.bar.set_postfix(objective=f"{module.run.objective:.2f}", refresh=False)
         self.bar.update()
-        passes, done = len(module.fitter.history), module.fitter.done
+        passes, done = module.run.passes, module.run.done
         # The curves change most at first, so passes 1, 3, 9 and so on are always drawn.
         due = passes >= self.next_figure or self.drawing.due
         if self.folder is not None and module.published and due and not done:
@@ -93,7 +93,7 @@ class Recorder(Callback):
             console.note(f"stopped; go on with: sgphp fit --resume --out {self.folder.path}")
 
     def _draw(self, trainer: Trainer, module: Any, *, final: bool) -> None:
-        writer, step = trainer.logger.experiment, len(module.fitter.history)  # type: ignore[union-attr]
+        writer, step = trainer.logger.experiment, module.run.passes  # type: ignore[union-attr]
         for name, figure in figures.curves(module.model, self.truth, grid=final).items():
             image = figures.pixels(figure)
             writer.add_image(f"figures/{name}", image, step, dataformats="HWC")

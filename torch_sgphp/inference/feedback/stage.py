@@ -40,7 +40,9 @@ def add_feedback(model: SGPHP, plan: Plan) -> bool:
     if not design.shapes:
         return True
     likelihood = Likelihood(design, [model.baseline, model.trigger])
-    prior = Prior(likelihood, bound_priors(model, plan, plan.exposures()))
+    prior = Prior(
+        likelihood, bound_priors(model, plan.events, [x.to(model.device) for x in plan.exposures()])
+    )
     close = 0.1 + _CLOSE * data.num_scored
     sample = max(_SAMPLE // design.layout.types, _FEWEST_ROWS)
     position, previous, converged = pad(likelihood.start, (0, 0, 0, 1)), -torch.inf, False

@@ -9,26 +9,31 @@ from torch import Tensor
 
 from torch_sgphp.inference.newton.blocks import join
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.state import State, tree_map
 from torch_sgphp.nn.linalg import matvec
 
-_MEASURE_AT = (3, 10)  # steps; and at even intervals from the first
-_INTERVAL, _EFFECTS_INTERVAL, _PLAIN_INTERVAL = 30, 5, 200
+_MEASURE_AT = (3, 9)  # steps; and at even intervals from the first
+_INTERVAL, _EFFECTS_INTERVAL, _PLAIN_INTERVAL = 22, 5, 200
 
 
 class Curvature:
     """Holds `relative`, the (B, nodes, nodes) H / (gradient gradient^T)."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, nodes = plan, plan.layout.nodes
-        self.relative = plan.events.new_zeros(len(plan.events), nodes, nodes, dtype=torch.float64)
+    def __init__(self, passes: Passes) -> None:
+        self.passes, shape = passes, (len(passes.events), *[passes.layout.nodes] * 2)
+        self.relative = passes.events.new_zeros(shape, dtype=torch.float64)
 
-    def is_due(self, steps: int, *, accelerated: bool) -> bool:
-        """Without effects H rests on the intensities, which settle long before the curves."""
-        layout = self.plan.layout
+    def due(self, steps: int, *, accelerated: bool, rough: bool) -> int | None:
+        """The sample to measure it from, if any. A fit that is slow gets the largest.
+
+        Without effects H rests on the intensities, which settle long before the curves.
+        """
+        layout = self.passes.layout
         interval = _EFFECTS_INTERVAL if layout.effects or layout.spells else _INTERVAL
-        return steps in _MEASURE_AT or steps % (interval if accelerated else _PLAIN_INTERVAL) == 0
+        if steps in _MEASURE_AT or steps % (interval if accelerated else _PLAIN_INTERVAL) == 0:
+            return 2 if steps >= _INTERVAL and not rough else 0
+        return None
 
     def update(self, measured: Tensor, objective: Objective, state: State, which: Tensor) -> None:
         """Take over, for the groups in the (B,) mask, what a pass at `state` measured."""
@@ -36,7 +41,7 @@ class Curvature:
         measured = scaled(measured, objective.scale(state))
         if len(index) < len(which):
             measured, state = tree_map(lambda v: v.index_select(0, index), (measured, state))
-        if not self.plan.moving:
+        if not self.passes.moving:
             _fill_unsampled(measured, state)
         self.relative.index_copy_(0, index, relative_to(measured, state))
 

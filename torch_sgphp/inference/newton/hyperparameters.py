@@ -18,7 +18,7 @@ from torch_sgphp.inference.hyperprior import WIDTH, log_hyperprior
 from torch_sgphp.inference.newton.means import Local
 from torch_sgphp.inference.state import Term
 from torch_sgphp.nn.factors import Basis
-from torch_sgphp.nn.linalg import cholesky, gram, identity_like, matvec, solve_lower
+from torch_sgphp.nn.linalg import cholesky, gram, matvec, solve_lower
 from torch_sgphp.nn.rate import SigmoidGPRate
 
 _COARSE = 6  # a scan tries the lengthscales that suit this many points, and each count below
@@ -41,8 +41,12 @@ def learns(rate: SigmoidGPRate) -> bool:
     return None in (rate.prior.variance, rate.prior.lengthscale, rate.prior.num_inducing)
 
 
-def quadratic(term: Term, local: Local, curvature: Tensor) -> Quadratic:
-    """The model for one term, from its (B, C, G, G) diagonal blocks of the curvature."""
+def quadratic(term: Term, local: Local, curvature: Tensor, *, exact: bool) -> Quadratic:
+    """The model for one term, from its (B, C, G, G) diagonal blocks of the curvature.
+
+    Args:
+        exact: add the misfit's curvature where it is positive: see `means.py`.
+    """
     rate = term.moments.event_rate
     by_f = rate * local.sensitivity
     product = matvec(curvature, rate)
@@ -51,13 +55,20 @@ def quadratic(term: Term, local: Local, curvature: Tensor) -> Quadratic:
     share = coupling / stiffness[..., None]
     matrix = (curvature * by_f[..., None]).mul_(by_f[..., None, :])
     matrix.addcmul_(share[..., None], coupling[..., None, :], value=-1)
-    matrix.diagonal(dim1=-2, dim2=-1).add_(local.f_damping)
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(local.f_damping)
+    if exact:
+        diagonal.add_(local.bend().by_f.clamp(min=0))
     vector = local.by_f - share * local.by_rho[..., None] + matvec(matrix, term.moments.mean)
     return Quadratic(matrix, vector, local.precision)
 
 
-def evidence(rate: SigmoidGPRate, model: Quadratic, basis: Basis, log_factors: Tensor) -> Tensor:
-    """(F, L, B, C) the score of L bases, each with its amplitude scaled by F factors."""
+def evidence(
+    rate: SigmoidGPRate, model: Quadratic, basis: Basis, log_factors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """(F, L, B, C) the score of L bases, each with its amplitude scaled by F factors.
+
+    With it comes its Occam factor: the part that does not depend on the means.
+    """
     lengths, features = len(basis.features), basis.features
     features = features.expand(-1, *model.vector.shape, -1)
     wide = features.movedim(0, -2).flatten(-2)
@@ -65,50 +76,46 @@ def evidence(rate: SigmoidGPRate, model: Quadratic, basis: Basis, log_factors: T
     both = torch.stack([product @ features, gram(features, model.precision)])
     log_factors = log_factors[:, None, None, None]
     variance = (2 * log_factors).exp()
-    fit, spread = cholesky(variance[..., None, None] * both[:, None] + identity_like(both))
+    both = variance[..., None, None] * both[:, None]
+    both.diagonal(dim1=-2, dim2=-1).add_(1)
+    fit, spread = cholesky(both)
     projected = matvec(features.mT, model.vector).expand(fit.shape[:-1])
     explained = solve_lower(fit, projected).square().sum(-1)
-    return (
-        variance * (explained - (model.precision * basis.residual).sum(-1)) / 2
-        - spread.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        + log_hyperprior(rate, basis.log_amplitude + log_factors, basis.log_lengthscale)
-    )
-
-
-def occam(rate: SigmoidGPRate, basis: Basis, precision: Tensor) -> Tensor:
-    """(B,) the part of the score that does not depend on the means."""
-    matrix = gram(basis.features, precision)
-    return (
-        log_hyperprior(rate, basis.log_amplitude, basis.log_lengthscale)
-        - cholesky(matrix + identity_like(matrix)).diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        - (precision * basis.residual).sum(-1) / 2
-    ).sum(1)
+    occam = log_hyperprior(rate, basis.log_amplitude + log_factors, basis.log_lengthscale)
+    occam = occam - spread.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    occam.addcmul_(variance, (model.precision * basis.residual).sum(-1), value=-0.5)
+    return occam.addcmul(variance, explained, value=0.5), occam
 
 
 class Candidate(NamedTuple):
     """Hyperparameters and their score. Each is (..., B, C)."""
 
     score: Tensor
+    occam: Tensor
     log_amplitude: Tensor
     log_lengthscale: Tensor
     num_inducing: Tensor
 
 
-def best_of(*candidates: Candidate) -> Candidate:
-    """The best along the first dimension of all of them; of equals, the first."""
+def best_of(*candidates: Candidate) -> tuple[Candidate, Tensor]:
+    """The best along the first dimension of all of them, and its place; of equals, the first."""
     stacked = torch.cat([torch.stack(torch.broadcast_tensors(*c)) for c in candidates], 1)
     which = stacked[:1].nan_to_num(-math.inf).argmax(1, keepdim=True)
-    return Candidate(*stacked.take_along_dim(which, 1)[:, 0])
+    return Candidate(*stacked.gather(1, which.expand_as(stacked[:, :1]))[:, 0]), which[0, 0]
 
 
 def climb(
     rate: SigmoidGPRate, model: Quadratic, basis: Basis, count: Tensor, width: int
-) -> Candidate:
-    """A Newton step on (log amplitude, log lengthscale), with a short line search."""
+) -> tuple[Candidate, Basis, Tensor]:
+    """A Newton step on (log amplitude, log lengthscale), with a short line search.
+
+    Returns:
+        Where it ends, the basis there, and the (B, C) Occam factor where it began.
+    """
     offsets = torch.arange(-1, 2, dtype=count.dtype, device=count.device) * _STENCIL
     lengths = basis.log_lengthscale + offsets[:, None, None]
     stencil = rate.gp.basis(basis.log_amplitude, lengths, count, width)
-    score = evidence(rate, model, stencil, offsets)
+    score, occam = evidence(rate, model, stencil, offsets)
     lines = torch.stack([score[:, 1], score[1]], 1)
     free = score.new_tensor([rate.prior.variance is None, rate.prior.lengthscale is None])
     free = free[:, None, None]
@@ -129,9 +136,16 @@ def climb(
         basis.log_lengthscale + shares * step[1],
         count,
     )
-    scores = evidence(rate, model, rate.gp.basis(*tried, width), offsets[1:2])[0]
-    stay = Candidate(score[1, 1:2], basis.log_amplitude, basis.log_lengthscale, count)
-    return best_of(stay, Candidate(scores, *tried))
+    bases = rate.gp.basis(*tried, width)
+    scores = (each[0] for each in evidence(rate, model, bases, offsets[1:2]))
+    stay = Candidate(score[1, 1:2], occam[1, 1:2], *basis[:2], count)
+    found, which = best_of(stay, Candidate(*scores, *tried))  # type: ignore[call-arg]
+    row = which.flatten() * which.numel() + torch.arange(which.numel(), device=which.device)
+    features, residual = (
+        torch.cat([here[1:2], there]).flatten(0, 2).index_select(0, row).unflatten(0, which.shape)
+        for here, there in zip(stencil[3:], bases[3:], strict=True)
+    )
+    return found, Basis(*found[2:], features, residual), occam[1, 1]
 
 
 def larger_counts(rate: SigmoidGPRate) -> list[int]:
@@ -156,21 +170,21 @@ def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor
         zero = count.new_zeros(1, 1, 1)
         length, points = zero + math.log(1.2 / size), zero + width
         basis = rate.gp.basis(zero, length, points, width)
-        score = evidence(rate, model, basis, log_amplitudes)[:, 0]
+        score, occam = (each[:, 0] for each in evidence(rate, model, basis, log_amplitudes))
         shorter = length < found.log_lengthscale - 0.3
         larger = log_amplitudes[:, None, None] > found.log_amplitude + 0.5
         allowed = (size <= supported) & (shorter | larger)
         score = torch.where(allowed, score - _WORTH_JUMPING, -math.inf)
         candidates.append(
-            Candidate(score, log_amplitudes[:, None, None], length, points.maximum(count))
+            Candidate(score, occam, log_amplitudes[:, None, None], length, points.maximum(count))
         )
-    return best_of(*candidates)
+    return best_of(*candidates)[0]
 
 
 def propose_basis(
     rate: SigmoidGPRate, term: Term, model: Quadratic, scan_for: Tensor | None
-) -> Basis:
-    """Better hyperparameters for one term.
+) -> tuple[Basis, Tensor]:
+    """Better hyperparameters for one term, and the (B,) gain of their Occam factor.
 
     Args:
         scan_for: (B,) each group's number of events, if distant ones are to be tried too.
@@ -183,8 +197,8 @@ def propose_basis(
         following = steps[torch.searchsorted(steps[:-1], count.contiguous(), right=True)]
         count = torch.where(crowded, following, count)
         width = max(width, int(count.max()))
-    found = climb(rate, model, basis, count, width)
+    found, basis, before = climb(rate, model, basis, count, width)
     if scan_for is not None and rate.prior.lengthscale is None:
         found = scan(rate, model, found, scan_for)
-        width = max(width, int(found.num_inducing.max()))
-    return rate.gp.basis(*found[1:], width)
+        basis = rate.gp.basis(*found[2:], max(width, int(found.num_inducing.max())))
+    return basis, (found.occam - before).sum(1)

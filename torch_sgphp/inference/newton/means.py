@@ -1,10 +1,13 @@
-"""A damped Gauss-Newton step on the means of all curves of a group at once.
+"""A damped Newton step on the means of all curves of a group at once.
 
 The closed-form updates crawl where the augmentation is much stiffer than the likelihood: between
 baseline and trigger, and wherever a rate lies far below its bound. This step uses the curvature
 of the unaugmented likelihood instead. It has the same fixed points, and its variances still come
 from the closed form. Its variables, for each curve, are the whitened mean u and rho = E log bound,
 and the slope of its trend if it has one.
+
+The system is Gauss-Newton's, J^T H J, plus each node's misfit times the curvature of the sigmoid.
+That part matters where a curve cannot follow the data, as at a spike.
 """
 
 from collections.abc import Sequence
@@ -27,6 +30,13 @@ from torch_sgphp.nn.sparse_gp import SMALLEST_SHAPE
 _RHO_DAMPING, _EARLY = 3.0, 30.0
 
 
+class Bend(NamedTuple):
+    """The misfit's cost at each node, by_f df^2 / 2 + by_both df drho. Each is (B, C, G)."""
+
+    by_f: Tensor
+    by_both: Tensor
+
+
 class Local(NamedTuple):
     """The objective's data terms near one term, as a function of f at the nodes and of rho."""
 
@@ -34,21 +44,28 @@ class Local(NamedTuple):
     sensitivity: Tensor  # (B, C, G) d log rate / df
     by_f: Tensor  # (B, C, G) the gradient
     by_rho: Tensor  # (B, C)
+    misfit: Tensor  # (B, C, G) the events that each node expects, less those that it gets
     rho_precision: Tensor  # (B, C) curvature in rho that the information leaves out
     f_damping: Tensor  # (B, 1, 1)
     rho_damping: Tensor  # (B, 1)
+
+    def bend(self) -> Bend:
+        by_both = self.misfit * self.sensitivity
+        return Bend(by_both * (2 * self.sensitivity - 1), by_both)
 
 
 def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
     """`damping`, (B,), is the cost in nats of moving f by about 1 everywhere."""
     sites, moments, prior = term.sites(rate), term.moments, term.prior
     by_rho = prior.shape + sites.points - (prior.rate + term.exposure.sum(-1)) * moments.bound
-    surplus = (moments.event_rate * (term.exposure - term.gradient)).sum(-1)
+    misfit = moments.event_rate * (term.exposure - term.gradient)
+    surplus = misfit.sum(-1)
     return Local(
         precision=sites.precision,
         sensitivity=moments.sensitivity,
         by_f=sites.shift - sites.precision * moments.mean,
         by_rho=by_rho,
+        misfit=misfit,
         rho_precision=surplus.clamp(min=0) + prior.rate * moments.bound + term.ridge_curvature,
         f_damping=damping[:, None, None] / rate.axis.nodes,
         rho_damping=_RHO_DAMPING * (damping**2 / (damping + _EARLY))[:, None],
@@ -89,6 +106,20 @@ class Linearised:
         block = pad(block + identity_like(block), (0, 1, 0, 1))
         block[..., -1, -1] = local.rho_precision + local.rho_damping
         return block
+
+    def bend(self, signed: Tensor) -> Bend:
+        """Where the (B,) mask `signed` is false, only what makes the system stiffer."""
+        (by_f, by_both), signed = self.local.bend(), signed[:, None, None]
+        return Bend(by_f.where(signed, by_f.clamp(min=0)), by_both * signed)
+
+    def bent(self, bend: Bend) -> tuple[Tensor, Tensor]:
+        """What that adds to the (B, C, P, P) system, and to the (B, C, P) gradient."""
+        size, features = self.size, self.basis.features
+        rest = self.jacobian.shape[-1] - size
+        both = torch.cat([bend.by_f[..., None] * features, bend.by_both[..., None]], -1)
+        block = pad(features.mT @ both, (0, rest - 1, 0, rest))
+        block[..., size, :size] = block[..., :size, size]
+        return block, -pad(matvec(both.mT, self.drift), (0, rest - 1))
 
     def f_change(self, step: Tensor) -> Tensor:
         return self.drift + matvec(self.basis.features, step[..., : self.size])
@@ -180,6 +211,7 @@ def newton_step(
     *,
     point: bool,
     pull: Tensor | None = None,
+    exact: bool = False,
 ) -> tuple[list[Term], Tensor]:
     """The terms that maximise the damped quadratic model, and the (B,) gain that it expects.
 
@@ -187,6 +219,7 @@ def newton_step(
         curvature: (B, nodes, nodes) the information about the node values.
         products: as in `Layout.products`.
         pull: (B, nodes) a further gradient by the node values.
+        exact: take in the misfit, which misleads while the curves are far from the data.
     """
     jacobians = [part.jacobian for part in parts]
     coupled = project(jacobians, curvature)
@@ -194,13 +227,19 @@ def newton_step(
     blocks = diagonal_blocks(system, [(j.shape[1], j.shape[3]) for j in jacobians])
     for block, part in zip(blocks, parts, strict=True):
         block.add_(part.stiffness())
-    factor = cholesky(system)
+    bends: list[Bend] = []
+    gradient = join([part.gradient() for part in parts])
+    if exact:
+        factor, bends, extra = _with_misfit(system, parts)
+        gradient = gradient + extra
+    else:
+        factor = cholesky(system)
 
     def solve(vector: Tensor) -> Tensor:
         return torch.cholesky_solve(vector[..., None], factor)[..., 0]
 
     drift = join([part.values * part.local.sensitivity * part.drift for part in parts])
-    gradient = join([part.gradient() for part in parts]) - matvec(coupled, drift)
+    gradient = gradient - matvec(coupled, drift)
     if pull is not None:
         gradient = gradient + project(jacobians, pull[..., None])[..., 0]
     step = solve(gradient)
@@ -208,12 +247,35 @@ def newton_step(
     gains, aims, misses = zip(*foreseen, strict=True)
     aim = join(aims)
     gain = sum(gains) - (aim * matvec(curvature, aim)).sum(1) / 2
+    for part, bend, own in zip(parts, bends, split(step, jacobians), strict=False):
+        change = part.f_change(own)
+        cost = change * (bend.by_f * change / 2 + bend.by_both * own[..., part.size, None])
+        gain = gain - cost.sum((1, 2))
     if pull is not None:
         gain = gain + (aim * pull).sum(1)
     # The rates are curved in u and rho, and the data notices: bend the step back to its aim.
     misses = _with_cross_terms(parts, products, aims, misses)
     steps = split(step - solve(matvec(coupled, join(misses))), jacobians)
     return [part.moved(s, point=point) for part, s in zip(parts, steps, strict=True)], gain
+
+
+def _with_misfit(system: Tensor, parts: Sequence[Linearised]) -> tuple[Tensor, list[Bend], Tensor]:
+    """The Cholesky factor of the exact system, what went into it, and its (B, P) extra gradient.
+
+    A group whose exact system is not positive definite keeps only the part that stiffens it.
+    """
+
+    def attempt(signed: Tensor) -> tuple[Tensor, list[Bend], Tensor]:
+        bends, whole = [part.bend(signed) for part in parts], system.clone()
+        blocks, gradients = zip(*map(Linearised.bent, parts, bends), strict=True)
+        views = diagonal_blocks(whole, [block.shape[1:3] for block in blocks])
+        for view, block in zip(views, blocks, strict=True):
+            view.add_(block)
+        return cholesky(whole), bends, join(gradients)
+
+    found = attempt(torch.ones_like(system[:, 0, 0], dtype=torch.bool))
+    definite = found[0][:, 0, 0].isfinite()
+    return found if definite.all() else attempt(definite)
 
 
 def _with_cross_terms(

@@ -1,5 +1,6 @@
 """The accelerated step: new hyperparameters, then Newton's means, then closed-form variances."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torch_sgphp.inference import wander
 from torch_sgphp.inference.newton.blocks import diagonal_blocks, join
-from torch_sgphp.inference.newton.hyperparameters import learns, occam, propose_basis, quadratic
+from torch_sgphp.inference.newton.hyperparameters import learns, propose_basis, quadratic
 from torch_sgphp.inference.newton.means import linearise, localise, newton_step
 from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.state import State, Term
@@ -44,6 +45,7 @@ def propose(
     *,
     learn: bool,
     scan_for: Tensor | None = None,
+    exact: bool = False,
 ) -> tuple[State, Tensor]:
     """The next state to try, and the (B,) gain expected of it.
 
@@ -51,33 +53,36 @@ def propose(
         curvature: (B, nodes, nodes) the information about the node values.
         learn: move the hyperparameters too.
         scan_for: see `propose_basis`.
+        exact: see `newton_step`.
     """
     parts, expected = [], torch.zeros_like(damping)
     blocks = diagonal_blocks(curvature, [term.exposure.shape[1:] for term in state.terms])
     for rate, term, block in zip(objective.curves, state.terms, blocks, strict=True):
         local, basis = localise(rate, term, damping), term.factors.basis
         if learn and learns(rate):
-            expected -= occam(rate, basis, local.precision)
-            basis = propose_basis(rate, term, quadratic(term, local, block), scan_for)
-            expected += occam(rate, basis, local.precision)
+            basis, gain = propose_basis(
+                rate, term, quadratic(term, local, block, exact=exact), scan_for
+            )
+            expected += gain
         parts.append(linearise(rate, term, local, basis))
     products, point = objective.layout.products, objective.point
+    step = functools.partial(newton_step, parts, products=products, point=point, exact=exact)
     if state.wander:
         joint = wander.Step(state.wander, None if point else damping)
         curvature = curvature + joint.restored
-        terms, gain = newton_step(parts, curvature, products, point=point, pull=joint.pull)
+        terms, gain = step(curvature, pull=joint.pull)
         pairs = zip(terms, state.terms, strict=True)
         change = join([new.moments.event_rate - old.moments.event_rate for new, old in pairs])
         moved, gained = joint.taken(change)
         state, gain = state._replace(wander=moved), gain + gained
     else:
-        terms, gain = newton_step(parts, curvature, products, point=point)
+        terms, gain = step(curvature)
     if objective.model.levels is not None and not state.wander and not point:
         spread = state.spread
-        step = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)
-        expected += step * (spread.slope - spread.information * step / 2)
+        move = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)
+        expected += move * (spread.slope - spread.information * move / 2)
         state = state._replace(
-            spread=spread._replace(log_concentration=spread.log_concentration + step)
+            spread=spread._replace(log_concentration=spread.log_concentration + move)
         )
     return state._replace(terms=tuple(map(_learn_ridge, state.terms, terms))), expected + gain
 

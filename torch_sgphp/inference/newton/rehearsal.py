@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sgphp.inference.newton.curvature import node_gradient, node_values
 from torch_sgphp.inference.newton.proposal import Trust, propose
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.sums import Sums
 from torch_sgphp.inference.state import State, choose
 from torch_sgphp.nn.linalg import matvec
@@ -19,10 +19,10 @@ _LATE = 1e-4  # nats an event that the last step gained
 _STEPS = 6
 
 
-def worth_rehearsing(plan: Plan, gain: Tensor) -> Tensor:
+def worth_rehearsing(passes: Passes, gain: Tensor) -> Tensor:
     """(B,) from the gain of each group's last step. The model knows no exposure that moves."""
-    late = (gain >= 0) & (gain < _LATE * plan.events)
-    return (plan.events >= _LEAST_EVENTS) & late & (not plan.moving)
+    late = (gain >= 0) & (gain < _LATE * passes.events)
+    return (passes.events >= _LEAST_EVENTS) & late & (not passes.moving)
 
 
 def rehearse(
@@ -36,7 +36,7 @@ def rehearse(
 ) -> tuple[State, Trust]:
     """The best state that steps from `start` reach on the model, beginning with `trial`."""
     values, gradient = node_values(start), node_gradient(start)
-    empty = Sums.zeros(objective.query(start), curvature=False)
+    empty = Sums.zeros(objective.query(start))
 
     def evaluate(state: State) -> State:
         change = node_values(state) - values
@@ -51,7 +51,9 @@ def rehearse(
     best, inner = origin, trust
     for step in range(_STEPS):
         if step:
-            trial, expected = propose(objective, best, curvature, inner.damping, learn=learn)
+            trial, expected = propose(
+                objective, best, curvature, inner.damping, learn=learn, exact=True
+            )
             inner = inner._replace(expected=expected)
         trial = evaluate(trial)
         gain = trial.objective - best.objective

@@ -9,18 +9,21 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.passes.memory import budget_of
 from torch_sgphp.inference.passes.spells import RUN, Runs
 from torch_sgphp.nn import markov, spans
-from torch_sgphp.nn.design import Design, Events
+from torch_sgphp.nn.design import Events, pack
 from torch_sgphp.nn.intensity import Rows, build_rows, scored_rows
 from torch_sgphp.nn.layout import BASELINE, PIECE_VALUES, TRIGGER, Layout, Piece
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.precision import rounds_products
 from torch_sgphp.nn.spans import Spans
 from torch_sgphp.nn.wandering import COINS
 
-_CPU_BUDGET = 3.2e9  # bytes
 _SINGLE_PRECISION_FROM = 30_000  # events times types
-_SAMPLE_ROWS = 16_384  # for each group, divided by the square of the number of types
+# The curvature's samples, for the steps, the intervals and a slow fit's steps. Each has so many
+# rows for each group, over this power of the number of its sources.
+_SAMPLES = ((2048, 2), (16_384, 2), (16_384, 0))
 _LEAST_SAMPLE_ROWS = 900
 _STRATA = 32
 _ROW_BYTES, _WORKING_ROW_BYTES = 36, 160  # beside a row's lag weights: kept, and while building
@@ -37,14 +40,30 @@ class Units(NamedTuple):
     last: int
 
 
+class Sample(NamedTuple):
+    """Some rows of W, in tiles of their own, which stand for all in the curvature."""
+
+    group: Tensor  # (T,)
+    row: Tensor  # (T, R) in the flattened W
+    weight: Tensor  # (T, R) for how many each stands; 0 for padding
+
+
+class Place(NamedTuple):
+    """Where a plan's passes run."""
+
+    device: torch.device
+    dtype: torch.dtype
+    budget: float  # bytes, of the whole fit
+    room: float  # of those, for this plan's W
+
+
 class Prepared(NamedTuple):
     """All that a pass reads of one piece."""
 
     rows: Rows
     spans: tuple[tuple[int, Spans], ...] = ()  # its share, of each product whose exposure moves
     units: Units | Runs | None = None
-    # The rows that stand for all in the curvature, and (T, R) for how many each stands.
-    sample: tuple[Design, Tensor] | None = None
+    samples: tuple[Sample, ...] = ()  # of rising size; past the last, all rows are taken
 
 
 class CachedPiece:
@@ -79,15 +98,31 @@ def moving_curves(model: SGPHP) -> list[int]:
 class Plan:
     """How one data set passes through one model. The data stays on its own device.
 
+    Args:
+        layout: of the groups that are wanted; by default all of the model's.
+        place: by default, on the model's device and with the whole budget.
+
     Attributes:
         events: (B,) how many events each group has to explain.
         rows: W, once it is built, if one piece holds all of it.
     """
 
-    def __init__(self, model: SGPHP, data: EventSequences, options: Options) -> None:
-        self.data, self.layout, self.device = data, model.layout, model.device
+    def __init__(
+        self,
+        model: SGPHP,
+        data: EventSequences,
+        options: Options,
+        layout: Layout | None = None,
+        place: Place | None = None,
+    ) -> None:
+        if place is None:
+            device, budget = model.device, budget_of(options, model.device)
+            place = Place(device, pass_dtype(model, data, options, device), budget, budget)
+        self.data, self.place = data, place
+        self.layout = layout = layout or model.layout
+        self.device, self.dtype, self.budget, self.room = place
         self.levels, self.moving = model.levels is not None, moving_curves(model)
-        layout, self.scored = self.layout, data.scored
+        self.scored = layout.explains(data)
         _check_pairs(layout, data, self.scored, options.max_pairs)
         self.readings = spans.read(layout, data, truncated=model.settings.preset != "paper")
         sequence = data.sequence_index
@@ -95,15 +130,12 @@ class Plan:
             layout.group_of(sequence, layout.types_of(data)),
             data.times - layout.zero(data)[sequence],
         )
-        stratum = stratum if data.cut is None else stratum[self.scored]
+        stratum = stratum if data.cut is None and layout.wiring is None else stratum[self.scored]
         strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
         self.events = strata.view(-1, _STRATA).sum(1)
-        rows = max(_SAMPLE_ROWS // layout.types**2, _LEAST_SAMPLE_ROWS)
-        self.stride = ((strata * _STRATA + rows // 2) // rows).clamp(min=1)
-        large = data.num_scored * layout.types >= _SINGLE_PRECISION_FROM
-        single = large or model.baseline.values.dtype != torch.float64
-        self.dtype = options.pass_dtype or (torch.float32 if single else torch.float64)
-        self.budget = options.memory_budget or default_budget(self.device)
+        sizes = [max(n // layout.num_sources**power, _LEAST_SAMPLE_ROWS) for n, power in _SAMPLES]
+        strides = (((strata * _STRATA + n // 2) // n).clamp(min=1) for n in sizes)
+        self.strides = [stride for stride in strides if (stride > 1).any()]
         self.entries = layout.entries(data)
         self.row_bytes = row_bytes(layout, self.entries, self.dtype)
         self.rows: Rows | None = None
@@ -111,10 +143,7 @@ class Plan:
 
     def exposures(self) -> list[Tensor]:
         """(B, C, G) for the baseline, then for the triggers, where all else is 1."""
-        return [
-            spans.plain_exposure(self.layout, first, each).to(self.device)
-            for first, each in enumerate(self.readings.spans)
-        ]
+        return [spans.plain_exposure(self.layout, *each) for each in enumerate(self.readings.spans)]
 
     def pieces(self, *, rank: int = 0, ranks: int = 1) -> list[CachedPiece]:
         """One rank's share of the data, in which no event or sequence is repeated."""
@@ -131,11 +160,13 @@ class Plan:
                 f"memory_budget={self.budget:g} bytes cannot hold {least} events{whole}: "
                 f"raise it to {least * working} or more"
             )
-        size = max(_LEAST_ROWS, min(most // 4, PIECE_VALUES // (self.layout.width + self.entries)))
-        room, pieces = self.budget - size * working, []
+        most = int(max(self.room, self.budget / 4) / working) // 4
+        size = max(_LEAST_ROWS, min(most, PIECE_VALUES // (self.layout.width + self.entries)))
+        own = float(self.events.sum()) / max(self.data.num_events, 1)
+        room, pieces = self.room - min(size, self.data.num_events) * own * working, []
         share = self.layout.pieces(self.data, size=size, whole=self.levels, rank=rank, ranks=ranks)
         for piece in share if self.spells is None else self.spells.pieces(size, rank, ranks):
-            room -= (piece.hi - piece.lo) * self.row_bytes
+            room -= int(self.scored[piece.lo : piece.hi].sum()) * self.row_bytes
             pieces.append(CachedPiece(self, piece, keep=room >= 0))
         return pieces
 
@@ -143,16 +174,17 @@ class Plan:
         layout = self.layout
         events = layout.events(self.data, piece, self.device)
         own = scored_rows(piece, events, self.scored)
-        rows = build_rows(layout, events, own, piece, self.readings, self.dtype)
+        rows = build_rows(layout, events, own, piece, self.readings, self.dtype, exact=False)
         if not self.moving:
-            return Prepared(rows, sample=self._sample(piece, events, own))
+            return Prepared(rows, samples=self._samples(piece, events, rows))
         shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.moving)
         if self.spells is not None:
             return Prepared(rows, shares, self.spells.runs(piece, rows.event))
         if not self.levels:
             return Prepared(rows, shares)
         event = rows.event - (piece.hi - len(events.times))
-        unit = (events.sequence[event] - piece.first) * layout.types + events.types[event]
+        sequence = (events.sequence[event] - piece.first).masked_fill(rows.design.padding, 0)
+        unit = sequence * layout.groups + rows.design.group[:, None]
         return Prepared(rows, shares, Units(unit, piece.first, piece.last))
 
     def _spans(self, product: int, piece: Piece) -> Spans:
@@ -165,20 +197,30 @@ class Plan:
             ends = torch.searchsorted(every.sequence, every.sequence.new_tensor(piece[:2])).tolist()
         return every.part(slice(*ends), self.device)
 
-    def _sample(self, piece: Piece, events: Events, rows: Tensor) -> tuple[Design, Tensor] | None:
+    def _samples(self, piece: Piece, events: Events, rows: Rows) -> tuple[Sample, ...]:
         """The choice rests on each event and its own sequence, so no split of them changes it."""
-        if (self.stride == 1).all():
-            return None
-        offsets = self.data.offsets[piece.first : piece.last + 1].to(self.device)
-        local = events.sequence[rows] - piece.first
-        place = rows + (piece.hi - len(events.times)) - offsets[local]
-        stratum = self._stratum(events.group, events.clock)
-        fine = (self.layout.baseline.to_unit(events.clock[rows]) * 997 + 0.3183).long()
-        drawn = _scramble(_scramble(place * 7919 + offsets.diff()[local]) + fine)
-        sampled = rows[drawn % self.stride[stratum[rows]] == 0]
-        sample = build_rows(self.layout, events, sampled, piece, self.readings, self.dtype)
-        event = sample.event - (piece.hi - len(events.times))
-        return sample.design, self.stride[stratum[event]].to(self.dtype)
+        if not self.strides:
+            return ()
+        row = (~rows.design.padding).flatten().nonzero()[:, 0]
+        place = rows.event.flatten()[row]
+        event = place - (piece.hi - len(events.times))
+        data, group, clock = self.data, events.group[event], events.clock[event]
+        span, local = slice(piece.first, piece.last), events.sequence[event] - piece.first
+        offsets = data.offsets[piece.first : piece.last + 1]
+        # The clock of its sequence's last event tells apart those that all start one at time 0.
+        last = data.times[offsets[1:] - 1] - self.layout.zero(data)[span]
+        offsets, clocks = offsets.to(self.device), torch.stack([clock, last.to(clock)[local]])
+        fine = (self.layout.baseline.to_unit(clocks) * 997 + 0.3183).long()
+        drawn = _scramble((place - offsets[local]) * 7919 + offsets.diff()[local])
+        drawn = _scramble(_scramble(drawn + fine[1]) + fine[0])
+
+        def sample(stride: Tensor) -> Sample:
+            chosen = (drawn % (stride := stride[self._stratum(group, clock)]) == 0).nonzero()[:, 0]
+            tiles, packed, padding = pack(group[chosen], 0 * chosen, 0)
+            weight = stride[chosen][packed].masked_fill(padding, 0).to(self.dtype)
+            return Sample(tiles, row[chosen][packed], weight)
+
+        return tuple(map(sample, self.strides))
 
     def _stratum(self, group: Tensor, clock: Tensor) -> Tensor:
         """Quiet times are sampled apart from busy ones, since each of their events says more."""
@@ -204,7 +246,7 @@ class _Spells:
         self.events = torch.searchsorted(self.of_events, self.offsets)
         self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
         each = _SPELL_BYTES * ((COINS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
-        self.row_bytes = each * len(spells) * plan.layout.types // data.num_events
+        self.row_bytes = each * len(spells) * plan.layout.groups // data.num_events
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
         """As `Layout.pieces`, with each cut moved back to the start of its run."""
@@ -244,17 +286,24 @@ def _scramble(numbers: Tensor) -> Tensor:
 
 def row_bytes(layout: Layout, entries: int, dtype: torch.dtype) -> int:
     """What is kept of an event that has so many `Layout.entries`."""
-    dense = 0 if entries else layout.types * layout.trigger.nodes
+    dense = 0 if entries else layout.lag_width
     effects = _EFFECT_ROW_BYTES * len(layout.effects)
     return dense * dtype.itemsize + entries * (8 + dtype.itemsize) + effects + _ROW_BYTES
 
 
-def default_budget(device: torch.device) -> float:
-    return torch.cuda.mem_get_info(device)[0] / 2 if device.type == "cuda" else _CPU_BUDGET
+def pass_dtype(
+    model: SGPHP, data: EventSequences, options: Options, device: torch.device
+) -> torch.dtype:
+    large = data.num_scored * (model.num_types or 1) >= _SINGLE_PRECISION_FROM
+    automatic = options.precision == "auto" and (
+        large or model.baseline.values.dtype != torch.float64
+    )
+    single = automatic or options.precision == "float32"
+    return torch.float32 if single and not rounds_products(device) else torch.float64
 
 
 def _check_pairs(layout: Layout, data: EventSequences, scored: Tensor, limit: float) -> None:
-    """W is small whatever the support, but building it visits every pair of events within one."""
+    """W is small whatever the support, but marks, exact scores and causes visit every pair."""
     if data.lengths.double().square().sum() / 2 <= limit:
         return
     pairs = 0

@@ -1,12 +1,12 @@
 """One pass over one piece of the data. What it yields adds over pieces, devices and ranks."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.passes.plan import Prepared, Units
+from torch_sgphp.inference.passes.plan import Prepared, Sample, Units
 from torch_sgphp.inference.passes.spells import PieceSpells, Runs
 from torch_sgphp.nn.branching import Branching, in_chunks
 from torch_sgphp.nn.design import Design
@@ -26,6 +26,17 @@ class Query(NamedTuple):
     concentration: Tensor  # (B,) the levels' k
     wanted: Tensor | None = None  # (B,) which groups still need their curvature; by default all
     wandering: Tensor | None = None  # (B, P) with spells, the parameters of `Chain`
+    sample: int | None = None  # which of `Prepared.samples` gives the curvature, if it is wanted
+
+    def to(self, device: torch.device | str) -> "Query":
+        return self._each(lambda x: x.to(device))
+
+    def of(self, groups: slice) -> "Query":
+        return self._each(lambda x: x[groups])
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> "Query":
+        fields: list[Any] = [change(x) if isinstance(x, Tensor) else x for x in self]
+        return Query(*fields)
 
 
 class Sums(NamedTuple):
@@ -40,26 +51,29 @@ class Sums(NamedTuple):
     wandering_slope: Tensor  # (B, P)
     wandering_information: Tensor  # (B, P, nodes + P), measured with the curvature
 
-    @classmethod
-    def zeros(cls, query: Query, *, curvature: bool) -> "Sums":
-        (groups, nodes), zeros = query.rates.shape, query.rates.new_zeros
-        square = (groups, nodes, nodes) if curvature else (0,)
-        shapes = ((groups,), (groups, nodes), square, query.costs.shape, groups, groups)
+    @staticmethod
+    def shapes(query: Query) -> list[torch.Size]:
+        groups, nodes = query.rates.shape
+        square = (0,) if query.sample is None else (groups, nodes, nodes)
         count = 0 if query.wandering is None else query.wandering.shape[1]
-        wandering = ((groups, count), (groups, count, nodes + count))
-        return cls(*(zeros(shape) for shape in (*shapes, *wandering)))
+        own = ((groups,), (groups, nodes), square, query.costs.shape, (groups,), (groups,))
+        return list(map(torch.Size, (*own, (groups, count), (groups, count, nodes + count))))
 
-    def reduced(self, reduce: Callable[[Tensor], Tensor] | None) -> "Sums":
-        """Those of all ranks, in one message."""
-        if reduce is None:
-            return self
-        flat = reduce(torch.cat([part.flatten() for part in self]))
-        parts = flat.split([part.numel() for part in self])
-        return Sums(*(new.view_as(old) for new, old in zip(parts, self, strict=True)))
+    @classmethod
+    def within(cls, flat: Tensor, query: Query) -> "Sums":
+        """Views of one vector, which goes between devices and ranks in a single message."""
+        shapes = cls.shapes(query)
+        return cls(*map(Tensor.view, flat.split([shape.numel() for shape in shapes]), shapes))
+
+    @classmethod
+    def zeros(cls, query: Query) -> "Sums":
+        return cls(*map(query.rates.new_zeros, cls.shapes(query)))
 
 
-def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> None:
-    """Add one piece to `total`. Only `wanted` and spells make it wait for the device."""
+def intensity_at(
+    layout: Layout, piece: Prepared, query: Query
+) -> tuple[Intensity, dict[int, Integrals], "_PieceLevels | PieceSpells | None"]:
+    """The intensity at a piece's events, the integrals that move, and any levels within them."""
     intensity = Intensity(layout, piece.rows, query.rates)
     costs = layout.split(query.costs) if piece.spans else []
     integrals = {first: Integrals(layout, first, spans, costs) for first, spans in piece.spans}
@@ -70,7 +84,12 @@ def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> No
         levels = PieceSpells(piece.units, intensity, integrals[BASELINE], query.wandering)
     if levels is not None:
         intensity.scale_background(levels.at_events)
+    return intensity, integrals, levels
 
+
+def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> None:
+    """Add one piece to `total`. Only `wanted` and spells make it wait for the device."""
+    intensity, integrals, levels = intensity_at(layout, piece, query)
     design, rate = intensity.derivative(), intensity.total
     claims = _BRANCHING.claims(design, query.rates, rate)
     total.log_intensity.add_(claims.log_intensity)
@@ -79,8 +98,9 @@ def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> No
         level = levels.at_spans if levels is not None and first == BASELINE else 1.0
         for index, exposure in integral.exposures(level).items():
             layout.blocks(total.exposure)[index].add_(exposure.unflatten(1, layout.shapes[index]))
-    if total.curvature.numel():
-        _add_curvature(piece, design, rate, query, total)
+    if query.sample is not None:
+        sample = piece.samples[query.sample] if query.sample < len(piece.samples) else None
+        _add_curvature(sample, design, rate, query, total)
     if isinstance(levels, PieceSpells):
         _add_spells(levels, design, intensity, query, total)
     elif levels is not None:
@@ -88,12 +108,15 @@ def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> No
 
 
 def _add_curvature(
-    piece: Prepared, design: Design, rate: Tensor, query: Query, total: Sums
+    sample: Sample | None, design: Design, rate: Tensor, query: Query, total: Sums
 ) -> None:
     weight = None
-    if piece.sample is not None:
-        design, weight = piece.sample
-        rate = torch.add(*_BRANCHING.split(design, query.rates))
+    if sample is not None:
+        fields = (
+            x.flatten(0, 1).index_select(0, sample.row.flatten()) for x in (*design[1:], rate)
+        )
+        *parts, rate = (x.unflatten(0, sample.row.shape) for x in fields)
+        design, weight = Design(sample.group, *parts), sample.weight
     if query.wanted is not None:
         tiles = query.wanted[design.group].nonzero()[:, 0]
         design, rate = design.tiles(tiles), rate[tiles]

@@ -99,7 +99,7 @@ class Deviations:
         total = background + self.triggered
         variance = (root @ root.mT).flatten(1) @ self.squares.T
         expected = self.expected * (x @ self.nodes.T + variance / 2).exp()
-        likelihood = self.weights @ total.log().sum(-1) + self.count * x[:, -1] - expected.sum(1)
+        likelihood = total.log().sum(-1).T @ self.weights + self.count * x[:, -1] - expected.sum(1)
         white = root / self.scale[..., None]
         size = belief.mean.square().sum(1) + white.square().sum((1, 2)) - x.shape[1]
         value = likelihood - size / 2 + white.diagonal(dim1=1, dim2=2).log().sum(1)

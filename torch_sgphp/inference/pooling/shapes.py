@@ -42,8 +42,8 @@ class Shapes(NamedTuple):
             slope[0] = slope[-1] = (slope[0] + slope[-1]) / 2
         values = torch.column_stack([slope / height, 1 / height, waves / height.sqrt()[:, None]])
         weight = height / height.sum()
-        values = values - weight @ values
-        values = values / (weight @ values.square()).sqrt().clamp(min=1e-6)
+        values = values - values.T @ weight
+        values = values / (values.square().T @ weight).sqrt().clamp(min=1e-6)
         norms = values.new_ones(1 + values.shape[1])
         norms[1:3] = height.std()  # A level baseline has no rhythm to move or to flatten.
         return cls(axis, torch.cat([one, values], 1) * norms, norms, frequency)

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.inference.newton.blocks import join, split
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.plan import CachedPiece
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.posterior import modes
 from torch_sgphp.inference.posterior.modes import Likelihood, Mode, Prior
 from torch_sgphp.inference.state import State, Term, choose, tree_map
@@ -44,7 +44,8 @@ _BASELINE = (
 # A trigger is zero past its support, so it more likely falls than not.
 _TRIGGER = (Setting(1.2, 0.15, 2.0, 3.0), Setting(1.5, 0.08, 1.0, 4.0), Setting(3.0, 0.2, 1.0))
 _OWN_WEIGHT = 0.03  # of the ELBO's setting, which has seen the data, but may alone show fine detail
-_CHUNK_VALUES = 1 << 22
+_CHUNK_VALUES = 1 << 22  # of the curvatures that are held at once
+_CHUNK_BYTES = 400  # of the budget, for each of them
 
 
 class Choices(NamedTuple):
@@ -74,13 +75,13 @@ class Mixture(NamedTuple):
         return Mixture(log_mass, self.mean + share * apart, covariance, *likeliest)
 
 
-def average(objective: Objective, state: State, pieces: Sequence[CachedPiece]) -> Mixture:
-    """From the ELBO's optimum, with a pass over `pieces` for each pair of settings."""
+def average(objective: Objective, state: State, passes: Passes) -> Mixture:
+    """From the ELBO's optimum, with a pass for each pair of settings."""
     terms, groups = state.terms[:2], len(state.objective)
     choices = list(map(_choices, objective.curves, terms, (_BASELINE, _TRIGGER)))
     events = torch.add(*(term.counts.sum((1, 2)) for term in terms)) + 1
     halves = [(events / 2 / term.exposure.sum((1, 2)))[:, None] for term in terms]
-    first = _expand(objective, state, join([term.moments.event_rate for term in terms]), pieces)
+    first = _expand(objective, state, join([term.moments.event_rate for term in terms]), passes)
 
     def parts(pairs: Sequence[tuple[int, ...]]) -> Iterator[Mixture]:
         """Their modes are found together: near the ELBO's optimum, and then near themselves."""
@@ -88,7 +89,7 @@ def average(objective: Objective, state: State, pieces: Sequence[CachedPiece]) -
         likelihood, levels, damping = _stack([(first, halves, events / 10)] * len(pairs))
         position = modes.climb(likelihood, priors, modes.level_start(priors, levels), damping)
         centres = modes.evaluate(likelihood, priors, position).values.split(groups)
-        likelihood = _stack([_expand(objective, state, centre, pieces) for centre in centres])
+        likelihood = _stack([_expand(objective, state, centre, passes) for centre in centres])
         position = modes.climb(likelihood, priors, position, torch.ones_like(damping))
         found = (*modes.laplace(likelihood, priors, position), likelihood.information)
         for index, pair in enumerate(pairs):
@@ -100,7 +101,8 @@ def average(objective: Objective, state: State, pieces: Sequence[CachedPiece]) -
             yield Mixture(mass, mode.values, moves @ moves.mT, mass, mode, information)
 
     pairs = list(itertools.product(*(range(len(each.weights)) for each in choices)))
-    size = max(1, _CHUNK_VALUES // first.information.numel())
+    room = min(_CHUNK_VALUES, passes.plan.budget / _CHUNK_BYTES)
+    size = max(1, int(room // first.information.numel()))
     chunks = (pairs[at : at + size] for at in range(0, len(pairs), size))
     return functools.reduce(operator.or_, itertools.chain.from_iterable(map(parts, chunks)))
 
@@ -134,9 +136,7 @@ def _choices(curve: SigmoidGPRate, term: Term, settings: Sequence[Setting]) -> C
     return Choices(features, -falls[:, None] * z, weights)
 
 
-def _expand(
-    objective: Objective, state: State, centre: Tensor, pieces: Sequence[CachedPiece]
-) -> Likelihood:
+def _expand(objective: Objective, state: State, centre: Tensor, passes: Passes) -> Likelihood:
     """The likelihood around (B, nodes) values of mu and phi."""
     parts, terms = centre.split([term.exposure[0].numel() for term in state.terms[:2]], 1), []
     for term, part in itertools.zip_longest(state.terms, parts):
@@ -145,8 +145,7 @@ def _expand(
         terms.append(
             term._replace(moments=term.moments._replace(event_rate=values, latent_rate=latent))
         )
-    prepared = (piece.prepare() for piece in pieces)
-    state, information = objective.measure(state._replace(terms=tuple(terms)), prepared)
+    state, information = objective.measure(state._replace(terms=tuple(terms)), passes)
     slope = join([term.gradient - term.exposure for term in state.terms[:2]])
     return Likelihood(
         centre, state.objective, slope, information[:, : slope.shape[1], : slope.shape[1]]

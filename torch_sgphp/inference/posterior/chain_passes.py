@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.plan import Prepared, moving_curves
+from torch_sgphp.inference.passes.plan import Prepared
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.sums import Query, Sums, accumulate
 from torch_sgphp.inference.state import State, tree_map
 from torch_sgphp.nn.design import Design
@@ -23,32 +23,32 @@ _CHUNK_VALUES = 1 << 19  # shares of events held at once: they stay in a CPU's c
 class ChainPasses:
     """Node values, and all that is shaped like them, are a (chains, B, C, G) for each curve."""
 
-    def __init__(
-        self, objective: Objective, state: State, pieces: list[Prepared], count: int
-    ) -> None:
-        layout, self.count = objective.layout, count
+    def __init__(self, state: State, passes: Passes, count: int) -> None:
+        layout, pieces = passes.layout, [piece.prepare() for piece in passes.pieces]
         self.layout = dataclasses.replace(layout, models=layout.models * count)
-        self.moving = moving_curves(objective.model)
+        self.count, self.moving = count, passes.moving
+        self.device, self.host = passes.plan.device, passes.events.device
         self.fixed = [term.exposure for term in state.terms]
         # Effects enter W, so that each chain needs its own. Otherwise all share one.
         self.copies = [_for_each_chain(piece, layout, count) for piece in pieces if self.moving]
         self.shared = [piece.rows.design for piece in pieces if not self.moving]
 
     def _blocks(self, nodes: Tensor) -> list[Tensor]:
-        return [block.unflatten(0, (self.count, -1)) for block in self.layout.blocks(nodes)]
+        """They come back to the device of the steps."""
+        return [x.unflatten(0, (self.count, -1)) for x in self.layout.blocks(nodes.to(self.host))]
 
     def expect(self, values: Sequence[Tensor]) -> tuple[Tensor, list[Tensor], list[Tensor]]:
         """The (chains, B) summed log intensities, the expected counts, and the exposures."""
-        rates, exposures = self.layout.join(*values), list(self.fixed)
+        rates, exposures = self.layout.join(*values).to(self.device), list(self.fixed)
         if self.moving:
             query = Query(rates, rates, rates[:, 0])
-            sums = Sums.zeros(query, curvature=False)
+            sums = Sums.zeros(query)
             for piece in self.copies:
                 accumulate(self.layout, piece, query, sums)
             for index in self.moving:
                 exposures[index] = self._blocks(sums.exposure)[index]
             return (
-                sums.log_intensity.view(self.count, -1),
+                sums.log_intensity.view(self.count, -1).to(self.host),
                 self._blocks(rates * sums.gradient),
                 exposures,
             )
@@ -56,11 +56,15 @@ class ChainPasses:
         logs, gradient = by_group.new_zeros(by_group.shape[:2]), torch.zeros_like(by_group)
         for design in self.shared:
             _add_shared(design, by_group, logs, gradient)
-        return logs.T, self._blocks(rates * gradient.transpose(0, 1).flatten(0, 1)), exposures
+        return (
+            logs.T.to(self.host),
+            self._blocks(rates * gradient.transpose(0, 1).flatten(0, 1)),
+            exposures,
+        )
 
     def assign(self, values: Sequence[Tensor], random: Callable[..., Tensor]) -> list[Tensor]:
         """How many events fall to each node, in one draw of the branching by uniform `random`."""
-        rates = self.layout.join(*values)
+        rates = self.layout.join(*values).to(self.device)
         counts, first = torch.zeros_like(rates), self.layout.baseline.nodes
         for piece in self.copies:
             design = Intensity(self.layout, piece.rows, rates).design
@@ -87,7 +91,7 @@ def _add_causes(
     left = design.left * tiled.gather(2, cell)
     background = left + design.right * tiled.gather(2, cell + 1)
     running = (design.lags * tiled[..., None, first : first + design.lags.shape[-1]]).cumsum_(-1)
-    drawn = random(size=left.shape).to(left.dtype) * (background + running[..., -1])
+    drawn = random(size=left.shape).to(left) * (background + running[..., -1])
     lag = torch.searchsorted(running, (drawn - background).minimum(running[..., -1])[..., None])
     node = torch.where(drawn > background, first + lag[..., 0], cell + (drawn > left))
     index = (design.group[:, None] * rates.shape[2] + node).flatten(1)
@@ -127,7 +131,7 @@ def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
     """The piece once for each chain, with that chain's groups."""
     design, event, positions, parents = piece.rows
     if parents is not None:
-        slots = design.left.numel() * layout.types * layout.trigger.nodes
+        slots = design.left.numel() * layout.lag_width
         parents = parents._replace(
             slot=_repeat(parents.slot, count, slots),
             corner=_repeat(parents.corner, count, layout.groups * parents.positions.shape[1]),

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from polyagamma import random_polyagamma
 from torch import Tensor
 
 from torch_sgphp.inference.newton.blocks import diagonal_blocks, join, project
 from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.plan import Prepared
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.posterior.chain_passes import ChainPasses
 from torch_sgphp.inference.posterior.coordinates import Coordinates, Point
 from torch_sgphp.inference.state import State
 from torch_sgphp.nn.layout import BASELINE, TRIGGER
 from torch_sgphp.nn.linalg import gram, identity_like, inverse_root, matvec, root_solve
+from torch_sgphp.nn.polya_gamma import polya_gamma_draws
 
 _LEAPS = 12
 
@@ -27,7 +27,7 @@ _LEAPS = 12
 class Chains:
     """A position is (chains, B, P): the `Coordinates` of each curve in turn.
 
-    Random numbers come from NumPy, as the Pólya-Gamma sampler's must.
+    Random numbers come from NumPy, so that a seed means the same on every device.
 
     Attributes:
         start: the position of the fit in `state`.
@@ -35,12 +35,12 @@ class Chains:
     """
 
     def __init__(
-        self, objective: Objective, state: State, pieces: list[Prepared], count: int, seed: int
+        self, objective: Objective, state: State, passes: Passes, count: int, seed: int
     ) -> None:
-        state, information = objective.measure(state, pieces)
+        state, information = objective.measure(state, passes)
         blocks = diagonal_blocks(information, objective.layout.shapes)
         self.curves = list(map(Coordinates, objective.curves, state.terms, blocks))
-        self.passes = ChainPasses(objective, state, pieces, count)
+        self.passes = ChainPasses(state, passes, count)
         self.random = np.random.default_rng(seed)
         self.shapes = [curve.start.shape[1:] for curve in self.curves]
         self.start = join([curve.start for curve in self.curves]).repeat(count, 1, 1)
@@ -93,9 +93,7 @@ class Chains:
             latent = self.draw(self.random.poisson, thinned)
             number, features = seen + latent, curve.features(point.coordinates)
             # The marks of the points at one node add up to a single PG(number, f).
-            marks = self.draw(
-                random_polyagamma, number.clamp(min=1), point.f, random_state=self.random
-            )
+            marks = self.draw(polya_gamma_draws, number.clamp(min=1), point.f, random=self.random)
             system = gram(features, marks * (number > 0))
             root = inverse_root(system + identity_like(system))
             u = root_solve(root, matvec(features.mT, (seen - latent) / 2))

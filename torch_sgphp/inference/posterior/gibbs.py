@@ -10,10 +10,12 @@ from torch.nn.functional import pad
 
 from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.newton.hyperparameters import larger_counts
-from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.plan import Plan, pass_dtype
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.posterior.chains import Chains, times
 from torch_sgphp.inference.posterior.diagnostics import diagnose
 from torch_sgphp.inference.posterior.publishing import to_mean_one
+from torch_sgphp.inference.run import Run
 from torch_sgphp.nn.factors import Factors
 from torch_sgphp.nn.linalg import cholesky, identity_like, matvec
 from torch_sgphp.nn.rate import SigmoidGPRate
@@ -37,10 +39,9 @@ class Mixing(NamedTuple):
 
 
 @torch.no_grad()
-def sample(
-    fitter: Fitter, *, seed: int = 0, after_sweep: Callable[[], object] | None = None
-) -> Mixing:
+def sample(run: Run, *, seed: int = 0, after_sweep: Callable[[], object] | None = None) -> Mixing:
     """Replace the posterior of a finished fit's model by draws from the exact one."""
+    (fitter,) = run.fitters
     options, chains = fitter.options, start(fitter, seed)
     warmup, root = options.warmup, chains.root
     position = chains.start + times(chains.normal(chains.start.shape), root.mT) / 2
@@ -66,27 +67,31 @@ def sample(
         means = torch.stack([each[index] for each in hyperparameters]).mean((0, 2))
         _move_hyperparameters(rate, *means.view(2, *rate.batch_shape))
         draws = torch.stack([each[index] for each in kept]).flatten(2, 3)
-        rate.assign_samples(draws.view(-1, *rate.values.shape))
+        rate.assign_samples(draws.view(-1, *rate.values.shape) * rate.values.any(-1, keepdim=True))
+        draws = draws[:, :, (fitter.places[index] >= 0).flatten()]
         some = draws[..., :: max(1, (rate.axis.nodes - 1) // 8)]
         watched += [rate.axis.total(draws), some.flatten(2)]
+    run.deliver()
     r_hat, size = diagnose(torch.cat(watched, 2))
     return Mixing(float(r_hat.max()), float(size.min()))
 
 
 def start(fitter: Fitter, seed: int) -> Chains:
     """Chains at the fit's best state."""
-    options, data = fitter.options, fitter.plan.data
+    options, plan = fitter.options, fitter.passes.plan
     if options.precision == "auto":  # Monte Carlo error dwarfs rounding error
         options = dataclasses.replace(options, precision="float32")
-    plan = Plan(fitter.model, data, options)
+    data, dtype = plan.data, pass_dtype(fitter.model, plan.data, options, plan.device)
+    place = plan.place._replace(dtype=dtype, room=plan.budget)
+    plan = Plan(fitter.model, data, options, plan.layout, place)
     needed = 3 * options.chains * data.num_events * plan.row_bytes
     if needed > plan.budget:
         raise ValueError(
             f'inference="gibbs" cannot stream: {options.chains} chains need {needed:.2g} bytes, '
             f"over memory_budget={plan.budget:.2g}; raise it, or run fewer chains"
         )
-    pieces = [piece.prepare() for piece in plan.pieces()]
-    return Chains(fitter.objective, fitter.best, pieces, options.chains, seed)
+    passes = Passes(plan, fitter.model.device)
+    return Chains(fitter.objective, fitter.best, passes, options.chains, seed)
 
 
 def _learn_root(root: Tensor, positions: Tensor, gradients: Tensor) -> Tensor:

@@ -37,32 +37,45 @@ _TYPICAL_SHARE = 0.3
 _PULL = 1.5  # the rough GP's posterior mean is shrunk, so it understates the fit's bias
 
 
-def approximate(objective: Objective, state: State, curvature: Tensor) -> tuple[list[Tensor], Mode]:
-    """For each term, (B, C, G, P): how its node values move with P shared normal variables.
+def at_mode(
+    objective: Objective, state: State, curvature: Tensor
+) -> tuple[Mode, list[Tensor], list[Tensor], Tensor, Tensor]:
+    """The plain Laplace approximation of mu and phi, given any effects.
 
-    The plain Laplace approximation of mu and phi, given any effects, comes too.
+    With it come, for all curves: the Jacobians J and the priors' precisions, H J, and the root of
+    the covariance.
     """
-    smooth, rough, precisions, pulls = [], [], [], []
+    smooth, precisions = [], []
     for rate, term in zip(objective.curves, state.terms, strict=True):
-        values = term.moments.event_rate
         smooth.append(jacobian(rate, term.moments, term.factors.basis))
         # The bound's prior is taken as nearly flat in the bound itself, so that a rate which has
         # shrunk to nothing keeps the uncertainty that the likelihood gives it.
-        share = values.sum(-1) / rate.gp.posterior_mean(term.moments).sum(-1)
+        share = term.moments.event_rate.sum(-1) / rate.gp.posterior_mean(term.moments).sum(-1)
         bound = (share * term.prior.rate * term.moments.bound).square() + 1e-12
         precision = torch.ones_like(smooth[-1][..., 0, :])  # A trend's slope is all but free.
         precision[..., term.factors.mean.shape[-1]] = bound
         precisions.append(precision)
-        rough.append(_rough_features(rate, term))
-        # A rate that is at zero already cannot follow a pull further down.
-        slope = term.gradient - term.exposure
-        room = values / (values + _NEAR_ZERO * values.mean(-1, keepdim=True))
-        pulls.append(matvec(rough[-1].mT, torch.where(slope < 0, slope * room, slope)))
     pulled = project(smooth, curvature).mT
     root = inverse_root(project(smooth, pulled) + torch.diag_embed(join(precisions)))
     slopes = join([term.gradient - term.exposure for term in state.terms])
     count = sum(j.shape[1] * j.shape[3] for j in smooth[:2])
     plain = Mode(node_values(state), slopes, tuple(smooth[:2]), root[:, :count, :count])
+    return plain, smooth, precisions, pulled, root
+
+
+def approximate(objective: Objective, state: State, curvature: Tensor) -> tuple[list[Tensor], Mode]:
+    """For each term, (B, C, G, P): how its node values move with P shared normal variables.
+
+    The plain approximation of `at_mode` comes too.
+    """
+    plain, smooth, precisions, pulled, root = at_mode(objective, state, curvature)
+    rough, pulls = [], []
+    for rate, term in zip(objective.curves, state.terms, strict=True):
+        rough.append(_rough_features(rate, term))
+        # A rate that is at zero already cannot follow a pull further down.
+        values, slope = term.moments.event_rate, term.gradient - term.exposure
+        room = values / (values + _NEAR_ZERO * values.mean(-1, keepdim=True))
+        pulls.append(matvec(rough[-1].mT, torch.where(slope < 0, slope * room, slope)))
     absorbed = project(rough, pulled) @ root
     information = project(rough, project(rough, curvature).mT) - absorbed @ absorbed.mT
     jacobians, gradients = [], []

@@ -7,35 +7,41 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference import wander
-from torch_sgphp.inference.objective import Objective
-from torch_sgphp.inference.passes.plan import CachedPiece
+from torch_sgphp.inference.fitter import Fitter
 from torch_sgphp.inference.posterior import laplace, links
 from torch_sgphp.inference.posterior.averaging import Mixture, average
-from torch_sgphp.inference.state import State
+from torch_sgphp.nn.buffers import put
 from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.linalg import cholesky
+from torch_sgphp.nn.model import SGPHP
 
 
-def publish(
-    objective: Objective,
-    state: State,
-    information: Tensor,
-    *,
-    correct: bool,
-    pieces: Sequence[CachedPiece] | None = None,
-) -> None:
-    """Write the posterior into the model.
+def clear(model: SGPHP, screened: links.Screened | None) -> None:
+    """Make way for each cohort to publish its own part."""
+    for curve in model.curves:
+        curve.clear()
+    if model.feedback is not None:
+        model.feedback.start([])
+    model.links.clear((*model.batch_shape, *model.allowed_links.shape))
+    if screened is not None:
+        model.trigger.clear(screened.kept)
+        model.trigger.values = torch.zeros_like(model.trigger.values)
+        model.links.probability.copy_(screened.probability)
+        model.links.dropped = screened.dropped.to(model.links.dropped)
+
+
+def publish(fitter: Fitter, *, little: bool, screened: links.Screened | None) -> None:
+    """Write the posterior at the fitter's best state into its model.
 
     Args:
-        information: (B, nodes, nodes) the curvature at `state`.
-        correct: report the mean over whether each link is real, not the state's own curves.
-        pieces: all of the data, if mu and phi are to be averaged over their hyperparameters.
+        little: average mu and phi over their hyperparameters, if the result is one to correct.
     """
+    objective, state, information = fitter.objective, fitter.best, fitter.information()
     layout, pairs = objective.layout, list(zip(objective.curves, state.terms, strict=True))
     values = [curve.gp.posterior_mean(term.moments) * term.tilt(curve) for curve, term in pairs]
     loadings, mode = laplace.approximate(objective, state, information)
-    if pieces is not None:
-        averaged = average(objective, state, pieces)
+    if little and fitter.corrects:
+        averaged = average(objective, state, fitter.passes.alone())
         _take_average(averaged, values, loadings)
         mode, information = averaged.likeliest, averaged.information
     for first in (BASELINE, TRIGGER):
@@ -45,17 +51,17 @@ def publish(
             loadings[index] = loadings[index] - values[index][..., None] * moves
             loadings[first] = loadings[first] + values[first][..., None] * moves
     evidence = links.weigh(layout, mode, information)
-    _allow_for_absence(objective, evidence, values, loadings, correct=correct)
-    for (curve, term), own, moved, scale in zip(
-        pairs, values, loadings, to_mean_one(layout, values), strict=True
+    _allow_for_absence(fitter, evidence, screened, values, loadings)
+    for (curve, term), own, moved, scale, places in zip(
+        pairs, values, loadings, to_mean_one(layout, values), fitter.places, strict=True
     ):
         factors = term.factors._replace(rate=term.factors.rate / scale[..., 0])
-        curve.assign(factors, values=own * scale, loadings=moved * scale[..., None])
+        curve.assign(factors, values=own * scale, loadings=moved * scale[..., None], places=places)
+    types = fitter.places[BASELINE][:, 0]
     if state.wander:
-        wander.publish(objective.model, state.wander)
+        wander.publish(objective.model, state.wander, types)
     elif (levels := objective.model.levels) is not None:
-        concentration = state.spread.log_concentration.exp()
-        levels.concentration.copy_(concentration.view_as(levels.concentration))
+        put(levels, "concentration", types, state.spread.log_concentration.exp())
 
 
 def _take_average(averaged: Mixture, values: list[Tensor], loadings: list[Tensor]) -> None:
@@ -72,15 +78,19 @@ def _take_average(averaged: Mixture, values: list[Tensor], loadings: list[Tensor
 
 
 def _allow_for_absence(
-    objective: Objective,
+    fitter: Fitter,
     evidence: links.Evidence,
+    screened: links.Screened | None,
     values: list[Tensor],
     loadings: list[Tensor],
-    *,
-    correct: bool,
 ) -> None:
     """Mix each link with zero, in the lists. Where it is absent, the baseline has its events."""
-    axis, real = objective.layout.trigger, evidence.probability
+    layout, places = fitter.objective.layout, fitter.places[TRIGGER]
+    axis, one = layout.trigger, places[: layout.num_targets] % layout.types**2
+    used, own = places[: layout.num_targets] >= 0, one // layout.types == one % layout.types
+    factors = evidence.log_factor.unflatten(0, (layout.models, -1))
+    real = links.probabilities(factors, used, own, screened.log_odds if screened else None)
+    real = real.where(used.to(real.device), 1.0).flatten(0, 1)  # An idle slot changes nothing.
     total, along = axis.total(values[TRIGGER]), axis.total(loadings[TRIGGER].mT)
     spread, doubt = along.norm(dim=-1), (real * (1 - real)).sqrt()
     # Where no event follows a link's source, the curvature is blind to what the slope rules out.
@@ -93,15 +103,14 @@ def _allow_for_absence(
     switches += [each.new_zeros(*each.shape, real.shape[1]) for each in values[2:]]
     loadings[TRIGGER] = loadings[TRIGGER] * (real.sqrt() * capped / spread)[..., None, None]
     loadings[:] = [torch.cat(pair, -1) for pair in zip(loadings, switches, strict=True)]
-    if correct:
+    if fitter.corrects:
         values[BASELINE] = values[BASELINE] + (rise * (1 - real)[:, None, None]).sum(-1)
         values[TRIGGER] = values[TRIGGER] * real[..., None]
     # A doubtful link's fitted size says little, as the fit may have pruned it.
     mean = torch.lerp(evidence.mean, total, real) / axis.total(values[TRIGGER])
     spread = capped / axis.total(loadings[TRIGGER].mT).norm(dim=-1)
-    stored, shape = objective.model.links, (*objective.model.batch_shape, -1, real.shape[1])
     for name, each in {"probability": real, "mean": mean, "spread": spread}.items():
-        setattr(stored, name, each.reshape(shape).to(stored.probability))
+        put(fitter.model.links, name, places, each)
 
 
 def to_mean_one(layout: Layout, values: Sequence[Tensor]) -> list[Tensor]:

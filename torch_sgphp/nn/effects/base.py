@@ -67,10 +67,11 @@ class Effect(SigmoidGPRate):
         reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * spread).exp()
         return mean / reach, mean * reach
 
-    def displaced(self, noise: Tensor) -> Tensor:
+    def displaced(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) log-normal posterior draws, each with a mean of 1."""
-        relative = self.loadings / self.values[..., None]
-        draws = self.values * (shifts(relative, noise) - relative.square().sum(-1) / 2).exp()
+        values = self.values[part]
+        relative = self.loadings[part] / values[..., None]
+        draws = values * (shifts(relative, noise) - relative.square().sum(-1) / 2).exp()
         return draws / (draws @ self.usage)[..., None]
 
     def mean_field_draws(self, count: int, *, seed: int = 0) -> Tensor:

@@ -8,13 +8,13 @@ from torch.nn.functional import one_hot, pad
 
 from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.axes import SLACK, LogAxis
+from torch_sgphp.nn import running_sums
+from torch_sgphp.nn.axes import SLACK
 from torch_sgphp.nn.feedback.past import Memory, Past
 from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.pairs import pairs, recent
 
 _NEAR = 32  # parents that are read one by one
-_CELL = 0.1  # the widest range of log lag whose parents are merged
 _VALUES = 1 << 21
 
 
@@ -67,15 +67,11 @@ class Reader:
         self.weights = self._factor(TRIGGER, effects, layout.parent_positions(data))
         self.openings = memory.openings(data, self.types, self.weights)
         # (N + 1, K or 1, source) running sums of the weights, and of the weights times the times.
-        self.ages = data.times - data.start[data.sequence_index]
+        ages = data.times - data.start[data.sequence_index]
         mass = self.weights[..., None] * one_hot(self.types, layout.types)[:, None]
-        both = (mass, mass * self.ages[:, None, None])
+        both = (mass, mass * ages[:, None, None])
         self.sums = [pad(each.cumsum(0), (0, 0, 0, 0, 1, 0)) for each in both]
-        axis, cells = layout.trigger, layout.trigger.nodes - 1
-        if isinstance(axis, LogAxis):
-            cells *= int(axis.span / cells / _CELL) + 1
-        unit = torch.linspace(0, 1, cells + 1, dtype=torch.float64, device=data.device)
-        self.edges = axis.from_unit(unit).clamp(max=axis.length)
+        self.edges = running_sums.edges(layout.trigger, data.device)
         self.edges[-1] *= 1 + SLACK
 
     @property

@@ -21,7 +21,15 @@ from torch_sgphp.runner.output import console, effects, metrics, results
 from torch_sgphp.runner.output.folder import RunFolder
 
 _NOT_STORED = ("out", "overwrite", "resume")
-_FREE_ON_RESUME = ("max_passes", "memory_budget", "device", "devices", "num_nodes", "log_every")
+_FREE_ON_RESUME = (
+    "max_passes",
+    "memory_budget",
+    "device",
+    "step_device",
+    "devices",
+    "num_nodes",
+    "log_every",
+)
 
 
 class Ranks(Placement):

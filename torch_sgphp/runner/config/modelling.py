@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import torch
 
+from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.nn.covariances import Matern32, Matern52, SquaredExponential
@@ -76,6 +77,7 @@ class Modelling(Priors, Effects):
     feedback: bool = option(False, "let the recent history multiply the rate, up or down")
     feedback_only: Names = option([], "some of that: last, recent, start, clock", "KINDS")
     num_types: Count | None = option(None, "by default the data's; 1 ignores its types", "K")
+    links: Names | None = option(None, "the only links allowed, by the types' names", "FROM:TO,...")
     independent: bool = option(False, "fit one model per sequence, and use their average")
     pooling: Literal["partial"] | None = option(
         None, "likewise, but shrink them towards shared curves by learned amounts", "partial"
@@ -117,12 +119,29 @@ class Modelling(Priors, Effects):
         return {key: getattr(self, key) for key in (*plain, "inference", "pooling", "preset")} | {
             "batch_shape": (len(train),) if self.independent or self.pooling else (),
             "num_types": None if types == 1 else types,
+            "links": None if self.links is None else _mask(self.links, train, types or 1),
             "baseline": self.baseline or self.prior("baseline"),
             "trigger": self.prior("trigger"),
             "covariates": self.covariates or (),
             "marks": self.marks or (),
             "feedback": self.feedback or self.feedback_only,
         }
+
+
+def _mask(links: list[str], data: EventSequences, types: int) -> list[list[bool]]:
+    """[target][source], from entries SOURCE:TARGET. A name may itself hold a colon."""
+    names = {name: k for k, name in enumerate(data.type_names or map(str, range(types)))}
+    mask = [[False] * types for _ in range(types)]
+    for link in links:
+        cuts = ((link[:i].strip(), link[i + 1 :].strip()) for i, c in enumerate(link) if c == ":")
+        found = [(names[a], names[b]) for a, b in cuts if a in names and b in names]
+        if len(found) != 1 or max(found[0]) >= types:
+            raise ValueError(
+                f"links must be pairs SOURCE:TARGET of the types {listed(list(names)[:types])}, "
+                f"got {link!r}"
+            )
+        mask[found[0][1]][found[0][0]] = True
+    return mask
 
 
 def _continues(part: EventSequences, split: Split) -> bool:
@@ -137,10 +156,15 @@ class Fitting(Section):
     max_passes: Count | None = option(None, "stop here even if not converged", "N")
     tolerance: Positive = option(Options.tolerance, "stop once a step gains fewer nats", "X")
     accelerate: bool | None = option(None, "take Newton steps (default: on, but for --preset)")
-    memory_budget: Positive | None = option(None, "what does not fit is streamed", "BYTES")
+    memory_budget: Positive | None = option(
+        None, "what does not fit is streamed, or fitted in parts", "BYTES"
+    )
     max_pairs: Positive = option(Options.max_pairs, "refuse a support that links more", "N")
     precision: Literal["auto", "float32", "float64"] = option(
         "auto", "of the pass: auto, float32 or float64", "NAME"
+    )
+    step_device: Literal["auto", "cpu", "cuda"] = option(
+        "auto", "for the small steps between a GPU's passes", "{auto,cpu,cuda}"
     )
     chains: Count = option(Options.chains, "for Gibbs sampling", "N")
     draws: Count = option(Options.draws, "kept from each chain", "N")

@@ -1,0 +1,123 @@
+"""The public surface on CUDA: on a GPU if there is one, and otherwise under an emulator."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torch_sgphp as sg
+from tests.support import distance, network
+from torch_sgphp import analysis, baselines
+from torch_sgphp.runner.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+emulator = sys.modules.get("emulate_cuda")
+emulated = pytest.mark.skipif(emulator is None, reason="needs the counts of the emulator")
+
+FEW = {"baseline": sg.GP(nodes=17), "trigger": sg.GP(nodes=17)}
+KINDS = {
+    "auto": ({"support": "auto"}, {}),
+    "em": ({"inference": "em", "num_types": 3, "links": torch.ones(3, 3).tril()}, {}),
+    "effects": ({"num_types": 3, "marks": ["m"], "covariates": ["x"]}, {"step_device": "cuda"}),
+    "spells": ({"spells": 20.0, "levels": True, "window": None, "period": 50.0}, {}),
+    "batch": ({"batch_shape": (3,), "lag_scale": "log"}, {"step_device": "cuda"}),
+    "partial": ({"batch_shape": (3,), "pooling": "partial"}, {}),
+    "feedback": ({"feedback": True}, {}),
+    "gibbs": ({"inference": "gibbs"}, {"chains": 2, "warmup": 0, "draws": 8}),
+    "minibatch": ({}, {"minibatch": 2}),
+    "network": ({"num_types": 13, "support": 2.0}, {}),
+}
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="these tests run directly")
+def test_these_tests_pass_under_the_emulator(shared):
+    path = os.pathsep.join([str(shared("tools/emulate_cuda.py").parent), *sys.path])
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "emulate_cuda", __file__]
+    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0 and " 1 skipped" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = network(3).between(high=50.0)
+    data.marks = {"m": (data.times * 1e3) % 1}
+    return data.with_covariates({"time": [0, 30, 200], "x": ["dry", "wet", "dry"]}).scored_from(1.0)
+
+
+def fit_on(device, data, arguments, options):
+    model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | FEW | arguments).to(device)
+    sg.fit(model, data, progress=False, **{"max_passes": 3} | options)
+    return model
+
+
+@needs_cuda
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp_path):
+    place = "cuda" if list(KINDS).index(kind) % 2 else "cpu"
+    expected, model = (
+        fit_on("cpu", data, *KINDS[kind]),
+        fit_on("cuda", data.to(place), *KINDS[kind]),
+    )
+    ahead = sg.forecast(model, data, 1.0, samples=2)
+    found = [
+        model.log_likelihood(data.to(place)),
+        *model.branching_ratio_interval(),
+        *model.trigger.interval([1.0]),
+        model.trigger.axis.interpolate(model.draw(2).trigger, torch.tensor([1.0])),
+        analysis.causes(model, data).background_probability,
+        sg.goodness_of_fit(model, data).residuals,
+        sg.simulate(model, like=data.between(high=5.0)).times,
+        ahead.mean,
+        *(effect.interval(effect.grid)[0] for effect in model.effects.values()),
+    ]
+    assert all(each.is_cuda and each.isfinite().all() for each in found)
+    assert len(data[found[0] > -torch.inf]) == 3
+    model.save(tmp_path / "model.pt")
+    assert distance(sg.load(tmp_path / "model.pt"), expected) < 1e-3
+
+
+@needs_cuda
+def test_a_search_a_warm_start_and_the_baselines_run(data):
+    fixed = {"window": 100.0, "support": 6.0, "lag_scale": "linear", "num_types": None}
+    fixed |= {"feedback": False, "spells": None, "marks": [], "covariates": []}
+    found = sg.select(
+        data[:2], data[2:], device="cuda", max_passes=2, progress=False, **fixed | FEW
+    )
+    assert fit_on("cuda", data, {}, {"warm_start": found.model}).device.type == "cuda"
+    rival = baselines.NeuralHawkes(max_epochs=1, device="cuda")
+    rival.fit(data[:2], data[2:])
+    assert baselines.log_likelihood(rival.score(data), data).isfinite().all()
+
+
+@needs_cuda
+def test_the_commands_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    fit = "fit --case 2 --case-sequences 3 --holdout 1 --support 6 --max-passes 2 --out run"
+    for line in (fit, "evaluate run", "forecast run --horizon 1 --samples 2", "simulate run"):
+        assert main([*line.split(), "--device", "cuda"]) == 0, capsys.readouterr().err
+
+
+@emulated
+def test_a_default_fit_launches_few_kernels_and_survives_tf32_and_atomic_sums(monkeypatch):
+    data, models = analysis.CASES[2].simulate(100), [sg.SGPHP(100.0, 6.0) for _ in range(2)]
+    emulator.STATS.reset()
+    report = sg.fit(models[0].cuda(), data, progress=False)
+    assert sum(emulator.STATS.kernels.values()) <= 5000
+    monkeypatch.setattr(emulator.OPTIONS, "tf32", True)
+    monkeypatch.setattr(emulator.OPTIONS, "atomics", True)
+    rounded = sg.fit(models[1].cuda(), data, progress=False, precision="float32")
+    assert rounded.objective[-1] == pytest.approx(report.objective[-1], abs=0.01)
+
+
+@emulated
+def test_a_batch_keeps_to_its_budget(monkeypatch):
+    data = analysis.CASES[2].simulate(16).between(high=30.0)
+    monkeypatch.setattr(emulator.OPTIONS, "memory", True)
+    model = sg.SGPHP(100.0, 6.0, batch_shape=(16,)).cuda()
+    emulator.STATS.reset()
+    sg.fit(model, data, progress=False, memory_budget=1.6e7, max_passes=3, step_device="cuda")
+    assert 4e6 < emulator.STATS.peak <= 1.6e7

@@ -1,0 +1,171 @@
+"""Cut a fit into cohorts of groups, which share no parameter, so that it keeps to its memory.
+
+A large batch is cut by models, and a network by targets that have about as many sources.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.passes.memory import budget_of, node_bytes, require_room, result_bytes
+from torch_sgphp.inference.passes.plan import Place, Plan, pass_dtype, row_bytes
+from torch_sgphp.inference.passes.ranks import Ranks
+from torch_sgphp.inference.passes.reader import Passes
+from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.wiring import Wiring
+
+MOST_DENSE = 12  # types, or sources of a type, that are fitted without being screened
+_MOST_CURVES_ON_CPU = 128
+_IDLE_SLOTS = 30  # that cost about as much as the fixed part of a step
+
+
+class Cohort(NamedTuple):
+    """Models first:last of the batch, with all their targets or with some."""
+
+    first: int
+    last: int
+    targets: list[int] | None = None
+
+
+def is_network(model: SGPHP, options: Options) -> bool:
+    """Whether the model has many types, and is fitted in a way that can leave links out."""
+    many = (model.num_types or 1) > MOST_DENSE
+    return many and not model.batch_shape and not stays_whole(model, options)
+
+
+def stays_whole(model: SGPHP, options: Options) -> bool:
+    """These end in a stage that reads all groups, and all their links, at once."""
+    given = model.settings
+    late = given.inference == "gibbs" or given.pooling or given.feedback or given.preset
+    return bool(late or options.minibatch)
+
+
+def require_feasible(model: SGPHP, options: Options) -> None:
+    """Refuse at once a model whose links must all be fitted, and cannot be."""
+    if not is_network(model, options) and (stays_whole(model, options) or not model.settings.links):
+        axes = model.baseline.axis, model.trigger.axis
+        require_room(Layout(*axes, model.num_types or 1, 1), model.device)
+
+
+def step_device(model: SGPHP, device: torch.device, options: Options) -> torch.device:
+    """A step is some hundreds of tiny operations, so a GPU pays only for a large batch of them."""
+    types, models = model.num_types or 1, 1 if model.spreads else model.batch_shape.numel()
+    small = models * types * (1 + types) <= _MOST_CURVES_ON_CPU
+    on_cpu = small if options.step_device == "auto" else options.step_device == "cpu"
+    return torch.device("cpu") if on_cpu else device
+
+
+@dataclasses.dataclass
+class Work:
+    """A model, on the device of the steps, with its data.
+
+    Attributes:
+        device: that of the passes.
+        links: (K, K) those to fit, if not all.
+        packed: whether W leaves out the others' columns, or only leaves them empty.
+        room: what the result leaves of the `budget`, in bytes.
+    """
+
+    model: SGPHP
+    data: EventSequences
+    options: Options
+    device: torch.device
+    links: Tensor | None = None
+    packed: bool = True
+
+    def __post_init__(self) -> None:
+        self.budget = budget_of(self.options, self.device)
+        self.room = max(self.budget - result_bytes(self.model, self.links), self.budget / 4)
+
+    def layout(self, cohort: Cohort) -> Layout:
+        targets = None if cohort.targets is None else torch.tensor(cohort.targets, device="cpu")
+        wiring = None if self.links is None else Wiring.of(self.links, targets, packed=self.packed)
+        models = cohort.last - cohort.first
+        return dataclasses.replace(self.model.layout, models=models, links=None, wiring=wiring)
+
+    def whole(self) -> list[list[Cohort]]:
+        """One wave of one cohort."""
+        cohort = Cohort(0, self.model.layout.models)
+        require_room(self.layout(cohort), self.device)
+        return [[cohort]]
+
+    def waves(self, targets: Tensor | None = None) -> list[list[Cohort]]:
+        """The cohorts of a wave take their steps together, and one wave follows another.
+
+        Args:
+            targets: those of a network that are to be fitted.
+        """
+        if targets is None and self.model.layout.models == 1:
+            return self.whole()
+        cohorts = self._by_model() if targets is None else self._by_target(targets)
+        waves, left = list[list[Cohort]](), 0.0
+        for cohort in cohorts:
+            if (need := self._bytes(cohort)) > left:
+                waves.append([])
+                left = self.room
+            waves[-1].append(cohort)
+            left -= need
+        return waves
+
+    def passes(self, wave: list[Cohort], ranks: Ranks | None = None) -> list[Passes]:
+        """Those of each cohort, which has its share of the budget."""
+        needs, found = [self._bytes(cohort) for cohort in wave] if wave[1:] else [1.0], []
+        dtype = pass_dtype(self.model, self.data, self.options, self.device)
+        for cohort, need in zip(wave, needs, strict=True):
+            layout = self.layout(cohort)
+            whole = layout.models == self.model.layout.models
+            data = self.data if whole else self.data[cohort.first : cohort.last]
+            room = self.room * need / sum(needs) - layout.groups * node_bytes(layout)
+            place = Place(self.device, dtype, self.budget, room)
+            plan = Plan(self.model, data, self.options, layout, place)
+            found.append(Passes(plan, self.model.device, ranks))
+        return found
+
+    def _bytes(self, cohort: Cohort) -> float:
+        layout, offsets = self.layout(cohort), self.data.offsets
+        if cohort.targets is None:
+            events = int(offsets[cohort.last] - offsets[cohort.first])
+        else:
+            events = int(layout.explains(self.data).sum())
+        return layout.groups * node_bytes(layout) + events * self._row_bytes(layout)
+
+    def _row_bytes(self, layout: Layout) -> int:
+        """With room to work in."""
+        return 2 * row_bytes(layout, 0, torch.float64)
+
+    def _by_model(self) -> list[Cohort]:
+        layout = self.layout(Cohort(0, 1))
+        require_room(layout, self.device)
+        each = layout.groups * node_bytes(layout) + self.data.lengths * self._row_bytes(layout)
+        cuts, total = [0], 0
+        for index, size in enumerate(each.tolist()):
+            if total and total + size > self.room:
+                cuts.append(index)
+                total = 0
+            total += size
+        return list(itertools.starmap(Cohort, itertools.pairwise([*cuts, len(each)])))
+
+    def _by_target(self, targets: Tensor) -> list[Cohort]:
+        """An idle slot costs as much as any other, so at most a quarter of a cohort's are."""
+        assert self.links is not None
+        sources = self.links.sum(1).clamp(min=1).tolist()
+        ordered = sorted(targets.tolist(), key=lambda target: -sources[target])
+        cohorts: list[Cohort] = []
+        while ordered:
+            widest = self.layout(Cohort(0, 1, ordered[:1]))
+            require_room(widest, self.device)
+            most = max(1, int(self.room / 2 / node_bytes(widest)))
+            idle = itertools.accumulate(sources[ordered[0]] - sources[each] for each in ordered)
+            count = sum(
+                x <= max(_IDLE_SLOTS, n * widest.num_sources / 4) for n, x in enumerate(idle, 1)
+            )
+            count = min(count, most)
+            cohorts.append(Cohort(0, 1, sorted(ordered[:count])))
+            ordered = ordered[count:]
+        return cohorts

@@ -1,0 +1,63 @@
+"""What a fit takes of a device's memory, and what it may take."""
+
+import os
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.options import Options
+from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.model import SGPHP
+
+_CPU_BUDGET = 3.2e9  # bytes
+_UNKNOWN_MEMORY = 64e9
+
+
+def budget_of(options: Options, device: torch.device) -> float:
+    """The bytes given, or else half of what a GPU has free or idle in PyTorch's cache."""
+    if options.memory_budget is not None:
+        return options.memory_budget
+    if device.type != "cuda":
+        return _CPU_BUDGET
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (torch.cuda.mem_get_info(device)[0] + cached) / 2
+
+
+def node_bytes(layout: Layout) -> int:
+    """The peak of one group's steps and posterior: copies of its curvature, and of each block."""
+    return 8 * (8 * layout.nodes**2 + 10 * sum(count * size**2 for count, size in layout.shapes))
+
+
+def result_bytes(model: SGPHP, links: Tensor | None) -> float:
+    """The model's own buffers, most of which are the loadings: at most nodes^2 for each group."""
+    layout = model.layout
+    sources = layout.types if links is None else links.sum(1).double()
+    nodes = layout.nodes + (sources - layout.types) * layout.trigger.nodes
+    return (
+        9.0 * layout.groups * float(torch.as_tensor(nodes, device="cpu").double().square().mean())
+    )
+
+
+def require_room(layout: Layout, device: torch.device) -> None:
+    """Refuse a cohort that the device cannot hold, however its W is streamed."""
+    needed, there = layout.groups * node_bytes(layout), _capacity(device)
+    if needed <= there:
+        return
+    remedy = "use fewer nodes, or fewer sequences in the batch"
+    if layout.types > 1:
+        remedy = "allow fewer with links=, or merge types"
+    if layout.wiring is None and layout.types > 1:
+        remedy += "; one pooled fit by mean field or EM, without feedback, drops dead links itself"
+    raise ValueError(
+        f"{layout.groups * layout.num_sources:,} links at once need about {needed / 1e9:,.0f} GB, "
+        f"and the device has {there / 1e9:,.0f}: {remedy}"
+    )
+
+
+def _capacity(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # as on Windows
+        return _UNKNOWN_MEMORY

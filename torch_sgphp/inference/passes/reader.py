@@ -1,0 +1,77 @@
+"""A whole pass. The query goes to the device of W, and the sums come back to that of the steps."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.ranks import Ranks
+from torch_sgphp.inference.passes.sums import Query, Sums, accumulate
+
+
+class Passes:
+    """Reads this rank's share of a plan, and adds up what all ranks found.
+
+    Attributes:
+        events: (B,) how many each group has to explain, on the device of the steps.
+    """
+
+    def __init__(self, plan: Plan, host: torch.device, ranks: Ranks | None = None) -> None:
+        self.plan, self.ranks, self.layout = plan, ranks or Ranks(), plan.layout
+        self.pieces = plan.pieces(rank=self.ranks.rank, ranks=self.ranks.count)
+        self.events, self.dtype, self.moving = plan.events.to(host), plan.dtype, plan.moving
+
+    def exposures(self) -> list[Tensor]:
+        return [each.to(self.events.device) for each in self.plan.exposures()]
+
+    def alone(self) -> "Passes":
+        """Passes over all of the data, for work that one rank does by itself."""
+        return self if self.ranks.count == 1 else Passes(self.plan, self.events.device)
+
+    def __call__(self, query: Query) -> Sums:
+        query = query.to(self.plan.device)
+        flat = query.rates.new_zeros(sum(shape.numel() for shape in Sums.shapes(query)))
+        sums = Sums.within(flat, query)
+        for piece in self.pieces:
+            accumulate(self.layout, piece.prepare(), query, sums)
+        return Sums.within(self.ranks.sum(flat).to(self.events.device), query)
+
+
+class SideBySide(Passes):
+    """Models that differ only in the lengths of their axes, as if they were one batch.
+
+    Node values know no time unit, so they can take their steps together, for little more than the
+    cost of one.
+    """
+
+    def __init__(self, each: Sequence[Passes]) -> None:
+        vars(self).update(vars(each[0]))
+        self.each, self.events = each, torch.cat([one.events for one in each])
+        self.layout = dataclasses.replace(self.layout, models=len(each))
+        ones = [
+            self.events.new_ones(1, *shape, dtype=torch.float64) for shape in self.layout.shapes
+        ]
+        scales = [
+            one.layout.join(*(x.expand(one.layout.groups, -1, -1) for x in ones)) for one in each
+        ]
+        self.scales = [scale / scales[0] for scale in scales]
+
+    def exposures(self) -> list[Tensor]:
+        return list(map(torch.cat, zip(*(one.exposures() for one in self.each), strict=True)))
+
+    def __call__(self, query: Query) -> Sums:
+        found = []
+        for index, (one, scale) in enumerate(zip(self.each, self.scales, strict=True)):
+            own = query.of(slice(index * len(scale), (index + 1) * len(scale)))
+            own = own._replace(
+                rates=own.rates * scale, costs=own.costs * scale[:, : own.costs.shape[1]]
+            )
+            sums = one(own) if own.wanted is None or own.wanted.any() else Sums.zeros(own)
+            sums.gradient.mul_(scale)
+            sums.wandering_information[..., : scale.shape[1]].mul_(scale[:, None])
+            if sums.curvature.numel():
+                sums.curvature.mul_(scale[:, None]).mul_(scale[..., None])
+            found.append(sums)
+        return Sums(*map(torch.cat, zip(*found, strict=True)))

@@ -1,0 +1,115 @@
+"""Which links of a large network are worth fitting.
+
+Most are absent, and fitting them all would cost the cube of the number of types. So each target
+starts with its own past alone. After a rough fit, one sweep over the pairs of events gives the
+likelihood's slope in every absent link, and with it a Bayes factor for shapes that all links share.
+The likeliest join, those that the next fit finds needless leave, and so on until none joins.
+"""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.cohorts import MOST_DENSE, Work
+from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.passes.sums import intensity_at
+from torch_sgphp.inference.posterior import laplace, links
+from torch_sgphp.inference.posterior.links import Evidence, Screened
+from torch_sgphp.nn import design, spans
+from torch_sgphp.nn.layout import TRIGGER
+
+_ROUGH = {"max_passes": 12, "tolerance": 0.3, "accelerate": True}
+_JOINS, _LEAVES = 0.2, 0.1  # probabilities
+_FEWEST_JOINING = 4  # a target may double its sources in a round, or gain this many
+_PLAIN_TARGETS = 3.0  # that count as having shown a source to be no more clustered than Poisson
+
+
+def screen(work: Work, targets: Tensor | None = None) -> Screened:
+    """The links to fit, for all targets or for some."""
+    allowed, rough = work.model.allowed_links, dataclasses.replace(work.options, **_ROUGH)  # type: ignore[arg-type]
+    own = torch.eye(len(allowed), dtype=torch.bool, device="cpu")
+    few = allowed & (allowed.sum(1, keepdim=True) <= MOST_DENSE)  # These are all fitted.
+    kept = tried = few | (allowed & own)
+    going = own.any(1) if targets is None else own[targets].any(0)
+    screened, found = allowed & going[:, None], own.new_zeros(2, *own.shape, dtype=torch.float64)
+    while going.any():
+        now = dataclasses.replace(work, links=kept, options=rough)
+        fitted, absent = _weigh(now, going.nonzero()[:, 0])
+        found = fitted.where(kept & going[:, None], found)
+        found = absent.where(~tried & going[:, None], found)
+        probability = links.probabilities(found[0][None], screened, own)[0] * screened
+        kept = kept & ((probability >= _LEAVES) | few | ~screened)
+        new = ~tried & going[:, None] & (probability >= _JOINS)
+        rank = (-found[0]).where(new, torch.inf).argsort(1).argsort(1)
+        new &= rank < kept.sum(1, keepdim=True).clamp(min=_FEWEST_JOINING)
+        kept, tried, going = kept | new, tried | new, new.any(1)
+    share = (probability[screened & ~own].sum() + 1) / ((screened & ~own).sum() + 2)
+    return Screened(kept, probability, found[1] * (screened & ~kept), share.logit())
+
+
+def _weigh(work: Work, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """(2, K, K) twice: the log Bayes factor and the mean of each link if fitted, and if absent."""
+    types = work.model.layout.types
+    fitted, absent = torch.zeros(2, 2, types * types, dtype=torch.float64, device="cpu")
+    shares = []
+    for wave in work.waves(targets):
+        for passes in work.passes(wave):
+            fitter = Fitter(work.model, passes, work.options)
+            fitter.stages = fitter.stages[:1]  # The ELBO's is enough.
+            fitter.run()
+            information, places = fitter.information(), fitter.places[TRIGGER]
+            mode = laplace.at_mode(fitter.objective, fitter.best, information)[0]
+            own = torch.stack(links.weigh(passes.layout, mode, information)[:2]).cpu()
+            fitted[:, places[places >= 0]] = own[:, places >= 0]
+            shares.append((fitter.places[0][:, 0], _sweep(fitter)))
+    order, parts = zip(*shares, strict=True)
+    first, second = torch.cat(parts, 1).cpu()
+    found = _if_absent(work, first, second, ~work.links[torch.cat(order)])  # type: ignore[index]
+    absent.view(2, types, types)[:, torch.cat(order)] = torch.stack(found[:2])
+    return fitted.view(2, types, types), absent.view(2, types, types)
+
+
+def _sweep(fitter: Fitter) -> Tensor:
+    """(2, T, K, G) over all pairs, the sums of 1 / intensity and of its square, by nearest node."""
+    plan, layout = fitter.passes.plan, fitter.passes.layout
+    query, axis = fitter.objective.query(fitter.best).to(plan.device), layout.trigger
+    width = layout.types * axis.nodes
+    total = query.rates.new_zeros(2, layout.groups * width)
+    for piece in fitter.passes.pieces:
+        prepared, events = piece.prepare(), layout.events(plan.data, piece.piece, plan.device)
+        rows, event = (
+            prepared.rows.design,
+            prepared.rows.event - (piece.piece.hi - len(events.times)),
+        )
+        rate = intensity_at(layout, prepared, query)[0].total.masked_fill(rows.padding, 1)
+        inverse = (rate.double() * axis.length).reciprocal().view(-1, 1)
+        offset = (rows.group * width).repeat_interleave(event.shape[1])[:, None]
+        place = (events, event, rows.padding, axis, layout.types, torch.float64)
+        for pairs in design.pairs(*place, merge=True):
+            node = (pairs.column + (pairs.upper > pairs.lower)).add_(offset[pairs.rows]).view(-1)
+            weight = (pairs.lower + pairs.upper).mul_(inverse[pairs.rows])
+            total[0].index_add_(0, node, weight.view(-1))
+            total[1].index_add_(0, node, weight.mul_(inverse[pairs.rows]).view(-1))
+    total = total.view(2, layout.groups, layout.types, -1)
+    total[1] *= axis.stretch(
+        axis.from_unit(torch.linspace(0, 1, axis.nodes, device=total.device).double())
+    )
+    return total
+
+
+def _if_absent(work: Work, first: Tensor, second: Tensor, absent: Tensor) -> Evidence:
+    """From the (T, K, G) sums of `_sweep`, for the links in a (T, K) mask."""
+    layout = dataclasses.replace(work.model.layout, effects=(), spells=None)
+    every = spans.read(layout, work.data).spans[TRIGGER]
+    shapes, log_prior = links.bumps(layout.trigger, first)
+    expected = spans.plain_exposure(layout, TRIGGER, every)[0].cpu() @ shapes.T
+    seen = first @ shapes.T
+    # The pairs are taken as a Poisson count in some unit, whose likelihood is near this parabola.
+    curvature = second @ shapes.T.square() / seen.clamp(min=1e-300) * (seen + 2 * expected) / 3
+    # A source that comes in clusters has a noisier slope. Real links only raise it, so the targets
+    # where it is negative show by how much.
+    below = absent[..., None] & (seen < expected) & (curvature > 0)
+    squares = ((seen - expected).square() / curvature).where(below, 0.0).sum(0)
+    noise = (squares + _PLAIN_TARGETS) / (below.sum(0) + _PLAIN_TARGETS)
+    return links.evidence(seen - expected, curvature * noise.clamp(min=1), log_prior)

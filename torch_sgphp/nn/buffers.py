@@ -1,0 +1,28 @@
+"""Write some rows of a module's buffer, as each cohort of a fit does."""
+
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+
+def put(module: nn.Module, name: str, places: Tensor, values: Tensor) -> None:
+    """Store (*places.shape, ...) `values`. Trailing dimensions that differ are padded with zeros.
+
+    Args:
+        places: rows of the buffer, once its leading dimensions are flattened. -1 is skipped.
+    """
+    buffer, trailing = getattr(module, name), values.dim() - places.dim()
+    if trailing:
+        sizes = list(map(max, buffer.shape[-trailing:], values.shape[-trailing:]))
+        buffer, values = _padded(buffer, sizes), _padded(values, sizes)
+    shape, buffer = values.shape[places.dim() :], buffer.contiguous()
+    places, values = places.flatten(), values.reshape(places.numel(), *shape)
+    if not (used := places >= 0).all():
+        places, values = places[used], values[used.to(values.device)]
+    rows = buffer.view(buffer.shape[: buffer.dim() - trailing].numel(), *shape)
+    rows.index_copy_(0, places.to(rows.device), values.to(rows))
+    setattr(module, name, buffer)
+
+
+def _padded(values: Tensor, sizes: list[int]) -> Tensor:
+    extra = [size - has for size, has in zip(sizes[::-1], values.shape[::-1], strict=False)]
+    return pad(values, [end for each in extra for end in (0, each)]) if any(extra) else values

@@ -1,0 +1,57 @@
+"""Joint draws from a model's posterior, and the average of a batch of models."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from torch_sgphp.nn.model import SGPHP
+
+_AVERAGE_DRAWS = 1000
+_CHUNK_VALUES = 1 << 23
+
+
+def noise(model: SGPHP, count: int, seed: int) -> Iterator[tuple[slice, Tensor]]:
+    """Some of the batch's models at a time, each with its (groups, P, count) normal variables.
+
+    They are drawn on the CPU, so that a seed means the same on every device.
+    """
+    layout, size = model.layout, model.trigger.loadings.shape[-1]
+    generator, first = torch.Generator().manual_seed(int(seed)), None
+    # PyTorch fills in blocks of 16, so these chunks give the numbers that a single call would.
+    step = 16 * max(1, _CHUNK_VALUES // (16 * layout.types * size * count))
+    for low in range(0, layout.models, step):
+        shape = (min(step, layout.models - low) * layout.types, size, count)
+        drawn = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+        if model.spreads is not None:
+            first = drawn[: layout.types] if first is None else first
+            model.spreads.tie(drawn, first)
+        yield slice(low, low + step) if model.batch_shape else slice(None), drawn
+
+
+def draws(model: SGPHP, count: int, seed: int) -> Iterator[list[Tensor]]:
+    """(count, *batch_shape, G) for each of the model's curves, in chunks of the batch."""
+    model.trigger.require_posterior()
+    if stored := len(model.trigger.samples):
+        generator = torch.Generator().manual_seed(int(seed))
+        order = torch.randperm(stored, generator=generator, device="cpu")
+        picked = order.repeat(-(-count // stored))[:count].to(model.device)
+        yield [curve.samples[picked] for curve in model.curves]
+        return
+    for part, drawn in noise(model, count, seed):
+        yield [curve.displaced(drawn, part) for curve in model.curves]
+
+
+def average(batch: SGPHP, merged: SGPHP) -> None:
+    """Give `merged` the mean of each curve of `batch`, with the uncertainty of that mean."""
+    batch.trigger.require_posterior()
+    if batch.spreads is not None:
+        batch.spreads.average(batch.curves, merged.curves)
+        return
+    sums = [[each.sum(1) for each in chunk] for chunk in draws(batch, _AVERAGE_DRAWS, 0)]
+    for source, target, *parts in zip(batch.curves, merged.curves, *sums, strict=True):
+        target.assign_average(source, torch.stack(parts).sum(0) / batch.layout.models)

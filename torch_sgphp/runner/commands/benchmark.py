@@ -1,0 +1,100 @@
+"""`sgphp benchmark`."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+import torch
+
+from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.fit import fit
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner.config.modelling import Placement
+from torch_sgphp.runner.config.schema import Command, Count, option
+
+_EVENTS_A_SEQUENCE = 218
+_SMALL = 12  # sequences
+_AGREES = 1e-3  # nats an event
+
+
+class Benchmark(Placement, Command):
+    """Check that a GPU gives the CPU's answers, and time both.
+
+    Each row fits simulated events on the CPU and on the device, and compares their scores of
+    other events. The status is 2 if any differ by over 0.001 nats an event.
+
+    example:
+      sgphp benchmark --device cuda
+    """
+
+    positional = ()
+
+    events: Count = option(1_000_000, "the size of the largest fit", "N")
+    max_passes: Count | None = option(None, "cut each fit short, for a quick check", "N")
+
+    def execute(self) -> None:
+        device = self.device_type
+        name = torch.cuda.get_device_name() if device == "cuda" else "no GPU: the CPU twice"
+        print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads, {name}\n")
+        print("| fit | events | CPU | device | ratio | difference, nats an event |")
+        print("| --- | --- | --- | --- | --- | --- |")
+        failed = []
+        self._run({}, _events(_SMALL, {}), device)  # The first fit pays for loading kernels.
+        for label, (sequences, arguments) in self._rows().items():
+            data = _events(sequences, arguments)
+            (slow, expected), (quick, found) = (
+                self._run(arguments, data, d) for d in ("cpu", device)
+            )
+            agrees = (difference := abs(found - expected)) <= _AGREES
+            failed += [] if agrees else [label]
+            cells = (
+                label,
+                f"{data.num_events:,}",
+                f"{slow:.2f} s",
+                f"{quick:.2f} s",
+                f"{slow / quick:.1f}",
+            )
+            print(
+                f"| {' | '.join(cells)} | {difference:.0e}{'' if agrees else ' DIFFERS'} |",
+                flush=True,
+            )
+        if failed:
+            raise ValueError(f"the device does not give the CPU's answer for: {', '.join(failed)}")
+        print("\nAll fits agree.")
+
+    def _rows(self) -> dict[str, tuple[int, dict[str, Any]]]:
+        """The number of sequences, and the arguments of the model."""
+        most = max(2, self.events // _EVENTS_A_SEQUENCE)
+        small, some = min(most, _SMALL), max(2, most // 10)
+        return {
+            "default": (small, {}),
+            "EM, 3 types": (small, {"inference": "em", "num_types": 3}),
+            "a mark, log lags": (small, {"marks": ["size"], "lag_scale": "log"}),
+            "levels and spells": (small, {"levels": True, "spells": 10.0}),
+            "feedback": (small, {"feedback": True}),
+            "16 types": (some, {"num_types": 16}),
+            "independent models": (max(2, some // 2), {"batch_shape": (max(2, some // 2),)}),
+            "large": (most, {}),
+        }
+
+    def _run(
+        self, arguments: dict[str, Any], data: EventSequences, device: str
+    ) -> tuple[float, float]:
+        """The seconds of a fit, and its score of new events."""
+        model, started = SGPHP(100.0, 6.0, **arguments).to(device), time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            fit(model, data, progress=False, max_passes=self.max_passes)
+        model.branching_ratio().cpu()  # waits for the device
+        seconds = time.perf_counter() - started
+        new = _events(len(data) if model.batch_shape else _SMALL, arguments, seed=1)
+        return seconds, float(model.log_likelihood(new).sum()) / new.num_events
+
+
+def _events(sequences: int, arguments: dict[str, Any], seed: int = 0) -> EventSequences:
+    """The paper's case 2, with types and a mark that mean nothing."""
+    data = CASES[2].simulate(sequences, seed=seed)
+    count, noise = arguments.get("num_types"), data.times * 1e4 % 1
+    types = None if count is None else (noise * count).long()
+    return dataclasses.replace(data, types=types, marks={"size": noise})
