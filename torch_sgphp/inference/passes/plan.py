@@ -20,7 +20,7 @@ from torch_sgphp.nn.precision import rounds_products
 from torch_sgphp.nn.spans import Spans
 from torch_sgphp.nn.wandering import COINS
 
-_SINGLE_PRECISION_FROM = 30_000  # events times types
+_SINGLE_PRECISION_FROM = 15_000  # events times types
 # The curvature's samples, for the steps, the intervals and a slow fit's steps. Each has so many
 # rows for each group, over this power of the number of its sources.
 _SAMPLES = ((2048, 2), (16_384, 2), (16_384, 0))
