@@ -5,8 +5,8 @@ import warnings
 import torch
 
 import torch_sgphp as sg
-from torch_sgphp.inference.fit import prepare
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.run import Run
 
 

@@ -75,7 +75,7 @@ def test_day_or_month_first_is_settled_by_the_whole_column():
         (["13/01/05", "13/01/25"], {}, "year first or last"),
         (["17:43", "18:00"], {}, "must include the date"),
         (["2013-02-30"], {}, "cannot be read"),
-        (["2013-01-25 17:43 EST"], {}, "cannot be read"),
+        (["2013-01-25 17:43 IST"], {}, "cannot be read"),
         (["2013-01-25 17:43Z", "2013-01-25 17:44"], {}, "row 1 has no UTC offset"),
         (["2013-01-25"], {"timezone": "Mars"}, "timezone must be"),
         (["2013-01-25"], {"unit": "fortnight"}, "unit must be"),

@@ -5,7 +5,8 @@ import dataclasses
 import torch
 
 from torch_sgphp.analysis.process import Process
-from torch_sgphp.data.covariates import Steps, moment
+from torch_sgphp.data.calendar import moment
+from torch_sgphp.data.covariates import Steps
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.chance import Chance
+from torch_sgphp.analysis.limits import EXPLOSIVE_GROWTH, EXPLOSIVE_TOTAL
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.spells import draw_levels
 from torch_sgphp.data.ranges import expand
@@ -20,7 +21,6 @@ from torch_sgphp.nn.ratio import spectral_radius
 from torch_sgphp.nn.table import RateTable
 
 _CHUNK_EVENTS = 1 << 17
-_EXPLOSIVE_TOTAL, _EXPLOSIVE_GROWTH = 2_000_000, 20
 
 
 class Runs(NamedTuple):
@@ -75,7 +75,7 @@ def cascade(
     matrix = process.phi.total.view(-1, layout.types, layout.types)
     ratio = spectral_radius(matrix if marks is None else matrix * marks.mean_weight())[runs.member]
     if max_events is None:
-        limit = (_EXPLOSIVE_GROWTH * (seeds + 5)).clamp(min=_EXPLOSIVE_TOTAL / max(len(seeds), 1))
+        limit = (EXPLOSIVE_GROWTH * (seeds + 5)).clamp(min=EXPLOSIVE_TOTAL / max(len(seeds), 1))
         limit = limit.floor().where(ratio >= 1, torch.inf)
     else:
         limit = torch.full_like(seeds, max_events)

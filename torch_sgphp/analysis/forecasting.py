@@ -12,6 +12,7 @@ from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.cascade import Runs
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.filtering import LevelFilter
+from torch_sgphp.analysis.limits import require_few_events
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.simulation import blank, emptied, fill, unfold
 from torch_sgphp.analysis.spells import SpellFilter, draw_states
@@ -145,6 +146,8 @@ def forecast(
     layout, chance = process.layout, Chance(seed, 1, process.device)
     clock = history.end - layout.zero(history)
     process = process.reaching(clock + horizon, past_window)
+    less = "shorten the horizon, and check its time unit, or ask for fewer samples"
+    require_few_events(process, clock, torch.full_like(clock, horizon), samples, max_events, less)
     drawn = _draw(process, samples, chance) if uncertainty else process
     ahead = dataclasses.replace(emptied(history), start=history.end, end=history.end + horizon)
     ahead, held = with_held_covariates(process, ahead)
@@ -177,7 +180,9 @@ def _draw(process: Process, samples: int, chance: Chance) -> Process:
     if process.model is None:
         return process
     size = sum(curve.numel() for curve in process.curves)
-    count = min(samples, max(100, _MOST_DRAWN_VALUES // size))
+    count = min(
+        samples, max(_MOST_DRAWN_VALUES // size, min(100, 4 * _MOST_DRAWN_VALUES // size), 4)
+    )
     seed = int(chance.numpy.integers(1 << 62))
     baseline, trigger, *effects = process.model.draw_curves(count, seed=seed)
     by_name = dict(zip(process.model.effects, effects, strict=False))

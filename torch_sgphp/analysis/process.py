@@ -98,7 +98,7 @@ class Process:
                 f"model must be an SGPHP or a Process, got {type(model).__name__}; "
                 "for two functions, use Process.from_functions"
             )
-        if (model.baseline.values == 0.5).all():  # As it was made: neither fitted nor set by hand.
+        if model.baseline.is_unfitted:
             model.baseline.require_posterior()
         layout, levels = model.layout, model.for_scoring()[1]
         lead = (layout.models, layout.types)

@@ -11,12 +11,15 @@ from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.cascade import Outcome, Runs, cascade
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.functions import Function
+from torch_sgphp.analysis.limits import require_few_events, require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.spells import draw_states
 from torch_sgphp.analysis.thinning import thin
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.checks import at_least, positive
 from torch_sgphp.nn.model import SGPHP, require_sequences
+
+_LESS = "ask for fewer sequences or shorter windows, and check their time unit"
 
 
 def simulate(
@@ -68,6 +71,7 @@ def simulate(
     like = process.accept(emptied(like), anywhen=True)
     zero = process.layout.zero(like)
     process = process.reaching(like.end - zero, past_window)
+    require_few_events(process, like.start - zero, like.end - like.start, 1, max_events, _LESS)
     like, held = with_held_covariates(process, like)
     background = Background.since(process, like, like.start)
     for note in (*assumed, *held):
@@ -99,9 +103,8 @@ def unfold(
         background: that of the S sequences, over the time to simulate.
         history: their earlier events, if any. Its windows then end where that time starts.
     """
-    most = None if max_events is None else at_least("max_events", max_events, 1)
     method = cascade if background.process.feedback is None else thin
-    outcome, notes = method(background, history, runs, chance, most)
+    outcome, notes = method(background, history, runs, chance, max_events)
     if (stopped := outcome.stopped).any():
         notes.append(
             f"{int(stopped.sum()):,} of {len(stopped):,} simulated sequences reached max_events "
@@ -115,6 +118,7 @@ def unfold(
 def blank(process: Process, sequences: int | None, window: float | None) -> EventSequences:
     """Sequences with no events that start when the baseline's clock reads 0."""
     count = process.layout.models if sequences is None else at_least("sequences", sequences, 1)
+    require_few_runs(process, count, _LESS)
     if window is None:
         model = process.model
         window = process.layout.baseline.length if model is None else model.window or model.period

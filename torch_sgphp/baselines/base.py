@@ -14,6 +14,8 @@ from torch import Tensor
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention, under
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.checks import at_most
+from torch_sgphp.nn.settings import MOST_TYPES
 
 
 def check_positive(**options: float | None) -> None:
@@ -68,6 +70,9 @@ class Baseline(abc.ABC):
                     f"convention, got {gaps.count} events in a time of {gaps.duration:g}"
                 )
         num_types = max(_count_types(train), _count_types(validation))
+        at_most(
+            "the number of types", num_types, MOST_TYPES, "if they are ids, use them as sequences"
+        )
         if num_types > 1 and not self.takes_types:
             raise ValueError(
                 f"{type(self).__name__} cannot take event types: train must have one type, "

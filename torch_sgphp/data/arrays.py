@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_sgphp.data.emptiness import starts_late
 from torch_sgphp.data.marks import flatten_marks
 from torch_sgphp.data.names import check_type_names, natural_order
 from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.ragged import Flat, as_array, flatten, flatten_like
 
-_EPOCH_SIZED = 1e8  # Unix seconds passed this in 1973.
+EPOCH_SIZED = 1e8  # Unix seconds passed this in 1973.
 
 
 def flatten_arrays(
@@ -46,7 +47,7 @@ def flatten_arrays(
     slack = check_precision(values, flat.precision, lowest, highest, notes)
     first = _per_sequence("start", 0.0 if start is None else start, count)
     if start is None:
-        check_zero_start(values, notes)
+        check_zero_start(values, lowest, highest, notes)
     last = assume_end(highest, first, notes) if end is None else _per_sequence("end", end, count)
     check_windows(first, last)
     outside = (lowest < first - slack) | (highest > last + slack)
@@ -99,21 +100,26 @@ def extremes(times: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.nda
     return lowest, highest
 
 
-def check_zero_start(times: np.ndarray, notes: list[str]) -> None:
-    """Object to the default start of 0 when the events lie far from it."""
+def check_zero_start(
+    times: np.ndarray, lowest: np.ndarray, highest: np.ndarray, notes: list[str]
+) -> None:
+    """Object to the default start of 0 when all events lie far from it, or most sequences do."""
     if len(times) == 0:
         return
     earliest, span = times.min(), np.ptp(times)
-    if earliest > max(_EPOCH_SIZED, span):
+    if earliest > max(EPOCH_SIZED, span):
         raise ValueError(
             f"times look like Unix timestamps (the earliest is {earliest:.0f}) but no start was "
             "given, and a window from 0 would be nearly empty: give start=, the time at which "
             "observation began"
         )
-    if len(times) >= 10 and earliest > 5 * span:
+    spread = highest > lowest
+    late = spread.sum() >= 3 and np.median(lowest[spread] / (highest - lowest)[spread]) > 3
+    if starts_late(times) or (late and len(times) >= 10 * len(lowest)):
         notes.append(
             f"No start was given, so windows start at 0, long before the first event at "
-            f"{earliest:g}. The empty stretch can pose as excitation: give start=."
+            f"{np.median(lowest[spread]) if late else earliest:g}. The empty stretch can pose as "
+            "excitation: give start=."
         )
 
 

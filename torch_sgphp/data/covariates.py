@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.ranges import expand, search
 from torch_sgphp.data.units import SECONDS, find_zone
@@ -125,14 +126,6 @@ def stretches(data: EventSequences, names: Sequence[str], low: Tensor, high: Ten
         values[name] = value.nan_to_num(0.0)
     categories = {name: steps.categories for name, steps in found.items()}
     return Stretches(offsets, sequence, start, end, values, categories)
-
-
-def moment(data: EventSequences, sequence: int, time: float | Tensor) -> str:
-    """A time as a message names it."""
-    if data.epoch is not None and data.unit is not None:
-        date = data.to_date(sequence, time) + datetime.timedelta(milliseconds=1)
-        return f"at {date.isoformat(' ', 'seconds')}"
-    return f"at time {float(time):g} of sequence {data.names[sequence] if data.names else sequence}"
 
 
 def steps_of(data: EventSequences, name: str, low: Tensor, high: Tensor) -> Steps:

@@ -18,7 +18,7 @@ def announce(notes: Iterable[str]) -> None:
 
 def counted(count: int, noun: str) -> str:
     """As in "1 row" and "1,200 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('ch') else 's'}"
 
 
 def quoted(value: object) -> str:

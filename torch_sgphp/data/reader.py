@@ -5,10 +5,11 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from torch_sgphp.data.notes import announce
-from torch_sgphp.data.rounding import rounding_notes, spread_times
+from torch_sgphp.data.notes import announce, counted
+from torch_sgphp.data.rounding import check_seed, rounding_notes, spread_times
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import find_unit
+from torch_sgphp.data.unobserved import without
 
 
 def read_events(
@@ -20,6 +21,7 @@ def read_events(
     types: str | None = None,
     type_names: list[str] | None = None,
     marks: str | list[str] | None = None,
+    counts: str | None = None,
     where: dict[str, str | list[str]] | None = None,
     exclude: dict[str, str | list[str]] | None = None,
     split: str | None = None,
@@ -28,11 +30,13 @@ def read_events(
     weekdays: bool = False,
     start: float | str | None = None,
     end: float | str | None = None,
+    unobserved: Any = None,
     timezone: str | None = None,
     day_first: bool | None = None,
     time_format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    separator: str | None = None,
     sheet: str | None = None,
     skip_bad_rows: bool = False,
     deround: bool = True,
@@ -53,6 +57,7 @@ def read_events(
         types: the column with each event's type.
         type_names: the types in the order wanted, such as those of a saved model.
         marks: the column or columns with a number or a label for each event, such as its size.
+        counts: for binned data, the column with the number of events in the bin that a row begins.
         where: keep only rows that hold one of these values, as {column: values}.
         exclude: drop rows that hold one of these values, as {column: values}.
         split: keep only this value of the file's `split` field, such as "train".
@@ -61,12 +66,15 @@ def read_events(
         weekdays: with sequence="day", keep Monday to Friday only.
         start: where each window starts: a number in `unit`, a column, or "first" for its event.
         end: where each window ends: a number in `unit`, a column, or "last" for its event.
+        unobserved: times to take out of the windows, as for `EventSequences.without`, or "none".
+            By default, any stretch that is far emptier than the data can explain.
         timezone: the zone whose calendar cuts the days, such as "America/New_York".
         day_first: whether 01/02/2013 is 1 February. By default, settled from the whole column.
         time_format: a strptime pattern; "epoch_s", "epoch_ms", "epoch_us" or "epoch_ns" for Unix
             times; "excel" for day numbers; "number" for plain numbers. By default, detected.
         encoding: the encoding of a text file. By default, detected.
         decimal: the decimal mark, "." or ",". By default, detected.
+        separator: of a text file's columns: a mark, "tab" or "space". By default, detected.
         sheet: the sheet of a workbook. By default, the first that has the columns asked for.
         skip_bad_rows: skip and count rows that cannot be read, in place of an error.
         deround: spread rounded times over the interval they stand for. False keeps raw times.
@@ -77,16 +85,20 @@ def read_events(
     from torch_sgphp.data.columns.times import TimeReader
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, column_names
+    from torch_sgphp.data.windows import outages
     from torch_sgphp.data.windows.assembly import Assembly
+    from torch_sgphp.data.windows.counts import expand
 
     if type_names is not None and types is None:
         raise ValueError("type_names needs types, the column that holds them")
+    check_seed(seed)
     unit = None if unit is None else find_unit(unit)
     clock = TimeReader(time_format=time_format, day_first=day_first, timezone=timezone)
     reading = Reading(
         time=column_names("time", time),
         encoding=encoding,
         decimal=decimal,
+        separator=separator,
         sheet=sheet,
         skip_bad_rows=skip_bad_rows,
     )
@@ -104,10 +116,29 @@ def read_events(
         weekdays=weekdays,
         start=start,
         end=end,
+        counts=counts,
+        filtered=[*(where or ()), *(exclude or ())],
     ).build(types, type_names, column_names("marks", marks), split)
-    notes = reading.all_notes + ([] if deround else rounding_notes(data))
     sources = () if hasattr(source, "columns") else tuple((f.name, f.rows) for f in table.files)
-    data = dataclasses.replace(data, notes=tuple(dict.fromkeys(notes)), sources=sources)
-    data = spread_times(data, seed) if deround else data
+    data = dataclasses.replace(data, notes=tuple(reading.all_notes), sources=sources)
+    calendar = sequence in ("day", "week") and data.epoch is not None
+    assumed = (start is None and since is None, end is None and until is None)
+    open_end, dated = assumed[1] and not calendar, data.epoch is not None
+    if counts is not None:
+        data = expand(data, seed if deround else None, open_end=open_end)
+    if unobserved is not None and str(unobserved) not in ("none", "['none']"):
+        data = without(data, unobserved)
+    notes = [] if deround else rounding_notes(data)
+    if deround and counts is None:
+        data = spread_times(data, seed, open_end=open_end)
+    data = outages.mend(
+        data,
+        table.place_of_row,
+        cut=unobserved is None and counts is None,
+        assumed=assumed if dated else (False, False),
+    )
+    if calendar and (empty := int((data.lengths == 0).sum())):
+        notes.append(f"Kept {counted(empty, str(sequence))} with no events, as observed and empty.")
+    data = dataclasses.replace(data, notes=tuple(dict.fromkeys([*data.notes, *notes])))
     announce(data.notes)
     return data

@@ -20,6 +20,7 @@ _MULTIPLES = np.array([2, 3, 4, 5, 6, 10, 12, 15, 30, 60, 100, 300, 600, 900, 10
 _FEWEST = 8  # Fewer readings than this may be round by chance.
 _LEAST_GAIN = 10.0  # Nats that a further width must add to the log-likelihood.
 _LEAST_SHARE = 0.01
+_UNEVEN = 1.35  # The longest step of a calendar over its shortest, as for halves of months.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,8 @@ def find_clock(readings: np.ndarray, second: float | None = None) -> Clock:
         steps = _CLOCK_SECONDS * second
         fits = (s for s in steps[::-1] if is_multiple(values, s, 1e-5 * second).all())
         resolution, steps = float(next(fits, 0.0)), steps[:-1]
+        if resolution and len(values) >= _FEWEST:  # Any multiple of that, from any offset.
+            resolution *= int(np.gcd.reduce(np.rint(np.diff(values) / resolution).astype(np.int64)))
         finest = resolution or 1e-4 * second
     else:
         resolution = _lattice(values)
@@ -79,6 +82,31 @@ def find_clock(readings: np.ndarray, second: float | None = None) -> Clock:
     steps = steps[(steps > 1.5 * finest) & (steps < np.ptp(values) / 6)]
     heaps = [step for step in steps if _stands_out(values, counts, step, finest)]
     return _fit_shares(readings, resolution, np.array([finest, *heaps]))
+
+
+def bin_widths(readings: np.ndarray) -> np.ndarray | None:
+    """(N,) the time from each reading to the next that there could be, on a step that may vary.
+
+    Where a step is skipped, as after the last, that is the usual one.
+    """
+    values, inverse = np.unique(readings, return_inverse=True)
+    if len(values) < 2:
+        return None
+    gaps = np.diff(values)
+    single = gaps < _UNEVEN * np.quantile(gaps, 0.1, method="lower")
+    usual = np.median(gaps[single])
+    return np.append(np.where(single, gaps, usual), usual)[inverse]
+
+
+def uneven_step(readings: np.ndarray, resolution: float) -> np.ndarray | None:
+    """`bin_widths`, if readings pile up on steps far above their resolution, such as months."""
+    values = np.unique(readings)
+    if not _FEWEST <= len(values) <= 0.8 * len(readings):
+        return None
+    gaps = np.diff(values)
+    step = np.quantile(gaps, 0.1, method="lower")
+    regular = step > 3 * resolution and (gaps < _UNEVEN * step).mean() >= 0.6
+    return bin_widths(readings) if regular else None
 
 
 def blurred_heaps(readings: np.ndarray, tick: float) -> bool:

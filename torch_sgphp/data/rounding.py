@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from torch_sgphp.data.arrays import sorting_order
+from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.notes import announce, counted
-from torch_sgphp.data.resolution import Clock, blurred_heaps, find_clock, is_multiple
+from torch_sgphp.data.resolution import Clock, blurred_heaps, find_clock, is_multiple, uneven_step
 from torch_sgphp.data.sequences import EventSequences, order_ties
 from torch_sgphp.data.units import SECONDS, duration, find_zone
 
@@ -46,10 +47,13 @@ def rounding_warning(data: EventSequences) -> str | None:
     return sample.beyond_repair(clock, data.unit)
 
 
-def spread_times(data: EventSequences, seed: int) -> EventSequences:
-    """`deround`, with what it did added to the notes and not announced."""
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-        raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}")
+def spread_times(data: EventSequences, seed: int, *, open_end: bool = False) -> EventSequences:
+    """`deround`, with what it did added to the notes and not announced.
+
+    Args:
+        open_end: the windows end with their last date, and go on if that stands for more days.
+    """
+    check_seed(seed)
     if data.num_events == 0:
         return data
     rng, device, data = np.random.default_rng(seed), data.device, data.to("cpu")
@@ -61,6 +65,9 @@ def spread_times(data: EventSequences, seed: int) -> EventSequences:
         events.telling &= ~found.events
     clock, readings = events.best_clock(second)
     tied, notes = events.share_within(0.0), list[str]()
+    steps = uneven_step(readings, clock.resolution) if tied >= 0.2 else None
+    if steps is not None:
+        clock, placeholders = Clock(float(np.median(steps)), np.ones(1), np.ones(1)), []
     coarse = events.feels(clock)
     if not (coarse or placeholders):
         notes = (
@@ -71,7 +78,9 @@ def spread_times(data: EventSequences, seed: int) -> EventSequences:
     times, index = data.times.numpy(), data.sequence_index.numpy()
     start, end = data.start.numpy()[index], data.end.numpy()[index]
     chosen = clock.draw_widths(readings, rng)
-    width = np.where(chosen == 0, clock.resolution, clock.widths[chosen])
+    width = np.where(
+        chosen == 0, clock.resolution if steps is None else steps, clock.widths[chosen]
+    )
     # A clock shows the tick that has begun, while people round to the nearest value.
     truncates = second is not None or ((times == start).sum() >= 3 and not (times == end).any())
     low = times - np.where((chosen == 0) & truncates, 0.0, width / 2)
@@ -84,14 +93,27 @@ def spread_times(data: EventSequences, seed: int) -> EventSequences:
         unknown = found.events & (rng.random(len(times)) < found.share)
         low[unknown], width[unknown] = times[unknown] - found.offset, found.day
         notes.append(f"{found.note} The excess was spread over its days; consider excluding it.")
+    if open_end and second is not None and clock.resolution > 1.5 * 86400 * second:
+        data = dataclasses.replace(data, end=data.end.clamp(min=(low + width).max()))
+        end = data.end.numpy()[index]
+        notes.append(
+            f"The window goes on to the end of the last step, {moment(data, -1, end[-1])}."
+        )
+    if clock.resolution > 0.99 * (end - start).max():  # One step is a whole window.
+        low = start
     high = np.minimum(low + width, end)
     low = np.maximum(np.where(low >= high, high - width, low), start)
     moved = (low + rng.random(len(times)) * (high - low)).clip(start, end)
 
-    return _move(dataclasses.replace(data, notes=(*data.notes, *notes)), moved).to(device)
+    return moved_to(dataclasses.replace(data, notes=(*data.notes, *notes)), moved).to(device)
 
 
-def _move(data: EventSequences, times: np.ndarray) -> EventSequences:
+def check_seed(seed: int) -> None:
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}")
+
+
+def moved_to(data: EventSequences, times: np.ndarray) -> EventSequences:
     """The events at new times, sorted again."""
     # Tied events take their new times in an order that does not depend on that of their rows.
     moved = dataclasses.replace(order_ties(data), times=torch.from_numpy(times))

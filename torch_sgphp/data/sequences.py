@@ -14,9 +14,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.data.arrays import flatten_arrays
+from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.covariates import Steps
 from torch_sgphp.data.notes import announce
 from torch_sgphp.data.units import SECONDS, find_zone
+from torch_sgphp.data.unobserved import without
 
 _PER_EVENT = ("times", "types", "rows")
 _PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch", "cut", "positions")
@@ -190,6 +192,7 @@ class EventSequences:
         time_format: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        separator: str | None = None,
         sheet: str | None = None,
         skip_bad_rows: bool = False,
     ) -> EventSequences:
@@ -209,7 +212,7 @@ class EventSequences:
             fill: what stands in for gaps and missing values: "hold" for the last known value, a
                 number, a label, or {column: one of those}.
             timezone: the zone of times that have no offset. By default, that of the events.
-            day_first, time_format, encoding, decimal, sheet: as for `read_events`.
+            day_first, time_format, encoding, decimal, separator, sheet: as for `read_events`.
             skip_bad_rows: skip rows with no readable time, and take unreadable cells as missing.
         """
         # These import pandas, which is slow to load.
@@ -221,6 +224,7 @@ class EventSequences:
             time=column_names("time", time),
             encoding=encoding,
             decimal=decimal,
+            separator=separator,
             sheet=sheet,
             skip_bad_rows=skip_bad_rows,
             row="row",
@@ -287,6 +291,21 @@ class EventSequences:
             end > start
         ]
 
+    def without(self, unobserved: Any) -> EventSequences:
+        """The same events, with times that were not observed taken out of the windows.
+
+        A window is cut in two at each such stretch. The pieces keep their sequence's name and
+        clock, but no event excites across a cut. Any events within one are left out, with a note.
+
+        Args:
+            unobserved: a list of stretches. Each is two times, two dates (the second included), or
+                two times of day, for every day; or two times and the period at which they repeat.
+                "22:00/06:00" is the same as ("22:00", "06:00").
+        """
+        kept = without(self, unobserved)
+        announce(kept.notes[len(self.notes) :])
+        return kept
+
     def to_date(self, sequence: int, time: float | Tensor) -> datetime.datetime:
         """The date at `time` in a sequence: in `timezone`, or naive if the input named no zone."""
         if self.epoch is None or self.unit is None:
@@ -338,21 +357,3 @@ def order_ties(data: EventSequences) -> EventSequences:
         ranked = ranked[key[ranked].argsort(stable=True)]
     order = torch.arange(data.num_events, device=data.device).index_copy(0, tied, ranked)
     return dataclasses.replace(data, **data.events_at(order))
-
-
-def time_in(data: EventSequences, name: str, when: float | str) -> Tensor:
-    """(S,) where a number or an ISO date falls on each sequence's own time axis."""
-    if not isinstance(when, str):
-        return torch.full_like(data.start, when)
-    if data.epoch is None or data.unit is None:
-        raise ValueError(f"{name} must be a number, as the events have no dates; got {when!r}")
-    try:
-        date = datetime.datetime.fromisoformat(when)
-    except ValueError:
-        raise ValueError(
-            f"{name} must be a number, or a date such as 2013-01-28 or 2013-01-28T17:30, "
-            f"got {when!r}"
-        ) from None
-    if date.tzinfo is None:
-        date = date.replace(tzinfo=find_zone(data.timezone or "UTC"))
-    return (date.timestamp() - data.epoch) / SECONDS[data.unit]

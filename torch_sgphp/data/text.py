@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import re
+
+ESCAPED = r"^'('*(?:[\t\r\n]|\s*[-=+@]))"  # What `csv_text` has marked. Its group is the rest.
+
 
 def csv_text(text: str) -> str:
     """`text` for a CSV cell, marked with an apostrophe if a spreadsheet would run it."""
-    runs = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "\n"))
-    return f"'{text}" if runs else text
+    return f"'{text}" if re.match(ESCAPED, f"'{text}") else text
+
+
+def from_csv(cell: str) -> str:
+    """The inverse of `csv_text`."""
+    return re.sub(ESCAPED, r"\1", cell)
 
 
 def figure_text(text: str) -> str:

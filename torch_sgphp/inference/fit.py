@@ -8,22 +8,17 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import minibatch
-from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import on_cpu
 from torch_sgphp.inference.posterior import gibbs
+from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.spell_check import spells_warning
-from torch_sgphp.inference.spells import choose_spells
-from torch_sgphp.inference.support import choose_support
 from torch_sgphp.inference.warm_start import starting_model
-from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.precision import full_precision
-
-_FEW_EVENTS = 2000  # for each model; below this the baseline gets fewer nodes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,54 +43,6 @@ class Report:
     r_hat: float | None = None
     effective_sample_size: float | None = None
     spells: float | None = None
-
-
-def prepare(
-    model: SGPHP, data: EventSequences, options: Options, *, resumed: bool = False
-) -> list[str]:
-    """Check the training data, settle what the model leaves to it, and say what is amiss.
-
-    Args:
-        resumed: the model comes from a checkpoint, and keeps the support and the spells it has.
-    """
-    require_sequences(data)
-    if data.num_scored == 0:
-        raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
-    model.settle_effects(data)
-    require_feasible(model, options)
-    given = model.settings
-    if resumed and model.support is not None:
-        support = model.support
-    else:
-        spells = None if given.spells == "auto" else given.spells
-        auto = given.support == "auto"
-        support = (
-            choose_support(model, data, options, spells=spells) if auto else float(given.support)
-        )
-        if given.spells == "auto":
-            spells, support = choose_spells(model, data, options, support)
-        model.set_spells(spells)
-    alone = model.batch_shape and model.spreads is None
-    each = data.sequence_index[data.scored].bincount() if alone else None
-    most = data.num_scored if each is None else int(each.max())
-    model.set_axes(support, coarse=most < _FEW_EVENTS)
-    model.layout.check(data)
-    model.unit = data.unit
-    model.type_names = data.type_names if model.num_types else None
-    notes = [note] if (note := rounding_warning(data)) else []
-    if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
-        notes.append(
-            f"support={support:g} is longer than any sequence ({longest:g}), so the trigger past "
-            "that lag, and with it the branching ratio, is only the prior's: shorten the support"
-        )
-    seen = float((data.end - data.origin).max())
-    if not model.baseline.axis.repeats and seen < 0.9 * model.baseline.axis.length:
-        notes.append(f"no sequence goes past {seen:g}, so the baseline after that is only a guess")
-    if model.num_types is None and data.types is not None and data.types.any():
-        notes.append(
-            "the data has event types, which are fitted as one: num_types keeps them apart"
-        )
-    return notes
 
 
 def conclude(run: Run, notes: list[str], sample: Callable[[], gibbs.Mixing]) -> Report:

@@ -2,7 +2,9 @@
 
 import dataclasses
 
-from torch_sgphp.nn.checks import at_least, one_of, positive
+from torch_sgphp.nn.checks import at_least, at_most, one_of, positive
+
+_MOST_SWEEPS = 2e6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,6 +46,8 @@ class Options:
         for name, least in counts.items():
             if getattr(self, name) is not None:
                 at_least(name, getattr(self, name), least)
+        sweeps = self.chains * (self.warmup + self.draws)
+        at_most("chains * (warmup + draws)", sweeps, _MOST_SWEEPS, "a few thousand are plenty")
         if self.steps is not None and self.minibatch is None:
             raise ValueError("steps needs minibatch; to cut a whole-data fit short, use max_passes")
         if self.memory_budget is not None:

@@ -22,6 +22,11 @@ def at_least(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def at_most(what: str, count: float, limit: float, remedy: str) -> None:
+    if count > limit:
+        raise ValueError(f"{what} is {count:.3g}, past the limit of {limit:.3g}: {remedy}")
+
+
 def one_of(name: str, value: Any, *choices: str) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

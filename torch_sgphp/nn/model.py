@@ -14,7 +14,7 @@ from torch_sgphp.data.covariates import stretches
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn import likelihood, posterior, ratio, storage
 from torch_sgphp.nn.branching import Branching
-from torch_sgphp.nn.checks import at_least, names
+from torch_sgphp.nn.checks import at_least, at_most, names
 from torch_sgphp.nn.covariances import Covariance
 from torch_sgphp.nn.effects.base import BaselineEffect, Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
@@ -29,6 +29,7 @@ from torch_sgphp.nn.settings import Settings, feedback_kinds, link_mask
 from torch_sgphp.nn.spreads import Spreads
 from torch_sgphp.nn.wandering import Chain, Wandering
 
+_MOST_DRAWN = 2e9
 _GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
 
 
@@ -277,6 +278,7 @@ class SGPHP(nn.Module):
 
     def _score(self, data: EventSequences) -> likelihood.Score:
         self.check(data)
+        self.baseline.warn_if_unfitted()
         if self.feedback is not None and len(data):
             curves, data = [curve.values.double() for curve in self.curves], data.to(self.device)
             return WithFeedback(self.layout, curves, self.feedback, data, data.scored_start).score()
@@ -296,6 +298,7 @@ class SGPHP(nn.Module):
 
         With marks, it is the mean over those of the training events of the source's type.
         """
+        self.trigger.warn_if_unfitted()
         total = self.trigger.axis.total(self.trigger.values)
         return ratio.matrix(self, total, [effect.values for effect in self.mark_effects])
 
@@ -336,7 +339,8 @@ class SGPHP(nn.Module):
 
     def draw_curves(self, count: int, *, seed: int = 0) -> list[Tensor]:
         """(count, *batch_shape, G) joint posterior draws of the node values of each of `curves`."""
-        at_least("count", count, 1)
+        size = at_least("count", count, 1) * sum(curve.values.numel() for curve in self.curves)
+        at_most("the number of values to draw", size, _MOST_DRAWN, "draw fewer at a time")
         chunks = zip(*posterior.draws(self, count, seed), strict=True)
         return [torch.cat(parts, 1) if parts[1:] else parts[0] for parts in chunks]
 

@@ -1,5 +1,6 @@
 """Which events lie within the support before given times, a bounded number of pairs at once."""
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK
 
 _CHUNK_PAIRS = 1 << 18
+_SLOW = 2e9
 
 
 class Pairs(NamedTuple):
@@ -40,6 +42,11 @@ def spans(cost: Tensor, budget: float) -> Iterator[slice]:
 
 def pairs(data: EventSequences, times: Tensor, first: Tensor, last: Tensor) -> Iterator[Pairs]:
     """Pair each of `times` with its events first:last."""
+    if (count := float((last - first).sum())) > _SLOW:
+        warnings.warn(
+            f"{count:.1e} pairs of events lie within a support, which will take minutes or more",
+            stacklevel=2,
+        )
     for span in spans(last - first, _CHUNK_PAIRS):
         query, parent = expand(first[span], last[span])
         query += span.start

@@ -2,8 +2,10 @@
 
 import dataclasses
 
-from torch_sgphp.nn.checks import at_least, positive
+from torch_sgphp.nn.checks import at_least, at_most, positive
 from torch_sgphp.nn.covariances import Covariance, SquaredExponential
+
+_MOST_NODES = 20_000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,3 +39,4 @@ class GP:
         for name in ("num_inducing", "nodes"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, at_least(name, getattr(self, name), 2))
+                at_most(name, getattr(self, name), _MOST_NODES, "a curve needs far fewer")

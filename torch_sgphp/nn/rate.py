@@ -1,6 +1,7 @@
 """One rate, bound * sigmoid(f(x)): the baseline and the trigger are each one of these."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.sparse_gp import SparseSigmoidGP
 
 FIRST_COUNT, FIRST_AMPLITUDE, FIRST_LENGTHSCALE = 10, 1.5, 0.2
+_INITIAL = 0.5
 _RESIZED = ("mean", "root", "loadings", "samples", "kept")
 
 
@@ -69,7 +71,7 @@ class SigmoidGPRate(nn.Module):
         for name, value in _flatten(self.first_factors(ones, ones)).items():
             self.register_buffer(name, value.detach().expand((*batch_shape, *value.shape)).clone())
         self.register_buffer("kept", ones.new_zeros(0, dtype=torch.bool))
-        self.register_buffer("values", ones.new_full((*batch_shape, axis.nodes), 0.5))
+        self.register_buffer("values", ones.new_full((*batch_shape, axis.nodes), _INITIAL))
         self.register_buffer("loadings", ones.new_zeros((*batch_shape, axis.nodes, 0)))
         self.register_buffer("samples", ones.new_zeros((0, *batch_shape, axis.nodes)))
 
@@ -80,7 +82,7 @@ class SigmoidGPRate(nn.Module):
     def set_axis(self, axis: LinearAxis) -> None:
         """Move to another axis. Other nodes void the curve, until the next `assign`."""
         if axis.nodes != self.axis.nodes:
-            self.values = self.values.new_full((*self.batch_shape, axis.nodes), 0.5)
+            self.values = self.values.new_full((*self.batch_shape, axis.nodes), _INITIAL)
             self._forget(None)
         self.gp.axis = axis
 
@@ -121,10 +123,12 @@ class SigmoidGPRate(nn.Module):
 
     def forward(self, x: Any) -> Tensor:
         """(*batch_shape, *x.shape) the posterior mean at x."""
+        self.warn_if_unfitted()
         return self._at_points(self.values, x)
 
     def integral(self, x: Any) -> Tensor:
         """(*batch_shape, *x.shape) the integral of the posterior mean from 0 to x."""
+        self.warn_if_unfitted()
         return self.axis.integral(self.values, self._points(x)).to(self.values.dtype)
 
     def interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
@@ -281,6 +285,21 @@ class SigmoidGPRate(nn.Module):
     @property
     def has_posterior(self) -> bool:
         return bool(len(self.samples) or self.loadings.shape[-1])
+
+    @property
+    def is_unfitted(self) -> bool:
+        """Whether it is as it was made: neither fitted nor set by hand."""
+        if self.has_posterior:
+            return False
+        initial = self.values == _INITIAL
+        return bool(initial.any() and (initial | (self.values == 0)).all())
+
+    def warn_if_unfitted(self) -> None:
+        if self.is_unfitted:
+            warnings.warn(
+                "the model is not fitted, so this means nothing: call fit(model, data) first",
+                stacklevel=3,
+            )
 
     def require_posterior(self) -> None:
         if not self.has_posterior:

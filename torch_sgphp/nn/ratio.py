@@ -33,7 +33,9 @@ def matrices(model: SGPHP) -> Tensor:
         totals = trigger.axis.total(trigger.samples)
         return matrix(model, totals, [effect.samples for effect in marks])
     weights = trigger.axis.total(trigger.values.new_ones(trigger.axis.nodes).diag())
-    along = trigger.for_all(trigger.loadings.mT @ weights)
+    along = trigger.for_all(
+        (weights[None].expand(*trigger.loadings.shape[:-2], 1, -1) @ trigger.loadings)[..., 0, :]
+    )
     if marks:  # The matrix is linear in each curve.
         values = [effect.values for effect in marks]
         along = matrix(model, along.movedim(-1, 0), values)

@@ -1,12 +1,13 @@
 """The arguments of a model: their rules, the axes they imply, and their stored form."""
 
 import dataclasses
+import math
 from typing import Any, Literal
 
 import numpy as np
 
 from torch_sgphp.nn.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
-from torch_sgphp.nn.checks import at_least, names, one_of, positive
+from torch_sgphp.nn.checks import at_least, at_most, names, one_of, positive
 from torch_sgphp.nn.covariances import Covariance, Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.effects.covariate import Covariate
@@ -18,7 +19,7 @@ EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
 _LAG_FLOOR = 1e-5
 MOST_FEEDBACK_TYPES = 24
-MOST_TYPES = 1000
+MOST_TYPES, _MOST_TRIGGERS = 1000, 5e6
 _LINK_BYTES = 2200  # that a model keeps for each pair of types
 
 Mask = tuple[tuple[bool, ...], ...]
@@ -71,6 +72,8 @@ class Settings:
         if not isinstance(self.batch_shape, tuple | list) or len(self.batch_shape) > 1:
             raise ValueError(f"batch_shape must be () or (sequences,), got {self.batch_shape!r}")
         self.batch_shape = tuple(at_least("batch_shape", n, 1) for n in self.batch_shape)
+        curves = math.prod(self.batch_shape) * (self.num_types or 1) ** 2
+        at_most("the batch's number of triggers", curves, _MOST_TRIGGERS, "fit it in parts")
         self.levels = bool(self.levels)
         self.inference = one_of("inference", self.inference, "mean_field", "em", "gibbs")
         self.lag_scale = one_of("lag_scale", self.lag_scale, "linear", "log")

@@ -1,31 +1,23 @@
 """The model file: a versioned dict of plain data and tensors, written atomically."""
 
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from torch_sgphp.data.writing import require_intact, whole
+
 FORMAT, VERSION = "torch_sgphp.model", 3  # Earlier ones only lack buffers, which start empty.
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save {target}: the folder {target.parent} does not exist")
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, **content}, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with whole(path) as partial, partial.open("wb") as file:
+        torch.save({"format": FORMAT, "version": VERSION, **content}, file)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    require_intact(path)
     with Path(path).open("rb") as file:
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)

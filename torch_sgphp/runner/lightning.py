@@ -3,9 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import os
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
@@ -14,10 +15,12 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fit import Report, conclude, prepare, undone_on
+from torch_sgphp.data.writing import require_intact
+from torch_sgphp.inference.fit import Report, conclude, undone_on
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
 from torch_sgphp.inference.posterior import gibbs
+from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.run import Run
 from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import SGPHP, require_sequences
@@ -144,6 +147,12 @@ class SGPHPModule(LightningModule):
         self._notes: list[str] = []
         self._restored: dict[str, Any] | None = None
 
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **keywords: Any) -> Self:  # type: ignore[override]
+        """As Lightning's, once the file's checksums have been found right."""
+        _check_local(checkpoint_path)
+        return super().load_from_checkpoint(checkpoint_path, *args, **keywords)
+
     def forward(self, data: EventSequences) -> Tensor:
         """(S,) log-likelihoods. Independent models score by their average."""
         return metrics.pooled(self.model).log_likelihood(data)
@@ -256,6 +265,8 @@ class SGPHPModule(LightningModule):
                 f"the checkpoint has format version {stored.get('version')!r} and this release "
                 f"reads version {CHECKPOINT_VERSION}: upgrade torch_sgphp"
             )
+        if self._trainer is not None:
+            _check_local(self.trainer.ckpt_path)
         theirs, ours = checkpoint["hyper_parameters"]["model"], self.model.settings.to_plain()
         for key, value in theirs.items():
             if ours.get(key) != value:
@@ -309,3 +320,8 @@ class SGPHPModule(LightningModule):
             logger.log_metrics(values, step=self.run.passes if self.run else 0)
         if monitored:
             self.log_dict(values, logger=False, batch_size=1, sync_dist=not self.training)
+
+
+def _check_local(path: Any) -> None:
+    if isinstance(path, str | os.PathLike) and os.path.isfile(path):
+        require_intact(path)

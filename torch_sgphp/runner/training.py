@@ -1,6 +1,7 @@
 """Run the Lightning module as `sgphp fit` does: into a run folder, with figures and checkpoints."""
 
 import contextlib
+import functools
 import logging
 import signal
 import time
@@ -16,6 +17,7 @@ from matplotlib.image import imsave
 from tqdm.auto import tqdm
 
 from torch_sgphp.analysis.cases import Case
+from torch_sgphp.data.writing import whole
 from torch_sgphp.runner.output import console, figures
 from torch_sgphp.runner.output.folder import RunFolder
 
@@ -98,7 +100,7 @@ class Recorder(Callback):
             image = figures.pixels(figure)
             writer.add_image(f"figures/{name}", image, step, dataformats="HWC")
             if final and self.folder is not None:
-                imsave(self.folder.figure(name), image)
+                self.folder.write_figure(name, functools.partial(imsave, arr=image))
 
     def _checkpoint(self, trainer: Trainer) -> None:
         """Every rank takes part, and the first one writes."""
@@ -107,9 +109,8 @@ class Recorder(Callback):
             return
         trainer.logger.experiment.flush()  # type: ignore[union-attr]
         # Lightning's own write is not atomic where the temporary folder is on another disk.
-        partial = self.folder.path / ".checkpoint.partial"
-        trainer.save_checkpoint(partial, weights_only=False)
-        partial.replace(self.folder.checkpoint)
+        with whole(self.folder.checkpoint) as partial:
+            trainer.save_checkpoint(partial, weights_only=False)
 
 
 @contextlib.contextmanager

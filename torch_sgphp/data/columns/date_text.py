@@ -18,6 +18,22 @@ _CLOCK = (
 )
 _STAMP = rf"(?i)^(?P<date>.*?)(?:(?:^|t|[\s,_:]+(?:at )?){_CLOCK})?$"
 
+_ZONES = {"E": -5, "C": -6, "M": -7, "P": -8}  # of North America, as e-mail and web APIs write them
+_OFFSETS = {f"{z}{k}T": hours + (k == "D") for z, hours in _ZONES.items() for k in "SD"}
+_OFFSETS |= {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
+# The spellings of logs and web APIs, each as a change towards the usual one.
+_RESPELLINGS = (
+    (r"^\[(.*)\]$", r"\1"),
+    (r"(\d|Z) ?(\([A-Za-z ]+\)|\[[\w/+-]+\])$", r"\1"),  # JavaScript and Java name the zone too
+    (r"([-+]\d\d:?\d\d) [A-Z]{1,5}$", r"\1"),  # and so does Go
+    (r"^(.*) (\d\d?:\d\d:\d\d(?:\.\d+)?(?: [AP]M)?(?: [-+\w:]+)?) (\d{4})$", r"\1 \3 \2"),  # ctime
+    (r"^(\d{4})-?(\d\d)-?(\d\d)[T_ -](\d\d)[.-]?(\d\d)[.-]?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3 "),  # Exif
+    (r"([ T]\d\d:\d\d:\d\d):(\d{3})", r"\1.\2"),
+    (r"^(\d{4})[-/](0[1-9]|1[0-2])$", r"\1-\2-01"),  # a month
+    *((rf"(\d|[AP]M) {name}$", rf"\1 {hours:+03}00") for name, hours in _OFFSETS.items()),
+)
+
 
 def try_iso(text: pd.Series) -> pd.Series:
     """The quick way through a column that is all ISO 8601, bare or in UTC. Any other is kept."""
@@ -41,7 +57,7 @@ def split_stamps(text: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
     spaced = pc.replace_substring_regex(
         spaced, r"(?i)(^|[^:\d] ?|\d )(\d\d?) ?([ap]\.?m)", r"\1\2:00\3"
     )
-    found = pc.extract_regex(spaced, _STAMP)
+    found = pc.extract_regex(_respelled(spaced), _STAMP)
 
     def number(name: str, missing: str = "0") -> np.ndarray:
         digits = pc.replace_substring(found.field(name), ",", ".")
@@ -61,6 +77,26 @@ def split_stamps(text: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
     ahead[np.isnan(ahead) & ~equals("utc", "")] = 0.0
     dates = found.field("date").take(codes).to_pandas(types_mapper=pd.ArrowDtype)
     return dates, seconds[codes], ahead[codes]
+
+
+def _respelled(values: pa.Array) -> pa.Array:
+    """Only the changes that some of a sample need are made, since each reads every value."""
+    sample = values[:: len(values) // 300 + 1]
+    for pattern, usual in _RESPELLINGS:
+        if pc.any(pc.match_substring_regex(sample, pattern)).as_py():
+            values, sample = (
+                pc.replace_substring_regex(x, pattern, usual) for x in (values, sample)
+            )
+    return values
+
+
+def are_stamps(values: list[str]) -> bool:
+    """Whether most of some texts are each one date, with or without a time."""
+    if not values:
+        return False
+    dates = split_stamps(pd.Series(values, dtype="string[pyarrow]"))[0]
+    either = [np.isnat(parse_dates(dates, first, "", [])) for first in (True, False)]
+    return bool((either[0] & either[1]).mean() < 0.5)
 
 
 def parse_dates(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torch_sgphp.data.files.table import Table
 from torch_sgphp.data.notes import quoted
@@ -31,7 +32,9 @@ def read_numbers(table: Table, column: str) -> np.ndarray:
     """(N,) float64, with NaN where a value is not a finite number."""
     values = table.frame[column]
     if not pd.api.types.is_numeric_dtype(values):
-        text = table.text(column).str.replace("\u2212", "-")
+        values = _try_plain(table, table.text(column))
+    if not pd.api.types.is_numeric_dtype(values):
+        text = values.str.replace("\u2212", "-")
         decimal = table.reading.decimal or _decimal_mark(table, column, text)
         groups = _GROUPED.format(f"{'.' if decimal == ',' else ','}' \u00a0\u202f")
         plain = f"[-+]?(?:[0-9]+[{decimal}]?[0-9]*|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -40,6 +43,18 @@ def read_numbers(table: Table, column: str) -> np.ndarray:
         values = text.str.removeprefix("+").astype("float64[pyarrow]")
     numbers = values.to_numpy(dtype=np.float64, na_value=np.nan)
     return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _try_plain(table: Table, text: pd.Series) -> pd.Series:
+    """The quick way through a column of numbers with a decimal point. Any other is kept."""
+    if table.reading.decimal == "," or table.reading.semicolons:
+        return text
+    try:
+        values = pa.array(text, pa.large_string())
+        values[:10].cast(pa.float64())  # A cast goes on to the end even after a failure.
+        return values.cast(pa.float64()).to_pandas()
+    except pa.ArrowInvalid:
+        return text
 
 
 def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:

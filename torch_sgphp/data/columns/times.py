@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
 
 from torch_sgphp.data.columns.date_text import from_parts, parse_dates, split_stamps, try_iso
+from torch_sgphp.data.columns.digits import refuse_bare_digits, width
 from torch_sgphp.data.columns.numbers import is_numeric, read_numbers
 from torch_sgphp.data.files.headers import time_columns
 from torch_sgphp.data.files.table import TIME, Table, header_key
-from torch_sgphp.data.notes import counted, listed
+from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.units import find_zone
 
 _EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
 _PLAUSIBLE = (6.3e8, 4.1e9)  # Unix seconds from 1990 to 2099.
 _PARTS = ["year", "month", "day", "hour", "minute", "second"]
+_LAST_EXCEL_DAY = 73_050  # in 2099
+_HALF = r"(?i)([ap])\.? ?m\.?"
 _NAT = np.datetime64("NaT", "us")
 
 
@@ -67,19 +71,27 @@ class TimeReader:
         notes = table.notes
         if len(columns) == 1 and pd.api.types.is_timedelta64_dtype(table.frame[columns[0]]):
             raise ValueError(f"time must hold dates or numbers: divide {columns[0]} by a unit")
+        half = None if "%" in (self.time_format or "") else _half_of_day(table)
+        columns = [column for column in columns if column != half] or columns
         if "%" in (self.time_format or ""):
             written, ahead = self._by_pattern(table, columns)
         elif len(columns) > 2:
-            written, ahead = _by_parts(table, columns), None
+            written, ahead = self._by_parts(table, columns), None
         elif len(columns) == 2:
             written, ahead = self._date_and_time(table, *columns)
         elif self.time_format is not None or is_numeric(table, columns[0]):
-            written, ahead = self._by_number(read_numbers(table, columns[0]), columns[0], notes)
+            written, ahead = self._by_number(table, columns[0])
             if written.dtype.kind == "f":
                 return written
+        elif table.text(columns[0])[:1].str.startswith("/Date(").all():  # as .NET writes JSON
+            digits = table.text(columns[0]).str.extract(r"^/Date\((-?\d+)")[0]
+            seconds = pd.to_numeric(digits).to_numpy(np.float64, na_value=np.nan) / 1e3
+            written, ahead = _add(np.datetime64(0, "us"), seconds), np.zeros(len(seconds))
         else:
             dates, seconds, ahead = self._stamps(table, columns[0])
             written = _add(dates, np.where(np.isnan(seconds), 0.0, seconds))
+        if half is not None:
+            written = _in_half(table, written, half)
         if ahead is None or np.isnan(ahead).all():
             return self.instants(written, notes)
         bare = np.isnan(ahead) & ~np.isnat(written)
@@ -143,14 +155,7 @@ class TimeReader:
     def _date_and_time(self, table: Table, date: str, time: str) -> tuple[np.ndarray, np.ndarray]:
         if table.text(date)[:100].str.fullmatch(r"\d\d?:\d\d[^-/]*").mean() > 0.5:
             date, time = time, date
-        if is_numeric(table, date):
-            numbers = read_numbers(table, date)
-            dates = _compact(numbers)
-            if np.isnat(dates).all():
-                dates = _from_excel(np.where(numbers > 1e4, np.floor(numbers), np.nan))
-                table.notes.append(f"{date} was read as a spreadsheet's day numbers.")
-        else:
-            dates = self._stamps(table, date)[0]
+        dates = self._dates(table, date)
         if pd.api.types.is_timedelta64_dtype(table.frame[time]):
             seconds, ahead = table.frame[time].dt.total_seconds().to_numpy(), None
         elif is_numeric(table, time):
@@ -162,24 +167,76 @@ class TimeReader:
             seconds = np.where(dated, seconds, np.nan)
         return _add(dates, seconds), np.full(len(dates), np.nan) if ahead is None else ahead
 
+    def _dates(self, table: Table, column: str) -> np.ndarray:
+        """The midnights in a column that has the date alone."""
+        if not is_numeric(table, column):
+            return self._stamps(table, column)[0]
+        numbers = read_numbers(table, column)
+        if not np.isnat(dates := _compact(numbers)).all():
+            return dates
+        if self.time_format != "excel":
+            text = table.text(column)
+            refuse_bare_digits(text, numbers, column)
+            if np.nanmedian(numbers) > _LAST_EXCEL_DAY or text.str.match("0[0-9]").any():
+                raise ValueError(
+                    f"{column} holds {quoted(text.iloc[0])}, which is no date of a known form: "
+                    "give time_format, such as '%y%m%d %H%M%S'"
+                )
+        table.notes.append(f"{column} was read as a spreadsheet's day numbers.")
+        return _from_excel(np.where(numbers > 1e4, np.floor(numbers), np.nan))
+
+    def _by_parts(self, table: Table, columns: list[str]) -> np.ndarray:
+        """Columns named for their parts may come in any order; others go from year to second.
+
+        One column may hold the whole date.
+        """
+        if len(columns) > len(_PARTS):
+            raise ValueError(f"time must name at most {', '.join(_PARTS)}; got {columns}")
+        if {header_key(column) for column in columns} == set(_PARTS[: len(columns)]):
+            columns = sorted(columns, key=lambda column: _PARTS.index(header_key(column)))
+        if is_numeric(table, columns[0]) and not (read_numbers(table, columns[0]) > 1e4).any():
+            dates, columns = from_parts(*(read_numbers(table, c) for c in columns[:3])), columns[3:]
+        else:
+            dates, columns = self._dates(table, columns[0]), columns[1:]
+        parts = [read_numbers(table, column) for column in columns]
+        if len(parts) > 3:
+            raise ValueError(
+                f"time must name at most hour, minute and second after a date; got {columns}"
+            )
+        return _add(dates, _seconds(*parts, *[np.zeros(len(dates))] * (3 - len(parts))))
+
     def _by_pattern(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
-        text = table.text(columns[0])
-        for column in columns[1:]:
-            text = text + " " + table.text(column)
-        zoned = "%z" in str(self.time_format).lower()
-        stamps = pd.DatetimeIndex(
-            pd.to_datetime(text, format=self.time_format, errors="coerce", utc=zoned)
+        patterns = str(self.time_format).split(" ")
+        widths = map(width, patterns) if len(patterns) == len(columns) else [0] * len(columns)
+        # A number has lost its leading zeros, and 81130 would be read as January 1981.
+        text, *others = (
+            cells.mask(cells.str.fullmatch("[0-9]+"), cells.str.pad(digits, "left", "0"))
+            if digits
+            else cells
+            for cells, digits in zip(map(table.text, columns), widths, strict=True)
         )
+        for other in others:
+            text = text + " " + other
+        zoned = "%z" in str(self.time_format).lower()
+        try:
+            found = pd.to_datetime(text, format=self.time_format, errors="coerce", utc=zoned)
+        except (ValueError, re.error) as error:
+            raise ValueError(f"time_format {self.time_format!r} is no pattern: {error}") from None
+        stamps = pd.DatetimeIndex(found)
         return stamps.tz_localize(None).to_numpy("M8[us]"), np.zeros(len(text)) if zoned else None
 
-    def _by_number(
-        self, numbers: np.ndarray, column: str, notes: list[str]
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def _by_number(self, table: Table, column: str) -> tuple[np.ndarray, np.ndarray | None]:
+        numbers, notes = read_numbers(table, column), table.notes
         form, known = self.time_format, numbers[~np.isnan(numbers)]
         if form is None and len(known):
-            if (~np.isnat(compact := _compact(numbers))).sum() >= 0.99 * len(known):
+            large = (known > 1.8e7).sum() >= 0.99 * len(known)
+            if large and (~np.isnat(compact := _compact(numbers))).sum() >= 0.99 * len(known):
                 notes.append(f"{column} was read as dates written without separators.")
                 return compact, None
+            if (known[:100] % 1 == 0).all():
+                some = slice(None, None, len(numbers) // 2000 + 1)
+                sample = dataclasses.replace(table, frame=table.frame[some])
+                refuse_bare_digits(sample.text(column), numbers[some], column)
             low, high = np.quantile(known, [0.01, 0.99], method="nearest")
             fits = (
                 k for k, n in _EPOCHS.items() if _PLAUSIBLE[0] < low / n <= high / n < _PLAUSIBLE[1]
@@ -245,15 +302,33 @@ def _numeric_clock(table: Table, column: str) -> np.ndarray:
     return np.where((seconds >= 0) & (seconds <= 86401), seconds, np.nan)
 
 
-def _by_parts(table: Table, columns: list[str]) -> np.ndarray:
-    """Columns named for their parts may come in any order; others go from year to second."""
-    if len(columns) > len(_PARTS):
-        raise ValueError(f"time must name at most {', '.join(_PARTS)}; got {columns}")
-    if {header_key(column) for column in columns} == set(_PARTS[: len(columns)]):
-        columns = sorted(columns, key=lambda column: _PARTS.index(header_key(column)))
-    parts = [read_numbers(table, column) for column in columns]
-    parts += [np.zeros(len(table.frame))] * (len(_PARTS) - len(parts))
-    return _add(from_parts(*parts[:3]), _seconds(*parts[3:]))
+def _half_of_day(table: Table) -> str | None:
+    """The column that says AM or PM, if there is one."""
+    head = dataclasses.replace(table, frame=table.frame[:50])
+    for column in table.columns if not table.frame.columns.has_duplicates else ():
+        first = table.frame[column].iloc[0] if len(table.frame) else None
+        if isinstance(first, str) and re.fullmatch(_HALF, first.strip()):
+            cells = head.text(column)
+            if (cells.str.fullmatch(_HALF) | (cells == "")).all():
+                return column
+    return None
+
+
+def _in_half(table: Table, written: np.ndarray, column: str) -> np.ndarray:
+    """Times on a 12-hour clock, moved to the half of the day that a column names."""
+    hour = (written - written.astype("M8[D]")) / np.timedelta64(1, "h")
+    half = (
+        table.text(column)
+        .str.extract(f"(?i)^{_HALF[4:]}$")[0]
+        .str.lower()
+        .fillna("")
+        .to_numpy(object)
+    )
+    if (hour >= 13).any() or not (hour > 0).any():  # They have 24 hours already, or none.
+        return written
+    table.notes.append(f"{column} was taken to say which half of the day each time lies in.")
+    shift = 12 * 3600.0 * ((half == "p") * 1 - (hour >= 12))
+    return _add(written, np.where(half == "", np.nan, shift))
 
 
 def _commonest_zone(ahead: np.ndarray, notes: list[str]) -> str:

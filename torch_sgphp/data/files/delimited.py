@@ -1,106 +1,69 @@
-"""Decode text files, and split those that are tables."""
+"""Split a text file that is a table."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import itertools
 import re
 
-import charset_normalizer
 import numpy as np
 import pandas as pd
 
+from torch_sgphp.data.columns.date_text import are_stamps
 from torch_sgphp.data.files import limits
-from torch_sgphp.data.files.headers import HEADER_WITHIN, below_header, find_header
-from torch_sgphp.data.files.table import LINE, TEXT, Reading
+from torch_sgphp.data.files.headers import below_header, find_header, is_data, time_columns
+from torch_sgphp.data.files.lines import (
+    as_sequences,
+    has_comments,
+    head_of,
+    last_comment,
+    split,
+    tell_comments_apart,
+    without_comments,
+)
+from torch_sgphp.data.files.nested import read_records
+from torch_sgphp.data.files.table import LINE, SPACE, TEXT, Reading
 from torch_sgphp.data.notes import counted, quoted
-
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1256",
-    "gb18030",
-    "cp932",
-    "cp949",
-    "big5",
-]
-
-
-def decode(name: str, content: bytes, reading: Reading) -> str:
-    """The text of a file, with plain line ends and no byte-order mark."""
-    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or reading.encoding or _guess_encoding(name, content, reading)
-    try:
-        text = content.decode(encoding)
-    except LookupError:
-        raise ValueError(f"encoding must be a name such as 'cp1252', got {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise ValueError(
-            f"{name}, line {line}: {content[error.start : error.end]!r} is not {encoding} text; "
-            "correct it, or give the file's encoding"
-        ) from None
-    text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
-    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", text[:4096])) > 2 + len(text[:4096]) / 100:
-        raise ValueError(f"{name} is not text, Parquet, xlsx or a pickle, or has another encoding")
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
-
-
-def _guess_encoding(name: str, content: bytes, reading: Reading) -> str:
-    head = content[:4096]
-    for codec, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if len(head) / 3 > high_bytes.count(0) / 2 > len(head) / 8:
-            return codec
-    try:
-        content.decode("utf-8")
-        return "utf-8"
-    except UnicodeDecodeError:
-        lossy = content.decode("utf-8", "replace")
-        stray = lossy.count("\ufffd")
-        if len(lossy) - len(lossy.encode("ascii", "ignore")) > 5 * stray:
-            return "utf-8"  # With a few bad bytes, which decoding will point out.
-        words = re.findall(rb"[^\n,;\t]{0,40}[\x80-\xff][^\n,;\t]{0,200}", content[: 2**20])
-    sample, encoding = b"\n".join(words[:2000]), "cp1252"
-    # Western text has its accents one or two at a time, and detectors often get it wrong.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-        encoding = best.encoding if best else "latin-1"
-    reading.notes.append(
-        f"{name} is not UTF-8 and was read as {encoding}. If names look wrong, give its encoding."
-    )
-    return encoding
+from torch_sgphp.data.text import ESCAPED
 
 
 def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
     """The rows below the header, as text."""
-    head = text[: 2**20].split("\n")[:HEADER_WITHIN]
-    grids = {mark: [_split(name, line, mark) for line in head] for mark in ";\t,|"}
-    found = {mark: find_header(grid, reading.time) for mark, grid in grids.items()}
-    delimiter = max(found, key=lambda mark: found[mark][:2])
-    _, names, above = found[delimiter]
+    commented = has_comments(text)
+    bare = without_comments(text) if commented else text
+    bare = text if bare.isspace() or not bare else bare
+    if not reading.time and (sequences := as_sequences(bare, reading.separator)):
+        comments = {i for i, line in enumerate(text.split("\n"), 1) if has_comments(line)}
+        reading.notes.append(f"Each line of {name} was read as one sequence, a blank one as empty.")
+        return read_records(name, [s for s in sequences if s[0] not in comments], text, reading)
+    delimiter = reading.separator or _separator(name, head_of(bare), reading)
+    if commented:
+        text = _uncommented(name, text, bare, delimiter, reading)
+    if delimiter == SPACE:  # Logs put a date that has spaces in it between square brackets.
+        text = (
+            re.sub(r'(?m)(?<!\S)\[([^\]"\n]{0,60})\](?!\S)', r'"\1"', text) if "[" in text else text
+        )
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", SPACE))
+    grid = [split(name, line, delimiter) for line in head_of(text)]
+    _, names, above = find_header(grid, reading.time)
     reading.semicolons |= delimiter == ";" and names > 1
-    body = text[sum(len(line) + 1 for line in head[:above]) :]
+    body = text[sum(len(line) + 1 for line in head_of(text)[:above]) :]
     header = next(
-        csv.reader(io.StringIO(body[: 2**17]), delimiter=delimiter, skipinitialspace=True)
+        csv.reader(io.StringIO(body[: 2**17 - 1]), delimiter=delimiter, skipinitialspace=True), [""]
     )
+    rows = [row for row in grid[above + 1 : -1] if row]
+    # A log's lines end in free text.
+    ragged = delimiter == SPACE and len({*map(len, rows)}) > 1 and is_data(header, rows[:1])
+    if _names_its_rows(header, rows):
+        header, body = ["", *header], f'""{delimiter}{body}'
     limits.check_limit(name, "columns", len(header), limits.MAX_COLUMNS)
     line_count = body.count("\n") + (not body.endswith("\n"))
     limits.check_limit(name, "rows", line_count, limits.MAX_ROWS)
     try:
         # A first line with one field to spare lets rows of any length through, to be judged below.
         cells = pd.read_csv(
-            io.BytesIO(f"{delimiter * len(header)}\n{body}".encode()),
+            io.BytesIO((delimiter.join(['""'] * (len(header) + 1)) + f"\n{body}").encode()),
             sep=delimiter,
             header=None,
             usecols=range(len(header) + 1),
@@ -124,9 +87,11 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
                 f"{name} has {counted((breaks > 0).sum(), 'row')} with a line break inside "
                 f"quotes, first at line {lines[breaks > 0][0]}. A stray quote would hide rows."
             )
+    if re.search(r"'\s*[-=+@]", text) if "'" in text else False:
+        cells = cells.apply(lambda column: column.str.replace(ESCAPED, r"\1", regex=True))
     frame = below_header(name, header, cells.iloc[:, :-1], lines, reading)
     too_long = lines[(cells.iloc[:, -1].str.strip() != "").to_numpy(dtype=bool)]
-    if len(too_long):
+    if len(too_long) and not ragged:
         value = next(itertools.islice(io.StringIO(text), too_long[0] - 1, None)).rstrip()
         problem = f"has more fields than the header's {len(header)}"
         reading.reject(f"{name}, line {too_long[0]}: {quoted(value)} {problem}", len(too_long))
@@ -134,6 +99,46 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
     return frame
 
 
-def _split(name: str, line: str, delimiter: str) -> list[str]:
-    limits.check_limit(name, "columns", line.count(delimiter), limits.MAX_COLUMNS)
-    return next(csv.reader([line[: 2**17]], delimiter=delimiter, skipinitialspace=True), [])
+def _separator(name: str, head: list[str], reading: Reading) -> str:
+    """The mark that gives the best header. Spaces come last, as single values have them too."""
+    found = {m: find_header([split(name, x, m) for x in head], reading.time) for m in ";\t,|"}
+    best = max(found, key=lambda mark: found[mark][:2])
+    rows = [line.strip() for line in head[found[best][2] : -1] if line.strip()]
+    aligned = best == "\t" and len({line.count("\t") for line in rows}) > 1  # by tabs and spaces
+    if found[best][0] and not aligned:
+        return best
+    named, names, above = find_header([split(name, x, SPACE) for x in head], reading.time)
+    if found[best][1] > 1 or aligned:  # A title may name the time, above rows of another shape.
+        widths = {len(split(name, line, SPACE)) for line in head[above:-1] if line.strip()}
+        return SPACE if named and names > 1 and widths == {names} else best
+    values = [line.strip() for line in head[1:-1] or head if line.strip()]
+    grouped = all(re.fullmatch(r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?", value) for value in values)
+    one_column = (grouped or are_stamps(values)) and not any(map(str.isdigit, reading.time[1:]))
+    return SPACE if names > 1 and (named or not one_column) else best
+
+
+def _uncommented(name: str, text: str, bare: str, delimiter: str, reading: Reading) -> str:
+    """The text with blank lines for its comments, but for one that names the columns."""
+    grid = [split(name, line, delimiter) for line in head_of(bare)]
+    above = find_header(grid, reading.time)[2]
+    found, count = tell_comments_apart(name, text, delimiter, len(grid[above]))
+    lines = found.split("\n", above)
+    if above and not any(lines[:above]) and is_data(grid[above], grid[above + 1 : above + 2]):
+        names = last_comment(head_of(text)[:above]).strip()
+        cells = split(name, names, delimiter)
+        if (
+            len(cells) == len(grid[above])
+            and not is_data(cells, [])
+            and (cells[1:] or time_columns(cells, reading.time))
+        ):
+            lines[above - 1], count = names, count - 1
+    if count:
+        reading.notes.append(f"Left out {counted(count, 'comment line')} of {name}.")
+    return "\n".join(lines)
+
+
+def _names_its_rows(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether each row starts with a name of its own that the header has none for, as R writes."""
+    longer = all(len(row) == len(header) + 1 and row[-1] for row in rows)
+    names = [row[0] for row in rows]
+    return longer and len(rows) > 1 and names == [str(i + 1) for i in range(len(rows))]

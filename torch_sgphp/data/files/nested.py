@@ -35,7 +35,14 @@ def read_json(name: str, text: str, reading: Reading) -> tuple[str, pd.DataFrame
             records += [(number, _parse(name, line))] if line.strip() else []
         except json.JSONDecodeError as error:
             reading.reject(f"{name}, line {number}: {_explain(error)}")
-    return "line", _rows(name, "line", records, len(text), reading)
+    return "line", read_records(name, records, text, reading)
+
+
+def read_records(
+    name: str, records: Iterable[tuple[int, Any]], text: str, reading: Reading
+) -> pd.DataFrame:
+    """The rows of a text whose numbered lines each gave an event or a sequence."""
+    return _rows(name, "line", records, len(text), reading)
 
 
 def read_nested(name: str, document: Any, size: int, reading: Reading) -> pd.DataFrame:
@@ -142,7 +149,9 @@ def _rows(
             column = columns.setdefault(spellings[key], [])
             column += [None] * (total - len(column))
             if isinstance(value, _LISTS) and isinstance(time, _LISTS) and len(value) == length:
-                column += [_cell(item) for item in value]
+                column.extend(
+                    value if {*map(type, value)} <= {int, float, str} else map(_cell, value)
+                )
             else:
                 column += [_cell(value)] * rows
             del column[total + rows :]

@@ -21,7 +21,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torch_sgphp.data.files import limits
-from torch_sgphp.data.files.delimited import decode, read_delimited
+from torch_sgphp.data.files.decoding import decode
+from torch_sgphp.data.files.delimited import read_delimited
 from torch_sgphp.data.files.headers import time_columns
 from torch_sgphp.data.files.nested import read_json, read_nested
 from torch_sgphp.data.files.pickles import load_plain
@@ -87,7 +88,9 @@ def _load(name: str, reading: Reading) -> tuple[str, pd.DataFrame]:
     text = decode(name, content, reading)
     if not text or text.isspace():
         raise ValueError(f"{name} is empty")
-    if re.match(r'\s*(\{\s*["}]|\[\s*[-\d"{\[\]])', text) or re.search(r"\.(nd)?jsonl?$", name):
+    logged = re.match(r"\s*\[\d+[-/]\w+[-/]\d", text)  # a date in square brackets
+    bracketed = re.match(r'\s*(\{\s*["}]|\[\s*[-\d"{\[\]])', text) and not logged
+    if bracketed or re.search(r"\.(nd)?jsonl?$", name):
         return read_json(name, text, reading)
     return "line", read_delimited(name, text, reading)
 

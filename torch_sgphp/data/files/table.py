@@ -20,12 +20,17 @@ TIME, TYPE, SEQUENCE = "\0time", "\0type", "\0sequence"
 MARK = "\0mark "  # Followed by its name.
 TEXT = "string[pyarrow]"
 BLANK = "(blank)"
+SPACE = " "  # As a separator, any run of spaces and tabs.
+_SEPARATORS = {"space": SPACE, "whitespace": SPACE, r"\s+": SPACE, "tab": "\t", r"\t": "\t"}
 
 
 def header_key(name: object) -> str:
-    """A column's name without regard to letter case, spaces or underscores."""
-    plain = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
-    return re.sub(r"[\s_]+", "", plain).casefold()
+    """A column's name without regard to letter case, spaces, underscores or a leading #."""
+    plain = str(name)
+    if not plain.isascii():
+        plain = unicodedata.normalize("NFKC", plain).replace("\ufeff", "").replace("\u200b", "")
+    plain = "".join(plain.replace("_", "").split()).casefold()
+    return plain.removeprefix("#") or plain
 
 
 def column_names(option: str, given: object) -> list[str]:
@@ -43,6 +48,7 @@ class Reading:
     time: list[str]
     encoding: str | None = None
     decimal: str | None = None
+    separator: str | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
     row: str = "event"  # What messages call one.
@@ -54,6 +60,12 @@ class Reading:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
+        if (given := self.separator) is not None:
+            self.separator = _SEPARATORS.get(str(given).lower(), str(given))
+            if not re.fullmatch(r"[\t -!#-/:-@\[-`{-~]", self.separator):
+                raise ValueError(
+                    f"separator must be 'space', 'tab' or one mark such as ';', got {quoted(given)}"
+                )
 
     @property
     def all_notes(self) -> list[str]:
@@ -147,6 +159,9 @@ class Table:
     def place(self, position: int) -> str:
         name, word, _ = self.files[self.frame[FILE].iloc[position]]
         return f"{name}, {word} {self.frame[LINE].iloc[position]}"
+
+    def place_of_row(self, row: int) -> str:
+        return self.place(int((self[ROW] == row).argmax()))
 
     def keep(self, rows: np.ndarray) -> None:
         if not rows.all():

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.columns.labels import filter_rows
 from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import Values, read_values
-from torch_sgphp.data.covariates import Steps, moment, stretches
+from torch_sgphp.data.covariates import Steps, stretches
 from torch_sgphp.data.files.sources import load_table
 from torch_sgphp.data.files.table import Reading, Table, column_names
 from torch_sgphp.data.notes import counted, listed, quoted

@@ -6,10 +6,12 @@ import dataclasses
 
 import numpy as np
 
-from torch_sgphp.data.arrays import assume_end, check_precision, check_zero_start
+from torch_sgphp.data.arrays import EPOCH_SIZED, assume_end, check_precision, check_zero_start
+from torch_sgphp.data.columns.ignored import note_ignored
 from torch_sgphp.data.columns.labels import choose_split, read_types
 from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import read_values
+from torch_sgphp.data.emptiness import starts_late
 from torch_sgphp.data.files.table import MARK, SEQUENCE, TIME, TYPE, Table
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.ragged import float_precision
@@ -17,6 +19,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.data.windows import cutting
 from torch_sgphp.data.windows.bounds import Windows, extreme, given_bound
+from torch_sgphp.data.windows.counts import COUNT, read_counts
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -32,6 +35,8 @@ class Assembly:
     weekdays: bool
     start: float | str | None
     end: float | str | None
+    counts: str | None
+    filtered: list[str]  # The columns of `where` and `exclude`.
 
     def build(
         self, types: str | None, type_names: list[str] | None, marks: list[str], split: str | None
@@ -48,16 +53,23 @@ class Assembly:
             unknown = (table[TYPE] < 0) & table.is_event
             table.reject(unknown, [types], f"is not among the types {listed(names or ())}")
         table.require_events()
+        if self.counts is not None:
+            read_counts(table, self.counts)
 
         dated = self.clock.add_times(table, columns)
+        named = [types, self.sequence, self.counts, str(self.start), str(self.end), *self.filtered]
+        flags = {"zoned": self.clock.timezone is not None, "counted": self.counts is not None}
+        note_ignored(table, [*columns, *marks, *named], **flags)
         unit = self.unit or ("minute" if dated else None)
-        windows = self._dated_windows(str(unit)) if dated else self._plain_windows(columns[0])
+        windows = (
+            self._dated_windows(columns, str(unit)) if dated else self._plain_windows(columns[0])
+        )
         for name in marks:  # Only now, since a row outside the dates asked for needs no mark.
             problem = "a label" if name in categories else "a finite number"
             missing = np.isnan(table[MARK + name]) & table.is_event
-            table.reject(missing, [table.require("marks", name)], f"is not {problem}")
+            table.reject(missing, [self._mark(name)], f"is not {problem}")
         table.require_events()
-        data = windows.pack(table, columns, marks)
+        data = windows.pack(table, columns, [*marks, COUNT] if self.counts else marks)
         return dataclasses.replace(
             data,
             type_names=names,
@@ -70,11 +82,15 @@ class Assembly:
         """Add each mark to the table. Returns the labels of those that are not numbers."""
         categories = {}
         for name in marks:
-            found = read_values(self.table, self.table.require("marks", name))
+            found = read_values(self.table, self._mark(name))
             self.table[MARK + name] = found.values
             if found.categories is not None:
                 categories[name] = found.categories
         return categories
+
+    def _mark(self, name: str) -> str:
+        """Its column. Our own tables write mark:NAME for one whose name is taken."""
+        return self.table.find(f"mark:{name}") or self.table.require("marks", name)
 
     def _plain_windows(self, column: str) -> Windows:
         table = self.table
@@ -96,22 +112,30 @@ class Assembly:
         lowest = np.nan_to_num(extreme(table, "start", table[TIME], count), nan=np.inf)
         highest = np.nan_to_num(extreme(table, "end", table[TIME], count), nan=-np.inf)
         check_precision(times, float_precision(table.frame[column]), lowest, highest, table.notes)
-        start = given_bound(table, "start", self.start, count)
-        if start is None:
-            check_zero_start(times, table.notes)
-        start = np.zeros(count) if start is None else np.nan_to_num(start)
+        given = given_bound(table, "start", self.start, count)
+        origin = start = np.zeros(count) if given is None else np.nan_to_num(given)
+        if given is None and times.min() < EPOCH_SIZED and starts_late(times):
+            start = np.full(count, times.min())
+            origin = start if count == 1 or times.min() > np.ptp(times) else origin
+            table.notes.append(
+                f"No start was given, and the time from 0 to the first event is far too long for "
+                f"chance, so windows start at that event, {times.min():g} "
+                f"({table.place(int(np.nanargmin(table[TIME])))}). Give start= if that is wrong."
+            )
+        elif given is None:
+            check_zero_start(times, lowest, highest, table.notes)
         end = given_bound(table, "end", self.end, count)
         if end is None or self.end == "last":
             end = assume_end(highest, start, table.notes)
-        return Windows(start=start, end=end, origin=start, phase=np.zeros(count), names=names)
+        return Windows(start=start, end=end, origin=origin, phase=np.zeros(count), names=names)
 
-    def _dated_windows(self, unit: str) -> Windows:
+    def _dated_windows(self, columns: list[str], unit: str) -> Windows:
         """Also turns TIME from instants into the time since each sequence's zero."""
         table, calendar = self.table, self.sequence in ("day", "week")
         if self.weekdays and self.sequence != "day":
             raise ValueError(f"weekdays needs sequence to be 'day', got {self.sequence!r}")
         step = np.timedelta64(round(SECONDS[unit] * 1e6), "us")
-        span = cutting.observed_span(table, self.since, self.until, self.clock, step)
+        span = cutting.observed_span(table, columns, self.since, self.until, self.clock, step)
         names: list[str] | None
         if calendar:
             names, zeros, ends = cutting.by_calendar(table, span, str(self.sequence), self.weekdays)

@@ -11,10 +11,11 @@ import pandas as pd
 
 from torch_sgphp.data.columns.labels import encode
 from torch_sgphp.data.columns.times import TimeReader
+from torch_sgphp.data.emptiness import strays
 from torch_sgphp.data.files import limits
 from torch_sgphp.data.files.table import FILE, RECORD, SEQUENCE, TIME, Table, header_key
 from torch_sgphp.data.notes import counted, listed
-from torch_sgphp.data.windows.coverage import DAY, edge_is_partial, gap_notes
+from torch_sgphp.data.windows.coverage import DAY, edge_is_partial
 
 _MONDAY = np.datetime64("1970-01-05")
 
@@ -41,13 +42,19 @@ class Span:
 
 
 def observed_span(
-    table: Table, since: str | None, until: str | None, clock: TimeReader, unit: np.timedelta64
+    table: Table,
+    columns: list[str],
+    since: str | None,
+    until: str | None,
+    clock: TimeReader,
+    unit: np.timedelta64,
 ) -> Span:
     """From the first day's midnight to the last day's end, unless told or shown otherwise.
 
     Drops the rows outside `since` and `until`.
     """
     low, high = _parse_bound("since", since, clock), _parse_bound("until", until, clock)
+    _reject_strays(table, columns, early=low is None, late=high is None)
     instants = table[TIME][table.is_event]
     span = Span(instants.min(), instants.max(), clock, unit)
     local = clock.local(instants)
@@ -64,7 +71,7 @@ def observed_span(
         span.low = span.midnight(span.low)
     if high is not None:
         span.high = high
-    elif edge_is_partial(day.max() - day, 86400 - seconds) and seconds[local.argmax()] > 0:
+    elif edge_is_partial(day.max() - day, 86400 - seconds) or _ends_at_midnight(day, seconds):
         span.end_notes.append(
             f"The last day looks partial, so it ends at its last event, {local.max().item()}. "
             "Give until to say when observation ended."
@@ -82,6 +89,27 @@ def observed_span(
         table.notes.append(f"Left out {counted(outside.sum(), 'row')} outside the dates asked for.")
     table.keep(~outside)
     return span
+
+
+def _ends_at_midnight(day: np.ndarray, seconds: np.ndarray) -> bool:
+    """Whether the last day has only its first instant, though few events have that time."""
+    return bool(
+        day.max()
+        and not seconds[day == day.max()].any()
+        and (seconds == 0).mean() < 0.2
+        and len(day) >= 20
+    )
+
+
+def _reject_strays(table: Table, columns: list[str], *, early: bool, late: bool) -> None:
+    """A mistyped year would stretch the window over years with no events."""
+    events = table.is_event
+    days = (table[TIME][events] - np.datetime64(0, "us")) / DAY
+    if (lone := strays(days)).any() and np.ptp(days) > 2:
+        low, high = (x.astype("M8[D]") for x in np.sort(table[TIME][events][~lone])[[0, -1]])
+        events[events] = lone & np.where(days > np.median(days), late, early)
+        problem = f"lies far from the other events, which run from {low} to {high}"
+        table.reject(events, columns, f"{problem} (if it is right, give since and until)")
 
 
 def _parse_bound(option: str, value: object, clock: TimeReader) -> np.datetime64 | None:
@@ -117,12 +145,13 @@ def by_calendar(
         )
     step, first = DAY * (7 if period == "week" else 1), low.astype("M8[D]")
     first -= (first - _MONDAY) % step
-    count = int(np.ceil((high - first) / step))
+    count = max(1, int(np.ceil((high - first) / step)))
     between = f"The time from {low.item():%Y-%m-%d} to {high.item():%Y-%m-%d}"
     limits.check_limit(between, f"{period}s; choose since and until", count, limits.MAX_PERIODS)
     dates = first + step * np.arange(count + 1)
     midnights = span.clock.instants(dates.astype("M8[us]"))
-    index = np.searchsorted(midnights, instants, side="right") - 1
+    # A record that ends at midnight has that instant as the end of its last window.
+    index = np.minimum(np.searchsorted(midnights, instants, side="right") - 1, count - 1)
     kept = np.is_busday(dates[:-1]) if weekdays else np.ones(count, dtype=bool)
     kept &= np.diff(midnights) > np.timedelta64(0)  # A zone that moves may skip a date.
     index = np.where(kept, kept.cumsum() - 1, -1)[index]
@@ -133,9 +162,6 @@ def by_calendar(
     names = np.datetime_as_string(dates[:-1][kept])
     begins, ends = midnights[:-1][kept], midnights[1:][kept]
 
-    notes += gap_notes(local[index >= 0], low, high, weekdays)
-    if empty := len(names) - len(np.unique(index[index >= 0])):
-        notes.append(f"Kept {counted(empty, period)} with no events, as observed and empty.")
     if (partial := (begins < span.low) | (ends > span.high)).any() and period == "week":
         notes.append(f"Partial weeks have shorter windows: those of {listed(names[partial])}.")
     if (changed := ends - begins != step).any():
@@ -185,8 +211,6 @@ def note_stream(table: Table, span: Span, own_start: bool, own_end: bool, count:
             f"{'Every' if count > 1 else 'The'} sequence is taken as observed {' '.join(sides)}. "
             f"Since and until set that{', or start and end per sequence' if count > 1 else ''}."
         )
-    if own_start and own_end:
-        table.notes.extend(gap_notes(local, low, high, weekdays=False))
     if np.ptp(np.append(local - instants, low - span.low)):
         table.notes.append(
             f"The clocks of {span.clock.timezone} change during the record. Times are elapsed "

@@ -25,7 +25,7 @@ def budget_of(options: Options, device: torch.device) -> float:
 
 def node_bytes(layout: Layout) -> int:
     """The peak of one group's steps and posterior: copies of its curvature, and of each block."""
-    return 8 * (8 * layout.nodes**2 + 10 * sum(count * size**2 for count, size in layout.shapes))
+    return 8 * (12 * layout.nodes**2 + 10 * sum(count * size**2 for count, size in layout.shapes))
 
 
 def result_bytes(model: SGPHP, links: Tensor | None) -> float:

@@ -45,7 +45,7 @@ _BASELINE = (
 _TRIGGER = (Setting(1.2, 0.15, 2.0, 3.0), Setting(1.5, 0.08, 1.0, 4.0), Setting(3.0, 0.2, 1.0))
 _OWN_WEIGHT = 0.03  # of the ELBO's setting, which has seen the data, but may alone show fine detail
 _CHUNK_VALUES = 1 << 22  # of the curvatures that are held at once
-_CHUNK_BYTES = 400  # of the budget, for each of them
+_CHUNK_BYTES = 600  # of the budget, for each of them
 
 
 class Choices(NamedTuple):

@@ -50,7 +50,7 @@ class Compare(Comparison):
         console.show(rows | {"run folder": where})
         print(f"\n{standings.describe()}")
         for name, figure in figures.draw(standings.scored, split).items():
-            figure.savefig(folder.figure(name))
+            folder.write_figure(name, figure.savefig)
 
     def _folder(self) -> RunFolder:
         if self.out is not None:

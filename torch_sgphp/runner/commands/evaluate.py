@@ -102,7 +102,7 @@ class Evaluate(FromRun, Scoring):
             write_csv(folder.path / f"{name}.csv", *event_tables.by_rows(columns))
         figure, ax = blank(4.6, 4.4)
         plot_qq(goodness, ax)
-        figure.savefig(folder.figure("qq"))
+        folder.write_figure("qq", figure.savefig)
 
 
 def _places(data: EventSequences, events: Any) -> Iterator[tuple[str | None, int | None]]:

@@ -10,6 +10,7 @@ import pydantic
 import torch
 
 from torch_sgphp.data.notes import listed
+from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.selection.result import Selection
 from torch_sgphp.inference.selection.select import choose
 from torch_sgphp.runner.config import choosing
@@ -166,6 +167,7 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
                     f"cannot resume {folder.path} with {key}={ours[key]}: it began with {value}"
                 )
         try:
+            require_intact(folder.checkpoint)
             torch.load(folder.checkpoint, map_location="cpu", weights_only=True)
         except Exception as error:  # the unpickler's errors on foreign bytes have no common type
             raise ValueError(f"{folder.checkpoint} is damaged: --overwrite starts anew") from error

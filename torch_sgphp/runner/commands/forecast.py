@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import pydantic
+import torch
 
 from torch_sgphp.analysis import forecasting
 from torch_sgphp.analysis.simulation import emptied
+from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.notes import counted
-from torch_sgphp.data.sequences import EventSequences, time_in
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.units import SECONDS
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.commands.simulate import Simulating
 from torch_sgphp.runner.config.effects import ABOUT_A_COVARIATE, reworded
@@ -21,7 +24,7 @@ from torch_sgphp.runner.output import console, event_tables, metrics
 from torch_sgphp.runner.output.dates import amount, spoken
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
-_MOST_SHOWN = 5
+_MOST_SHOWN, _MOST_COMPARED = 5, 200  # sequences
 
 
 class Forecast(Simulating, FromRun):
@@ -50,6 +53,9 @@ class Forecast(Simulating, FromRun):
         model = self.load_model()
         settings = self.for_model(model)
         observed, history = self._history(settings.without_covariates().read_events(model))
+        seen = self._seen_by_fit(history)
+        for text in seen:
+            console.warn(text)
         # Only levels and spells need past covariates, so a table may start with the forecast.
         filtered = model.levels or model.spells
         needed = history if filtered else dataclasses.replace(history, start=history.end)
@@ -69,7 +75,7 @@ class Forecast(Simulating, FromRun):
         records = [dict(zip(columns, row, strict=True)) for row in event_tables.by_rows(columns)[1]]
         for number, record in enumerate(records[:_MOST_SHOWN]):
             print(end="\n" if number else "")
-            console.show(self._describe(model, record, named=len(records) > 1))
+            console.show(self._describe(model, result, record, named=len(records) > 1))
         if len(records) > _MOST_SHOWN:
             rest = counted(len(records) - _MOST_SHOWN, "more sequence")
             print(f"\n... and {rest}{'' if folder else ': --out writes them all'}")
@@ -84,13 +90,17 @@ class Forecast(Simulating, FromRun):
                 "unit": model.unit,
                 "level": self.level,
             }
-            summary |= {"samples": self.samples, "warnings": read.notes, "assumptions": assumed}
+            summary |= {
+                "samples": self.samples,
+                "warnings": [*read.notes, *seen],
+                "assumptions": assumed,
+            }
             folder.write_summary(summary | {"forecasts": records})
 
     def _history(self, data: EventSequences) -> tuple[EventSequences, EventSequences]:
         """The sequences to go on from: whole, and up to the forecast's start."""
         if self.at is None:
-            data = data[-1] if self.by_calendar else data
+            data = data[-1] if self.by_calendar else _last_pieces(data)
             return data, data
         now = time_in(data, "at", self.at)
         if (inside := (data.start < now) & (now <= data.end)).any():
@@ -103,16 +113,40 @@ class Forecast(Simulating, FromRun):
             f"got {self.at!r}"
         )
 
+    def _seen_by_fit(self, history: EventSequences) -> list[str]:
+        """A warning, if the time to forecast is one that the model was fitted to."""
+        if self.at is None or (train := self.training_data()) is None:
+            return []
+        dated = train.epoch is not None and history.epoch is not None
+        by_date = dated and (self.by_calendar or len(history) == 1 == len(_last_pieces(train)))
+        if self.files and not by_date:
+            return []
+        for one in history[:_MOST_COMPARED]:
+            now = one.end + ((one.epoch - train.epoch) / SECONDS[str(train.unit)] if dated else 0)  # type: ignore[operator]
+            within = (now < train.end) & (now + self.horizon > train.scored_start)
+            if (within & (by_date | (_places(train) == _places(one)))).any():
+                break
+        else:
+            return []
+        return [
+            "the model was fitted to the time that it forecasts, so it has seen the answer and "
+            "will look better than it is: fit with --holdout-from, or give a later --at"
+        ]
+
     def _columns(
         self, model: SGPHP, result: forecasting.Forecast, observed: EventSequences
     ) -> dict[str, list[Any]]:
         history = result.history.to("cpu")
-        start, end = history.end, history.end + self.horizon
+        start, end, detail = history.end, history.end + self.horizon, _detail(result)
 
         def times(values: Any) -> list[Any]:
             """None stands for a time past the horizon."""
             return [
-                None if math.isinf(t) else t if history.epoch is None else spoken(history, s, t)
+                None
+                if math.isinf(t)
+                else t
+                if history.epoch is None
+                else spoken(history, s, t, detail)
                 for s, t in enumerate(values.tolist())
             ]
 
@@ -142,10 +176,14 @@ class Forecast(Simulating, FromRun):
             columns[f"next_probability:{name}"] = result.next_type_probability[:, k].tolist()
         return columns
 
-    def _describe(self, model: SGPHP, record: dict[str, Any], *, named: bool) -> dict[str, str]:
+    def _describe(
+        self, model: SGPHP, result: forecasting.Forecast, record: dict[str, Any], *, named: bool
+    ) -> dict[str, str]:
         def time(key: str) -> str:
             value = record[key]
-            return f"{value:.8g}" if isinstance(value, float) else value or "past the horizon"
+            if isinstance(value, float):
+                return spoken(result.history, 0, value, _detail(result), digits=8)
+            return value or "past the horizon"
 
         interval = f"{100 * self.level:g}% interval"
         rows = {"sequence": str(record["sequence"])} if named else {}
@@ -174,4 +212,19 @@ class Forecast(Simulating, FromRun):
         figure, ax = blank()
         later = observed if float(observed.end[-1]) > float(result.history.end[-1]) else None
         plot_forecast(result, ax, sequence=-1, level=self.level, observed=later)
-        figure.savefig(folder.figure("forecast"))
+        folder.write_figure("forecast", figure.savefig)
+
+
+def _detail(result: forecasting.Forecast) -> float:
+    """A length of time that is short beside the wait for the next event."""
+    return result.horizon / (1 + float(result.mean.max())) / 10
+
+
+def _places(data: EventSequences) -> torch.Tensor:
+    """(S,) where each sequence stood in the input. The pieces of one that was cut share theirs."""
+    return torch.arange(len(data)) if data.positions is None else data.positions
+
+
+def _last_pieces(data: EventSequences) -> EventSequences:
+    places = _places(data)
+    return data[places.diff(append=places[-1:] + 1) != 0]

@@ -48,12 +48,23 @@ def spare_columns(config: Data) -> list[str]:
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, header_key
 
-    how = {key: getattr(config, key) for key in ("encoding", "decimal", "sheet", "skip_bad_rows")}
+    how = {
+        key: getattr(config, key)
+        for key in ("encoding", "decimal", "separator", "sheet", "skip_bad_rows")
+    }
     files = [
         path.expanduser() for path in (*config.files, *config.validation_files, *config.test_files)
     ]
     table = load_table(files, Reading(time=config.time or [], **how))
-    named = [config.sequence, config.types, config.start, config.end, "split", *(config.time or ())]
+    named = [
+        config.sequence,
+        config.types,
+        config.counts,
+        config.start,
+        config.end,
+        "split",
+        *(config.time or ()),
+    ]
     taken, found, patchy = {header_key(name) for name in named}, list[str](), list[str]()
     for column in (name for name in table.columns if header_key(name) not in taken):
         try:

@@ -8,7 +8,15 @@ from torch_sgphp.data.notes import DataWarning
 from torch_sgphp.data.reader import read_events
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner.config.effects import Covariates
-from torch_sgphp.runner.config.schema import Filter, Names, NumberOrText, Section, Seed, option
+from torch_sgphp.runner.config.schema import (
+    Filter,
+    Names,
+    NumberOrText,
+    Section,
+    Seed,
+    Texts,
+    option,
+)
 from torch_sgphp.runner.output import console
 
 
@@ -26,6 +34,7 @@ class EventFiles(Section):
     )
     types: str | None = option(None, "the column with each event's type", "COLUMN")
     type_names: Names | None = option(None, "the types, in the order wanted", "NAMES")
+    counts: str | None = option(None, "for binned data, the column of counts", "COLUMN")
     where: Filter | None = option(
         None, "keep only rows with this value; repeatable", "COLUMN=VALUE", action="append"
     )
@@ -40,6 +49,12 @@ class EventFiles(Section):
         None, "where each window starts: a number, a column or first"
     )
     end: NumberOrText | None = option(None, "where each window ends: a number, a column or last")
+    unobserved: Texts | None = option(
+        None,
+        "a time with no record, as in 2013-01-05/2013-01-07 or 22:00/06:00; repeatable",
+        "FROM/TO",
+        action="append",
+    )
     timezone: str | None = option(None, "the zone that cuts the days, as in Europe/Paris", "ZONE")
     day_first: bool | None = option(None, "01/02/2013 is 1 February; by default detected")
     time_format: str | None = option(
@@ -47,6 +62,7 @@ class EventFiles(Section):
     )
     encoding: str | None = option(None, "of a text file; by default detected", "NAME")
     decimal: str | None = option(None, "the decimal mark; by default detected", "MARK")
+    separator: str | None = option(None, "a mark, tab or space; by default detected", "MARK")
     sheet: str | None = option(None, "the sheet of a workbook", "NAME")
     skip_bad_rows: bool = option(False, "skip and count the rows that cannot be read")
     deround: bool = option(True, "spread rounded times over their interval (default: on)")

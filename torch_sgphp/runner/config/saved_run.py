@@ -1,5 +1,7 @@
 """What the commands that start from a saved run share: its model, and its way of reading files."""
 
+import contextlib
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -13,7 +15,7 @@ from torch_sgphp.runner.config.modelling import Placement
 from torch_sgphp.runner.config.reading import EventFiles, Reading
 from torch_sgphp.runner.config.schema import Command, Paths, flag, option, read_config
 from torch_sgphp.runner.config.splitting import Data, Scoring
-from torch_sgphp.runner.output import metrics
+from torch_sgphp.runner.output import event_tables, metrics
 from torch_sgphp.runner.output.folder import RunFolder
 
 _NOT_INHERITED = ("split", "since", "until", "type_names")
@@ -79,6 +81,14 @@ class FromRun(Reading, Placement, Command):
         scoring = {"scored_from": getattr(self, "scored_from", None)}
         return own.model_copy(update=self.values_of(Covariates) | scoring)
 
+    def training_data(self) -> EventSequences | None:
+        """What the run was fitted to, without its covariates, if its files can still be read."""
+        if (own := _data_of(self.run)) is None:
+            return None
+        with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(OSError, ValueError):
+            return own.model_copy(update=dict(Covariates())).load().train
+        return None
+
     def read_events(self, model: SGPHP) -> EventSequences:
         """The files given, or else the run's, with the model's unit and order of types.
 
@@ -89,10 +99,58 @@ class FromRun(Reading, Placement, Command):
         own = _data_of(self.run)
         if not (files := self.files or (own and own.files)):
             raise ValueError(f"give an event file: {self.run} names none of its own")
+        names = self.type_names or (model.type_names and list(model.type_names))
+        if (
+            self.files
+            and (columns := event_tables.own_columns(files))
+            and not self._reads(own, columns)
+        ):
+            return self._read_simulated(files, columns, model, names)
         if model.num_types and not self.types:
             raise ValueError(f"the model has {model.num_types} types: name their column in --types")
-        names = self.type_names or (model.type_names and list(model.type_names))
         return self.read_files(files, unit=self.unit or model.unit, type_names=names)
+
+    def _reads(self, own: Data | None, columns: list[str]) -> bool:
+        """Whether the settings are for such a table: flags name its time, or the run read one."""
+        if self.time != (own.time if own else None):
+            return True
+        return bool(own and own.files and event_tables.own_columns(own.files) == columns)
+
+    def _read_simulated(
+        self, files: list[Path], columns: list[str], model: SGPHP, names: Any
+    ) -> EventSequences:
+        """A table of `sgphp simulate`, for which the run's ways of reading do not hold.
+
+        It does not say where its windows end. Without dates, that is taken to be where the
+        model's does, if the events fill that, and unless the run had bounds of its own.
+        """
+        dated, typed = "date" in columns, "type" in columns and bool(model.num_types)
+        calendar = dated and self.sequence in ("day", "week")
+        kept = {
+            key: getattr(self, key) for key in ("since", "until", "weekdays", "timezone") if dated
+        }
+        for key in ("start", "end"):
+            bound = getattr(self, key)
+            kept[key] = bound if isinstance(bound, float) or bound in ("first", "last") else None
+        kept |= {
+            "time": ["date" if dated else "time"],
+            "sequence": self.sequence if calendar else "sequence",
+            "unit": self.unit or model.unit,
+            "time_format": None if dated else "number",
+            "unobserved": self.unobserved or "none",
+            "deround": False,
+        }
+        if typed:
+            kept |= {
+                "types": "type",
+                "type_names": names or [*map(str, range(model.num_types or 0))],
+            }
+        if not dated and kept["start"] is None and model.window:
+            kept["start"] = 0.0 if event_tables.last_times(files).max() <= model.window else None
+        if not dated and kept["end"] is None and (end := model.window or model.period):
+            last = event_tables.last_times(files)
+            kept["end"] = end if last.max() <= end and last.median() > 0.7 * end else None
+        return self.read_files(files, **dict(EventFiles()) | kept)
 
 
 def _data_of(run: str | Path) -> Data | None:

@@ -21,9 +21,9 @@ Fraction = Annotated[float, pydantic.Field(gt=0, lt=1)]
 Count = Annotated[int, pydantic.Field(ge=1)]
 Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
 NumberOrText = Annotated[float | str, pydantic.Field(union_mode="left_to_right")]
-Paths = Annotated[
-    list[Path], pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-]
+_ONE_WILL_DO = pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Paths = Annotated[list[Path], _ONE_WILL_DO]
+Texts = Annotated[list[str], _ONE_WILL_DO]
 
 
 def split_commas(value: Any) -> Any:

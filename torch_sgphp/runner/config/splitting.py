@@ -8,8 +8,9 @@ import pydantic
 from torch import Tensor
 
 from torch_sgphp.analysis.cases import CASES, Case
+from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.notes import counted
-from torch_sgphp.data.sequences import EventSequences, time_in
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner.config.reading import Reading
 from torch_sgphp.runner.config.schema import (
     Count,

@@ -1,12 +1,24 @@
 """Times and durations as users read them."""
 
+import math
+
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.units import SECONDS
 
 
-def spoken(data: EventSequences, sequence: int, time: float, timespec: str = "seconds") -> str:
-    """A time as the user would write it: a date if the input had dates, or else a number."""
+def spoken(
+    data: EventSequences, sequence: int, time: float, detail: float = math.inf, digits: int = 10
+) -> str:
+    """A time as the user would write it: a date if the input had dates, or else a number.
+
+    Args:
+        detail: the length of time that must show, if whole seconds or so many digits may not do.
+    """
     if data.epoch is None:
-        return f"{time:.10g}"
+        needed = math.ceil(math.log10(abs(time) / detail + 1)) + 1
+        return f"{time:.{min(max(digits, needed), 17)}g}"
+    seconds = detail * SECONDS[str(data.unit)]
+    timespec = "seconds" if seconds >= 1 else "milliseconds" if seconds >= 1e-3 else "microseconds"
     return data.to_date(sequence, time).isoformat(" ", timespec)
 
 

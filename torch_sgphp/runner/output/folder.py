@@ -6,11 +6,12 @@ import itertools
 import json
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self, TextIO
 
 from torch_sgphp.data.text import csv_text
+from torch_sgphp.data.writing import PARTIAL, whole
 
 SUMMARY_VERSION = 1
 _MARKER = ".sgphp-run"
@@ -27,6 +28,7 @@ _WRITTEN = (
     "figures/trigger.png",
     "figures/feedback.png",
     "figures/trigger_grid.png",
+    f".{PARTIAL}-*",  # left by a run that was killed
     "tensorboard/hparams.yaml",
     "tensorboard/**/events.out.tfevents.*",
 )
@@ -100,9 +102,11 @@ class RunFolder:
         write_text(self.path / _MARKER, f"{self.command}\n")
         write_text(self.config, config)
 
-    def figure(self, name: str) -> Path:
+    def write_figure(self, name: str, save: Callable[[Path], object]) -> None:
+        """`save` writes a PNG to the path that it is given."""
         (self.path / "figures").mkdir(exist_ok=True)
-        return self.path / "figures" / f"{name}.png"
+        with whole(self.path / "figures" / f"{name}.png") as partial:
+            save(partial)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         """A run is finished once it has a summary."""
@@ -111,18 +115,16 @@ class RunFolder:
 
 def _in_use(folder: Path) -> bool:
     """A run that was killed as it made its folder leaves a half-written marker at most."""
-    return any(path.name != f".{_MARKER}.partial" for path in folder.iterdir())
+    return any(PARTIAL not in path.name or path.name[0] != "." for path in folder.iterdir())
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write a file whole or not at all."""
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(text, encoding="utf-8")
-    partial.replace(path)
+    with whole(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with whole(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         write_rows(file, header, rows)
 
 

@@ -1,0 +1,93 @@
+"""Find the times when nothing was recorded, and take them out of the windows that were read."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torch_sgphp.data.calendar import moment
+from torch_sgphp.data.emptiness import SURE, Stretch, empty_stretches
+from torch_sgphp.data.notes import counted
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.units import SECONDS
+from torch_sgphp.data.unobserved import cut_out
+
+_MOST_PLAIN = 3  # More than this, with no calendar to tell, are probably nights.
+_MOST_NAMED = 3
+
+
+def mend(
+    data: EventSequences, place: Callable[[int], str], *, cut: bool, assumed: tuple[bool, bool]
+) -> EventSequences:
+    """Say which stretches are empty and, with `cut`, leave out those that surely were not observed.
+
+    Args:
+        place: names a row of `data.rows`.
+        assumed: whether the start, and the end, were not given and so may be moved.
+    """
+    line = _one_line(data)
+    found = empty_stretches(line, *_rhythm(line))
+    # With no dates, nothing says that one sequence follows another.
+    found = [s for s in found if data.epoch is not None or s.first == s.last]
+    sure = [s for s in found if cut and s.expected > SURE]
+    sure = [s for s in sure if (s.before >= 0 or assumed[0]) and (s.after >= 0 or assumed[1])]
+    sure = [] if data.epoch is None and len(sure) > _MOST_PLAIN else sure
+    notes, mended = list(data.notes), data
+
+    def said(stretches: list[Stretch]) -> str:
+        s = max(stretches, key=lambda each: each.expected)
+        rows = " and ".join(place(int(line.rows[i])) for i in (s.before, s.after) if i >= 0)
+        ends = (moment(line, *end).removeprefix("at ") for end in (s[:2], s[2:4]))
+        more = f", and in {counted(len(stretches) - 1, 'more stretch')}" if stretches[1:] else ""
+        return f"There are no events from {' to '.join(ends)} (see {rows}){more}."
+
+    if sure:
+        mended = cut_out(data, *_in_each(data, line, sure))
+        notes.append(
+            f"{said(sure)} That is far too long for chance, so it was taken as not observed and "
+            "cut out of the windows. If it was observed, give unobserved as 'none'."
+        )
+        if len(lone := np.setdiff1d(data.rows, mended.rows)):
+            names = "; ".join(place(int(row)) for row in lone[:_MOST_NAMED])
+            notes.append(f"Left out {counted(len(lone), 'row')} alone in that time: {names}.")
+    if rest := [s for s in found if s not in sure]:
+        notes.append(
+            f"{said(rest)} That time counts as observed and quiet, which can pose as excitation: "
+            "if records are missing, name it in unobserved, or choose since and until to avoid it."
+        )
+    return dataclasses.replace(mended, notes=tuple(notes))
+
+
+def _one_line(data: EventSequences) -> EventSequences:
+    """Dated sequences that share one window, such as those of users, fall silent together."""
+    fields = (data.epoch, data.start, data.end)
+    if len(data) == 1 or any(x is None or (x != x[0]).any() for x in fields):
+        return data
+    offsets = data.offsets[[0, -1]]
+    return dataclasses.replace(data[:1], offsets=offsets, **data.events_at(data.times.argsort()))
+
+
+def _rhythm(data: EventSequences) -> tuple[np.ndarray | None, float]:
+    """The longest cycle of the calendar that the record shows about twice; or a shared clock."""
+    if data.epoch is None or data.unit is None:
+        return data.origin.numpy() if len(data) > 2 else None, np.inf
+    day = SECONDS["day"] / SECONDS[data.unit]
+    days = float((data.end - data.start).sum()) / day
+    return -data.phase.numpy() if days >= 1.5 else None, day * (7 if days >= 13 else 1)
+
+
+def _in_each(
+    data: EventSequences, line: EventSequences, stretches: list[Stretch]
+) -> tuple[torch.Tensor, ...]:
+    """(n,) the sequence, the start and the end of each part of these stretches."""
+    parts = []
+    for s in stretches:
+        each = torch.arange(s.first, s.last + 1 if line is data else len(data), device="cpu")
+        low, high = data.start[each].fill_(s.low), data.end[each].fill_(s.high)
+        if line is data:
+            low[1:], high[:-1] = -torch.inf, torch.inf
+        parts.append((each, low, high))
+    return tuple(map(torch.cat, zip(*parts, strict=True)))

@@ -1,0 +1,94 @@
+"""Before the first step: check the data, settle what was left to it, and note what is amiss."""
+
+import math
+
+from torch_sgphp.data.calendar import moment
+from torch_sgphp.data.emptiness import SURE, empty_stretches
+from torch_sgphp.data.notes import counted
+from torch_sgphp.data.rounding import rounding_warning
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.cohorts import require_feasible
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.spells import choose_spells
+from torch_sgphp.inference.support import choose_support
+from torch_sgphp.nn.model import SGPHP, require_sequences
+
+_MANY_TYPES, _EVENTS_A_TYPE = 100, 5
+_FEW_EVENTS = 2000  # for each model; below this the baseline gets fewer nodes
+
+
+def prepare(
+    model: SGPHP, data: EventSequences, options: Options, *, resumed: bool = False
+) -> list[str]:
+    """Check the training data, settle what the model leaves to it, and say what is amiss.
+
+    Args:
+        resumed: the model comes from a checkpoint, and keeps the support and the spells it has.
+    """
+    require_sequences(data)
+    if data.num_scored == 0:
+        raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
+    if (types := model.num_types or 1) > _MANY_TYPES and data.num_scored < _EVENTS_A_TYPE * types:
+        raise ValueError(
+            f"{types:,} types with {data.num_scored:,} events in all look like ids, and leave "
+            "nothing to learn of their links: merge the rare types, or use them as sequences"
+        )
+    model.settle_effects(data)
+    require_feasible(model, options)
+    given = model.settings
+    if resumed and model.support is not None:
+        support = model.support
+    else:
+        spells = None if given.spells == "auto" else given.spells
+        auto = given.support == "auto"
+        support = (
+            choose_support(model, data, options, spells=spells) if auto else float(given.support)
+        )
+        if given.spells == "auto":
+            spells, support = choose_spells(model, data, options, support)
+        model.set_spells(spells)
+    alone = model.batch_shape and model.spreads is None
+    each = data.sequence_index[data.scored].bincount() if alone else None
+    most = data.num_scored if each is None else int(each.max())
+    model.set_axes(support, coarse=most < _FEW_EVENTS)
+    model.layout.check(data)
+    model.unit = data.unit
+    model.type_names = data.type_names if model.num_types else None
+    notes = [note] if (note := rounding_warning(data)) else []
+    notes += _empty_windows(model, data)
+    if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
+        notes.append(
+            f"support={support:g} is longer than any sequence ({longest:g}), so the trigger past "
+            "that lag, and with it the branching ratio, is only the prior's: shorten the support"
+        )
+    seen = float((data.end - data.origin).max())
+    if not model.baseline.axis.repeats and seen < 0.9 * model.baseline.axis.length:
+        notes.append(f"no sequence goes past {seen:g}, so the baseline after that is only a guess")
+    if model.num_types is None and data.types is not None and data.types.any():
+        notes.append(
+            "the data has event types, which are fitted as one: num_types keeps them apart"
+        )
+    return notes
+
+
+def _empty_windows(model: SGPHP, data: EventSequences) -> list[str]:
+    """A word on stretches that are far emptier than the data, or the baseline, can explain."""
+    if model.levels or model.spells or model.batch_shape:
+        return []
+    data = data.to("cpu")
+    data = data if data.cut is None else data.between(low=data.scored_start)
+    cycle, time = model.period or model.window or math.inf, float((data.end - data.start).sum())
+    repeats = time > 1.5 * cycle and model.settings.baseline != "constant"
+    found = empty_stretches(
+        data, model.layout.zero(data).numpy() if repeats else None, model.period or math.inf
+    )
+    if not (found := [stretch for stretch in found if stretch.expected > SURE]):
+        return []
+    worst = max(found, key=lambda stretch: stretch.expected)
+    ends = " to ".join(moment(data, *end).removeprefix("at ") for end in (worst[:2], worst[2:4]))
+    more = f", nor in {counted(len(found) - 1, 'more stretch')}" if found[1:] else ""
+    return [
+        f"there are no events from {ends}{more}, where about {worst.expected:,.0f} were due, and "
+        "an empty stretch passes for excitation: check each window's start and end, or take out "
+        "what was not observed, with unobserved= or data.without"
+    ]
