@@ -177,7 +177,7 @@ class TimeReader:
         if self.time_format != "excel":
             text = table.text(column)
             refuse_bare_digits(text, numbers, column)
-            if np.nanmedian(numbers) > _LAST_EXCEL_DAY or text.str.match("0[0-9]").any():
+            if (numbers > _LAST_EXCEL_DAY).mean() > 0.5 or text.str.match("0[0-9]").any():
                 raise ValueError(
                     f"{column} holds {quoted(text.iloc[0])}, which is no date of a known form: "
                     "give time_format, such as '%y%m%d %H%M%S'"
