@@ -23,11 +23,13 @@ def imports():
         tree = ast.parse(path.read_text("utf-8"))
         tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
         for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_sgphp"):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_sgphp."):
                 module = node.module.removeprefix("torch_sgphp.")
                 for alias in node.names:
                     whole = f"{node.module}.{alias.name}".removeprefix("torch_sgphp.")
                     graph[name].add(whole if whole in paths else module)
+    # The one way up: `model.plot()` asks for its figure when it is called.
+    graph["nn.model"].remove("analysis.plots.overview")
     return graph
 
 

@@ -1,17 +1,13 @@
 """Bayesian nonparametric Hawkes processes in PyTorch."""
 
-from torch_sgphp.analysis.forecasting import forecast
-from torch_sgphp.analysis.goodness import goodness_of_fit
-from torch_sgphp.analysis.simulation import simulate
-from torch_sgphp.data.reader import read_events
-from torch_sgphp.data.rounding import deround
-from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fit import fit
-from torch_sgphp.inference.selection.select import select
-from torch_sgphp.nn.model import SGPHP, load
-from torch_sgphp.nn.prior import GP
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
+if TYPE_CHECKING:
+    from torch_sgphp._names import *  # noqa: F403
+
+__version__ = "0.1.0"
+__all__ = [  # noqa: F405
     "GP",
     "SGPHP",
     "EventSequences",
@@ -24,3 +20,16 @@ __all__ = [
     "select",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """PyTorch takes seconds to import, so it waits for the first name that needs it."""
+    if name not in (*__all__, "analysis", "data", "inference", "nn"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    names = importlib.import_module("torch_sgphp._names")
+    globals().update({each: getattr(names, each) for each in __all__})
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

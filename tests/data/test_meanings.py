@@ -143,3 +143,8 @@ def test_bare_digits_are_refused_until_their_pattern_is_given(pattern, kind):
 def test_other_whole_numbers_stay_numbers(first, step):
     times = first + step * np.sort(RANDOM.integers(300, size=200))
     assert read_raw(pd.DataFrame({"time": times}), start=0).times.tolist() == times.tolist()
+
+
+def test_a_date_column_of_spreadsheet_days_is_not_taken_as_plain_numbers_in_silence():
+    table = pd.DataFrame({"Date": 45000 + np.random.default_rng(0).uniform(0, 30, 50)})
+    assert any("time_format 'excel'" in note for note in sg.read_events(table, time="Date").notes)

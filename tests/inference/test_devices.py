@@ -11,6 +11,7 @@ from tests.support import fitted, network
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.sums import Sums, accumulate
 from torch_sgphp.inference.run import Run
+from torch_sgphp.inference.settling import settle_effects
 
 KINDS = [
     {},
@@ -60,7 +61,7 @@ class ThroughAten(TorchFunctionMode):
 
 def fitter_for(data, arguments):
     model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | arguments)
-    model.settle_effects(data := with_effects(data))
+    settle_effects(model, data := with_effects(data))
     return Run(model, data, Options()).fitters[0]
 
 

@@ -15,6 +15,7 @@ from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.posterior.coordinates import Coordinates
 from torch_sgphp.inference.posterior.diagnostics import diagnose
 from torch_sgphp.inference.run import Run
+from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.branching import Branching
 
 
@@ -33,7 +34,7 @@ NODES = 17
 
 def chains_for(data, count, **arguments):
     model = sg.SGPHP(**arguments)
-    model.settle_effects(data)
+    settle_effects(model, data)
     run = Run(model, data, Options(precision="float64", chains=count, max_passes=6))
     return gibbs.start(run.fitters[0].run(), seed=0)
 

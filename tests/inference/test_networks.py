@@ -140,4 +140,4 @@ def test_a_mask_gives_the_fit_of_a_model_without_those_sources():
 )
 def test_what_cannot_work_is_refused_with_its_cost(arguments, message):
     with pytest.raises(ValueError, match=message):
-        fitted(network(1), **arguments)
+        fitted(network(8), **arguments)

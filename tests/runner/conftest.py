@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.runner import training
 from torch_sgphp.runner.cli import main
+from torch_sgphp.runner.output import figures
 
 FIRST_DAY = datetime.datetime(2024, 3, 4)  # a Monday
 
@@ -36,7 +37,8 @@ def sgphp(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes longer than these small fits do."""
-    monkeypatch.setattr(training.figures, "curves", lambda *_, **__: {})
+    monkeypatch.setattr(figures, "curves", lambda *_, **__: {})
+    monkeypatch.setattr(figures, "qq", lambda _: Figure((0.1, 0.1)))
 
 
 @pytest.fixture(scope="session")

@@ -70,7 +70,7 @@ def test_auto_tries_every_covariate_and_never_reads_the_test_events(sgphp, summa
     times = times[random.uniform(size=2000) < (1 + 2 * wet[times.astype(int)]) / 3]
     given = "--start 0 --end 200 --holdout-from 160 --support 1 --no-feedback --log-every 50"
     tables = []
-    for name, kept in (("all", times), ("fewer", times[(times < 160) | (times > 190)])):
+    for name, kept in (("all", times), ("fewer", times[(times < 160) | (times % 1 < 0.4)])):
         pd.DataFrame({"time": kept}).to_csv(f"{name}.csv", index=False)
         sgphp(f"fit {name}.csv --auto --covariate-files weather.csv --out {name}", given)
         assert summary(name)["auto"]["flags"].endswith("--covariates wet")

@@ -82,7 +82,7 @@ def test_writes_a_table_figures_and_a_tensorboard_run_for_each_model(sgphp, summ
     assert ours["test_ll"] == pytest.approx(float(model.log_likelihood(data[8:]).mean()))
     assert ours["ks_statistic"] == pytest.approx(sg.goodness_of_fit(model, data[8:]).statistic)
     assert ours["est_err_phi"] == pytest.approx(CASES[1].est_err(model).phi)
-    assert {path.name for path in Path("run/figures").iterdir()} == {"qq.png", "curves.png"}
+    assert {path.stem for path in Path("run/figures").iterdir()} == {"qq", "curves", "scores"}
     table = list(csv.DictReader(Path("run/results.csv").read_text().splitlines()))
     runs = sorted(Path("run/tensorboard").iterdir())
     for row, line, run in zip(found["models"], table, runs, strict=True):

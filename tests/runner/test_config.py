@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 
 import torch_sgphp as sg
 from torch_sgphp.inference.options import Options
-from torch_sgphp.runner.cli import COMMANDS, parse
+from torch_sgphp.runner.cli import parse
 from torch_sgphp.runner.commands.benchmark import Benchmark
 from torch_sgphp.runner.commands.fit import Fit
-from torch_sgphp.runner.config.modelling import Fitting
-from torch_sgphp.runner.config.reading import EventFiles, Reading
+from torch_sgphp.runner.flags import COMMANDS, EventFiles, Fitting, Reading
 
 
 def from_text(tmp_path, text, *flags, encoding="utf-8"):
@@ -122,9 +121,10 @@ def test_help_lists_every_setting(name, capsys):
 
 
 def test_the_command_line_starts_without_the_slow_imports():
-    code = "import sys, torch_sgphp.runner.cli; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"lightning", "pandas", "matplotlib"} & set(loaded)
+    command = [sys.executable, "-X", "importtime", "-m", "torch_sgphp.runner", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = set(done.stderr.split())
+    assert "pydantic" in loaded and not {"torch", "numpy", "pandas", "matplotlib"} & loaded
 
 
 def test_links_are_given_by_the_names_of_types(sgphp, no_figures):

@@ -104,7 +104,7 @@ def test_overwriting_removes_the_effects_and_nothing_else(sgphp, run, no_figures
     shutil.copytree(run, "run")
     Path("run/figures/effect_type_edited.png").touch()
     sgphp("fit --case 1 --case-sequences 1 --support 6 --max-passes 1 --out run --overwrite")
-    assert [path.name for path in Path("run/figures").iterdir()] == ["effect_type_edited.png"]
+    assert {path.stem for path in Path("run/figures").iterdir()} == {"effect_type_edited", "qq"}
     assert not Path("run/effects.csv").exists()
 
 

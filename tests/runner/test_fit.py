@@ -44,7 +44,7 @@ def test_a_run_holds_what_the_library_gives(sgphp, summary, days, daily):
     assert [point.value for point in events.Scalars("ELBO")] == pytest.approx(report.objective)
     assert events.Scalars("TestLL")[-1].value == pytest.approx(found["test_ll"])
     for name in ("baseline", "trigger"):
-        assert {1, report.passes} < {image.step for image in events.Images(f"figures/{name}")}
+        assert events.Images(f"figures/{name}")[-1].step == report.passes
         assert Path(f"run/figures/{name}.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -87,7 +87,7 @@ def test_a_failed_write_leaves_what_was_there(tmp_path, earlier):
     if earlier:
         (tmp_path / "table.csv").write_text(earlier)
     with pytest.raises(OSError, match=r"No space.*table\.csv"):
-        folder.write_csv(tmp_path / "table.csv", ["n"], rows())
+        folder.write_csv(tmp_path / "table.csv", {"n": rows()})
     assert [path.read_text() for path in tmp_path.iterdir()] == ([earlier] if earlier else [])
 
 

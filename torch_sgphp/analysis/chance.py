@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sgphp.nn.checks import at_least
+from torch_sgphp.data.checks import at_least
 from torch_sgphp.nn.table import RateTable
 
 _MOST_AT_ONCE = 3e8

@@ -12,7 +12,9 @@ from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.filtering import Filter, LevelFilter
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.spells import SpellFilter
+from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.feedback.conditional import WithFeedback
 from torch_sgphp.nn.likelihood import intensity_parts
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.pairs import pairs, recent
@@ -94,7 +96,7 @@ class Conditional:
         if self.filter is not None:
             return self.filter.log_intensity()[scored]
         if self.process.feedback is not None:
-            return self.process.with_feedback(data, data.scored_start).at_events().sum(0).log()
+            return self._with_feedback.at_events().sum(0).log()
         if self.process.model is None:  # Functions have too many nodes for W.
             every = self.by_type(self.sequence[scored], data.times[scored], integral=False)
             return every.gather(1, self.types[scored, None])[:, 0].log()
@@ -123,14 +125,20 @@ class Conditional:
         return gaps[~(first | last)], gaps[last]
 
     @functools.cached_property
+    def _with_feedback(self) -> WithFeedback:
+        return self.process.with_feedback(self.data, self.data.scored_start)
+
+    @functools.cached_property
     def _integrals(self) -> Tensor:
         """(N + S, K) with feedback, from `scored_start` to each event and then to each end."""
         data, each = self.data, torch.arange(len(self.data), device=self.data.device)
-        found = self.process.with_feedback(data, data.scored_start)
-        return found.integral(torch.cat([self.sequence, each]), torch.cat([data.times, data.end]))
+        return self._with_feedback.integral(
+            torch.cat([self.sequence, each]), torch.cat([data.times, data.end])
+        )
 
     def on_grid(self, times: Any, *, integral: bool) -> Tensor:
         data = self.data
+        times = points_in("times", times, data.unit)
         grid = torch.atleast_1d(torch.as_tensor(times, dtype=torch.float64, device=data.device))
         if grid.shape[:-1] not in ((), (len(data),)):
             raise ValueError(

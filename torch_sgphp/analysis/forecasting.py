@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,11 +16,18 @@ from torch_sgphp.analysis.limits import require_few_events
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.simulation import blank, emptied, fill, unfold
 from torch_sgphp.analysis.spells import SpellFilter, draw_states
+from torch_sgphp.data.calendar import points_in
+from torch_sgphp.data.checks import at_least
+from torch_sgphp.data.durations import Duration, length
+from torch_sgphp.data.frames import Columns, dates, frame, named
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.checks import at_least, positive
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.rate import central
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+TIMES = ("from", "to", "next_median", "next_low", "next_high")
 _MOST_DRAWN_VALUES = 1 << 23
 
 
@@ -61,6 +68,7 @@ class Forecast:
 
     def counts_until(self, elapsed: Any) -> Tensor:
         """(D, S, n) the number of events within each of n times after the history's end."""
+        elapsed = points_in("elapsed", elapsed, self.futures.unit)
         edges = torch.as_tensor(elapsed, dtype=torch.float64, device=self.counts.device).reshape(-1)
         if (outside := ~((edges >= 0) & (edges <= self.horizon * (1 + 1e-6)))).any():
             raise ValueError(
@@ -91,6 +99,21 @@ class Forecast:
         kinds = torch.arange(self.num_types, device=self.counts.device)
         return (self.next_type[..., None] == kinds).double().mean(0)
 
+    def to_frame(self, level: float = 0.9) -> "pd.DataFrame":
+        """A row for each sequence, with the count and the time of the next event.
+
+        Times are dates where the history has them. A next event past the horizon is missing.
+        """
+        history, columns = self.history, forecast_columns(self, level)
+        each = torch.arange(len(history), device=history.device)
+        for key in TIMES:
+            times = columns[key]
+            dated = history.epoch is not None
+            columns[key] = (
+                dates(history, each, times) if dated else times.where(times.isfinite(), torch.nan)
+            )
+        return frame(columns)
+
     @property
     def _types(self) -> Tensor:
         types = self.futures.types
@@ -113,7 +136,7 @@ class Forecast:
 def forecast(
     model: SGPHP | Process,
     history: EventSequences | None,
-    horizon: float,
+    horizon: Duration,
     *,
     samples: int = 1000,
     seed: int = 0,
@@ -128,13 +151,13 @@ def forecast(
             It may hold no events. None starts afresh, where the baseline's clock reads 0.
             Future covariates are the rows of its tables past the windows' ends. A table that ends
             too soon holds its last value, and with None the effect of a covariate is 1.
-        horizon: how far to look ahead, in the data's time unit.
+        horizon: how far to look ahead, in the data's time unit or as a duration such as "3h".
         samples: the number of futures for each sequence.
         past_window, max_events: as in `simulate`.
         uncertainty: give each future its own posterior draw of all the curves, not their mean.
     """
-    horizon, samples = positive("horizon", horizon), at_least("samples", samples, 1)
-    process = Process.of(model)
+    process, samples = Process.of(model), at_least("samples", samples, 1)
+    horizon = length("horizon", horizon, process.unit or getattr(history, "unit", None))
     assumed: list[str] = []
     if history is None:
         history = blank(process, None, horizon)
@@ -173,6 +196,21 @@ def forecast(
         num_types=layout.types,
         assumptions=(*assumed, *held),
     )
+
+
+def forecast_columns(found: Forecast, level: float) -> Columns:
+    """Those of `to_frame`, with `TIMES` still on each sequence's own axis."""
+    history = found.history
+    columns: Columns = {"sequence": named(history.names, range(len(history)))}
+    columns |= {"from": history.end, "to": history.end + found.horizon, "mean": found.mean}
+    columns["low"], columns["high"] = found.interval(level)
+    columns["next_median"] = found.next_time.median(0).values
+    columns["next_low"], columns["next_high"] = found.next_time_interval(level)
+    if found.futures.types is not None:
+        means, chances = found.counts_by_type.double().mean(0), found.next_type_probability
+        for k, name in enumerate(named(found.futures.type_names, range(found.num_types))):
+            columns |= {f"mean:{name}": means[:, k], f"next_probability:{name}": chances[:, k]}
+    return columns
 
 
 def _draw(process: Process, samples: int, chance: Chance) -> Process:

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_sgphp.analysis.conditional import Conditional
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.checks import at_least, tails
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.checks import at_least, tails
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -108,6 +108,12 @@ def ks_test(compensator: Any, tail: Any, lengths: Any) -> GoodnessOfFit:
     )
 
 
+def rescaled_test(conditional: Conditional, kind: int | None) -> GoodnessOfFit:
+    """Those of one type, or all."""
+    own = conditional.sequence[conditional.tested(kind)]
+    return ks_test(*conditional.gaps(kind), torch.bincount(own, minlength=len(conditional.data)))
+
+
 def goodness_of_fit(model: SGPHP | Process, data: EventSequences) -> GoodnessOfFit:
     """Test whether `data` may have come from `model`. A small `p_value` says that it did not.
 
@@ -117,15 +123,13 @@ def goodness_of_fit(model: SGPHP | Process, data: EventSequences) -> GoodnessOfF
     conditional = Conditional(model, data)
     process, scored = conditional.process, conditional.data.scored
 
-    def test(kind: int | None) -> GoodnessOfFit:
-        own = conditional.sequence[conditional.tested(kind)]
-        return ks_test(*conditional.gaps(kind), torch.bincount(own, minlength=len(data)))
-
-    result, by_type = test(None), {}
+    result, by_type = rescaled_test(conditional, None), {}
     if process.layout.types > 1:
         names = data.type_names or (process.model and process.model.type_names) or ()
         for kind in conditional.types[scored].unique().tolist():
-            by_type[names[kind] if kind < len(names) else str(kind)] = test(kind)
+            by_type[names[kind] if kind < len(names) else str(kind)] = rescaled_test(
+                conditional, kind
+            )
     notes = [] if process.model is None else process.model.cautions()
     if rounded := rounding_warning(data):
         notes.append(rounded)

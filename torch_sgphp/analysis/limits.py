@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.process import Process
-from torch_sgphp.nn.checks import at_least
+from torch_sgphp.data.checks import at_least
 from torch_sgphp.nn.ratio import spectral_radius
 
 _MOST_RUNS = 50_000_000  # sequences, times samples, times types
@@ -53,7 +53,8 @@ def require_few_events(
         events = (founders * growth).minimum(stop * ratio.clamp(min=1)).maximum(founders)
     if not (total := copies * float(events.sum())) <= limit:
         raise ValueError(
-            f"this would simulate about {total:.1e} events, past the limit of {limit:.0e}: {remedy}"
+            f"about {total:.1e} events are too many to simulate, past the limit of {limit:.0e}: "
+            f"{remedy}"
         )
     if layout.spells and (count := copies * float(length.sum()) / layout.spells) > _MOST_SPELLS:
         raise ValueError(

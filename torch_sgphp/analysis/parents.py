@@ -1,16 +1,21 @@
 """What caused each event: the background, or one of the events before it."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.frames import event_columns, frame
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood import Scorer
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.pairs import pairs, recent
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +28,7 @@ class Causes:
             `data.times`, or -1 if there is none. The background may be likelier still.
         parent_probability: the chance that this one did.
         row, parent_row: where the event and that parent (or -1) stood in the input.
+        data: the events.
     """
 
     background_probability: Tensor
@@ -30,6 +36,12 @@ class Causes:
     parent_probability: Tensor
     row: Tensor
     parent_row: Tensor
+    data: EventSequences | None = dataclasses.field(default=None, repr=False)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each event, with its cause. `parent` is the index of another row, or -1."""
+        own = {key: value for key, value in vars(self).items() if key != "data"}
+        return frame(own if self.data is None else event_columns(self.data) | own)
 
 
 def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
@@ -71,4 +83,5 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
         parent_probability=((1 - background) * best / total).where(found, 0.0),
         row=data.rows,
         parent_row=data.rows[likeliest].where(found, -1),
+        data=data,
     )

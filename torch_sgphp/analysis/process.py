@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.functions import Function, tabulate
+from torch_sgphp.data.checks import one_of, positive
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import SLACK, LinearAxis, LogAxis
-from torch_sgphp.nn.checks import one_of, positive
 from torch_sgphp.nn.feedback.conditional import WithFeedback
 from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.layout import TRIGGER, Layout
@@ -121,6 +121,10 @@ class Process:
         return self.baseline.device
 
     @property
+    def unit(self) -> str | None:
+        return None if self.model is None else self.model.unit
+
+    @property
     def curves(self) -> list[Tensor]:
         """The baseline, the trigger, and then the effects."""
         return [self.baseline, self.trigger, *self.effects]
@@ -157,17 +161,8 @@ class Process:
         return self.mu.integral(rows, end[:, None]) - self.mu.integral(rows, start[:, None])
 
     def factor(self, product: int, group: Tensor, positions: Tensor) -> Tensor:
-        """The product of the effects on `BASELINE` or `TRIGGER`, in the shape of `group`.
-
-        Args:
-            group: m K + k, for target type k of process m.
-            positions: (E, ...) on the axis of each of those effects.
-        """
-        factor = torch.ones_like(group, dtype=torch.float64)
-        effects = self.layout.effects_on(product).items()
-        for (index, effect), position in zip(effects, positions, strict=True):
-            factor *= effect.at(self.curves[index], group, position)
-        return factor
+        """`Layout.factor` of these curves. Group m K + k is target type k of process m."""
+        return self.layout.factor(product, self.curves, group, positions)
 
     def weights(self, data: EventSequences) -> Tensor | None:
         """(N, K) how each event's marks scale its offspring of each type. None without marks."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.instants import triggered
 from torch_sgphp.nn.model import SGPHP
@@ -38,7 +39,9 @@ def response(model: SGPHP, data: EventSequences, lags: Any, *, level: float = 0.
     if model.feedback is None:
         raise ValueError("response needs a model with feedback: without it, see the trigger")
     data, feedback, layout = process.accept(data), model.feedback, process.layout
-    lags = torch.as_tensor(lags, dtype=torch.float64, device=data.device).reshape(-1)
+    lags = torch.as_tensor(
+        points_in("lags", lags, model.unit), dtype=torch.float64, device=data.device
+    ).reshape(-1)
     if not len(lags) or not ((lags > 0) & lags.isfinite()).all():
         raise ValueError(f"lags must be finite and above zero, got {lags.tolist()}")
     reader = process.with_feedback(data, data.scored_start).reader

@@ -15,8 +15,9 @@ from torch_sgphp.analysis.limits import require_few_events, require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.spells import draw_states
 from torch_sgphp.analysis.thinning import thin
+from torch_sgphp.data.checks import at_least
+from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.checks import at_least, positive
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _LESS = "ask for fewer sequences or shorter windows, and check their time unit"
@@ -27,7 +28,7 @@ def simulate(
     *,
     sequences: int | None = None,
     seed: int = 0,
-    window: float | None = None,
+    window: Duration | None = None,
     support: float | None = None,
     like: EventSequences | None = None,
     past_window: PastWindow | None = None,
@@ -55,7 +56,9 @@ def simulate(
     if isinstance(model, tuple | list):
         if len(model) != 2 or window is None or support is None or like is not None:
             raise ValueError("two functions are given as simulate((mu, phi), window=, support=)")
-        model = Process.from_functions(model[0], model[1], window=window, support=support)
+        model = Process.from_functions(
+            model[0], model[1], window=length("window", window, None), support=support
+        )
     elif support is not None:
         raise ValueError(f"support is only for two functions: a model has its own, got {support}")
     process = Process.of(model)
@@ -115,7 +118,7 @@ def unfold(
     return outcome
 
 
-def blank(process: Process, sequences: int | None, window: float | None) -> EventSequences:
+def blank(process: Process, sequences: int | None, window: Duration | None) -> EventSequences:
     """Sequences with no events that start when the baseline's clock reads 0."""
     count = process.layout.models if sequences is None else at_least("sequences", sequences, 1)
     require_few_runs(process, count, _LESS)
@@ -131,7 +134,7 @@ def blank(process: Process, sequences: int | None, window: float | None) -> Even
         rows=offsets[:0],
         offsets=offsets,
         start=zeros,
-        end=zeros + positive("window", window),
+        end=zeros + length("window", window, process.unit),
         origin=zeros.clone(),
         phase=zeros.clone(),
     )
@@ -150,7 +153,7 @@ def fill(process: Process, windows: EventSequences, outcome: Outcome) -> EventSe
         rows=torch.arange(len(times), device=process.device),
         types=outcome.types if process.typed else None,
         type_names=None if model is None else model.type_names,
-        unit=windows.unit or (None if model is None else model.unit),
+        unit=windows.unit or process.unit,
         **outcome.marks,
     )
 

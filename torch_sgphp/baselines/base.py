@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import abc
-import math
-import numbers
 from typing import Any, Self
 
 import numpy as np
@@ -13,21 +11,10 @@ from torch import Tensor
 
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention, under
-from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.checks import at_most
+from torch_sgphp.data.checks import at_most
+from torch_sgphp.data.durations import Duration, checked, in_unit
+from torch_sgphp.data.sequences import EventSequences, count_types
 from torch_sgphp.nn.settings import MOST_TYPES
-
-
-def check_positive(**options: float | None) -> None:
-    """Each option is a finite number above zero, or None."""
-    for name, value in options.items():
-        if value is not None and not (isinstance(value, numbers.Real) and 0 < value < math.inf):
-            raise ValueError(f"{name} must be a positive, finite number, got {value!r}")
-
-
-def _count_types(data: EventSequences) -> int:
-    seen = 1 if data.types is None or not data.num_events else int(data.types.max()) + 1
-    return max(seen, len(data.type_names or ()))
 
 
 class Baseline(abc.ABC):
@@ -49,6 +36,14 @@ class Baseline(abc.ABC):
         self.convention = convention
         self.settings: dict[str, float | str] = {}
         self.num_types = 0  # until fitted
+        self._durations: dict[str, str] = {}
+
+    def _length(self, name: str, value: Duration | None) -> float | None:
+        """For the attribute `name`. A duration such as "3h" gets its number from `fit`."""
+        found = None if value is None else checked(name, value)
+        if isinstance(found, str):
+            self._durations[name], found = found, None
+        return found
 
     @abc.abstractmethod
     def _fit(self, train: Gaps, validation: Gaps, report: Report | None) -> None: ...
@@ -69,7 +64,7 @@ class Baseline(abc.ABC):
                     f"{name} must hold events and time to score under the {self.convention!r} "
                     f"convention, got {gaps.count} events in a time of {gaps.duration:g}"
                 )
-        num_types = max(_count_types(train), _count_types(validation))
+        num_types = max(count_types(train), count_types(validation))
         at_most(
             "the number of types", num_types, MOST_TYPES, "if they are ids, use them as sequences"
         )
@@ -78,6 +73,8 @@ class Baseline(abc.ABC):
                 f"{type(self).__name__} cannot take event types: train must have one type, "
                 f"got {num_types}"
             )
+        for name, duration in self._durations.items():
+            setattr(self, name, in_unit(name, duration, train.unit))
         self.num_types, self._typed = num_types, train.types is not None
         self._labels = {"unit": train.unit, "type_names": train.type_names}
         try:
@@ -124,7 +121,7 @@ class Baseline(abc.ABC):
                 raise ValueError(f"{name}.{field} must be {known!r}, as in train, got {given!r}")
         if data.types is None and self.num_types > 1:
             raise ValueError(f"{name} must have types, as the model has {self.num_types}, got none")
-        if (count := _count_types(data)) > (self.num_types if self._typed else 1):
+        if (count := count_types(data)) > (self.num_types if self._typed else 1):
             raise ValueError(f"{name} must have no more types than train, got {count}")
 
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torch_sgphp.baselines.base import Classical, check_positive
+from torch_sgphp.baselines.base import Classical
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.protocol import Convention
+from torch_sgphp.data.durations import Duration
 
 BINS = 96
 _SUPPORTS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0)  # in mean gaps between events
@@ -69,10 +70,11 @@ class BinnedHawkes(Classical):
 
     takes_types = False
 
-    def __init__(self, *, support: float | None = None, convention: Convention = "window") -> None:
+    def __init__(
+        self, *, support: Duration | None = None, convention: Convention = "window"
+    ) -> None:
         super().__init__(convention=convention)
-        check_positive(support=support)
-        self.support = support
+        self.support = self._length("support", support)
 
     @abc.abstractmethod
     def _candidates(self, lags: Lags) -> Iterator[Candidate]:

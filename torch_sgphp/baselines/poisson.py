@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from torch_sgphp.baselines.base import Classical, check_positive
+from torch_sgphp.baselines.base import Classical
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.protocol import Convention
+from torch_sgphp.data.durations import Duration
 
 _BINS = 480
 # The weights tried for first and second differences, from smooth to rough.
@@ -143,10 +144,11 @@ class TimeVaryingPoisson(Classical):
         period: read mu at `(t + phase) % period` instead.
     """
 
-    def __init__(self, *, period: float | None = None, convention: Convention = "window") -> None:
+    def __init__(
+        self, *, period: Duration | None = None, convention: Convention = "window"
+    ) -> None:
         super().__init__(convention=convention)
-        check_positive(period=period)
-        self.period = period
+        self.period = self._length("period", period)
 
     def _estimate(self, train: Gaps, validation: Gaps) -> None:
         self._profile = Profile(train, validation, self.num_types, self.period)

@@ -3,33 +3,124 @@
 from __future__ import annotations
 
 import datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.durations import clock_seconds, in_unit
 from torch_sgphp.data.units import SECONDS, find_zone
 
 if TYPE_CHECKING:
     from torch_sgphp.data.sequences import EventSequences
 
+_LONGEST_DAY = 25 * SECONDS["hour"] + 1
+_MONDAY = "2001-01-01T00:00:00"
 
-def time_in(data: EventSequences, name: str, when: float | str) -> Tensor:
-    """(S,) where a number or an ISO date falls on each sequence's own time axis."""
-    if not isinstance(when, str):
-        return torch.full_like(data.start, when)
+
+def time_in(data: EventSequences, name: str, when: Any) -> Tensor:
+    """Where `when` falls on each sequence's own time axis: (S,), unless it is numbers of its own.
+
+    Args:
+        when: a number or one for each sequence; a date; a time of day such as "16:00"; or a
+            duration since t = 0, such as "3h".
+    """
+    if (seconds := clock_seconds(when)) is not None:
+        return _time_of_day(data, name, when, seconds)
+    when = in_unit(name, when, data.unit)
+    if not isinstance(when, str | datetime.date | np.datetime64):
+        given = torch.as_tensor(when, dtype=torch.float64, device=data.device)
+        return given if given.dim() else given.repeat(len(data))
     if data.epoch is None or data.unit is None:
         raise ValueError(f"{name} must be a number, as the events have no dates; got {when!r}")
     try:
-        date = datetime.datetime.fromisoformat(when)
+        date = datetime.datetime.fromisoformat(str(when))
     except ValueError:
         raise ValueError(
-            f"{name} must be a number, or a date such as 2013-01-28 or 2013-01-28T17:30, "
-            f"got {when!r}"
+            f"{name} must be a number, a date such as 2013-01-28 or 2013-01-28T17:30, a time of "
+            f"day such as 17:30, or a duration such as 3h; got {when!r}"
         ) from None
     if date.tzinfo is None:
         date = date.replace(tzinfo=find_zone(data.timezone or "UTC"))
     return (date.timestamp() - data.epoch) / SECONDS[data.unit]
+
+
+def on_wall_clock(data: EventSequences, sequence: Tensor, day: Tensor, seconds: float) -> Tensor:
+    """(n,) when the clocks show so many seconds past midnight, on days counted from 1970."""
+    assert data.epoch is not None and data.unit is not None
+    days, place = day.unique(return_inverse=True)
+    unix = datetime.datetime(1970, 1, 1, tzinfo=find_zone(data.timezone or "UTC"))
+    stamps = [(unix + datetime.timedelta(d, seconds)).timestamp() for d in days.tolist()]
+    return (data.start.new_tensor(stamps)[place] - data.epoch[sequence]) / SECONDS[data.unit]
+
+
+def _time_of_day(data: EventSequences, name: str, when: Any, seconds: float) -> Tensor:
+    """On the day of each sequence's start. With no dates, t = 0 is taken as midnight."""
+    elapsed = in_unit(name, f"{seconds}s", data.unit) if data.unit else None
+    longest = data.end - (data.start if data.epoch is not None else 0)
+    if elapsed is None or (longest * SECONDS[str(data.unit)] > _LONGEST_DAY).any():
+        raise ValueError(
+            f"{name} can be a time of day only where each sequence is a day, in a known unit; "
+            f"got {when!r}. Give a {'number' if data.epoch is None else 'date with the time'}"
+        )
+    if data.epoch is None:
+        return torch.full_like(data.start, elapsed)
+    starts = (data.to_date(s, t) for s, t in enumerate(data.start.tolist()))
+    days = [start.toordinal() - datetime.date(1970, 1, 1).toordinal() for start in starts]
+    each = torch.arange(len(data), device=data.device)
+    return on_wall_clock(data, each, each.new_tensor(days), seconds)
+
+
+def points_in(name: str, x: Any, unit: str | None) -> Any:
+    """Times or lags as numbers of `unit`, from durations and times of day too."""
+    if isinstance(x, Tensor):
+        return x
+    values = np.asarray(x)
+    if values.dtype.kind == "U":  # Numbers beside text must stay numbers.
+        values = np.asarray(x, dtype=object)
+    if values.dtype.kind in "Om":
+        seconds = ((clock_seconds(value), value) for value in values.flat)
+        found = [in_unit(name, v if s is None else f"{s}s", unit) for s, v in seconds]
+        values = np.reshape(np.array(found, dtype=object), values.shape)
+    try:
+        return np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numbers, or durations such as '3h'; got {x!r}") from None
+
+
+def clock_zero(data: EventSequences, zero: Tensor, period: float | None) -> dict[str, Any] | None:
+    """What the calendar shows when a clock reads 0, at (S,) `zero`, if all sequences agree.
+
+    Returns:
+        Plain data: one such `date`, its `timezone`, and the `cycle` within which they agree,
+        "day" or "week". With no cycle it is that very date.
+    """
+    if data.epoch is None or data.unit is None or not len(data):
+        return None
+    unit = SECONDS[data.unit]
+    shown = ((data.phase + zero) * unit).round()
+    date = data.to_date(0, zero[0]) + datetime.timedelta(milliseconds=1)
+    found = {"date": date.isoformat(timespec="seconds"), "timezone": data.timezone}
+    for cycle in ("day", "week") if period else ():
+        if abs((turns := SECONDS[cycle] / unit / period) - round(turns)) < 1e-6 < round(turns):  # type: ignore[operator]
+            return {"date": _MONDAY, "timezone": None, "cycle": cycle}
+    if not (data.epoch + zero * unit).round().diff().any():
+        return found | {"cycle": None}
+    long = float((data.end - zero).max()) * unit > _LONGEST_DAY
+    for cycle in () if period else ("week", "day")[not long :]:
+        if not (shown % SECONDS[cycle]).diff().any():
+            monday = datetime.datetime.fromisoformat(_MONDAY)
+            date = monday + datetime.timedelta(seconds=float(shown[0]) % SECONDS[cycle])
+            return {"date": date.isoformat(), "timezone": None, "cycle": cycle}
+    return None
+
+
+def on_clock(clock: dict[str, Any], time: float, unit: str) -> datetime.datetime:
+    """The date at which a clock from `clock_zero` reads `time`."""
+    date = datetime.datetime.fromisoformat(clock["date"])
+    date += datetime.timedelta(seconds=round(time * SECONDS[unit], 6))
+    return date.astimezone(find_zone(clock["timezone"])) if clock["timezone"] else date
 
 
 def moment(data: EventSequences, sequence: int, time: float | Tensor) -> str:

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Sequence
 from typing import Any
+
+from torch_sgphp.data.notes import listed
+
+_NAME = str | datetime.date
 
 
 def natural_order(names: Sequence[str]) -> list[str]:
@@ -22,3 +27,23 @@ def check_type_names(type_names: Sequence[str]) -> tuple[str, ...]:
     if isinstance(type_names, str) or len(set(names)) != len(names) or not names:
         raise ValueError(f"type_names must be a list of distinct names, got {type_names!r}")
     return names
+
+
+def by_name(names: Sequence[str] | None, key: Any) -> Any:
+    """`key`, with positions in place of any names of sequences. A date stands for its text."""
+
+    def places(name: Any) -> list[int]:
+        text = str(name).removesuffix(" 00:00:00")
+        if found := [index for index, each in enumerate(names or ()) if each == text]:
+            return found
+        has = f"they are {listed(names, 4)}" if names else "these have no names"
+        raise KeyError(f"no sequence is called {text!r}: {has}")
+
+    if isinstance(key, slice):
+        first = places(key.start)[0] if isinstance(key.start, _NAME) else key.start
+        last = places(key.stop)[-1] + 1 if isinstance(key.stop, _NAME) else key.stop
+        return slice(first, last, key.step)
+    each = key if isinstance(key, list | tuple) else [key]
+    if each and all(isinstance(name, _NAME) for name in each):
+        return [index for name in each for index in places(name)]
+    return key

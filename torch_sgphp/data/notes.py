@@ -31,3 +31,7 @@ def listed(values: Sequence[object], most: int = 12) -> str:
     """The first few values, quoted."""
     rest = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(quoted, values[:most])) + rest
+
+
+def sizes(sequences: int, events: int) -> str:
+    return f"{counted(sequences, 'sequence')}, {counted(events, 'event')}"

@@ -9,10 +9,11 @@ import torch
 
 from torch_sgphp.data.arrays import sorting_order
 from torch_sgphp.data.calendar import moment
+from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.notes import announce, counted
 from torch_sgphp.data.resolution import Clock, blurred_heaps, find_clock, is_multiple, uneven_step
 from torch_sgphp.data.sequences import EventSequences, order_ties
-from torch_sgphp.data.units import SECONDS, duration, find_zone
+from torch_sgphp.data.units import SECONDS, find_zone
 
 _SAMPLE = 4096
 _PLACEHOLDERS = {"00:00": 0, "00:01": 60, "12:00": 43200, "23:59": 86340}  # Seconds into the day.
@@ -254,7 +255,7 @@ def _wall_clock(data: EventSequences) -> np.ndarray:
 
 def _describe(clock: Clock, tied: float, data: EventSequences) -> str:
     def size(width: float) -> str:
-        return f"{width:.4g}" if data.unit is None else duration(width * SECONDS[data.unit])
+        return spoken_length(width, data.unit)
 
     facts = [f"are rounded to steps of {size(clock.resolution)}"] if clock.resolution else []
     if clock.heaped:

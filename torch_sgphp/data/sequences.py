@@ -6,19 +6,24 @@ import copy
 import dataclasses
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_sgphp.data import frames
 from torch_sgphp.data.arrays import flatten_arrays
 from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.covariates import Steps
+from torch_sgphp.data.names import by_name
 from torch_sgphp.data.notes import announce
-from torch_sgphp.data.units import SECONDS, find_zone
+from torch_sgphp.data.units import SECONDS, find_unit, find_zone
 from torch_sgphp.data.unobserved import without
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _PER_EVENT = ("times", "types", "rows")
 _PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch", "cut", "positions")
@@ -84,6 +89,7 @@ class EventSequences:
         type_names: Sequence[str] | None = None,
         marks: Mapping[str, Any] | None = None,
         mask: Any = None,
+        unit: str | None = None,
     ) -> EventSequences:
         """Check, sort and pack event times. The result is on the CPU.
 
@@ -98,6 +104,7 @@ class EventSequences:
             type_names: the types in the order wanted. By default, names are sorted.
             marks: {name: values}, each a number or a label per event, laid out like `times`.
             mask: (S, L) for padded `times` of that shape, true where there is an event.
+            unit: that of the times, such as "second", so that durations such as "3h" can be used.
         """
         fields, order = flatten_arrays(
             times,
@@ -110,7 +117,7 @@ class EventSequences:
             mask=mask,
         )
         announce(fields["notes"])
-        data = cls(**fields)
+        data = cls(**fields, unit=None if unit is None else find_unit(unit))
         if order is not None:
             data = dataclasses.replace(data, **data.events_at(torch.from_numpy(order)))
         return order_ties(data) if data.marks else data
@@ -157,12 +164,12 @@ class EventSequences:
     def num_scored(self) -> int:
         return self.num_events if self.cut is None else int(self.scored.sum())
 
-    def scored_from(self, t: float | str | Tensor | None) -> EventSequences:
+    def scored_from(self, t: Any) -> EventSequences:
         """The same sequences, in which earlier events excite but are neither fitted nor scored.
 
         Args:
-            t: a time, or (S,) times; a date such as "2007-01-01"; or "first", for just after each
-                sequence's first event. An event at `t` is scored. None scores everything again.
+            t: a time as for `between`; or "first", for just after each sequence's first event.
+                An event at `t` is scored. None scores everything again.
         """
         if t is None:
             return dataclasses.replace(self, cut=None, skips_first=False)
@@ -170,13 +177,12 @@ class EventSequences:
             first = torch.cat([self.times, self.end.new_zeros(1)])[self.offsets[:-1]]
             cut = first.where(self.lengths > 0, self.end)
             return dataclasses.replace(self, cut=cut, skips_first=True)
-        when = time_in(self, "t", str(t)) if isinstance(t, str | datetime.date) else t
-        cut = torch.as_tensor(when, dtype=torch.float64, device=self.device)
-        if cut.shape not in ((), (len(self),)) or cut.isnan().any():
+        cut = time_in(self, "t", t)
+        if cut.shape != (len(self),) or cut.isnan().any():
             raise ValueError(f't must be a time, one a sequence ({len(self)}) or "first", got {t}')
         if len(self) and (cut > self.end).all():
             raise ValueError(f"t must not lie past the end of every window, got {t}")
-        return dataclasses.replace(self, cut=cut.expand(len(self)).clone(), skips_first=False)
+        return dataclasses.replace(self, cut=cut.clone(), skips_first=False)
 
     def with_covariates(
         self,
@@ -244,8 +250,12 @@ class EventSequences:
         fields = {f: v[index] for f in _PER_EVENT if (v := getattr(self, f)) is not None}
         return fields | {"marks": {name: values[index] for name, values in self.marks.items()}}
 
-    def __getitem__(self, key: int | slice | Sequence[int] | np.ndarray | Tensor) -> EventSequences:
-        """Pick sequences by position, slice, positions or a boolean mask."""
+    def __getitem__(self, key: Any) -> EventSequences:
+        """Pick sequences by a position or a name, a list or a slice of either, or a boolean mask.
+
+        A slice of names includes both ends, as in pandas. A name picks all pieces of its sequence.
+        """
+        key = by_name(self.names, key)
         if isinstance(key, slice):
             picked = torch.as_tensor(np.arange(len(self))[key].copy(), device=self.device)
         else:
@@ -266,10 +276,11 @@ class EventSequences:
     def __iter__(self) -> Iterator[EventSequences]:
         return (self[i] for i in range(len(self)))
 
-    def between(
-        self, low: float | Tensor | None = None, high: float | Tensor | None = None
-    ) -> EventSequences:
-        """The part of each sequence from `low` up to `high`: numbers, or (S,) tensors.
+    def between(self, low: Any = None, high: Any = None) -> EventSequences:
+        """The part of each sequence from `low` up to `high`.
+
+        Each is a number, (S,) numbers, a date, a time of day such as "16:00", or a duration since
+        t = 0 such as "3h".
 
         Times, `origin` and `phase` stay as they are. An event at a cut goes to the later part,
         so `between(high=t)` and `between(low=t)` share out the events. A sequence whose window
@@ -277,9 +288,9 @@ class EventSequences:
         """
         start, end = self.start, self.end
         if low is not None:
-            start = start.maximum(torch.as_tensor(low, dtype=start.dtype, device=self.device))
+            start = start.maximum(time_in(self, "low", low))
         if high is not None:
-            end = end.minimum(torch.as_tensor(high, dtype=end.dtype, device=self.device))
+            end = end.minimum(time_in(self, "high", high))
         if not (end > start).any():
             raise ValueError(f"low and high must overlap a window, got {low} and {high}")
         index = self.sequence_index
@@ -341,6 +352,10 @@ class EventSequences:
         times, offsets = self.times.cpu().numpy().copy(), self.offsets.tolist()
         return [times[offsets[i] : offsets[i + 1]] for i in range(len(self))]
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each event: its `sequence` and `time`, any `date` and `type`, and its marks."""
+        return frames.frame(frames.with_marks(frames.event_columns(self), self))
+
     def __repr__(self) -> str:
         return f"EventSequences(sequences={len(self)}, events={self.num_events})"
 
@@ -357,3 +372,15 @@ def order_ties(data: EventSequences) -> EventSequences:
         ranked = ranked[key[ranked].argsort(stable=True)]
     order = torch.arange(data.num_events, device=data.device).index_copy(0, tied, ranked)
     return dataclasses.replace(data, **data.events_at(order))
+
+
+def count_types(data: EventSequences) -> int:
+    """Those that it names or uses. Without types there is one."""
+    seen = 1 if data.types is None or not data.num_events else int(data.types.max()) + 1
+    return max(seen, len(data.type_names or ()))
+
+
+def scored_sequences(data: EventSequences) -> Tensor:
+    """(S,) whether each sequence counts. One that is all history does not."""
+    lasting = (data.end > data.scored_start) | (data.cut is None)
+    return lasting.index_fill(0, data.sequence_index[data.scored], True)

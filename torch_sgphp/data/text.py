@@ -17,7 +17,12 @@ def from_csv(cell: str) -> str:
     return re.sub(ESCAPED, r"\1", cell)
 
 
+def printable(text: str) -> str:
+    """`text` with a space for each character that would break a line or steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def figure_text(text: str) -> str:
     """`text` for a matplotlib title, label or legend, shown as it is and never read as maths."""
-    shown = "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+    shown = printable(text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown  # A legend hides labels such as "_a".

@@ -37,10 +37,3 @@ def find_zone(name: str) -> datetime.tzinfo:
             f"timezone must be a name such as 'America/New_York', 'UTC' or 'UTC+05:30', "
             f"got {name!r}"
         ) from None
-
-
-def duration(seconds: float) -> str:
-    """As in "5 minutes", in the largest unit that is not too large."""
-    name = next((u for u in ("day", "hour", "minute") if seconds >= 0.999 * SECONDS[u]), "second")
-    amount = f"{seconds / SECONDS[name]:.4g}"
-    return f"{amount} {name}{'' if amount == '1' else 's'}"

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import datetime
-import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.data.calendar import time_in
+from torch_sgphp.data.calendar import on_wall_clock, time_in
+from torch_sgphp.data.durations import clock_seconds, in_unit
 from torch_sgphp.data.notes import counted, quoted
 from torch_sgphp.data.ranges import expand, search
-from torch_sgphp.data.units import SECONDS, find_zone
+from torch_sgphp.data.units import SECONDS
 
 if TYPE_CHECKING:
     from torch_sgphp.data.sequences import EventSequences
@@ -71,15 +70,23 @@ def cut_out(data: EventSequences, sequence: Tensor, low: Tensor, high: Tensor) -
 
 def _place(data: EventSequences, stretch: Any) -> tuple[Tensor, Tensor, Tensor]:
     """(n,) the sequence, the start and the end of each time that one stretch comes."""
-    parts = stretch.split("/") if isinstance(stretch, str) else stretch
-    parts = [*map(_number_or_text, parts)] if isinstance(parts, Iterable) else list[Any]()
+    parts: Any = stretch.split("/") if isinstance(stretch, str) else stretch
+    parts = (
+        [in_unit("unobserved", x, data.unit) for x in parts] if isinstance(parts, Iterable) else []
+    )
+    parts = [*map(_number_or_text, parts)]
     numbers = all(isinstance(part, float) and np.isfinite(part) for part in parts)
     if len(parts) == 3 and numbers and 0 < parts[1] - parts[0] < parts[2]:
         return _repeated(data, *parts)
     if len(parts) != 2 or not (numbers or all(isinstance(part, str) for part in parts)):
         raise ValueError(f"{_FORMS}; got {quoted(stretch)}")
-    if not numbers and all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", part) for part in parts):
-        return _daily(data, *parts)
+    begin, end = map(clock_seconds, parts)
+    if begin is not None and end is not None:
+        if begin == end:
+            raise ValueError(
+                f"unobserved must have two different times of day, got {quoted(stretch)}"
+            )
+        return _daily(data, begin, end)
     if not numbers and len(parts[1]) == len("2013-01-07"):  # That day is included, as by `until`.
         parts[1] += "T23:59:59.999999"
     low, high = (time_in(data, "unobserved", part) for part in parts)
@@ -105,26 +112,15 @@ def _repeated(
     return sequence, low + turn.double() * every, high + turn.double() * every
 
 
-def _daily(data: EventSequences, low: str, high: str) -> tuple[Tensor, Tensor, Tensor]:
-    """On the wall clock. A stretch that ends before it starts goes over midnight."""
+def _daily(data: EventSequences, begin: float, end: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Between seconds since midnight. A stretch that ends before it starts goes over midnight."""
     if data.epoch is None or data.unit is None:
-        raise ValueError(f"unobserved times of day need events with dates, got {low} and {high}")
+        raise ValueError("unobserved times of day need events with dates, and these have none")
     unit, day = SECONDS[data.unit], SECONDS["day"]
-    begin, end = (
-        float(np.dot([*map(int, f"{x}:0".split(":"))][:3], [3600, 60, 1])) for x in (low, high)
-    )
-    if max(begin, end) > day or begin == end:
-        raise ValueError(f"unobserved must have two different times of day, got {low} and {high}")
     first, last = ((data.epoch + x * unit) // day for x in (data.start, data.end))
     sequence, days = _turns(first - 2, last + 2)
-    days, place = days.unique(return_inverse=True)
-    unix = datetime.datetime(1970, 1, 1, tzinfo=find_zone(data.timezone or "UTC"))
-
-    def times(seconds: float) -> Tensor:
-        stamps = [(unix + datetime.timedelta(d, seconds)).timestamp() for d in days.tolist()]
-        return (data.start.new_tensor(stamps)[place] - data.epoch[sequence]) / unit  # type: ignore[index]
-
-    return sequence, times(begin), times(end + day * (end < begin))
+    low, high = (on_wall_clock(data, sequence, days, x) for x in (begin, end + day * (end < begin)))
+    return sequence, low, high
 
 
 def _turns(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,14 +6,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import minibatch
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import on_cpu
 from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.preparation import prepare
+from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.spell_check import spells_warning
 from torch_sgphp.inference.warm_start import starting_model
@@ -68,7 +67,7 @@ def conclude(run: Run, notes: list[str], sample: Callable[[], gibbs.Mixing]) -> 
         notes.append(f"{run.unsettled} did not converge")
     if model.inference == "em" and not all(each.objective.point for each in run.fitters):
         notes.append("EM was still learning its hyperparameters, so the curves are mean field's")
-    return Report(
+    report = Report(
         converged=run.converged and not run.unsettled and not (mixing and mixing.warnings),
         passes=len(history),
         objective=history,
@@ -77,6 +76,10 @@ def conclude(run: Run, notes: list[str], sample: Callable[[], gibbs.Mixing]) -> 
         spells=model.spells,
         **(mixing._asdict() if mixing else {}),
     )
+    kept = ("converged", "passes", "r_hat", "effective_sample_size")
+    model.record |= {key: getattr(report, key) for key in kept}
+    model.record |= {"objective": history[-1], "warnings": notes}
+    return report
 
 
 def fit(
@@ -92,7 +95,7 @@ def fit(
 
     Args:
         seed: for Gibbs sampling and minibatches. EM and mean field draw no random number.
-        progress: show a progress bar once the fit has taken half a second.
+        progress: show a bar once the fit has taken half a second; in a log, a line every ten.
         warm_start: a fitted model with as many types, whose baseline and triggers to start from.
             True is `model` itself, if it is fitted. By default the start is fresh.
         options: `max_passes`, `tolerance`, `accelerate`, `memory_budget`, `max_pairs`,
@@ -136,7 +139,7 @@ def fit_quietly(
 ) -> Report:
     """`fit`, which leaves its warnings in the report, and does not restore the model on failure."""
     notes = prepare(model, data, settings)
-    with tqdm(desc="fit", unit=" steps", disable=not progress, delay=0.5, leave=False) as bar:
+    with progress_bar("fit", "steps", show=progress) as bar:
 
         def show(objective: float) -> None:
             bar.set_postfix(objective=f"{objective:.2f}", refresh=False)

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from torch_sgphp.nn.checks import at_least, at_most, one_of, positive
+from torch_sgphp.data.checks import at_least, at_most, one_of, positive
 
 _MOST_SWEEPS = 2e6
 

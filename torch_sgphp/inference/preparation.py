@@ -2,13 +2,14 @@
 
 import math
 
-from torch_sgphp.data.calendar import moment
+from torch_sgphp.data.calendar import clock_zero, moment
 from torch_sgphp.data.emptiness import SURE, empty_stretches
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.rounding import rounding_warning
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.inference.spells import choose_spells
 from torch_sgphp.inference.support import choose_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
@@ -33,7 +34,9 @@ def prepare(
             f"{types:,} types with {data.num_scored:,} events in all look like ids, and leave "
             "nothing to learn of their links: merge the rare types, or use them as sequences"
         )
-    model.settle_effects(data)
+    model.given.in_unit(data.unit)  # Durations are refused if the data has no unit.
+    model.unit = data.unit
+    settle_effects(model, data)
     require_feasible(model, options)
     given = model.settings
     if resumed and model.support is not None:
@@ -52,8 +55,12 @@ def prepare(
     most = data.num_scored if each is None else int(each.max())
     model.set_axes(support, coarse=most < _FEW_EVENTS)
     model.layout.check(data)
-    model.unit = data.unit
     model.type_names = data.type_names if model.num_types else None
+    model.record = {
+        "sequences": int(scored_sequences(data).sum()),
+        "events": data.num_scored,
+        "clock": clock_zero(data, model.layout.zero(data), model.period),
+    }
     notes = [note] if (note := rounding_warning(data)) else []
     notes += _empty_windows(model, data)
     if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):

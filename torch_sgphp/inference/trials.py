@@ -6,6 +6,7 @@ from typing import Any
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.model import SGPHP
 
 MOST_EVENTS = 40_000
@@ -34,7 +35,7 @@ def trial_model(
     settings = dataclasses.replace(model.settings.pooled(), inference="mean_field", preset=None)
     settings = dataclasses.replace(settings, support=support, spells=spells, feedback=(), **changes)
     trial = SGPHP(**vars(settings)).to("cpu")
-    trial.settle_effects(sample)
+    settle_effects(trial, sample)
     trial.check(sample)
     return trial
 

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sgphp.nn.checks import at_least, positive
+from torch_sgphp.data.checks import at_least, positive
 
 SLACK = 1e-9  # relative rounding error forgiven at the end of an axis
 

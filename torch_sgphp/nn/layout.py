@@ -99,6 +99,21 @@ class Layout:
         kind = (BaselineEffect, TriggerEffect)[product]
         return {i: effect for i, effect in enumerate(self.effects, 2) if isinstance(effect, kind)}
 
+    def factor(
+        self, product: int, curves: list[Tensor], group: Tensor, positions: Tensor
+    ) -> Tensor:
+        """The product of the effects on `BASELINE` or `TRIGGER`; ones like `group` if it has none.
+
+        Args:
+            curves: the node values of every curve.
+            positions: (E, ...) on the axis of each of those effects. They broadcast with `group`.
+        """
+        factor = torch.ones_like(group, dtype=torch.float64)
+        effects = self.effects_on(product).items()
+        for (index, effect), position in zip(effects, positions, strict=True):
+            factor = factor * effect.at(curves[index], group, position)
+        return factor
+
     @property
     def products(self) -> list[list[int]]:
         """The curves that multiply each other. The intensity is the sum of these products."""

@@ -84,9 +84,11 @@ def integrate_levels(
         (U,) log E[exp(-nu expected) prod_i (nu background_i + triggered_i)] under the prior, and
         (n,) each event's posterior probability of being background.
     """
-    levels = solve_levels(background, triggered, unit, expected, concentration)
-    share = 1 / (1 + triggered / (background * levels.mean[unit]))
-    width = concentration.index_add(0, unit, share**2).rsqrt()
+    with torch.no_grad():  # The integral does not depend on where its nodes lie.
+        levels = solve_levels(background, triggered, unit, expected, concentration)
+        share = 1 / (1 + triggered / (background * levels.mean[unit]))
+        width = concentration.index_add(0, unit, share**2).rsqrt()
+    rate = concentration + expected
     # In x, with log nu = log mode + width sinh(x), the tails fall doubly exponentially.
     grid = torch.linspace(-6, 4, 101, dtype=expected.dtype, device=expected.device)
     normaliser = concentration * concentration.log() - concentration.lgamma()
@@ -94,10 +96,11 @@ def integrate_levels(
     for x in grid:
         log_level = (levels.mean.log() + width * x.sinh()).clamp(-700, 100)
         scaled = background * log_level.exp()[unit]
-        term = normaliser + concentration * log_level - levels.rate * log_level.exp()
+        term = normaliser + concentration * log_level - rate * log_level.exp()
         term = term.index_add(0, unit, (scaled + triggered).log())
         term += (width * x.cosh() * (grid[1] - grid[0])).log()
         total = torch.logaddexp(total, term)
-        weight = (term - total).exp().nan_to_num_(0.0)[unit]
-        probability.lerp_((scaled / (scaled + triggered)).nan_to_num_(1.0), weight)
+        with torch.no_grad():
+            weight = (term - total).exp().nan_to_num_(0.0)[unit]
+            probability.lerp_((scaled / (scaled + triggered)).nan_to_num_(1.0), weight)
     return total, probability

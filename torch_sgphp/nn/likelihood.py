@@ -61,15 +61,21 @@ class Scorer:
             parts[:, rows.event[real]] = torch.stack([found.background, found.triggered])[:, real]
         return parts[0], parts[1]
 
-    def score(self, rates: Tensor, levels: Tensor | Chain | None = None) -> Score:
-        """With `levels`, their (K,) k or the spells' law, it is p(all) / p(history)."""
+    def score(
+        self, rates: Tensor, levels: Tensor | Chain | None = None, scale: Tensor | None = None
+    ) -> Score:
+        """With `levels`, their (K,) k or the spells' law, it is p(all) / p(history).
+
+        Args:
+            scale: (S, K or 1) multiplies each sequence's baseline, where there are no spells.
+        """
         layout, data, values = self.layout, self.data, self.layout.split(rates)
         if not len(data):
             return Score(rates.new_zeros(0), rates.new_zeros(0))
 
         def integral(readings: spans.Readings) -> Tensor:
             found = spans.Integrals(layout, BASELINE, readings.spans[BASELINE], values)
-            return found.per_sequence(0, len(data))
+            return found.per_sequence(0, len(data)) * (1.0 if scale is None else scale)
 
         background, triggered = self.parts(rates)
         offspring = self._offspring(values)
@@ -78,9 +84,11 @@ class Scorer:
             return Score(total - offspring, probability)
         expected = integral(self.readings)
         sequence, scored = data.sequence_index, data.scored
+        if scale is not None:
+            background = background * scale.expand_as(expected)[sequence, layout.types_of(data)]
         if levels is None:
             intensity = background + triggered
-            total = (-expected.sum(1)).index_add(0, sequence, intensity.log().where(scored, 0.0))
+            total = (-expected.sum(1)).index_add(0, sequence, intensity.where(scored, 1.0).log())
             return Score(total - offspring, background / intensity)
         unit, k = sequence * layout.types + layout.types_of(data), levels.repeat(len(data))
         whole = integral(self._seen).view(-1)

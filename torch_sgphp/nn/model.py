@@ -4,22 +4,22 @@ import copy
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_sgphp.data.covariates import stretches
+from torch_sgphp.data.checks import at_least, at_most, names
+from torch_sgphp.data.durations import Duration
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn import likelihood, posterior, ratio, storage
+from torch_sgphp.nn import gradients, likelihood, posterior, ratio, storage
 from torch_sgphp.nn.branching import Branching
-from torch_sgphp.nn.checks import at_least, at_most, names
-from torch_sgphp.nn.covariances import Covariance
-from torch_sgphp.nn.effects.base import BaselineEffect, Effect, Effects, TriggerEffect
+from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
 from torch_sgphp.nn.feedback.conditional import WithFeedback
 from torch_sgphp.nn.feedback.curves import Feedback
+from torch_sgphp.nn.labels import Labels
 from torch_sgphp.nn.layout import Layout
 from torch_sgphp.nn.levels import GammaLevels
 from torch_sgphp.nn.links import Links
@@ -27,9 +27,14 @@ from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.nn.settings import Settings, feedback_kinds, link_mask
 from torch_sgphp.nn.spreads import Spreads
+from torch_sgphp.nn.summary import Summary, summarise
 from torch_sgphp.nn.wandering import Chain, Wandering
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_DRAWN = 2e9
+_UNIT_UNTIL_FITTED = "minute"
 _GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
 
 
@@ -44,6 +49,8 @@ class SGPHP(nn.Module):
     """intensity(t) = mu(t) + sum over t_j < t of phi(t - t_j), both sigmoid-GP rates (Eq. 1).
 
     Effects multiply them: mu(t) by s(x(t)) for each covariate, and phi by k(mark_j) for each mark.
+
+    A length of time is a number in the data's unit, or a duration such as "3h" or a `Timedelta`.
 
     Args:
         window: T. The baseline is a function of the time since a sequence's origin, up to this.
@@ -70,6 +77,8 @@ class SGPHP(nn.Module):
             all; or name some of "last", "recent", "start" and "clock".
 
     Attributes:
+        given, settings: the arguments; in the latter, durations are numbers of the data's unit.
+        record: plain data on the last fit: the size and the clock of its data, and how it went.
         effects: each curve of a covariate, a mark or the feedback, by name. Each has a mean of 1.
         spells: their length, given or chosen, or None.
         wandering: with spells, the `spread` and the `duration` of their levels.
@@ -77,19 +86,19 @@ class SGPHP(nn.Module):
 
     def __init__(
         self,
-        window: float | None = None,
-        support: float | Literal["auto"] = "auto",
+        window: Duration | None = None,
+        support: Duration = "auto",
         *,
         inference: str = "mean_field",
         batch_shape: tuple[int, ...] = (),
         pooling: str | None = None,
-        period: float | None = None,
+        period: Duration | None = None,
         num_types: int | None = None,
         links: Any = None,
         lag_scale: str = "linear",
-        lag_floor: float | None = None,
+        lag_floor: Duration | None = None,
         levels: bool = False,
-        spells: float | Literal["auto"] | None = None,
+        spells: Duration | None = None,
         baseline: GP | Literal["constant"] | None = None,
         trigger: GP | None = None,
         preset: str | None = None,
@@ -98,19 +107,17 @@ class SGPHP(nn.Module):
         feedback: bool | Sequence[str] = False,
     ) -> None:
         super().__init__()
-        self.settings = settings = Settings(
-            window=window,
-            support=support,
+        lengths: dict[str, Any] = {"window": window, "support": support, "period": period}
+        lengths |= {"lag_floor": lag_floor, "spells": spells}
+        self.given = Settings(
+            **lengths,
             inference=inference,
             batch_shape=batch_shape,
             pooling=pooling,
-            period=period,
             num_types=num_types,
             links=link_mask(links),
             lag_scale=lag_scale,
-            lag_floor=lag_floor,
             levels=levels,
-            spells=spells,
             baseline=GP() if baseline is None else baseline,
             trigger=GP() if trigger is None else trigger,
             preset=preset,
@@ -118,15 +125,16 @@ class SGPHP(nn.Module):
             marks=names("marks", marks),
             feedback=feedback_kinds(feedback),
         )
+        self.settings = settings = self.given.in_unit(_UNIT_UNTIL_FITTED)
         self.support: float | None = None if settings.support == "auto" else settings.support
-        self.type_names: tuple[str, ...] | None = None
-        self.unit: str | None = None
-        self._coarse = False
+        self.labels, self._coarse = Labels(batched=bool(settings.batch_shape)), False
+        self.record: dict[str, Any] = {}
         types = (settings.num_types,) if settings.num_types else ()
         axes, priors = settings.axes(self.support or 1.0), settings.priors()
         shape = (*settings.batch_shape, *types)
         self.baseline = SigmoidGPRate(axes[0], priors[0], batch_shape=shape, closed=True)
         self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
+        self.baseline.labels = self.trigger.labels = self.labels
         self._allowed = (
             None if settings.links is None else torch.tensor(settings.links, device="cpu")
         )
@@ -139,11 +147,11 @@ class SGPHP(nn.Module):
         self.spells: float | None = None
         self.wandering: Wandering | None = None
         self.set_spells(None if settings.spells == "auto" else settings.spells)
-        self.effects = Effects()
+        self.effects = Effects(self.labels)
         for effect in settings.effects():
             self.effects.add(effect)
         if settings.feedback:
-            self.effects.feedback = Feedback(types)
+            self.effects.feedback = Feedback(types, self.labels)
         self.mark_distribution = (
             MarkDistribution(settings.num_types or 1) if self.mark_effects else None
         )
@@ -164,7 +172,27 @@ class SGPHP(nn.Module):
 
     @property
     def mark_effects(self) -> list[TriggerEffect]:
-        return [effect for effect in self.effects.values() if isinstance(effect, TriggerEffect)]
+        return [effect for effect in self._factors if isinstance(effect, TriggerEffect)]
+
+    @property
+    def unit(self) -> str | None:
+        return self.labels.unit
+
+    @unit.setter
+    def unit(self, unit: str | None) -> None:
+        """Durations that were given become numbers of it."""
+        self.labels.unit = unit
+        if self.given.has_durations:
+            self.settings = settings = self.given.in_unit(unit or _UNIT_UNTIL_FITTED)
+            self.baseline.prior, self.trigger.prior = settings.priors()
+
+    @property
+    def type_names(self) -> tuple[str, ...] | None:
+        return self.labels.type_names
+
+    @type_names.setter
+    def type_names(self, type_names: tuple[str, ...] | None) -> None:
+        self.labels.type_names = type_names
 
     @property
     def window(self) -> float | None:
@@ -225,29 +253,11 @@ class SGPHP(nn.Module):
             types = (self.num_types,) if self.num_types else ()
             self.wandering = Wandering(types, length, self.baseline.values)
 
-    def settle_effects(self, data: EventSequences) -> None:
-        """Give each effect its axis, and the marks their distribution, from the training data."""
-        if self.feedback is not None:
-            self.feedback.start([])
-        for effect in self._factors:
-            if isinstance(effect, BaselineEffect):
-                low, high = data.scored_start, data.end
-                read = dataclasses.replace(
-                    data, covariates={effect.name: effect.read(data, low, high)}
-                )
-                found = stretches(read, [effect.name], low, high)
-                weight = found.end - found.start
-                values = found.values[effect.name][weight > 0]
-                effect.settle(values, weight[weight > 0], found.categories[effect.name])
-            elif isinstance(effect, TriggerEffect):
-                values, categories = effect.read(data)
-                effect.settle(values, data.scored.double(), categories)
-        if self.mark_distribution is not None:
-            self.mark_distribution.settle(self.mark_effects, data)
-
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe, or that it would misread."""
         require_sequences(data)
+        if self.unit is None and self.given.has_durations:
+            raise ValueError("durations need the data's unit: call fit(model, data) first")
         if self.unit and data.unit and self.unit != data.unit:
             raise ValueError(f"the model's time unit is {self.unit}, the data's is {data.unit}")
         if self.type_names and data.type_names and self.type_names != data.type_names:
@@ -257,13 +267,32 @@ class SGPHP(nn.Module):
             )
         self.layout.check(data)
 
-    def log_likelihood(self, data: EventSequences) -> Tensor:
+    def log_likelihood(
+        self,
+        data: EventSequences,
+        *,
+        baseline: Tensor | None = None,
+        trigger: Tensor | None = None,
+        effects: Mapping[str, Tensor] | None = None,
+        scale: Tensor | None = None,
+    ) -> Tensor:
         """(S,) the sum of log intensities less the integral over the window, in nats (Eq. 2).
 
         The rates are the posterior means, and levels and spells are integrated out. In a batch of
         independent models, model s scores sequence s. After `scored_from`, it is that of the
         later part given the earlier.
+
+        The result is differentiable in the tensors below, unless the model has spells or feedback.
+
+        Args:
+            baseline, trigger: rates to use in place of that curve's own, at its `grid`.
+            effects: the same for some of the effects, by name.
+            scale: (S,), or (S, K) with types. It multiplies each sequence's baseline.
         """
+        given = {"baseline": baseline, "trigger": trigger, "effects": effects, "scale": scale}
+        if any(value is not None for value in given.values()):
+            self.check(data)
+            return gradients.log_likelihood(self, data, baseline, trigger, effects or {}, scale)
         return self._score(data).log_likelihood.to(self.baseline.values.dtype)
 
     def forward(self, data: EventSequences) -> Tensor:
@@ -333,6 +362,16 @@ class SGPHP(nn.Module):
         """What about this fit should make one wary, in words."""
         return ratio.cautions(self)
 
+    def summary(self) -> Summary:
+        """What the fit found, with intervals and warnings. Print it, or show it in a notebook."""
+        return summarise(self, self.average() if self.batch_shape else self)
+
+    def plot(self, *, level: float | None = 0.9) -> "Figure":
+        """One figure with the baseline, the trigger, any links, and each effect."""
+        from torch_sgphp.analysis.plots.overview import plot_model  # It imports matplotlib.
+
+        return plot_model(self, level)
+
     def draw(self, count: int, *, seed: int = 0) -> Draws:
         """Draw mu and phi together from the calibrated posterior."""
         return Draws(*self.draw_curves(count, seed=seed)[:2])
@@ -368,41 +407,28 @@ class SGPHP(nn.Module):
             "coarse": self._coarse,
             "type_names": self.type_names and list(self.type_names),
             "unit": self.unit,
+            "record": copy.deepcopy(self.record),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         chosen = {"support": state["support"], "spells": state.get("spells")}
+        settings = self.given.in_unit(state["unit"] or _UNIT_UNTIL_FITTED)
         for name, theirs in (state["geometry"] | chosen).items():
-            if (ours := getattr(self.settings, name)) not in ("auto", theirs):
+            if (ours := getattr(settings, name)) not in ("auto", theirs):
                 raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
+        self.unit, self.record = state["unit"], copy.deepcopy(state.get("record", {}))
         self.set_axes(state["support"] or 1.0, coarse=state["coarse"])
         self.support = state["support"]
         self.set_spells(chosen["spells"])
         self.type_names = state["type_names"] and tuple(state["type_names"])
-        self.unit = state["unit"]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, whole or not at all. `load` reads it."""
         state = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in self.state_dict().items()}
-        storage.write(path, {"settings": self.settings.to_plain(), "state": state})
+        storage.write(path, {"settings": self.given.to_plain(), "state": state})
 
     def extra_repr(self) -> str:
-        return self.settings.describe()
-
-
-def load(path: str | os.PathLike[str], *, covariances: tuple[Covariance, ...] = ()) -> SGPHP:
-    """Read a saved model onto the CPU. No code from the file is run.
-
-    Args:
-        covariances: an instance of each covariance of your own that the model uses.
-    """
-    stored = storage.read(path)
-    try:
-        model = SGPHP(**vars(Settings.from_plain(stored["settings"], covariances)))
-        model.to(stored["state"]["baseline.values"].dtype).load_state_dict(stored["state"])
-    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
-        raise ValueError(f"{path} is a damaged model file: {error}") from error
-    return model
+        return self.given.describe()
 
 
 def require_sequences(data: Any) -> None:

@@ -2,20 +2,27 @@
 
 import math
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
 
+from torch_sgphp.data.calendar import points_in
+from torch_sgphp.data.checks import tails
+from torch_sgphp.data.durations import in_unit
+from torch_sgphp.data.frames import frame
 from torch_sgphp.nn.axes import ConstantAxis, LinearAxis
 from torch_sgphp.nn.buffers import put
-from torch_sgphp.nn.checks import tails
+from torch_sgphp.nn.curve_table import curve_columns
 from torch_sgphp.nn.factors import Factors, GammaPrior
+from torch_sgphp.nn.labels import Labels
 from torch_sgphp.nn.linalg import matvec, root_solve
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.sparse_gp import SparseSigmoidGP
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FIRST_COUNT, FIRST_AMPLITUDE, FIRST_LENGTHSCALE = 10, 1.5, 0.2
 _INITIAL = 0.5
@@ -65,7 +72,7 @@ class SigmoidGPRate(nn.Module):
         super().__init__()
         self.prior = gp or GP()
         self.batch_shape = torch.Size(batch_shape)
-        self.closed = closed
+        self.closed, self.labels = closed, Labels()
         self.gp = SparseSigmoidGP(axis, self.prior.covariance)
         ones = torch.ones((), dtype=torch.float64)
         for name, value in _flatten(self.first_factors(ones, ones)).items():
@@ -78,6 +85,17 @@ class SigmoidGPRate(nn.Module):
     @property
     def axis(self) -> LinearAxis:
         return self.gp.axis
+
+    @property
+    def grid(self) -> Any:
+        """(G,) the x at which the rate is computed. It is linear between them, on its axis."""
+        z = torch.linspace(0, 1, self.axis.nodes, dtype=torch.float64, device=self.values.device)
+        return self.axis.from_unit(z).clamp(0, self.axis.length)
+
+    @property
+    def reads(self) -> str:
+        """What a table calls x."""
+        return "time" if self.closed else "lag"
 
     def set_axis(self, axis: LinearAxis) -> None:
         """Move to another axis. Other nodes void the curve, until the next `assign`."""
@@ -142,6 +160,13 @@ class SigmoidGPRate(nn.Module):
         low, high = self._at_points(ends, x)
         return low, high
 
+    def to_frame(self, x: Any = None, level: float = 0.9) -> "pd.DataFrame":
+        """The `mean` and its interval, `low` to `high`, at each x; by default at `grid`.
+
+        There is a row for each type or link too, and for each model of a batch.
+        """
+        return frame(curve_columns(self, self.grid if x is None else self._plain(x), level))
+
     def displaced(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) posterior draws, from (groups, P, D) standard normal noise.
 
@@ -205,7 +230,9 @@ class SigmoidGPRate(nn.Module):
         prior = self.prior
         count = 1 if isinstance(self.axis, ConstantAxis) else prior.num_inducing or FIRST_COUNT
         amplitude = math.sqrt(prior.variance) if prior.variance else FIRST_AMPLITUDE
-        lengthscale = prior.lengthscale / self.axis.span if prior.lengthscale else FIRST_LENGTHSCALE
+        lengthscale = FIRST_LENGTHSCALE
+        if prior.lengthscale:
+            lengthscale = in_unit("lengthscale", prior.lengthscale, None) / self.axis.span
         hyperparameters = (math.log(amplitude), math.log(lengthscale), count)
         first, second, third = (torch.full_like(bound, h) for h in hyperparameters)
         basis = self.gp.basis(first, second, third, count)
@@ -312,9 +339,11 @@ class SigmoidGPRate(nn.Module):
     def _at_points(self, values: Tensor, x: Any) -> Tensor:
         return self.axis.interpolate(values, self._points(x))
 
+    def _plain(self, x: Any) -> Any:
+        return points_in(self.reads, x, self.labels.unit)
+
     def _points(self, x: Any) -> Tensor:
-        x = x if isinstance(x, Tensor) else np.array(x, dtype=np.float64, order="C")
-        points = torch.as_tensor(x, dtype=torch.float64, device=self.values.device)
+        points = torch.as_tensor(self._plain(x), dtype=torch.float64, device=self.values.device)
         if not points.isfinite().all():
             raise ValueError("times must be finite, got NaN or infinity")
         if self.closed and not self.axis.repeats:

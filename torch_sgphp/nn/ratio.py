@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.nn import posterior
 from torch_sgphp.nn.rate import central, shifts
 
@@ -77,8 +78,9 @@ def cautions(model: SGPHP) -> list[str]:
     if longer_can_help and (high > strong // 20).double().mean() >= 0.5:
         busier = model.spells or model.settings.feedback or model.batch_shape
         hint = "" if busier else ' or, if some times are simply busier, spells="auto"'
+        support = spoken_length(model.trigger.axis.length, model.unit)
         found.append(
-            f"the trigger is still high at the end of its support ({model.support:g}): "
+            f"the trigger is still high at the end of its support ({support}): "
             f"try a longer support{hint}"
         )
     return found

@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from torch_sgphp.data.checks import at_least, at_most, names, one_of
+from torch_sgphp.data.durations import checked, in_unit
 from torch_sgphp.nn.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
-from torch_sgphp.nn.checks import at_least, at_most, names, one_of, positive
 from torch_sgphp.nn.covariances import Covariance, Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.effects.covariate import Covariate
@@ -22,12 +23,17 @@ MOST_FEEDBACK_TYPES = 24
 MOST_TYPES, _MOST_TRIGGERS = 1000, 5e6
 _LINK_BYTES = 2200  # that a model keeps for each pair of types
 
+LENGTHS = ("window", "period", "support", "lag_floor", "spells")
+
 Mask = tuple[tuple[bool, ...], ...]
 
 
 @dataclasses.dataclass(kw_only=True)
 class Settings:
-    """See `SGPHP` for the meaning of each."""
+    """See `SGPHP` for the meaning of each.
+
+    As given, a length of time may be text, such as "3h". `in_unit` gives those to compute with.
+    """
 
     window: float | None = None
     support: float | Literal["auto"] = "auto"
@@ -51,10 +57,10 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("window", "period", "lag_floor"):
             if getattr(self, name) is not None:
-                setattr(self, name, positive(name, getattr(self, name)))
-        self.support = "auto" if self.support == "auto" else positive("support", self.support)
+                setattr(self, name, checked(name, getattr(self, name)))
+        self.support = "auto" if self.support == "auto" else checked("support", self.support)
         if self.spells is not None:
-            self.spells = "auto" if self.spells == "auto" else positive("spells", self.spells)
+            self.spells = "auto" if self.spells == "auto" else checked("spells", self.spells)
         if self.num_types is not None:
             self.num_types = at_least("num_types", self.num_types, 1)
             if self.num_types > MOST_TYPES:
@@ -101,6 +107,8 @@ class Settings:
             )
         if self.lag_floor is not None and self.lag_scale != "log":
             raise ValueError('lag_floor needs lag_scale="log"')
+        if self.lag_scale == "log" and isinstance(self.trigger.lengthscale, str):
+            raise ValueError("on a log axis the trigger's lengthscale must be a number, in log lag")
         if self.pooling and not self.batch_shape:
             raise ValueError('pooling="partial" needs batch_shape=(len(data),), got ()')
         effects = [name for kind in EFFECTS for name in getattr(self, kind)]
@@ -157,6 +165,13 @@ class Settings:
     def many_types(self) -> bool:
         """A row of W holds the trigger's nodes for each type, so many get fewer nodes."""
         return (self.num_types or 1) > 4
+
+    def in_unit(self, unit: str | None) -> "Settings":
+        return Settings(**with_numbers(vars(self), unit))
+
+    @property
+    def has_durations(self) -> bool:
+        return vars(self) != with_numbers(vars(self), "second")
 
     def pooled(self) -> "Settings":
         """Those of one model for all sequences. Partial pooling leaves it a level for each."""
@@ -239,6 +254,16 @@ class Settings:
                 fields: dict[str, Any] = {**gp, "covariance": known[kind]}
                 arguments[name] = GP(**fields)
         return cls(**arguments)
+
+
+def with_numbers(arguments: dict[str, Any], unit: str | None) -> dict[str, Any]:
+    """Arguments of `SGPHP`, with a number of `unit` in place of each duration."""
+    found = {k: in_unit(k, v, unit) if k in LENGTHS else v for k, v in arguments.items()}
+    for name, gp in found.items():
+        if isinstance(gp, GP) and isinstance(gp.lengthscale, str):
+            length = in_unit(f"the {name}'s lengthscale", gp.lengthscale, unit)
+            found[name] = dataclasses.replace(gp, lengthscale=length)
+    return found
 
 
 def feedback_kinds(given: Any) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any, Self
@@ -12,17 +13,17 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.checks import at_least
+from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.fit import Report, conclude, undone_on
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
 from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.preparation import prepare
+from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.run import Run
-from torch_sgphp.nn.checks import at_least
 from torch_sgphp.nn.model import SGPHP, require_sequences
 from torch_sgphp.nn.precision import full_precision
 from torch_sgphp.nn.settings import Settings
@@ -115,6 +116,7 @@ class SGPHPModule(LightningModule):
     Attributes:
         published: whether the last step was written into `model`.
         report: what `fit` would have returned, once the trainer has stopped.
+        seconds: those of the fit itself so far, without scores, logs and checkpoints.
     """
 
     def __init__(
@@ -134,13 +136,13 @@ class SGPHPModule(LightningModule):
         stored = {"seed": seed, "log_every": log_every, **dataclasses.asdict(self.options)}
         # A NumPy scalar would be saved, and then refused on loading.
         stored = {key: v.item() if hasattr(v, "item") else v for key, v in stored.items()}
-        self.save_hyperparameters({"model": self.model.settings.to_plain(), **stored}, logger=False)
+        self.save_hyperparameters({"model": self.model.given.to_plain(), **stored}, logger=False)
         self.automatic_optimization = False
         # DDP wants a parameter, and `global_step` counts optimiser steps. This one never moves.
         self.anchor = nn.Parameter(torch.zeros(()))
         self.report: Report | None = None
         self.run: Run | None = None
-        self.published = False
+        self.published, self.seconds = False, 0.0
         self._before: dict[str, Any] = {}
         self._shares: dict[EventSequences, held_out.Share] = {}
         self._room = 0.0  # bytes, for the held-out data's W
@@ -188,7 +190,8 @@ class SGPHPModule(LightningModule):
         model, data, ranks, restored = self.model, self.data, self._ranks, self._restored
         self._before = on_cpu(model)
         self.run, self.report, self._restored, self.published = None, None, None, False
-        with self._fitting():
+        self.seconds = 0.0
+        with self._fitting(), self._timed():
             settle = functools.partial(prepare, resumed=restored is not None)
             self._notes = ranks.change(model, lambda: settle(model, data.train, self.options))
             named = {"validation": data.validation, "test": data.test}
@@ -207,7 +210,8 @@ class SGPHPModule(LightningModule):
         point = all(fitter.objective.point for fitter in run.fitters)
         with self._fitting():
             if not run.done:
-                run.step()
+                with self._timed():
+                    run.step()
             self.optimizers().step()  # type: ignore[union-attr]
             self.trainer.should_stop |= run.done
             fitter = run.fitters[0]
@@ -219,7 +223,8 @@ class SGPHPModule(LightningModule):
                 self.log("LogPosterior", run.objective, logger=False, batch_size=1)
             values = {"LogPosterior" if point else "ELBO": run.objective}
             if self.published:
-                run.publish(final=last)
+                with self._timed() if last else contextlib.nullcontext():
+                    run.publish(final=last)
                 model = metrics.pooled(self.model)
                 values |= metrics.branching(model) | metrics.hyperparameters(self.model)
                 values |= effects.scalars(model)
@@ -267,7 +272,7 @@ class SGPHPModule(LightningModule):
             )
         if self._trainer is not None:
             _check_local(self.trainer.ckpt_path)
-        theirs, ours = checkpoint["hyper_parameters"]["model"], self.model.settings.to_plain()
+        theirs, ours = checkpoint["hyper_parameters"]["model"], self.model.given.to_plain()
         for key, value in theirs.items():
             if ours.get(key) != value:
                 raise ValueError(f"the checkpoint has {key}={value}, the model {ours.get(key)}")
@@ -282,9 +287,16 @@ class SGPHPModule(LightningModule):
         with undone_on(Exception, self.model, self._before), full_precision():
             yield
 
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - started
+
     def _conclude(self) -> Report:
         assert self.run is not None
-        self.report = conclude(self.run, self._notes, self._sample)
+        with self._timed():
+            self.report = conclude(self.run, self._notes, self._sample)
         return self.report
 
     def _sample(self) -> gibbs.Mixing:
@@ -292,7 +304,7 @@ class SGPHPModule(LightningModule):
         model, options, data = self.model, self.options, self.data
         assert self.run is not None
         sweeps = options.warmup + options.draws
-        with tqdm(desc="sample", total=sweeps, disable=None, leave=False) as bar:
+        with progress_bar("sample", "sweeps", total=sweeps) as bar:
             mixing = gibbs.sample(self.run, seed=self.seed, after_sweep=bar.update)
         values = {"RHat": mixing.r_hat, "EffectiveSampleSize": mixing.effective_sample_size}
         values |= metrics.branching(average := metrics.pooled(model))
@@ -308,7 +320,7 @@ class SGPHPModule(LightningModule):
             self._shares[data] = held_out.Share(model, data, ranks.rank, ranks.count, self._room)
             self._room -= self._shares[data].kept
         total = ranks.sum(self._shares[data].total(model))
-        return float(total) / int(metrics.scored_sequences(data).sum())
+        return float(total) / int(scored_sequences(data).sum())
 
     def _report(self, tag: str, data: EventSequences) -> None:
         """A score for `trainer.validate` or `trainer.test` to return."""

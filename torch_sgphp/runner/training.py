@@ -1,7 +1,6 @@
 """Run the Lightning module as `sgphp fit` does: into a run folder, with figures and checkpoints."""
 
 import contextlib
-import functools
 import logging
 import signal
 import time
@@ -13,20 +12,25 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from matplotlib.image import imsave
-from tqdm.auto import tqdm
 
 from torch_sgphp.analysis.cases import Case
 from torch_sgphp.data.writing import whole
-from torch_sgphp.runner.output import console, figures
+from torch_sgphp.inference.progress import progress_bar
+from torch_sgphp.runner.output import board, console, figures
 from torch_sgphp.runner.output.folder import RunFolder
+
+_FIRST_FIGURES = 5.0  # seconds
 
 
 class Pacer:
-    """Spaces out a side job so that it takes about one part in `ratio` of the time."""
+    """Spaces out a side job so that it takes about one part in `ratio` of the time.
 
-    def __init__(self, ratio: float) -> None:
-        self.ratio, self.next = ratio, 0.0
+    Args:
+        wait: seconds until it is first due.
+    """
+
+    def __init__(self, ratio: float, wait: float = 0.0) -> None:
+        self.ratio, self.next = ratio, time.monotonic() + wait
 
     @property
     def due(self) -> bool:
@@ -40,19 +44,24 @@ class Pacer:
 
 
 class Recorder(Callback):
-    """Shows progress, logs figures and keeps a checkpoint.
+    """Shows progress, keeps a checkpoint and, if the fit is long, logs figures on the way.
 
     Args:
         open_folder: called on the first rank once all input has passed its checks, so that bad
             input neither leaves a folder nor costs an earlier run.
+        finish: called on that rank at the end, while its TensorBoard file is still open.
         truth: the process to draw beside the fit, if it is known.
     """
 
-    def __init__(self, open_folder: Callable[[], RunFolder], truth: Case | None) -> None:
-        self.open_folder, self.truth = open_folder, truth
+    def __init__(
+        self,
+        open_folder: Callable[[], RunFolder],
+        finish: Callable[[RunFolder, Any], None],
+        truth: Case | None,
+    ) -> None:
+        self.open_folder, self.finish, self.truth = open_folder, finish, truth
         self.folder: RunFolder | None = None
-        self.saving, self.drawing = Pacer(10), Pacer(20)
-        self.next_figure = 1
+        self.saving, self.drawing = Pacer(10), Pacer(20, _FIRST_FIGURES)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         passes = module.run.passes
@@ -66,19 +75,17 @@ class Recorder(Callback):
                 default_hp_metric=False,
                 purge_step=passes + 1 if passes else None,
             )
-        hidden = None if trainer.is_global_zero else True
-        self.bar = tqdm(desc="fit", unit=" passes", initial=passes, disable=hidden, leave=False)
+        self.bar = progress_bar("fit", "passes", show=trainer.is_global_zero, initial=passes)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         self.bar.set_postfix(objective=f"{module.run.objective:.2f}", refresh=False)
         self.bar.update()
-        passes, done = module.run.passes, module.run.done
-        # The curves change most at first, so passes 1, 3, 9 and so on are always drawn.
-        due = passes >= self.next_figure or self.drawing.due
-        if self.folder is not None and module.published and due and not done:
-            self.next_figure = max(self.next_figure, 3 * passes)
+        done = module.run.done
+        if self.folder is not None and module.published and self.drawing.due and not done:
             with self.drawing.running():
-                self._draw(trainer, module, final=False)
+                drawn = figures.curves(module.model, self.truth, grid=False)
+                pictures = {name: figures.png(figure) for name, figure in drawn.items()}
+                board.add_figures(trainer.logger.experiment, pictures, module.run.passes)  # type: ignore[union-attr]
         if trainer.strategy.broadcast(self.saving.due or done):
             with self.saving.running():
                 self._checkpoint(trainer)
@@ -87,20 +94,12 @@ class Recorder(Callback):
         self.bar.close()
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        if self.folder is not None:
-            self._draw(trainer, module, final=True)
+        if self.folder is not None and module.report is not None:
+            self.finish(self.folder, trainer.logger.experiment)  # type: ignore[union-attr]
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         if self.folder is not None and isinstance(exception, KeyboardInterrupt | SystemExit):
             console.note(f"stopped; go on with: sgphp fit --resume --out {self.folder.path}")
-
-    def _draw(self, trainer: Trainer, module: Any, *, final: bool) -> None:
-        writer, step = trainer.logger.experiment, module.run.passes  # type: ignore[union-attr]
-        for name, figure in figures.curves(module.model, self.truth, grid=final).items():
-            image = figures.pixels(figure)
-            writer.add_image(f"figures/{name}", image, step, dataformats="HWC")
-            if final and self.folder is not None:
-                self.folder.write_figure(name, functools.partial(imsave, arr=image))
 
     def _checkpoint(self, trainer: Trainer) -> None:
         """Every rank takes part, and the first one writes."""

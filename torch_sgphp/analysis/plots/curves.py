@@ -21,10 +21,11 @@ from torch_sgphp.analysis.plots.style import (
     type_labels,
     with_unit,
 )
+from torch_sgphp.analysis.plots.ticks import lag_ticks, time_ticks
 from torch_sgphp.nn.axes import ConstantAxis, LogAxis
 from torch_sgphp.nn.model import SGPHP
 
-_LOG_RANGE = 1e-9
+_LOG_RANGE, _MANY_TYPES = 1e-9, 30
 
 
 def plot_baseline(
@@ -44,8 +45,14 @@ def plot_baseline(
     x = np.linspace(0, model.window or end, 2 * POINTS)
     lines, ax = _lines(model, "baseline", x, level, truth), given_or_new(ax)
     draw_all(ax, lines, type_labels(model), BLUE)
-    clock = "time" if constant or model.period is None else "time within the period"
-    finish_axes(ax, with_unit(clock, model.unit), rate_label(r"baseline $\mu$", model.unit))
+    clock = None if constant else model.record.get("clock")
+    label = time_ticks(ax, clock, model.unit)
+    if constant and model.window is None:
+        label = "any time: the baseline is constant"
+        ax.set_xticks([])
+    elif clock is None and model.period is not None:
+        label = with_unit("time within the period", model.unit)
+    finish_axes(ax, label, rate_label(r"baseline $\mu$", model.unit))
     ax.set_xlim(x[0], x[-1])
     ax.set_ylim(0, 1.12 * ax.get_ylim()[1])
     return ax
@@ -60,13 +67,14 @@ def plot_trigger(
 ) -> Axes:
     """phi, as in `plot_baseline`; on logarithmic axes for `lag_scale="log"`.
 
-    With types, all the triggers share these axes: `plot_trigger_grid` gives each its own.
+    With types, all triggers share these axes, and the strongest are named. `plot_links` shows
+    the size of every link, and `plot_trigger_grid` gives each its own axes.
     """
     lines, ax = _lines(model, "trigger", _lags(model), level, truth), given_or_new(ax)
     names = type_labels(model)
     draw_all(ax, lines, [f"{source} → {target}" for target in names for source in names], RED)
-    finish_axes(ax, with_unit("lag", model.unit), rate_label(r"trigger $\phi$", model.unit))
     _scale_lags(ax, model, lines)
+    finish_axes(ax, lag_ticks(ax, model.unit), rate_label(r"trigger $\phi$", model.unit))
     return ax
 
 
@@ -76,28 +84,38 @@ def plot_trigger_grid(
     """(K, K) axes, a row for each target and a column for each source, with each integral."""
     count = model.num_types or 1
     if axes is None:
-        size = (min(1.2 + 2.3 * count, 16), min(1.0 + 1.7 * count, 13))
-        axes = subplots(count, size, sharex=True, sharey=True)
+        axes = subplots(count, grid_size(count), sharex=True, sharey=True)
     axes = np.atleast_2d(np.asarray(axes, dtype=object))
     if axes.shape != (count, count):
         raise ValueError(f"axes must have shape ({count}, {count}), got {axes.shape}")
-    lines, names = (
-        _lines(model, "trigger", _lags(model), level, truth),
-        type_labels(model) or ["events"],
-    )
+    draw_grid(model, axes, list(range(count)), level, truth)
+    return axes
+
+
+def draw_grid(
+    model: SGPHP, axes: np.ndarray, types: list[int], level: float | None, truth: Function | None
+) -> None:
+    """The links among some types."""
+    count, names = model.num_types or 1, type_labels(model) or ["events"]
+    lines = _lines(model, "trigger", _lags(model), level, truth)
     matrix = model.branching_matrix().reshape(-1, count, count).mean(0)
-    for (target, source), ax in np.ndenumerate(axes):
+    for (row, column), ax in np.ndenumerate(axes):
+        target, source = types[row], types[column]
         draw(ax, lines, target * count + source, RED, None)
         weight = float(matrix[target, source])
         color = INK if weight >= 0.02 else GREY
         ax.annotate(f"{weight:.2f}", (0.96, 0.85), xycoords=ax.transAxes, ha="right", color=color)
-        lag = with_unit("lag", model.unit) if target == count - 1 else ""
-        finish_axes(ax, lag, f"to {names[target]}" if source == 0 else "", legend=False)
-        if target == 0:
+        lag = with_unit("lag", model.unit) if row == len(types) - 1 else ""
+        finish_axes(ax, lag, f"to {names[target]}" if column == 0 else "", legend=False)
+        if row == 0:
             ax.set_title(f"from {names[source]}", fontsize="medium")
     for ax in axes.flat:
         _scale_lags(ax, model, lines)
-    return axes
+
+
+def grid_size(count: int) -> tuple[float, float]:
+    """Inches, for `plot_trigger_grid`."""
+    return min(1.2 + 2.3 * count, 16), min(1.0 + 1.7 * count, 13)
 
 
 def _lines(
@@ -113,9 +131,10 @@ def _lines(
 
 def _lags(model: SGPHP) -> np.ndarray:
     axis = model.layout.trigger
+    points = POINTS if model.layout.types <= _MANY_TYPES else axis.nodes
     if isinstance(axis, LogAxis):
-        return np.geomspace(min(axis.floor, axis.length / 10), axis.length, POINTS)
-    return np.linspace(0, axis.length, POINTS)
+        return np.geomspace(min(axis.floor, axis.length / 10), axis.length, points)
+    return np.linspace(0, axis.length, points)
 
 
 def _scale_lags(ax: Axes, model: SGPHP, lines: Lines) -> None:

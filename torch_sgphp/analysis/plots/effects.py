@@ -20,10 +20,12 @@ from torch_sgphp.analysis.plots.style import (
     band_label,
     finish_axes,
     given_or_new,
+    short,
     to_numpy,
     type_labels,
     with_unit,
 )
+from torch_sgphp.analysis.plots.ticks import time_ticks
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.effects.axes import NumberAxis
@@ -34,7 +36,7 @@ from torch_sgphp.nn.model import SGPHP
 _LOG_SPAN = 30.0  # an effect that varies by more than this factor is drawn on a log scale
 _USAGE_HEIGHT = 0.14  # of the axes
 _PANELS_ACROSS, _PANEL_TEXT = 4, 26
-_MOST_LABELS, _LONGEST_LABEL, _LEVEL_TEXT = 40, 20, 48
+_MOST_LABELS, _LEVEL_TEXT = 40, 48
 
 
 def plot_effect(
@@ -66,7 +68,7 @@ def plot_effect(
     if isinstance(effect, FeedbackEffect):
         part = effect.part
         color, scaled = GREEN, "offspring" if part.kind == "clock" else "intensity"
-        label = with_unit(part.label, model.unit if part.label.startswith("time") else None)
+        label = with_unit(part.label, model.unit if part.is_time else None)
         names = [f"{s} → {t}" for t in names for s in names] if part.sources else names
     if isinstance(axis := effect.axis, NumberAxis):
         draw_all(ax, lines, names, color)
@@ -78,6 +80,8 @@ def plot_effect(
         _draw_categories(ax, lines, names, color)
         _label_categories(ax, effect.categories or ())
         _draw_usage(ax, effect, np.arange(len(lines.x) + 1) - 0.5)
+    if isinstance(effect, FeedbackEffect) and effect.part.kind == "clock":
+        label = time_ticks(ax, model.record.get("clock"), model.unit)
     ax.axhline(1, color=GREY, lw=0.8, zorder=1.9)
     _scale_factor(ax, lines)
     finish_axes(ax, label, f"factor on the {scaled}")
@@ -162,10 +166,10 @@ def _draw_usage(ax: Axes, effect: Effect, edges: np.ndarray) -> None:
 
 def _label_categories(ax: Axes, labels: tuple[str, ...]) -> None:
     ticks = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
-    cut = [x if len(x) <= _LONGEST_LABEL else f"{x[: _LONGEST_LABEL - 1]}…" for x in labels]
+    cut = [short(label) for label in labels]
     crowded = len(ticks) * max(map(len, cut)) > _LEVEL_TEXT
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(ticks, [figure_text(cut[i]) for i in ticks], **(slant if crowded else {}))
+    ax.set_xticks(ticks, [cut[i] for i in ticks], **(slant if crowded else {}))
     ax.set_xlim(-0.5, len(labels) - 0.5)
 
 

@@ -16,8 +16,10 @@ from torch_sgphp.analysis.plots.style import (
     finish_axes,
     given_or_new,
     to_numpy,
-    with_unit,
 )
+from torch_sgphp.analysis.plots.ticks import time_ticks
+from torch_sgphp.data.calendar import clock_zero
+from torch_sgphp.data.durations import Duration, in_unit
 from torch_sgphp.nn.rate import central
 
 
@@ -28,7 +30,7 @@ def plot_forecast(
     sequence: int = 0,
     level: float = 0.9,
     observed: Any = None,
-    lookback: float | None = None,
+    lookback: Duration | None = None,
 ) -> Axes:
     """The running count of one sequence's events: its recent past, and the fan of its futures.
 
@@ -42,8 +44,11 @@ def plot_forecast(
     if observed is not None and len(observed) != total:
         raise ValueError(f"observed must hold the history's {total} sequences, got {len(observed)}")
     history, ax = forecast.history[sequence], given_or_new(ax)
-    now, horizon = float(history.end), forecast.horizon
-    since = max(float(history.start), now - (horizon if lookback is None else lookback))
+    now, horizon, unit = float(history.end), forecast.horizon, forecast.futures.unit
+    since = max(
+        float(history.start),
+        now - (horizon if lookback is None else in_unit("lookback", lookback, unit)),
+    )
     ahead = np.linspace(0, horizon, 121)
     counts = forecast.counts_until(ahead)[:, sequence]
 
@@ -65,11 +70,8 @@ def plot_forecast(
     ax.axvline(now, color=GREY, lw=0.8, ls=":")
     ax.set_xlim(since, now + horizon)
     ax.yaxis.set_major_locator(MaxNLocator(nbins="auto", steps=[1, 2, 5, 10], integer=True))
-    clock = (
-        "time" if history.epoch is None else f"time since {history.to_date(0, 0):%Y-%m-%d %H:%M}"
-    )
-    unit = forecast.futures.unit
-    finish_axes(ax, with_unit(clock, unit), "events since the forecast's start", loc="upper left")
+    label = time_ticks(ax, clock_zero(history, 0 * history.start, None), unit)
+    finish_axes(ax, label, "events since the forecast's start", loc="upper left")
     return ax
 
 

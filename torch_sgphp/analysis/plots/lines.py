@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torch_sgphp.analysis.plots.style import (
+    GREY,
     INK,
     band_label,
     to_numpy,
@@ -19,6 +20,7 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.rate import SigmoidGPRate
 
 POINTS, _MOST_MEMBERS = 401, 60
+_MOST_NAMED, _MOST_GREY = 6, 300  # curves
 
 
 class Lines(NamedTuple):
@@ -62,8 +64,18 @@ def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
 
 
 def draw_all(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
-    for index, style in enumerate(styles(names, color)):
-        draw(ax, lines, index, *style)
+    """Of many curves, only the largest few get a colour and a name, and none gets a band."""
+    named = np.arange(lines.mean.shape[1])
+    if len(named) > _MOST_NAMED + 3:
+        means, lines = lines.mean.mean(0), lines._replace(band=None)
+        order = np.argsort(-(means[:, 1:] + means[:, :-1]) @ np.diff(lines.x), kind="stable")
+        named, rest = order[:_MOST_NAMED], order[_MOST_NAMED:][:_MOST_GREY]
+        grey = ax.plot(lines.x, means[rest].T, color=GREY, lw=0.6, alpha=0.35)
+        grey[0].set_label(f"{len(order) - len(named):,} others")
+    for index, style in zip(
+        named, styles([names[i] for i in named] if names else [], color), strict=True
+    ):
+        draw(ax, lines, int(index), *style)
 
 
 def draw(ax: Axes, lines: Lines, index: int, color: Any, name: str | None) -> None:

@@ -10,6 +10,7 @@ from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.model import SGPHP
 
 BLUE, RED, GREEN, INK, GREY = "#2166ac", "#c8452d", "#2a7f62", "#222222", "#8c8c8c"
+_LONGEST = 24  # characters
 
 
 def given_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:
@@ -34,9 +35,14 @@ def finish_axes(ax: Axes, x: str, y: str, *, legend: bool = True, loc: Any = "be
 
 
 def type_labels(model: SGPHP) -> list[str]:
-    known = model.type_names or ()
-    kinds = range(model.num_types or 0)
-    return [figure_text(known[k]) if k < len(known) else f"type {k}" for k in kinds]
+    names = model.labels.types(model.num_types)[: model.num_types or 0]
+    return [short(name) if model.type_names else f"type {name}" for name in names]
+
+
+def short(name: str) -> str:
+    """A user's name as a label. A long one loses its middle, as names often differ at the end."""
+    half = _LONGEST // 2
+    return figure_text(name if len(name) <= _LONGEST else f"{name[:half]}…{name[1 - half :]}")
 
 
 def with_unit(label: str, unit: str | None) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_sgphp.baselines.base import Baseline, check_positive
+from torch_sgphp.baselines.base import Baseline
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.inputs import check_names
 from torch_sgphp.baselines.neural.batches import Chunks
@@ -19,6 +19,8 @@ from torch_sgphp.baselines.neural.features import Features
 from torch_sgphp.baselines.neural.network import CovariateEffect, Network
 from torch_sgphp.baselines.poisson import Profile
 from torch_sgphp.baselines.protocol import Convention, Report
+from torch_sgphp.data.checks import positive
+from torch_sgphp.data.durations import Duration
 
 _CHUNKS_SCORED_AT_ONCE = 64
 
@@ -60,7 +62,7 @@ class Neural(Baseline):
         *,
         marks: Sequence[str] = (),
         covariates: Sequence[str] = (),
-        period: float | None = None,
+        period: Duration | None = None,
         hidden_size: int = 32,
         learning_rate: float = 1e-2,
         search: bool = False,
@@ -71,12 +73,12 @@ class Neural(Baseline):
         convention: Convention = "window",
     ) -> None:
         super().__init__(convention=convention)
-        check_positive(period=period, learning_rate=learning_rate)
         counts = {"hidden_size": hidden_size, "max_epochs": max_epochs, "patience": patience}
         for name, value in counts.items():
             if not isinstance(value, numbers.Integral) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, got {value!r}")
-        self.period, self.hidden_size, self.learning_rate = period, hidden_size, learning_rate
+        self.period, self.hidden_size = self._length("period", period), hidden_size
+        self.learning_rate = positive("learning_rate", learning_rate)
         self.max_epochs, self.patience, self.seed = max_epochs, patience, seed
         self.search, self.device = bool(search), torch.device(device)
         self.marks = check_names("marks", marks)

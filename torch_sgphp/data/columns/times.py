@@ -20,7 +20,7 @@ from torch_sgphp.data.units import find_zone
 _EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
 _PLAUSIBLE = (6.3e8, 4.1e9)  # Unix seconds from 1990 to 2099.
 _PARTS = ["year", "month", "day", "hour", "minute", "second"]
-_LAST_EXCEL_DAY = 73_050  # in 2099
+_FIRST_EXCEL_DAY, _LAST_EXCEL_DAY = 20_000, 73_050  # in 1954, and in 2099
 _HALF = r"(?i)([ap])\.? ?m\.?"
 _NAT = np.datetime64("NaT", "us")
 
@@ -244,6 +244,11 @@ class TimeReader:
             if form := next(fits, None):
                 notes.append(
                     f"{column} was read as Unix time ({form}). If wrong, give time_format 'number'."
+                )
+            elif _FIRST_EXCEL_DAY < low <= high < _LAST_EXCEL_DAY and "date" in header_key(column):
+                notes.append(
+                    f"{column} was read as plain numbers. If they are a spreadsheet's day numbers, "
+                    "give time_format 'excel'."
                 )
         if form in _EPOCHS:
             return _add(np.datetime64(0, "us"), numbers / _EPOCHS[form]), np.zeros(len(numbers))

@@ -58,8 +58,8 @@ class Design:
         self.feedback, scored, types = feedback, data.scored, layout.types_of(data)
         time = float((data.end - data.scored_start).sum())
         feedback.rates.copy_(types[scored].bincount(minlength=layout.types) / time)
-        effects = [effect.values.double() for effect in layout.effects]
-        self.reader = Reader(layout, data, feedback.memory, effects, data.scored_start)
+        curves = [curve.values.double() for curve in model.curves]
+        self.reader = Reader(layout, data, feedback.memory, curves, data.scored_start)
 
         sequence, times, weight = _nodes(data, self.reader.openings.last, layout.types)
         self.sequence = torch.cat([data.sequence_index[scored], sequence])

@@ -12,6 +12,7 @@ from torch_sgphp.inference.pooling import blocks
 from torch_sgphp.inference.pooling.deviations import Block
 from torch_sgphp.inference.pooling.evidence import learn
 from torch_sgphp.inference.pooling.shapes import Shapes
+from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.rate import SigmoidGPRate
 from torch_sgphp.nn.spreads import NAMES
@@ -23,7 +24,7 @@ def twin_of(model: SGPHP, data: EventSequences) -> SGPHP:
     """One model for all sequences, on the axes that `model` has settled."""
     twin = SGPHP(**vars(model.settings.pooled())).to(model.baseline.values)
     twin.set_extra_state(model.get_extra_state())
-    twin.settle_effects(data)
+    settle_effects(twin, data)
     return twin
 
 

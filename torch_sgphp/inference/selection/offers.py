@@ -4,12 +4,13 @@ import math
 
 import torch
 
+from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.nn.design import depths
 
-_DAY = 86_400.0  # seconds
-_CYCLES = (_DAY, 7 * _DAY, 365.2425 * _DAY)
+_DAY = SECONDS["day"]
+_CYCLES = (_DAY, 7 * _DAY, YEAR)
 _FEWEST_CYCLES = 3
 _MOST_PAIRS = 5e8
 _RAGGED_ROOM = 1.1  # of the longest window, where a later one may well be longer
@@ -23,10 +24,15 @@ def rounded(value: float, digits: int = 3, *, up: bool = False) -> float:
     return float(f"{count * step:.{digits}g}")
 
 
+def continues(train: EventSequences, held_out: list[EventSequences]) -> bool:
+    """Whether some held-out time lies wholly past the part of the clock that training sees."""
+    seen = float((train.end - train.origin).max())
+    return any(((part.scored_start - part.origin) >= seen * (1 - 1e-9)).any() for part in held_out)
+
+
 def window(train: EventSequences, held_out: list[EventSequences]) -> float | None:
     """One that holds all parts, unless some of them lie past all that training sees."""
-    seen = float((train.end - train.origin).max())
-    if any(((part.scored_start - part.origin) >= seen * (1 - 1e-9)).any() for part in held_out):
+    if continues(train, held_out):
         return None
     ends = torch.cat([(part.end - part.origin).cpu() for part in (train, *held_out)])
     ragged = ends.median() < 0.9 * ends.max()

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.checks import names
+from torch_sgphp.data.sequences import EventSequences, count_types
 from torch_sgphp.inference.fit import fit_quietly
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.result import Choice, Selection
 from torch_sgphp.inference.selection.search import Fold, Search, has_clock
-from torch_sgphp.nn.checks import names
 from torch_sgphp.nn.model import SGPHP, require_sequences
-from torch_sgphp.nn.settings import Settings, feedback_kinds
+from torch_sgphp.nn.settings import Settings, feedback_kinds, with_numbers
 
 _HELD_OUT, _ALSO_HELD_OUT = 1 / 5, 1 / 3
 _ENOUGH = 5000  # validation events; with fewer, candidates are also scored within the training data
@@ -80,10 +80,10 @@ def choose(
         more = _split(part, _ALSO_HELD_OUT)
         folds += [more] if all(data.num_scored for data in more) else []
     window = offers.window(part, [held, *to_hold])
-    with tqdm(desc="select", unit=" models", disable=not progress, delay=0.5, leave=False) as bar:
+    with progress_bar("select", "tried", show=progress, each=True) as bar:
 
         def tell(row: Choice) -> None:
-            bar.set_postfix_str(row.choice, refresh=False)
+            bar.set_postfix_str(f"{row.choice}: {'kept' if row.kept else 'dropped'}", refresh=False)
             bar.update()
 
         search = Search(
@@ -116,11 +116,11 @@ def _sorted(given: dict[str, Any], train: EventSequences) -> tuple[dict[str, Any
         fixed["feedback"] = feedback_kinds(fixed["feedback"])
     if fixed.get("lag_floor") is not None:
         fixed.setdefault("lag_scale", "log")
-    if train.types is not None and train.num_events:
-        count = len(train.type_names or ()) or int(train.types.max()) + 1
-        fixed.setdefault("num_types", count if count > 1 else None)
+    if (count := count_types(train)) > 1:
+        fixed.setdefault("num_types", count)
     clock: dict[str, Any] = {} if has_clock(fixed) else {"window": 1.0}
     SGPHP(**fixed | clock)  # A bad argument is refused before anything is fitted.
+    fixed = with_numbers(fixed, train.unit)
     return fixed, Options(**{key: value for key, value in given.items() if key in of_fit})
 
 

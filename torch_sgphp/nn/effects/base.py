@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_sgphp.data.checks import tails
 from torch_sgphp.data.covariates import Steps
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import LinearAxis
-from torch_sgphp.nn.checks import tails
 from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis, axis_from_plain
+from torch_sgphp.nn.labels import Labels
 from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.rate import SigmoidGPRate, shifts
 
@@ -55,6 +56,10 @@ class Effect(SigmoidGPRate):
         """The x at which the effect is computed: its categories, or (G,) numbers."""
         z = torch.linspace(0, 1, self.axis.nodes, dtype=torch.float64, device=self.values.device)
         return self.categories or self.axis.from_unit(z)
+
+    @property
+    def reads(self) -> str:
+        return "value"
 
     def interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `self(x)`: the pointwise credible interval."""
@@ -170,6 +175,9 @@ class Effect(SigmoidGPRate):
         if self.categories:
             self.prior = GP(lengthscale=_UNRELATED, num_inducing=axis.nodes)
 
+    def _plain(self, x: Any) -> Any:
+        return x
+
     def _at_points(self, values: Tensor, x: Any) -> Tensor:
         """(..., *x.shape) from (..., G) node values, at x as a user gives it."""
         points, labels = np.asarray(x.detach().cpu() if isinstance(x, Tensor) else x), None
@@ -227,7 +235,12 @@ class TriggerEffect(Effect):
 class Effects(nn.Module):
     """A model's effects, read like a dict by their names, which may be any text."""
 
+    def __init__(self, labels: Labels) -> None:
+        super().__init__()
+        self.labels = labels
+
     def add(self, effect: Effect) -> None:
+        effect.labels = self.labels
         self.add_module(str(len(self._modules)), effect)
 
     def values(self) -> list[Effect]:

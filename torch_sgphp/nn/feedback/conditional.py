@@ -33,8 +33,8 @@ class WithFeedback:
         start: Tensor,
     ) -> None:
         self.layout, self.feedback, self.data, self.start = layout, feedback, data, start
-        self.baseline, self.trigger, *effects = (c.reshape(layout.types, -1) for c in curves)
-        self.reader = Reader(layout, data, feedback.memory, effects, start)
+        self.baseline, self.trigger = (c.reshape(layout.types, -1) for c in curves[:2])
+        self.reader = Reader(layout, data, feedback.memory, curves, start)
         self.table = feedback.table()
 
     def parts(self, sequence: Tensor, times: Tensor) -> Tensor:

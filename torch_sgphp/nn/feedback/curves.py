@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torch_sgphp.data.calendar import points_in
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.base import Effect, Effects
 from torch_sgphp.nn.feedback.parts import CLOCK, PARTS, Part
 from torch_sgphp.nn.feedback.past import Memory, Past
+from torch_sgphp.nn.labels import Labels
 from torch_sgphp.nn.rate import shifts
 
 RATIO_WITH_FEEDBACK = (
@@ -40,6 +42,12 @@ class FeedbackEffect(Effect):
     def at(self, values: Tensor, row: Tensor, position: Tensor) -> Tensor:
         return super().at(values.log(), row, position).exp()
 
+    def _plain(self, x: Any) -> Any:
+        return points_in(self.name, x, self.labels.unit) if self.part.is_time else x
+
+    def _at_points(self, values: Tensor, x: Any) -> Tensor:
+        return super()._at_points(values, self._plain(x))
+
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The node to the left of each x, and the fraction of the way to the next."""
         return self.between(self.position(x))
@@ -62,8 +70,8 @@ class Feedback(Effects):
     scale: Tensor
     loadings: Tensor
 
-    def __init__(self, types: tuple[int, ...]) -> None:
-        super().__init__()
+    def __init__(self, types: tuple[int, ...], labels: Labels) -> None:
+        super().__init__(labels)
         self.types, ones = types, torch.ones(types or (1,), dtype=torch.float64)
         self.register_buffer("rates", ones)
         self.register_buffer("scale", ones.new_ones(len(ones), 2))

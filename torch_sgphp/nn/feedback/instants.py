@@ -48,7 +48,7 @@ class Reader:
     """Gives the `Instants` at any times in the data's sequences.
 
     Args:
-        effects: (K, G) the node values of each of the layout's effects.
+        curves: the node values of each of the layout's. Only the effects' are read.
         start: (S,) no instant comes before this.
     """
 
@@ -57,14 +57,14 @@ class Reader:
         layout: Layout,
         data: EventSequences,
         memory: Memory,
-        effects: list[Tensor],
+        curves: list[Tensor],
         start: Tensor,
     ) -> None:
         self.layout, self.data, self.memory = layout, data, memory
         self.types, self.zero = layout.types_of(data), layout.zero(data)
         self.stretches, positions = layout.stretches(data, start, data.end)
-        self.covariates = self._factor(BASELINE, effects, positions)
-        self.weights = self._factor(TRIGGER, effects, layout.parent_positions(data))
+        self.covariates = self._factor(BASELINE, curves, positions)
+        self.weights = self._factor(TRIGGER, curves, layout.parent_positions(data))
         self.openings = memory.openings(data, self.types, self.weights)
         # (N + 1, K or 1, source) running sums of the weights, and of the weights times the times.
         ages = data.times - data.start[data.sequence_index]
@@ -130,14 +130,12 @@ class Reader:
             add(target, query[:, None, None, None], source, lag, mass)
         return lags.view(len(lags), len(times), -1)
 
-    def _factor(self, product: int, effects: list[Tensor], positions: Tensor) -> Tensor:
+    def _factor(self, product: int, curves: list[Tensor], positions: Tensor) -> Tensor:
         """(n, K) the product of some effects at (E, n) positions, or (n, 1) if there are none."""
-        factor = positions.new_ones(positions.shape[1], 1)
+        if not len(positions):
+            return positions.new_ones(positions.shape[1], 1)
         row = torch.arange(self.layout.types, device=positions.device)
-        chosen = self.layout.effects_on(product).items()
-        for (index, effect), position in zip(chosen, positions, strict=True):
-            factor = factor * effect.at(effects[index - 2], row, position[:, None])
-        return factor
+        return self.layout.factor(product, curves, row, positions[..., None])
 
 
 def triggered(lags: Tensor, trigger: Tensor) -> Tensor:

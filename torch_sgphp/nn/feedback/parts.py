@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_sgphp.nn.feedback.past import MEMORIES, Memory, Past
@@ -39,6 +38,11 @@ class Part(NamedTuple):
     @property
     def falls(self) -> bool:
         return self.kind == "recent"
+
+    @property
+    def is_time(self) -> bool:
+        """Whether what it reads is in the data's time unit."""
+        return self.label.startswith("time")
 
     def applies(self, past: Past) -> Tensor:
         """(n,) where it is read. Elsewhere it is 1."""
@@ -97,12 +101,8 @@ def _number(past: Past, _: Memory) -> Tensor:
     return past.number
 
 
-def _nothing(past: Past, _: Memory) -> Tensor:
-    return torch.zeros_like(past.age)
-
-
 # It multiplies the triggered part alone, and is read at the baseline's clock and not in the past.
-CLOCK = Part("trigger_clock", "clock", "time", _nothing, "even", 49, 12)
+CLOCK = Part("trigger_clock", "clock", "time", _age, "even", 49, 12)
 PARTS = {
     part.name: part
     for part in (

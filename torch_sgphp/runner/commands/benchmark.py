@@ -11,29 +11,15 @@ from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import fit
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.modelling import Placement
-from torch_sgphp.runner.config.schema import Command, Count, option
 
 _EVENTS_A_SEQUENCE = 218
 _SMALL = 12  # sequences
 _AGREES = 1e-3  # nats an event
 
 
-class Benchmark(Placement, Command):
-    """Check that a GPU gives the CPU's answers, and time both.
-
-    Each row fits simulated events on the CPU and on the device, and compares their scores of
-    other events. The status is 2 if any differ by over 0.001 nats an event.
-
-    example:
-      sgphp benchmark --device cuda
-    """
-
-    positional = ()
-
-    events: Count = option(1_000_000, "the size of the largest fit", "N")
-    max_passes: Count | None = option(None, "cut each fit short, for a quick check", "N")
-
+class Benchmark(Placement, flags.Benchmark):
     def execute(self) -> None:
         device = self.device_type
         name = torch.cuda.get_device_name() if device == "cuda" else "no GPU: the CPU twice"

@@ -1,37 +1,24 @@
 """`sgphp compare`."""
 
-from pathlib import Path
+from torch.utils.tensorboard import SummaryWriter
 
+from torch_sgphp.data.notes import sizes
+from torch_sgphp.runner.comparison import figures, models, scoring, table
 from torch_sgphp.runner.config.comparison import Comparison
-from torch_sgphp.runner.config.schema import option
-from torch_sgphp.runner.output import console, results
+from torch_sgphp.runner.output import board, console
+from torch_sgphp.runner.output.figures import png
 from torch_sgphp.runner.output.folder import RunFolder
-
-_WRITTEN = ("results.csv", "paired.csv", "figures/curves.png", "figures/qq.png")
+from torch_sgphp.runner.reports.compare import page
 
 
 class Compare(Comparison):
-    """Fit several models on one split, and score them all on the same test events.
-
-    examples:
-      sgphp compare collisions.csv --time DATE,TIME --sequence day --supports 15,60 --holdout 5
-      sgphp compare --config configs/compare/case2.yaml
-      sgphp compare --case 1 --support 6 --models "sgphp,sgphp inference=em,mine.py:MyModel"
-    """
-
-    out: Path | None = option(None, "the run folder; by default a new one under runs/", "FOLDER")
-    overwrite: bool = option(False, "replace the earlier comparison in --out")
-
     def execute(self) -> None:
-        if self.out is not None:
-            self._folder().check(reuse=self.overwrite)
-        from torch_sgphp.runner.comparison import figures, models, scoring, table
-
+        asked = RunFolder.asked_for(self.out, "compare", reuse=self.overwrite)
         split = self.load()
         entered = models.line_up(self, split)
         standings = table.Standings(split, self.convention)
-        folder = self._folder()
-        folder.open(self.to_yaml(omit=("out", "overwrite")), clear=True, also=_WRITTEN)
+        folder = asked or RunFolder.fresh(f"compare-{self.stem}", "compare")
+        folder.open(self.to_yaml())
         for trial in scoring.run_all(entered, split, self.convention, folder.tensorboard):
             standings.add(trial)
             standings.write_csv(folder.path / "results.csv")  # An interrupt loses one model only.
@@ -40,20 +27,14 @@ class Compare(Comparison):
         if not standings.scored:
             raise ValueError(f"no model could be scored: {folder.path}/summary.json says why")
 
-        parts = {
-            "trained on": split.train,
-            "validated on": split.validation,
-            "tested on": standings.test,
-        }
-        rows = {key: results.sizes(len(x), x.num_scored) for key, x in parts.items() if x}
-        where = f"{folder.path} (see it with: tensorboard --logdir {folder.path})"
-        console.show(rows | {"run folder": where})
-        print(f"\n{standings.describe()}")
-        for name, figure in figures.draw(standings.scored, split).items():
-            folder.write_figure(name, figure.savefig)
-
-    def _folder(self) -> RunFolder:
-        if self.out is not None:
-            return RunFolder(self.out.expanduser(), "compare")
-        name = f"case{self.case}" if self.case else self.files[0].stem
-        return RunFolder.fresh(f"compare-{name}", "compare")
+        print(f"{standings.describe()}\n", flush=True)
+        pictures = {name: png(figure) for name, figure in figures.draw(standings).items()}
+        for name, picture in pictures.items():
+            folder.write_figure(name, picture)
+        with SummaryWriter(str(folder.tensorboard)) as writer:
+            board.add_figures(writer, pictures, 0)
+            board.add_lines(writer, "warnings", [*split.notes, *standings.warnings()], 0)
+        parts = {"trained": split.train, "validated": split.validation, "tested": split.test}
+        rows = {f"{key} on": sizes(len(x), x.num_scored) for key, x in parts.items() if x}
+        report = page(self.title, standings, rows, pictures).finish("compare", self)
+        console.show(rows | folder.write_report(report))

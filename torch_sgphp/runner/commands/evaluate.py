@@ -1,39 +1,25 @@
 """`sgphp evaluate`."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torch_sgphp.analysis.parents import Causes, causes
+from torch_sgphp.data.frames import named, on_host
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.saved_run import FromRun
-from torch_sgphp.runner.config.schema import option
 from torch_sgphp.runner.config.splitting import Scoring
 from torch_sgphp.runner.output import console, event_tables, results
 from torch_sgphp.runner.output.dates import spoken
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
 
-class Evaluate(FromRun, Scoring):
-    """Score a run on events: their likelihood, the goodness of fit and each event's cause.
-
-    Without files, the run's held-out data is scored.
-
-    examples:
-      sgphp evaluate runs/nyc
-      sgphp evaluate runs/nyc february.csv --out runs/nyc-february
-    """
-
-    out: Path | None = option(None, "write tables and a Q-Q plot into this folder", "FOLDER")
-    overwrite: bool = option(False, "replace the earlier evaluation in --out")
-
+class Evaluate(FromRun, Scoring, flags.Evaluate):
     def execute(self) -> None:
-        folder = self.out and RunFolder(self.out.expanduser(), "evaluate")
-        if folder:
-            folder.check(reuse=self.overwrite)
+        folder = RunFolder.asked_for(self.out, "evaluate", reuse=self.overwrite)
         model = self.load_model()
         data = self.for_model(model)._events(model).to(model.device)
         goodness, found = goodness_of_fit(model, data), causes(model, data)
@@ -79,18 +65,17 @@ class Evaluate(FromRun, Scoring):
         goodness: GoodnessOfFit,
         found: Causes,
     ) -> None:
-        from torch_sgphp.analysis.plots import plot_qq
-        from torch_sgphp.runner.output.figures import blank
+        from torch_sgphp.runner.output import figures  # It imports matplotlib.
 
-        written = ("sequences.csv", "events.csv", "figures/qq.png")
-        folder.open(self.to_yaml(omit=("out", "overwrite")), clear=True, also=written)
+        folder.open(self.to_yaml())
         scored = data.scored.nonzero()[:, 0]
         by_sequence = {
-            "sequence": event_tables.sequence_names(data),
+            "sequence": named(data.names, range(len(data))),
             "events": data.sequence_index[scored].bincount(minlength=len(data)).tolist(),
             "log_likelihood": model.log_likelihood(data).tolist(),
         }
-        by_event = event_tables.event_columns(data, scored) | {
+        kept = scored.cpu().numpy()
+        by_event = {k: on_host(x)[kept] for k, x in event_tables.event_columns(data).items()} | {
             "background_probability": found.background_probability[scored].tolist(),
             "residual": goodness.residuals.tolist(),
             "parent_probability": found.parent_probability[scored].tolist(),
@@ -99,10 +84,8 @@ class Evaluate(FromRun, Scoring):
             files, rows = zip(*_places(data, events.tolist()), strict=True)
             by_event |= {f"{prefix}file": files, f"{prefix}row": rows}
         for name, columns in (("sequences", by_sequence), ("events", by_event)):
-            write_csv(folder.path / f"{name}.csv", *event_tables.by_rows(columns))
-        figure, ax = blank(4.6, 4.4)
-        plot_qq(goodness, ax)
-        folder.write_figure("qq", figure.savefig)
+            write_csv(folder.path / f"{name}.csv", columns)
+        folder.write_figure("qq", figures.png(figures.qq(goodness)))
 
 
 def _places(data: EventSequences, events: Any) -> Iterator[tuple[str | None, int | None]]:

@@ -1,27 +1,29 @@
 """`sgphp fit`."""
 
-import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import pydantic
 import torch
+from torch.utils.tensorboard import SummaryWriter
 
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.selection.result import Selection
 from torch_sgphp.inference.selection.select import choose
+from torch_sgphp.runner import flags, training
 from torch_sgphp.runner.config import choosing
-from torch_sgphp.runner.config.effects import Effects
-from torch_sgphp.runner.config.modelling import Fitting, Modelling, Placement
-from torch_sgphp.runner.config.schema import Command, Count, Rivals, option, read_config
+from torch_sgphp.runner.config.modelling import Modelling, Placement
 from torch_sgphp.runner.config.splitting import Data, Split
+from torch_sgphp.runner.finishing import Finished
+from torch_sgphp.runner.flags.files import read_config
+from torch_sgphp.runner.flags.schema import NOT_STORED
+from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 from torch_sgphp.runner.output import console, effects, metrics, results
 from torch_sgphp.runner.output.folder import RunFolder
 
-_NOT_STORED = ("out", "overwrite", "resume")
 _FREE_ON_RESUME = (
     "max_passes",
     "memory_budget",
@@ -33,30 +35,7 @@ _FREE_ON_RESUME = (
 )
 
 
-class Ranks(Placement):
-    """Several devices, through DDP."""
-
-    devices: Count = option(1, "GPUs, or CPU processes, on each machine", "N")
-    num_nodes: Count = option(1, "machines", "N")
-
-
-class Fit(Data, Modelling, Fitting, Ranks, Command):
-    """Fit a model to event files, and write a run folder.
-
-    examples:
-      sgphp fit collisions.csv --time DATE,TIME --sequence day --support 60 --holdout 5
-      sgphp fit quakes.csv --unit day --auto
-      sgphp fit --config configs/case2.yaml
-      sgphp fit --resume --out runs/nyc
-    """
-
-    rivals: ClassVar[Rivals] = (("overwrite", "resume"),)
-
-    out: Path | None = option(None, "the run folder; by default a new one under runs/", "FOLDER")
-    overwrite: bool = option(False, "replace the earlier run in --out")
-    resume: bool = option(False, "go on from the checkpoint in --out, if there is one")
-    log_every: Count | None = option(None, "log once in N steps; by default at each", "N")
-
+class Fit(Data, Modelling, Placement, flags.Fit):
     @classmethod
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         try:
@@ -71,9 +50,10 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
         return cls.read(folder.config) if folder.is_run and folder.config.exists() else {}
 
     def execute(self) -> None:
-        if self.out is not None and console.is_first_rank():
-            remedy = "--overwrite replaces it, --resume goes on with it"
-            self._folder().check(reuse=self.overwrite or self.resume, remedy=remedy)
+        started, reuse = time.perf_counter(), self.overwrite or self.resume
+        asked = (
+            RunFolder.asked_for(self.out, "fit", reuse=reuse) if console.is_first_rank() else None
+        )
         device = self.device_type
         if device == "cuda" and self.devices > (gpus := torch.cuda.device_count()):
             raise ValueError(f"devices must be at most the {gpus} GPUs here, got {self.devices}")
@@ -84,39 +64,30 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
         fitted = config.build(split)
         checkpoint = config._checkpoint()
 
-        from torch_sgphp.runner import training
-        from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
-
         def open_folder() -> RunFolder:
-            folder = self._folder()
-            stored = config.to_yaml(omit=_NOT_STORED)
-            folder.open(stored, clear=checkpoint is None, also=_effect_figures(folder))
+            folder = asked or RunFolder.fresh(self.stem)
+            folder.open(config.to_yaml(), clear=checkpoint is None, also=_effect_figures(folder))
             return folder
 
-        options = self.values_of(Fitting)
+        def finish(folder: RunFolder, writer: SummaryWriter) -> None:
+            assert module.report is not None
+            (model := metrics.pooled(fitted)).save(folder.model)
+            if fitted.batch_shape:
+                fitted.save(folder.path / "models.pt")
+            summary = results.summarise(fitted, model, split, module.report)
+            summary |= {"device": device, "ranks": trainer.world_size, "seconds": module.seconds}
+            if found is not None:
+                table = [choice._asdict() for choice in found.choices]
+                summary["auto"] = {"flags": found.flags, "table": table}
+            Finished(config, split, fitted, model, summary).write(folder, writer, started)
+
+        options = self.values_of(flags.Fitting)
         module = SGPHPModule(fitted, seed=self.seed, log_every=self.log_every, **options)
         data = EventsDataModule(split.train, validation=split.validation, test=split.test)
-        recorder = training.Recorder(open_folder, split.truth)
-        started = time.perf_counter()
+        recorder = training.Recorder(open_folder, finish, split.truth)
         with training.quiet_lightning():
             trainer = training.make_trainer([recorder], device, self.devices, self.num_nodes)
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-        seconds = time.perf_counter() - started
-        if (folder := recorder.folder) is None or module.report is None:
-            return  # Only the first rank writes.
-
-        model = metrics.pooled(fitted)
-        model.save(folder.model)
-        if fitted.batch_shape:
-            fitted.save(folder.path / "models.pt")
-        results.write_curves(folder, model)
-        summary = results.summarise(fitted, model, split, module.report)
-        summary |= {"device": device, "ranks": trainer.world_size, "seconds": seconds}
-        if found is not None:
-            summary["auto"] = {"flags": found.flags, "table": [c._asdict() for c in found.choices]}
-        folder.write_summary(summary)
-        where = f"{folder.path} (see it with: tensorboard --logdir {folder.path})"
-        console.show(results.describe(summary) | {"run folder": where})
 
     @property
     def tries_every_covariate(self) -> bool:
@@ -144,25 +115,21 @@ class Fit(Data, Modelling, Fitting, Ranks, Command):
             choosing.fixed(self, split),
             device=self.device_type,
             seed=self.seed,
-            progress=sys.stderr.isatty(),
+            progress=True,
             to_hold=split.held_out,
             finish=False,
         )
         print(f"{found}\n", flush=True)
         return self.model_copy(update=choosing.repeating(found.settings)), split, found
 
-    def _folder(self) -> RunFolder:
-        if self.out is not None:
-            return RunFolder(self.out.expanduser())
-        return RunFolder.fresh(f"case{self.case}" if self.case else self.files[0].stem)
-
     def _checkpoint(self) -> Path | None:
         """The checkpoint to go on from, which must be of this very fit."""
-        if not self.resume or not (folder := self._folder()).checkpoint.exists():
+        folder = self.out and RunFolder(self.out.expanduser())
+        if not self.resume or not folder or not folder.checkpoint.exists():
             return None
         ours, earlier = self.to_plain(), Fit.parse(Fit.read(folder.config)).to_plain()
         for key, value in earlier.items():
-            if ours[key] != value and key not in (*_NOT_STORED, *_FREE_ON_RESUME):
+            if ours[key] != value and key not in (*NOT_STORED, *_FREE_ON_RESUME):
                 raise ValueError(
                     f"cannot resume {folder.path} with {key}={ours[key]}: it began with {value}"
                 )
@@ -178,7 +145,7 @@ def _effect_figures(folder: RunFolder) -> list[str]:
     """Those that the run now in `folder` drew. A pattern would take in a user's own as well."""
     try:
         stored = read_config(folder.config)
-        earlier = Effects.parse({key: stored.get(key) for key in Effects.model_fields})
+        earlier = flags.Effects.parse({key: stored.get(key) for key in flags.Effects.model_fields})
     except (OSError, ValueError):
         return []
     names = effects.figure_names([*(earlier.covariates or ()), *(earlier.marks or ())])

@@ -3,54 +3,37 @@
 import dataclasses
 import math
 import warnings
-from pathlib import Path
 from typing import Any
 
-import pydantic
 import torch
 
 from torch_sgphp.analysis import forecasting
 from torch_sgphp.analysis.simulation import emptied
 from torch_sgphp.data.calendar import time_in
+from torch_sgphp.data.durations import amount, length
+from torch_sgphp.data.frames import Columns
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner import flags
 from torch_sgphp.runner.commands.simulate import Simulating
-from torch_sgphp.runner.config.effects import ABOUT_A_COVARIATE, reworded
-from torch_sgphp.runner.config.saved_run import FromRun
-from torch_sgphp.runner.config.schema import Count, Fraction, NumberOrText, Positive, option
-from torch_sgphp.runner.output import console, event_tables, metrics
-from torch_sgphp.runner.output.dates import amount, spoken
-from torch_sgphp.runner.output.folder import RunFolder, write_csv
+from torch_sgphp.runner.output import console
+from torch_sgphp.runner.output.console import ABOUT_A_COVARIATE, reworded
+from torch_sgphp.runner.output.dates import spoken
+from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv
 
 _MOST_SHOWN, _MOST_COMPARED = 5, 200  # sequences
 
 
-class Forecast(Simulating, FromRun):
-    """Forecast the number of events to come, and the time of the next.
-
-    The history is the files given, or else the run's own. Of days or weeks, the last is taken.
-
-    examples:
-      sgphp forecast runs/nyc --at 2013-01-31T17:00 --horizon 60
-      sgphp forecast runs/quakes recent.csv --horizon 7 --out runs/next-week
-    """
-
-    horizon: Positive = pydantic.Field(description="how far to look ahead, in the run's unit")
-    at: NumberOrText | None = option(
-        None, "the date or time to forecast from; by default where the history ends", "WHEN"
-    )
-    samples: Count = option(1000, "the number of futures for each sequence", "N")
-    level: Fraction = option(0.9, "of the intervals", "SHARE")
-    out: Path | None = option(None, "write a table and a figure into this folder", "FOLDER")
-    overwrite: bool = option(False, "replace the earlier forecast in --out")
-
+class Forecast(Simulating, flags.Forecast):
     def execute(self) -> None:
-        folder = self.out and RunFolder(self.out.expanduser(), "forecast")
-        if folder:
-            folder.check(reuse=self.overwrite)
+        folder = RunFolder.asked_for(self.out, "forecast", reuse=self.overwrite)
         model = self.load_model()
+        horizon = length("--horizon", self.horizon, model.unit or self.unit)
+        self.model_copy(update={"horizon": horizon})._run(model, folder)
+
+    def _run(self, model: SGPHP, folder: RunFolder | None) -> None:
         settings = self.for_model(model)
         observed, history = self._history(settings.without_covariates().read_events(model))
         seen = self._seen_by_fit(history)
@@ -71,8 +54,8 @@ class Forecast(Simulating, FromRun):
                 past_window=self.beyond(model, history.end - history.origin + self.horizon),
                 max_events=self.max_events,
             )
-        columns = self._columns(model, result, observed)
-        records = [dict(zip(columns, row, strict=True)) for row in event_tables.by_rows(columns)[1]]
+        columns = self._columns(result, observed)
+        records = [dict(zip(columns, row, strict=True)) for row in rows_of(columns)]
         for number, record in enumerate(records[:_MOST_SHOWN]):
             print(end="\n" if number else "")
             console.show(self._describe(model, result, record, named=len(records) > 1))
@@ -84,7 +67,7 @@ class Forecast(Simulating, FromRun):
             print(f"\nassumed: {text}")
         if folder:
             self._draw(folder, result, observed)
-            write_csv(folder.path / "forecast.csv", *event_tables.by_rows(columns))
+            write_csv(folder.path / "forecast.csv", columns)
             summary: dict[str, Any] = {
                 "horizon": self.horizon,
                 "unit": model.unit,
@@ -133,9 +116,7 @@ class Forecast(Simulating, FromRun):
             "will look better than it is: fit with --holdout-from, or give a later --at"
         ]
 
-    def _columns(
-        self, model: SGPHP, result: forecasting.Forecast, observed: EventSequences
-    ) -> dict[str, list[Any]]:
+    def _columns(self, result: forecasting.Forecast, observed: EventSequences) -> Columns:
         history = result.history.to("cpu")
         start, end, detail = history.end, history.end + self.horizon, _detail(result)
 
@@ -150,30 +131,15 @@ class Forecast(Simulating, FromRun):
                 for s, t in enumerate(values.tolist())
             ]
 
-        (low, high), (early, late) = (
-            result.interval(self.level),
-            result.next_time_interval(self.level),
-        )
         index = observed.sequence_index
         ahead = (observed.times >= start[index]) & (observed.times <= end[index])
         seen = index[ahead].bincount(minlength=len(observed)).tolist()
         known = (observed.end >= end).tolist()
-        columns = {
-            "sequence": event_tables.sequence_names(history),
-            "from": times(start),
-            "to": times(end),
-            "mean": result.mean.tolist(),
-            "low": low.tolist(),
-            "high": high.tolist(),
-            "observed": [count if k else None for count, k in zip(seen, known, strict=True)],
-            "next_median": times(result.next_time.median(0).values),
-            "next_low": times(early),
-            "next_high": times(late),
-        }
-        means = result.counts_by_type.double().mean(0)
-        for k, name in enumerate(metrics.type_names(model)):
-            columns[f"mean:{name}"] = means[:, k].tolist()
-            columns[f"next_probability:{name}"] = result.next_type_probability[:, k].tolist()
+        columns: Columns = {}
+        for key, values in forecasting.forecast_columns(result, self.level).items():
+            columns[key] = times(values) if key in forecasting.TIMES else values
+            if key == "high":
+                columns["observed"] = [n if k else None for n, k in zip(seen, known, strict=True)]
         return columns
 
     def _describe(
@@ -189,7 +155,7 @@ class Forecast(Simulating, FromRun):
         rows = {"sequence": str(record["sequence"])} if named else {}
         rows["forecast"] = f"{time('from')} to {time('to')} ({amount(self.horizon, model.unit)})"
         rows["events"] = f"{record['mean']:,.1f} ({interval} {record['low']} to {record['high']})"
-        for name in metrics.type_names(model):
+        for name in model.labels.types(model.num_types):
             chance = record[f"next_probability:{name}"]
             rows[f"  {name}"] = (
                 f"{record[f'mean:{name}']:,.1f}; comes next with chance {chance:.0%}"
@@ -205,14 +171,13 @@ class Forecast(Simulating, FromRun):
         self, folder: RunFolder, result: forecasting.Forecast, observed: EventSequences
     ) -> None:
         from torch_sgphp.analysis.plots import plot_forecast
-        from torch_sgphp.runner.output.figures import blank
+        from torch_sgphp.runner.output.figures import blank, png
 
-        written = ("forecast.csv", "figures/forecast.png")
-        folder.open(self.to_yaml(omit=("out", "overwrite")), clear=True, also=written)
+        folder.open(self.to_yaml())
         figure, ax = blank()
         later = observed if float(observed.end[-1]) > float(result.history.end[-1]) else None
         plot_forecast(result, ax, sequence=-1, level=self.level, observed=later)
-        folder.write_figure("forecast", figure.savefig)
+        folder.write_figure("forecast", png(figure))
 
 
 def _detail(result: forecasting.Forecast) -> float:

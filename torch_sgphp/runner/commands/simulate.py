@@ -2,34 +2,25 @@
 
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from torch_sgphp.analysis import simulation
 from torch_sgphp.analysis.process import PastWindow, Process
-from torch_sgphp.data.notes import DataWarning
+from torch_sgphp.data.frames import with_marks
+from torch_sgphp.data.notes import DataWarning, sizes
 from torch_sgphp.data.reader import read_events
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.runner.config.reading import Reading
+from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.saved_run import FromRun
-from torch_sgphp.runner.config.schema import Count, Positive, option
-from torch_sgphp.runner.output import console, event_tables, results
-from torch_sgphp.runner.output.folder import write_csv, write_rows
+from torch_sgphp.runner.output import console, event_tables
+from torch_sgphp.runner.output.folder import write_columns, write_csv
 
 
-class Simulating(Reading):
-    """How futures are drawn."""
-
-    past_window: PastWindow | None = option(
-        None,
-        "the baseline past its window: hold its last value, repeat it, take its mean, or error; "
-        "by default days and weeks repeat, and others hold with a warning",
-        "HOW",
-    )
-    max_events: Count | None = option(None, "end each at this many events, with a warning", "N")
+class Simulating(FromRun, flags.Simulating):
+    """What the commands that draw futures share."""
 
     @property
     def by_calendar(self) -> bool:
@@ -44,22 +35,7 @@ class Simulating(Reading):
         return self.past_window
 
 
-class Simulate(Simulating, FromRun):
-    """Simulate events from a run's model, as CSV.
-
-    The windows and dates are those of the files given, or else of the run's own. For other dates
-    give --since and --until; for windows with no dates, --sequences or --window.
-
-    examples:
-      sgphp simulate runs/nyc --since 2013-02-04 --until 2013-02-08 --out week.csv
-      sgphp simulate runs/case2 --sequences 100 --seed 1
-    """
-
-    sequences: Count | None = option(None, "how many to simulate, with no dates", "N")
-    window: Positive | None = option(None, "their length; by default the model's", "TIME")
-    out: Path | None = option(None, "the CSV file; by default standard output", "FILE")
-    overwrite: bool = option(False, "replace the file --out")
-
+class Simulate(Simulating, flags.Simulate):
     def execute(self) -> None:
         out = self.out and self.out.expanduser()
         if out and out.exists() and not self.overwrite:
@@ -78,13 +54,12 @@ class Simulate(Simulating, FromRun):
             max_events=self.max_events,
             **where,
         ).to("cpu")
-        columns = event_tables.with_marks(event_tables.event_columns(data), data)
-        table = event_tables.by_rows(columns)
+        columns = with_marks(event_tables.event_columns(data), data)
         if out is None:
-            write_rows(sys.stdout, *table)
+            write_columns(sys.stdout, columns)
         else:
-            write_csv(out, *table)
-            console.show({"simulated": results.sizes(len(data), data.num_events), "to": str(out)})
+            write_csv(out, columns)
+            console.show({"simulated": sizes(len(data), data.num_events), "to": str(out)})
 
     def _windows(self, model: SGPHP) -> EventSequences:
         plain, dated = self.sequences or self.window, self.since or self.until

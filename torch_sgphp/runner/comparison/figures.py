@@ -11,11 +11,15 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_sgphp.analysis.functions import evaluate
-from torch_sgphp.analysis.plots import finish_axes, plot_qq, rate_label, with_unit
-from torch_sgphp.baselines.sgphp import BestSGPHP
+from torch_sgphp.analysis.plots import plot_qq
+from torch_sgphp.analysis.plots.style import GREY, finish_axes, rate_label
+from torch_sgphp.analysis.plots.ticks import lag_ticks, time_ticks
+from torch_sgphp.baselines.sgphp import FittedSGPHP
+from torch_sgphp.data.calendar import clock_zero
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.text import figure_text
 from torch_sgphp.runner.comparison.scoring import Trial
+from torch_sgphp.runner.comparison.table import Standings
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output.figures import blank
 
@@ -26,11 +30,14 @@ _LOG_RANGE = 1e-5  # of those lags, on a logarithmic axis
 _TRUTH: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1.1, "zorder": 4}
 
 
-def draw(trials: Sequence[Trial], split: Split) -> dict[str, Figure]:
-    """The Q-Q plot and, if any model has them, the baselines and triggers."""
+def draw(standings: Standings) -> dict[str, Figure]:
+    """The scores, the Q-Q plot and, if any model has them, the baselines and triggers."""
+    trials, split = standings.scored, standings.split
     palette = colormaps["tab20"]
     colors = {t.label: palette((2 * i + i // 10) % 20) for i, t in enumerate(trials)}
     figures = {"qq": _qq(trials, colors)}
+    if len(trials) > 1:
+        figures["scores"] = _scores(standings, colors)
     if curved := [trial for trial in trials if trial.has_curves]:
         figure, left = blank(11.5, 3.8)
         left.remove()
@@ -40,6 +47,21 @@ def draw(trials: Sequence[Trial], split: Split) -> dict[str, Figure]:
         _legend(figure, left)
         figures["curves"] = figure
     return figures
+
+
+def _scores(standings: Standings, colors: dict[str, Any]) -> Figure:
+    first, *others = colors
+    figure, ax = blank(9.0, 1.1 + 0.35 * len(others))
+    for row, label in enumerate(others):
+        lead, error = standings.lead(label, first)
+        ax.errorbar(lead, row, xerr=2 * error, fmt="o", color=colors[label])
+    ax.axvline(0, color=GREY, lw=0.8)
+    ax.set_yticks(
+        range(len(others)), [textwrap.fill(figure_text(x), _LEGEND_WIDTH) for x in others]
+    )
+    ax.set_ylim(len(others) - 0.5, -0.5)
+    finish_axes(ax, f"nats an event, beside {figure_text(first)}; further right is better", "")
+    return figure
 
 
 def _qq(trials: Sequence[Trial], colors: dict[str, Any]) -> Figure:
@@ -70,14 +92,15 @@ def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str
     if split.truth is not None:
         ax.plot(elapsed, evaluate("mu", split.truth.mu, elapsed), label="truth", **_TRUTH)
     unit = train.unit
-    finish_axes(ax, with_unit("time", unit), rate_label(r"baseline $\mu$", unit), legend=False)
+    label = time_ticks(ax, clock_zero(train, train.origin, None), unit)
+    finish_axes(ax, label, rate_label(r"baseline $\mu$", unit), legend=False)
     ax.set(xlim=(float(elapsed[0]), float(elapsed[-1])), ylim=(0, None))
 
 
 def _triggers(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str, Any]) -> None:
     """phi. With types, the rate of all offspring of an event drawn from the training data."""
     train = split.train
-    ours = [trial.model.model for trial in trials if isinstance(trial.model, BestSGPHP)]
+    ours = [trial.model.model for trial in trials if isinstance(trial.model, FittedSGPHP)]
     gap = float((train.end - train.scored_start).sum()) / train.num_scored
     end = max((model.support or 0.0 for model in ours), default=_GAPS * gap)
     logarithmic = any(model.settings.lag_scale == "log" for model in ours)
@@ -91,12 +114,12 @@ def _triggers(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str,
             top = max(top, float(values.max()))
     if split.truth is not None:
         ax.plot(lag, evaluate("phi", split.truth.phi, lag), **_TRUTH)
-    unit = train.unit
-    finish_axes(ax, with_unit("lag", unit), rate_label(r"trigger $\phi$", unit), legend=False)
     if logarithmic and top:
         ax.set(xscale="log", yscale="log", xlim=(float(lag[0]), end), ylim=(1e-6 * top, 2 * top))
     else:
         ax.set(xlim=(0, end), ylim=(0, None))
+    label = rate_label(r"trigger $\phi$", train.unit)
+    finish_axes(ax, lag_ticks(ax, train.unit), label, legend=False)
 
 
 def _offspring(trigger: Tensor, train: EventSequences) -> Tensor:
@@ -108,7 +131,7 @@ def _offspring(trigger: Tensor, train: EventSequences) -> Tensor:
 
 
 def _line(ax: Axes, x: Tensor, y: Tensor, trial: Trial, colors: dict[str, Any]) -> None:
-    ours = isinstance(trial.model, BestSGPHP)
+    ours = isinstance(trial.model, FittedSGPHP)
     style: dict[str, Any] = {"lw": 1.8, "zorder": 3} if ours else {"lw": 1.0}
     ax.plot(x, y, color=colors[trial.label], label=figure_text(trial.label), **style)
 

@@ -16,9 +16,10 @@ from torch_sgphp.baselines.protocol import Model
 from torch_sgphp.baselines.sgphp import SelectedSGPHP
 from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.config.comparison import Comparison
-from torch_sgphp.runner.config.modelling import Fitting, Modelling
-from torch_sgphp.runner.config.schema import suggestion
+from torch_sgphp.runner.config.modelling import Modelling
 from torch_sgphp.runner.config.splitting import Split
+from torch_sgphp.runner.flags import Fitting
+from torch_sgphp.runner.flags.schema import suggestion
 from torch_sgphp.runner.output import console
 
 OURS = "sgphp"
@@ -117,7 +118,7 @@ def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split)
         _check_keys(options, list(parameters))
     shared = {
         "convention": config.convention,
-        "period": config.period,
+        "period": config.in_unit(split.train.unit).period,
         "seed": config.seed,
         "device": config.device_type,
         "search": config.auto or None,

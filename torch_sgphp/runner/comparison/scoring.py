@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import numbers
 import os
 import re
 import time
@@ -9,10 +10,10 @@ import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch.utils.tensorboard import SummaryWriter
-from tqdm.auto import tqdm
 
 from torch_sgphp.analysis.goodness import GoodnessOfFit, ks_test
 from torch_sgphp.baselines import protocol
@@ -20,9 +21,12 @@ from torch_sgphp.baselines.base import Baseline, Classical
 from torch_sgphp.baselines.protocol import Convention, Model, Scores
 from torch_sgphp.baselines.sgphp import FittedSGPHP
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.runner.config.splitting import Split
-from torch_sgphp.runner.output import console
+from torch_sgphp.runner.output import board, console
 from torch_sgphp.runner.training import Pacer
+
+_TAGS = ("TestLL", "ValidationLL", "KS")
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -44,6 +48,18 @@ class Trial:
     error: str | None = None
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """What the model says that it chose, as values that JSON can hold."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, bool | int | None):
+                return value
+            return float(value) if isinstance(value, numbers.Real) else str(value)
+
+        chosen = getattr(self.model, "settings", None)
+        return {str(k): plain(v) for k, v in chosen.items()} if isinstance(chosen, dict) else {}
+
+    @property
     def has_curves(self) -> bool:
         """Whether the model is one of ours that has a baseline and a trigger."""
         return isinstance(self.model, Classical | FittedSGPHP)
@@ -53,9 +69,10 @@ def run_all(
     models: Mapping[str, Model], split: Split, convention: Convention, logs: Path
 ) -> Iterator[Trial]:
     """One trial for each model. A model that raises an error costs only its own."""
-    bar = tqdm(models.items(), unit=" models", disable=None, leave=False)
-    for number, (label, model) in enumerate(bar, 1):
-        bar.set_description(label)
+    bar = progress_bar("compare", "begun", each=True, total=len(models))
+    for number, (label, model) in enumerate(models.items(), 1):
+        bar.set_postfix_str(label, refresh=False)
+        bar.update()
         trial = Trial(label=label, model=model)
         run = logs / re.sub(r"[^\w=]+", "-", f"{number:02} {label}")[:100]
         with SummaryWriter(str(run)) as writer, warnings.catch_warnings(record=True) as caught:
@@ -65,12 +82,15 @@ def run_all(
                 trial.error = " ".join(f"{type(error).__name__}: {error}".split())
                 if os.environ.get("SGPHP_TRACEBACK"):
                     traceback.print_exc()
-        trial.warnings = list(dict.fromkeys(str(warning.message) for warning in caught))
+            trial.warnings = list(dict.fromkeys(str(warning.message) for warning in caught))
+            board.add_lines(writer, "warnings", filter(None, [trial.error, *trial.warnings]), 0)
+            board.add_hyperparameters(writer, {"model": label} | trial.settings, _TAGS)
         for text in trial.warnings:
             console.warn(f"{label}: {text}")
         if trial.error:
             console.warn(f"{label} failed: {trial.error}")
         yield trial
+    bar.close()
 
 
 def _clocks() -> torch.Tensor:

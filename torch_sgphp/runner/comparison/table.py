@@ -1,7 +1,6 @@
 """The table of a comparison: test likelihoods, and their paired differences from the first."""
 
 import math
-import numbers
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +80,7 @@ class Standings:
             self.scored.append(trial)
             row |= self._likelihoods(trial.scores) | self._errors(trial)
             row |= {"ks_statistic": trial.goodness.statistic, "p_value": trial.goodness.p_value}
-        row |= {"settings": _settings(trial), "warnings": trial.warnings, "error": trial.error}
+        row |= {"settings": trial.settings, "warnings": trial.warnings, "error": trial.error}
         self.rows.append(row)
 
     def _by_unit(self, scores: Scores) -> Tensor:
@@ -126,33 +125,49 @@ class Standings:
         return summary
 
     def write_csv(self, path: Path) -> None:
-        header = ["model", *_NUMBERS, "error"]
-        write_csv(path, header, ([row[key] for key in header] for row in self.rows))
+        keys = ("model", *_NUMBERS, "error")
+        write_csv(path, {key: [row[key] for row in self.rows] for key in keys})
 
     def write_pairs(self, path: Path) -> None:
         """Each model's test log-likelihood in each of the units by which differences are paired."""
-        scores = [self._by_unit(t.scores).tolist() for t in self.scored if t.scores is not None]
-        header = ["sequence" if self.by_sequence else "block", "events"]
-        rows = zip(range(self.units), self.sizes.long().tolist(), *scores, strict=True)
-        write_csv(path, [*header, *(trial.label for trial in self.scored)], rows)
+        units = {"sequence" if self.by_sequence else "block": range(self.units)}
+        write_csv(path, {**units, "events": self.sizes.long(), **self._paired()})
+
+    def _paired(self) -> dict[str, Tensor]:
+        return {t.label: self._by_unit(t.scores) for t in self.scored if t.scores is not None}
+
+    def lead(self, first: str, second: str) -> tuple[float, float]:
+        """That of one model over another, per event, and its standard error."""
+        gain = (paired := self._paired())[first] - paired[second]
+        return float(gain.sum()) / self.events, standard_error(gain, self.sizes)
+
+    def warnings(self) -> list[str]:
+        """What each model warned of, or why it failed."""
+        failed = [f"{row['model']} failed: {row['error']}" for row in self.rows if row["error"]]
+        return failed + [f"{row['model']}: {text}" for row in self.rows for text in row["warnings"]]
+
+    def cells(self) -> list[list[str]]:
+        """The table as text, under its header."""
+        header = ["model", "TestLL", "difference", "per event", "difference", "KS", "seconds"]
+        header += ["EstErr mu", "EstErr phi"] * (self.split.truth is not None)
+        return [header, *(_cells(row, self.scored[0].label)[: len(header)] for row in self.rows)]
+
+    def legend(self) -> str:
+        units = "test sequences" if self.by_sequence else "blocks of test events"
+        return (
+            "TestLL is in nats a sequence, and higher is better. Differences are from "
+            f"{self.scored[0].label},\nwith standard errors paired over {self.units} {units}."
+        )
 
     def describe(self) -> str:
         """The table for a person, and what its differences mean."""
-        header = ["model", "TestLL", "difference", "per event", "difference", "KS", "seconds"]
-        header += ["EstErr mu", "EstErr phi"] * (self.split.truth is not None)
-        reference = self.scored[0].label
-        cells = [header, *(_cells(row, reference)[: len(header)] for row in self.rows)]
+        header = (cells := self.cells())[0]
         widths = [max(len(line[i]) for line in cells if i < len(line)) for i in range(len(header))]
         lines = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
             for name, *rest in cells
         ]
-        units = "test sequences" if self.by_sequence else "blocks of test events"
-        lines.append(
-            f"\nTestLL is in nats a sequence, and higher is better. Differences are from "
-            f"{reference},\nwith standard errors paired over {self.units} {units}."
-        )
-        return "\n".join(lines)
+        return "\n".join([*lines, "", self.legend()])
 
 
 def _cells(row: dict[str, Any], reference: str) -> list[str]:
@@ -173,15 +188,3 @@ def _cells(row: dict[str, Any], reference: str) -> list[str]:
         f"{row['seconds']:.1f}",
         *("" if row[key] is None else f"{row[key]:.2g}" for key in ("est_err_mu", "est_err_phi")),
     ]
-
-
-def _settings(trial: Trial) -> dict[str, Any]:
-    """What the model says that it chose, as values that JSON can hold."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, bool | int | None):
-            return value
-        return float(value) if isinstance(value, numbers.Real) else str(value)
-
-    chosen = getattr(trial.model, "settings", None)
-    return {str(k): plain(v) for k, v in chosen.items()} if isinstance(chosen, dict) else {}

@@ -1,1 +1,1 @@
-"""Typed settings: each is both a flag and a key of a config file."""
+"""From flags to what they describe: the data and its parts, the model, and a saved run."""

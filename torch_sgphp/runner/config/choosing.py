@@ -8,9 +8,10 @@ from torch_sgphp.data.covariates import CALENDAR
 from torch_sgphp.data.notes import listed
 from torch_sgphp.inference.selection.result import CHOSEN
 from torch_sgphp.nn.feedback.parts import KINDS
-from torch_sgphp.runner.config.effects import Covariates, Effects
-from torch_sgphp.runner.config.modelling import Fitting, Modelling, Priors
+from torch_sgphp.runner.config.effects import Covariates
+from torch_sgphp.runner.config.modelling import Modelling
 from torch_sgphp.runner.config.splitting import Data, Split
+from torch_sgphp.runner.flags import Effects, Fitting, Priors
 from torch_sgphp.runner.output import console
 
 _MOST_COLUMNS, _MOST_LABELS = 8, 12

@@ -1,57 +1,19 @@
-"""The settings of a comparison, and the split that they give."""
+"""The split of a comparison, which always has all three parts."""
 
 import dataclasses
-from typing import Annotated, Any, ClassVar, Literal, Self
-
-import pydantic
+from typing import Any, Self
 
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.runner.config.modelling import Fitting, Modelling, Placement
-from torch_sgphp.runner.config.schema import (
-    Command,
-    Names,
-    Positive,
-    Rivals,
-    Section,
-    option,
-    split_commas,
-)
-from torch_sgphp.runner.config.splitting import Data, HoldingOut, Split, cut_off
+from torch_sgphp.runner import flags
+from torch_sgphp.runner.config.modelling import Modelling, Placement
+from torch_sgphp.runner.config.splitting import Data, Split, cut_off
 from torch_sgphp.runner.output import console
 
 _SHARE = 0.2  # of the data, held out where no test or validation part is named
-_TEST_KEYS = (*HoldingOut.rivals[0], "test_dates")
-
-Lags = Annotated[list[Positive], pydantic.BeforeValidator(split_commas)]
 
 
-class Contest(Section):
-    """What is compared."""
-
-    rivals: ClassVar[Rivals] = (
-        ("support", "supports"),
-        _TEST_KEYS,
-        (*HoldingOut.rivals[1], "validation_dates"),
-    )
-
-    models: Names = option(
-        [],
-        "with commas, from sgphp, poisson, varying_poisson, exponential, etas, wiener_hopf, mmel, "
-        "lstm, transformer, lognormal and FILE.py:CLASS; each may be followed by KEY=VALUE "
-        "options, as in 'sgphp levels=true'; by default all that can take the data, but etas only "
-        "with --marks",
-        "MODELS",
-    )
-    supports: Lags = option([], "choose sgphp's support from these, on validation data", "LAGS")
-    convention: Literal["window", "easytpp"] = option(
-        "window", "easytpp scores from the first event to the last", "{window,easytpp}"
-    )
-    test_dates: Names = option([], "test on these days, on a clock of their own", "FIRST,LAST")
-    validation_dates: Names = option([], "validate on these days, likewise", "FIRST,LAST")
-
-
-class Comparison(Data, Contest, Modelling, Fitting, Placement, Command):
+class Comparison(Data, Modelling, Placement, flags.Compare):
     """All that decides the data and the models."""
 
     def varied(self, changes: dict[str, Any]) -> Self:
@@ -60,7 +22,7 @@ class Comparison(Data, Contest, Modelling, Fitting, Placement, Command):
 
     def load(self) -> Split:
         """The split, with a test and a validation part even where none was named."""
-        tested = any(getattr(self, key) for key in _TEST_KEYS) or self.holdout_from is not None
+        tested = any(getattr(self, key) for key in flags.TEST_KEYS) or self.holdout_from is not None
         # Test data comes off the end first, so a validation part waits for it.
         later = {} if tested else {"validation": 0, "validation_tail": None}
         split = Data.load(self.model_copy(update=later))

@@ -6,31 +6,25 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-import pydantic
-
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.model import SGPHP, load
-from torch_sgphp.runner.config.effects import Covariates, Effects
+from torch_sgphp.nn.loading import load
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner import flags
+from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.config.modelling import Placement
-from torch_sgphp.runner.config.reading import EventFiles, Reading
-from torch_sgphp.runner.config.schema import Command, Paths, flag, option, read_config
+from torch_sgphp.runner.config.reading import Reading
 from torch_sgphp.runner.config.splitting import Data, Scoring
+from torch_sgphp.runner.flags import Effects, EventFiles
+from torch_sgphp.runner.flags.files import read_config
+from torch_sgphp.runner.flags.schema import flag
 from torch_sgphp.runner.output import event_tables, metrics
 from torch_sgphp.runner.output.folder import RunFolder
 
 _NOT_INHERITED = ("split", "since", "until", "type_names")
 
 
-class FromRun(Reading, Placement, Command):
-    """A command that reads files as its run did, unless a flag says otherwise."""
-
-    positional = ("run", "files")
-
-    run: Path = pydantic.Field(
-        description="a run folder, or a model file",
-        json_schema_extra={"metavar": "RUN", "nargs": "?"},
-    )
-    files: Paths = option([], "by default the run's own", "FILE", nargs="*")
+class FromRun(Reading, Placement, flags.FromRun):
+    """Reads files as its run did, unless a flag says otherwise."""
 
     @classmethod
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,14 +34,7 @@ class FromRun(Reading, Placement, Command):
         return {key: getattr(own, key) for key in keys}
 
     def load_model(self) -> SGPHP:
-        path = self.run.expanduser()
-        if path.is_dir():
-            folder = RunFolder(path)
-            if not (path := folder.model).exists():
-                hint = f"; finish it with sgphp fit --resume --out {folder.path}"
-                hint = hint if folder.checkpoint.exists() else ""
-                raise ValueError(f"{folder.path} holds no {path.name}{hint}")
-        return metrics.pooled(load(path)).to(self.device_type)
+        return metrics.pooled(load(self.run)).to(self.device_type)
 
     def for_model(self, model: SGPHP) -> Self:
         """These settings, with the marks and covariates that the model needs."""

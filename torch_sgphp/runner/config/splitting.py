@@ -1,29 +1,21 @@
-"""The settings that name the events, and cut them into training, validation and test parts."""
+"""Read or simulate the events, and cut them into training, validation and test parts."""
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any
 
-import pydantic
 from torch import Tensor
 
 from torch_sgphp.analysis.cases import CASES, Case
 from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.notes import counted
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, scored_sequences
+from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.reading import Reading
-from torch_sgphp.runner.config.schema import (
-    Count,
-    Fraction,
-    NumberOrText,
+from torch_sgphp.runner.flags.schema import (
     Paths,
-    Rivals,
-    Section,
-    option,
 )
-from torch_sgphp.runner.output import console, metrics
-
-Size = Annotated[int, pydantic.Field(ge=0)]
+from torch_sgphp.runner.output import console
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,12 +38,8 @@ class Split:
         return [part for part in (self.validation, self.test) if part is not None]
 
 
-class Scoring(Reading):
-    """Which events are fitted and scored."""
-
-    scored_from: NumberOrText | None = option(
-        None, "a date, a number or first: earlier events excite, but are not scored", "WHEN"
-    )
+class Scoring(Reading, flags.Scoring):
+    """Reads events, and makes history of the earlier ones."""
 
     def read_files(
         self, files: list[Path], *, said: tuple[str, ...] = (), **changes: Any
@@ -74,61 +62,8 @@ class Scoring(Reading):
         return part
 
 
-class HoldingOut(Section):
-    """Held-out data, which never steers the fit."""
-
-    rivals: ClassVar[Rivals] = (
-        ("holdout", "holdout_tail", "holdout_from", "test_split", "test_files"),
-        ("validation", "validation_tail", "validation_split", "validation_files"),
-    )
-
-    holdout: Size = option(0, "test on the last N sequences", "N")
-    holdout_tail: Fraction | None = option(None, "test on this last share of each window", "SHARE")
-    holdout_from: NumberOrText | None = option(None, "test from this date or time on", "WHEN")
-    test_split: str | None = option(None, "test on this value of the file's split field", "NAME")
-    test_files: Paths = option([], "test on these files", "FILE", nargs="+")
-    validation: Size = option(0, "validate on the last N sequences that are left", "N")
-    validation_tail: Fraction | None = option(
-        None, "validate on this last share of what is left of each window", "SHARE"
-    )
-    validation_split: str | None = option(None, "validate on this split", "NAME")
-    validation_files: Paths = option([], "validate on these files", "FILE", nargs="+")
-
-
-class Source(Section):
-    """Simulated events, in place of files."""
-
-    rivals: ClassVar[Rivals] = (("files", "case"),)
-
-    files: Paths = option([], "CSV, TSV, Parquet, xlsx, JSON or JSON Lines", "FILE", nargs="*")
-    case: Annotated[int, pydantic.Field(ge=1, le=2)] | None = option(
-        None, "simulate this case of the paper, and report EstErr", "{1,2}"
-    )
-    case_sequences: Count = option(100, "how many to simulate, held-out ones included", "N")
-
-
-class Data(Scoring, Source, HoldingOut):
-    """All that a command needs to load and split its events."""
-
-    @pydantic.model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if not self.files and not self.case:
-            raise ValueError("give an event file, or --config, or --case 1 or 2; see --help")
-        if self.case:
-            for name, value in self.values_of(Reading).items():
-                if name != "seed" and value != Reading.model_fields[name].default:
-                    raise ValueError(f"{name} says how to read files, and case reads none")
-        named = [name for name in (self.test_split, self.validation_split) if name]
-        if named and (not self.split or len({self.split, *named}) <= len(named)):
-            raise ValueError(
-                "split must name the training part, and differ from test_split and "
-                f"validation_split, as in --split train; got {self.split!r}"
-            )
-        parts = (self.files, self.validation_files, self.test_files)
-        paths = [path for part in parts for path in {path.resolve() for path in part}]
-        if twice := [path for path in paths if paths.count(path) > 1]:
-            raise ValueError(f"{twice[0]} is in more than one of the training and held-out parts")
-        return self
+class Data(Scoring, flags.Data):
+    """Loads the events, and splits them."""
 
     def whole(self) -> EventSequences:
         """The events of `files` or `case`, before any are held out."""
@@ -191,4 +126,4 @@ def _cut_at(data: EventSequences, cut: Tensor) -> tuple[EventSequences, EventSeq
 
 
 def _counting(data: EventSequences) -> EventSequences:
-    return data if data.cut is None else data[metrics.scored_sequences(data)]
+    return data if data.cut is None else data[scored_sequences(data)]

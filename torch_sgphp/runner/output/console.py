@@ -1,10 +1,30 @@
 """What commands say: results go to standard output, notes and warnings to standard error."""
 
 import os
+import re
 import sys
 from collections.abc import Mapping
 
 from tqdm.auto import tqdm
+
+from torch_sgphp.data.text import printable
+
+ABOUT_A_COVARIATE = "the covariate "  # how the library's messages of that kind begin
+
+# How messages name the keywords of `with_covariates`, and how the command line does.
+_KEYWORDS = "time_format|timezone|time|sequence|where|fill"
+_REWORDED = {
+    r'\bwhere=\{"(.*?)": "(.*?)"\}': r"--covariate-where \1=\2",
+    r'\bfill="?(hold|0)"?': r"--covariate-fill \1",
+    r"^columns\b": "--covariates",
+    rf"(^|give |name it in )({_KEYWORDS})\b=?": r"\1--covariate-\2",
+    rf"\b({_KEYWORDS})=": r"--covariate-\1 ",
+    "--covariate-time_format": "--covariate-time-format",
+    "give read_events a timezone": "give --timezone",
+    "give with_covariates": "give --covariate-files",
+    "without like=": "without dates or files",
+    "a dict of those by column": "COLUMN=VALUE",
+}
 
 
 def note(text: str) -> None:
@@ -19,13 +39,27 @@ def show(rows: Mapping[str, str]) -> None:
     """Print labels and values in two columns."""
     width = max(map(len, rows))
     for label, value in rows.items():
-        print(f"{label:<{width}}  {value}")
+        print(printable(f"{label:<{width}}  {value}"))
 
 
 def is_first_rank() -> bool:
     """False in the further processes of a distributed run, even before they have met."""
     names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
     return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def reworded(text: str) -> str:
+    """Any message, with flags in place of the keywords that Python's users are told to try."""
+    text = text.replace('spells="auto"', "--spells auto").replace(
+        "raise max_passes", "raise --max-passes"
+    )
+    return with_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
+
+
+def with_flags(text: str) -> str:
+    for keyword, flag in _REWORDED.items():
+        text = re.sub(keyword, flag, text)
+    return text
 
 
 def _tell(text: str) -> None:

@@ -1,4 +1,4 @@
-"""Times and durations as users read them."""
+"""Times as users read them."""
 
 import math
 
@@ -17,11 +17,9 @@ def spoken(
     if data.epoch is None:
         needed = math.ceil(math.log10(abs(time) / detail + 1)) + 1
         return f"{time:.{min(max(digits, needed), 17)}g}"
-    seconds = detail * SECONDS[str(data.unit)]
-    timespec = "seconds" if seconds >= 1 else "milliseconds" if seconds >= 1e-3 else "microseconds"
-    return data.to_date(sequence, time).isoformat(" ", timespec)
+    return data.to_date(sequence, time).isoformat(" ", timespec(detail * SECONDS[str(data.unit)]))
 
 
-def amount(value: float, unit: str | None) -> str:
-    """As in "60 minutes", or a bare number where the unit is not known."""
-    return f"{value:.6g}" + (f" {unit}{'' if value == 1 else 's'}" if unit else "")
+def timespec(seconds: float) -> str:
+    """The one for `isoformat` that shows so short a time."""
+    return "seconds" if seconds >= 1 else "milliseconds" if seconds >= 1e-3 else "microseconds"

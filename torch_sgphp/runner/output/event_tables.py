@@ -1,47 +1,26 @@
-"""Events as the columns of a table, with the names and dates of the input."""
+"""The tables of events that commands write, and how to know one again."""
 
-from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+import numpy as np
 
+from torch_sgphp.data import frames
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.runner.output.dates import spoken
+from torch_sgphp.runner.output.dates import timespec
 
 
-def sequence_names(data: EventSequences) -> list[str | int]:
-    return list(data.names or range(len(data)))
-
-
-def event_columns(
-    data: EventSequences, events: Tensor | slice = slice(None)
-) -> dict[str, Sequence[Any]]:
-    """Each event's sequence and its time there; its date and type too, where it has them."""
-    names = sequence_names(data)
-    index, times = data.sequence_index[events].tolist(), data.times[events].tolist()
-    columns: dict[str, Sequence[Any]] = {"sequence": [names[s] for s in index], "time": times}
-    if data.epoch is not None:
+def event_columns(data: EventSequences) -> frames.Columns:
+    """Those of `to_frame`, but for the marks, and with dates as text that reads back."""
+    columns = frames.event_columns(data)
+    if "date" in columns:
         gap = float((data.end - data.start).sum()) / max(data.num_events, 1)
-        detail = min(gap / 1000, 0.1 / SECONDS[str(data.unit)])
-        columns["date"] = [spoken(data, *each, detail) for each in zip(index, times, strict=True)]
-    if data.types is not None:
-        known = data.type_names or ()
-        columns["type"] = [known[k] if k < len(known) else k for k in data.types[events].tolist()]
+        detail = timespec(min(gap / 1000 * SECONDS[str(data.unit)], 0.1))
+        columns["date"] = np.array(
+            [x.isoformat(" ", detail) for x in columns["date"].to_pydatetime()], dtype=object
+        )
     return columns
-
-
-def with_marks(
-    columns: Mapping[str, Sequence[Any]], data: EventSequences
-) -> dict[str, Sequence[Any]]:
-    """`columns`, and then each mark: under its own name or, if that is taken, as mark:NAME."""
-    found = dict(columns)
-    for name, values in data.marks.items():
-        cells, labels = values.tolist(), data.mark_categories.get(name)
-        key = f"mark:{name}" if name in found else name
-        found[key] = [labels[int(code)] for code in cells] if labels else cells
-    return found
 
 
 def own_columns(files: list[Path]) -> list[str]:
@@ -66,8 +45,3 @@ def last_times(files: list[Path]) -> Any:
     )
     rows = pd.concat(tables)
     return pd.to_numeric(rows["time"], "coerce").groupby(rows["sequence"].to_numpy()).max()
-
-
-def by_rows(columns: Mapping[str, Sequence[Any]]) -> tuple[list[str], Iterator[Sequence[Any]]]:
-    """The header and the rows."""
-    return list(columns), zip(*columns.values(), strict=True)

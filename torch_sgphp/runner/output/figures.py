@@ -1,22 +1,21 @@
 """Put the library's plots on figures of their own, which need no display."""
 
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from numpy import asarray, ndarray
+import io
+import warnings
 
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torch_sgphp.analysis import plots
 from torch_sgphp.analysis.cases import Case
-from torch_sgphp.analysis.plots import (
-    plot_baseline,
-    plot_effect,
-    plot_feedback,
-    plot_trigger,
-    plot_trigger_grid,
-)
+from torch_sgphp.analysis.goodness import GoodnessOfFit
+from torch_sgphp.analysis.plots.curves import draw_grid, grid_size
+from torch_sgphp.analysis.plots.links import links_size
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.output.effects import figure_names
 
 _DPI = 110
+_MOST_IN_A_GRID = 6  # types
 
 
 def blank(width: float = 6.4, height: float = 3.6) -> tuple[Figure, Axes]:
@@ -25,25 +24,39 @@ def blank(width: float = 6.4, height: float = 3.6) -> tuple[Figure, Axes]:
 
 
 def curves(model: SGPHP, truth: Case | None, *, grid: bool) -> dict[str, Figure]:
-    """mu, phi and each effect. With `grid`, a model with types also gets a panel for each link."""
+    """mu, phi, the links and each effect. With `grid`, also a panel for each strong link."""
     (baseline, first), (trigger, second) = blank(), blank()
-    plot_baseline(model, first, truth=truth.mu if truth else None)
-    plot_trigger(model, second, truth=truth.phi if truth else None)
-    figures = {"baseline": baseline, "trigger": trigger}
+    plots.plot_baseline(model, first, truth=truth.mu if truth else None)
+    plots.plot_trigger(model, second, truth=truth.phi if truth else None)
+    figures, count = {"baseline": baseline, "trigger": trigger}, model.num_types or 1
+    if count > 1:
+        figures["links"], ax = blank(*links_size(count))
+        plots.plot_links(model, ax)
+    if grid and count > 1:
+        matrix = model.branching_matrix().view(-1, count, count).mean(0)
+        types = (matrix + matrix.T).amax(1).argsort(descending=True)[:_MOST_IN_A_GRID].tolist()
+        size = len(types)
+        figures["trigger_grid"] = figure = Figure(grid_size(size), dpi=_DPI, layout="constrained")
+        axes = figure.subplots(size, size, sharex=True, sharey=True)
+        draw_grid(model, axes, sorted(types), 0.9, None)
     for name, stem in figure_names([*model.settings.covariates, *model.settings.marks]).items():
         figures[stem], ax = blank()
-        plot_effect(model, name, ax)
+        plots.plot_effect(model, name, ax)
     if model.feedback is not None:
-        figures["feedback"] = plot_feedback(model, Figure(dpi=_DPI, layout="constrained"))
-    if grid and (count := model.num_types or 1) > 1:
-        size = (min(1.2 + 2.3 * count, 16), min(1.0 + 1.7 * count, 13))
-        figures["trigger_grid"] = figure = Figure(size, dpi=_DPI, layout="constrained")
-        plot_trigger_grid(model, figure.subplots(count, count, sharex=True, sharey=True))
+        figures["feedback"] = plots.plot_feedback(model, Figure(dpi=_DPI, layout="constrained"))
     return figures
 
 
-def pixels(figure: Figure) -> ndarray:
-    """(height, width, 3) uint8."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return asarray(canvas.buffer_rgba())[..., :3].copy()
+def qq(goodness: GoodnessOfFit) -> Figure:
+    figure, ax = blank(4.6, 4.4)
+    plots.plot_qq(goodness, ax)
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    """It is drawn once, for the folder, the report and TensorBoard alike."""
+    with warnings.catch_warnings():
+        # There would be one for each letter of a name that the font lacks. Tables have it whole.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file := io.BytesIO(), format="png")
+    return file.getvalue()

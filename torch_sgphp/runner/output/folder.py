@@ -6,32 +6,36 @@ import itertools
 import json
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TextIO
 
 from torch_sgphp.data.text import csv_text
 from torch_sgphp.data.writing import PARTIAL, whole
+from torch_sgphp.nn.loading import CHECKPOINT, IN_A_RUN
 
 SUMMARY_VERSION = 1
 _MARKER = ".sgphp-run"
-_WRITTEN = (
-    "summary.json",
-    "checkpoint.ckpt",
-    "model.pt",
-    "models.pt",
-    "config.yaml",
-    "baseline.csv",
-    "trigger.csv",
-    "effects.csv",
-    "figures/baseline.png",
-    "figures/trigger.png",
-    "figures/feedback.png",
-    "figures/trigger_grid.png",
-    f".{PARTIAL}-*",  # left by a run that was killed
-    "tensorboard/hparams.yaml",
-    "tensorboard/**/events.out.tfevents.*",
-)
+_ALWAYS = ("summary.json", "config.yaml", f".{PARTIAL}-*")  # The last is left by a killed run.
+_LOGS = ("report.html", "tensorboard/hparams.yaml", "tensorboard/**/events.out.tfevents.*")
+_FIGURES = ("baseline", "trigger", "feedback", "links", "trigger_grid", "qq")
+_WRITTEN = {
+    "fit": (
+        *(CHECKPOINT, IN_A_RUN, "models.pt", "baseline.csv", "trigger.csv", "effects.csv"),
+        *(f"figures/{name}.png" for name in _FIGURES),
+        *_LOGS,
+    ),
+    "compare": (
+        "results.csv",
+        "paired.csv",
+        "figures/curves.png",
+        "figures/scores.png",
+        "figures/qq.png",
+        *_LOGS,
+    ),
+    "evaluate": ("sequences.csv", "events.csv", "figures/qq.png"),
+    "forecast": ("forecast.csv", "figures/forecast.png"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,17 +59,33 @@ class RunFolder:
             break
         return cls(path, command)
 
+    @classmethod
+    def asked_for(cls, out: Path | None, command: str, *, reuse: bool) -> Self | None:
+        """That of `--out`, if it was given. One in use is refused, but for a run to `reuse`."""
+        if out is None:
+            return None
+        folder = cls(path := out.expanduser(), command)
+        if folder.is_run and not reuse:
+            resume = ", --resume goes on with it" * (command == "fit")
+            raise ValueError(f"{path} holds an earlier run: --overwrite replaces it{resume}")
+        if not folder.is_run and path.exists() and (not path.is_dir() or _in_use(path)):
+            raise ValueError(
+                f"{path} exists and is not a run of sgphp {command}, so it is left alone: give "
+                "--out a new or empty folder"
+            )
+        return folder
+
     @property
     def config(self) -> Path:
         return self.path / "config.yaml"
 
     @property
     def checkpoint(self) -> Path:
-        return self.path / "checkpoint.ckpt"
+        return self.path / CHECKPOINT
 
     @property
     def model(self) -> Path:
-        return self.path / "model.pt"
+        return self.path / IN_A_RUN
 
     @property
     def tensorboard(self) -> Path:
@@ -76,18 +96,7 @@ class RunFolder:
         marker = self.path / _MARKER
         return marker.is_file() and marker.read_bytes().strip() == self.command.encode()
 
-    def check(self, *, reuse: bool, remedy: str = "--overwrite replaces it") -> None:
-        """Refuse a folder that is in use, unless it is a run and `reuse` was asked for."""
-        if self.is_run:
-            if not reuse:
-                raise ValueError(f"{self.path} holds an earlier run: {remedy}")
-        elif self.path.exists() and (not self.path.is_dir() or _in_use(self.path)):
-            raise ValueError(
-                f"{self.path} exists and is not a run of sgphp {self.command}, so it is left "
-                "alone: give --out a new or empty folder"
-            )
-
-    def open(self, config: str, *, clear: bool, also: Sequence[str] = ()) -> None:
+    def open(self, config: str, *, clear: bool = True, also: Sequence[str] = ()) -> None:
         """Make the folder a run, and write its config.
 
         Args:
@@ -95,18 +104,23 @@ class RunFolder:
             also: glob patterns of more files to delete then.
         """
         if clear and self.is_run:
-            for pattern in (*_WRITTEN, *also):
+            for pattern in (*_ALWAYS, *_WRITTEN[self.command], *also):
                 for path in self.path.glob(pattern):
                     path.unlink()
         self.path.mkdir(parents=True, exist_ok=True)
         write_text(self.path / _MARKER, f"{self.command}\n")
         write_text(self.config, config)
 
-    def write_figure(self, name: str, save: Callable[[Path], object]) -> None:
-        """`save` writes a PNG to the path that it is given."""
+    def write_figure(self, name: str, png: bytes) -> None:
         (self.path / "figures").mkdir(exist_ok=True)
         with whole(self.path / "figures" / f"{name}.png") as partial:
-            save(partial)
+            partial.write_bytes(png)
+
+    def write_report(self, page: str) -> dict[str, str]:
+        """Returns the lines that tell a user where to look."""
+        write_text(report := self.path / "report.html", page)
+        where = f"{self.path} (see it with: tensorboard --logdir {self.path})"
+        return {"report": str(report), "run folder": where}
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         """A run is finished once it has a summary."""
@@ -123,16 +137,21 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
     with whole(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        write_rows(file, header, rows)
+        write_columns(file, columns)
 
 
-def write_rows(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_columns(file: TextIO, columns: Mapping[str, Any]) -> None:
     """Write a table in which no text can act as a spreadsheet formula."""
     writer = csv.writer(file, lineterminator="\n")
-    for row in itertools.chain([header], rows):
+    for row in itertools.chain([columns], rows_of(columns)):
         writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in row)
+
+
+def rows_of(columns: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """Of plain Python values, from lists, arrays or tensors."""
+    return zip(*(x.tolist() if hasattr(x, "tolist") else x for x in columns.values()), strict=True)
 
 
 def to_json(content: dict[str, Any]) -> str:

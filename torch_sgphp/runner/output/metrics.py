@@ -1,8 +1,5 @@
 """The numbers that describe a fit, under their TensorBoard tags."""
 
-from torch import Tensor
-
-from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.spreads import NAMES
@@ -15,22 +12,10 @@ def pooled(model: SGPHP) -> SGPHP:
     return model.average() if model.batch_shape else model
 
 
-def scored_sequences(data: EventSequences) -> Tensor:
-    """(S,) whether each sequence counts. One that is all history does not."""
-    lasting = (data.end > data.scored_start) | (data.cut is None)
-    return lasting.index_fill(0, data.sequence_index[data.scored], True)
-
-
-def type_names(model: SGPHP) -> list[str]:
-    """The names of the types, which are their numbers where the data gave none."""
-    given = list(model.type_names or ())
-    return given + [str(k) for k in range(len(given), model.num_types or 0)]
-
-
 def hyperparameters(model: SGPHP) -> dict[str, float]:
-    """Each is the mean over the types and the independent models, where there are several."""
+    """Each is the mean over the types, the links that were kept, and the independent models."""
     values = {
-        f"{name}/{key}": getattr(rate, key)
+        f"{name}/{key}": getattr(rate, key)[rate.kept if rate.kept.any() else ...]
         for name, rate in (("baseline", model.baseline), ("trigger", model.trigger))
         for key in ("variance", "lengthscale", "bound", "num_inducing")
         if not isinstance(rate.axis, ConstantAxis)
@@ -53,8 +38,14 @@ def branching(model: SGPHP) -> dict[str, float]:
     alone = "OfTriggerAlone" if model.settings.feedback else ""
     values = {f"BranchingRatio{alone}": float(model.branching_ratio())}
     if (model.num_types or 0) <= _MOST_TYPES:
-        names = type_names(model)
+        names = model.labels.types(model.num_types)
         for target, row in zip(names, model.branching_matrix().tolist(), strict=False):
             for source, value in zip(names, row, strict=True):
                 values[f"BranchingMatrix{alone}/{source} to {target}"] = value
     return values
+
+
+def outcomes(model: SGPHP) -> list[str]:
+    """The tags by which runs are compared."""
+    objective = "LogPosterior" if model.inference == "em" else "ELBO"
+    return ["TestLL", "ValidationLL", objective, next(iter(branching(model)))]

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from typing import Any
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: Any, alternative: str = "") -> float:
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)
     except (TypeError, ValueError):
         number = math.nan
     if not 0 < number < math.inf:
-        raise ValueError(f"{name} must be a positive, finite number, got {value!r}")
+        raise ValueError(f"{name} must be a positive, finite number{alternative}, got {value!r}")
     return number
 
 

@@ -1,6 +1,5 @@
 """Typed settings, in which every field is both a flag and a key of a YAML file."""
 
-import codecs
 import difflib
 import reprlib
 from collections.abc import Mapping
@@ -10,13 +9,19 @@ from typing import Annotated, Any, ClassVar, Self
 import pydantic
 import yaml
 
-from torch_sgphp.data.notes import quoted
+from torch_sgphp.data.durations import seconds_in
+from torch_sgphp.runner.flags.files import VERSION, read_config
 
-VERSION = 1
-_MAX_BYTES = 10_000_000
+NOT_STORED = ("out", "overwrite", "resume")
 
 Rivals = tuple[tuple[str, ...], ...]
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
+# A duration such as "3h" stays text until the data's unit is known.
+Length = Annotated[
+    Positive,
+    pydantic.WrapValidator(lambda value, number: value if seconds_in(value) else number(value)),
+    pydantic.PlainSerializer(lambda value: value),
+]
 Fraction = Annotated[float, pydantic.Field(gt=0, lt=1)]
 Count = Annotated[int, pydantic.Field(ge=1)]
 Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
@@ -59,9 +64,11 @@ class Section(pydantic.BaseModel):
 
     Attributes:
         rivals: groups of settings, of which at most one each may be given.
+        rare: set in a section that few users need.
     """
 
     rivals: ClassVar[Rivals] = ()
+    rare: ClassVar[bool]
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -139,14 +146,16 @@ class Command(Section):
         order = (key for section in sections(type(self)) for key in own_fields(section))
         return {key: values[key] for key in (*self.positional, *order)}
 
-    def to_yaml(self, *, omit: tuple[str, ...] = ()) -> str:
-        values = {key: value for key, value in self.to_plain().items() if key not in omit}
+    def to_yaml(self) -> str:
+        """A config file that repeats the command, in another folder."""
+        values = {key: value for key, value in self.to_plain().items() if key not in NOT_STORED}
         return yaml.safe_dump({"version": VERSION} | values, sort_keys=False, allow_unicode=True)
 
 
 def sections(command: type[Command]) -> list[type[Section]]:
-    """The sections that a command inherits, and then the command itself."""
-    return [base for base in (*command.__mro__[1:], command) if issubclass(base, Section)]
+    """The sections that a command inherits, and then its own. Those that few need come late."""
+    found = [base for base in command.__mro__ if issubclass(base, Section)]
+    return sorted(found, key=lambda one: (issubclass(one, Command), "rare" in vars(one)))
 
 
 def own_fields(section: type[Section]) -> list[str]:
@@ -164,74 +173,8 @@ def suggestion(word: str, known: list[str]) -> str:
     return f"; did you mean {close[0]}?" if close else ""
 
 
-class _Loader(yaml.BaseLoader):
-    """Leaves all but null as text for the field's own type to read: `NO` and `1:30` stay text."""
-
-    def construct_scalar(self, node: Any) -> Any:
-        return None if not node.style and node.value in ("", "~", "null") else node.value
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        None, None, f"{key.value} is set twice", key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-def read_config(path: Path) -> dict[str, Any]:
-    """The keys of a YAML or JSON file, spelled with underscores, and their unconverted values.
-
-    An input file that lies beside the config file is found there.
-    """
-    with path.open("rb") as file:
-        raw = file.read(_MAX_BYTES + 1)
-    if len(raw) > _MAX_BYTES:
-        raise ValueError(f"{path} is over {_MAX_BYTES:,} bytes, too large for a config file")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        content = yaml.load(raw.decode("utf-16" if wide else "utf-8-sig"), _Loader) or {}
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}: this is not UTF-8 text; save it as UTF-8") from None
-    except yaml.MarkedYAMLError as error:
-        raise ValueError(f"{path}, {_locate(error.problem_mark)}: {error.problem}") from None
-    except (yaml.YAMLError, RecursionError):
-        raise ValueError(f"{path} cannot be read as YAML; save it as UTF-8 text") from None
-    if not isinstance(content, dict):
-        raise ValueError(f"{path} must hold lines of `key: value`, got {reprlib.repr(content)}")
-    values = {str(key).replace("-", "_"): value for key, value in content.items()}
-    if len(values) < len(content):
-        raise ValueError(f"{path} sets a key twice, with hyphens and with underscores")
-    if (version := values.pop("version", str(VERSION))) != str(VERSION):
-        raise ValueError(
-            f"{path} has format version {reprlib.repr(version)} and this release reads "
-            f"version {VERSION}: upgrade torch_sgphp"
-        )
-    for key, value in values.items():
-        if key.endswith("files") and isinstance(value, str | list):
-            names = [value] if isinstance(value, str) else value
-            values[key] = [_beside(path, name) for name in names]
-    return values
-
-
-def _locate(mark: Any) -> str:
-    """A line's number, and its text with any odd character spelled out."""
-    text = mark.buffer.rstrip("\0").splitlines()[mark.line : mark.line + 1]
-    return f"line {mark.line + 1}" + "".join(f", {quoted(line)}" for line in text)
-
-
 def _absolute(path: str) -> str:
     return str(Path(path).expanduser().resolve())
-
-
-def _beside(config: Path, name: Any) -> Any:
-    if isinstance(name, str) and (config.parent / name).exists():
-        return config.parent / name
-    return name
 
 
 def _explain(error: pydantic.ValidationError) -> str:

@@ -1,0 +1,51 @@
+"""The branching matrix as a heat map."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torch_sgphp.analysis.plots.style import GREY, INK, given_or_new, to_numpy, type_labels
+from torch_sgphp.nn.model import SGPHP
+
+_MOST_WRITTEN, _MOST_LABELS = 12, 50  # types
+_REAL = 0.9
+
+
+def plot_links(model: SGPHP, ax: Axes | None = None) -> Axes:
+    """How many events of each target type one event of each source triggers.
+
+    With a few types each cell has its number, in brackets where the link may well be absent.
+    """
+    count = model.num_types or 1
+    names = type_labels(model) or ["events"]
+    matrix = to_numpy(model.branching_matrix()).reshape(-1, count, count).mean(0)
+    ax = given_or_new(ax, links_size(count))
+    top = max(matrix.max(), 0.05)
+    image = ax.imshow(matrix, cmap="Reds", vmin=0, vmax=top, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="events triggered by one event", shrink=0.8)
+    ticks = range(0, count, -(-count // _MOST_LABELS))
+    labels, size = [names[k] for k in ticks], "medium" if count <= _MOST_WRITTEN else "x-small"
+    slant = 0 if len(ticks) * max(map(len, labels)) <= 36 else 45 if count <= 24 else 90
+    ax.set_xticks(
+        ticks, labels, rotation=slant, fontsize=size, ha="right" if slant == 45 else "center"
+    )
+    ax.set_yticks(ticks, labels, fontsize=size)
+    ax.set(xlabel="source: the type that triggers", ylabel="target: the type that follows")
+    if count > _MOST_WRITTEN:
+        return ax
+    real = np.ones_like(matrix)
+    if model.feedback is None and model.links.probability.numel():
+        real = to_numpy(model.link_probability()).reshape(-1, count, count).mean(0)
+    for (target, source), value in np.ndenumerate(matrix):
+        sure = real[target, source] > _REAL
+        color = "white" if value > 0.6 * top else INK if sure else GREY
+        text = f"{value:.2f}" if sure else f"({value:.2f})"
+        ax.text(source, target, text, ha="center", va="center", color=color, fontsize="small")
+    if (real <= _REAL).any():
+        ax.set_title(f"in brackets: real with a probability of {_REAL} or less", fontsize="small")
+    return ax
+
+
+def links_size(count: int) -> tuple[float, float]:
+    """Inches."""
+    side = min(3.6 + 0.4 * count, 9.0)
+    return side + 1.2, side

@@ -1,0 +1,39 @@
+"""All of a model in one figure."""
+
+import functools
+from collections.abc import Callable
+
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torch_sgphp.analysis.plots.curves import plot_baseline, plot_trigger
+from torch_sgphp.analysis.plots.effects import plot_effect
+from torch_sgphp.analysis.plots.links import links_size, plot_links
+from torch_sgphp.nn import summary
+from torch_sgphp.nn.model import SGPHP
+
+_WIDTH, _HEIGHT = 11.0, 3.4  # inches, of a row of two panels
+
+
+def plot_model(model: SGPHP, level: float | None) -> Figure:
+    """See `SGPHP.plot`. Curves of the feedback that are level are left out."""
+    model.trigger.require_posterior()
+    moving = summary.effects(model.average() if model.batch_shape and model.effects else model)
+    panels: list[Callable[..., Axes]] = [
+        functools.partial(plot_baseline, model),
+        functools.partial(plot_trigger, model),
+        *(functools.partial(plot_effect, model, name) for name in moving),
+    ]
+    heights = [_HEIGHT] * -(-len(panels) // 2)
+    if typed := (model.num_types or 1) > 1:
+        heights.append(links_size(model.num_types or 1)[1])
+    figure = pyplot.figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+    cells = figure.add_gridspec(len(heights), 2, height_ratios=heights)
+    for index, draw in enumerate(panels):
+        draw(ax=figure.add_subplot(cells[divmod(index, 2)]), level=level)
+    if typed:
+        plot_links(model, figure.add_subplot(cells[-1, :]))
+    if "inline" in pyplot.get_backend():  # A notebook would show it twice.
+        pyplot.close(figure)
+    return figure

@@ -1,0 +1,64 @@
+"""Where an effect is lowest and highest, as data and in words."""
+
+from typing import Any
+
+from torch_sgphp.nn.curve_table import curve_columns
+from torch_sgphp.nn.effects.base import Effect, TriggerEffect
+from torch_sgphp.nn.feedback.curves import FeedbackEffect
+
+_TAIL = 0.05  # of the training data, left out at each end of a number's range
+LEVEL, _FAR = 1.05, 1.25  # A curve that varies by less than the first is as good as level.
+_MULTIPLIED = {"mark": "offspring", "covariate": "the baseline", "feedback": "the rate"}
+
+
+def usual_nodes(effect: Effect) -> list[int]:
+    """Those that the middle of the training data lies on, or the categories that it has."""
+    usage = effect.usage
+    used, below = usage > 1e-9, usage.cumsum(0)
+    if not effect.categories:
+        used &= (below > _TAIL) & (below - usage < 1 - _TAIL)
+    return used.nonzero()[:, 0].tolist()
+
+
+def effect_rows(effect: Effect, nodes: list[int] | None = None) -> list[dict[str, Any]]:
+    """With 90% intervals, at some nodes or at all. The target of a pair of types is its `type`."""
+    grid = effect.grid if isinstance(effect.grid, tuple) else effect.grid.tolist()
+    columns = curve_columns(effect, grid if nodes is None else [grid[n] for n in nodes], 0.9)
+    keys = ["type" if key == "target" else key for key in columns]
+    cells = [
+        [str(x) if key in ("type", "source") else x for x in values.tolist()]
+        for key, values in zip(keys, columns.values(), strict=True)
+    ]
+    return [dict(zip(keys, row, strict=True)) for row in zip(*cells, strict=True)]
+
+
+def extremes(effect: Effect) -> dict[str, Any]:
+    rows = effect_rows(effect, usual_nodes(effect))
+    kind = "mark" if isinstance(effect, TriggerEffect) else "covariate"
+    return {
+        "kind": "feedback" if isinstance(effect, FeedbackEffect) else kind,
+        "categories": effect.categories and list(effect.categories),
+        "lowest": min(rows, key=lambda row: row["mean"]),
+        "highest": max(rows, key=lambda row: row["mean"]),
+    }
+
+
+def in_words(effect: Effect) -> str | None:
+    """Its range, with any far higher peak at rare values. None for feedback that is level."""
+
+    def factor(row: dict[str, Any]) -> str:
+        where = row["value"] if effect.categories else f"at {row['value']:.4g}"
+        kind = f", type {row['type']}" if "type" in row else ""
+        kind += f" after {row['source']}" if row.get("source") else ""
+        return f"{row['mean']:.2f} ({where}{kind})"
+
+    found = extremes(effect)
+    lowest, highest, what = found["lowest"], found["highest"], _MULTIPLIED[found["kind"]]
+    peak = max(effect_rows(effect), key=lambda row: row["mean"])
+    if found["kind"] == "feedback" and highest["mean"] < LEVEL * lowest["mean"]:
+        return None
+    if peak["mean"] < LEVEL * effect.values.min():
+        return f"multiplies {what} by about 1 everywhere: no effect was found"
+    text = f"multiplies {what} by {factor(lowest)} to {factor(highest)}"
+    text += "" if effect.categories else f" over the middle {1 - 2 * _TAIL:.0%} of the data"
+    return text + f", and by up to {factor(peak)}" * (peak["mean"] > _FAR * highest["mean"])

@@ -1,0 +1,21 @@
+"""What a model's numbers stand for. The model and all its curves share one of these."""
+
+import dataclasses
+
+
+@dataclasses.dataclass
+class Labels:
+    """Those of the training data.
+
+    Attributes:
+        batched: the curves lead with a dimension for the sequences.
+    """
+
+    unit: str | None = None
+    type_names: tuple[str, ...] | None = None
+    batched: bool = False
+
+    def types(self, count: int | None) -> list[str]:
+        """The names of so many types, which are their numbers where the data gave none."""
+        given = list(self.type_names or ())
+        return given + [str(k) for k in range(len(given), count or 0)]

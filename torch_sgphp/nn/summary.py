@@ -1,0 +1,161 @@
+"""What a fit found, in a few lines for a person."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import torch
+
+from torch_sgphp.data.calendar import on_clock
+from torch_sgphp.data.durations import amount, spoken_length
+from torch_sgphp.data.notes import counted, sizes
+from torch_sgphp.data.text import printable
+from torch_sgphp.nn.axes import ConstantAxis
+from torch_sgphp.nn.effects.extremes import LEVEL, in_words
+from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
+from torch_sgphp.nn.table import RateTable
+
+if TYPE_CHECKING:
+    from torch_sgphp.nn.model import SGPHP
+
+_MOST_LINKS = 5
+_NO_TRIGGER = 0.005  # a branching ratio below which the trigger's shape means nothing
+_CLOCKS = {"day": "%H:%M", "week": "%a %H:%M", None: "%Y-%m-%d %H:%M"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """It shows itself as text, and as a table in a notebook.
+
+    Attributes:
+        rows: what was found, by its label.
+        warnings: what the fit warned of.
+    """
+
+    rows: dict[str, str]
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        rows = {printable(label): printable(text) for label, text in self.rows.items()}
+        width = max(map(len, rows))
+        lines = [f"{label:<{width}}  {text}" for label, text in rows.items()]
+        warned = (textwrap.fill(f"warning: {printable(text)}", 100) for text in self.warnings)
+        return "\n\n".join(["\n".join(lines), *warned])
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (
+            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>"
+            for label, text in (*self.rows.items(), *(("warning", x) for x in self.warnings))
+        )
+        # The class keeps a notebook from reading the dollar signs of a name as maths.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+
+
+def summarise(fitted: SGPHP, model: SGPHP) -> Summary:
+    """`model` is `fitted` itself or, of a batch, its average."""
+    model.trigger.require_posterior()
+    record, rows = fitted.record, {}
+    if "events" in record:
+        rows["trained on"] = sizes(record["sequences"], record["events"])
+    rows["model"] = _arguments(fitted)
+    if "passes" in record:
+        outcome = "converged" if record["converged"] else "NOT converged"
+        rows["fit"] = f"{model.inference}, {outcome} after {record['passes']} passes"
+        rows["LogPosterior" if model.inference == "em" else "ELBO"] = f"{record['objective']:.2f}"
+    if record.get("r_hat") is not None:
+        size = record["effective_sample_size"]
+        rows["chains"] = f"R-hat {record['r_hat']:.3f}, effective sample size {size:.0f}"
+    ratio, (low, high) = float(model.branching_ratio()), model.branching_ratio_interval()
+    rows["branching ratio"] = f"{ratio:.3f} (90% interval {low:.3f} to {high:.3f})"
+    if model.feedback is not None:
+        rows["branching ratio"] += f": {RATIO_WITH_FEEDBACK}"
+    rows["baseline"] = baseline_range(model)
+    if ratio >= _NO_TRIGGER:
+        rows["trigger"] = trigger_lags(model)
+    rows |= _links(model) | _variation(fitted)
+    rows |= {f"effect of {name}": text for name, text in effects(model).items()}
+    return Summary(rows, tuple(record["warnings"] if "warnings" in record else model.cautions()))
+
+
+def baseline_range(model: SGPHP) -> str:
+    """Its lowest and highest rate, summed over the types, and when those come."""
+    grid, clock, unit = model.baseline.grid, model.record.get("clock"), model.unit
+    rates, per = model.baseline(grid).view(-1, len(grid)).sum(0), unit or "unit of time"
+    if isinstance(model.baseline.axis, ConstantAxis) or rates.max() < LEVEL * rates.min():
+        return f"{rates.mean():.3g} events per {per} throughout"
+
+    def rate(index: torch.Tensor) -> str:
+        time = float(grid[index])
+        if clock is None or unit is None:
+            return f"{rates[index]:.3g} (at {amount(time, unit, 3)})"
+        return f"{rates[index]:.3g} (at {on_clock(clock, time, unit):{_CLOCKS[clock['cycle']]}})"
+
+    return f"from {rate(rates.argmin())} to {rate(rates.argmax())} events per {per}"
+
+
+def trigger_lags(model: SGPHP) -> str:
+    """How soon an event's offspring follow, over all links together."""
+    axis = model.trigger.axis
+    table = RateTable(axis, model.trigger.values.double().view(-1, axis.nodes).sum(0))
+    masses = table.total * table.total.new_tensor([0.5, 0.9])
+    lags = table.invert(torch.zeros_like(masses, dtype=torch.int64), masses).tolist()
+    half, most = (spoken_length(lag, model.unit, 2) for lag in lags)
+    return f"half of an event's offspring come within {half}, and 90% within {most}"
+
+
+def effects(model: SGPHP) -> dict[str, str]:
+    """A line for each, but for curves of the feedback that are level."""
+    return {name: text for name, effect in model.effects.items() if (text := in_words(effect))}
+
+
+def _arguments(model: SGPHP) -> str:
+    unit, given = model.unit, model.settings
+    parts = [f"{k} {amount(x, unit)}" for k in ("window", "period") if (x := getattr(model, k))]
+    parts = ["constant baseline"] if given.baseline == "constant" else parts
+    chosen = " (chosen from the training data)" * (given.support == "auto")
+    parts.append(f"support {amount(model.layout.trigger.length, unit)}{chosen}")
+    parts += ["logarithmic lags"] * (given.lag_scale == "log") + ["feedback"] * bool(given.feedback)
+    parts += [counted(model.num_types, "type")] if model.num_types else []
+    return ", ".join(parts + ["the average of one fit per sequence"] * bool(model.batch_shape))
+
+
+def _links(model: SGPHP) -> dict[str, str]:
+    """The strongest few."""
+    if (count := model.num_types or 1) == 1:
+        return {}
+    names, matrix, rows = model.labels.types(count), model.branching_matrix().flatten(), {}
+    low, high = (end.flatten() for end in model.branching_matrix_interval())
+    if model.feedback is None and model.links.probability.numel():
+        real = int((model.link_probability() > 0.9).sum())
+        rows["links"] = f"{real:,} of {count**2:,} are real with a probability over 0.9"
+    for link in matrix.argsort(descending=True)[:_MOST_LINKS].tolist():
+        if matrix[link] >= _NO_TRIGGER:
+            rows[f"link {names[link % count]} to {names[link // count]}"] = (
+                f"{matrix[link]:.3f} (90% interval {low[link]:.3f} to {high[link]:.3f})"
+            )
+    return rows
+
+
+def _variation(model: SGPHP) -> dict[str, str]:
+    """Between sequences, and between spells. Each figure is the mean over the types."""
+    rows = {}
+    if model.levels is not None:
+        rows["levels"] = f"vary by {model.levels.spread.mean():.1%}"
+    if (spreads := model.spreads) is not None and spreads.level.any():
+        rows["partial pooling"] = (
+            f"sequences vary by {spreads.level.mean():.1%} in level, {spreads.shape.mean():.1%} "
+            f"in the baseline's shape and {spreads.ratio.mean():.1%} in branching ratio"
+        )
+    if model.spells and (level := model.wandering) is not None:
+        rows["spells"] = (
+            f"{amount(model.spells, model.unit, 3)} each; their level varies by "
+            f"{level.spread.mean():.1%}, over about "
+            f"{spoken_length(float(level.duration.mean()), model.unit, 2)}"
+        )
+    elif model.settings.spells == "auto":
+        rows["spells"] = "none found in the training data"
+    return rows

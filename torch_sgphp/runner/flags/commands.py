@@ -1,0 +1,190 @@
+"""The commands of `sgphp`: the sections of flags that each takes, and its own."""
+
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+
+import pydantic
+
+from torch_sgphp.runner.flags.events import (
+    Data,
+    HoldingOut,
+    Reading,
+    Scoring,
+)
+from torch_sgphp.runner.flags.model import Fitting, Modelling, Placement, Ranks
+from torch_sgphp.runner.flags.schema import (
+    Command,
+    Count,
+    Fraction,
+    Length,
+    Names,
+    NumberOrText,
+    Paths,
+    Rivals,
+    Section,
+    option,
+    split_commas,
+)
+
+TEST_KEYS = (*HoldingOut.rivals[0], "test_dates")
+
+Lags = Annotated[list[Length], pydantic.BeforeValidator(split_commas)]
+
+
+class Fit(Data, Modelling, Fitting, Placement, Ranks, Command):
+    """Fit a model to event files, and write a run folder.
+
+    examples:
+      sgphp fit collisions.csv --time DATE,TIME --sequence day --support 1h --holdout 5
+      sgphp fit quakes.csv --unit day --auto
+      sgphp fit --config configs/case2.yaml
+      sgphp fit --resume --out runs/nyc
+    """
+
+    rivals: ClassVar[Rivals] = (("overwrite", "resume"),)
+
+    out: Path | None = option(None, "the run folder; by default a new one under runs/", "FOLDER")
+    overwrite: bool = option(False, "replace the earlier run in --out")
+    resume: bool = option(False, "go on from the checkpoint in --out, if there is one")
+    log_every: Count | None = option(None, "log once in N steps; by default at each", "N")
+
+
+class Contest(Section):
+    """What is compared."""
+
+    rivals: ClassVar[Rivals] = (
+        ("support", "supports"),
+        TEST_KEYS,
+        (*HoldingOut.rivals[1], "validation_dates"),
+    )
+
+    models: Names = option(
+        [],
+        "with commas, from sgphp, poisson, varying_poisson, exponential, etas, wiener_hopf, mmel, "
+        "lstm, transformer, lognormal and FILE.py:CLASS; each may be followed by KEY=VALUE "
+        "options, as in 'sgphp levels=true'; by default all that can take the data, but etas only "
+        "with --marks",
+        "MODELS",
+    )
+    supports: Lags = option([], "choose sgphp's support from these, on validation data", "LAGS")
+    convention: Literal["window", "easytpp"] = option(
+        "window", "easytpp scores from the first event to the last", "{window,easytpp}"
+    )
+    test_dates: Names = option([], "test on these days, on a clock of their own", "FIRST,LAST")
+    validation_dates: Names = option(
+        [], "validate on these days, on a clock of their own", "FIRST,LAST"
+    )
+
+
+class Compare(Data, Contest, Modelling, Fitting, Placement, Command):
+    """Fit several models on one split, and score them all on the same test events.
+
+    examples:
+      sgphp compare collisions.csv --time DATE,TIME --sequence day --supports 15,60 --holdout 5
+      sgphp compare --config configs/compare/case2.yaml
+      sgphp compare --case 1 --support 6 --models "sgphp,sgphp inference=em,mine.py:MyModel"
+    """
+
+    out: Path | None = option(None, "the run folder; by default a new one under runs/", "FOLDER")
+    overwrite: bool = option(False, "replace the earlier comparison in --out")
+
+
+class FromRun(Reading, Placement, Command):
+    """A command that reads files as its run did, unless a flag says otherwise."""
+
+    positional = ("run", "files")
+
+    run: Path = pydantic.Field(
+        description="a run folder, or a model file",
+        json_schema_extra={"metavar": "RUN", "nargs": "?"},
+    )
+    files: Paths = option([], "by default the run's own", "FILE", nargs="*")
+
+
+class Evaluate(FromRun, Scoring):
+    """Score a run on events: their likelihood, the goodness of fit and each event's cause.
+
+    Without files, the run's held-out data is scored.
+
+    examples:
+      sgphp evaluate runs/nyc
+      sgphp evaluate runs/nyc february.csv --out runs/nyc-february
+    """
+
+    out: Path | None = option(None, "write tables and a Q-Q plot into this folder", "FOLDER")
+    overwrite: bool = option(False, "replace the earlier evaluation in --out")
+
+
+class Simulating(FromRun):
+    """How futures are drawn."""
+
+    past_window: Literal["hold", "repeat", "mean", "error"] | None = option(
+        None,
+        "the baseline past its window: hold its last value, repeat it, take its mean, or error; "
+        "by default days and weeks repeat, and others hold with a warning",
+        "HOW",
+    )
+    max_events: Count | None = option(None, "end each at this many events, with a warning", "N")
+
+
+class Forecast(Simulating):
+    """Forecast the number of events to come, and the time of the next.
+
+    The history is the files given, or else the run's own. Of days or weeks, the last is taken.
+
+    examples:
+      sgphp forecast runs/nyc --at 2013-01-31T17:00 --horizon 1h
+      sgphp forecast runs/quakes recent.csv --horizon 7d --out runs/next-week
+    """
+
+    horizon: Length = pydantic.Field(
+        description="how far to look ahead: a number in the run's unit, or a duration such as 3h",
+        json_schema_extra={"metavar": "TIME"},
+    )
+    at: NumberOrText | None = option(
+        None,
+        "a date, a time of day or a number to start from; by default where the history ends",
+        "WHEN",
+    )
+    samples: Count = option(1000, "the number of futures for each sequence", "N")
+    level: Fraction = option(0.9, "the probability that each interval holds", "SHARE")
+    out: Path | None = option(None, "write a table and a figure into this folder", "FOLDER")
+    overwrite: bool = option(False, "replace the earlier forecast in --out")
+
+
+class Simulate(Simulating):
+    """Simulate events from a run's model, as CSV.
+
+    The windows and dates are those of the files given, or else of the run's own. For other dates
+    give --since and --until; for windows with no dates, --sequences or --window.
+
+    examples:
+      sgphp simulate runs/nyc --since 2013-02-04 --until 2013-02-08 --out week.csv
+      sgphp simulate runs/case2 --sequences 100 --seed 1
+    """
+
+    sequences: Count | None = option(None, "how many sequences to simulate, with no dates", "N")
+    window: Length | None = option(None, "their length; by default the model's", "TIME")
+    out: Path | None = option(None, "the CSV file; by default standard output", "FILE")
+    overwrite: bool = option(False, "replace the file --out")
+
+
+class Benchmark(Placement, Command):
+    """Check that a GPU gives the CPU's answers, and time both.
+
+    Each row fits simulated events on the CPU and on the device, and compares their scores of
+    other events. The status is 2 if any differ by over 0.001 nats an event.
+
+    example:
+      sgphp benchmark --device cuda
+    """
+
+    positional = ()
+
+    events: Count = option(1_000_000, "the size of the largest fit", "N")
+    max_passes: Count | None = option(None, "cut each fit short, for a quick check", "N")
+
+
+COMMANDS: dict[str, type[Command]] = {
+    each.__name__.lower(): each for each in (Fit, Compare, Evaluate, Forecast, Simulate, Benchmark)
+}

@@ -1,0 +1,45 @@
+"""What TensorBoard gets beside scalars: figures, text and hyperparameters."""
+
+import re
+import struct
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+
+def add_figures(writer: SummaryWriter, pictures: Mapping[str, bytes], step: int) -> None:
+    """PNGs as they are: `add_image` would decode and encode each again."""
+    for name, png in pictures.items():
+        width, height = struct.unpack(">II", png[16:24])
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+        _add(writer, Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]), step)
+
+
+def add_lines(writer: SummaryWriter, tag: str, lines: Iterable[str], step: int) -> None:
+    """A list, in which nothing that comes from a user's file can act as Markdown or HTML."""
+    plain = (re.sub(r"[][<>&*_`\\#|~\n\r]", lambda c: f"&#{ord(c[0])};", line) for line in lines)
+    writer.add_text(tag, "\n".join(f"- {line}" for line in plain) or "none", step)
+
+
+def add_hyperparameters(
+    writer: SummaryWriter, settings: Mapping[str, Any], tags: Iterable[str]
+) -> None:
+    """The HParams tab shows `settings` beside the last value of each of the run's scalar `tags`."""
+    plain = {
+        key: value
+        if isinstance(value, bool | int | float)
+        else ", ".join(map(str, value))
+        if isinstance(value, list)
+        else str(value)
+        for key, value in settings.items()
+        if value not in (None, [])
+    }
+    for summary in hparams(plain, dict.fromkeys(tags, 0.0)):
+        _add(writer, summary, None)
+
+
+def _add(writer: SummaryWriter, summary: Any, step: int | None) -> None:
+    writer._get_file_writer().add_summary(summary, step)

@@ -1,0 +1,1 @@
+"""report.html: one page, with nothing outside it, to send to a colleague."""

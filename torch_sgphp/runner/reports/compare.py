@@ -1,0 +1,56 @@
+"""The report of `sgphp compare`."""
+
+from collections.abc import Iterator, Mapping
+
+from torch_sgphp.runner.comparison.table import Standings
+from torch_sgphp.runner.reports.page import Page
+
+_CLEAR = 2.0  # standard errors
+
+
+def page(
+    name: str, standings: Standings, sizes: Mapping[str, str], pictures: Mapping[str, bytes]
+) -> Page:
+    page = Page(f"Models compared on {name}")
+    page.heading("Findings")
+    page.items(_findings(standings))
+    page.heading("Scores")
+    header, *rows = standings.cells()
+    page.table(rows, header)
+    page.paragraph(standings.legend().replace("\n", " "))
+    page.figures(pictures, {"scores": "Each bar reaches two standard errors to either side."})
+    page.table(sizes.items())
+    page.heading("Warnings")
+    if warnings := standings.warnings():
+        page.items(warnings, warning=True)
+    else:
+        page.paragraph("No model gave any.")
+    if standings.split.notes:
+        page.paragraph("While the data was read:")
+        page.items(standings.split.notes)
+    page.heading("Curves and checks")
+    captions = {
+        "curves": "The baseline is the rate of events that nothing triggered. The trigger is what "
+        "one event adds to the rate, so long after it.",
+        "qq": "Under a model that is right, nearly all points lie within the band.",
+    }
+    page.figures(pictures, captions)
+    return page
+
+
+def _findings(standings: Standings) -> Iterator[str]:
+    scored = [row for row in standings.rows if not row["error"]]
+    best, *others = sorted(scored, key=lambda row: -row["test_ll"])
+    yield (
+        f"{best['model']} predicts the test events best, with {best['test_ll_per_event']:.4f} "
+        "nats an event."
+    )
+    for row in others:
+        lead, error = standings.lead(best["model"], row["model"])
+        verdict = "clearly behind" if lead > _CLEAR * error else "behind, within the noise"
+        yield f"{row['model']} is {verdict}, by {lead:.4f} (standard error {error:.4f})."
+    passing = [row["model"] for row in scored if row["p_value"] >= 0.05]
+    yield (
+        "The gaps between test events agree with those expected by "
+        f"{', '.join(passing) or 'none of the models'} (Kolmogorov-Smirnov test, at the 5% level)."
+    )

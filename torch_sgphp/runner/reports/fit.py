@@ -1,0 +1,151 @@
+"""The report of `sgphp fit`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from torch_sgphp.analysis.conditional import Conditional
+from torch_sgphp.analysis.goodness import GoodnessOfFit, rescaled_test
+from torch_sgphp.data.notes import counted
+from torch_sgphp.inference.trials import beginning
+from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.runner.config.splitting import Split
+from torch_sgphp.runner.output.console import reworded
+from torch_sgphp.runner.output.effects import figure_names
+from torch_sgphp.runner.reports.page import Page
+
+_MOST_CHECKED = 5000  # events
+_LITTLE = 0.02  # a branching ratio
+_CURVES = {
+    "baseline": "The baseline: the rate of events that nothing triggered, with its 90% band.",
+    "trigger": "The trigger: what one event adds to the rate, so long after it. Its area is the "
+    "number of events that it triggers.",
+    "links": "How many events of each type one event triggers directly.",
+    "trigger_grid": "The trigger of each link, with its area. Of over six types, these are the "
+    "six with the strongest links.",
+}
+_OPENINGS = {
+    "baseline": "Events that nothing triggered come at a rate of ",
+    "trigger": "",
+    "levels": "The levels of whole sequences ",
+    "partial pooling": "",
+    "spells": "Busy and quiet spells: ",
+}
+
+
+class Check(NamedTuple):
+    """The goodness of fit, on some events of one `part` of the data."""
+
+    part: str
+    result: GoodnessOfFit
+
+
+def check(model: SGPHP, split: Split) -> Check:
+    """On held-out events if there are any. A few thousand keep it quick."""
+    parts = {"test": split.test, "validation": split.validation, "training": split.train}
+    name, data = next((k, x) for k, x in parts.items() if x is not None and x.num_scored)
+    return Check(name, rescaled_test(Conditional(model, beginning(data, _MOST_CHECKED)), None))
+
+
+def page(
+    name: str,
+    model: SGPHP,
+    summary: dict[str, Any],
+    rows: Mapping[str, str],
+    checked: Check,
+    notes: tuple[str, ...],
+    pictures: Mapping[str, bytes],
+) -> Page:
+    """From summary.json, the `rows` that were printed, and the reader's `notes`."""
+    page = Page(f"A Hawkes process fitted to {name}")
+    page.heading("Findings")
+    page.items(_findings(summary, rows))
+    page.heading("Warnings")
+    if warnings := summary["warnings"][len(notes) :]:
+        page.items((_sentence(reworded(text)) for text in warnings), warning=True)
+    else:
+        page.paragraph("The fit gave none.")
+    if notes:
+        page.paragraph("While the data was read:")
+        page.items(notes)
+    page.heading("Curves")
+    page.figures(pictures, _CURVES)
+    if model.effects:
+        page.heading("Effects")
+        names = figure_names([*model.settings.covariates, *model.settings.marks])
+        captions = {stem: f"{name} {rows[f'effect of {name}']}." for name, stem in names.items()}
+        captions["feedback"] = "How the recent history multiplies the rate. At 1 it does nothing."
+        page.figures(pictures, captions)
+    page.heading("Checks")
+    page.items(_checks(summary, checked))
+    page.figures(pictures, {"qq": "If the model is right, nearly all points lie within the band."})
+    page.heading("The fit")
+    page.table(rows.items())
+    if "auto" in summary:
+        page.heading("The search")
+        page.paragraph("Scores are in nats an event of the validation data, and higher is better.")
+        page.table(map(_choice, summary["auto"]["table"]), ("choice", "score", "gain", "kept"))
+    return page
+
+
+def _findings(summary: dict[str, Any], rows: Mapping[str, str]) -> Iterator[str]:
+    ratio, (low, high) = summary["branching_ratio"], summary["branching_ratio_interval"]
+    found = f"The branching ratio is {ratio:.2f} (90% interval {low:.2f} to {high:.2f})"
+    if "feedback" in summary:
+        yield f"{found}. With feedback, that counts {RATIO_WITH_FEEDBACK}."
+    elif high < _LITTLE:
+        yield f"{found}: events do not seem to trigger each other."
+    elif low < _LITTLE:
+        yield f"{found}: the data does not settle whether events trigger each other at all."
+    elif ratio >= 1:
+        yield f"{found}: each event triggers at least one more, so cascades need never end."
+    else:
+        yield (
+            f"{found}: on average, 100 events directly trigger {100 * ratio:.0f} more. Anything "
+            "else that brings events together, and that the model lacks, counts towards this, so "
+            "it is no proof of cause."
+        )
+    for label, text in rows.items():
+        if label in _OPENINGS:
+            yield _sentence(_OPENINGS[label] + text.replace("from ", "", label == "baseline"))
+        elif label == "links":
+            yield f"Of the links between types, {text}."
+        elif label.startswith("link "):
+            yield f"From {label.removeprefix('link ')}, each event triggers {text}."
+    for name, effect in summary.get("effects", {}).items():
+        if effect["kind"] != "feedback":
+            yield f"The {effect['kind']} {name} {rows[f'effect of {name}']}."
+
+
+def _checks(summary: dict[str, Any], checked: Check) -> Iterator[str]:
+    passes, (part, result) = counted(summary["passes"], "step"), checked
+    yield f"The fit {'converged' if summary['converged'] else 'had NOT converged'} after {passes}."
+    if (score := summary["test_ll_per_event"]) is not None:
+        yield (
+            f"It scores {score:.4f} nats an event on the test data. That figure means something "
+            "only beside another model's on the same events, as from sgphp compare."
+        )
+    yield (
+        f"Where {result.events:,} {part} events came, the model expected "
+        f"{result.expected_events:,.0f}."
+    )
+    verdict = "are not those" if result.p_value < 0.05 else "agree with those"
+    lenient = " The test is lenient on training data: --holdout keeps some back."
+    yield (
+        f"The gaps between them {verdict} that it expects (Kolmogorov-Smirnov distance "
+        f"{result.statistic:.3f}, p = {result.p_value:.2g}).{lenient * (part == 'training')}"
+    )
+
+
+def _choice(row: dict[str, Any]) -> list[str]:
+    score = row["note"] if row["score"] is None else f"{row['score']:.4f}"
+    return [
+        row["choice"],
+        score,
+        "" if row["gain"] is None else f"{row['gain']:+.4f}",
+        "yes" * row["kept"],
+    ]
+
+
+def _sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}."
