@@ -1,6 +1,6 @@
 """Speed and memory, as ratios from one run. Needs the `peers` extra, and an otherwise idle machine.
 
-python experiments/benchmark.py [--device cuda] [--threads 2] [--only fits pass batch scaling]
+python -m experiments.benchmark [--device cuda] [--threads 2] [--only fits pass batch ...]
 """
 
 import argparse
@@ -19,19 +19,19 @@ import numpy as np
 import torch
 
 import torch_sgphp as sg
+from tests.support import run_of
 from torch_sgphp.analysis import CASES, Case
-from torch_sgphp.inference.fitter import Fitter
 
 CASE = CASES[2]
 EVENTS_PER_SEQUENCE = 218
 
 
-def ten_types() -> Case:
-    """A ring: each type excites itself and, after a delay, the next."""
-    eye = torch.eye(10, dtype=torch.float64)[..., None]
+def ring(types: int) -> Case:
+    """Each type excites itself and, after a delay, the next."""
+    eye = torch.eye(types, dtype=torch.float64)[..., None]
 
     def mu(t: torch.Tensor) -> torch.Tensor:
-        return 0.1 + 0.05 * (t / 16 + torch.arange(10)[:, None]).sin()
+        return 0.1 + 0.05 * (t / 16 + torch.arange(types)[:, None]).sin()
 
     def phi(lag: torch.Tensor) -> torch.Tensor:
         return eye * 0.6 * (-2 * lag).exp() + eye.roll(1, 0) * 0.2 * (-2 * (lag - 3) ** 2).exp()
@@ -43,8 +43,11 @@ SETS = {
     "case 2": (CASE, 1000),
     "dense": (Case(lambda t: 15 * CASE.mu(t), CASE.phi, 100.0, 6.0), 30),
     "one long sequence": (Case(lambda t: CASE.mu(t / 1000), CASE.phi, 1e5, 6.0), 1),
-    "ten types": (ten_types(), 500),
-    "ten types, less data": (ten_types(), 140),
+    "ten types": (ring(10), 500),
+    "ten types, less data": (ring(10), 140),
+    "30 types": (ring(30), 93),
+    "case 2, less data": (CASE, 100),
+    "case 2, little data": (CASE, 10),
 }
 
 
@@ -107,9 +110,10 @@ def whole_fits(arguments: argparse.Namespace) -> None:
 
 def one_pass(arguments: argparse.Namespace) -> None:
     data = CASE.simulate(1000)
-    fitter = Fitter(sg.SGPHP(CASE.window, CASE.support).to(arguments.device), data)
-    batches, rates = fitter.plan.pieces(), fitter.objective.query(fitter.trial).rates
-    build = seconds(lambda: [fitter.plan.prepare(batch.piece) for batch in batches], 7)
+    (fitter,) = run_of(sg.SGPHP(CASE.window, CASE.support).to(arguments.device), data).fitters
+    plan = fitter.passes.plan
+    batches, rates = plan.pieces(), fitter.objective.query(fitter.trial).rates.to(plan.device)
+    build = seconds(lambda: [plan.prepare(batch.piece) for batch in batches], 7)
     designs = [batch.prepare().rows.design for batch in batches]
     ours = seconds(lambda: [fitter.model.branching(design, rates) for design in designs], 101)
     long, short = (fit_tick(CASE, data, max_iter=n, tol=0)[0] for n in (25, 5))
@@ -141,9 +145,51 @@ def at_size(events: int, inference: str, device: str, threads: int) -> tuple[flo
     fit(model, CASE.simulate(5))
     data, passes = CASE.simulate(round(events / EVENTS_PER_SEQUENCE)), []
     took = seconds(lambda: passes.append(fit(model, data)), 3 if events < 1e7 else 1)
-    # Linux only. getrusage would count the parent's peak too.
+    return took, passes[0], peak_memory()
+
+
+def peak_memory() -> float:
+    """GB, on Linux only. getrusage would count the parent's peak too."""
     peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
-    return took, passes[0], int(peak) * 1024 / 1e9
+    return int(peak) * 1024 / 1e9
+
+
+def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        return fresh.submit(work, *arguments).result()
+
+
+def one_network(types: int, events: int, hubs: bool, device: str, threads: int) -> str:
+    """A ring; with `hubs`, every twentieth type is also excited weakly by a fifth of all."""
+    torch.set_num_threads(threads)
+    eye, random = torch.eye(types), torch.Generator().manual_seed(0)
+    weak = (torch.rand(types, types, generator=random) < 0.2) & (torch.arange(types) % 20 == 0)[
+        :, None
+    ]
+    delayed = 0.25 * eye.roll(1, 0) + 0.1 * weak * hubs
+    # A table of functions with 10,000 links would take more memory than the fit does.
+    truth = sg.SGPHP(100.0, 6.0, num_types=types)
+    lag = truth.trigger.grid
+    bump = (-2 * (lag - 3) ** 2).exp() * (2 / torch.pi) ** 0.5
+    truth.trigger.values = 6 * (0.6 * eye[..., None] * (-2 * lag).exp() + delayed[..., None] * bump)
+    truth.baseline.values.fill_(10.0)
+    data = sg.simulate(
+        truth, sequences=round(events / sg.simulate(truth, sequences=20).num_events * 20)
+    )
+    fit(sg.SGPHP(100.0, 6.0), CASE.simulate(5))
+    model = sg.SGPHP(100.0, 6.0, num_types=types).to(device)
+    took = seconds(lambda: fit(model, data), 1 if types > 30 else 3)
+    real, found = (eye + delayed) > 0, model.link_probability().cpu() > 0.5
+    links = f"{int((found & real).sum())} of {int(real.sum())} | {int((found & ~real).sum())}"
+    name = f"{types} types{', with hubs' * hubs}"
+    return f"| {name} | {data.num_events:,} | {took:.1f} s | {peak_memory():.1f} GB | {links} |"
+
+
+def networks(arguments: argparse.Namespace) -> None:
+    print("| network | events | time | peak memory | links found | false links |")
+    sizes = ((10, 30_000), (30, 60_000), (100, 200_000), (300, 600_000))
+    for row in (*((*size, False) for size in sizes), (100, 200_000, True)):
+        print(in_new_process(one_network, *row, arguments.device, arguments.threads), flush=True)
 
 
 def scaling(arguments: argparse.Namespace) -> None:
@@ -156,9 +202,8 @@ def scaling(arguments: argparse.Namespace) -> None:
     for inference, label in (("mean_field", "mean field"), ("em", "EM")):
         times: list[float] = []
         for size in sizes:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                job = fresh.submit(at_size, size, inference, arguments.device, arguments.threads)
-                took, passes, memory = job.result()
+            job = (size, inference, arguments.device, arguments.threads)
+            took, passes, memory = in_new_process(at_size, *job)
             growth = f"{took / times[-1]:.1f}" if times else ""
             print(f"| {label} | {size:,} | {passes} | {took:.2f} s | {growth} | {memory:.2f} GB |")
             times.append(took)
@@ -177,7 +222,8 @@ def scaling(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"fits": whole_fits, "pass": one_pass, "batch": batch_of_fits, "scaling": scaling}
+    parts = {"fits": whole_fits, "pass": one_pass, "batch": batch_of_fits}
+    parts |= {"networks": networks, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)

@@ -1,45 +1,53 @@
-"""Draw the README's picture and the tutorial's, by running their own examples.
+"""Run the examples that show their output, and write that and their figures into the manual.
 
 python experiments/doc_figures.py FOLDER
 """
 
 import argparse
 import contextlib
+import io
 import re
 import shutil
 import tempfile
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
-
-from torch_sgphp.analysis import CASES, plots
+from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
+PAGES = ("README.md", "docs/tutorial.md", "docs/earthquakes.md", "docs/gradients.md")
+EXAMPLE = re.compile(r"```python\n((?:(?!```).)*)```\n\n```text\n.*?```", re.DOTALL)
 
 
-def run(page: str) -> dict[str, Any]:
+def refresh(page: Path) -> None:
     names: dict[str, Any] = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(block, names)
-    return names
+
+    def run(example: re.Match[str]) -> str:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(example[1], names)
+        lines = (
+            textwrap.fill(x, 100) if len(x) > 160 else x for x in printed.getvalue().split("\n")
+        )
+        return f"```python\n{example[1]}```\n\n```text\n" + "\n".join(lines) + "```"
+
+    page.write_text(EXAMPLE.sub(run, page.read_text("utf-8")), "utf-8")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="FOLDER", help="holds the publishers' files")
     data = parser.parse_args().data.resolve()
+    warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for name in ("nyc_collisions_2013_01.csv", "nyc_weather_2013_01.csv"):
+        for name in ("nyc_collisions_2013_01.csv", "usgs_indonesia.csv"):
             shutil.copy(data / name, name)
-        run("docs/tutorial.md")
-        model = run("README.md")["model"]
-        figure, axes = plt.subplots(1, 2, figsize=(9, 3.1), layout="constrained")
-        plots.plot_baseline(model, axes[0], truth=CASES[2].mu)
-        plots.plot_trigger(model, axes[1], truth=CASES[2].phi)
-        figure.savefig("fit.png")
+        for page in PAGES:
+            refresh(ROOT / page)
         for picture in Path().glob("*.png"):
-            shutil.copy(picture, ROOT / "docs" / "figures")
+            with Image.open(picture) as image:
+                image.convert("RGB").save(ROOT / "docs/figures" / picture, optimize=True)
 
 
 if __name__ == "__main__":

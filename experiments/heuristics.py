@@ -68,6 +68,9 @@ def switches() -> dict[str, Any]:
         gain, aim, miss = FORESEE(part, step)
         return gain, aim, 0 * miss
 
+    def no_bend(part: means.Linearised, _: torch.Tensor) -> means.Bend:
+        return means.Bend(*[0 * part.local.misfit] * 2)
+
     return {
         "nothing": contextlib.nullcontext(),
         "the second-order correction": patch.object(means.Linearised, "foresee", no_miss),
@@ -75,6 +78,7 @@ def switches() -> dict[str, Any]:
         "the learned ridge curvature": patch.object(proposal, "_learn_ridge", lambda _, new: new),
         "damping the bounds": patch.object(means, "_RHO_DAMPING", 0.0),
         "easing that damping late": patch.object(means, "_EARLY", 1e-9),
+        "the misfit's curvature": patch.object(means.Linearised, "bend", no_bend),
         "the scan": patch.object(hyperparameters, "scan", lambda *given: given[2]),
         "the second step before learning": patch.object(stepper, "_LEARN_FROM", 1),
         "early measures of the curvature": patch.object(curvature, "_MEASURE_AT", ()),
