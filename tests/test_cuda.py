@@ -76,8 +76,21 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp
     ]
     assert all(each.is_cuda and each.isfinite().all() for each in found)
     assert len(data[found[0] > -torch.inf]) == 3
+    assert model.summary().rows.keys() == expected.summary().rows.keys()
+    tables = [ahead, analysis.causes(model, data), *model.curves, data.to(place)]
+    assert all(len(each.to_frame()) for each in tables)
     model.save(tmp_path / "model.pt")
     assert distance(sg.load(tmp_path / "model.pt"), expected) < 1e-3
+
+
+@needs_cuda
+def test_gradients_and_plots_work(data):
+    model = fit_on("cuda", data, *KINDS["effects"])
+    scale = torch.ones(3, dtype=torch.float64, device="cuda", requires_grad=True)
+    trigger = model.trigger(model.trigger.grid).requires_grad_()
+    model.log_likelihood(data, scale=scale, trigger=trigger).sum().backward()
+    assert scale.grad.is_cuda and trigger.grad.isfinite().all()
+    assert len(model.plot().axes) > 4
 
 
 @needs_cuda

@@ -121,3 +121,37 @@ def test_a_name_picks_its_sequence(days):
     assert len(days.without(["12:00/13:00"])["2024-03-09"]) == 2
     with pytest.raises(KeyError, match="no sequence is called '2024-04-01': they are '2024-03-09'"):
         days["2024-04-01"]
+
+
+def test_dates_are_read_by_the_intensity_and_refused_by_the_baseline(days):
+    model, dates = sg.SGPHP("1d", "1h"), pd.date_range("2024-03-09 06:00", periods=3, freq="h")
+    sg.fit(model, days, max_passes=2)
+    expected = analysis.intensity(model, days[0], [6.0, 7.0, 8.0])
+    for form in (dates, dates.tz_localize(days.timezone), pd.Series(dates), dates.astype(str)):
+        torch.testing.assert_close(analysis.intensity(model, days[0], form), expected)
+        with pytest.raises(ValueError, match="cannot be dates"):
+            model.baseline(form)
+
+
+def test_any_date_bounds_a_slice_and_a_month_picks_its_days():
+    hours = pd.DataFrame({"time": pd.date_range("2025-02-26 00:30", "2025-03-05", freq="97min")})
+    weekdays = sg.read_events(hours, sequence="day", weekdays=True)
+    assert weekdays[:"2025-03-02"].names == weekdays["2025-02"].names == weekdays[:3].names
+    assert weekdays["2025-03-01":].names == ("2025-03-03", "2025-03-04")
+    with pytest.raises(KeyError, match="no sequence is called '2025-03-01'"):
+        weekdays["2025-03-01"]
+    with pytest.warns(UserWarning, match="the events have no zone"):
+        weekdays.between(high="2025-03-03T10:00-05:00")
+
+
+def test_a_window_takes_durations_and_a_session_takes_no_time_of_day():
+    read = sg.read_events(pd.DataFrame({"time": [1.5, 9.25]}), unit="s", start="1s", end="10min")
+    made = sg.EventSequences.from_arrays([1.5, 9.25], unit="s", start="1s", end="10min")
+    assert [(float(x.start), float(x.end)) for x in (read, made)] == [(1, 600)] * 2
+    with pytest.raises(ValueError, match="is hours and minutes"):
+        made.between(high="05:00")
+
+
+def test_the_table_of_dated_events_reads_back(days):
+    again = sg.read_events(days.to_frame(), sequence="day", unit="hour")
+    torch.testing.assert_close(again.times, days.times)

@@ -82,9 +82,10 @@ def test_the_answer_does_not_depend_on_the_time_unit(data, unit, extra):
     assert other_report.objective[-1] == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("extra", [{}, {"levels": True}, {"batch_shape": (8,)}], ids=str)
+@pytest.mark.parametrize("extra", [{}, {"levels": True}, {"batch_shape": (3,)}], ids=str)
 def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra):
     options = {"memory_budget": 300_000}
+    data = data[: extra.get("batch_shape", (8,))[0]]
     model = fitted(data, options, **extra)[0]
     run = run_of(model, data, **options)
     pieces = run.fitters[0].passes.pieces

@@ -131,7 +131,7 @@ def test_a_comparison_has_a_report_figures_and_progress(sgphp, summary):
     page, ours = Opened(Path("run/report.html").read_text("utf-8")), summary("run")["models"][1]
     assert page.texts["li"][0].startswith("sgphp predicts the test events best")
     assert f"by {ours['difference_per_event']:.4f}" in page.texts["li"][1]
-    logged = EventAccumulator("run/tensorboard").Reload().Tags()["images"]
+    logged = EventAccumulator(str(min(Path("run/tensorboard").iterdir()))).Reload().Tags()["images"]
     assert set(logged) == {"figures/scores", "figures/curves", "figures/qq"}
     assert len(page.sources) == 3
 

@@ -12,7 +12,7 @@ from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.filtering import Filter, LevelFilter
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.spells import SpellFilter
-from torch_sgphp.data.calendar import points_in
+from torch_sgphp.data.calendar import times_in
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.conditional import WithFeedback
 from torch_sgphp.nn.likelihood import intensity_parts
@@ -138,7 +138,7 @@ class Conditional:
 
     def on_grid(self, times: Any, *, integral: bool) -> Tensor:
         data = self.data
-        times = points_in("times", times, data.unit)
+        times = times_in(data, "times", times)
         grid = torch.atleast_1d(torch.as_tensor(times, dtype=torch.float64, device=data.device))
         if grid.shape[:-1] not in ((), (len(data),)):
             raise ValueError(

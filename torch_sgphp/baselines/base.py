@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention, under
+from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.checks import at_most
 from torch_sgphp.data.durations import Duration, checked, in_unit
+from torch_sgphp.data.ragged import as_array
 from torch_sgphp.data.sequences import EventSequences, count_types
 from torch_sgphp.nn.settings import MOST_TYPES
 
@@ -76,7 +78,7 @@ class Baseline(abc.ABC):
         for name, duration in self._durations.items():
             setattr(self, name, in_unit(name, duration, train.unit))
         self.num_types, self._typed = num_types, train.types is not None
-        self._labels = {"unit": train.unit, "type_names": train.type_names}
+        self._labels: dict[str, Any] = {"unit": train.unit, "type_names": train.type_names}
         try:
             self._check_alike("validation", validation)
             self._fit(parts[0], parts[1], report)
@@ -150,16 +152,16 @@ class Classical(Baseline):
 
     def baseline(self, t: Any) -> Tensor:
         """mu at times since the origin (or within the period): (n,), or (K, n) with types."""
-        return self._curve(self._baseline, t)
+        return self._curve(self._baseline, "t", t)
 
     def trigger(self, lag: Any) -> Tensor:
         """phi at each lag: (n,), or (K, K, n) as [target, source] with types."""
-        return self._curve(self._trigger, lag)
+        return self._curve(self._trigger, "lag", lag)
 
-    def _curve(self, function: Any, at: Any) -> Tensor:
+    def _curve(self, function: Any, name: str, at: Any) -> Tensor:
         self._check_fitted()
         device = at.device if isinstance(at, Tensor) else "cpu"
-        points = np.asarray(at.detach().cpu() if isinstance(at, Tensor) else at, dtype=np.float64)
+        points = as_array(points_in(name, at, self._labels["unit"])).astype(np.float64)
         values = function(points.ravel())
         types = values.shape[:-1] if self._typed else ()
         return torch.tensor(values.reshape((*types, *points.shape)), device=device)

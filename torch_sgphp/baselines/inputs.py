@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_sgphp.data import checks
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 
@@ -22,11 +23,10 @@ class Variable(NamedTuple):
 
 def check_names(option: str, names: Sequence[str] | str | None) -> tuple[str, ...]:
     """One name, several that differ, or None for none."""
-    found = (names,) if isinstance(names, str) else () if names is None else names
-    named = isinstance(found, Sequence) and all(isinstance(name, str) for name in found)
-    if not named or len(set(found)) < len(found):
+    found = checks.names(option, names)
+    if len(set(found)) < len(found):
         raise ValueError(f"{option} must be a list of names that differ, got {names!r}")
-    return tuple(found)
+    return found
 
 
 def read_mark(data: EventSequences, name: str) -> Variable:

@@ -22,7 +22,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import fit as fitting
 from torch_sgphp.inference.selection.select import choose
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.model import SGPHP, pooled
 
 
 class FittedSGPHP:
@@ -112,7 +112,7 @@ class BestSGPHP(FittedSGPHP):
                     f"with a support of {candidate.support:g}, the fit did not converge",
                     stacklevel=2,
                 )
-            self._model = candidate.average() if candidate.batch_shape else candidate
+            self._model = pooled(candidate)
             value = per_event(self, validation, self.convention)
             if report is not None:
                 trained = per_event(self, train, self.convention)
@@ -145,7 +145,7 @@ class SelectedSGPHP(FittedSGPHP):
     ) -> Self:
         parts = (under(part, self.convention) for part in (train, validation))
         found = choose(next(parts), next(parts), self.fixed, progress=False, **self.how)
-        self._model = found.model.average() if found.model.batch_shape else found.model
+        self._model = pooled(found.model)
         self.settings = self._describe(found.report) | {"flags": found.flags}
         for note in found.report.warnings:
             warnings.warn(note, stacklevel=2)

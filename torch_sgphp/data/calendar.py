@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.durations import clock_seconds, in_unit
+from torch_sgphp.data.notes import announce
 from torch_sgphp.data.units import SECONDS, find_zone
 
 if TYPE_CHECKING:
     from torch_sgphp.data.sequences import EventSequences
 
 _LONGEST_DAY = 25 * SECONDS["hour"] + 1
+_HOURS = 2 * SECONDS["hour"]  # Anything shorter is no day.
 _MONDAY = "2001-01-01T00:00:00"
 
 
@@ -41,6 +44,8 @@ def time_in(data: EventSequences, name: str, when: Any) -> Tensor:
             f"{name} must be a number, a date such as 2013-01-28 or 2013-01-28T17:30, a time of "
             f"day such as 17:30, or a duration such as 3h; got {when!r}"
         ) from None
+    if date.utcoffset() and data.timezone is None:
+        announce([f"{name} has a UTC offset, and the events have no zone: they count as UTC."])
     if date.tzinfo is None:
         date = date.replace(tzinfo=find_zone(data.timezone or "UTC"))
     return (date.timestamp() - data.epoch) / SECONDS[data.unit]
@@ -65,6 +70,8 @@ def _time_of_day(data: EventSequences, name: str, when: Any, seconds: float) -> 
             f"got {when!r}. Give a {'number' if data.epoch is None else 'date with the time'}"
         )
     if data.epoch is None:
+        if elapsed > (last := float(data.end.max())) and last * SECONDS[str(data.unit)] < _HOURS:
+            raise ValueError(f"{name} {when!r} is hours and minutes: give a duration, as in '5min'")
         return torch.full_like(data.start, elapsed)
     starts = (data.to_date(s, t) for s, t in enumerate(data.start.tolist()))
     days = [start.toordinal() - datetime.date(1970, 1, 1).toordinal() for start in starts]
@@ -77,6 +84,11 @@ def points_in(name: str, x: Any, unit: str | None) -> Any:
     if isinstance(x, Tensor):
         return x
     values = np.asarray(x)
+    if _are_dates(values):
+        raise ValueError(
+            f"{name} must be numbers, times of day such as '16:00' or durations such as '3h', and "
+            f"cannot be dates; got {values.flat[0]}"
+        )
     if values.dtype.kind == "U":  # Numbers beside text must stay numbers.
         values = np.asarray(x, dtype=object)
     if values.dtype.kind in "Om":
@@ -87,6 +99,19 @@ def points_in(name: str, x: Any, unit: str | None) -> Any:
         return np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numbers, or durations such as '3h'; got {x!r}") from None
+
+
+def times_in(data: EventSequences, name: str, x: Any) -> Any:
+    """As `points_in`; and n dates give (S, n) times, on each sequence's own axis."""
+    if isinstance(x, Tensor) or not _are_dates(values := np.asarray(x)):
+        return points_in(name, x, data.unit)
+    return torch.stack([time_in(data, name, date) for date in values.flat], 1)
+
+
+def _are_dates(values: np.ndarray) -> bool:
+    first = values.flat[0] if values.size else None
+    written = isinstance(first, str) and re.match(r"\d{4}-\d\d-\d\d", first)
+    return bool(written) or isinstance(first, datetime.date | np.datetime64)
 
 
 def clock_zero(data: EventSequences, zero: Tensor, period: float | None) -> dict[str, Any] | None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch_sgphp.data.notes import listed
@@ -30,18 +31,25 @@ def check_type_names(type_names: Sequence[str]) -> tuple[str, ...]:
 
 
 def by_name(names: Sequence[str] | None, key: Any) -> Any:
-    """`key`, with positions in place of any names of sequences. A date stands for its text."""
+    """`key`, with positions in place of any names of sequences. A date stands for its text.
 
-    def places(name: Any) -> list[int]:
-        text = str(name).removesuffix(" 00:00:00")
-        if found := [index for index, each in enumerate(names or ()) if each == text]:
+    Of days or weeks, a year or a month picks all that begin in it, and any date may bound a slice.
+    """
+
+    def places(name: Any, keeps: Callable[[str, str], bool] = operator.eq) -> list[int]:
+        text, every = str(name).removesuffix(" 00:00:00"), list(enumerate(names or ()))
+        found = [index for index, each in every if each == text]
+        dated = all(re.fullmatch(r"\d{4}(-\d\d){0,2}", each) for each in (text, *(names or [""])))
+        if dated and not found and list(names or ()) == sorted(names or ()):
+            found = [index for index, each in every if keeps(each[: len(text)], text)]
+        if found:
             return found
-        has = f"they are {listed(names, 4)}" if names else "these have no names"
+        has = f"they are {listed(names, 4)}" if names else "these have no names; between cuts time"
         raise KeyError(f"no sequence is called {text!r}: {has}")
 
     if isinstance(key, slice):
-        first = places(key.start)[0] if isinstance(key.start, _NAME) else key.start
-        last = places(key.stop)[-1] + 1 if isinstance(key.stop, _NAME) else key.stop
+        first = places(key.start, operator.ge)[0] if isinstance(key.start, _NAME) else key.start
+        last = places(key.stop, operator.le)[-1] + 1 if isinstance(key.stop, _NAME) else key.stop
         return slice(first, last, key.step)
     each = key if isinstance(key, list | tuple) else [key]
     if each and all(isinstance(name, _NAME) for name in each):

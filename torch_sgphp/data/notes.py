@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 
 class DataWarning(UserWarning):
@@ -14,6 +16,22 @@ def announce(notes: Iterable[str]) -> None:
     """Warn of each note, at the line that called our caller."""
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def silenced(package: str, level: int) -> Iterator[None]:
+    """Keep another package's warnings, and its log below `level`, from burying our notes."""
+    names = [name for name in logging.root.manager.loggerDict if name.split(".")[0] == package]
+    levels = {logger: logger.level for logger in map(logging.getLogger, names) if logger.level}
+    try:
+        for logger in levels:
+            logger.setLevel(level)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=package)
+            yield
+    finally:
+        for logger, earlier in levels.items():
+            logger.setLevel(earlier)
 
 
 def counted(count: int, noun: str) -> str:

@@ -17,6 +17,7 @@ from torch_sgphp.data import frames
 from torch_sgphp.data.arrays import flatten_arrays
 from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.covariates import Steps
+from torch_sgphp.data.durations import in_unit
 from torch_sgphp.data.names import by_name
 from torch_sgphp.data.notes import announce
 from torch_sgphp.data.units import SECONDS, find_unit, find_zone
@@ -106,18 +107,19 @@ class EventSequences:
             mask: (S, L) for padded `times` of that shape, true where there is an event.
             unit: that of the times, such as "second", so that durations such as "3h" can be used.
         """
+        unit = None if unit is None else find_unit(unit)
         fields, order = flatten_arrays(
             times,
-            start=start,
-            end=end,
-            origin=origin,
+            start=in_unit("start", start, unit),
+            end=in_unit("end", end, unit),
+            origin=in_unit("origin", origin, unit),
             types=types,
             type_names=type_names,
             marks=marks,
             mask=mask,
         )
         announce(fields["notes"])
-        data = cls(**fields, unit=None if unit is None else find_unit(unit))
+        data = cls(**fields, unit=unit)
         if order is not None:
             data = dataclasses.replace(data, **data.events_at(torch.from_numpy(order)))
         return order_ties(data) if data.marks else data
@@ -292,7 +294,10 @@ class EventSequences:
         if high is not None:
             end = end.minimum(time_in(self, "high", high))
         if not (end > start).any():
-            raise ValueError(f"low and high must overlap a window, got {low} and {high}")
+            raise ValueError(
+                f"low must come before high, which is left out, and the two must overlap a "
+                f"window; got {low} and {high}"
+            )
         index = self.sequence_index
         before_end = (self.times < end[index]) | (end == self.end)[index]
         keep = (self.times >= start[index]) & before_end

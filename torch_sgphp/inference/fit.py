@@ -102,6 +102,8 @@ def fit(
             `precision`, `step_device`, `minibatch`, `steps`, `chains`, `draws`, `warmup`:
             see `Options`.
     """
+    if not isinstance(model, SGPHP):
+        raise TypeError(f"fit takes an SGPHP and then the data, got {type(model).__name__} first")
     known = [field.name for field in dataclasses.fields(Options)]
     if unknown := sorted(options.keys() - known):
         raise TypeError(

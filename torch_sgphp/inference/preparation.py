@@ -3,10 +3,13 @@
 import math
 
 from torch_sgphp.data.calendar import clock_zero, moment
+from torch_sgphp.data.covariates import CALENDAR
 from torch_sgphp.data.emptiness import SURE, empty_stretches
 from torch_sgphp.data.notes import counted
+from torch_sgphp.data.rhythm import daily_swing
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
+from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.settling import settle_effects
@@ -15,6 +18,7 @@ from torch_sgphp.inference.support import choose_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _MANY_TYPES, _EVENTS_A_TYPE = 100, 5
+_MOST_DAYS = 15  # in a baseline that can follow each of them
 _FEW_EVENTS = 2000  # for each model; below this the baseline gets fewer nodes
 
 
@@ -62,7 +66,7 @@ def prepare(
         "clock": clock_zero(data, model.layout.zero(data), model.period),
     }
     notes = [note] if (note := rounding_warning(data)) else []
-    notes += _empty_windows(model, data)
+    notes += _empty_windows(model, data) + _missed_rhythm(model, data)
     if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
         notes.append(
             f"support={support:g} is longer than any sequence ({longest:g}), so the trigger past "
@@ -73,9 +77,25 @@ def prepare(
         notes.append(f"no sequence goes past {seen:g}, so the baseline after that is only a guess")
     if model.num_types is None and data.types is not None and data.types.any():
         notes.append(
-            "the data has event types, which are fitted as one: num_types keeps them apart"
+            "the data has event types, which are fitted as one: "
+            f"num_types={len(data.type_names or ()) or int(data.types.max()) + 1} keeps them apart"
         )
     return notes
+
+
+def _missed_rhythm(model: SGPHP, data: EventSequences) -> list[str]:
+    """A word on a daily rhythm, where the baseline is too coarse for one."""
+    if data.epoch is None or data.unit is None or set(model.settings.covariates) - set(CALENDAR):
+        return []
+    days = model.baseline.axis.length * SECONDS[data.unit] / SECONDS["day"]
+    if model.settings.baseline != "constant" and days <= _MOST_DAYS:
+        return []
+    if not (swing := daily_swing(data)):
+        return []
+    return [
+        f"the events have a daily rhythm (of about {swing:.0%} each way) that this baseline cannot "
+        'follow, so it passes for excitation: try period="1d" as the baseline\'s clock'
+    ]
 
 
 def _empty_windows(model: SGPHP, data: EventSequences) -> list[str]:

@@ -21,8 +21,9 @@ def load(path: str | os.PathLike[str], *, covariances: tuple[Covariance, ...] = 
     if (path := Path(path).expanduser()).is_dir():
         folder, path = path, path / IN_A_RUN
         if not path.exists():
-            hint = f"; finish it with sgphp fit --resume --out {folder}"
-            raise ValueError(f"{folder} holds no {IN_A_RUN}{hint * (folder / CHECKPOINT).exists()}")
+            hint = f"finish it with sgphp fit --resume --out {folder}"
+            hint = hint if (folder / CHECKPOINT).exists() else "give the folder of an sgphp fit"
+            raise ValueError(f"{folder} holds no {IN_A_RUN}; {hint}")
     stored = storage.read(path)
     try:
         model = SGPHP(**vars(Settings.from_plain(stored["settings"], covariances)))

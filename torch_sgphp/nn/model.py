@@ -364,7 +364,7 @@ class SGPHP(nn.Module):
 
     def summary(self) -> Summary:
         """What the fit found, with intervals and warnings. Print it, or show it in a notebook."""
-        return summarise(self, self.average() if self.batch_shape else self)
+        return summarise(self, pooled(self))
 
     def plot(self, *, level: float | None = 0.9) -> "Figure":
         """One figure with the baseline, the trigger, any links, and each effect."""
@@ -429,6 +429,11 @@ class SGPHP(nn.Module):
 
     def extra_repr(self) -> str:
         return self.given.describe()
+
+
+def pooled(model: SGPHP) -> SGPHP:
+    """The one model that scores any data: a batch of independent models gives its average."""
+    return model.average() if model.batch_shape else model
 
 
 def require_sequences(data: Any) -> None:

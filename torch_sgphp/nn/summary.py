@@ -124,14 +124,14 @@ def _arguments(model: SGPHP) -> str:
 
 
 def _links(model: SGPHP) -> dict[str, str]:
-    """The strongest few."""
+    """The strongest few of those that are real."""
     if (count := model.num_types or 1) == 1:
         return {}
     names, matrix, rows = model.labels.types(count), model.branching_matrix().flatten(), {}
     low, high = (end.flatten() for end in model.branching_matrix_interval())
     if model.feedback is None and model.links.probability.numel():
-        real = int((model.link_probability() > 0.9).sum())
-        rows["links"] = f"{real:,} of {count**2:,} are real with a probability over 0.9"
+        matrix = matrix * (real := model.link_probability().flatten() > 0.9)
+        rows["links"] = f"{int(real.sum()):,} of {count**2:,} are real with a probability over 0.9"
     for link in matrix.argsort(descending=True)[:_MOST_LINKS].tolist():
         if matrix[link] >= _NO_TRIGGER:
             rows[f"link {names[link % count]} to {names[link // count]}"] = (

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A type's name must not cost the result.
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(reworded(str(message)))
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
             parse(sys.argv[1:] if argv is None else argv).execute()
     except BrokenPipeError:  # As after `| head`. Python would flush, and fail again, as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

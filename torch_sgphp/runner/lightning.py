@@ -24,7 +24,7 @@ from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.run import Run
-from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.model import SGPHP, pooled, require_sequences
 from torch_sgphp.nn.precision import full_precision
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out
@@ -157,7 +157,7 @@ class SGPHPModule(LightningModule):
 
     def forward(self, data: EventSequences) -> Tensor:
         """(S,) log-likelihoods. Independent models score by their average."""
-        return metrics.pooled(self.model).log_likelihood(data)
+        return pooled(self.model).log_likelihood(data)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.anchor], lr=0.0)
@@ -225,7 +225,7 @@ class SGPHPModule(LightningModule):
             if self.published:
                 with self._timed() if last else contextlib.nullcontext():
                     run.publish(final=last)
-                model = metrics.pooled(self.model)
+                model = pooled(self.model)
                 values |= metrics.branching(model) | metrics.hyperparameters(self.model)
                 values |= effects.scalars(model)
                 if self.data.test is not None:
@@ -238,7 +238,7 @@ class SGPHPModule(LightningModule):
         if self.trainer.state.fn != "fit":
             self._report("ValidationLL", batch.data)
         elif self.published:
-            self._record({"ValidationLL": self._score(metrics.pooled(self.model), batch.data)})
+            self._record({"ValidationLL": self._score(pooled(self.model), batch.data)})
 
     def test_step(self, batch: Pass) -> None:
         self._report("TestLL", batch.data)
@@ -307,7 +307,7 @@ class SGPHPModule(LightningModule):
         with progress_bar("sample", "sweeps", total=sweeps) as bar:
             mixing = gibbs.sample(self.run, seed=self.seed, after_sweep=bar.update)
         values = {"RHat": mixing.r_hat, "EffectiveSampleSize": mixing.effective_sample_size}
-        values |= metrics.branching(average := metrics.pooled(model))
+        values |= metrics.branching(average := pooled(model))
         if data.test is not None:
             values["TestLL"] = self._score(average, data.test)
         self._record({f"Gibbs/{tag}": value for tag, value in values.items()}, monitored=False)
@@ -324,7 +324,7 @@ class SGPHPModule(LightningModule):
 
     def _report(self, tag: str, data: EventSequences) -> None:
         """A score for `trainer.validate` or `trainer.test` to return."""
-        self.log(tag, self._score(metrics.pooled(self.model), data), batch_size=1, sync_dist=True)
+        self.log(tag, self._score(pooled(self.model), data), batch_size=1, sync_dist=True)
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
         """Log against the number of passes, whatever the trainer's logging interval."""

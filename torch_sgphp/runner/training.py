@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torch_sgphp.analysis.cases import Case
+from torch_sgphp.data.notes import silenced
 from torch_sgphp.data.writing import whole
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.runner.output import board, console, figures
@@ -115,20 +116,12 @@ class Recorder(Callback):
 @contextlib.contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Silence Lightning's banners, and its advice on data loaders and logging intervals."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
     try:
-        with warnings.catch_warnings():
+        with silenced("lightning", logging.WARNING):
             warnings.simplefilter("ignore", PossibleUserWarning)
-            warnings.filterwarnings("ignore", module="lightning")
             yield
     except SIGTERMException:  # It would exit with status 0, as if the run had finished.
         raise SystemExit(128 + signal.SIGTERM) from None
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
 def make_trainer(callbacks: list[Callback], device: str, devices: int, num_nodes: int) -> Trainer:

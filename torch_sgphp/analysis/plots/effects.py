@@ -136,7 +136,7 @@ def _lines(model: SGPHP, effect: Effect, level: float | None, truth: Any) -> Lin
 
 def _draw_categories(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
     """The types stand side by side within each category."""
-    curves = styles(names, color)
+    curves = styles(names if names[1:] else [], color)
     for index, (ink, name) in enumerate(curves):
         x = np.arange(len(lines.x)) + 0.6 * ((index + 0.5) / len(curves) - 0.5)
         ax.plot(x, lines.mean[:, index].mean(0), "o", color=ink, ms=5, label=name or lines.label)

@@ -16,11 +16,13 @@ from torch_sgphp.analysis.plots.style import (
     band_label,
     to_numpy,
 )
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.data.notes import counted
+from torch_sgphp.nn.model import SGPHP, pooled
 from torch_sgphp.nn.rate import SigmoidGPRate
 
 POINTS, _MOST_MEMBERS = 401, 60
 _MOST_NAMED, _MOST_GREY = 6, 300  # curves
+_NEGLIGIBLE = 0.01  # of the largest curve's area
 
 
 class Lines(NamedTuple):
@@ -50,14 +52,13 @@ def fitted_lines(
     mean = to_numpy(curve(model)(x)).reshape(math.prod(model.batch_shape), -1, len(x))
     band = None
     if level is not None:
-        pooled = curve(model.average() if model.batch_shape else model)
-        band = to_numpy(torch.stack(pooled.interval(x, level))).reshape(2, -1, len(x))
+        band = to_numpy(torch.stack(curve(pooled(model)).interval(x, level))).reshape(2, -1, len(x))
     return Lines(x, mean, band, None, level)
 
 
 def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
-    """The colour and the name of each curve. One that stands alone has `color`, and no name."""
-    if len(names) <= 1:
+    """The colour and the name of each curve. With no names there is one, in `color`."""
+    if not names:
         return [(color, None)]
     palette = colormaps["tab10" if len(names) <= 10 else "tab20"]
     return [(palette(index % palette.N), name) for index, name in enumerate(names)]
@@ -65,16 +66,17 @@ def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
 
 def draw_all(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
     """Of many curves, only the largest few get a colour and a name, and none gets a band."""
-    named = np.arange(lines.mean.shape[1])
+    means = lines.mean.mean(0)
+    areas, named = (means[:, 1:] + means[:, :-1]) @ np.diff(lines.x), np.arange(len(means))
+    named = named[areas >= _NEGLIGIBLE * areas.max()] if len(named) > 3 else named
     if len(named) > _MOST_NAMED + 3:
-        means, lines = lines.mean.mean(0), lines._replace(band=None)
-        order = np.argsort(-(means[:, 1:] + means[:, :-1]) @ np.diff(lines.x), kind="stable")
-        named, rest = order[:_MOST_NAMED], order[_MOST_NAMED:][:_MOST_GREY]
-        grey = ax.plot(lines.x, means[rest].T, color=GREY, lw=0.6, alpha=0.35)
-        grey[0].set_label(f"{len(order) - len(named):,} others")
-    for index, style in zip(
-        named, styles([names[i] for i in named] if names else [], color), strict=True
-    ):
+        named, lines = np.argsort(-areas, kind="stable")[:_MOST_NAMED], lines._replace(band=None)
+    if len(rest := np.setdiff1d(np.arange(len(means)), named)):
+        shown = rest[np.argsort(-areas[rest])[:_MOST_GREY]]
+        grey = ax.plot(lines.x, means[shown].T, color=GREY, lw=0.6, alpha=0.35)
+        grey[0].set_label(counted(len(rest), "other"))
+    chosen = [names[i] for i in named] if len(means) > 1 else []
+    for index, style in zip(named, styles(chosen, color), strict=True):
         draw(ax, lines, int(index), *style)
 
 

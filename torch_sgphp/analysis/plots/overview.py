@@ -11,7 +11,7 @@ from torch_sgphp.analysis.plots.curves import plot_baseline, plot_trigger
 from torch_sgphp.analysis.plots.effects import plot_effect
 from torch_sgphp.analysis.plots.links import links_size, plot_links
 from torch_sgphp.nn import summary
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.model import SGPHP, pooled
 
 _WIDTH, _HEIGHT = 11.0, 3.4  # inches, of a row of two panels
 
@@ -19,7 +19,7 @@ _WIDTH, _HEIGHT = 11.0, 3.4  # inches, of a row of two panels
 def plot_model(model: SGPHP, level: float | None) -> Figure:
     """See `SGPHP.plot`. Curves of the feedback that are level are left out."""
     model.trigger.require_posterior()
-    moving = summary.effects(model.average() if model.batch_shape and model.effects else model)
+    moving = summary.effects(pooled(model) if model.effects else model)
     panels: list[Callable[..., Axes]] = [
         functools.partial(plot_baseline, model),
         functools.partial(plot_trigger, model),
@@ -33,7 +33,7 @@ def plot_model(model: SGPHP, level: float | None) -> Figure:
     for index, draw in enumerate(panels):
         draw(ax=figure.add_subplot(cells[divmod(index, 2)]), level=level)
     if typed:
-        plot_links(model, figure.add_subplot(cells[-1, :]))
+        plot_links(model, figure.add_subplot(cells[-1, :])).set_anchor("C")
     if "inline" in pyplot.get_backend():  # A notebook would show it twice.
         pyplot.close(figure)
     return figure

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import logging
 import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import lightning
 import torch
@@ -17,6 +15,7 @@ from torch.utils.data import DataLoader
 
 from torch_sgphp.baselines.neural.batches import Batch, Chunks
 from torch_sgphp.baselines.neural.network import Network
+from torch_sgphp.data.notes import silenced
 
 _STEPS = 16  # per epoch, unless the batches would pass the sizes below
 _GAPS_PER_BATCH = (256, 1024)
@@ -90,7 +89,7 @@ class Training(lightning.LightningModule):
             shuffle=True,
             collate_fn=chunks.batch,
         )
-        with _quiet():
+        with silenced("lightning", logging.ERROR):
             lightning.Trainer(
                 accelerator=device.type,
                 devices=1 if device.type == "cpu" or device.index is None else [device.index],
@@ -102,19 +101,3 @@ class Training(lightning.LightningModule):
         if not math.isfinite(self.best):
             raise RuntimeError(f"training diverged: try a learning_rate below {self.learning_rate}")
         self.average.to(device).load_state_dict(self.best_state)
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence Lightning's banners and advice for a while."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

@@ -33,7 +33,14 @@ def find_time(table: Table) -> list[str]:
             f"time must name the column or columns with the time of each {table.reading.row}; "
             f"those of {table.files[0].name} are {listed(table.columns, 40)}"
         )
-    return [table.require("time", name) for name in found or table.columns]
+    columns = [table.require("time", name) for name in found or table.columns]
+    # A date with times of its own needs no number beside it, as in the tables that we write.
+    if not table.reading.time and [*map(header_key, columns)] == ["date", "time"]:
+        head = dataclasses.replace(table, frame=table.frame[:100])
+        own = head.text(columns[0]).str.extract(r"(\d:\d\d.*)")[0].nunique()
+        if own > 2 and is_numeric(head, columns[1]):
+            return columns[:1]
+    return columns
 
 
 @dataclasses.dataclass(kw_only=True)

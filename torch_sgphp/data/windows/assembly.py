@@ -11,6 +11,7 @@ from torch_sgphp.data.columns.ignored import note_ignored
 from torch_sgphp.data.columns.labels import choose_split, read_types
 from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import read_values
+from torch_sgphp.data.durations import in_unit
 from torch_sgphp.data.emptiness import starts_late
 from torch_sgphp.data.files.table import MARK, SEQUENCE, TIME, TYPE, Table
 from torch_sgphp.data.notes import listed
@@ -61,6 +62,10 @@ class Assembly:
         flags = {"zoned": self.clock.timezone is not None, "counted": self.counts is not None}
         note_ignored(table, [*columns, *marks, *named], **flags)
         unit = self.unit or ("minute" if dated else None)
+        self.start, self.end = (
+            bound if table.find(str(bound)) else in_unit(side, bound, unit)
+            for side, bound in (("start", self.start), ("end", self.end))
+        )
         windows = (
             self._dated_windows(columns, str(unit)) if dated else self._plain_windows(columns[0])
         )

@@ -209,7 +209,7 @@ def note_stream(table: Table, span: Span, own_start: bool, own_end: bool, count:
     if sides := [f"from {low.item()}"] * own_start + [f"until {high.item()}"] * own_end:
         table.notes.append(
             f"{'Every' if count > 1 else 'The'} sequence is taken as observed {' '.join(sides)}. "
-            f"Since and until set that{', or start and end per sequence' if count > 1 else ''}."
+            f"If not, give since and until{', or start and end per sequence' * (count > 1)}."
         )
     if np.ptp(np.append(local - instants, low - span.low)):
         table.notes.append(

@@ -87,7 +87,7 @@ def learn(blocks: list[Block], shapes: Shapes) -> tuple[Population, list[Quadrat
         spreads = free[:_SPREADS].exp() * (_FIRST_SPREAD / _TYPICAL_SPREAD)
         value += (free[:_SPREADS] - spreads).sum() - free[_SPREADS:].square().sum() / 2
         gradient = scores.sum(0) + torch.cat([1 - spreads, -free[_SPREADS:]])
-        return float(first - value), -(gradient @ root).cpu().numpy()
+        return float(first - value), -(root.T @ gradient).cpu().numpy()
 
     options = {"maxiter": _MOST_STEPS, "maxcor": 30, "gtol": 2e-2, "ftol": 0.0}
     found = minimize(loss, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options)

@@ -31,9 +31,9 @@ class Compare(Comparison):
         pictures = {name: png(figure) for name, figure in figures.draw(standings).items()}
         for name, picture in pictures.items():
             folder.write_figure(name, picture)
-        with SummaryWriter(str(folder.tensorboard)) as writer:
+        with SummaryWriter(str(min(folder.tensorboard.iterdir()))) as writer:
             board.add_figures(writer, pictures, 0)
-            board.add_lines(writer, "warnings", [*split.notes, *standings.warnings()], 0)
+            board.add_lines(writer, "all warnings", [*split.notes, *standings.warnings()], 0)
         parts = {"trained": split.train, "validated": split.validation, "tested": split.test}
         rows = {f"{key} on": sizes(len(x), x.num_scored) for key, x in parts.items() if x}
         report = page(self.title, standings, rows, pictures).finish("compare", self)

@@ -21,7 +21,8 @@ class Evaluate(FromRun, Scoring, flags.Evaluate):
     def execute(self) -> None:
         folder = RunFolder.asked_for(self.out, "evaluate", reuse=self.overwrite)
         model = self.load_model()
-        data = self.for_model(model)._events(model).to(model.device)
+        data, label = self.for_model(model)._events(model)
+        data = data.to(model.device)
         goodness, found = goodness_of_fit(model, data), causes(model, data)
         summary = results.scores(model, data, "test") | {
             "expected_events": goodness.expected_events,
@@ -37,7 +38,7 @@ class Evaluate(FromRun, Scoring, flags.Evaluate):
         if history := data.num_events - data.num_scored:
             rows["history"] = f"{counted(history, 'earlier event')}, not scored"
         rows |= {
-            "TestLL": results.describe_scores(summary, "test"),
+            label: results.describe_scores(summary, "test"),
             "expected events": f"{goodness.expected_events:,.1f}",
             "background": f"{summary['background_share']:.1%} of events; the rest were triggered",
             "KS test": _verdict(goodness),
@@ -49,13 +50,15 @@ class Evaluate(FromRun, Scoring, flags.Evaluate):
             rows["written to"] = str(folder.path)
         console.show(rows)
 
-    def _events(self, model: SGPHP) -> EventSequences:
+    def _events(self, model: SGPHP) -> tuple[EventSequences, str]:
+        """With the name of their score."""
         if (own := self.own_data) is None:
-            return self.read_events(model)
+            return self.read_events(model), "TestLL"
         split = own.load()
         if not split.held_out:
             console.note("the run held nothing out, so these scores are on its training data")
-        return (split.held_out or [split.train])[-1]
+            return split.train, "TrainLL"
+        return split.held_out[-1], "TestLL"
 
     def _write(
         self,

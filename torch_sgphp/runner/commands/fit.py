@@ -13,6 +13,7 @@ from torch_sgphp.data.notes import listed
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.selection.result import Selection
 from torch_sgphp.inference.selection.select import choose
+from torch_sgphp.nn.model import pooled
 from torch_sgphp.runner import flags, training
 from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.config.modelling import Modelling, Placement
@@ -21,7 +22,7 @@ from torch_sgphp.runner.finishing import Finished
 from torch_sgphp.runner.flags.files import read_config
 from torch_sgphp.runner.flags.schema import NOT_STORED
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
-from torch_sgphp.runner.output import console, effects, metrics, results
+from torch_sgphp.runner.output import console, effects, results
 from torch_sgphp.runner.output.folder import RunFolder
 
 _FREE_ON_RESUME = (
@@ -71,7 +72,7 @@ class Fit(Data, Modelling, Placement, flags.Fit):
 
         def finish(folder: RunFolder, writer: SummaryWriter) -> None:
             assert module.report is not None
-            (model := metrics.pooled(fitted)).save(folder.model)
+            (model := pooled(fitted)).save(folder.model)
             if fitted.batch_shape:
                 fitted.save(folder.path / "models.pt")
             summary = results.summarise(fitted, model, split, module.report)

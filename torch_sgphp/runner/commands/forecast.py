@@ -93,7 +93,7 @@ class Forecast(Simulating, flags.Forecast):
         first, last = spoken(data, 0, float(data.start[0])), spoken(data, -1, float(data.end[-1]))
         raise ValueError(
             f"at must lie within a sequence that was observed, from {first} to {last}; "
-            f"got {self.at!r}"
+            f"got {self.at!r}. To look further ahead, leave it out and lengthen --horizon"
         )
 
     def _seen_by_fit(self, history: EventSequences) -> list[str]:
@@ -113,7 +113,7 @@ class Forecast(Simulating, flags.Forecast):
             return []
         return [
             "the model was fitted to the time that it forecasts, so it has seen the answer and "
-            "will look better than it is: fit with --holdout-from, or give a later --at"
+            "will look better than it is: fit with --holdout-from, or leave out --at"
         ]
 
     def _columns(self, result: forecasting.Forecast, observed: EventSequences) -> Columns:

@@ -38,7 +38,7 @@ class Comparison(Data, Modelling, Placement, flags.Compare):
                     train, "validation", self.validation, self.validation_tail
                 )
         if validation is None:
-            train, validation = _hold_out(train, "validation", "validating")
+            train, validation = _hold_out(train, "validation", "of the rest, validating")
         parts = {"train": train, "validation": validation, "test": test}
         notes = tuple(dict.fromkeys(text for part in parts.values() for text in part.notes))
         if self.num_types == 1:  # A likelihood with types cannot stand beside one without.

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.loading import load
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.model import SGPHP, pooled
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.config.modelling import Placement
@@ -17,7 +17,7 @@ from torch_sgphp.runner.config.splitting import Data, Scoring
 from torch_sgphp.runner.flags import Effects, EventFiles
 from torch_sgphp.runner.flags.files import read_config
 from torch_sgphp.runner.flags.schema import flag
-from torch_sgphp.runner.output import event_tables, metrics
+from torch_sgphp.runner.output import event_tables
 from torch_sgphp.runner.output.folder import RunFolder
 
 _NOT_INHERITED = ("split", "since", "until", "type_names")
@@ -34,7 +34,7 @@ class FromRun(Reading, Placement, flags.FromRun):
         return {key: getattr(own, key) for key in keys}
 
     def load_model(self) -> SGPHP:
-        return metrics.pooled(load(self.run)).to(self.device_type)
+        return pooled(load(self.run)).to(self.device_type)
 
     def for_model(self, model: SGPHP) -> Self:
         """These settings, with the marks and covariates that the model needs."""

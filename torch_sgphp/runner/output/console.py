@@ -11,6 +11,8 @@ from torch_sgphp.data.text import printable
 
 ABOUT_A_COVARIATE = "the covariate "  # how the library's messages of that kind begin
 
+_OPTIONS = "spells|start|end|window|period|support|past_window|unobserved|counts|separator"
+
 # How messages name the keywords of `with_covariates`, and how the command line does.
 _KEYWORDS = "time_format|timezone|time|sequence|where|fill"
 _REWORDED = {
@@ -50,10 +52,13 @@ def is_first_rank() -> bool:
 
 def reworded(text: str) -> str:
     """Any message, with flags in place of the keywords that Python's users are told to try."""
-    text = text.replace('spells="auto"', "--spells auto").replace(
-        "raise max_passes", "raise --max-passes"
+    text = with_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
+    text = re.sub(
+        rf'(?<![\w"\'/=?&-])({_OPTIONS})=("?)((?:[\w.]*\w)?)\2',
+        lambda found: f"--{found[1].replace('_', '-')} {found[3]}".rstrip(),
+        text,
     )
-    return with_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
+    return text.replace("raise max_passes", "raise --max-passes")
 
 
 def with_flags(text: str) -> str:
@@ -64,4 +69,4 @@ def with_flags(text: str) -> str:
 
 def _tell(text: str) -> None:
     if is_first_rank():
-        tqdm.write(text, file=sys.stderr)
+        tqdm.write(reworded(text), file=sys.stderr)

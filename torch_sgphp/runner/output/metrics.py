@@ -7,11 +7,6 @@ from torch_sgphp.nn.spreads import NAMES
 _MOST_TYPES = 5  # beyond which the branching matrix is shown as a figure only
 
 
-def pooled(model: SGPHP) -> SGPHP:
-    """The one model that scores any data: a batch of independent models gives its average."""
-    return model.average() if model.batch_shape else model
-
-
 def hyperparameters(model: SGPHP) -> dict[str, float]:
     """Each is the mean over the types, the links that were kept, and the independent models."""
     values = {
