@@ -1,6 +1,8 @@
 PYTHON ?= python3
 EXTRAS ?= test
 BIN := .venv/bin
+# Compiling only what is imported, once, saves a minute over compiling all that is installed.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test
 

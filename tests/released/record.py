@@ -22,7 +22,7 @@ from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 
 MODULES = ["", ".nn", ".analysis", ".analysis.plots", ".baselines", ".runner.lightning"]
 LONE_NAMES = ["data.notes.DataWarning", "data.text.csv_text", "data.text.figure_text"]
-COMMANDS = ["fit", "compare", "evaluate", "forecast", "simulate"]
+COMMANDS = ["fit", "compare", "evaluate", "forecast", "simulate", "benchmark"]
 
 FEW = {"baseline": sg.GP(nodes=17), "trigger": sg.GP(nodes=17)}
 KINDS = {

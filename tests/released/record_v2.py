@@ -10,6 +10,7 @@ import torch_sgphp as sg
 from tests.released import record
 from torch_sgphp.runner.lightning import SGPHPModule
 
+FIRST = Path(__file__).parent / "v1"
 EFFECTS = {"marks": ["size"], "covariates": ["sky"]}
 KINDS = {
     "effects": EFFECTS,
@@ -26,7 +27,7 @@ def new_model(kind):
 
 
 def events():
-    data = record.events(Path(__file__).parent / "v1")
+    data = record.events(FIRST)
     data.marks = {"size": (data.times * 1e2) % 1}
     return data.with_covariates({"time": [0, 30, 45], "sky": ["dry", "wet", "dry"]})
 
@@ -36,15 +37,19 @@ def answers(model, data):
     return record.answers(model, data) | effects
 
 
-if __name__ == "__main__":
+def write(kinds, resumed, new_model, data):
     warnings.simplefilter("ignore")
     (folder := Path(sys.argv[1])).mkdir()
     record.write_surface(folder)
-    data, found = events(), {}
-    for kind in KINDS:
+    found = {}
+    for kind in kinds:
         sg.fit(model := new_model(kind), data, progress=False)
         model.save(folder / f"{kind}.pt")
         found[kind] = answers(model, data)
     torch.save(found, folder / "answers.pt")
-    for kind in RESUMED:
+    for kind in resumed:
         record.train(SGPHPModule(new_model(kind)), data, 6).save_checkpoint(folder / f"{kind}.ckpt")
+
+
+if __name__ == "__main__":
+    write(KINDS, RESUMED, new_model, events())

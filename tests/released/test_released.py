@@ -7,12 +7,12 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.released import record, record_v2
+from tests.released import record, record_v2, record_v3
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"
-SECOND = FOLDER.with_name("v2")
-SURFACES = [json.loads((folder / "surface.json").read_text()) for folder in (FOLDER, SECOND)]
+LATER = {"v2": record_v2, "v3": record_v3}
+SURFACES = [json.loads((FOLDER.with_name(v) / "surface.json").read_text()) for v in ("v1", *LATER)]
 ANSWERS = torch.load(FOLDER / "answers.pt")
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -23,7 +23,7 @@ def data():
     return record.events(FOLDER)
 
 
-@pytest.mark.parametrize("surface", SURFACES, ids=["v1", "v2"])
+@pytest.mark.parametrize("surface", SURFACES, ids=["v1", *LATER])
 def test_every_name_takes_the_calls_that_it_took(surface):
     for path, old in surface["names"].items():
         name, _, member = path.partition(":")
@@ -39,7 +39,7 @@ def test_every_name_takes_the_calls_that_it_took(surface):
 
 @pytest.mark.parametrize("command", record.COMMANDS)
 def test_every_flag_is_still_there(command):
-    assert {flag for each in SURFACES for flag in each["flags"][command]} <= set(
+    assert {flag for each in SURFACES for flag in each["flags"].get(command, ())} <= set(
         record.flags(command)
     )
 
@@ -89,16 +89,18 @@ def test_a_stored_checkpoint_resumes(kind, data):
     assert_fitted_alike(module.model, data, kind)
 
 
-@pytest.mark.parametrize("kind", record_v2.KINDS)
-def test_a_stored_model_of_version_2_gives_its_old_answers(kind):
-    found = record_v2.answers(sg.load(SECOND / f"{kind}.pt"), record_v2.events())
-    torch.testing.assert_close(found, torch.load(SECOND / "answers.pt")[kind], rtol=1e-5, atol=1e-7)
+@pytest.mark.parametrize(("version", "kind"), [(v, k) for v in LATER for k in LATER[v].KINDS])
+def test_a_stored_model_of_a_later_version_gives_its_old_answers(version, kind):
+    folder, recorder = FOLDER.with_name(version), LATER[version]
+    found = recorder.answers(sg.load(folder / f"{kind}.pt"), recorder.events())
+    torch.testing.assert_close(found, torch.load(folder / "answers.pt")[kind], rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("kind", record_v2.RESUMED)
-def test_a_stored_checkpoint_of_version_2_resumes(kind):
-    module, data = SGPHPModule(record_v2.new_model(kind), log_every=100), record_v2.events()
-    record.train(module, data, 300, SECOND / f"{kind}.ckpt")
-    expected = torch.load(SECOND / "answers.pt")[kind]["log_likelihood"]
+@pytest.mark.parametrize(("version", "kind"), [(v, k) for v in LATER for k in LATER[v].RESUMED])
+def test_a_stored_checkpoint_of_a_later_version_resumes(version, kind):
+    folder, recorder = FOLDER.with_name(version), LATER[version]
+    module, data = SGPHPModule(recorder.new_model(kind), log_every=100), recorder.events()
+    record.train(module, data, 300, folder / f"{kind}.ckpt")
+    expected = torch.load(folder / "answers.pt")[kind]["log_likelihood"]
     assert module.report.converged
     torch.testing.assert_close(module.model.log_likelihood(data), expected, rtol=0, atol=0.05)
