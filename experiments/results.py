@@ -1,4 +1,4 @@
-"""Run the comparisons of docs/results.md, and rewrite its tables and figures.
+"""Run the comparisons of docs/results.md, and rewrite its tables and its figure.
 
 python -m experiments.results FOLDER [--only NAME ...] [--keep]
 
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import torch
 import yaml
-from PIL import Image
+from matplotlib.figure import Figure
 
 from tests import processes
 from torch_sgphp import EventSequences
@@ -42,7 +42,6 @@ class Experiment(NamedTuple):
     config: str
     arguments: tuple[str, ...] = ()
     models: tuple[str, ...] = ()  # in place of the config's
-    figures: tuple[str, ...] = ()
     make: Callable[[Path], pd.DataFrame] | None = None  # the table that "{made}" names
 
 
@@ -85,8 +84,8 @@ SIMULATED = {
 }
 _HOUR = "sgphp support=60"
 EXPERIMENTS = (REAL | SIMULATED) | {
-    "case1": Experiment("case1", figures=("curves",)),
-    "case2": Experiment("case2", figures=("curves",)),
+    "case1": Experiment("case1"),
+    "case2": Experiment("case2"),
     "rain": Experiment(
         "collisions", (COLLISIONS, *RAIN), (f"{_HOUR} covariates=", _HOUR, f"{_HOUR} spells=auto")
     ),
@@ -238,10 +237,18 @@ def put(page: Path, name: str, text: str) -> None:
     page.write_text(content, encoding="utf-8")
 
 
-def shrink(source: Path, target: Path) -> None:
-    target.parent.mkdir(exist_ok=True)
-    with Image.open(source) as image:
-        image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(target, optimize=True)
+def draw_leads(headlines: list[dict[str, str]], path: Path) -> None:
+    """The headline table's leads, each with two standard errors."""
+    cells = [re.findall(r"[-+.\d]+", line["our lead (SE)"]) for line in headlines]
+    (lead, error), names = np.array(cells, dtype=float).T, [line["data"] for line in headlines]
+    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    ax = figure.add_subplot()
+    ax.axvline(0, color="grey", lw=0.8)
+    ax.errorbar(lead, names, xerr=2 * error, fmt="o", capsize=2)
+    ax.set_xlabel("our lead over the best neural model, in nats an event")
+    ax.invert_yaxis()
+    ax.grid(alpha=0.3)
+    figure.savefig(path, dpi=100)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -260,12 +267,9 @@ def main(argv: list[str] | None = None) -> None:
         put(args.page, name, table(models))
         if name in REAL | SIMULATED:
             headlines.append(headline(runner, models))
-        for figure in EXPERIMENTS[name].figures:
-            together = runner.compare(",".join(m for m in runner.models if SEARCH not in m))
-            target = args.page.parent / f"figures/{name}_{figure}.png"
-            shrink(together / f"figures/{figure}.png", target)
     if len(headlines) == len(REAL | SIMULATED):
         put(args.page, "headline", markdown(headlines))
+        draw_leads(headlines, args.page.parent / "figures/leads.png")
 
 
 if __name__ == "__main__":

@@ -90,11 +90,11 @@ def _missed_rhythm(model: SGPHP, data: EventSequences) -> list[str]:
     days = model.baseline.axis.length * SECONDS[data.unit] / SECONDS["day"]
     if model.settings.baseline != "constant" and days <= _MOST_DAYS:
         return []
-    if not (swing := daily_swing(data)):
+    if not daily_swing(data):
         return []
     return [
-        f"the events have a daily rhythm (of about {swing:.0%} each way) that this baseline cannot "
-        'follow, so it passes for excitation: try period="1d" as the baseline\'s clock'
+        "the events have a daily rhythm that this baseline cannot follow, so it passes for "
+        'excitation: try period="1d" as the baseline\'s clock'
     ]
 
 

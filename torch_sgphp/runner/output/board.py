@@ -28,17 +28,17 @@ def add_hyperparameters(
     writer: SummaryWriter, settings: Mapping[str, Any], tags: Iterable[str]
 ) -> None:
     """The HParams tab shows `settings` beside the last value of each of the run's scalar `tags`."""
-    plain = {
-        key: value
-        if isinstance(value, bool | int | float)
-        else ", ".join(map(str, value))
-        if isinstance(value, list)
-        else str(value)
-        for key, value in settings.items()
-        if value not in (None, [])
-    }
+    given = {key: value for key, value in settings.items() if value not in (None, [])}
+    plain = {key: _hyperparameter(value) for key, value in given.items()}
     for summary in hparams(plain, dict.fromkeys(tags, 0.0)):
         _add(writer, summary, None)
+
+
+def _hyperparameter(value: Any) -> float | str:
+    """TensorBoard would show True as 1.0000."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
 def _add(writer: SummaryWriter, summary: Any, step: int | None) -> None:

@@ -17,7 +17,7 @@ from torch_sgphp.runner.reports.page import Page
 _MOST_CHECKED = 5000  # events
 _LITTLE = 0.02  # a branching ratio
 _CURVES = {
-    "baseline": "The baseline: the rate of events that nothing triggered, with its 90% band.",
+    "baseline": "The baseline: the rate of events that nothing triggered. Any band holds 90%.",
     "trigger": "The trigger: what one event adds to the rate, so long after it. Its area is the "
     "number of events that it triggers.",
     "links": "How many events of each type one event triggers directly.",
