@@ -54,7 +54,7 @@ def reworded(text: str) -> str:
     """Any message, with flags in place of the keywords that Python's users are told to try."""
     text = with_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
     text = re.sub(
-        rf'(?<![\w"\'/=?&-])({_OPTIONS})=("?)((?:[\w.]*\w)?)\2',
+        rf'(?<![\w"\'/=?&-])({_OPTIONS})=(?!\d)("?)((?:[\w.]*\w)?)\2',
         lambda found: f"--{found[1].replace('_', '-')} {found[3]}".rstrip(),
         text,
     )
