@@ -1,7 +1,7 @@
 """Whether spells keep the branching ratio honest: python -m experiments.spells [STUDY] [SETS].
 
-The studies are wandering, steady, check and collisions. The last reads nyc_collisions_2013_01.csv
-from $SGPHP_SHARED/data.
+The studies are wandering, steady, check and collisions. The last runs only when it is named, and
+reads nyc_collisions_2013_01.csv from $SGPHP_SHARED/data.
 """
 
 import os
@@ -115,5 +115,5 @@ def collisions(_: int) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     studies = {each.__name__: each for each in (wandering, steady, check, collisions)}
-    for name in sys.argv[1:2] or studies:
+    for name in sys.argv[1:2] or list(studies)[:-1]:
         studies[name](int(sys.argv[2]) if len(sys.argv) > 2 else 4)
