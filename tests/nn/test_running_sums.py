@@ -1,6 +1,7 @@
 """W from running sums, against W from every pair."""
 
 import dataclasses
+import math
 
 import pytest
 import torch
@@ -50,7 +51,7 @@ def test_on_a_logarithmic_axis_the_intensity_is_close_and_not_biased():
 
 def test_a_dense_process_near_its_critical_point_converges():
     def phi(lag):
-        return 0.95 / torch.tensor(1001.0).log() / (lag + 0.01)
+        return 0.95 / math.log(1001) / (lag + 0.01)
 
     data = sg.simulate((1.0, phi), window=500.0, support=10.0, seed=1)
     model = sg.SGPHP(baseline="constant", support=10.0, lag_scale="log")
