@@ -39,8 +39,11 @@ def by_name(names: Sequence[str] | None, key: Any) -> Any:
     def places(name: Any, keeps: Callable[[str, str], bool] = operator.eq) -> list[int]:
         text, every = str(name).removesuffix(" 00:00:00"), list(enumerate(names or ()))
         found = [index for index, each in every if each == text]
-        dated = all(re.fullmatch(r"\d{4}(-\d\d){0,2}", each) for each in (text, *(names or [""])))
-        if dated and not found and list(names or ()) == sorted(names or ()):
+        if (
+            not found
+            and re.fullmatch(r"\d{4}(-\d\d){0,2}", text)
+            and _are_rising_dates(names or ())
+        ):
             found = [index for index, each in every if keeps(each[: len(text)], text)]
         if found:
             return found
@@ -55,3 +58,8 @@ def by_name(names: Sequence[str] | None, key: Any) -> Any:
     if each and all(isinstance(name, _NAME) for name in each):
         return [index for name in each for index in places(name)]
     return key
+
+
+def _are_rising_dates(names: Sequence[str]) -> bool:
+    dates = all(re.fullmatch(r"\d{4}-\d\d-\d\d", name) for name in names)
+    return dates and list(names) == sorted(names)
