@@ -62,7 +62,7 @@ def on_wall_clock(data: EventSequences, sequence: Tensor, day: Tensor, seconds: 
 
 def _time_of_day(data: EventSequences, name: str, when: Any, seconds: float) -> Tensor:
     """On the day of each sequence's start. With no dates, t = 0 is taken as midnight."""
-    elapsed = in_unit(name, f"{seconds}s", data.unit) if data.unit else None
+    elapsed = seconds / SECONDS[data.unit] if data.unit else None
     longest = data.end - (data.start if data.epoch is not None else 0)
     if elapsed is None or (longest * SECONDS[str(data.unit)] > _LONGEST_DAY).any():
         raise ValueError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 
 ESCAPED = r"^'('*(?:[\t\r\n]|\s*[-=+@]))"  # What `csv_text` has marked. Its group is the rest.
 
@@ -20,6 +21,12 @@ def from_csv(cell: str) -> str:
 def printable(text: str) -> str:
     """`text` with a space for each character that would break a line or steer a terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def two_columns(rows: Mapping[str, str]) -> str:
+    """A printable line for each label and its value."""
+    width = max(map(len, rows))
+    return "\n".join(printable(f"{label:<{width}}  {value}") for label, value in rows.items())
 
 
 def figure_text(text: str) -> str:

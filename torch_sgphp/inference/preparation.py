@@ -8,7 +8,7 @@ from torch_sgphp.data.emptiness import SURE, empty_stretches
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.rhythm import daily_swing
 from torch_sgphp.data.rounding import rounding_warning
-from torch_sgphp.data.sequences import EventSequences, scored_sequences
+from torch_sgphp.data.sequences import EventSequences, count_types, scored_sequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
@@ -78,7 +78,7 @@ def prepare(
     if model.num_types is None and data.types is not None and data.types.any():
         notes.append(
             "the data has event types, which are fitted as one: "
-            f"num_types={len(data.type_names or ()) or int(data.types.max()) + 1} keeps them apart"
+            f"num_types={count_types(data)} keeps them apart"
         )
     return notes
 

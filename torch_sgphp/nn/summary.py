@@ -12,7 +12,7 @@ import torch
 from torch_sgphp.data.calendar import on_clock
 from torch_sgphp.data.durations import amount, spoken_length
 from torch_sgphp.data.notes import counted, sizes
-from torch_sgphp.data.text import printable
+from torch_sgphp.data.text import printable, two_columns
 from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.effects.extremes import LEVEL, in_words
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
@@ -21,6 +21,7 @@ from torch_sgphp.nn.table import RateTable
 if TYPE_CHECKING:
     from torch_sgphp.nn.model import SGPHP
 
+REAL = 0.9
 _MOST_LINKS = 5
 _NO_TRIGGER = 0.005  # a branching ratio below which the trigger's shape means nothing
 _CLOCKS = {"day": "%H:%M", "week": "%a %H:%M", None: "%Y-%m-%d %H:%M"}
@@ -39,11 +40,8 @@ class Summary:
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        rows = {printable(label): printable(text) for label, text in self.rows.items()}
-        width = max(map(len, rows))
-        lines = [f"{label:<{width}}  {text}" for label, text in rows.items()]
         warned = (textwrap.fill(f"warning: {printable(text)}", 100) for text in self.warnings)
-        return "\n\n".join(["\n".join(lines), *warned])
+        return "\n\n".join([two_columns(self.rows), *warned])
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
@@ -112,6 +110,14 @@ def effects(model: SGPHP) -> dict[str, str]:
     return {name: text for name, effect in model.effects.items() if (text := in_words(effect))}
 
 
+def real_links(model: SGPHP) -> torch.Tensor | None:
+    """(K, K) those whose probability, on average over a batch, passes `REAL`, if it has any."""
+    if model.feedback is not None or not model.links.probability.numel():
+        return None
+    count = model.num_types or 1
+    return model.link_probability().reshape(-1, count, count).mean(0) > REAL
+
+
 def _arguments(model: SGPHP) -> str:
     unit, given = model.unit, model.settings
     parts = [f"{k} {amount(x, unit)}" for k in ("window", "period") if (x := getattr(model, k))]
@@ -129,9 +135,9 @@ def _links(model: SGPHP) -> dict[str, str]:
         return {}
     names, matrix, rows = model.labels.types(count), model.branching_matrix().flatten(), {}
     low, high = (end.flatten() for end in model.branching_matrix_interval())
-    if model.feedback is None and model.links.probability.numel():
-        matrix = matrix * (real := model.link_probability().flatten() > 0.9)
-        rows["links"] = f"{int(real.sum()):,} of {count**2:,} are real with a probability over 0.9"
+    if (real := real_links(model)) is not None:
+        matrix, found = matrix * real.flatten(), int(real.sum())
+        rows["links"] = f"{found:,} of {count**2:,} are real with a probability over {REAL}"
     for link in matrix.argsort(descending=True)[:_MOST_LINKS].tolist():
         if matrix[link] >= _NO_TRIGGER:
             rows[f"link {names[link % count]} to {names[link // count]}"] = (

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 
 from torch_sgphp.analysis.plots.style import GREY, INK, given_or_new, to_numpy, type_labels
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.summary import REAL, real_links
 
 _MOST_WRITTEN, _MOST_LABELS = 12, 50  # types
-_REAL = 0.9
 
 
 def plot_links(model: SGPHP, ax: Axes | None = None) -> Axes:
@@ -32,16 +32,14 @@ def plot_links(model: SGPHP, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="source: the type that triggers", ylabel="target: the type that follows")
     if count > _MOST_WRITTEN:
         return ax
-    real = np.ones_like(matrix)
-    if model.feedback is None and model.links.probability.numel():
-        real = to_numpy(model.link_probability()).reshape(-1, count, count).mean(0)
+    real = real_links(model)
     for (target, source), value in np.ndenumerate(matrix):
-        sure = real[target, source] > _REAL
+        sure = real is None or bool(real[target, source])
         color = "white" if value > 0.6 * top else INK if sure else GREY
         text = f"{value:.2f}" if sure else f"({value:.2f})"
         ax.text(source, target, text, ha="center", va="center", color=color, fontsize="small")
-    if (real <= _REAL).any():
-        ax.set_title(f"in brackets: real with a probability of {_REAL} or less", fontsize="small")
+    if real is not None and not real.all():
+        ax.set_title(f"in brackets: real with a probability of {REAL} or less", fontsize="small")
     return ax
 
 

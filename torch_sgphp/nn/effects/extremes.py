@@ -54,9 +54,9 @@ def in_words(effect: Effect) -> str | None:
 
     found = extremes(effect)
     lowest, highest, what = found["lowest"], found["highest"], _MULTIPLIED[found["kind"]]
-    peak = max(effect_rows(effect), key=lambda row: row["mean"])
     if found["kind"] == "feedback" and highest["mean"] < LEVEL * lowest["mean"]:
         return None
+    peak = max(effect_rows(effect), key=lambda row: row["mean"])
     if peak["mean"] < LEVEL * effect.values.min():
         return f"multiplies {what} by about 1 everywhere: no effect was found"
     text = f"multiplies {what} by {factor(lowest)} to {factor(highest)}"

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from tqdm.auto import tqdm
 
-from torch_sgphp.data.text import printable
+from torch_sgphp.data.text import two_columns
 
 ABOUT_A_COVARIATE = "the covariate "  # how the library's messages of that kind begin
 
@@ -39,9 +39,7 @@ def warn(text: str) -> None:
 
 def show(rows: Mapping[str, str]) -> None:
     """Print labels and values in two columns."""
-    width = max(map(len, rows))
-    for label, value in rows.items():
-        print(printable(f"{label:<{width}}  {value}"))
+    print(two_columns(rows))
 
 
 def is_first_rank() -> bool:
