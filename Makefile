@@ -1,7 +1,7 @@
 PYTHON ?= python3
 EXTRAS ?= test
 BIN := .venv/bin
-# Compiling only what is imported, once, saves a minute over compiling all that is installed.
+# The install compiles nothing, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test

@@ -49,9 +49,11 @@ class EventFiles(Section):
     until: str | None = option(None, "the last date observed, that day included", "DATE")
     weekdays: bool = option(False, "with --sequence day, keep Monday to Friday only")
     start: NumberOrText | None = option(
-        None, "where each window starts: a number, a column or first"
+        None, "where each window starts: a number, a duration, a column or first"
     )
-    end: NumberOrText | None = option(None, "where each window ends: a number, a column or last")
+    end: NumberOrText | None = option(
+        None, "where each window ends: a number, a duration, a column or last"
+    )
     unobserved: Texts | None = option(
         None,
         "a time with no record, as in 2013-01-05/2013-01-07 or 22:00/06:00; repeatable",
