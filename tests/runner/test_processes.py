@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_sgphp as sg
 from tests.runner import ranks
 from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.runner.output.folder import RunFolder
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and the device lo")
 
@@ -78,7 +80,14 @@ def test_two_ranks_that_add_in_different_orders_give_the_answer_of_one(
     assert second["empty"][0] == []
 
 
-def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures):
+def open_in_the_second_of_the_last_log(folder, *args, opened=RunFolder.open, **keywords):
+    """As after a quick restart, on a host or in a process whose name sorts before the last."""
+    opened(folder, *args, **keywords)
+    for log in list(folder.tensorboard.glob("events.*")):
+        log.rename(log.with_name(f"events.out.tfevents.{int(time.time())}.~"))
+
+
+def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures, monkeypatch):
     command = "fit --case 2 --case-sequences 6 --holdout 1 --support 6 --device cpu"
     killed = [sys.executable, "-c", KILLED_IN_STEP_9, *command.split(), "--out", "run"]
     status = subprocess.run(killed, env=os.environ | {"OMP_NUM_THREADS": "1"}).returncode
@@ -87,6 +96,7 @@ def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures):
     assert "--resume" in sgphp("evaluate run", status=2).err
     assert "support=5.0" in sgphp("fit --resume --out run --support 5", status=2).err
 
+    monkeypatch.setattr(RunFolder, "open", open_in_the_second_of_the_last_log)
     sgphp("fit --resume --out run")
     sgphp(command, "--out whole")
     assert summary("run") | {"seconds": 0} == summary("whole") | {"seconds": 0}

@@ -68,6 +68,7 @@ class Recorder(Callback):
         passes = module.run.passes
         if trainer.is_global_zero:
             self.folder = self.open_folder()
+            board.wait_to_follow(self.folder.tensorboard)
             # What a killed run logged after its last checkpoint is hidden, and logged anew.
             trainer.logger = TensorBoardLogger(
                 self.folder.tensorboard,

@@ -1,13 +1,25 @@
-"""What TensorBoard gets beside scalars: figures, text and hyperparameters."""
+"""TensorBoard's files, and what they get beside scalars: figures, text and hyperparameters."""
 
 import re
 import struct
+import time
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
+
+
+def wait_to_follow(logs: Path) -> None:
+    """Wait, for under a second, until a new file in `logs` would be read after those there.
+
+    TensorBoard reads files in the order of their names, which hold the second of their opening
+    and then the host and the process. So within one second the order is a matter of chance.
+    """
+    while any(logs.glob(f"events.out.tfevents.{int(now := time.time())}.*")):
+        time.sleep(1 - now % 1)
 
 
 def add_figures(writer: SummaryWriter, pictures: Mapping[str, bytes], step: int) -> None:
