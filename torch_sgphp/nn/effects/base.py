@@ -244,7 +244,10 @@ class Effects(nn.Module):
         self.add_module(str(len(self._modules)), effect)
 
     def values(self) -> list[Effect]:
-        return [module for module in self.modules() if isinstance(module, Effect)]
+        found: list[Any] = []
+        for child in self.children():
+            found += child.values() if isinstance(child, Effects) else [child]
+        return found
 
     def keys(self) -> list[str]:
         return [effect.name for effect in self.values()]
@@ -253,9 +256,9 @@ class Effects(nn.Module):
         return [(effect.name, effect) for effect in self.values()]
 
     def __getitem__(self, name: str) -> Effect:
-        if name not in self.keys():
-            raise KeyError(f"the model has no effect of {name!r}; it has {self.keys()}")
-        return dict(self.items())[name]
+        if name not in (named := dict(self.items())):
+            raise KeyError(f"the model has no effect of {name!r}; it has {list(named)}")
+        return named[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
