@@ -12,7 +12,7 @@ from tests.support import distance, network
 from torch_sgphp import analysis, baselines
 from torch_sgphp.runner.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("brief_average")]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 emulator = sys.modules.get("emulate_cuda")
 emulated = pytest.mark.skipif(emulator is None, reason="needs the counts of the emulator")

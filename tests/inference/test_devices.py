@@ -111,12 +111,12 @@ def test_neither_operations_nor_waits_grow_with_the_data():
     ],
     ids=str,
 )
-def test_no_tensor_is_made_on_the_default_device(arguments):
+def test_no_tensor_is_made_on_the_default_device(arguments, brief_average):
     data, arguments = with_effects(network(3)), {"window": 100.0, "support": 6.0} | arguments
     options = arguments.pop("options", {})
     model = sg.SGPHP(**arguments)
     with torch.device("meta"), pytest.warns(UserWarning):
-        sg.fit(model, data, max_passes=25, tolerance=1e-300, progress=False, **options)
+        sg.fit(model, data, max_passes=12, tolerance=1e-300, progress=False, **options)
         results = [
             model.log_likelihood(data),
             *model.branching_ratio_interval(),

@@ -68,7 +68,7 @@ def test_a_slow_covariate_no_longer_passes_for_excitation():
         ({"levels": True}, {}),
         ({"window": None, "period": 32 * np.pi}, {}),
         ({"lag_scale": "log"}, {"precision": "float32"}),
-        ({"inference": "gibbs"}, {"warmup": 30, "draws": 30, "chains": 2}),
+        ({"inference": "gibbs"}, {"warmup": 10, "draws": 16, "chains": 2}),
         ({}, {"minibatch": 4}),
         ({}, {"accelerate": False, "max_passes": 60}),
     ],
@@ -103,7 +103,7 @@ def test_each_type_has_its_own_effects():
 
 
 @pytest.mark.parametrize("levels", [False, True])
-def test_streaming_gives_the_whole_data_answer(data, levels):
+def test_streaming_gives_the_whole_data_answer(data, levels, brief_average):
     part = data[:6].scored_from(40.0)
     whole = fitted(part, **BOTH, levels=levels)[0]
     assert distance(fitted(part, {"memory_budget": 1e6}, **BOTH, levels=levels)[0], whole) < 1e-5

@@ -12,7 +12,7 @@ from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.nn.likelihood import Scorer
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("brief_average")]
 
 
 @pytest.fixture(scope="module")
