@@ -24,8 +24,9 @@ PROCESSES = {
 def covered(case: Case, model: sg.SGPHP, *, raw: bool) -> list[float]:
     """The share of mu and of phi covered, where above 5% of its maximum; then the ratio's."""
     shares = []
-    for rate, truth in ((model.baseline, case.mu), (model.trigger, case.phi)):
-        x = torch.linspace(0, rate.axis.length, 201, dtype=torch.float64)
+    curves = (model.baseline, case.mu, case.window), (model.trigger, case.phi, case.support)
+    for rate, truth, length in curves:
+        x = torch.linspace(0, length, 201, dtype=torch.float64)
         x = x[truth(x) > 0.05 * truth(x).max()]
         low, high = rate.mean_field_interval(x) if raw else rate.interval(x)
         shares.append(float(((low <= truth(x)) & (truth(x) <= high)).double().mean()))
@@ -36,13 +37,14 @@ def covered(case: Case, model: sg.SGPHP, *, raw: bool) -> list[float]:
     return [*shares, float(low <= case.branching_matrix.item() <= high), float(high - low)]
 
 
-def study(name: str, inference: str, sets: int) -> None:
+def study(name: str, inference: str, sets: int, *, told_support: bool = True) -> None:
     case, rows, unconverged = PROCESSES[name], {}, 0
+    label = inference if told_support else "support chosen"
     for seed in range(sets):
-        model = sg.SGPHP(case.window, case.support, inference=inference)
+        model = sg.SGPHP(case.window, case.support if told_support else "auto", inference=inference)
         unconverged += not sg.fit(model, case.simulate(20, seed=seed), progress=False).converged
-        rows.setdefault(inference, []).append(covered(case, model, raw=False))
-        if inference == "mean_field":
+        rows.setdefault(label, []).append(covered(case, model, raw=False))
+        if label == "mean_field":
             rows.setdefault("raw mean field", []).append(covered(case, model, raw=True))
     for method, values in rows.items():
         mu, phi, ratio, width = np.mean(values, 0)
@@ -58,6 +60,7 @@ def main() -> None:
     print("| process | method | sets | mu | phi | ratio | its width | not converged |")
     for name in PROCESSES:
         study(name, "mean_field", arguments.sets)
+        study(name, "mean_field", arguments.sets, told_support=False)
         if name.startswith("case"):
             study(name, "em", arguments.sets)
 

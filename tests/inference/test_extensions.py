@@ -7,6 +7,8 @@ import torch
 import torch_sgphp as sg
 from tests.support import NETWORK, distance, fitted, network
 from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.support import choose_supports
 
 both = pytest.mark.parametrize("inference", ["mean_field", "em"])
 
@@ -105,6 +107,15 @@ def test_levels_keep_busy_days_from_posing_as_excitation(spread, ratio, inferenc
         assert model.levels.spread == pytest.approx(spread, abs=0.05)
     if ratio == 0 and spread == 0.15:
         assert fitted(data, **day)[0].branching_ratio() > 0.1
+
+
+def test_auto_support_keeps_a_faint_tail_that_the_best_elbo_cuts_off():
+    data = CASES[2].simulate(20, seed=100)
+    assert choose_supports(sg.SGPHP(100.0), data, Options(), spells=None)[0] < 3
+    model = fitted(data, support="auto")[0]
+    low, high = model.branching_ratio_interval()
+    assert 5 < model.support < 13
+    assert low < CASES[2].branching_matrix.item() < high
 
 
 def test_auto_support_covers_the_trigger_in_any_unit():

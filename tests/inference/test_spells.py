@@ -14,7 +14,8 @@ from torch_sgphp.baselines.protocol import log_likelihood
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.posterior import publishing
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.spells import choose_spells
+from torch_sgphp.inference.spells import spells_and_support
+from torch_sgphp.inference.support import choose_supports
 
 DAYS = {"window": DAY, "support": SUPPORT}
 
@@ -47,11 +48,19 @@ def test_auto_finds_none_in_the_papers_case():
     assert distance(model, fitted(data)[0]) == 0
 
 
+def test_a_chosen_support_does_not_grow_to_hide_a_rate_that_wanders():
+    data = wandering_days(20, 0.3, seed=101)
+    short, roomy = choose_supports(sg.SGPHP(DAY), data, Options(), spells=None)
+    with pytest.warns(UserWarning, match="seems to wander"):
+        report = sg.fit(sg.SGPHP(DAY), data, progress=False)
+    assert report.support == short < roomy
+
+
 def test_auto_is_the_same_in_any_time_unit():
     data = wandering_days(3, 0.0, spread=0.8)
     hours = dataclasses.replace(data, times=data.times / 60, end=data.end / 60)
-    minutes = choose_spells(sg.SGPHP(DAY, SUPPORT), data, Options(), SUPPORT)[0]
-    other = choose_spells(sg.SGPHP(24.0, 1.0), hours, Options(), 1.0)[0]
+    minutes = spells_and_support(sg.SGPHP(DAY, SUPPORT, spells="auto"), data, Options())[0]
+    other = spells_and_support(sg.SGPHP(24.0, 1.0, spells="auto"), hours, Options())[0]
     assert other * 60 == pytest.approx(minutes)
 
 

@@ -13,8 +13,7 @@ from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.settling import settle_effects
-from torch_sgphp.inference.spells import choose_spells
-from torch_sgphp.inference.support import choose_support
+from torch_sgphp.inference.spells import spells_and_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _MANY_TYPES, _EVENTS_A_TYPE = 100, 5
@@ -42,17 +41,10 @@ def prepare(
     model.unit = data.unit
     settle_effects(model, data)
     require_feasible(model, options)
-    given = model.settings
     if resumed and model.support is not None:
         support = model.support
     else:
-        spells = None if given.spells == "auto" else given.spells
-        auto = given.support == "auto"
-        support = (
-            choose_support(model, data, options, spells=spells) if auto else float(given.support)
-        )
-        if given.spells == "auto":
-            spells, support = choose_spells(model, data, options, support)
+        spells, support = spells_and_support(model, data, options)
         model.set_spells(spells)
     alone = model.batch_shape and model.spreads is None
     each = data.sequence_index[data.scored].bincount() if alone else None

@@ -1,11 +1,12 @@
-"""spells="auto": whether the training data has spells, and how long to make them."""
+"""spells="auto" and support="auto", chosen together: a long trigger can pass for spells."""
 
 import math
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.support import choose_support
+from torch_sgphp.inference.spell_check import spells_warning
+from torch_sgphp.inference.support import choose_supports
 from torch_sgphp.inference.trials import beginning, quick, trial_model
 from torch_sgphp.nn.model import SGPHP
 
@@ -14,7 +15,39 @@ _PER_DURATION = 16  # spells, which are enough to follow a slow level
 _BETTER = 3.0  # nats
 
 
-def choose_spells(
+def spells_and_support(
+    model: SGPHP, data: EventSequences, options: Options
+) -> tuple[float | None, float]:
+    """The length of the spells or None, and the support: as given, or else from the data."""
+    given = model.settings
+    spells = None if given.spells == "auto" else given.spells
+    if given.support == "auto":
+        short, roomy = choose_supports(model, data, options, spells=spells)
+    else:
+        short = roomy = float(given.support)
+    if given.spells == "auto":
+        spells, support = _choose_spells(model, data, options, short)
+        if spells is not None:
+            return spells, support
+    if spells is None and roomy > short:
+        wanders = spells_warning(_trial_fit(model, beginning(data), options, short, None))
+        if wanders:  # More room would only hide that, and raise the ratio.
+            return None, short
+    return spells, roomy
+
+
+def _trial_fit(
+    model: SGPHP, sample: EventSequences, options: Options, support: float, spells: float | None
+) -> Run:
+    trial = trial_model(model, sample, support=support, spells=spells).to(model.device)
+    run = Run(trial, sample, quick(options))
+    while not run.done:
+        run.step()
+    run.publish()
+    return run
+
+
+def _choose_spells(
     model: SGPHP, data: EventSequences, options: Options, support: float
 ) -> tuple[float | None, float]:
     """Their length or None, and the support that goes with that. `support` is the one without.
@@ -28,16 +61,12 @@ def choose_spells(
         return None, support
 
     def attempt(support: float, spells: float | None) -> tuple[SGPHP, float]:
-        trial = trial_model(model, sample, support=support, spells=spells).to(model.device)
-        run = Run(trial, sample, quick(options))
-        while not run.done:
-            run.step()
-        run.publish()
-        return trial, run.objective
+        run = _trial_fit(model, sample, options, support, spells)
+        return run.result, run.objective
 
     (plain, plain_elbo), (trial, elbo) = attempt(support, None), attempt(support, length)
     if model.settings.support == "auto" and elbo > plain_elbo:  # It may be long only to fit them.
-        shorter = choose_support(model, sample, options, spells=length, longest=support)
+        _, shorter = choose_supports(model, sample, options, spells=length, longest=support)
         trial, elbo = attempt(shorter, length)
     gain = float((trial.log_likelihood(sample) - plain.log_likelihood(sample)).sum())
     if min(gain, elbo - plain_elbo) < _BETTER:

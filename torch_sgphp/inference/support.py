@@ -1,4 +1,4 @@
-"""support="auto": the shortest support whose ELBO, on training data, is about the best."""
+"""support="auto": candidates, ranked by their ELBO on training data."""
 
 import math
 
@@ -19,6 +19,8 @@ _MOST_GAPS = 300  # the longest candidate, in mean gaps between events
 _MOST_GAPS_A_TYPE = 10  # if that is more
 _MOST_CANDIDATES = 9
 _AS_GOOD, _FAR_BEHIND = 1.0, 20.0  # nats
+_TAIL_COST = 6.0  # nats: about what the ELBO charges for doubling a support that was long enough
+_MOST_LONGER = 2  # candidates
 _FIRST_HEAT = 9  # passes
 _SIDE_BY_SIDE = 128  # curves, beyond which a step costs more than its overhead
 
@@ -37,15 +39,20 @@ def candidates(data: EventSequences, *, logarithmic: bool, types: int = 1) -> li
     return [longest * (shortest / longest) ** (i / max(count - 1, 1)) for i in range(count)][::-1]
 
 
-def choose_support(
+def choose_supports(
     model: SGPHP,
     data: EventSequences,
     options: Options,
     *,
     spells: float | None,
     longest: float = math.inf,
-) -> float:
-    """One support for the whole batch, up to `longest`, given the length of the spells."""
+) -> tuple[float, float]:
+    """The shortest support that is about the best, and one with room for a faint tail.
+
+    Both are for the whole batch and up to `longest`, given the length of the spells. The ELBO
+    cuts off a faint tail, and the intervals then miss the ratio. So the second is a little longer,
+    where that costs little. With spells it is always the next, as they can take over such a tail.
+    """
     types, options = model.num_types or 1, quick(options)
     sample = thinned(data, MOST_EVENTS * (1 if types <= MOST_DENSE else types // 8))
     supports = candidates(sample, logarithmic=model.settings.lag_scale == "log", types=types)
@@ -62,7 +69,7 @@ def choose_support(
         wide = work(supports[-1], lag_scale="log", lag_floor=supports[0] / 4, trigger=GP())
         links = screen(wide, targets).kept
     cohort = Cohort(0, 1, None if targets is None else targets.tolist())
-    works, scores = [work(support) for support in supports], dict[float, float]()
+    works, scores = [work(support) for support in supports], list[float]()
     layout = works[0].layout(cohort)
     # A lengthscale that was fixed by hand is another share of each axis.
     size = (
@@ -75,11 +82,13 @@ def choose_support(
         for each in together:
             each.room /= len(together)
         passes = SideBySide([each.passes([cohort])[0] for each in together])
-        found = _race(Fitter(together[0].model, passes, options), len(together))
-        scores |= dict(zip(supports[first:], found, strict=False))
-    good = min(support for support in scores if scores[support] >= max(scores.values()) - _AS_GOOD)
-    # Spells can take over the tail of a trigger that is cut short, and the ELBO hardly minds.
-    return good if spells is None else min((s for s in scores if s > good), default=good)
+        scores += _race(Fitter(together[0].model, passes, options), len(together))
+    behind = [max(scores) - score for score in scores]
+    good = next(index for index, gap in enumerate(behind) if gap <= _AS_GOOD)
+    if spells is not None:
+        return supports[good], supports[min(good + 1, len(supports) - 1)]
+    near = list(zip(supports, behind, strict=True))[good : good + 1 + _MOST_LONGER]
+    return supports[good], max(support for support, gap in near if gap <= _TAIL_COST)
 
 
 def _race(fitter: Fitter, count: int) -> list[float]:
