@@ -39,7 +39,7 @@ def covered(case: Case, model: sg.SGPHP, *, raw: bool) -> list[float]:
 
 def study(name: str, inference: str, sets: int, *, told_support: bool = True) -> None:
     case, rows, unconverged = PROCESSES[name], {}, 0
-    label = inference if told_support else "support chosen"
+    label = inference if told_support else '`support="auto"`'
     for seed in range(sets):
         model = sg.SGPHP(case.window, case.support if told_support else "auto", inference=inference)
         unconverged += not sg.fit(model, case.simulate(20, seed=seed), progress=False).converged
