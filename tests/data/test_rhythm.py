@@ -1,11 +1,11 @@
-"""A daily rhythm that the baseline cannot follow is named."""
+"""A daily or weekly rhythm that the baseline cannot follow is named."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import torch_sgphp as sg
-from torch_sgphp.data.rhythm import daily_swing
+from torch_sgphp.data.rhythm import daily_swing, weekly_swing
 from torch_sgphp.runner.output.console import reworded
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -33,3 +33,46 @@ def test_the_swing_is_measured_and_neither_a_burst_nor_closed_nights_pass_for_on
 def test_a_fit_warns_of_it_unless_its_baseline_can_follow(clock, warned):
     report = sg.fit(sg.SGPHP(support="1h", **clock), record(0.6), max_passes=1)
     assert any("try --period 1d as" in reworded(text) for text in report.warnings) == warned
+
+
+def weeks(weekend, *, seed=0, spread=0.0, **options):
+    """Six weeks from a Thursday, across a change of the clocks, and for three users."""
+    random = np.random.default_rng(seed)
+    dates = pd.date_range("2025-03-06", periods=42)
+    means = 100 * np.where(dates.day_of_week < 5, 1, weekend) * random.lognormal(0, spread, 42)
+    stamps = dates.repeat(random.poisson(means))
+    stamps += pd.to_timedelta(random.uniform(4, 24, len(stamps)), "h")
+    table = pd.DataFrame({"time": stamps, "user": random.integers(3, size=len(stamps))})
+    return sg.read_events(table, time="time", **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"sequence": "day"},
+        {"sequence": "user"},
+        {"unit": "day", "timezone": "Pacific/Auckland"},
+    ],
+)
+def test_quiet_weekends_are_measured_however_the_record_is_cut(options):
+    assert weekly_swing(weeks(0.4, **options)) == pytest.approx(0.6, abs=0.08)
+
+
+def test_busy_days_a_single_week_and_days_left_out_are_no_weekly_rhythm():
+    assert not any(weekly_swing(weeks(1.0, seed=seed, spread=0.7)) for seed in range(10))
+    assert weekly_swing(weeks(0.4, sequence="day")[:7]) == 0
+    assert weekly_swing(weeks(0.4, sequence="day", weekdays=True)) == 0
+
+
+@pytest.mark.parametrize(
+    ("clock", "warned"),
+    [
+        ({"period": "1d"}, True),
+        ({"period": "7d"}, False),
+        ({"period": "1d", "covariates": "weekday"}, False),
+    ],
+)
+def test_a_fit_warns_of_weekdays_unless_it_tells_them_apart(clock, warned):
+    report = sg.fit(sg.SGPHP(support="1h", **clock), weeks(0.4), max_passes=1)
+    assert any("try --covariates weekday" in reworded(text) for text in report.warnings) == warned

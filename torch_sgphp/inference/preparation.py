@@ -6,7 +6,7 @@ from torch_sgphp.data.calendar import clock_zero, moment
 from torch_sgphp.data.covariates import CALENDAR
 from torch_sgphp.data.emptiness import SURE, empty_stretches
 from torch_sgphp.data.notes import counted
-from torch_sgphp.data.rhythm import daily_swing
+from torch_sgphp.data.rhythm import daily_swing, weekly_swing
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences, count_types, scored_sequences
 from torch_sgphp.data.units import SECONDS
@@ -58,7 +58,7 @@ def prepare(
         "clock": clock_zero(data, model.layout.zero(data), model.period),
     }
     notes = [note] if (note := rounding_warning(data)) else []
-    notes += _empty_windows(model, data) + _missed_rhythm(model, data)
+    notes += _empty_windows(model, data) + _missed_rhythms(model, data)
     if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
         notes.append(
             f"support={support:g} is longer than any sequence ({longest:g}), so the trigger past "
@@ -75,19 +75,25 @@ def prepare(
     return notes
 
 
-def _missed_rhythm(model: SGPHP, data: EventSequences) -> list[str]:
-    """A word on a daily rhythm, where the baseline is too coarse for one."""
-    if data.epoch is None or data.unit is None or set(model.settings.covariates) - set(CALENDAR):
+def _missed_rhythms(model: SGPHP, data: EventSequences) -> list[str]:
+    """A word on a daily or a weekly rhythm, where the baseline cannot follow it."""
+    given = model.settings
+    if data.epoch is None or data.unit is None or set(given.covariates) - set(CALENDAR):
         return []
     days = model.baseline.axis.length * SECONDS[data.unit] / SECONDS["day"]
-    if model.settings.baseline != "constant" and days <= _MOST_DAYS:
-        return []
-    if not daily_swing(data):
-        return []
-    return [
-        "the events have a daily rhythm that this baseline cannot follow, so it passes for "
-        'excitation: try period="1d" as the baseline\'s clock'
-    ]
+    notes, follows_days = [], given.baseline != "constant" and days <= _MOST_DAYS
+    if not follows_days and daily_swing(data):
+        notes.append(
+            "the events have a daily rhythm that this baseline cannot follow, so it passes for "
+            'excitation: try period="1d" as the baseline\'s clock'
+        )
+    follows_weeks = (follows_days and round(days) >= 7) or "weekday" in given.covariates
+    if not follows_weeks and not model.batch_shape and (swing := weekly_swing(data)):
+        notes.append(
+            f"the quietest weekday has {swing:.0%} fewer events than the busiest, which forecasts "
+            'will miss, and which can pass for excitation: try covariates="weekday"'
+        )
+    return notes
 
 
 def _empty_windows(model: SGPHP, data: EventSequences) -> list[str]:

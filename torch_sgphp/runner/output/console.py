@@ -11,7 +11,9 @@ from torch_sgphp.data.text import two_columns
 
 ABOUT_A_COVARIATE = "the covariate "  # how the library's messages of that kind begin
 
-_OPTIONS = "spells|start|end|window|period|support|past_window|unobserved|counts|separator"
+_OPTIONS = (
+    "spells|start|end|window|period|support|past_window|unobserved|counts|separator|covariates"
+)
 
 # How messages name the keywords of `with_covariates`, and how the command line does.
 _KEYWORDS = "time_format|timezone|time|sequence|where|fill"
