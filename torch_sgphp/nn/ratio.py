@@ -76,7 +76,7 @@ def cautions(model: SGPHP) -> list[str]:
     strong = model.trigger.axis.total(values) > 0.05
     high, strong = (each.reshape(model.layout.models, -1).sum(1) for each in (high, strong))
     if longer_can_help and (high > strong // 20).double().mean() >= 0.5:
-        busier = model.spells or model.settings.feedback or model.batch_shape
+        busier = model.settings.spells or model.settings.feedback or model.batch_shape
         hint = "" if busier else ' or, if some times are simply busier, spells="auto"'
         support = spoken_length(model.trigger.axis.length, model.unit)
         found.append(

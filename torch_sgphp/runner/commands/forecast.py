@@ -93,7 +93,8 @@ class Forecast(Simulating, flags.Forecast):
         first, last = spoken(data, 0, float(data.start[0])), spoken(data, -1, float(data.end[-1]))
         raise ValueError(
             f"at must lie within a sequence that was observed, from {first} to {last}; "
-            f"got {self.at!r}. To look further ahead, leave it out and lengthen --horizon"
+            f"got {self.at!r}. If the record went on with no events, give its end in --until; to "
+            "look further ahead, leave out --at and lengthen --horizon"
         )
 
     def _seen_by_fit(self, history: EventSequences) -> list[str]:

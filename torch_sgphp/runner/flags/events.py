@@ -46,7 +46,7 @@ class EventFiles(Section):
     )
     split: str | None = option(None, "keep only this value of the file's split field", "NAME")
     since: str | None = option(None, "the first date observed, as in 2013-01-07", "DATE")
-    until: str | None = option(None, "the last date observed, that day included", "DATE")
+    until: str | None = option(None, "the last day observed, or a date and time", "DATE")
     weekdays: bool = option(False, "with --sequence day, keep Monday to Friday only")
     start: NumberOrText | None = option(
         None, "where each window starts: a number, a duration, a column or first"
