@@ -8,6 +8,8 @@ import torch
 
 import torch_sgphp as sg
 from tests.released import record, record_v2, record_v3
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.support import choose_supports
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"
@@ -74,10 +76,21 @@ def test_a_new_pooled_fit_gives_the_old_answers(data):
         assert_answers_alike(found, expected[kind])
 
 
-@pytest.mark.parametrize("kind", [kind for kind in record.KINDS if kind != "gibbs"])
+@pytest.mark.parametrize("kind", [kind for kind in record.KINDS if kind not in ("gibbs", "auto")])
 def test_a_new_fit_reaches_the_old_optimum(kind, data):
     sg.fit(model := record.new_model(kind), data, progress=False)
     assert_fitted_alike(model, data, kind)
+
+
+def test_a_chosen_support_is_the_old_one_with_room_for_the_tail_that_it_cut_off(data):
+    old, new = sg.load(FOLDER / "auto.pt"), record.new_model("auto")
+    assert choose_supports(new, data, Options(), spells=None)[0] == pytest.approx(old.support)
+    sg.fit(pinned := sg.SGPHP(100.0, old.support, **record.FEW), data, progress=False)
+    assert_fitted_alike(pinned, data, "auto")
+    sg.fit(new, data, progress=False)
+    truth = sg.analysis.CASES[2].branching_matrix
+    assert old.support < new.support
+    assert abs(new.branching_ratio() - truth) < abs(old.branching_ratio() - truth)
 
 
 @pytest.mark.parametrize("kind", record.RESUMED)

@@ -72,6 +72,5 @@ def weekly_swing(data: EventSequences) -> float:
     fitted = (np.bincount(weekday, roots) / seen)[weekday]
     f = fitted.var() / among / max((roots - fitted).var() / within, 1e-12)
     swing = 1 - means.min() / means.max()
-    return (
-        float(swing) if fdtrc(among, within, f) < math.exp(-_SURE) and swing > _LEAST_SWING else 0.0
-    )
+    sure = fdtrc(among, within, f) < math.exp(-_SURE)
+    return float(swing) if sure and swing > _LEAST_SWING else 0.0
