@@ -29,3 +29,8 @@ def shared():
         return root / name
 
     return find
+
+
+def pytest_collection_modifyitems(items):
+    """By far the longest test goes first, so that the workers finish together."""
+    items.sort(key=lambda item: item.name != "test_these_tests_pass_under_the_emulator")
