@@ -1,6 +1,8 @@
 """spells="auto" and support="auto", chosen together: a long trigger can pass for spells."""
 
+import functools
 import math
+from collections.abc import Callable
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
@@ -25,14 +27,11 @@ def spells_and_support(
         short, roomy = choose_supports(model, data, options, spells=spells)
     else:
         short = roomy = float(given.support)
-    if given.spells == "auto":
-        spells, support = _choose_spells(model, data, options, short)
-        if spells is not None:
-            return spells, support
-    if spells is None and roomy > short:
-        wanders = spells_warning(_trial_fit(model, beginning(data), options, short, None))
-        if wanders:  # More room would only hide that, and raise the ratio.
-            return None, short
+    plain_fit = functools.cache(lambda: _trial_fit(model, beginning(data), options, short, None))
+    if given.spells == "auto" and (found := _choose_spells(model, data, options, short, plain_fit)):
+        return found
+    if spells is None and roomy > short and spells_warning(plain_fit()):
+        return None, short  # More room would only hide that the rate wanders, and raise the ratio.
     return spells, roomy
 
 
@@ -48,9 +47,13 @@ def _trial_fit(
 
 
 def _choose_spells(
-    model: SGPHP, data: EventSequences, options: Options, support: float
-) -> tuple[float | None, float]:
-    """Their length or None, and the support that goes with that. `support` is the one without.
+    model: SGPHP,
+    data: EventSequences,
+    options: Options,
+    support: float,
+    plain_fit: Callable[[], Run],
+) -> tuple[float, float] | None:
+    """Their length and the support that goes with it, if they beat `plain_fit` at `support`.
 
     Spells must raise both the ELBO and the likelihood of a trial fit. The ELBO alone would favour
     any model that does without a trigger, for which it charges too much.
@@ -58,19 +61,19 @@ def _choose_spells(
     sample = beginning(data)
     time = float((sample.end - sample.scored_start).sum())
     if not (length := _GAPS * (model.num_types or 1) * time / sample.num_scored):
-        return None, support
+        return None
 
-    def attempt(support: float, spells: float | None) -> tuple[SGPHP, float]:
-        run = _trial_fit(model, sample, options, support, spells)
+    def outcome(run: Run) -> tuple[SGPHP, float]:
         return run.result, run.objective
 
-    (plain, plain_elbo), (trial, elbo) = attempt(support, None), attempt(support, length)
+    plain, plain_elbo = outcome(plain_fit())
+    trial, elbo = outcome(_trial_fit(model, sample, options, support, length))
     if model.settings.support == "auto" and elbo > plain_elbo:  # It may be long only to fit them.
         _, shorter = choose_supports(model, sample, options, spells=length, longest=support)
-        trial, elbo = attempt(shorter, length)
+        trial, elbo = outcome(_trial_fit(model, sample, options, shorter, length))
     gain = float((trial.log_likelihood(sample) - plain.log_likelihood(sample)).sum())
     if min(gain, elbo - plain_elbo) < _BETTER:
-        return None, support
+        return None
     assert trial.wandering is not None and trial.support is not None
     spare = float(trial.wandering.duration.min()) / _PER_DURATION / length
     return length * 2 ** max(0, math.floor(math.log2(spare))), trial.support
