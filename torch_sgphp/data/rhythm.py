@@ -10,7 +10,6 @@ from torch_sgphp.data.units import SECONDS
 
 _SURE = 7.0  # Chance alone passes it with probability exp(-7).
 _LEAST_SWING = 0.25
-_FIRST_MONDAY = 4  # days after 1970-01-01
 
 
 def _whole_days(data: EventSequences) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -57,7 +56,7 @@ def weekly_swing(data: EventSequences) -> float:
     if not len(clock):
         return 0.0
     zero = (data.epoch - data.phase * SECONDS[str(data.unit)]).numpy() / SECONDS["day"]
-    monday = 7 * np.round((zero - _FIRST_MONDAY) / 7).astype(int)
+    monday = 7 * (zero // 7).astype(int)  # Epoch weeks turn on Thursdays, far from any Monday.
     monday -= monday.min() + 7 * (first.min() // 7)
     size = (monday + last).max() + 1
     opened, closed = (np.bincount(monday + x, minlength=size) for x in (first, last))
