@@ -12,7 +12,7 @@ from tests.support import distance, network
 from torch_sgphp import analysis, baselines
 from torch_sgphp.runner.cli import main
 
-pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("brief_average")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 emulator = sys.modules.get("emulate_cuda")
 emulated = pytest.mark.skipif(emulator is None, reason="needs the counts of the emulator")
@@ -56,7 +56,9 @@ def fit_on(device, data, arguments, options):
 
 @needs_cuda
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp_path):
+def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(
+    kind, data, tmp_path, brief_average
+):
     place = "cuda" if list(KINDS).index(kind) % 2 else "cpu"
     expected, model = (
         fit_on("cpu", data, *KINDS[kind]),
@@ -84,6 +86,7 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp
 
 
 @needs_cuda
+@pytest.mark.usefixtures("brief_average")
 def test_gradients_and_plots_work(data):
     model = fit_on("cuda", data, *KINDS["effects"])
     scale = torch.ones(3, dtype=torch.float64, device="cuda", requires_grad=True)
@@ -94,6 +97,7 @@ def test_gradients_and_plots_work(data):
 
 
 @needs_cuda
+@pytest.mark.usefixtures("brief_average")
 def test_a_search_a_warm_start_and_the_baselines_run(data):
     fixed = {"window": 100.0, "support": 6.0, "lag_scale": "linear", "num_types": None}
     fixed |= {"feedback": False, "spells": None, "marks": [], "covariates": []}
@@ -107,6 +111,7 @@ def test_a_search_a_warm_start_and_the_baselines_run(data):
 
 
 @needs_cuda
+@pytest.mark.usefixtures("brief_average")
 def test_the_commands_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fit = "fit --case 2 --case-sequences 3 --holdout 1 --support 6 --max-passes 2 --out run"
