@@ -18,7 +18,7 @@ import torch_sgphp as sg
 from tests import known_effects
 from tests.support import network
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.newton import (
+from torch_sgphp.inference.variational import (
     curvature,
     hyperparameters,
     means,

@@ -18,7 +18,7 @@ import torch_sgphp as sg
 from tests.support import finish, run_of
 from tests.wandering import DAY, SUPPORT, wandering_days
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.spell_check import spells_warning
+from torch_sgphp.inference.selection.spell_check import spells_warning
 
 FIRST_SEED = 7000
 DAYS, CASE = {"window": DAY, "support": SUPPORT}, {"window": 100.0, "support": 6.0}

@@ -7,9 +7,9 @@ import torch
 
 import torch_sgphp as sg
 from torch_sgphp.analysis import CASES
-from torch_sgphp.nn.axes import LinearAxis
-from torch_sgphp.nn.layout import Layout
-from torch_sgphp.nn.likelihood import Scorer
+from torch_sgphp.nn.gp.axes import LinearAxis
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.score import Scorer
 
 WINDOW, SUPPORT = 100.0, 6.0
 _NODES = 401

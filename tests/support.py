@@ -6,8 +6,8 @@ from unittest.mock import patch
 import torch
 
 import torch_sgphp as sg
+from torch_sgphp.inference.laplace import averaging
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.posterior import averaging
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.run import Run
 

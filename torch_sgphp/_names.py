@@ -8,6 +8,6 @@ from torch_sgphp.data.rounding import deround as deround
 from torch_sgphp.data.sequences import EventSequences as EventSequences
 from torch_sgphp.inference.fit import fit as fit
 from torch_sgphp.inference.selection.select import select as select
+from torch_sgphp.nn.gp.prior import GP as GP
 from torch_sgphp.nn.loading import load as load
 from torch_sgphp.nn.model import SGPHP as SGPHP
-from torch_sgphp.nn.prior import GP as GP

@@ -8,8 +8,8 @@ import torch_sgphp as sg
 from tests import known_effects
 from tests.oracle_effects import ProductOracle
 from tests.support import run_of
-from torch_sgphp.inference.hyperprior import log_hyperprior, log_trend_prior
-from torch_sgphp.inference.plain import closed_form
+from torch_sgphp.inference.variational.hyperprior import log_hyperprior, log_trend_prior
+from torch_sgphp.inference.variational.plain import closed_form
 
 both = pytest.mark.parametrize("inference", ["em", "mean_field"])
 

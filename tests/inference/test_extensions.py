@@ -8,7 +8,7 @@ import torch_sgphp as sg
 from tests.support import NETWORK, distance, fitted, network
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.support import choose_supports
+from torch_sgphp.inference.selection.support import choose_supports
 
 both = pytest.mark.parametrize("inference", ["mean_field", "em"])
 

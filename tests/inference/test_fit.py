@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import torch_sgphp as sg
 from tests.support import distance, finish, fitted, network, run_of
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.inference.newton import rehearsal
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
+from torch_sgphp.inference.variational import rehearsal
 
 both = pytest.mark.parametrize("inference", ["mean_field", "em"])
 

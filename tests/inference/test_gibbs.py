@@ -9,14 +9,14 @@ import torch_sgphp as sg
 from tests.inference.test_devices import with_effects
 from tests.support import fitted, network
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.inference.newton.blocks import join
+from torch_sgphp.inference.gibbs import solver as gibbs
+from torch_sgphp.inference.gibbs.coordinates import Coordinates
+from torch_sgphp.inference.gibbs.diagnostics import diagnose
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.posterior import gibbs
-from torch_sgphp.inference.posterior.coordinates import Coordinates
-from torch_sgphp.inference.posterior.diagnostics import diagnose
 from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.settling import settle_effects
-from torch_sgphp.nn.branching import Branching
+from torch_sgphp.nn.gp.blocks import join
+from torch_sgphp.nn.likelihood.branching import Branching
 
 
 def test_diagnostics_match_an_autoregression():

@@ -10,8 +10,8 @@ from scipy import integrate
 import torch_sgphp as sg
 from tests.support import NETWORK, fitted, network
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.posterior import links, modes
-from torch_sgphp.nn.factors import GammaPrior
+from torch_sgphp.inference.laplace import links, modes
+from torch_sgphp.nn.gp.factors import GammaPrior
 
 
 @pytest.mark.parametrize(("case", "most"), [(1, 9), (2, 7)])

@@ -13,7 +13,7 @@ from torch_sgphp.analysis import CASES
 from torch_sgphp.inference.pooling import blocks
 from torch_sgphp.inference.pooling.deviations import Block, Deviations
 from torch_sgphp.inference.pooling.shapes import Shapes
-from torch_sgphp.nn.axes import ConstantAxis
+from torch_sgphp.nn.gp.axes import ConstantAxis
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -11,11 +11,11 @@ from tests.support import distance, finish, fitted, network, run_of
 from tests.wandering import DAY, SUPPORT, wandering_days
 from torch_sgphp.analysis import CASES, event_scores
 from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.inference.laplace import publishing
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.posterior import publishing
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.spells import spells_and_support
-from torch_sgphp.inference.support import choose_supports
+from torch_sgphp.inference.selection.spells import spells_and_support
+from torch_sgphp.inference.selection.support import choose_supports
 
 DAYS = {"window": DAY, "support": SUPPORT}
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import torch_sgphp as sg
 from torch_sgphp.nn import LinearAxis, MarkedPoissonQuadrature, PolyaGamma, SigmoidGPRate
-from torch_sgphp.nn.polya_gamma import polya_gamma_draws
+from torch_sgphp.nn.gp.polya_gamma import polya_gamma_draws
 
 
 @pytest.mark.parametrize("tilt", [0.0, 1e-12, 0.7, -3.0, 25.0])

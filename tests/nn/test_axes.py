@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from torch_sgphp.nn.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
+from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
 
 AXES = [LinearAxis(7.0, 9), PeriodicAxis(3.0, 6), LogAxis(7.0, 9, 0.01), ConstantAxis(2.0)]
 

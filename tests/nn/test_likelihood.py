@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import torch_sgphp as sg
 from tests import oracle
-from torch_sgphp.nn.layout import Piece
+from torch_sgphp.nn.likelihood.layout import Piece
 
 GEOMETRIES = [
     {"window": 20.0},

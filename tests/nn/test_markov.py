@@ -2,7 +2,7 @@ import itertools
 
 import torch
 
-from torch_sgphp.nn import markov
+from torch_sgphp.nn.latent import markov
 
 
 def test_chains_of_any_length_match_a_plain_loop():

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_sgphp as sg
-from torch_sgphp.nn import design
-from torch_sgphp.nn.axes import LinearAxis, LogAxis
-from torch_sgphp.nn.layout import Layout, Piece
-from torch_sgphp.nn.wiring import Wiring
+from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis
+from torch_sgphp.nn.likelihood import design
+from torch_sgphp.nn.likelihood.layout import Layout, Piece
+from torch_sgphp.nn.likelihood.wiring import Wiring
 
 
 def both_ways(data, layout):

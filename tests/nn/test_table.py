@@ -3,9 +3,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_sgphp.nn.axes import LinearAxis, LogAxis, PeriodicAxis
-from torch_sgphp.nn.pairs import search
-from torch_sgphp.nn.table import RateTable
+from torch_sgphp.nn.curves.table import RateTable
+from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis, PeriodicAxis
+from torch_sgphp.nn.likelihood.pairs import search
 
 SHAPES = [
     (LinearAxis(3.0, 5), "zero"),

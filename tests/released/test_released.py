@@ -9,7 +9,7 @@ import torch
 import torch_sgphp as sg
 from tests.released import record, record_v2, record_v3
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.support import choose_supports
+from torch_sgphp.inference.selection.support import choose_supports
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 import torch_sgphp as sg
 from tests import known_effects
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.nn.likelihood import Scorer
+from torch_sgphp.nn.likelihood.score import Scorer
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("brief_average")]

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_sgphp as sg
 from tests.runner import ranks
-from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.variational.fitter import Fitter
 from torch_sgphp.runner.output.folder import RunFolder
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and the device lo")
@@ -22,7 +22,7 @@ TOLERANCE = 1e-4  # of each curve's maximum, and in nats
 
 KILLED_IN_STEP_9 = """
 import os, signal, sys
-from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.variational.fitter import Fitter
 from torch_sgphp.runner.cli import main
 
 def step(self, step=Fitter.step):

@@ -11,7 +11,7 @@ from torch_sgphp.data.notes import counted
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import BaselineEffect
-from torch_sgphp.nn.layout import BASELINE
+from torch_sgphp.nn.likelihood.layout import BASELINE
 
 
 def without_unknown(

@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.layout import BASELINE
-from torch_sgphp.nn.pairs import spans
+from torch_sgphp.nn.likelihood.layout import BASELINE
+from torch_sgphp.nn.likelihood.pairs import spans
 
 if TYPE_CHECKING:
     from torch_sgphp.analysis.process import Process

@@ -15,10 +15,10 @@ from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.spells import draw_levels
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.layout import TRIGGER
-from torch_sgphp.nn.pairs import recent, spans
-from torch_sgphp.nn.ratio import spectral_radius
-from torch_sgphp.nn.table import RateTable
+from torch_sgphp.nn.curves.table import RateTable
+from torch_sgphp.nn.likelihood.layout import TRIGGER
+from torch_sgphp.nn.likelihood.pairs import recent, spans
+from torch_sgphp.nn.posterior.ratio import spectral_radius
 
 _CHUNK_EVENTS = 1 << 17
 

@@ -13,7 +13,7 @@ from torch_sgphp.analysis.functions import Function, evaluate
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.simulation import simulate
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.pairs import pairs, recent
+from torch_sgphp.nn.likelihood.pairs import pairs, recent
 
 _ERROR_POINTS = 2000
 

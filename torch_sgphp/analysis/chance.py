@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.checks import at_least
-from torch_sgphp.nn.table import RateTable
+from torch_sgphp.nn.curves.table import RateTable
 
 _MOST_AT_ONCE = 3e8
 

@@ -14,11 +14,11 @@ from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.spells import SpellFilter
 from torch_sgphp.data.calendar import times_in
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.feedback.conditional import WithFeedback
-from torch_sgphp.nn.likelihood import intensity_parts
+from torch_sgphp.nn.likelihood.pairs import pairs, recent
+from torch_sgphp.nn.likelihood.score import intensity_parts
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.pairs import pairs, recent
-from torch_sgphp.nn.table import RateTable
 
 
 class EventScores(NamedTuple):

@@ -8,7 +8,7 @@ from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.axes import SLACK
+from torch_sgphp.nn.gp.axes import SLACK
 
 _ROOM = 8  # the fewest free slots that a run is given at once
 

@@ -18,7 +18,7 @@ from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood import intensity_parts
+from torch_sgphp.nn.likelihood.score import intensity_parts
 
 _REACH = 4.5  # sqrt(rate * nu) of a Gamma variable has a deviation of 1/2, so this is nine
 _STEP = 1 / 3

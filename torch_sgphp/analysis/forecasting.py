@@ -21,8 +21,8 @@ from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import Columns, dates, frame, named
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.rate import central
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.rate import central
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sgphp.nn.axes import LinearAxis
+from torch_sgphp.nn.gp.axes import LinearAxis
 
 Function = Callable[[Any], Any] | float
 

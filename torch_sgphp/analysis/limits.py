@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.checks import at_least
-from torch_sgphp.nn.ratio import spectral_radius
+from torch_sgphp.nn.posterior.ratio import spectral_radius
 
 _MOST_RUNS = 50_000_000  # sequences, times samples, times types
 _MOST_EVENTS = 200_000_000

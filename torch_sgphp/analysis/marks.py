@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import TriggerEffect
-from torch_sgphp.nn.layout import TRIGGER
+from torch_sgphp.nn.likelihood.layout import TRIGGER
 
 
 class MarkTable:

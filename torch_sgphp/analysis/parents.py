@@ -10,9 +10,9 @@ from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.frames import event_columns, frame
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood import Scorer
+from torch_sgphp.nn.likelihood.pairs import pairs, recent
+from torch_sgphp.nn.likelihood.score import Scorer
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.pairs import pairs, recent
 
 if TYPE_CHECKING:
     import pandas as pd

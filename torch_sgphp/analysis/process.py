@@ -13,13 +13,13 @@ from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.functions import Function, tabulate
 from torch_sgphp.data.checks import one_of, positive
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.axes import SLACK, LinearAxis, LogAxis
+from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.feedback.conditional import WithFeedback
 from torch_sgphp.nn.feedback.curves import Feedback
-from torch_sgphp.nn.layout import TRIGGER, Layout
+from torch_sgphp.nn.gp.axes import SLACK, LinearAxis, LogAxis
+from torch_sgphp.nn.latent.wandering import Chain
+from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
 from torch_sgphp.nn.model import SGPHP, require_sequences
-from torch_sgphp.nn.table import RateTable
-from torch_sgphp.nn.wandering import Chain
 
 PastWindow = Literal["hold", "repeat", "mean", "error"]
 

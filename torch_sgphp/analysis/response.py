@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.rate import central
 from torch_sgphp.nn.feedback.instants import triggered
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.rate import central
 
 _INSTANTS, _DRAWS = 256, 100
 

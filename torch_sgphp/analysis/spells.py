@@ -12,9 +12,9 @@ from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.filtering import CHUNK_VALUES, Belief, Filter, running_log
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn import markov
-from torch_sgphp.nn.spells import spell_number
-from torch_sgphp.nn.wandering import COINS, Chain, Forward, Observed
+from torch_sgphp.nn.latent import markov
+from torch_sgphp.nn.latent.spells import spell_number
+from torch_sgphp.nn.latent.wandering import COINS, Chain, Forward, Observed
 
 
 class SpellFilter(Filter):

@@ -16,8 +16,8 @@ from torch_sgphp.analysis.elders import Elders
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.past import Past
-from torch_sgphp.nn.layout import BASELINE, TRIGGER
-from torch_sgphp.nn.pairs import recent, spans
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
+from torch_sgphp.nn.likelihood.pairs import recent, spans
 
 _LADDER = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the reach
 _CANDIDATES = 4

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.newton.proposal import Trust
-from torch_sgphp.inference.state import State, named_tensors, tree_map
+from torch_sgphp.inference.variational.proposal import Trust
+from torch_sgphp.inference.variational.state import State, named_tensors, tree_map
 
 VERSION = 3
 _FOREIGN = "the checkpoint was made with other data or another model"

@@ -16,9 +16,9 @@ from torch_sgphp.inference.passes.memory import budget_of, node_bytes, require_r
 from torch_sgphp.inference.passes.plan import Place, Plan, pass_dtype, row_bytes
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.passes.reader import Passes
-from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.wiring import Wiring
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.wiring import Wiring
 
 MOST_DENSE = 12  # types, or sources of a type, that are fitted without being screened
 _MOST_CURVES_ON_CPU = 128

@@ -8,16 +8,16 @@ from typing import Any
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import minibatch
+from torch_sgphp.inference.gibbs import solver as gibbs
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import on_cpu
-from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.spell_check import spells_warning
-from torch_sgphp.inference.warm_start import starting_model
+from torch_sgphp.inference.selection.spell_check import spells_warning
+from torch_sgphp.inference.variational.warm_start import starting_model
+from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.precision import full_precision
 
 
 @dataclasses.dataclass(frozen=True)

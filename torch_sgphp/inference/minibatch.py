@@ -11,15 +11,15 @@ from collections.abc import Callable
 import torch
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fitter import Fitter
-from torch_sgphp.inference.newton import curvature
-from torch_sgphp.inference.newton.proposal import propose
-from torch_sgphp.inference.objective import Objective
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.passes.reader import Passes
-from torch_sgphp.inference.state import State
-from torch_sgphp.nn.linalg import matvec
+from torch_sgphp.inference.variational import curvature
+from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.variational.objective import Objective
+from torch_sgphp.inference.variational.proposal import propose
+from torch_sgphp.inference.variational.state import State
+from torch_sgphp.nn.gp.linalg import matvec
 from torch_sgphp.nn.model import SGPHP
 
 _DAMPING = 30.0  # no pass checks these steps, so they stay short where the data says little

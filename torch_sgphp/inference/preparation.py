@@ -12,8 +12,8 @@ from torch_sgphp.data.sequences import EventSequences, count_types, scored_seque
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.selection.spells import spells_and_support
 from torch_sgphp.inference.settling import settle_effects
-from torch_sgphp.inference.spells import spells_and_support
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _MANY_TYPES, _EVENTS_A_TYPE = 100, 5

@@ -16,13 +16,13 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import checkpoint
 from torch_sgphp.inference.cohorts import Cohort, Work, is_network, stays_whole, step_device
 from torch_sgphp.inference.feedback.stage import add_feedback
-from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.laplace import publishing
+from torch_sgphp.inference.laplace.links import Screened
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.pooling.stage import individualise, share, twin_of
-from torch_sgphp.inference.posterior import publishing
-from torch_sgphp.inference.posterior.links import Screened
 from torch_sgphp.inference.screening import screen
+from torch_sgphp.inference.variational.fitter import Fitter
 from torch_sgphp.nn.model import SGPHP
 
 

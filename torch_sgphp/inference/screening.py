@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.cohorts import MOST_DENSE, Work
-from torch_sgphp.inference.fitter import Fitter
+from torch_sgphp.inference.laplace import laplace, links
+from torch_sgphp.inference.laplace.links import Evidence, Screened
 from torch_sgphp.inference.passes.sums import intensity_at
-from torch_sgphp.inference.posterior import laplace, links
-from torch_sgphp.inference.posterior.links import Evidence, Screened
-from torch_sgphp.nn import design, spans
-from torch_sgphp.nn.layout import TRIGGER
+from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.nn.likelihood import design, spans
+from torch_sgphp.nn.likelihood.layout import TRIGGER
 
 _ROUGH = {"max_passes": 12, "tolerance": 0.3, "accelerate": True}
 _JOINS, _LEAVES = 0.2, 0.1  # probabilities

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from torch_sgphp.nn import storage
-from torch_sgphp.nn.covariances import Covariance
+from torch_sgphp.nn.gp.covariances import Covariance
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
 

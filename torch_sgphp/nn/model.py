@@ -13,22 +13,26 @@ from torch import Tensor, nn
 from torch_sgphp.data.checks import at_least, at_most, names
 from torch_sgphp.data.durations import Duration
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn import gradients, likelihood, posterior, ratio, storage
-from torch_sgphp.nn.branching import Branching
+from torch_sgphp.nn import storage
+from torch_sgphp.nn.curves.labels import Labels
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
 from torch_sgphp.nn.feedback.conditional import WithFeedback
 from torch_sgphp.nn.feedback.curves import Feedback
-from torch_sgphp.nn.labels import Labels
-from torch_sgphp.nn.layout import Layout
-from torch_sgphp.nn.levels import GammaLevels
-from torch_sgphp.nn.links import Links
-from torch_sgphp.nn.prior import GP
-from torch_sgphp.nn.rate import SigmoidGPRate
+from torch_sgphp.nn.gp.prior import GP
+from torch_sgphp.nn.latent.levels import GammaLevels
+from torch_sgphp.nn.latent.spreads import Spreads
+from torch_sgphp.nn.latent.wandering import Chain, Wandering
+from torch_sgphp.nn.likelihood import gradients
+from torch_sgphp.nn.likelihood import score as likelihood
+from torch_sgphp.nn.likelihood.branching import Branching
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.posterior import draws as posterior
+from torch_sgphp.nn.posterior import ratio
+from torch_sgphp.nn.posterior.links import Links
 from torch_sgphp.nn.settings import Settings, feedback_kinds, link_mask
-from torch_sgphp.nn.spreads import Spreads
 from torch_sgphp.nn.summary import Summary, summarise
-from torch_sgphp.nn.wandering import Chain, Wandering
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

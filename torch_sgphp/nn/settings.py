@@ -8,13 +8,13 @@ import numpy as np
 
 from torch_sgphp.data.checks import at_least, at_most, names, one_of
 from torch_sgphp.data.durations import checked, in_unit
-from torch_sgphp.nn.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
-from torch_sgphp.nn.covariances import Covariance, Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.effects.covariate import Covariate
 from torch_sgphp.nn.effects.mark import Mark
 from torch_sgphp.nn.feedback.parts import KINDS, PARTS
-from torch_sgphp.nn.prior import GP
+from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
+from torch_sgphp.nn.gp.covariances import Covariance, Matern32, Matern52, SquaredExponential
+from torch_sgphp.nn.gp.prior import GP
 
 EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names them
 _PAPER_NODES, _PAPER_INDUCING = 321, 10

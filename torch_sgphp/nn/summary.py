@@ -13,10 +13,10 @@ from torch_sgphp.data.calendar import on_clock
 from torch_sgphp.data.durations import amount, spoken_length
 from torch_sgphp.data.notes import counted, sizes
 from torch_sgphp.data.text import printable, two_columns
-from torch_sgphp.nn.axes import ConstantAxis
+from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.effects.extremes import LEVEL, in_words
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
-from torch_sgphp.nn.table import RateTable
+from torch_sgphp.nn.gp.axes import ConstantAxis
 
 if TYPE_CHECKING:
     from torch_sgphp.nn.model import SGPHP

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.passes.plan import row_bytes
-from torch_sgphp.nn import spans
-from torch_sgphp.nn.layout import Layout
-from torch_sgphp.nn.likelihood import Scorer, without_dead_links
+from torch_sgphp.nn.likelihood import spans
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.score import Scorer, without_dead_links
 from torch_sgphp.nn.model import SGPHP
 
 

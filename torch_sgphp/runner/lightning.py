@@ -18,14 +18,14 @@ from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.fit import Report, conclude, undone_on
+from torch_sgphp.inference.gibbs import solver as gibbs
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
-from torch_sgphp.inference.posterior import gibbs
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.run import Run
+from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP, pooled, require_sequences
-from torch_sgphp.nn.precision import full_precision
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out
 from torch_sgphp.runner.output import effects, metrics

@@ -22,7 +22,7 @@ from torch_sgphp.analysis.plots.style import (
     with_unit,
 )
 from torch_sgphp.analysis.plots.ticks import lag_ticks, time_ticks
-from torch_sgphp.nn.axes import ConstantAxis, LogAxis
+from torch_sgphp.nn.gp.axes import ConstantAxis, LogAxis
 from torch_sgphp.nn.model import SGPHP
 
 _LOG_RANGE, _MANY_TYPES = 1e-9, 30

@@ -20,7 +20,7 @@ from torch_sgphp.analysis.plots.style import (
 from torch_sgphp.analysis.plots.ticks import time_ticks
 from torch_sgphp.data.calendar import clock_zero
 from torch_sgphp.data.durations import Duration, in_unit
-from torch_sgphp.nn.rate import central
+from torch_sgphp.nn.curves.rate import central
 
 
 def plot_forecast(

@@ -17,8 +17,8 @@ from torch_sgphp.analysis.plots.style import (
     to_numpy,
 )
 from torch_sgphp.data.notes import counted
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.model import SGPHP, pooled
-from torch_sgphp.nn.rate import SigmoidGPRate
 
 POINTS, _MOST_MEMBERS = 401, 60
 _MOST_NAMED, _MOST_GREY = 6, 300  # curves

@@ -15,12 +15,12 @@ from torch.nn.functional import one_hot
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.feedback.shapes import Shapes, axis_over, shapes_of
-from torch_sgphp.nn.axes import ConstantAxis
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.feedback.curves import Feedback, FeedbackEffect
 from torch_sgphp.nn.feedback.instants import Reader, gaps_of
 from torch_sgphp.nn.feedback.parts import parts_for
 from torch_sgphp.nn.feedback.past import Past
+from torch_sgphp.nn.gp.axes import ConstantAxis
 from torch_sgphp.nn.model import SGPHP
 
 _NODES = 2  # in a gap, and one more for each mean gap of its length

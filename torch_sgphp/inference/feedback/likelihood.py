@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from torch_sgphp.inference.feedback.design import Design, Rows
-from torch_sgphp.inference.newton.blocks import diagonal_blocks, join, project, split
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.feedback.instants import triggered
-from torch_sgphp.nn.linalg import gram, matvec
-from torch_sgphp.nn.rate import SigmoidGPRate
+from torch_sgphp.nn.gp.blocks import diagonal_blocks, join, project, split
+from torch_sgphp.nn.gp.linalg import gram, matvec
 
 
 class Rates(NamedTuple):

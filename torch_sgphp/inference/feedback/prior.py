@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference.feedback.likelihood import Likelihood
-from torch_sgphp.inference.newton.blocks import join
-from torch_sgphp.nn.factors import GammaPrior
-from torch_sgphp.nn.linalg import cholesky, identity_like, matvec
+from torch_sgphp.nn.gp.blocks import join
+from torch_sgphp.nn.gp.factors import GammaPrior
+from torch_sgphp.nn.gp.linalg import cholesky, identity_like, matvec
 
 _FIRST, _SMALLEST, _LARGEST = 0.3, 1e-3, 30.0  # amplitudes: the root mean square of a log curve
 _DOUBT = 2.0  # a curve that is level grows only if its chi-square is 1 + this times that of noise

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference.feedback.likelihood import Likelihood
-from torch_sgphp.inference.newton.blocks import split
+from torch_sgphp.nn.gp.blocks import split
 from torch_sgphp.nn.model import SGPHP
 
 

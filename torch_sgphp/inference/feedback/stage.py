@@ -11,7 +11,7 @@ from torch_sgphp.inference.feedback.likelihood import Likelihood, Reading
 from torch_sgphp.inference.feedback.prior import Prior, System
 from torch_sgphp.inference.feedback.publishing import publish
 from torch_sgphp.inference.passes.plan import Plan
-from torch_sgphp.inference.start import bound_priors
+from torch_sgphp.inference.variational.start import bound_priors
 from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.model import SGPHP
 

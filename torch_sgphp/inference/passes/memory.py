@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.options import Options
-from torch_sgphp.nn.layout import Layout
+from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
 
 _CPU_BUDGET = 3.2e9  # bytes

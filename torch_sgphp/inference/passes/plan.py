@@ -11,14 +11,15 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.memory import budget_of
 from torch_sgphp.inference.passes.spells import RUN, Runs
-from torch_sgphp.nn import markov, spans
-from torch_sgphp.nn.design import Events, pack
-from torch_sgphp.nn.intensity import Rows, build_rows, scored_rows
-from torch_sgphp.nn.layout import BASELINE, PIECE_VALUES, TRIGGER, Layout, Piece
+from torch_sgphp.nn.gp.precision import rounds_products
+from torch_sgphp.nn.latent import markov
+from torch_sgphp.nn.latent.wandering import COINS
+from torch_sgphp.nn.likelihood import spans
+from torch_sgphp.nn.likelihood.design import Events, pack
+from torch_sgphp.nn.likelihood.intensity import Rows, build_rows, scored_rows
+from torch_sgphp.nn.likelihood.layout import BASELINE, PIECE_VALUES, TRIGGER, Layout, Piece
+from torch_sgphp.nn.likelihood.spans import Spans
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.precision import rounds_products
-from torch_sgphp.nn.spans import Spans
-from torch_sgphp.nn.wandering import COINS
 
 _SINGLE_PRECISION_FROM = 15_000  # events times types
 # The curvature's samples, for the steps, the intervals and a slow fit's steps. Each has so many

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.nn import markov
-from torch_sgphp.nn.intensity import Intensity
-from torch_sgphp.nn.spans import Integrals
-from torch_sgphp.nn.wandering import Chain, Forward, Observed
+from torch_sgphp.nn.latent import markov
+from torch_sgphp.nn.latent.wandering import Chain, Forward, Observed
+from torch_sgphp.nn.likelihood.intensity import Intensity
+from torch_sgphp.nn.likelihood.spans import Integrals
 
 # A fit starts the chain afresh after so many spells, so that a long sequence can be shared out.
 RUN = markov.SEGMENT

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torch_sgphp.inference.passes.plan import Prepared, Sample, Units
 from torch_sgphp.inference.passes.spells import PieceSpells, Runs
-from torch_sgphp.nn.branching import Branching, in_chunks
-from torch_sgphp.nn.design import Design
-from torch_sgphp.nn.intensity import Intensity
-from torch_sgphp.nn.layout import BASELINE, Layout
-from torch_sgphp.nn.levels import Levels, solve_levels
-from torch_sgphp.nn.spans import Integrals
+from torch_sgphp.nn.latent.levels import Levels, solve_levels
+from torch_sgphp.nn.likelihood.branching import Branching, in_chunks
+from torch_sgphp.nn.likelihood.design import Design
+from torch_sgphp.nn.likelihood.intensity import Intensity
+from torch_sgphp.nn.likelihood.layout import BASELINE, Layout
+from torch_sgphp.nn.likelihood.spans import Integrals
 
 _BRANCHING = Branching()
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.pooling.deviations import Block
-from torch_sgphp.nn.intensity import Intensity
-from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
-from torch_sgphp.nn.spans import Integrals
+from torch_sgphp.nn.likelihood.intensity import Intensity
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
+from torch_sgphp.nn.likelihood.spans import Integrals
 
 _BLOCK_EVENTS = 1 << 15
 _PARTS = 6  # of the trigger of one target type, over all its sources

@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference.pooling.shapes import Shapes
-from torch_sgphp.inference.state import choose, tree_map
-from torch_sgphp.nn.linalg import gram, identity_like, inverse_root, matvec, root_solve
+from torch_sgphp.inference.variational.state import choose, tree_map
+from torch_sgphp.nn.gp.linalg import gram, identity_like, inverse_root, matvec, root_solve
 
 _MOST_STEPS, _MOST_HALVINGS = 50, 20
 _SETTLED = 1e-6  # nats that a step gains

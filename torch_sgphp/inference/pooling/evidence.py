@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.pooling.deviations import Block, Deviations, Quadratic
 from torch_sgphp.inference.pooling.shapes import Shapes
-from torch_sgphp.nn.linalg import identity_like, inverse_root
+from torch_sgphp.nn.gp.linalg import identity_like, inverse_root
 
 _SPREADS = 5
 _BIAS = (1.0, 0.1, 0.1, 0.1)  # how far off the pooled baseline may be, as for `Shapes.sizes`

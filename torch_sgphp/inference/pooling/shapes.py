@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.nn.axes import ConstantAxis, LinearAxis
+from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis
 
 _WAVES = 12
 _FLOOR = 0.03  # of the baseline's mean: it keeps relative changes finite where the baseline is 0

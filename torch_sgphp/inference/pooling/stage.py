@@ -13,9 +13,9 @@ from torch_sgphp.inference.pooling.deviations import Block
 from torch_sgphp.inference.pooling.evidence import learn
 from torch_sgphp.inference.pooling.shapes import Shapes
 from torch_sgphp.inference.settling import settle_effects
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.latent.spreads import NAMES
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.rate import SigmoidGPRate
-from torch_sgphp.nn.spreads import NAMES
 
 _HYPERPARAMETERS = ("log_amplitude", "log_lengthscale", "num_inducing")
 

@@ -7,7 +7,7 @@ import torch
 from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.nn.design import depths
+from torch_sgphp.nn.likelihood.design import depths
 
 _DAY = SECONDS["day"]
 _CYCLES = (_DAY, 7 * _DAY, YEAR)

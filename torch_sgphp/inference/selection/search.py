@@ -13,7 +13,7 @@ from torch_sgphp.inference.fit import Report, fit_quietly
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.result import Choice, as_flags
-from torch_sgphp.inference.support import candidates
+from torch_sgphp.inference.selection.support import candidates
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
 

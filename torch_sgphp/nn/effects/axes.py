@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sgphp.nn.axes import LinearAxis
+from torch_sgphp.nn.gp.axes import LinearAxis
 
 NODES = 33
 _HEAVY_KURTOSIS = 16.0  # an exponential tail, such as that of magnitudes, has 9

@@ -11,11 +11,11 @@ from torch_sgphp.data.checks import tails
 from torch_sgphp.data.covariates import Steps
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.axes import LinearAxis
+from torch_sgphp.nn.curves.labels import Labels
+from torch_sgphp.nn.curves.rate import SigmoidGPRate, shifts
 from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis, axis_from_plain
-from torch_sgphp.nn.labels import Labels
-from torch_sgphp.nn.prior import GP
-from torch_sgphp.nn.rate import SigmoidGPRate, shifts
+from torch_sgphp.nn.gp.axes import LinearAxis
+from torch_sgphp.nn.gp.prior import GP
 
 Categories = tuple[str, ...] | None
 

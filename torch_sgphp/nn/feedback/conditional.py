@@ -11,8 +11,8 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.feedback.instants import Reader, gaps_of, triggered
 from torch_sgphp.nn.feedback.quadrature import integrate
-from torch_sgphp.nn.layout import Layout
-from torch_sgphp.nn.likelihood import Score
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.score import Score
 
 _VALUES = 1 << 21
 

@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torch_sgphp.data.calendar import points_in
+from torch_sgphp.nn.curves.labels import Labels
+from torch_sgphp.nn.curves.rate import shifts
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.base import Effect, Effects
 from torch_sgphp.nn.feedback.parts import CLOCK, PARTS, Part
 from torch_sgphp.nn.feedback.past import Memory, Past
-from torch_sgphp.nn.labels import Labels
-from torch_sgphp.nn.rate import shifts
 
 RATIO_WITH_FEEDBACK = (
     "an event's children through the trigger alone; it leaves out the feedback's own excitation "

@@ -8,11 +8,11 @@ from torch.nn.functional import one_hot, pad
 
 from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn import running_sums
-from torch_sgphp.nn.axes import SLACK
 from torch_sgphp.nn.feedback.past import Memory, Past
-from torch_sgphp.nn.layout import BASELINE, TRIGGER, Layout
-from torch_sgphp.nn.pairs import pairs, recent
+from torch_sgphp.nn.gp.axes import SLACK
+from torch_sgphp.nn.likelihood import running_sums
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
+from torch_sgphp.nn.likelihood.pairs import pairs, recent
 
 _NEAR = 32  # parents that are read one by one
 _VALUES = 1 << 21

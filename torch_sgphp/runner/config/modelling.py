@@ -8,9 +8,9 @@ from torch_sgphp.data.durations import amount, in_unit
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences, count_types
 from torch_sgphp.inference.selection import offers
-from torch_sgphp.nn.covariances import Matern32, Matern52, SquaredExponential
+from torch_sgphp.nn.gp.covariances import Matern32, Matern52, SquaredExponential
+from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.prior import GP
 from torch_sgphp.nn.settings import LENGTHS
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.splitting import Split

@@ -1,8 +1,8 @@
 """The numbers that describe a fit, under their TensorBoard tags."""
 
-from torch_sgphp.nn.axes import ConstantAxis
+from torch_sgphp.nn.gp.axes import ConstantAxis
+from torch_sgphp.nn.latent.spreads import NAMES
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.spreads import NAMES
 
 _MOST_TYPES = 5  # beyond which the branching matrix is shown as a figure only
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch_sgphp.analysis.conditional import Conditional
 from torch_sgphp.analysis.goodness import GoodnessOfFit, rescaled_test
 from torch_sgphp.data.notes import counted
-from torch_sgphp.inference.trials import beginning
+from torch_sgphp.inference.selection.trials import beginning
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.config.splitting import Split

@@ -1,0 +1,1 @@
+"""The sampler: Gibbs sweeps and Hamiltonian moves on the exact posterior."""

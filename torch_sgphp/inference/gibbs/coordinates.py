@@ -1,0 +1,175 @@
+"""Coordinates of one curve in which its posterior, hyperparameters and all, is nearly Gaussian.
+
+With w = amplitude * root(lengthscale) @ u the weights of f's components, the chains move
+
+    z = u + sharpness * w          level = log bound + log (a weighted mean of sigmoid(f))
+
+`sharpness` is the root of the data's precision for each weight. So where the hyperparameters move
+and z does not, the weights that the data decides stay put, and the others follow the prior. And
+where f moves and the level does not, the bound makes up for it. Neither changes the posterior.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.inference.gibbs.sampled_prior import SampledPrior
+from torch_sgphp.inference.variational.hyperprior import log_trend_prior, trend_precision
+from torch_sgphp.inference.variational.state import Term
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.gp.linalg import (
+    gram,
+    identity_like,
+    inverse_root,
+    matvec,
+    root_solve,
+    solve_lower,
+)
+
+_LEAST_PRECISION = 1e-4
+_FIRST_SPREAD = 0.25  # of a hyperparameter, in widths of its prior, until the warm-up knows better
+_FARTHEST_START = 3.0  # likewise
+
+
+class Point(NamedTuple):
+    """A curve at some coordinates. Each leads with (chains, B, C)."""
+
+    coordinates: Tensor  # (..., P)
+    u: Tensor  # (..., M)
+    f: Tensor  # (..., G)
+    shares: Tensor  # (..., G) of each node in the level's mean
+    bound: Tensor  # (..., 1)
+    values: Tensor  # (..., G)
+    gain: Tensor  # (..., M) amplitude * sharpness
+    matrix: Tensor  # (..., M, M) dz / du, lower triangular
+    slope: Tensor  # (..., M, M) with `pace`, as from `SampledPrior.root`
+    pace: Tensor  # (...)
+
+
+class Coordinates:
+    """(..., B, C, P): z, the level, any trend's slope, and the x of amplitude and lengthscale.
+
+    Args:
+        term: that of a mean-field fit.
+        information: (B, C, G, G) the curvature of the log likelihood in its node values.
+
+    Attributes:
+        start: (B, C, P) the coordinates of that fit.
+    """
+
+    def __init__(self, rate: SigmoidGPRate, term: Term, information: Tensor) -> None:
+        self.rate, self.term, self.trend = rate, term, rate.trend_basis()
+        self.prior = SampledPrior(rate, term.factors.basis)
+        self.size = self.prior.components.shape[1]
+        exposure = term.exposure + 1e-3 * term.exposure.mean(-1, keepdim=True) + 1e-12
+        self.weights = exposure / exposure.sum(-1, keepdim=True)
+        moves = self._moves(term.moments.mean) * term.moments.event_rate[..., None]
+        self.sharpness = ((information @ moves * moves).sum(-2) + _LEAST_PRECISION).sqrt()
+        self.start = self._start()
+
+    def _moves(self, f: Tensor) -> Tensor:
+        """(..., G, M) d log values / dw, at a fixed level."""
+        moves, shares = (
+            (-f).sigmoid()[..., None] * self.prior.components,
+            self.weights * f.sigmoid(),
+        )
+        return moves - (shares / shares.sum(-1, keepdim=True))[..., None, :] @ moves
+
+    def _start(self) -> Tensor:
+        basis, moments, prior = self.term.factors.basis, self.term.moments, self.prior
+        pairs = ((basis.log_amplitude, prior.amplitude), (basis.log_lengthscale, prior.lengthscale))
+        x = torch.stack([(log - own.centre) / (own.width or 1) for log, own in pairs], -1)
+        x = x.clamp(-_FARTHEST_START, _FARTHEST_START)
+        root, precision = self._root(x), self.sharpness.square() + 1 / _FIRST_SPREAD
+        system = gram(root, precision)
+        shift = matvec(root.mT, precision * (moments.mean @ prior.components))
+        u = root_solve(inverse_root(system + identity_like(system)), shift)
+        level = (self.weights * moments.event_rate).sum(-1, keepdim=True).log()
+        slope = [] if self.trend is None else [self.term.trend.slope[..., None]]
+        return torch.cat([u + self.sharpness * matvec(root, u), level, *slope, x], -1)
+
+    def _root(self, coordinates: Tensor) -> Tensor:
+        """(..., M, M) dw / du."""
+        amplitude = self.prior.log_amplitude(coordinates[..., -2]).exp()
+        return amplitude[..., None, None] * self.prior.root(coordinates[..., -1])[0]
+
+    def features(self, coordinates: Tensor) -> Tensor:
+        """(..., G, M) df / du."""
+        return self.prior.components @ self._root(coordinates)
+
+    def hyperparameters(self, coordinates: Tensor) -> Tensor:
+        """(2, ...) the variance, and the lengthscale as a share of the axis."""
+        log_variance = 2 * self.prior.log_amplitude(coordinates[..., -2])
+        return torch.stack([log_variance, self.prior.log_lengthscale(coordinates[..., -1])]).exp()
+
+    def at(self, coordinates: Tensor) -> Point:
+        z, level = coordinates[..., : self.size], coordinates[..., self.size, None]
+        gain = self.prior.log_amplitude(coordinates[..., -2:-1]).exp() * self.sharpness
+        matrix, slope, pace = self.prior.root(coordinates[..., -1])
+        matrix.mul_(gain[..., None]).diagonal(dim1=-2, dim2=-1).add_(1)
+        u = solve_lower(matrix, z)
+        f = (z - u).div_(self.sharpness) @ self.prior.components.T
+        sigmoid = f.sigmoid()
+        shares = self.weights * sigmoid
+        mean = shares.sum(-1, keepdim=True)
+        bound = level.exp() / mean
+        values = bound * sigmoid
+        if self.trend is not None:
+            values = values * (coordinates[..., -3:-2] * self.trend).exp()
+        return Point(coordinates, u, f, shares / mean, bound, values, gain, matrix, slope, pace)
+
+    def replaced(self, point: Point, u: Tensor, bound: Tensor) -> Tensor:
+        """The coordinates of `point` with another (..., M) u and (..., 1) bound."""
+        z = matvec(point.matrix, u)
+        f = (z - u) / self.sharpness @ self.prior.components.T
+        level = (bound * (self.weights * f.sigmoid()).sum(-1, keepdim=True)).log()
+        return torch.cat([z, level, point.coordinates[..., self.size + 1 :]], -1)
+
+    def log_prior(self, point: Point) -> Tensor:
+        """(...) the density of the coordinates, which includes |du / dz|."""
+        gamma, bound = self.term.prior, point.bound[..., 0]
+        value = gamma.shape * bound.log() - gamma.rate * bound
+        value = (
+            value - (point.u.square().sum(-1) + point.coordinates[..., -2:].square().sum(-1)) / 2
+        )
+        trend = self.term.trend._replace(slope=point.coordinates[..., -3])
+        value = value + log_trend_prior(self.rate, trend)
+        return value - point.matrix.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def gradient(self, point: Point, surplus: Tensor) -> Tensor:
+        """(..., P) that of the log posterior, given the (..., G) likelihood's in the log values."""
+        gamma, coordinates, u = self.term.prior, point.coordinates, point.u
+        by_level = surplus.sum(-1) + gamma.shape - gamma.rate * point.bound[..., 0]
+        by_f = surplus.addcmul(by_level[..., None], point.shares, value=-1) * (-point.f).sigmoid()
+        direct = (by_f @ self.prior.components).div_(self.sharpness)
+        pull = torch.linalg.solve_triangular(point.matrix.mT, (direct + u)[..., None], upper=True)
+        pull, inverse = pull[..., 0], point.matrix.diagonal(dim1=-2, dim2=-1).reciprocal()
+        by_amplitude = inverse.addcmul(pull, coordinates[..., : self.size] - u).sum(-1) - self.size
+        shrink = point.slope.diagonal(dim1=-2, dim2=-1) * inverse
+        by_length = ((pull * matvec(point.slope, u) - shrink) * point.gain).sum(-1)
+        rest = [by_level]
+        if self.trend is not None:
+            trend = self.term.trend._replace(slope=coordinates[..., -3])
+            rest.append(surplus @ self.trend - trend_precision(trend) * trend.slope)
+        rest.append(by_amplitude * self.prior.amplitude.width - coordinates[..., -2])
+        rest.append(by_length * point.pace - coordinates[..., -1])
+        return torch.cat([direct - pull, torch.stack(rest, -1)], -1)
+
+    def linearised(self) -> tuple[Tensor, Tensor]:
+        """At `start`: (B, C, G, P) d values / d coordinates, and the (B, C, P, P) prior precision.
+
+        The hyperparameters count as independent of the rest.
+        """
+        point, rest = self.at(self.start), self.start.shape[-1] - self.size
+        eye = identity_like(point.matrix)
+        by_z = torch.linalg.solve_triangular(point.matrix, eye, upper=False)
+        logs = pad(self._moves(point.f) @ ((eye - by_z) / self.sharpness[..., None]), (0, rest))
+        precision = pad(by_z.mT @ by_z, (0, rest, 0, rest))
+        diagonal = precision.diagonal(dim1=-2, dim2=-1)
+        logs[..., self.size], diagonal[..., self.size] = 1, self.term.prior.shape
+        diagonal[..., -2:] = _FIRST_SPREAD**-2
+        if self.trend is not None:
+            logs[..., -3], diagonal[..., -3] = self.trend, trend_precision(self.term.trend)
+        return self.term.moments.event_rate[..., None] * logs, precision

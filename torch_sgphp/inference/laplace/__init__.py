@@ -1,0 +1,1 @@
+"""The last solver: a mixture of Laplace approximations, on the unaugmented likelihood."""

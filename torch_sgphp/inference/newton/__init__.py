@@ -1,1 +1,0 @@
-"""The accelerated step, on the nodes alone."""

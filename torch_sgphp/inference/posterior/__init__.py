@@ -1,1 +1,0 @@
-"""Uncertainty after a fit: Laplace intervals and Gibbs sampling."""

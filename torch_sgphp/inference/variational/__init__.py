@@ -1,0 +1,1 @@
+"""The first solver: the paper's mean field and EM, plain or accelerated by Newton steps."""

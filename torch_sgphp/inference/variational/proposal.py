@@ -1,0 +1,98 @@
+"""The accelerated step: new hyperparameters, then Newton's means, then closed-form variances."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.variational import wander
+from torch_sgphp.inference.variational.hyperparameters import learns, propose_basis, quadratic
+from torch_sgphp.inference.variational.means import linearise, localise, newton_step
+from torch_sgphp.inference.variational.objective import Objective
+from torch_sgphp.inference.variational.state import State, Term
+from torch_sgphp.nn.gp.blocks import diagonal_blocks, join
+
+
+class Trust(NamedTuple):
+    """How bold each group's next step may be. Each is (B,)."""
+
+    damping: Tensor  # nats, for a unit move of the means
+    expected: Tensor  # what the trial should gain
+    rejections: Tensor  # rejected steps in a row
+
+    @classmethod
+    def first(cls, damping: Tensor) -> "Trust":
+        return cls(damping, *(torch.zeros_like(damping) for _ in range(2)))
+
+    def after(self, gain: Tensor) -> "Trust":
+        """Levenberg and Marquardt's rule: damp less when the model foretold the gain."""
+        accepted = gain >= 0
+        ratio = (gain / self.expected.clamp(min=1e-12)).nan_to_num(1.0).clamp(max=1)
+        eased = self.damping * (1 - (2 * ratio - 1) ** 3).clamp(min=0.25)
+        raised = (self.damping * 4 * 2**self.rejections).clamp(1, 1e12)
+        return self._replace(
+            damping=torch.where(accepted, eased, raised),
+            rejections=torch.where(accepted, 0, self.rejections + 1),
+        )
+
+
+def propose(
+    objective: Objective,
+    state: State,
+    curvature: Tensor,
+    damping: Tensor,
+    *,
+    learn: bool,
+    scan_for: Tensor | None = None,
+    exact: bool = False,
+) -> tuple[State, Tensor]:
+    """The next state to try, and the (B,) gain expected of it.
+
+    Args:
+        curvature: (B, nodes, nodes) the information about the node values.
+        learn: move the hyperparameters too.
+        scan_for: see `propose_basis`.
+        exact: see `newton_step`.
+    """
+    parts, expected = [], torch.zeros_like(damping)
+    blocks = diagonal_blocks(curvature, [term.exposure.shape[1:] for term in state.terms])
+    for rate, term, block in zip(objective.curves, state.terms, blocks, strict=True):
+        local, basis = localise(rate, term, damping), term.factors.basis
+        if learn and learns(rate):
+            basis, gain = propose_basis(
+                rate, term, quadratic(term, local, block, exact=exact), scan_for
+            )
+            expected += gain
+        parts.append(linearise(rate, term, local, basis))
+    products, point = objective.layout.products, objective.point
+    step = functools.partial(newton_step, parts, products=products, point=point, exact=exact)
+    if state.wander:
+        joint = wander.Step(state.wander, None if point else damping)
+        curvature = curvature + joint.restored
+        terms, gain = step(curvature, pull=joint.pull)
+        pairs = zip(terms, state.terms, strict=True)
+        change = join([new.moments.event_rate - old.moments.event_rate for new, old in pairs])
+        moved, gained = joint.taken(change)
+        state, gain = state._replace(wander=moved), gain + gained
+    else:
+        terms, gain = step(curvature)
+    if objective.model.levels is not None and not state.wander and not point:
+        spread = state.spread
+        move = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)
+        expected += move * (spread.slope - spread.information * move / 2)
+        state = state._replace(
+            spread=spread._replace(log_concentration=spread.log_concentration + move)
+        )
+    return state._replace(terms=tuple(map(_learn_ridge, state.terms, terms))), expected + gain
+
+
+def _learn_ridge(old: Term, new: Term) -> Term:
+    """Learn the curvature that Gauss-Newton misses along the ridge between a bound and its f.
+
+    A bound that swings to and fro needs more, and one that creeps on, as a dying link's does, less.
+    """
+    step = (new.moments.bound / old.moments.bound).log()
+    likeness = 2 * step * old.ridge_step / (step**2 + old.ridge_step**2 + 1e-6)
+    curvature = (old.ridge_curvature * (-likeness).exp()).clamp(0.25, 100)
+    return new._replace(ridge_curvature=curvature, ridge_step=step)

@@ -1,0 +1,86 @@
+"""The priors of the bounds, and the state from which a fit starts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.passes.reader import Passes
+from torch_sgphp.inference.variational import wander
+from torch_sgphp.inference.variational.objective import Objective
+from torch_sgphp.inference.variational.state import Spread, State, Term, Trend
+from torch_sgphp.inference.variational.warm_start import carry_over
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.gp.axes import ConstantAxis
+from torch_sgphp.nn.gp.factors import GammaPrior
+from torch_sgphp.nn.latent.levels import FIRST_CONCENTRATION
+from torch_sgphp.nn.model import SGPHP
+
+_HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is slow to undo
+_FIRST_RATIO = 0.4
+_PRIOR_BOUND = 20.0  # the prior mean of a bound, in multiples of its natural scale
+_PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
+_TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
+
+
+def bound_priors(model: SGPHP, events: Tensor, exposures: list[Tensor]) -> list[GammaPrior]:
+    """(B, C) the baseline's and the triggers', given (B,) `events` and `Plan.exposures`."""
+    events = events.double()[:, None].clamp(min=1)
+    time, parents = (exposure.sum(-1) for exposure in exposures)
+    # A source that has hardly occurred is presumed to trigger little.
+    scales = (events / time, 1 / (1 + 2 * _PRIOR_BOUND * model.layout.types / (1 + parents)))
+    strength = 0.0 if model.settings.preset == "paper" else 1.0
+    return [GammaPrior(strength + 0 * x, strength / (_PRIOR_BOUND * x)) for x in scales]
+
+
+def first_state(
+    objective: Objective, passes: Passes, earlier: SGPHP | None, places: list[Tensor]
+) -> State:
+    """Level rates that together account for the events seen, and effects of 1.
+
+    Args:
+        earlier: a fitted model, whose baseline and triggers stand in for those rates.
+        places: where its curves are, as from `Layout.places`.
+    """
+    model, events = objective.model, passes.events.double()[:, None].clamp(min=1)
+    exposures = passes.exposures()
+    time, parents = (exposure.sum(-1) for exposure in exposures)
+    levels = (
+        (1 - _FIRST_RATIO) * events / time,
+        _FIRST_RATIO * events / parents.sum(-1, keepdim=True).maximum(events / 2),
+    )
+
+    def term(
+        curve: SigmoidGPRate, exposure: Tensor, prior: GammaPrior, level: Tensor, room: float
+    ) -> Term:
+        weight = (prior.rate + exposure.sum(-1)).clamp(min=1e-9)
+        room = 2.0 if isinstance(curve.axis, ConstantAxis) else room
+        bound = (room * level).maximum(1 / weight)
+        factors = curve.first_factors(bound, weight, -math.log(room - 1))
+        zero = torch.zeros_like(weight)
+        trend = Trend(zero, zero + _TREND_ERRORS / events.sqrt())
+        moments = curve.gp.moments(factors, point=objective.point)
+        return Term(factors, moments, prior, exposure, 0 * exposure, trend, zero + 1, zero)
+
+    each = (
+        objective.curves,
+        exposures,
+        bound_priors(model, passes.events, exposures),
+        levels,
+        _HEADROOM,
+    )
+    terms = [term(*arguments) for arguments in zip(*each, strict=False)]
+    if earlier is not None:
+        for index, (curve, fitted) in enumerate(
+            zip(objective.curves[:2], earlier.curves, strict=False)
+        ):
+            factors = carry_over(fitted, curve, terms[index], levels[index], places[index])
+            moments = curve.gp.moments(factors, point=objective.point)
+            terms[index] = terms[index]._replace(factors=factors, moments=moments)
+    one = torch.ones_like(events)
+    for effect in passes.layout.effects:
+        exposure = events[..., None] / 2 * effect.usage.double()
+        terms.append(term(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
+    zero = torch.zeros_like(events[:, 0])
+    spread = Spread(zero + math.log(FIRST_CONCENTRATION), zero, zero)
+    return State(tuple(terms), spread, zero - math.inf, wander.first(model, passes.layout))

@@ -1,0 +1,115 @@
+"""Where a fit stands. Every tensor leads with B, the number of groups.
+
+A group (one target type of one independent model) shares no parameter with any other, so each
+takes its own steps and stops in its own time. It has a term for each of the model's curves, which
+holds C of them: one, but a trigger for each source type.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.gp.factors import Factors, GammaPrior, Moments
+from torch_sgphp.nn.gp.marked_poisson import Sites
+
+Tree = TypeVar("Tree", bound=tuple)
+
+
+class Trend(NamedTuple):
+    """The slope of a factor exp(slope * basis), for a curve that has a `trend_basis`."""
+
+    slope: Tensor  # (B, C)
+    width: Tensor  # (B, C) of its prior
+
+
+class Term(NamedTuple):
+    """One curve of every group, and all that it sees of the data.
+
+    A trend counts as part of the data: it is in the exposure and the gradient, not in the moments.
+    """
+
+    factors: Factors
+    moments: Moments
+    prior: GammaPrior
+    exposure: Tensor  # (B, C, G)
+    gradient: Tensor  # (B, C, G) of the summed log intensities, by the node values
+    trend: Trend
+    ridge_curvature: Tensor  # (B, C) learned, in the log bound: see `newton/proposal.py`
+    ridge_step: Tensor  # (B, C) the log bound's last step
+
+    @property
+    def counts(self) -> Tensor:
+        """(B, C, G) the expected number of events that each node caused."""
+        return self.moments.event_rate * self.gradient
+
+    def sites(self, rate: SigmoidGPRate) -> Sites:
+        return rate.gp.sites(self.moments, self.counts, self.exposure)
+
+    def tilt(self, curve: SigmoidGPRate) -> Tensor | float:
+        """(B, C, G) the trend's factor at each node, or 1."""
+        basis = curve.trend_basis()
+        return 1.0 if basis is None else (self.trend.slope[..., None] * basis).exp()
+
+
+class Spread(NamedTuple):
+    """The levels' log k, with the objective's slope and curvature in it. Each is (B,)."""
+
+    log_concentration: Tensor
+    slope: Tensor
+    information: Tensor
+
+
+class Wander(NamedTuple):
+    """The P parameters of the spells' `Chain`, and what the objective says of them."""
+
+    parameters: Tensor  # (B, P)
+    slope: Tensor  # (B, P)
+    information: Tensor  # (B, P, P) as last measured
+    response: Tensor  # (B, P, nodes) how far their best values fall as each node value rises
+
+
+class State(NamedTuple):
+    terms: tuple[Term, ...]  # one for each of `SGPHP.curves`
+    spread: Spread
+    objective: Tensor  # (B,)
+    wander: Wander | tuple[()] = ()
+
+    def like(self, other: "State") -> "State":
+        """This state, padded to at least the number of inducing points of `other`."""
+        terms = tuple(
+            term._replace(
+                factors=term.factors.widen(max(t.factors.mean.shape[-1] for t in (term, peer)))
+            )
+            for term, peer in zip(self.terms, other.terms, strict=True)
+        )
+        return self._replace(terms=terms)
+
+
+def per_group(values: Tensor, like: Tensor) -> Tensor:
+    """(B,) shaped to broadcast against `like`."""
+    return values.view(-1, *[1] * (like.dim() - 1))
+
+
+def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to the matching tensors of nested tuples."""
+    parts: list[Any] = [
+        function(*group) if isinstance(group[0], Tensor) else tree_map(function, *group)
+        for group in zip(tree, *others, strict=True)
+    ]
+    return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)  # type: ignore[return-value]
+
+
+def named_tensors(tree: tuple, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+    for name, part in zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True):
+        if isinstance(part, Tensor):
+            yield f"{prefix}{name}", part
+        else:
+            yield from named_tensors(part, f"{prefix}{name}.")
+
+
+def choose(mask: Tensor, yes: Tree, no: Tree) -> Tree:
+    """For each group, `yes` where the (B,) mask holds and `no` elsewhere."""
+    return tree_map(lambda a, b: a if a is b else torch.where(per_group(mask, a), a, b), yes, no)

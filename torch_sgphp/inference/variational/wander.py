@@ -1,0 +1,98 @@
+"""How a fit learns the spells' spread and duration, which trade off against the trigger.
+
+Their Schur complement is taken off the curvature. So the Newton step moves them together with the
+curves, and the curves' intervals allow for their uncertainty.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.passes.sums import Sums
+from torch_sgphp.inference.variational.state import Wander
+from torch_sgphp.nn.curves.buffers import put
+from torch_sgphp.nn.gp.linalg import identity_like, matvec
+from torch_sgphp.nn.latent.wandering import PRIOR_MEAN, PRIOR_WIDTH, Chain
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.model import SGPHP
+
+
+def first(model: SGPHP, layout: Layout) -> Wander | tuple[()]:
+    """The prior's mean, or nothing without spells."""
+    if model.spells is None:
+        return ()
+    shape = (layout.groups, 2 if model.levels is None else 3)
+    zero = torch.zeros(shape, dtype=torch.float64, device=model.device)
+    mean, precision = _prior(zero)
+    response = zero.new_zeros(*shape, layout.nodes)
+    return Wander(zero + mean, zero, (zero + precision).diag_embed(), response)
+
+
+def log_prior(wander: Wander) -> Tensor:
+    """(B,), which is at most 0."""
+    mean, precision = _prior(wander.parameters)
+    return -(wander.parameters - mean).square() @ precision / 2
+
+
+def absorb(wander: Wander, sums: Sums, scale: Tensor) -> Wander:
+    """Take over what a pass found, and lower `sums.curvature` in place if it was measured.
+
+    Args:
+        scale: as from `Objective.scale`.
+    """
+    mean, precision = _prior(wander.parameters)
+    wander = wander._replace(slope=sums.wandering_slope - (wander.parameters - mean) * precision)
+    if not sums.curvature.numel():
+        return wander
+    cross, own = sums.wandering_information.split([scale.shape[1], len(mean)], -1)
+    information = own + precision.diag()
+    response = torch.linalg.solve(information, cross)
+    sums.curvature.sub_(cross.mT @ response)
+    return wander._replace(information=information, response=response * scale[:, None])
+
+
+class Step:
+    """The parameters' part of a damped Newton step, in which they follow the node values.
+
+    Args:
+        damping: (B,) as for the curves. None holds the parameters still.
+
+    Attributes:
+        restored: (B, nodes, nodes) what `absorb` took off the curvature, as far as they are held.
+        pull: (B, nodes) what their slope adds to the gradient by the node values.
+    """
+
+    def __init__(self, wander: Wander, damping: Tensor | None) -> None:
+        self.wander, information = wander, wander.information
+        self.cross = information @ wander.response
+        self.freedom = torch.zeros_like(information)
+        if damping is not None:
+            stiffness = damping[:, None, None] / 10 * identity_like(information)
+            self.freedom = torch.linalg.inv(information + stiffness)
+        self.restored = self.cross.mT @ (wander.response - self.freedom @ self.cross)
+        self.own = _bounded(matvec(self.freedom, wander.slope))
+        self.pull = -matvec(self.cross.mT, self.own)
+
+    def taken(self, change: Tensor) -> tuple[Wander, Tensor]:
+        """Given the node values' (B, nodes) `change`. With it comes the (B,) gain of their own."""
+        wander, own = self.wander, self.own
+        step = _bounded(own - matvec(self.freedom @ self.cross, change))
+        gain = (own * (wander.slope - matvec(wander.information, own) / 2)).sum(1)
+        return wander._replace(parameters=wander.parameters + step), gain
+
+
+def publish(model: SGPHP, wander: Wander, types: Tensor) -> None:
+    """Write the parameters of (B,) types into the model."""
+    assert model.wandering is not None and model.spells is not None
+    spread = model.wandering.assign(Chain(wander.parameters), model.spells, types)
+    if model.levels is not None:
+        put(model.levels, "concentration", types, spread**-2)
+
+
+def _prior(like: Tensor) -> tuple[Tensor, Tensor]:
+    """The (P,) mean and precision."""
+    mean, width = like.new_tensor([PRIOR_MEAN, PRIOR_WIDTH])[:, : like.shape[1]]
+    return mean, width**-2
+
+
+def _bounded(step: Tensor) -> Tensor:
+    return step / step.abs().amax(1, keepdim=True).clamp(min=1)

@@ -1,0 +1,1 @@
+"""A curve on nodes as a module, and as a table of rates."""

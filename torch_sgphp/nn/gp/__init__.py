@@ -1,0 +1,1 @@
+"""The sparse sigmoid GP and the paper's closed-form updates, on plain tensors."""

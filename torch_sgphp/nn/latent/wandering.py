@@ -1,0 +1,220 @@
+"""A level that wanders from spell to spell, and multiplies the baseline.
+
+    log level = sigma * z - log E exp(sigma * z)
+
+z is the standardised number of heads among 24 coins, of which each may turn over between two spells
+(Ehrenfest's chain). So it is all but normal, its correlation over a time t is exp(-t / duration),
+and it has 25 states, over which the level is summed out exactly. With `levels=True` a second such
+factor, of 8 coins that never turn, is each sequence's own. Each type has its own levels.
+
+Shapes: K types, n spells, U states of a sequence's factor (1 without levels) and J of a spell's.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_sgphp.nn.curves.buffers import put
+from torch_sgphp.nn.latent import markov
+
+COINS = 24
+_SEQUENCE_COINS = 8
+_CHUNK_VALUES = 1 << 17
+# The normal prior of each parameter, from whose mean a fit starts.
+PRIOR_MEAN = (math.log(10.0), math.log(0.2), math.log(0.2))
+PRIOR_WIDTH = (1.5, 1.25, 1.25)
+
+
+class Observed(NamedTuple):
+    """What the levels see of N events in n spells."""
+
+    background: Tensor  # (N,) the two parts of each event's intensity at a level of 1
+    triggered: Tensor
+    spell: Tensor  # (N,)
+    type: Tensor  # (N,)
+    expected: Tensor  # (n, K) the integral of the baseline over each spell
+    offsets: Tensor  # chain c is spells offsets[c]:offsets[c + 1]
+
+
+class Chain:
+    """The levels' law.
+
+    Args:
+        parameters: (K, 2) log(duration / a spell's length) and log sigma; or (K, 3), with the log
+            sigma of a sequence's own factor.
+
+    Attributes:
+        start, weight: (J,) and (U,) the chance of each state.
+        parts: (K, J) and (K, U) the log of the two factors.
+        slopes: the derivative of each by its log sigma.
+        level: (K, U, J) their product.
+        turn: (K,) the chance that a coin turns over between two spells.
+        transition, transition_slope: (K, J, J), and its derivative by the log duration.
+    """
+
+    def __init__(self, parameters: Tensor) -> None:
+        self.parameters, sigma = parameters, parameters[:, 1:].exp()
+        coins = _SEQUENCE_COINS if parameters.shape[1] > 2 else 0
+        (self.start, self.weight), self.parts, self.slopes = zip(
+            _factor(COINS, sigma[:, :1]), _factor(coins, sigma[:, -1:]), strict=True
+        )
+        self.level = (self.parts[0][:, None] + self.parts[1][..., None]).exp()
+        decay = (-parameters[:, :1]).exp().clamp(1e-6, 1e2)
+        self.correlation, turn = (-decay[:, 0]).exp(), -(-decay).expm1() / 2
+        turned = torch.arange(COINS + 1, dtype=sigma.dtype, device=sigma.device)
+        chance = turn**turned * (1 - turn) ** (COINS - turned)
+        slope = chance * (turned - COINS * turn) / (turn * (1 - turn)) * decay * (turn - 0.5)
+        both = torch.stack([chance, slope]) @ _ways().to(sigma.device)
+        self.transition, self.transition_slope = both.unflatten(-1, (COINS + 1, -1))
+        self.turn = turn[:, 0]
+
+    def intensities(self, seen: Observed) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Some events at a time, with the (events, U * J) level and intensity in each state."""
+        levels = self.level.flatten(1)
+        size = _CHUNK_VALUES // levels.shape[1]
+        for first in range(0, len(seen.spell), size):
+            part = slice(first, first + size)
+            level = levels[seen.type[part]] if len(levels) > 1 else levels
+            rate = torch.addcmul(seen.triggered[part, None], level, seen.background[part, None])
+            yield part, level, rate.clamp_(min=1e-300)
+
+
+class Forward:
+    """The levels given the past.
+
+    Attributes:
+        likelihood: (K, U, n, J) of each spell in each state, up to a factor.
+        predicted: (K, U, n, J) p(j | u, earlier spells).
+        gained: (K, U, n) log p(spell | u, earlier spells), but for the triggers' integral.
+        joint: (K, U, chains) log p(u, the whole chain), likewise.
+    """
+
+    def __init__(self, chain: Chain, seen: Observed) -> None:
+        self.chain, self.seen = chain, seen
+        logs = -seen.expected[..., None, None] * chain.level
+        cell, flat = seen.spell * len(chain.level) + seen.type, logs.flatten(2).flatten(0, 1)
+        for part, _, rate in chain.intensities(seen):
+            flat.index_add_(0, cell[part], rate.log_())
+        logs = flat.view_as(logs).permute(1, 2, 0, 3).contiguous()
+        top = logs.amax(-1, keepdim=True)
+        self.likelihood = logs.sub_(top).clamp_(min=-300).exp_()
+        self.predicted = self._predict(self.likelihood, seen.offsets)
+        self.gained = (self.predicted * self.likelihood).sum(-1).log() + top[..., 0]
+        self.owner = torch.repeat_interleave(seen.offsets.diff())
+        total = top.new_zeros(*top.shape[:2], len(seen.offsets) - 1)
+        self.joint = total.index_add_(2, self.owner, self.gained) + chain.weight.log()[:, None]
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """(K, chains) log E[exp(-sum of level * expected) prod_i intensity_i]."""
+        return self.joint.logsumexp(1)
+
+    def log_prior(self) -> Tensor:
+        """(K, U, n, J) log p(u, j, earlier spells)."""
+        before = markov.sums_before(self.gained, self.seen.offsets)
+        return self.predicted.log() + (before + self.chain.weight.log()[:, None])[..., None]
+
+    def filtered(self) -> Tensor:
+        """(K, U, n, J) p(j | u, this spell and the earlier)."""
+        return _normalised(self.predicted * self.likelihood)
+
+    def smoothed(self) -> Tensor:
+        """(K, U, n, J) p(u, j | the whole chain). The chain is the same backwards."""
+        offsets = self.seen.offsets
+        backward = self._predict(self.likelihood.flip(2), offsets[-1] - offsets.flip(0)).flip(2)
+        within = _normalised(self.filtered() * backward / self.chain.start)
+        return within * self.joint.softmax(1)[:, :, self.owner, None]
+
+    def at_events(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
+        """How the events are shared out, given `smoothed`.
+
+        Returns:
+            (N,) E[level / intensity] / E[1 / intensity]: with this level, each event's causes have
+            their posterior probabilities; and (K, U, J) the background events in each state.
+        """
+        seen, chances = self.seen, smoothed.permute(2, 0, 1, 3).flatten(2).flatten(0, 1)
+        cell = seen.spell * len(smoothed) + seen.type
+        found, counts = torch.empty_like(seen.background), torch.zeros_like(self.chain.level)
+        for part, level, rate in self.chain.intensities(seen):
+            weight = chances.index_select(0, cell[part]).div_(rate)
+            total = weight.sum(1)
+            found[part] = weight.mul_(level).sum(1) / total
+            counts.flatten(1).index_add_(
+                0, seen.type[part], weight.mul_(seen.background[part, None])
+            )
+        return found, counts
+
+    def _predict(self, likelihood: Tensor, offsets: Tensor) -> Tensor:
+        return markov.predict(likelihood, offsets, self.chain.start, self.chain.transition[:, None])
+
+
+class Wandering(nn.Module):
+    """Holds what a fit learned of the spells' levels, for each type.
+
+    Attributes:
+        spread: the standard deviation of the level, whose mean is 1.
+        duration: the time over which the log level's correlation falls to 1 / e.
+    """
+
+    spread: Tensor
+    duration: Tensor
+
+    def __init__(self, shape: tuple[int, ...], length: float, like: Tensor) -> None:
+        super().__init__()
+        duration, sigma = (math.exp(mean) for mean in PRIOR_MEAN[:2])
+        self.register_buffer("spread", like.new_full(shape, sigma))
+        self.register_buffer("duration", like.new_full(shape, duration * length))
+
+    def chain(self, length: float, levels: Tensor | None) -> Chain:
+        """For spells of this length. `levels` is the spread of the sequences' own, if any."""
+        columns = [self.duration.double() / length, _sigma(self.spread.double(), COINS)]
+        if levels is not None:
+            columns.append(_sigma(levels.double(), _SEQUENCE_COINS))
+        return Chain(torch.stack([column.view(-1) for column in columns], 1).log())
+
+    def assign(self, chain: Chain, length: float, types: Tensor) -> Tensor:
+        """The inverse of `chain`, for (T,) types. Returns the spread of the sequences' levels."""
+        pairs = zip(chain.parts, (chain.start, chain.weight), strict=True)
+        spells, levels = ((part.expm1().square() @ chance).sqrt() for part, chance in pairs)
+        put(self, "spread", types, spells)
+        put(self, "duration", types, chain.parameters[:, 0].exp() * length)
+        return levels
+
+
+def _factor(coins: int, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each state's chance, the (K, states) log of a mean-1 factor, and its slope in log sigma."""
+    chance = sigma.new_tensor([math.comb(coins, heads) / 2**coins for heads in range(coins + 1)])
+    surplus = torch.arange(-coins, coins + 1, 2, device=sigma.device)
+    step = sigma / math.sqrt(max(coins, 1))
+    return (
+        chance,
+        step * surplus - coins * step.cosh().log(),
+        step * (surplus - coins * step.tanh()),
+    )
+
+
+def _sigma(spread: Tensor, coins: int) -> Tensor:
+    """From 1 + spread^2 = (1 + tanh(sigma / sqrt(coins))^2)^coins."""
+    tanh = (spread.square().log1p() / coins).expm1().sqrt()
+    return tanh.clamp(max=1 - 1e-12).atanh() * math.sqrt(coins)
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _ways() -> Tensor:
+    """(turned, from * to) in how many ways so many coins turn over to change the heads so."""
+    ways = [[[0] * (COINS + 1) for _ in range(COINS + 1)] for _ in range(COINS + 1)]
+    for heads in range(COINS + 1):
+        for lost in range(heads + 1):
+            for won in range(COINS - heads + 1):
+                count = math.comb(heads, lost) * math.comb(COINS - heads, won)
+                ways[lost + won][heads][heads - lost + won] = count
+    return torch.tensor(ways, dtype=torch.float64, device="cpu").flatten(1)
+
+
+def _normalised(weights: Tensor) -> Tensor:
+    return weights / weights.sum(-1, keepdim=True)

@@ -1,0 +1,1 @@
+"""The intensity, its integral, and their derivatives in the node values."""

@@ -1,0 +1,137 @@
+"""The branching structure: who may have caused each event (Eq. 15 and 25), without the pairs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
+
+from torch_sgphp.nn.likelihood.design import Design
+
+_CHUNK_VALUES = 1 << 20
+
+
+class Claims(NamedTuple):
+    """The result of a pass, for B groups over all G nodes of the baseline and the triggers."""
+
+    log_intensity: Tensor  # (B,) summed over the group's events
+    gradient: Tensor  # (B, G) W^T (1 / intensity); times the rates, the expected counts
+
+
+class Branching(nn.Module):
+    """A whole E step as two products:
+
+        intensity = W @ rates          counts = rates * (W.T @ (1 / intensity))
+
+    `rates` is (B, G): for each group, the baseline's nodes and then each source's trigger nodes,
+    all in float64. Products run in the design's dtype; sums over tiles run in float64.
+    """
+
+    def forward(self, design: Design, rates: Tensor) -> Claims:
+        background, triggered = self.split(design, rates)
+        return self.claims(design, rates, background + triggered)
+
+    def split(self, design: Design, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """(T, R) each: the baseline's and the triggers' part of the intensity at each event."""
+        tiled = rates.to(design.lags.dtype).index_select(0, design.group)
+        background = tiled.gather(1, design.cell).mul_(design.left)
+        background.addcmul_(tiled[:, 1:].gather(1, design.cell), design.right)
+        trigger = tiled[:, None, -design.lags.shape[-1] :].contiguous()
+        return background, torch.bmm(design.lags, trigger.mT)[..., 0]
+
+    def claims(self, design: Design, rates: Tensor, intensity: Tensor) -> Claims:
+        """Share each event among the nodes, given its (T, R) intensity."""
+        intensity = intensity.masked_fill(design.padding, 1)
+        gradient = self.weighted(design, rates, intensity.reciprocal())
+        logs = intensity.log_().sum(1, dtype=rates.dtype)
+        # Rounding the rates errs alike at every event, so it would not average out: undo it.
+        rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
+        return Claims(rounding.index_add_(0, design.group, logs), gradient)
+
+    def weighted(self, design: Design, rates: Tensor, weight: Tensor) -> Tensor:
+        """W^T weight, shaped like `rates`, for a (T, R) weight."""
+        width = design.lags.shape[-1]
+        baseline = weight.new_zeros(len(weight), rates.shape[-1] - width)
+        baseline.scatter_add_(1, design.cell, weight * design.left)
+        baseline[:, 1:].scatter_add_(1, design.cell, weight * design.right)
+        tiles = torch.cat([baseline, _weighted_rows(design.lags, weight)], 1)
+        return torch.zeros_like(rates).index_add_(0, design.group, tiles.to(rates.dtype))
+
+    def normalised(
+        self,
+        design: Design,
+        rates: Tensor,
+        weight: Tensor | None = None,
+        *,
+        intensity: Tensor | None = None,
+    ) -> Design:
+        """W with each row divided by its intensity, and multiplied by the root of its `weight`.
+
+        Args:
+            intensity: (T, R), where it is known or is not W @ rates.
+        """
+        if intensity is None:
+            intensity = torch.add(*self.split(design, rates))
+        scale = intensity.masked_fill(design.padding, 1).reciprocal_()
+        if weight is not None:
+            scale.mul_(weight.sqrt())
+        lags = design.lags * scale[..., None]
+        return design._replace(left=design.left * scale, right=design.right * scale, lags=lags)
+
+    def add_curvature(
+        self,
+        design: Design,
+        rates: Tensor,
+        total: Tensor,
+        weight: Tensor | None = None,
+        *,
+        intensity: Tensor | None = None,
+    ) -> None:
+        """Add the information, W^T diag(weight / intensity^2) W, to the (B, G, G) `total`.
+
+        Only the triggers' block takes a product: the baseline has two weights a row.
+        """
+        nodes = total.shape[-1] - design.lags.shape[-1]
+        corner = total[:, :nodes, :nodes]
+        for part in in_chunks(design):
+            chunk = design.tiles(part)
+            group, cell, left, right, lags, _ = self.normalised(
+                chunk,
+                rates,
+                None if weight is None else weight[part],
+                intensity=None if intensity is None else intensity[part],
+            )
+            index = (cell + nodes * torch.arange(len(group), device=cell.device)[:, None]).view(-1)
+            cross = lags.new_zeros(len(group) * nodes, lags.shape[-1])
+            cross.index_add_(0, index, (lags * left[..., None]).flatten(0, 1))
+            cross[1:].index_add_(0, index, (lags * right[..., None]).flatten(0, 1))
+            columns = torch.cat([cross.unflatten(0, (-1, nodes)), lags.mT @ lags], 1).to(
+                total.dtype
+            )
+            total[:, :, nodes:].index_add_(0, group, columns)
+            bands = left.new_zeros(2, len(group), nodes)
+            bands[0].scatter_add_(1, cell, left * left)[:, 1:].scatter_add_(1, cell, right * right)
+            bands[1].scatter_add_(1, cell, left * right)
+            summed = total.new_zeros(2, len(total), nodes).index_add_(
+                1, group, bands.to(total.dtype)
+            )
+            corner.diagonal(0, 1, 2).add_(summed[0])
+            corner.diagonal(1, 1, 2).add_(summed[1, :, :-1])
+            corner.diagonal(-1, 1, 2).add_(summed[1, :, :-1])
+        total[:, nodes:, :nodes].copy_(total[:, :nodes, nodes:].mT)
+
+
+def _weighted_rows(lags: Tensor, weight: Tensor) -> Tensor:
+    """(T, G) the sum of each tile's rows, under (T, R) weights."""
+    if lags.device.type != "cpu" or lags.dtype != torch.float32:
+        return torch.bmm(weight[:, None], lags)[:, 0]
+    # On a CPU this kernel runs at the speed of memory, which a product with one row does not.
+    rows = torch.arange(weight.numel(), dtype=torch.int32, device=lags.device).view_as(weight)
+    return embedding_bag(rows, lags.flatten(0, 1), per_sample_weights=weight, mode="sum")
+
+
+def in_chunks(design: Design) -> list[slice]:
+    """Runs of tiles whose rows, and whose Gram matrices, take bounded memory."""
+    tiles, rows, width = design.lags.shape
+    step = max(2, _CHUNK_VALUES // (width * max(rows, 3 * width)))
+    return [slice(first, first + step) for first in range(0, tiles, step)]

@@ -1,0 +1,140 @@
+"""The intensity at the events of one piece, with the effects multiplied in.
+
+    intensity_i = prod_c s_c(x_c(t_i)) * mu(t_i) + sum over parents of prod_m k_m(mark) * phi(lag)
+
+Given the effects, this is W @ rates for a W of the usual form. It is linear in each effect's node
+values too, so the effects are further columns of W wherever a derivative is wanted.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.nn.gp.axes import LogAxis
+from torch_sgphp.nn.likelihood import design as designs
+from torch_sgphp.nn.likelihood.branching import Branching
+from torch_sgphp.nn.likelihood.design import Design, Events
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout, Piece
+from torch_sgphp.nn.likelihood.parents import Parents, corners, entries
+from torch_sgphp.nn.likelihood.spans import Readings
+
+
+class Rows(NamedTuple):
+    """T tiles of R events, and all that their intensity needs which no fit changes."""
+
+    design: Design  # where the trigger has effects, with no columns for it
+    event: Tensor  # (T, R) the place of each in `data.times`
+    positions: Tensor  # (E, T, R) on the axis of each effect of the baseline
+    parents: Parents | None
+
+
+def build_rows(
+    layout: Layout,
+    events: Events,
+    rows: Tensor,
+    piece: Piece,
+    readings: Readings,
+    dtype: torch.dtype,
+    *,
+    exact: bool = True,
+) -> Rows:
+    """For `events[rows]`, where `events` are those of `piece` and their possible parents.
+
+    Args:
+        exact: merge far parents only where that changes nothing: see `running_sums.py`.
+    """
+    part, device = slice(piece.hi - len(events.times), piece.hi), events.times.device
+    design, event = designs.tile(events, rows, layout.baseline, dtype)
+    width, parents, effects = layout.lag_width, None, layout.effects_on(TRIGGER).values()
+    merge = not effects and not (exact and isinstance(layout.trigger, LogAxis))
+    place = (events, event, design.padding, layout.trigger, layout.types, dtype)
+    pairs = designs.pairs(*place, wiring=layout.wiring, merge=merge)
+    if effects:
+        marks = readings.spans[TRIGGER].positions[:, part].to(device)
+        found = corners(marks, [effect.axis.nodes for effect in effects], dtype)
+        parents = entries(found, pairs, design.group.repeat_interleave(event.shape[1]), width)
+    else:
+        design = designs.with_lags(design, pairs, width)
+    return Rows(
+        design, event + part.start, readings.positions[:, part].to(device)[:, event], parents
+    )
+
+
+def scored_rows(piece: Piece, events: Events, scored: Tensor) -> Tensor:
+    """Which of `events` belong to the piece itself and are among the (N,) `scored`."""
+    own = scored[piece.lo : piece.hi].nonzero()[:, 0].to(events.times.device)
+    return own + len(events.times) - (piece.hi - piece.lo)
+
+
+class Intensity:
+    """The intensity at some rows, for (B, nodes) `rates` as from `Layout.join`.
+
+    Attributes:
+        background, triggered: (T, R) its two parts.
+    """
+
+    def __init__(self, layout: Layout, rows: Rows, rates: Tensor) -> None:
+        self.layout, self.rows, design = layout, rows, rows.design
+        width = layout.lag_width
+        self.rates = rates[:, : layout.baseline.nodes + width]
+        self.values = layout.split(rates.to(design.left.dtype)) if layout.effects else []
+        self.factors = {
+            index: effect.at(self.values[index], design.group[:, None], position)
+            for (index, effect), position in zip(
+                layout.effects_on(BASELINE).items(), rows.positions, strict=True
+            )
+        }
+        for factor in self.factors.values():
+            design = design._replace(left=design.left * factor, right=design.right * factor)
+        if (parents := rows.parents) is not None:
+            group = torch.arange(layout.groups, device=rates.device)[:, None]
+            effects = zip(layout.effects_on(TRIGGER).items(), parents.positions, strict=True)
+            weight = torch.stack([e.at(self.values[i], group, x) for (i, e), x in effects]).prod(0)
+            self.shares = weight.flatten().index_select(0, parents.corner).mul_(parents.share)
+            lags = self.shares.new_zeros(design.left.numel() * width)
+            lags.index_add_(0, parents.slot, self.shares)
+            design = design._replace(lags=lags.view(*design.left.shape, width))
+        self.design = design
+        self.background, self.triggered = Branching().split(design, self.rates)
+
+    @property
+    def total(self) -> Tensor:
+        return self.background + self.triggered
+
+    def scale_background(self, level: Tensor) -> None:
+        """Multiply the baseline at each event by a (T, R) level."""
+        design = self.design
+        self.design = design._replace(left=design.left * level, right=design.right * level)
+        self.background = self.background * level
+
+    def derivative(self) -> Design:
+        """W with a column for every node: the slope of the intensity in each of the rates."""
+        layout, design, columns = self.layout, self.design, {}
+        if not layout.effects:
+            return design
+        count = design.left.numel()
+        row = torch.arange(count, device=design.left.device).view_as(design.left)
+        for (index, effect), position in zip(
+            layout.effects_on(BASELINE).items(), self.rows.positions, strict=True
+        ):
+            others = self.background / self.factors[index]
+            columns[index] = effect.tally(row, position, others, count).unflatten(0, row.shape)
+        if (parents := self.rows.parents) is not None:
+            width = design.lags.shape[-1]
+            trigger = self.rates[:, -width:].to(design.lags.dtype).index_select(0, design.group)
+            each = trigger[:, None].expand_as(design.lags).flatten().index_select(0, parents.slot)
+            each, child = each.mul_(self.shares), parents.slot // width
+            for (index, effect), position in zip(
+                layout.effects_on(TRIGGER).items(), parents.positions, strict=True
+            ):
+                nodes = effect.axis.nodes
+                node = position.round().int().repeat(layout.groups).index_select(0, parents.corner)
+                column = each.new_zeros(count * nodes).index_add_(
+                    0, node.add_(child, alpha=nodes), each
+                )
+                own = self.values[index].index_select(0, design.group)
+                columns[index] = column.view(*row.shape, nodes) / own
+        return design._replace(
+            lags=torch.cat([design.lags, *(columns[i] for i in sorted(columns))], -1)
+        )

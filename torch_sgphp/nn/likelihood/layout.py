@@ -1,0 +1,291 @@
+"""How sequences meet a model: its curves and groups, their clock, and their pieces."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.data.covariates import Stretches, stretches
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
+from torch_sgphp.nn.gp.axes import SLACK, LinearAxis
+from torch_sgphp.nn.latent.spells import Spells
+from torch_sgphp.nn.likelihood.design import Events, depths
+from torch_sgphp.nn.likelihood.wiring import Wiring
+
+BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
+PIECE_VALUES = 1 << 25  # entries of W in one piece
+_SPELLS = ""  # their name among the covariates, which no effect can have
+_MOST_SPELLS = 1_000_000  # beyond ten for each event
+
+
+class Piece(NamedTuple):
+    """Events lo:hi, which lie in sequences first:last. A piece may hold part of a sequence."""
+
+    first: int
+    last: int
+    lo: int
+    hi: int
+    spells: tuple[int, int] = (0, 0)  # in a fit with spells, the range of those that it holds
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A model's geometry. Group m * T + k is target k of independent model m.
+
+    Attributes:
+        links: (K, K) which triggers are not zero, if some are. It changes no shape.
+        wiring: the T targets that have groups, and their sources. Without it, all K and all K.
+    """
+
+    baseline: LinearAxis
+    trigger: LinearAxis
+    types: int
+    models: int
+    effects: tuple[Effect, ...] = ()
+    spells: float | None = None  # their length
+    links: Tensor | None = None
+    wiring: Wiring | None = None
+
+    @property
+    def num_targets(self) -> int:
+        return self.types if self.wiring is None else len(self.wiring.targets)
+
+    @property
+    def num_sources(self) -> int:
+        return self.types if self.wiring is None else self.wiring.sources.shape[1]
+
+    @property
+    def groups(self) -> int:
+        return self.models * self.num_targets
+
+    @property
+    def lag_width(self) -> int:
+        """The columns of W that the triggers take."""
+        return self.num_sources * self.trigger.nodes
+
+    def places(self, first: int = 0) -> list[Tensor]:
+        """(B, C) where each curve of each group is stored, or -1. They are on the CPU.
+
+        Args:
+            first: the place of this layout's first model in the whole batch.
+        """
+        every = torch.arange(self.types, device="cpu")
+        targets, sources = (every, every) if self.wiring is None else self.wiring[:2]
+        own = torch.arange(first, first + self.models, device="cpu")[:, None] * self.types + targets
+        links = (own[..., None] * self.types + sources).where(sources >= 0, -1).flatten(0, 1)
+        return [links if i == TRIGGER else own.view(-1, 1) for i in range(len(self.axes))]
+
+    @property
+    def axes(self) -> list[LinearAxis]:
+        """That of each curve: the baseline, the trigger, and then the effects."""
+        return [self.baseline, self.trigger, *(effect.axis for effect in self.effects)]
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """(C, G) for each curve: a group has one of each, but a trigger for each source."""
+        counts = {TRIGGER: self.num_sources}
+        return [(counts.get(i, 1), axis.nodes) for i, axis in enumerate(self.axes)]
+
+    @property
+    def nodes(self) -> int:
+        return sum(count * nodes for count, nodes in self.shapes)
+
+    def effects_on(self, product: int) -> dict[int, Effect]:
+        """Those that multiply `BASELINE` or `TRIGGER`, by their index among the curves."""
+        kind = (BaselineEffect, TriggerEffect)[product]
+        return {i: effect for i, effect in enumerate(self.effects, 2) if isinstance(effect, kind)}
+
+    def factor(
+        self, product: int, curves: list[Tensor], group: Tensor, positions: Tensor
+    ) -> Tensor:
+        """The product of the effects on `BASELINE` or `TRIGGER`; ones like `group` if it has none.
+
+        Args:
+            curves: the node values of every curve.
+            positions: (E, ...) on the axis of each of those effects. They broadcast with `group`.
+        """
+        factor = torch.ones_like(group, dtype=torch.float64)
+        effects = self.effects_on(product).items()
+        for (index, effect), position in zip(effects, positions, strict=True):
+            factor = factor * effect.at(curves[index], group, position)
+        return factor
+
+    @property
+    def products(self) -> list[list[int]]:
+        """The curves that multiply each other. The intensity is the sum of these products."""
+        return [[first, *self.effects_on(first)] for first in (BASELINE, TRIGGER)]
+
+    def join(self, *values: Tensor) -> Tensor:
+        """(B, nodes) rates in the data's time unit, from the node values of every curve."""
+        pairs = zip(values, self.axes, strict=True)
+        return torch.cat([(v / axis.length).reshape(self.groups, -1) for v, axis in pairs], 1)
+
+    def split(self, rates: Tensor) -> list[Tensor]:
+        """The (B, C, G) node values of each curve, from (B, nodes) `rates`."""
+        parts = zip(self.blocks(rates), self.axes, strict=True)
+        return [part * axis.length for part, axis in parts]
+
+    def blocks(self, nodes: Tensor) -> list[Tensor]:
+        """(B, nodes) as one (B, C, G) view for each curve."""
+        shapes = self.shapes
+        parts = nodes.split([count * size for count, size in shapes], 1)
+        return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def stretches(
+        self, data: EventSequences, low: Tensor, high: Tensor
+    ) -> tuple[Stretches, Tensor]:
+        """Cut each sequence, from `low` to `high`, where a spell or a baseline's effect changes.
+
+        Returns:
+            The Q stretches, and their (E, Q) positions on the axes of those effects.
+        """
+        effects = [e for e in self.effects if isinstance(e, BaselineEffect)]
+        steps = {effect.name: effect.read(data, low, high) for effect in effects}
+        if self.spells is not None:
+            steps[_SPELLS] = self.spells_in(data, low, high).steps()
+        found = stretches(dataclasses.replace(data, covariates=steps), list(steps), low, high)
+        positions = found.start.new_zeros(len(effects), len(found.start))
+        lasting = found.end > found.start
+        for position, effect in zip(positions, effects, strict=True):
+            values = found.values[effect.name][lasting]
+            position[lasting] = effect.position(values, found.categories[effect.name])
+        return found, positions
+
+    def spells_in(self, data: EventSequences, low: Tensor, high: Tensor) -> Spells:
+        """Those of each sequence, from (S,) `low` to `high`."""
+        assert self.spells is not None
+        spells = Spells(self.spells, self.zero(data), low, high)
+        if len(spells) > _MOST_SPELLS + 10 * (data.num_events + len(data)):
+            raise ValueError(
+                f"spells={self.spells:g} cuts the time into {len(spells):,} spells, for "
+                f"{data.num_events:,} events: lengthen them, or check their time unit"
+            )
+        return spells
+
+    def parent_positions(self, data: EventSequences) -> Tensor:
+        """(E, N) where each event lies on the axis of each effect of the trigger."""
+        found = [e.position(*e.read(data)) for e in self.effects if isinstance(e, TriggerEffect)]
+        return torch.stack(found) if found else data.times.new_zeros(0, data.num_events)
+
+    def zero(self, data: EventSequences) -> Tensor:
+        """(S,) the time at which the baseline's clock reads 0."""
+        return -data.phase if self.baseline.repeats else data.origin
+
+    def check(self, data: EventSequences) -> None:
+        """Refuse data that this model cannot describe."""
+        if self.models > 1 and len(data) != self.models:
+            raise ValueError(
+                f"a batch of {self.models} independent models needs {self.models} sequences, "
+                f"got {len(data)}; model.average() is one model for any number of them"
+            )
+        if self.types > 1 and data.num_events:
+            if data.types is None:
+                raise ValueError(f"num_types={self.types} needs data with types, which has none")
+            if (top := int(data.types.max())) >= self.types:
+                raise ValueError(f"types must be below num_types={self.types}, got {top}")
+        if self.baseline.repeats or not len(data):
+            return
+        slack = self.baseline.length * SLACK + 4e-16 * data.end.abs()
+        outside = (data.end - data.origin > self.baseline.length + slack) | (
+            data.start < data.origin - slack
+        )
+        if outside.any():
+            at = int(outside.nonzero()[0])
+            raise ValueError(
+                f"sequence {at} is observed from {data.start[at] - data.origin[at]:g} to "
+                f"{data.end[at] - data.origin[at]:g} on the baseline's clock, outside "
+                f"window={self.baseline.length:g}; raise window, or use period="
+            )
+
+    def types_of(self, data: EventSequences, part: slice = slice(None)) -> Tensor:
+        """The events' types. A model of one type reads every event as type 0."""
+        if self.types == 1 or data.types is None:
+            return torch.zeros_like(data.rows[part])
+        return data.types[part]
+
+    @property
+    def width(self) -> int:
+        """The dense columns of W: all but the baseline's."""
+        return self.nodes - self.baseline.nodes
+
+    def entries(self, data: EventSequences) -> int:
+        """About the most that an event adds, on average, to the entries of `nn/parents.py`."""
+        if not (effects := self.effects_on(TRIGGER).values()) or not data.num_events:
+            return 0
+        sequence = data.sequence_index
+        depth = depths(data.times - data.start[sequence], sequence, self.trigger.length)
+        merged = self.lag_width * math.prod(e.axis.nodes for e in effects)
+        each = (depth * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
+        return int((each * data.scored).mean()) + 1
+
+    def pieces(
+        self,
+        data: EventSequences,
+        *,
+        size: int | None = None,
+        whole: bool = False,
+        rank: int = 0,
+        ranks: int = 1,
+    ) -> Iterator[Piece]:
+        """Cut one rank's share of the events into pieces of at most `size`.
+
+        With `whole`, cuts move on to the next sequence's start, and each sequence, even an empty
+        one, lies in exactly one piece.
+        """
+        size = size or max(1, PIECE_VALUES // (self.width + self.entries(data)))
+        begin, end = (data.num_events * r // ranks for r in (rank, rank + 1))
+        count = max(1, -((begin - end) // size))
+        offsets = data.offsets.cpu()
+        cuts = offsets.new_tensor([begin + (end - begin) * i // count for i in range(count + 1)])
+        after = torch.searchsorted(offsets, cuts)
+        if rank == ranks - 1:
+            after[-1] = len(data)
+        if whole:
+            cuts, holding = offsets[after], after
+        else:
+            holding = torch.searchsorted(offsets, cuts, right=True) - 1
+        bounds = (holding[:-1], after[1:], cuts[:-1], cuts[1:])
+        for first, last, lo, hi in zip(*(b.tolist() for b in bounds), strict=True):
+            if (first < last) if whole else (lo < hi):
+                yield Piece(first, last, lo, hi)
+
+    def events(self, data: EventSequences, piece: Piece, device: torch.device) -> Events:
+        """The piece's events on `device`, after the earlier ones that may have triggered them."""
+        lo = int(data.offsets[piece.first])
+        if lo < piece.lo:
+            horizon = data.times[piece.lo] - self.trigger.length * (1 + 2 * SLACK)
+            lo += int(torch.searchsorted(data.times[lo : piece.lo], horizon))
+        span = slice(piece.first, piece.last)
+        lengths = data.offsets[piece.first : piece.last + 1].clamp(lo, piece.hi).diff().to(device)
+        local = torch.repeat_interleave(lengths, output_size=piece.hi - lo)
+        times = data.times[lo : piece.hi].to(device)
+        types = self.types_of(data, slice(lo, piece.hi)).to(device)
+        sequence = local + piece.first
+        return Events(
+            times=times,
+            clock=times - self.zero(data)[span].to(device)[local],
+            types=types,
+            sequence=sequence,
+            group=self.group_of(sequence, types),
+            depth=depths(times - data.start[span].to(device)[local], local, self.trigger.length),
+        )
+
+    def group_of(self, sequence: Tensor, types: Tensor) -> Tensor:
+        """That of each event. It means nothing for one that `explains` leaves out."""
+        target = types if self.wiring is None else self.wiring.row.to(types.device)[types]
+        return target if self.models == 1 else sequence * self.num_targets + target
+
+    def explains(self, data: EventSequences) -> Tensor:
+        """(N,) the events that are scored, and are of a type that has a group."""
+        if self.wiring is None:
+            return data.scored
+        return data.scored & (self.wiring.row.to(data.device)[self.types_of(data)] >= 0)
+
+    def targets(self, sequence: Tensor) -> Tensor:
+        """(n, T) the group of each target, in each of n sequences."""
+        targets = torch.arange(self.num_targets, device=sequence.device)
+        return (sequence % self.models * self.num_targets)[:, None] + targets

@@ -1,0 +1,54 @@
+"""Which events lie within the support before given times, a bounded number of pairs at once."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_sgphp.data.ranges import expand, search
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.gp.axes import SLACK
+
+_CHUNK_PAIRS = 1 << 18
+_SLOW = 2e9
+
+
+class Pairs(NamedTuple):
+    """(P,) each. All the pairs of one query come in the same chunk."""
+
+    query: Tensor
+    parent: Tensor
+    lag: Tensor
+
+
+def recent(
+    data: EventSequences, sequence: Tensor, times: Tensor, support: float
+) -> tuple[Tensor, Tensor]:
+    """Events first:last of each query's sequence lie strictly before it and within the support."""
+    low, high = data.offsets[sequence], data.offsets[sequence + 1]
+    first = search(data.times, low, high, times - support * (1 + SLACK))
+    return first, search(data.times, first, high, times)
+
+
+def spans(cost: Tensor, budget: float) -> Iterator[slice]:
+    """Consecutive runs of items, each of which costs about `budget` at most, or is one item."""
+    sizes = ((cost.cumsum(0) - cost) // budget).unique_consecutive(return_counts=True)[1]
+    done = 0
+    for size in sizes.tolist():
+        yield slice(done, done + size)
+        done += size
+
+
+def pairs(data: EventSequences, times: Tensor, first: Tensor, last: Tensor) -> Iterator[Pairs]:
+    """Pair each of `times` with its events first:last."""
+    if (count := float((last - first).sum())) > _SLOW:
+        warnings.warn(
+            f"{count:.1e} pairs of events lie within a support, which will take minutes or more",
+            stacklevel=2,
+        )
+    for span in spans(last - first, _CHUNK_PAIRS):
+        query, parent = expand(first[span], last[span])
+        query += span.start
+        if len(query):
+            yield Pairs(query, parent, times[query] - data.times[parent])

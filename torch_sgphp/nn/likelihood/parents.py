@@ -1,0 +1,76 @@
+"""W when each parent's offspring is scaled by effects of its marks.
+
+An effect is linear between its nodes, so a parent counts as a mixture of the 2^M *corners* around
+its M marks, and its weight is that mixture of theirs. That makes W linear in the corners' weights:
+
+    W[i, g] = sum over entries (i, g, corner) of share * prod_m k_m(corner)
+
+The entries are found once. Those of one row, node and corner merge, so a long support adds few.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.data.ranges import distinct_rows
+from torch_sgphp.nn.gp.axes import SLACK
+from torch_sgphp.nn.likelihood.design import Pairs
+
+
+class Corners(NamedTuple):
+    """The C corners of n events."""
+
+    positions: Tensor  # (M, C) on each effect's axis
+    corner: Tensor  # (2^M, n)
+    share: Tensor  # (2^M, n)
+
+
+class Parents(NamedTuple):
+    """E entries."""
+
+    positions: Tensor  # (M, C) as in `Corners`
+    slot: Tensor  # (E,) int32, a place in the flattened W
+    corner: Tensor  # (E,) int32, group * C + corner
+    share: Tensor  # (E,)
+
+
+def corners(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Corners:
+    """From (M, n) positions on axes of so many nodes. One that lies off its axis stays whole."""
+    places = positions.new_zeros(1, positions.shape[1], 0)
+    share = torch.ones_like(positions[:1])
+    for position, count in zip(positions, nodes, strict=True):
+        on_axis = position.clamp(0, count - 1)
+        left = on_axis.floor().where((position - on_axis).abs() < SLACK, position)
+        fraction = (position - left).clamp(0, 1)
+        sides = (left, left + (fraction > 0))
+        places = torch.cat([torch.cat([places, x.expand_as(share)[..., None]], -1) for x in sides])
+        share = torch.cat([share * (1 - fraction), share * fraction])
+    corner, first = distinct_rows(places := places.flatten(0, 1))
+    return Corners(places[first].T.contiguous(), corner.view_as(share), share.to(dtype))
+
+
+def entries(found: Corners, chunks: Iterable[Pairs], group: Tensor, width: int) -> Parents:
+    """The entries of a W with `width` columns, whose rows belong to (T * R,) `group`."""
+    count, empty = found.positions.shape[1], group.new_zeros(0, dtype=torch.int32)
+    parts = [(empty, empty, found.share.new_zeros(0))]
+    for pairs in chunks:
+        keys, shares = [], []
+        for corner, share in zip(found.corner, found.share, strict=True):
+            key, share = pairs.column * count + corner.take(pairs.parent), share.take(pairs.parent)
+            keys += [key, key + count]
+            shares += [pairs.lower * share, pairs.upper * share]
+        if 4 * len(keys) * pairs.parent.shape[1] > width * count:
+            merged = found.share.new_zeros(len(pairs.parent), width * count)
+            for key, share in zip(keys, shares, strict=True):
+                merged.scatter_add_(1, key, share)
+            row, key = merged.nonzero(as_tuple=True)
+            share = merged[row, key]
+        else:
+            kept = (share := torch.cat(shares, 1)).nonzero(as_tuple=True)
+            row, key, share = kept[0], torch.cat(keys, 1)[kept], share[kept]
+        row = row + pairs.rows.start
+        slot, corner = row * width + key // count, group[row] * count + key % count
+        parts.append((slot.int(), corner.int(), share))
+    return Parents(found.positions, *map(torch.cat, zip(*parts, strict=True)))

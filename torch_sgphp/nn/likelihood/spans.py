@@ -1,0 +1,146 @@
+"""The integral of the intensity, and the exposure that it gives each curve.
+
+The intensity is a sum of two products: the baseline times its effects, and the trigger times its
+own. A *span* is a range of that first curve's axis over which the effects hold still, so
+
+    integral = sum over spans of (the first curve's integral over the span) * prod of effects.
+
+This is linear in each curve's node values. Its slope in them is that curve's exposure.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.data.covariates import Stretches
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.table import RateTable
+from torch_sgphp.nn.latent.spells import Spells
+from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
+from torch_sgphp.nn.likelihood.wiring import pick
+
+
+class Spans(NamedTuple):
+    """n spans of one product, in the order of their sequences."""
+
+    sequence: Tensor  # (n,)
+    source: Tensor  # (n,) the parent's type; 0 for the baseline
+    low: Tensor | None  # (n,) None stands for 0
+    high: Tensor  # (n,)
+    positions: Tensor  # (E, n) on the axis of each effect of the product
+
+    def part(self, which: slice | Tensor, device: torch.device) -> "Spans":
+        fields = (None if field is None else field[..., which].to(device) for field in self)
+        return Spans(*fields)  # type: ignore[arg-type]
+
+    def spell(self, spells: Spells) -> Tensor:
+        """(n,) the spell that holds each span of the baseline."""
+        assert self.low is not None
+        return spells.on_clock(self.sequence, (self.low + self.high) / 2)
+
+
+class Readings(NamedTuple):
+    """All that the curves read of some sequences, apart from the lags between events."""
+
+    spans: tuple[Spans, Spans]  # the baseline's; and the trigger's, one for each event
+    positions: Tensor  # (E, N) of each event, on the axis of each effect of the baseline
+
+
+def of_baseline(layout: Layout, data: EventSequences) -> tuple[Spans, Stretches]:
+    """The baseline's spans of the time that is scored, and the same as stretches of time."""
+    found, positions = layout.stretches(data, data.scored_start, data.end)
+    zero, source = layout.zero(data)[found.sequence], torch.zeros_like(found.sequence)
+    return Spans(found.sequence, source, found.start - zero, found.end - zero, positions), found
+
+
+def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Readings:
+    """The spans of the time that is scored.
+
+    Without `truncated`, every event's trigger is integrated to the end of its support (Eq. 3).
+    """
+    (baseline, found), sequence = of_baseline(layout, data), data.sequence_index
+    positions = baseline.positions
+    high = data.end[sequence] - data.times
+    if not truncated:
+        high = torch.full_like(high, layout.trigger.length)
+    low = None if data.cut is None else (data.scored_start[sequence] - data.times).clamp(min=0)
+    trigger = Spans(sequence, layout.types_of(data), low, high, layout.parent_positions(data))
+    at_events = positions.new_zeros(0, data.num_events)
+    if len(positions):
+        at_events = positions[:, found.holding(sequence, data.times)]
+    return Readings((baseline, trigger), at_events)
+
+
+def plain_exposure(layout: Layout, product: int, spans: Spans) -> Tensor:
+    """(B, C, G) the first curve's exposure where all its effects are 1."""
+    count = layout.types if product == TRIGGER else 1
+    row = spans.sequence % layout.models * count + spans.source
+    exposure = _exposure(layout, product, spans, row, layout.models * count, None)
+    place = layout.places()[product]
+    model = place // (layout.types * count)
+    return pick(exposure, (model * count + place % count).where(place >= 0, -1))
+
+
+class Integrals:
+    """One product over its spans, for each target type.
+
+    Args:
+        product: `BASELINE` or `TRIGGER`.
+        values: (B, C, G) node values of every curve of the layout.
+    """
+
+    def __init__(
+        self, layout: Layout, product: int, spans: Spans, values: Sequence[Tensor]
+    ) -> None:
+        self.layout, self.product, self.spans = layout, product, spans
+        self.group = layout.targets(spans.sequence)
+        slot, wired = spans.source[:, None], None if product != TRIGGER else layout.wiring
+        if wired is not None:
+            slot = wired.slot.T.to(slot.device)[spans.source]
+        self.row = self.group * layout.shapes[product][0] + slot.clamp(min=0)
+        table = RateTable(layout.axes[product], values[product])
+        self.first = table.integral(self.row, spans.high[:, None])
+        if spans.low is not None:
+            self.first = (self.first - table.integral(self.row, spans.low[:, None])).clamp(min=0)
+        self.effects = list(zip(layout.effects_on(product).items(), spans.positions, strict=True))
+        self.factors = [e.at(values[i], self.group, x[:, None]) for (i, e), x in self.effects]
+        self.weight = (slot >= 0).expand_as(self.first).to(self.first.dtype)
+        for factor in self.factors:
+            self.weight = self.weight * factor
+
+    def per_sequence(self, first: int, last: int) -> Tensor:
+        """(last - first, K) the integral in each of these sequences, which hold all the spans."""
+        return self.per_part(self.spans.sequence - first, last - first)
+
+    def per_part(self, part: Tensor, parts: int) -> Tensor:
+        """(parts, K) the integral over the spans of each (n,) `part`."""
+        total = self.first.new_zeros(parts, self.layout.num_targets)
+        return total.index_add_(0, part, self.first * self.weight)
+
+    def exposures(self, level: Tensor | float = 1.0) -> dict[int, Tensor]:
+        """(B, C * G) for each curve of the product, by its index, at each span's (n, K) level."""
+        layout, weight = self.layout, self.weight * level
+        rows = layout.groups * layout.shapes[self.product][0]
+        first = _exposure(layout, self.product, self.spans, self.row, rows, weight)
+        found = {self.product: first.view(layout.groups, -1)}
+        for ((index, effect), position), factor in zip(self.effects, self.factors, strict=True):
+            others = self.first * weight / factor
+            found[index] = effect.tally(self.group, position[:, None], others, layout.groups)
+        return found
+
+
+def _exposure(
+    layout: Layout, product: int, spans: Spans, row: Tensor, rows: int, weight: Tensor | None
+) -> Tensor:
+    """(rows, G) the integral of each hat function over the spans of each (n,) or (n, K) `row`."""
+
+    def until(x: Tensor) -> Tensor:
+        each = x if weight is None else x.repeat_interleave(layout.num_targets)
+        share = None if weight is None else weight.flatten()
+        return layout.axes[product].exposure(each, row.flatten(), rows, share)
+
+    if spans.low is None:
+        return until(spans.high)
+    return (until(spans.high) - until(spans.low)).clamp(min=0)

@@ -1,0 +1,1 @@
+"""Draws and intervals from a fitted model."""
