@@ -184,7 +184,7 @@ def test_bad_input_names_its_cause(data, model):
         (lambda: sg.SGPHP(1.0, 1.0, marks=["m"]).effects["m"](0.0), "not fitted"),
         (lambda: sg.SGPHP(1.0, marks=["m"], covariates=["m"]), "'m' twice"),
         (lambda: sg.SGPHP(1.0, marks=[3]), "marks must be a list of names"),
-        (lambda: sg.SGPHP(1.0, marks=["m"], preset="paper"), "the paper has none"),
+        (lambda: sg.SGPHP(1.0, marks=["m"], preset="paper"), "which has no marks"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

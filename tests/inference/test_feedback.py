@@ -280,9 +280,6 @@ def test_every_curve_is_drawn_with_its_band():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"levels": True}, "feedback with levels or spells"),
-        ({"spells": "auto"}, "feedback with levels or spells"),
-        ({"batch_shape": (2,)}, "feedback with batch_shape"),
         ({"inference": "gibbs"}, "feedback with inference"),
         ({"preset": "paper"}, "feedback with preset"),
         ({"num_types": 25}, "over 24 types"),

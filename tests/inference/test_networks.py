@@ -132,7 +132,6 @@ def test_a_mask_gives_the_fit_of_a_model_without_those_sources():
         ({"num_types": 3, "links": [[1, 0], [0, 1]]}, "for each of num_types=3, got 2"),
         ({"num_types": 2, "links": [[0.3, 0], [0, 1]]}, "True and False"),
         ({"num_types": 2, "links": [True, False]}, r"got shape \(2,\)"),
-        ({"num_types": 2, "links": torch.eye(2), "feedback": True}, "feedback with links"),
         ({"num_types": 300, "inference": "gibbs"}, r"90,000 links at once need about [\d,]+ GB"),
         ({"num_types": 300, "inference": "gibbs", "support": "auto"}, "drops dead links itself"),
     ],

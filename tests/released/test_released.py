@@ -64,7 +64,10 @@ def assert_fitted_alike(model, data, kind):
     One sequence's optimum is so flat that the stored batch had stopped 3% short of it.
     """
     for new, old in zip(model.curves, sg.load(FOLDER / f"{kind}.pt").curves, strict=True):
-        found, expected = (c.gp.posterior_mean(c.gp.moments(c.factors())) for c in (new, old))
+        found, expected = (
+            c.axis.interpolate(c.gp.posterior_mean(c.gp.moments(c.factors())), old.grid)
+            for c in (new, old)
+        )
         assert (found - expected).abs().max() < (3e-2 if kind == "batch" else 5e-3) * expected.max()
     if model.inference == "em":
         assert_answers_alike(record.answers(model, data), ANSWERS[kind])

@@ -18,7 +18,6 @@ from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _MANY_TYPES, _EVENTS_A_TYPE = 100, 5
 _MOST_DAYS = 15  # in a baseline that can follow each of them
-_FEW_EVENTS = 2000  # for each model; below this the baseline gets fewer nodes
 
 
 def prepare(
@@ -27,7 +26,7 @@ def prepare(
     """Check the training data, settle what the model leaves to it, and say what is amiss.
 
     Args:
-        resumed: the model comes from a checkpoint, and keeps the support and the spells it has.
+        resumed: the model comes from a checkpoint, and keeps the axes and the spells it has.
     """
     require_sequences(data)
     if data.num_scored == 0:
@@ -46,10 +45,9 @@ def prepare(
     else:
         spells, support = spells_and_support(model, data, options)
         model.set_spells(spells)
-    alone = model.batch_shape and model.spreads is None
-    each = data.sequence_index[data.scored].bincount() if alone else None
-    most = data.num_scored if each is None else int(each.max())
-    model.set_axes(support, coarse=most < _FEW_EVENTS)
+        alone = model.batch_shape and model.spreads is None
+        each = data.sequence_index[data.scored].bincount() if alone else None
+        model.set_axes(support, events=data.num_scored if each is None else int(each.max()))
     model.layout.check(data)
     model.type_names = data.type_names if model.num_types else None
     model.record = {

@@ -31,7 +31,14 @@ from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.posterior import draws as posterior
 from torch_sgphp.nn.posterior import ratio
 from torch_sgphp.nn.posterior.links import Links
-from torch_sgphp.nn.settings import Settings, feedback_kinds, link_mask
+from torch_sgphp.nn.settings import (
+    FEWEST_NODES,
+    USUAL_NODES,
+    Settings,
+    baseline_nodes,
+    feedback_kinds,
+    link_mask,
+)
 from torch_sgphp.nn.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -131,11 +138,10 @@ class SGPHP(nn.Module):
         )
         self.settings = settings = self.given.in_unit(_UNIT_UNTIL_FITTED)
         self.support: float | None = None if settings.support == "auto" else settings.support
-        self.labels, self._coarse = Labels(batched=bool(settings.batch_shape)), False
+        self.labels, self._nodes = Labels(batched=bool(settings.batch_shape)), USUAL_NODES
         self.record: dict[str, Any] = {}
-        types = (settings.num_types,) if settings.num_types else ()
+        types, shape = settings.type_shape, settings.group_shape
         axes, priors = settings.axes(self.support or 1.0), settings.priors()
-        shape = (*settings.batch_shape, *types)
         self.baseline = SigmoidGPRate(axes[0], priors[0], batch_shape=shape, closed=True)
         self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
         self.baseline.labels = self.trigger.labels = self.labels
@@ -155,7 +161,7 @@ class SGPHP(nn.Module):
         for effect in settings.effects():
             self.effects.add(effect)
         if settings.feedback:
-            self.effects.feedback = Feedback(types, self.labels)
+            self.effects.feedback = Feedback(settings.batch_shape, types, self.labels)
         self.mark_distribution = (
             MarkDistribution(settings.num_types or 1) if self.mark_effects else None
         )
@@ -241,12 +247,14 @@ class SGPHP(nn.Module):
     @property
     def has_little_data(self) -> bool:
         """Whether it was fitted to few events, and has few types."""
-        return self._coarse and not self.settings.many_types
+        return self._nodes < baseline_nodes(2000) and not self.settings.many_types
 
-    def set_axes(self, support: float, *, coarse: bool) -> None:
-        """Settle what the training data decides: see `Settings.axes`."""
-        self.support, self._coarse = support, coarse
-        axes = self.settings.axes(support, coarse=coarse)
+    def set_axes(self, support: float, *, events: int | None = None) -> None:
+        """Settle the support and, given the most events of one model, the baseline's nodes."""
+        self.support = support
+        if events is not None:
+            self._nodes = baseline_nodes(events)
+        axes = self.settings.axes(support, self._nodes)
         for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
             rate.set_axis(axis)
 
@@ -254,8 +262,7 @@ class SGPHP(nn.Module):
         """Settle their length, or that there are none."""
         self.spells, self.wandering = length, None
         if length is not None:
-            types = (self.num_types,) if self.num_types else ()
-            self.wandering = Wandering(types, length, self.baseline.values)
+            self.wandering = Wandering(self.settings.group_shape, length, self.baseline.values)
 
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe, or that it would misread."""
@@ -400,6 +407,10 @@ class SGPHP(nn.Module):
         merged.mark_distribution = copy.deepcopy(self.mark_distribution)
         if self.links.probability.numel():  # The intervals of an average come from its draws.
             merged.links.probability = self.links.probability.mean(0)
+        if self.wandering is not None and merged.wandering is not None:
+            merged.wandering.assign_average(self.wandering)
+        if self.feedback is not None:
+            merged.get_submodule("effects.feedback").start_as_average(self.feedback)  # type: ignore[operator]
         posterior.average(self, merged)
         return merged
 
@@ -408,7 +419,7 @@ class SGPHP(nn.Module):
             "geometry": {name: getattr(self.settings, name) for name in _GEOMETRY},
             "support": self.support,
             "spells": self.spells,
-            "coarse": self._coarse,
+            "baseline_nodes": self._nodes,
             "type_names": self.type_names and list(self.type_names),
             "unit": self.unit,
             "record": copy.deepcopy(self.record),
@@ -421,7 +432,10 @@ class SGPHP(nn.Module):
             if (ours := getattr(settings, name)) not in ("auto", theirs):
                 raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
         self.unit, self.record = state["unit"], copy.deepcopy(state.get("record", {}))
-        self.set_axes(state["support"] or 1.0, coarse=state["coarse"])
+        if "coarse" in state:  # before version 4
+            state = state | {"baseline_nodes": FEWEST_NODES if state["coarse"] else USUAL_NODES}
+        self._nodes = state["baseline_nodes"]
+        self.set_axes(state["support"] or 1.0)
         self.support = state["support"]
         self.set_spells(chosen["spells"])
         self.type_names = state["type_names"] and tuple(state["type_names"])

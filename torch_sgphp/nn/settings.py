@@ -8,6 +8,7 @@ import numpy as np
 
 from torch_sgphp.data.checks import at_least, at_most, names, one_of
 from torch_sgphp.data.durations import checked, in_unit
+from torch_sgphp.nn.combinations import require_compatible
 from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.effects.covariate import Covariate
 from torch_sgphp.nn.effects.mark import Mark
@@ -18,6 +19,7 @@ from torch_sgphp.nn.gp.prior import GP
 
 EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names them
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
+FEWEST_NODES, USUAL_NODES, _EVENTS_A_CELL = 49, 129, 16  # of a baseline on a window
 _LAG_FLOOR = 1e-5
 MOST_FEEDBACK_TYPES = 24
 MOST_TYPES, _MOST_TRIGGERS = 1000, 5e6
@@ -118,53 +120,33 @@ class Settings:
             )
         if taken := [name for name in effects if self.feedback and name in PARTS]:
             raise ValueError(f"{taken[0]!r} names a curve of the feedback: rename that column")
-        gibbs = self.inference == "gibbs"
-        refused = {
-            'pooling="partial" with levels=True: it gives each sequence a level already': (
-                self.pooling and self.levels
-            ),
-            'pooling="partial" with inference="gibbs": use "mean_field" or "em"': (
-                self.pooling and gibbs
-            ),
-            'pooling="partial" with preset="paper": the paper fits each sequence alone': (
-                self.pooling and self.preset
-            ),
-            "levels=True with batch_shape: one sequence cannot show how levels spread": (
-                self.levels and self.batch_shape
-            ),
-            'levels=True with inference="gibbs": use "mean_field" or "em"': self.levels and gibbs,
-            'levels=True with preset="paper": the paper has no levels': self.levels and self.preset,
-            "spells with batch_shape: fit the sequences together": self.spells and self.batch_shape,
-            'spells with inference="gibbs": use "mean_field" or "em"': self.spells and gibbs,
-            'spells with preset="paper": the paper has no spells': self.spells and self.preset,
-            "feedback with levels or spells: its counts of recent events follow busy times too": (
-                self.feedback and (self.levels or self.spells)
-            ),
-            "feedback with batch_shape: fit the sequences together": (
-                self.feedback and self.batch_shape
-            ),
-            'feedback with inference="gibbs": use "mean_field" or "em"': self.feedback and gibbs,
-            "feedback with links: its curves let every type act on every other": (
-                self.feedback and self.links
-            ),
-            'links with preset="paper": the paper has one type': self.links and self.preset,
-            'feedback with preset="paper": the paper has none': self.feedback and self.preset,
-            f"feedback with over {MOST_FEEDBACK_TYPES} types: it would take too much memory": (
-                self.feedback and (self.num_types or 1) > MOST_FEEDBACK_TYPES
-            ),
-            'marks or covariates with preset="paper": the paper has none': effects and self.preset,
-            'preset="paper" with inference="gibbs": the paper has no sampler': (
-                self.preset and gibbs
-            ),
-        }
-        for reason, applies in refused.items():
-            if applies:
-                raise ValueError(f"cannot combine {reason}")
+        if self.feedback and (self.num_types or 1) > MOST_FEEDBACK_TYPES:
+            raise ValueError(
+                f"feedback with over {MOST_FEEDBACK_TYPES} types would take too much memory, got "
+                f"num_types={self.num_types}: merge the rare types"
+            )
+        require_compatible(self._chosen())
+
+    def _chosen(self) -> set[str]:
+        """The arguments that are in use, each by its name and as name=value."""
+        used = {name: value for name, value in vars(self).items() if value}
+        plain = {name: value for name, value in used.items() if isinstance(value, bool | str)}
+        return {*used, *(f"{name}={value!r}".replace("'", '"') for name, value in plain.items())}
 
     @property
     def many_types(self) -> bool:
         """A row of W holds the trigger's nodes for each type, so many get fewer nodes."""
         return (self.num_types or 1) > 4
+
+    @property
+    def type_shape(self) -> tuple[int, ...]:
+        """(K,) with types, and () without."""
+        return (self.num_types,) if self.num_types else ()
+
+    @property
+    def group_shape(self) -> tuple[int, ...]:
+        """A group is one target type of one model of the batch."""
+        return (*self.batch_shape, *self.type_shape)
 
     def in_unit(self, unit: str | None) -> "Settings":
         return Settings(**with_numbers(vars(self), unit))
@@ -180,7 +162,7 @@ class Settings:
 
     def effects(self) -> list[Effect]:
         """New effects, one for each group of the model."""
-        shape = (*self.batch_shape, *([self.num_types] if self.num_types else []))
+        shape = self.group_shape
         return [kind(name, shape) for key, kind in EFFECTS.items() for name in getattr(self, key)]
 
     def priors(self) -> tuple[GP, GP]:
@@ -197,11 +179,11 @@ class Settings:
         constant = GP(variance=0.01, lengthscale=1.0, num_inducing=2)
         return constant if self.baseline == "constant" else fill(self.baseline), fill(self.trigger)
 
-    def axes(self, support: float, *, coarse: bool = False) -> tuple[LinearAxis, LinearAxis]:
+    def axes(self, support: float, most: int = USUAL_NODES) -> tuple[LinearAxis, LinearAxis]:
         """The baseline's and the trigger's axis.
 
         Args:
-            coarse: the events are too few to show fine detail in the baseline.
+            most: the nodes that a baseline on a window may have, unless they are given by hand.
         """
         baseline, trigger = self.priors()
         many = self.many_types
@@ -209,7 +191,7 @@ class Settings:
         if self.period is not None:
             time = PeriodicAxis(self.period, baseline.nodes or _enough(253, baseline))
         elif self.window is not None and self.baseline != "constant":
-            usual = 49 if coarse else 65 if many else 129
+            usual = min(most, 65) if many else most
             time = LinearAxis(self.window, baseline.nodes or _enough(usual, baseline))
         nodes = trigger.nodes or _enough(33 if many else 65, trigger)
         if self.lag_scale == "log":
@@ -254,6 +236,11 @@ class Settings:
                 fields: dict[str, Any] = {**gp, "covariance": known[kind]}
                 arguments[name] = GP(**fields)
         return cls(**arguments)
+
+
+def baseline_nodes(events: int) -> int:
+    """How many nodes so many events can resolve in a baseline on a window."""
+    return min(max(FEWEST_NODES, 1 + events // _EVENTS_A_CELL), USUAL_NODES)
 
 
 def with_numbers(arguments: dict[str, Any], unit: str | None) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.feedback.instants import Reader, gaps_of, triggered
 from torch_sgphp.nn.feedback.quadrature import integrate
@@ -33,7 +34,8 @@ class WithFeedback:
         start: Tensor,
     ) -> None:
         self.layout, self.feedback, self.data, self.start = layout, feedback, data, start
-        self.baseline, self.trigger = (c.reshape(layout.types, -1) for c in curves[:2])
+        self.baseline = RateTable(layout.baseline, curves[0])
+        self.trigger = curves[1].reshape(layout.models, layout.types, -1)
         self.reader = Reader(layout, data, feedback.memory, curves, start)
         self.table = feedback.table()
 
@@ -44,9 +46,15 @@ class WithFeedback:
         for first in range(0, len(times), size):
             some = slice(first, first + size)
             past, clock, covariates, lags = self.reader.read(sequence[some], times[some])
-            member = torch.zeros_like(sequence[some])
-            found[0, some] = covariates * self.layout.baseline.interpolate(self.baseline, clock).T
-            found[1, some] = triggered(lags, self.trigger)
+            member = sequence[some] % self.layout.models
+            found[0, some] = covariates * self.baseline.rate(
+                self.layout.targets(member), clock[:, None]
+            )
+            found[1, some] = (
+                triggered(lags, self.trigger[0])
+                if len(self.trigger) == 1
+                else (lags.transpose(0, 1) * self.trigger[member]).sum(-1)
+            )
             found[1, some] *= self.feedback.log_clock(self.table, member, clock).exp()
             found[:, some] *= self.feedback.log_factor(self.table, member, past).exp()
         return found

@@ -1,5 +1,6 @@
 """The feedback as a module: a product of effects that read the past."""
 
+import math
 from typing import Any
 
 import torch
@@ -23,11 +24,11 @@ RATIO_WITH_FEEDBACK = (
 class FeedbackEffect(Effect):
     """exp(g(x)) for a Gaussian process g, which is linear between nodes and level past them.
 
-    Its batch shape is (target, source) if it reads types. `usage` is the share of the time.
+    Its batch shape ends in (target, source) if it reads types. `usage` is the share of the time.
     """
 
-    def __init__(self, part: Part, types: tuple[int, ...]) -> None:
-        super().__init__(part.name, types * (2 if part.sources else 1))
+    def __init__(self, part: Part, batch_shape: tuple[int, ...], types: tuple[int, ...]) -> None:
+        super().__init__(part.name, (*batch_shape, *types * (2 if part.sources else 1)))
         self.part = part
         self.mean = self.mean[..., :0]  # It has no mean-field factors.
 
@@ -60,22 +61,28 @@ class Feedback(Effects):
     values, the log scales and then the log of every curve at every node, for each target type.
 
     Attributes:
-        rates: (K,) of each type in the training data.
-        scale: (K, 2) before a window's first event, and after it. It makes F average 1 over the
-            triggered part of the training data's intensity.
-        loadings: (K, 2, P) of its logarithm.
+        rates: (K,) of each type in the training data. A batch shares them, and the curves' axes.
+        scale: (groups, 2) before a window's first event, and after it. It makes F average 1 over
+            the triggered part of the training data's intensity.
+        loadings: (groups, 2, P) of its logarithm.
     """
 
     rates: Tensor
     scale: Tensor
     loadings: Tensor
 
-    def __init__(self, types: tuple[int, ...], labels: Labels) -> None:
+    def __init__(
+        self, batch_shape: tuple[int, ...], types: tuple[int, ...], labels: Labels
+    ) -> None:
         super().__init__(labels)
-        self.types, ones = types, torch.ones(types or (1,), dtype=torch.float64)
+        self.batch_shape, self.types = batch_shape, types
+        groups, ones = (
+            math.prod(batch_shape + types),
+            torch.ones(types or (1,), dtype=torch.float64),
+        )
         self.register_buffer("rates", ones)
-        self.register_buffer("scale", ones.new_ones(len(ones), 2))
-        self.register_buffer("loadings", ones.new_zeros(len(ones), 2, 0))
+        self.register_buffer("scale", ones.new_ones(groups, 2))
+        self.register_buffer("loadings", ones.new_zeros(groups, 2, 0))
 
     def start(self, parts: list[Part]) -> None:
         """Drop any curves, and take on level ones for these parts."""
@@ -83,7 +90,13 @@ class Feedback(Effects):
         self.scale.fill_(1)
         with torch.device(self.scale.device):
             for part in parts:
-                self.add(FeedbackEffect(part, self.types).to(self.scale))
+                self.add(FeedbackEffect(part, self.batch_shape, self.types).to(self.scale))
+
+    def start_as_average(self, batch: "Feedback") -> None:
+        """Take on the parts and the rates of a batch's feedback, and the mean of its log scales."""
+        self.start([curve.part for curve in batch.curves])
+        self.rates = batch.rates.clone()
+        self.scale = batch.scale.log().view(-1, *self.scale.shape).mean(0).exp()
 
     @property
     def curves(self) -> list[FeedbackEffect]:
@@ -103,7 +116,7 @@ class Feedback(Effects):
         return Memory(self.rates.double())
 
     def table(self, noise: Tensor | None = None) -> Tensor:
-        """The fitted one, or a posterior draw for each column of (K, P, M) standard `noise`."""
+        """That of each model or, from (groups, P, D) standard `noise`, D draws of all models."""
         count = len(self.scale)
         logs = [self.scale.log(), *(c.values.log().view(count, -1) for c in self.curves)]
         table = torch.cat(logs, 1)[None]
@@ -112,7 +125,7 @@ class Feedback(Effects):
             moves = [self.loadings, *moves]
             each = [move.reshape(count, -1, noise.shape[1]) for move in moves]
             table = table + shifts(torch.cat(each, 1), noise)
-        return table.mT.double().contiguous()
+        return table.reshape(-1, len(self.rates), table.shape[-1]).mT.double().contiguous()
 
     def blocks(self, table: Tensor) -> list[Tensor]:
         """(M, sources, G, K) views of a table, one for each curve."""

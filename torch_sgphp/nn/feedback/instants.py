@@ -63,8 +63,9 @@ class Reader:
         self.layout, self.data, self.memory = layout, data, memory
         self.types, self.zero = layout.types_of(data), layout.zero(data)
         self.stretches, positions = layout.stretches(data, start, data.end)
-        self.covariates = self._factor(BASELINE, curves, positions)
-        self.weights = self._factor(TRIGGER, curves, layout.parent_positions(data))
+        self.covariates = self._factor(BASELINE, curves, self.stretches.sequence, positions)
+        marks = layout.parent_positions(data)
+        self.weights = self._factor(TRIGGER, curves, data.sequence_index, marks)
         self.openings = memory.openings(data, self.types, self.weights)
         # (N + 1, K or 1, source) running sums of the weights, and of the weights times the times.
         ages = data.times - data.start[data.sequence_index]
@@ -130,12 +131,14 @@ class Reader:
             add(target, query[:, None, None, None], source, lag, mass)
         return lags.view(len(lags), len(times), -1)
 
-    def _factor(self, product: int, curves: list[Tensor], positions: Tensor) -> Tensor:
+    def _factor(
+        self, product: int, curves: list[Tensor], sequence: Tensor, positions: Tensor
+    ) -> Tensor:
         """(n, K) the product of some effects at (E, n) positions, or (n, 1) if there are none."""
         if not len(positions):
             return positions.new_ones(positions.shape[1], 1)
-        row = torch.arange(self.layout.types, device=positions.device)
-        return self.layout.factor(product, curves, row, positions[..., None])
+        group = self.layout.targets(sequence)
+        return self.layout.factor(product, curves, group, positions[..., None])
 
 
 def triggered(lags: Tensor, trigger: Tensor) -> Tensor:

@@ -153,7 +153,7 @@ class Forward:
 
 
 class Wandering(nn.Module):
-    """Holds what a fit learned of the spells' levels, for each type.
+    """Holds what a fit learned of the spells' levels, for each type of each model.
 
     Attributes:
         spread: the standard deviation of the level, whose mean is 1.
@@ -176,13 +176,17 @@ class Wandering(nn.Module):
             columns.append(_sigma(levels.double(), _SEQUENCE_COINS))
         return Chain(torch.stack([column.view(-1) for column in columns], 1).log())
 
-    def assign(self, chain: Chain, length: float, types: Tensor) -> Tensor:
-        """The inverse of `chain`, for (T,) types. Returns the spread of the sequences' levels."""
+    def assign(self, chain: Chain, length: float, groups: Tensor) -> Tensor:
+        """The inverse of `chain`, for (B,) groups. Returns the spread of the sequences' levels."""
         pairs = zip(chain.parts, (chain.start, chain.weight), strict=True)
         spells, levels = ((part.expm1().square() @ chance).sqrt() for part, chance in pairs)
-        put(self, "spread", types, spells)
-        put(self, "duration", types, chain.parameters[:, 0].exp() * length)
+        put(self, "spread", groups, spells)
+        put(self, "duration", groups, chain.parameters[:, 0].exp() * length)
         return levels
+
+    def assign_average(self, batch: "Wandering") -> None:
+        """Become the mean of `batch` over its first dimension."""
+        self.spread, self.duration = batch.spread.mean(0), batch.duration.mean(0)
 
 
 def _factor(coins: int, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -49,9 +49,29 @@ def draws(model: SGPHP, count: int, seed: int) -> Iterator[list[Tensor]]:
 def average(batch: SGPHP, merged: SGPHP) -> None:
     """Give `merged` the mean of each curve of `batch`, with the uncertainty of that mean."""
     batch.trigger.require_posterior()
-    if batch.spreads is not None:
-        batch.spreads.average(batch.curves, merged.curves)
+    if batch.spreads is not None or batch.feedback is not None:
+        _average_loadings(batch, merged)
         return
     sums = [[each.sum(1) for each in chunk] for chunk in draws(batch, _AVERAGE_DRAWS, 0)]
     for source, target, *parts in zip(batch.curves, merged.curves, *sums, strict=True):
         target.assign_average(source, torch.stack(parts).sum(0) / batch.layout.models)
+
+
+def _average_loadings(batch: SGPHP, merged: SGPHP) -> None:
+    """The variables that all models share keep their loadings, and their own average away."""
+    models, types = batch.layout.models, batch.layout.types
+    shared = 0 if batch.spreads is None else int(batch.spreads.shared)
+    sources, targets = ([m.baseline, m.trigger, *m.effects.values()] for m in (batch, merged))
+    for source, target in zip(sources, targets, strict=True):
+        target.assign_average(source, source.values.mean(0, keepdim=True))
+        target.samples = target.samples[:0]
+    pairs: list[tuple[Any, Any]] = list(zip(sources, targets, strict=True))
+    pairs += [] if batch.feedback is None else [(batch.feedback, merged.feedback)]
+    size = batch.trigger.loadings.shape[-1]
+    rows = [source.loadings.reshape(models, types, -1, size) for source, _ in pairs]
+    whole = torch.cat(rows, 2)
+    # The models' own variables, side by side, have the covariance R^T R.
+    own = (whole[..., shared:] / models).permute(1, 0, 3, 2).flatten(1, 2)
+    whole = torch.cat([whole[..., :shared].mean(0), torch.linalg.qr(own, mode="r").R.mT], -1)
+    for (_, target), part in zip(pairs, whole.split([x.shape[2] for x in rows], 1), strict=True):
+        target.loadings = part.reshape(*target.loadings.shape[:-1], -1)

@@ -1,0 +1,56 @@
+"""The manual, the table of refused pairs and the model agree on every pair of options."""
+
+import itertools
+import re
+from pathlib import Path
+
+import pytest
+
+import torch_sgphp as sg
+from torch_sgphp.nn.combinations import REFUSED
+
+OPTIONS = {
+    "levels=True": {"levels": True},
+    "spells": {"spells": 5.0},
+    "feedback": {"feedback": True},
+    "batch_shape": {"batch_shape": (2,)},
+    'pooling="partial"': {"batch_shape": (2,), "pooling": "partial"},
+    "num_types": {"num_types": 2},
+    "links": {"num_types": 2, "links": [[True, False], [True, True]]},
+    "marks": {"marks": ["size"]},
+    "covariates": {"covariates": ["rain"]},
+    'lag_scale="log"': {"lag_scale": "log"},
+    'inference="em"': {"inference": "em"},
+    'inference="gibbs"': {"inference": "gibbs"},
+    'preset="paper"': {"preset": "paper"},
+}
+
+
+def test_exactly_the_pairs_of_the_table_are_refused():
+    refused = 0
+    for first, second in itertools.combinations(OPTIONS, 2):
+        arguments = OPTIONS[first] | OPTIONS[second]
+        if reason := REFUSED.get((first, second)) or REFUSED.get((second, first)):
+            with pytest.raises(ValueError, match=f"cannot combine .*: {re.escape(reason)}"):
+                sg.SGPHP(10.0, 1.0, **arguments)
+            refused += 1
+        else:
+            sg.SGPHP(10.0, 1.0, **arguments)
+    assert refused == len(REFUSED)
+
+
+def test_the_manual_has_the_same_table():
+    page = (Path(__file__).parents[2] / "docs/options.md").read_text("utf-8")
+    section = page.split("## What cannot be combined")[1].split("\n## ")[0]
+    rows = re.findall(r"^\| `(.+)` \| `(.+)` \| (.+) \|$", section, re.MULTILINE)
+    assert {(first, second): reason for first, second, reason in rows} == REFUSED
+
+
+@pytest.mark.parametrize(
+    ("events", "nodes"), [(1, 49), (783, 49), (784, 50), (1999, 125), (2048, 129), (10**6, 129)]
+)
+def test_the_baseline_gains_nodes_gradually_and_keeps_them(events, nodes):
+    model, other = sg.SGPHP(10.0, 1.0), sg.SGPHP(10.0, 1.0)
+    model.set_axes(1.0, events=events)
+    other.load_state_dict(model.state_dict())
+    assert model.baseline.axis.nodes == other.baseline.axis.nodes == nodes

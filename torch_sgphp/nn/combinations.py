@@ -1,0 +1,31 @@
+"""The pairs of options that are refused, and why. Every other pair works."""
+
+from collections.abc import Collection
+
+GIBBS, PAPER, PARTIAL = 'inference="gibbs"', 'preset="paper"', 'pooling="partial"'
+_NOT_PRINTED = "the preset is by definition the printed model, which has no "
+_NOT_CONJUGATE = "the sweep needs conjugate conditionals, and there is none for "
+
+REFUSED = {
+    ("levels=True", PARTIAL): "each sequence has a level already, and two are not identified",
+    ("levels=True", "batch_shape"): "one sequence cannot tell its level from its own baseline",
+    ("levels=True", GIBBS): _NOT_CONJUGATE + "the spread of the levels",
+    ("spells", GIBBS): _NOT_CONJUGATE + "the spread and the duration of the spells",
+    (PARTIAL, GIBBS): _NOT_CONJUGATE + "the log-normal deviations",
+    ("feedback", GIBBS): _NOT_CONJUGATE + "the log-normal curves of the feedback",
+    (PAPER, GIBBS): _NOT_PRINTED + "sampler",
+    ("levels=True", PAPER): _NOT_PRINTED + "levels",
+    ("spells", PAPER): _NOT_PRINTED + "spells",
+    (PARTIAL, PAPER): _NOT_PRINTED + "pooling",
+    ("feedback", PAPER): _NOT_PRINTED + "feedback",
+    ("links", PAPER): _NOT_PRINTED + "mask of links",
+    ("marks", PAPER): _NOT_PRINTED + "marks",
+    ("covariates", PAPER): _NOT_PRINTED + "covariates",
+}
+
+
+def require_compatible(chosen: Collection[str]) -> None:
+    """Refuse the first pair of `REFUSED` that is among the chosen options."""
+    for (first, second), reason in REFUSED.items():
+        if first in chosen and second in chosen:
+            raise ValueError(f"cannot combine {first} with {second}: {reason}")
