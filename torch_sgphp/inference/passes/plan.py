@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.memory import budget_of
-from torch_sgphp.inference.passes.spells import RUN, Runs
+from torch_sgphp.inference.passes.spells import RUN
 from torch_sgphp.nn.gp.precision import rounds_products
 from torch_sgphp.nn.latent import markov
 from torch_sgphp.nn.latent.wandering import COINS
@@ -34,11 +36,12 @@ _LEAST_ROWS = 32
 
 
 class Units(NamedTuple):
-    """What levels need of a piece, which holds sequences first:last whole."""
+    """The spells or the sequences of a piece, each of which has a level. The first is 0."""
 
-    unit: Tensor  # (T, R) each row's (sequence - first) * types + type
-    first: int
-    last: int
+    of_rows: Tensor  # (T, R) that of each row
+    of_spans: Tensor  # likewise for each span of the baseline
+    count: int
+    offsets: Tensor  # chain c is units offsets[c]:offsets[c + 1]
 
 
 class Sample(NamedTuple):
@@ -63,7 +66,7 @@ class Prepared(NamedTuple):
 
     rows: Rows
     spans: tuple[tuple[int, Spans], ...] = ()  # its share, of each product whose exposure moves
-    units: Units | Runs | None = None
+    units: Units | None = None
     samples: tuple[Sample, ...] = ()  # of rising size; past the last, all rows are taken
 
 
@@ -180,13 +183,14 @@ class Plan:
             return Prepared(rows, samples=self._samples(piece, events, rows))
         shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.moving)
         if self.spells is not None:
-            return Prepared(rows, shares, self.spells.runs(piece, rows.event))
+            return Prepared(rows, shares, self.spells.units(piece, rows.event))
         if not self.levels:
             return Prepared(rows, shares)
         event = rows.event - (piece.hi - len(events.times))
         sequence = (events.sequence[event] - piece.first).masked_fill(rows.design.padding, 0)
-        unit = sequence * layout.groups + rows.design.group[:, None]
-        return Prepared(rows, shares, Units(unit, piece.first, piece.last))
+        count, of_spans = piece.last - piece.first, shares[BASELINE][1].sequence - piece.first
+        each = torch.arange(count + 1, device=self.device)
+        return Prepared(rows, shares, Units(sequence, of_spans, count, each))
 
     def _spans(self, product: int, piece: Piece) -> Spans:
         """The piece's share: as large as that of the events or, with levels, its own sequences'."""
@@ -231,7 +235,9 @@ class Plan:
 
 
 class _Spells:
-    """The spells of the scored time, in runs that no piece cuts. With levels, a run is a sequence.
+    """The spells of the scored time, in runs that no piece cuts.
+
+    With levels, or in a batch, a run is a sequence.
 
     Attributes:
         offsets, events: run r is the spells, and the events, from entry r to entry r + 1.
@@ -243,11 +249,13 @@ class _Spells:
         spells = plan.layout.spells_in(data, data.scored_start, data.end)
         self.of_events = spells.holding(data.sequence_index, data.times)
         self.of_spans = plan.readings.spans[BASELINE].spell(spells)
-        self.offsets = markov.sections(spells.offsets, len(spells) if plan.levels else RUN)[0]
+        self.batched = plan.layout.models > 1
+        longest = len(spells) if plan.levels or self.batched else RUN
+        self.offsets = markov.sections(spells.offsets, longest)[0]
         self.events = torch.searchsorted(self.of_events, self.offsets)
         self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
         each = _SPELL_BYTES * ((COINS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
-        self.row_bytes = each * len(spells) * plan.layout.groups // data.num_events
+        self.row_bytes = each * len(spells) * plan.layout.num_targets // data.num_events
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
         """As `Layout.pieces`, with each cut moved back to the start of its run."""
@@ -268,15 +276,21 @@ class _Spells:
         """The range of the baseline's spans that lie in a piece."""
         return torch.searchsorted(self.of_spans, self.of_spans.new_tensor(piece.spells)).tolist()
 
-    def runs(self, piece: Piece, event: Tensor) -> Runs:
-        """For rows whose events are the (T, R) `event`."""
+    def units(self, piece: Piece, event: Tensor) -> Units:
+        """For rows whose events are the (T, R) `event`.
+
+        In a batch each group has one sequence, so the spells of all lie side by side, as one chain.
+        """
         (low, high), offsets = piece.spells, self.offsets
-        found = (
-            self.of_events[event.to(offsets.device)].clamp(low, high - 1),
-            self.of_spans[slice(*self.spans(piece))],
-            offsets[(offsets >= low) & (offsets <= high)],
-        )
-        return Runs(*((each - low).to(self.device) for each in found))
+        offsets = offsets[(offsets >= low) & (offsets <= high)] - low
+        of_rows = self.of_events[event.to(offsets.device)].clamp(low, high - 1) - low
+        of_spans = self.of_spans[slice(*self.spans(piece))] - low
+        if self.batched:
+            place = expand(0 * offsets[1:], offsets.diff())[1]
+            of_rows, of_spans = place[of_rows], place[of_spans]
+            offsets = pad(offsets.diff().max()[None], (1, 0))
+        rows, spans, offsets = (each.to(self.device) for each in (of_rows, of_spans, offsets))
+        return Units(rows, spans, int(offsets[-1]), offsets)
 
 
 def _scramble(numbers: Tensor) -> Tensor:

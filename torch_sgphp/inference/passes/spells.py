@@ -1,68 +1,46 @@
 """The spells' part of a pass: their levels are summed out, exactly, at the trial's curves."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.nn.latent import markov
 from torch_sgphp.nn.latent.wandering import Chain, Forward, Observed
-from torch_sgphp.nn.likelihood.intensity import Intensity
-from torch_sgphp.nn.likelihood.spans import Integrals
 
 # A fit starts the chain afresh after so many spells, so that a long sequence can be shared out.
 RUN = markov.SEGMENT
 _NUDGE = 1e-4
 
 
-class Runs(NamedTuple):
-    """What spells need of a piece, which holds whole runs of them. Its first spell is 0."""
-
-    of_rows: Tensor  # (T, R) each row's spell
-    of_spans: Tensor  # likewise for each span of the baseline
-    offsets: Tensor  # run r is spells offsets[r]:offsets[r + 1]
-
-
-class PieceSpells:
-    """The posterior of the levels in one piece, for (K, P) `parameters` as in `Chain`.
+class SpellPosterior:
+    """The posterior of the levels in n spells, for (K, P) `parameters` as in `Chain`.
 
     Attributes:
-        at_events, at_spans: the levels that give the counts and the exposure their expectations.
+        at_events: (N,) the level that gives each event's causes their expectations.
+        mean: (n, K) that of each spell, which gives the exposure its expectation.
     """
 
-    def __init__(
-        self, runs: Runs, intensity: Intensity, integral: Integrals, parameters: Tensor
-    ) -> None:
-        design = intensity.design
-        self.runs, self.real, self.chain = runs, ~design.padding, Chain(parameters)
-        self.seen = Observed(
-            intensity.background[self.real].double(),
-            intensity.triggered[self.real].double(),
-            runs.of_rows[self.real],
-            design.group[:, None].expand_as(self.real)[self.real],
-            integral.per_part(runs.of_spans, int(runs.offsets[-1])),
-            runs.offsets,
+    def __init__(self, seen: Observed, parameters: Tensor) -> None:
+        self.chain = Chain(parameters)
+        self.seen = seen._replace(
+            background=seen.background.double(), triggered=seen.triggered.double()
         )
         self.forward = Forward(self.chain, self.seen)
         self.smoothed = self.forward.smoothed()
-        self.level, self.counts = self.forward.at_events(self.smoothed)
-        self.at_events = torch.ones_like(intensity.background)
-        self.at_events[self.real] = self.level.to(self.at_events.dtype)
+        self.at_events, self.counts = self.forward.at_events(self.smoothed)
         self.mean = torch.einsum("kunj,kuj->nk", self.smoothed, self.chain.level)
-        self.at_spans = self.mean.index_select(0, runs.of_spans)
 
     def correction(self) -> Tensor:
         """(K,) the log-likelihood with the levels summed out, less that at those two."""
         seen = self.seen
-        logs = (self.level * seen.background + seen.triggered).log()
+        logs = (self.at_events * seen.background + seen.triggered).log()
         total = self.forward.log_evidence.sum(1) + (self.mean * seen.expected).sum(0)
         return total.index_add_(0, seen.type, logs, alpha=-1)
 
     def slope(self) -> Tensor:
         """(K, P) of that log-likelihood in the parameters, by Fisher's identity."""
         chain, forward = self.chain, self.forward
-        arrived = (self.smoothed / forward.predicted).index_fill_(2, self.runs.offsets[:-1], 0)
+        arrived = (self.smoothed / forward.predicted).index_fill_(2, self.seen.offsets[:-1], 0)
         moves = (forward.filtered()[:, :, :-1].mT @ arrived[:, :, 1:]).sum(1)
         exposure = torch.einsum("kunj,nk->kuj", self.smoothed, self.seen.expected)
         surplus = self.counts - chain.level * exposure
@@ -103,7 +81,7 @@ class PieceSpells:
 
     def _explained(self, coupling: Tensor, known: Tensor, gain: Tensor) -> Tensor:
         """(K, n, nodes) the filter's prediction of each spell's shift, from those before it."""
-        _, order, lasting = markov.side_by_side(markov.sections(self.runs.offsets, RUN)[0])
+        _, order, lasting = markov.side_by_side(markov.sections(self.seen.offsets, RUN)[0])
         state, found = coupling.new_zeros(len(coupling), lasting[0], 2, coupling.shape[-1]), []
         decay = pad(self.chain.correlation[:, None], (0, 1), value=1.0)[:, None, :, None]
         walked = (coupling[:, :, None], known[..., None, None], gain[..., None])

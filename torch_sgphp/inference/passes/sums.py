@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sgphp.inference.passes.levels import LevelPosterior
 from torch_sgphp.inference.passes.plan import Prepared, Sample, Units
-from torch_sgphp.inference.passes.spells import PieceSpells, Runs
-from torch_sgphp.nn.latent.levels import Levels, solve_levels
+from torch_sgphp.inference.passes.spells import SpellPosterior
+from torch_sgphp.nn.latent.wandering import Observed
 from torch_sgphp.nn.likelihood.branching import Branching, in_chunks
 from torch_sgphp.nn.likelihood.design import Design
 from torch_sgphp.nn.likelihood.intensity import Intensity
@@ -72,39 +73,52 @@ class Sums(NamedTuple):
 
 def intensity_at(
     layout: Layout, piece: Prepared, query: Query
-) -> tuple[Intensity, dict[int, Integrals], "_PieceLevels | PieceSpells | None"]:
+) -> tuple[Intensity, dict[int, Integrals], LevelPosterior | SpellPosterior | None]:
     """The intensity at a piece's events, the integrals that move, and any levels within them."""
     intensity = Intensity(layout, piece.rows, query.rates)
     costs = layout.split(query.costs) if piece.spans else []
     integrals = {first: Integrals(layout, first, spans, costs) for first, spans in piece.spans}
-    levels: _PieceLevels | PieceSpells | None = None
-    if isinstance(piece.units, Units):
-        levels = _PieceLevels(piece.units, intensity, integrals[BASELINE], query)
-    elif isinstance(piece.units, Runs) and query.wandering is not None:
-        levels = PieceSpells(piece.units, intensity, integrals[BASELINE], query.wandering)
-    if levels is not None:
-        intensity.scale_background(levels.at_events)
+    if (units := piece.units) is None:
+        return intensity, integrals, None
+    design, baseline = intensity.design, integrals[BASELINE]
+    expected = query.rates.new_zeros(units.count, layout.groups)
+    place = (units.of_spans[:, None].expand_as(baseline.group), baseline.group)
+    expected.index_put_(place, baseline.first * baseline.weight, accumulate=True)
+    group, level = design.group[:, None].expand_as(design.cell), torch.ones_like(design.left)
+    events = (intensity.background, intensity.triggered, units.of_rows, group)
+    levels: LevelPosterior | SpellPosterior
+    if query.wandering is None:  # A row of padding has no background, and so says nothing.
+        seen = Observed._make([*(each.flatten() for each in events), expected, units.offsets])
+        levels = LevelPosterior(seen, query.concentration.log()[:, None])
+        level.view(-1).copy_(levels.at_events)
+    else:
+        seen = Observed._make(
+            [*(each[~design.padding] for each in events), expected, units.offsets]
+        )
+        levels = SpellPosterior(seen, query.wandering)
+        level.masked_scatter_(~design.padding, levels.at_events.to(level.dtype))
+    intensity.scale_background(level)
     return intensity, integrals, levels
 
 
 def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> None:
     """Add one piece to `total`. Only `wanted` and spells make it wait for the device."""
     intensity, integrals, levels = intensity_at(layout, piece, query)
-    design, rate = intensity.derivative(), intensity.total
+    design, rate, units = intensity.derivative(), intensity.total, piece.units
     claims = _BRANCHING.claims(design, query.rates, rate)
     total.log_intensity.add_(claims.log_intensity)
     total.gradient.add_(claims.gradient)
     for first, integral in integrals.items():
-        level = levels.at_spans if levels is not None and first == BASELINE else 1.0
+        level: Tensor | float = 1.0
+        if levels is not None and units is not None and first == BASELINE:
+            level = levels.mean[units.of_spans[:, None], integral.group]
         for index, exposure in integral.exposures(level).items():
             layout.blocks(total.exposure)[index].add_(exposure.unflatten(1, layout.shapes[index]))
     if query.sample is not None:
         sample = piece.samples[query.sample] if query.sample < len(piece.samples) else None
         _add_curvature(sample, design, rate, query, total)
-    if isinstance(levels, PieceSpells):
-        _add_spells(levels, design, intensity, query, total)
-    elif levels is not None:
-        levels.add(design, intensity, total)
+    if levels is not None and units is not None:
+        _add_levels(levels, units, design, intensity, query, total)
 
 
 def _add_curvature(
@@ -124,53 +138,32 @@ def _add_curvature(
     _BRANCHING.add_curvature(design, query.rates, total.curvature, weight, intensity=rate)
 
 
-class _PieceLevels:
-    """The optimal q(level) of each unit of a piece: see `nn/levels.py`."""
-
-    def __init__(
-        self, units: Units, intensity: Intensity, integral: Integrals, query: Query
-    ) -> None:
-        self.unit, first, last = units
-        self.query, self.shape = query, (last - first, len(query.concentration))
-        self.k = query.concentration.expand(self.shape).flatten()
-        parts = (intensity.background, intensity.triggered, self.unit)
-        expected = integral.per_sequence(first, last).flatten()
-        self.q: Levels = solve_levels(*(part.flatten() for part in parts), expected, self.k)  # type: ignore[call-arg]
-        self.at_events = self.q.geometric_mean.to(intensity.background.dtype)[self.unit]
-        self.at_spans = self.q.mean.view(self.shape).index_select(
-            0, integral.spans.sequence - first
-        )
-
-    def add(self, design: Design, intensity: Intensity, total: Sums) -> None:
-        """Their KL, what they say of k, and how they lower the curvature."""
-        q, k = self.q, self.k
-        known = _known(design, intensity, self.unit, len(k))
-        slope = k * (k.log() + 1 - k.digamma() + q.geometric_mean.log() - q.mean)
-        total.log_intensity.sub_(q.divergence(k).view(self.shape).sum(0))
-        total.spread_slope.add_(slope.view(self.shape).sum(0))
-        total.spread_information.add_(((known / (known + k)).square() / 2).view(self.shape).sum(0))
-        if not total.curvature.numel():
-            return
-        # The levels move with the rates: take their Schur complement off the curvature.
-        coupling = _coupling(design, intensity, self.query.rates, self.unit, len(k))
-        coupling = (coupling * (known + k).rsqrt()[:, None]).unflatten(0, self.shape)
-        total.curvature.sub_(coupling.permute(1, 2, 0) @ coupling.transpose(0, 1))
-
-
-def _add_spells(
-    spells: PieceSpells, design: Design, intensity: Intensity, query: Query, total: Sums
+def _add_levels(
+    levels: LevelPosterior | SpellPosterior,
+    units: Units,
+    design: Design,
+    intensity: Intensity,
+    query: Query,
+    total: Sums,
 ) -> None:
-    total.log_intensity.add_(spells.correction())
-    total.wandering_slope.add_(spells.slope())
-    if not total.curvature.numel():
+    """Their part of the likelihood, of its slope in their parameters, and of its curvature."""
+    shape, nodes, spells = levels.mean.shape, query.rates.shape[1], query.wandering is not None
+    total.log_intensity.add_(levels.correction())
+    (total.wandering_slope if spells else total.spread_slope[:, None]).add_(levels.slope())
+    if spells and query.sample is None:
         return
-    shape, nodes = spells.seen.expected.shape, query.rates.shape[1]
-    unit = spells.runs.of_rows * shape[1] + design.group[:, None]
-    coupling = _coupling(design, intensity, query.rates, unit, shape.numel())
+    unit = units.of_rows * shape[1] + design.group[:, None]
     known = _known(design, intensity, unit, shape.numel())
-    information = spells.information(coupling.unflatten(0, shape), known.view(shape))
-    total.curvature.add_(information[:, :nodes, :nodes])
-    total.wandering_information.add_(information[:, nodes:])
+    coupling = known.new_zeros(len(known), 0)
+    if query.sample is not None:
+        coupling = _coupling(design, intensity, query.rates, unit, len(known))
+    information = levels.information(coupling.unflatten(0, shape), known.view(shape))
+    if query.sample is not None:
+        total.curvature.add_(information[:, :nodes, :nodes])
+    if spells:
+        total.wandering_information.add_(information[:, nodes:])
+    else:
+        total.spread_information.add_(information[:, -1, -1])
 
 
 def _share(design: Design, intensity: Intensity) -> Tensor:

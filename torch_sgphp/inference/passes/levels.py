@@ -1,0 +1,39 @@
+"""The levels' part of a pass: their optimal Gamma posterior at the trial's curves."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.nn.latent.levels import solve_levels
+from torch_sgphp.nn.latent.wandering import Observed
+
+
+class LevelPosterior:
+    """q(level) of each of n sequences and B groups, for (B, 1) `parameters`, the log of k.
+
+    It has the members of `SpellPosterior`, with a sequence in place of a spell.
+    """
+
+    def __init__(self, seen: Observed, parameters: Tensor) -> None:
+        self.shape = seen.expected.shape
+        self.k = parameters[:, 0].exp().expand(self.shape).flatten()
+        unit, expected = seen.spell * self.shape[1] + seen.type, seen.expected.flatten()
+        self.q = solve_levels(seen.background, seen.triggered, unit, expected, self.k)
+        self.at_events, self.mean = self.q.geometric_mean[unit], self.q.mean.view(self.shape)
+
+    def correction(self) -> Tensor:
+        """(B,) less their Kullback-Leibler divergence from the prior."""
+        return -self.q.divergence(self.k).view(self.shape).sum(0)
+
+    def slope(self) -> Tensor:
+        q, k = self.q, self.k
+        each = k * (k.log() + 1 - k.digamma() + q.geometric_mean.log() - q.mean)
+        return each.view(self.shape).sum(0)[:, None]
+
+    def information(self, coupling: Tensor, known: Tensor) -> Tensor:
+        """The levels move with the rates, so their Schur complement is taken off."""
+        precision = known + self.k.view(self.shape)
+        coupling = coupling * precision.rsqrt()[..., None]
+        total = pad(-coupling.permute(1, 2, 0) @ coupling.transpose(0, 1), (0, 1, 0, 1))
+        total[:, -1, -1] = torch.square(known / precision).sum(0) / 2
+        return total
