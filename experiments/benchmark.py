@@ -110,7 +110,7 @@ def whole_fits(arguments: argparse.Namespace) -> None:
 
 def one_pass(arguments: argparse.Namespace) -> None:
     data = CASE.simulate(1000)
-    (fitter,) = run_of(sg.SGPHP(CASE.window, CASE.support).to(arguments.device), data).fitters
+    (fitter,) = run_of(sg.SGPHP(CASE.window, CASE.support).to(arguments.device), data).variational
     plan = fitter.passes.plan
     batches, rates = plan.pieces(), fitter.objective.query(fitter.trial).rates.to(plan.device)
     build = seconds(lambda: [plan.prepare(batch.piece) for batch in batches], 7)

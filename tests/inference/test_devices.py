@@ -62,7 +62,7 @@ class ThroughAten(TorchFunctionMode):
 def fitter_for(data, arguments):
     model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | arguments)
     settle_effects(model, data := with_effects(data))
-    return Run(model, data, Options()).fitters[0]
+    return Run(model, data, Options()).variational[0]
 
 
 def to_fake_cuda(tree):

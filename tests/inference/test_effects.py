@@ -76,7 +76,7 @@ def test_a_slow_covariate_no_longer_passes_for_excitation():
 )
 def test_other_options_find_the_same_effects(data, model, arguments, options):
     other, report = fitted(data, options, **BOTH | arguments)
-    assert "minibatch" in options or np.diff(report.objective).min() >= 0
+    assert np.diff(report.objective).min() >= 0
     for name, x in (("x", known_effects.LABELS), ("m", [-1.0, 0.0, 1.5])):
         low, high = other.effects[name].interval(x)
         torch.testing.assert_close(

@@ -26,9 +26,9 @@ def start(inference):
         baseline=sg.GP(variance=2.0, lengthscale=20.0, **gp),
         trigger=sg.GP(variance=3.0, lengthscale=0.9, **gp),
     )
-    return run_of(model, data.scored_from(12.0), tolerance=1e-6).fitters[0], values["x"].reshape(
-        3, -1
-    )
+    return run_of(model, data.scored_from(12.0), tolerance=1e-6).variational[0], values[
+        "x"
+    ].reshape(3, -1)
 
 
 def oracle_at(state, fitter, covariate):
@@ -60,7 +60,7 @@ def largest_error(state, fitter, oracle):
 @both
 def test_thirty_plain_updates_match(inference):
     fitter, covariate = start(inference)
-    objective, (*terms, mark) = fitter.stages[-1][0], fitter.best.terms
+    objective, (*terms, mark) = fitter.phases[-1][0], fitter.best.terms
     mark = mark._replace(trend=mark.trend._replace(slope=mark.trend.slope + 0.2))
     state = fitter.best._replace(terms=(*terms, mark))
     state = objective.moved(state, [term.factors for term in state.terms])

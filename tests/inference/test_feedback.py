@@ -290,8 +290,3 @@ def test_every_curve_is_drawn_with_its_band():
 def test_what_cannot_work_is_refused_by_name(arguments, message):
     with pytest.raises(ValueError, match=message):
         sg.SGPHP(10.0, 1.0, **{"feedback": True} | arguments)
-
-
-def test_minibatches_are_refused():
-    with pytest.raises(ValueError, match="minibatch with feedback"):
-        sg.fit(sg.SGPHP(100.0, 1.0, feedback=True), processes.renewal(4), minibatch=2)

@@ -88,8 +88,8 @@ def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra, bri
     data = data[: extra.get("batch_shape", (8,))[0]]
     model = fitted(data, options, **extra)[0]
     run = run_of(model, data, **options)
-    pieces = run.fitters[0].passes.pieces
-    assert len(pieces) * len(run.waves) > 5 and not pieces[-1].keep
+    pieces = run.variational[0].passes.pieces
+    assert len(pieces) * len(run.rounds) > 5 and not pieces[-1].keep
     assert distance(model, fitted(data, **extra)[0]) < 1e-5
 
 
@@ -183,12 +183,24 @@ def test_a_fit_goes_on_from_its_stored_state_to_the_same_answer(data, inference)
         assert distance(second.model, whole) < 1e-9
 
 
-def test_minibatches_come_close_to_the_whole_data_fit():
-    case, data = CASES[2], CASES[2].simulate(400, seed=7)
-    test = case.simulate(500, seed=8)
-    models = [fitted(data, o)[0] for o in ({}, {"minibatch": 25}, {"minibatch": 25, "steps": 1})]
-    whole, stochastic, first = (model.log_likelihood(test).mean() for model in models)
-    assert whole - 0.1 < stochastic and stochastic > first + 0.2
+@pytest.mark.parametrize("extra", [{}, {"levels": True, "inference": "em"}], ids=str)
+def test_minibatches_give_the_whole_data_answer(data, extra):
+    pieces = run_of(sg.SGPHP(100.0, 6.0, **extra), data, minibatch=2).variational[0].passes.pieces
+    assert len(pieces) >= 4
+    assert distance(fitted(data, {"minibatch": 2}, **extra)[0], fitted(data, **extra)[0]) < 1e-5
+
+
+def test_steps_fit_a_seeded_sample_of_the_sequences_and_say_so(data):
+    options = {"minibatch": 2, "steps": 2, "max_passes": 3}
+    (one, report), (same, _), (other, _) = (fitted(data, options | {"seed": s}) for s in (0, 0, 1))
+    assert one.record["sequences"] == 4 and "a random 4 of the 8 sequences" in report.warnings[0]
+    assert distance(one, same) == 0 and one.record["events"] != other.record["events"]
+
+
+@pytest.mark.parametrize("option", [{"chains": 2}, {"warmup": 5}, {"step_device": "cuda"}], ids=str)
+def test_an_option_that_has_no_effect_is_named(data, option):
+    note = fitted(data, option | {"max_passes": 2}, inference="em")[1].warnings[0]
+    assert note.startswith(*option) and "has no effect" in note
 
 
 @pytest.mark.parametrize(
@@ -200,8 +212,7 @@ def test_minibatches_come_close_to_the_whole_data_fit():
         ({}, {"max_pairs": 1000}, "shorten the support"),
         ({}, {"memory_budget": 100}, "raise it to"),
         ({}, {"tolerance": 0}, "tolerance must be"),
-        ({"levels": True}, {"minibatch": 2}, "cannot combine minibatch with levels"),
-        ({"spells": "auto"}, {"minibatch": 2}, "cannot combine minibatch with spells"),
+        ({"batch_shape": (8,)}, {"minibatch": 2, "steps": 2}, "cannot combine steps with batch"),
         ({"spells": 1e-6}, {}, "spells=1e-06 cuts the time into"),
     ],
 )
@@ -223,8 +234,8 @@ def test_no_events_and_wrong_kinds_of_argument_are_refused(data):
 def test_a_refused_fit_leaves_the_earlier_one(data, support):
     model = fitted(data[:2], support=support)[0]
     before = model.log_likelihood(data), model.branching_ratio_interval()
-    with pytest.raises(ValueError, match="cannot combine minibatch"):
-        sg.fit(model, CASES[1].simulate(8), minibatch=2, accelerate=False)
+    with pytest.raises(ValueError, match="raise it to"):
+        sg.fit(model, CASES[1].simulate(8), memory_budget=100)
     after = model.log_likelihood(data), model.branching_ratio_interval()
     torch.testing.assert_close(after, before, rtol=0, atol=0)
 

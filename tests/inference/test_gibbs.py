@@ -36,7 +36,7 @@ def chains_for(data, count, **arguments):
     model = sg.SGPHP(**arguments)
     settle_effects(model, data)
     run = Run(model, data, Options(precision="float64", chains=count, max_passes=6))
-    return gibbs.start(run.fitters[0].run(), seed=0)
+    return gibbs.start(run.variational[0].run(), seed=0)
 
 
 def by_importance(chains, free):

@@ -1,4 +1,4 @@
-"""Many types: the `links` mask, the screening of links, and cohorts."""
+"""Many types: the `links` mask, the screening of links, and subproblems."""
 
 import functools
 
@@ -8,14 +8,14 @@ import torch
 import torch_sgphp as sg
 from tests.support import NETWORK, distance, finish, fitted, network, run_of
 from torch_sgphp.analysis import causes
-from torch_sgphp.inference import cohorts
+from torch_sgphp.inference import subproblems
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
 
 TYPES = 14
 EYE = torch.eye(TYPES, dtype=torch.float64)
 DELAYED = 0.3 * EYE.roll(1, 0)
-DELAYED[0, 2:8] = 0.25  # Type 0 has many sources, and so a cohort of its own.
+DELAYED[0, 2:8] = 0.25  # Type 0 has many sources, and so a subproblem of its own.
 DELAYED[1, 0] = 0
 TRUTH = 0.3 * EYE + DELAYED
 
@@ -73,14 +73,14 @@ def test_a_network_is_saved_drawn_from_and_forecast(model, tmp_path):
     assert causes(loaded, held).background_probability.isfinite().all()
 
 
-def test_cohorts_and_waves_do_not_change_the_answer(monkeypatch):
+def test_subproblems_and_rounds_do_not_change_the_answer(monkeypatch):
     arguments, options = {"num_types": TYPES, "links": TRUTH > 0}, {"precision": "float64"}
-    monkeypatch.setattr(cohorts, "_IDLE_SLOTS", 1000)
+    monkeypatch.setattr(subproblems, "_IDLE_SLOTS", 1000)
     whole = fitted(ring(6), options, **arguments)[0]
-    monkeypatch.setattr(cohorts, "_IDLE_SLOTS", 0)
+    monkeypatch.setattr(subproblems, "_IDLE_SLOTS", 0)
     options["memory_budget"] = 2e7
     first = run_of(parts := sg.SGPHP(100.0, 6.0, **arguments), ring(6), **options)
-    assert len(first.waves) > 1 and first.waves[0][0].targets == [0]
+    assert len(first.rounds) > 1 and first.rounds[0][0].targets == [0]
     for _ in range(30):
         first.step()
     finish(Run(parts, ring(6), Options(**options), restored=first.state_dict()))

@@ -86,8 +86,8 @@ def test_the_collisions_are_warned_of(shared):
 def test_the_objective_is_the_likelihood_and_its_slopes_are_exact():
     data = network(3)
     model = sg.SGPHP(100.0, 6.0, num_types=3, spells=7.0, levels=True, inference="em")
-    (fitter,) = run_of(model, data).fitters
-    objective, passes = fitter.stages[-1][0], fitter.passes
+    (fitter,) = run_of(model, data).variational
+    objective, passes = fitter.phases[-1][0], fitter.passes
     state = objective.moved(fitter.trial, [term.factors for term in fitter.trial.terms])
 
     def at(change):

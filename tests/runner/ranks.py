@@ -55,7 +55,9 @@ def add_in_another_order():
 
 class Shard(Callback):
     def on_train_start(self, trainer, module):
-        self.sizes = [each.piece.hi - each.piece.lo for each in module.run.fitters[0].passes.pieces]
+        self.sizes = [
+            each.piece.hi - each.piece.lo for each in module.run.variational[0].passes.pieces
+        ]
 
 
 if __name__ == "__main__":

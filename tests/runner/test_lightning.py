@@ -42,7 +42,7 @@ def test_a_trainer_gives_the_answer_of_fit_whatever_is_held_out(data, precision)
     runner = trainer(precision=precision)
     runner.fit(fitted, datamodule=parts)
     assert fitted.report == report
-    assert runner.global_step == report.passes
+    assert runner.global_step == fitted.run.steps > report.passes
     assert torch.equal(fitted.model.trigger.values, model.trigger.values)
     assert "TestLL" not in runner.callback_metrics
     (scores,) = runner.test(fitted, datamodule=parts, verbose=False)
@@ -66,7 +66,7 @@ def test_checkpoints_of_both_stages_resume_to_the_same_answer(data, tmp_path):
     every = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
     trainer(callbacks=[every]).fit(whole, datamodule=parts)
     passes = whole.report.passes
-    for step in (passes // 2, passes - 1, passes):
+    for step in (passes // 2, passes - 1, passes, whole.run.steps):
         resumed = module("em")
         trainer().fit(resumed, datamodule=parts, ckpt_path=tmp_path / f"step={step}.ckpt")
         assert resumed.report == whole.report
@@ -102,8 +102,6 @@ def test_gibbs_sampling_follows_as_it_does_in_fit(data):
 def test_what_cannot_work_is_refused(data):
     with pytest.raises(ValueError, match="got bf16-mixed"):
         trainer(precision="bf16-mixed").fit(module(), datamodule=EventsDataModule(data))
-    with pytest.raises(ValueError, match="cannot combine minibatch"):
-        module(minibatch=2)
     with pytest.raises(TypeError, match="must be EventSequences"):
         EventsDataModule([[1.0]])
     with pytest.raises(ValueError, match="number of test sequences"):
@@ -148,7 +146,7 @@ def test_a_refusal_leaves_an_earlier_fit_as_it_was(data):
     assert torch.equal(model.log_likelihood(data), before)
 
 
-def test_a_batch_that_is_fitted_in_waves_resumes_with_the_finished_ones(data, tmp_path):
+def test_a_batch_that_is_fitted_in_rounds_resumes_with_the_finished_ones(data, tmp_path):
     def batch():
         return SGPHPModule(sg.SGPHP(100.0, 6.0, batch_shape=(2,)), memory_budget=2e6, max_passes=4)
 
@@ -156,8 +154,10 @@ def test_a_batch_that_is_fitted_in_waves_resumes_with_the_finished_ones(data, tm
     trainer(callbacks=[ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)]).fit(
         whole, datamodule=parts
     )
-    trainer().fit(resumed, datamodule=parts, ckpt_path=tmp_path / "step=6.ckpt")
-    assert (whole.run.passes, whole.report.passes) == (8, 4) and resumed.report == whole.report
+    trainer().fit(
+        resumed, datamodule=parts, ckpt_path=tmp_path / f"step={whole.run.steps - 3}.ckpt"
+    )
+    assert whole.run.steps > 8 and whole.report.passes == 4 and resumed.report == whole.report
     assert torch.equal(resumed.model.trigger.values, whole.model.trigger.values)
     trainer(max_epochs=2).fit(cut := batch(), datamodule=parts)
     assert "1 of the fit's 2 parts were never begun" in cut.report.warnings
@@ -179,7 +179,7 @@ def test_a_fit_with_effects_resumes_and_its_checkpoint_gives_them(marked, tmp_pa
     trainer(callbacks=[every]).fit(whole, datamodule=parts)
     trainer().fit(resumed, datamodule=parts, ckpt_path=tmp_path / "step=5.ckpt")
     assert resumed.report == whole.report
-    loaded = SGPHPModule.load_from_checkpoint(tmp_path / f"step={whole.report.passes}.ckpt")
+    loaded = SGPHPModule.load_from_checkpoint(tmp_path / f"step={whole.run.steps}.ckpt")
     for model in (resumed.model, loaded.model):
         assert torch.equal(model.log_likelihood(marked), whole.model.log_likelihood(marked))
         for name, x in {"x": [-0.5, 0.8], "m": [3.1, 5.0]}.items():

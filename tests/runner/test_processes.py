@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_sgphp as sg
 from tests.runner import ranks
-from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.runner.output.folder import RunFolder
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and the device lo")
@@ -22,15 +22,15 @@ TOLERANCE = 1e-4  # of each curve's maximum, and in nats
 
 KILLED_IN_STEP_9 = """
 import os, signal, sys
-from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.runner.cli import main
 
-def step(self, step=Fitter.step):
+def step(self, step=VariationalSolver.step):
     if len(self.history) == 8:
         os.kill(os.getpid(), signal.SIGKILL)
     step(self)
 
-Fitter.step = step
+VariationalSolver.step = step
 main(sys.argv[1:])
 """
 
@@ -110,11 +110,11 @@ def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures, mon
 def test_a_run_that_is_asked_to_stop_does_not_report_success(
     sgphp, no_figures, monkeypatch, capsys
 ):
-    def step(self, step=Fitter.step):
+    def step(self, step=VariationalSolver.step):
         step(self)
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(Fitter, "step", step)
+    monkeypatch.setattr(VariationalSolver, "step", step)
     with pytest.raises(SystemExit, match="143"):
         sgphp("fit --case 1 --case-sequences 2 --support 6 --out run")
     assert "sgphp fit --resume --out run" in capsys.readouterr().err

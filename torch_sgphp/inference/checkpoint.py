@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sgphp.inference.variational.proposal import Trust
 from torch_sgphp.inference.variational.state import State, named_tensors, tree_map
 
-VERSION = 3
+VERSION = 4
 _FOREIGN = "the checkpoint was made with other data or another model"
 _VERSION_1_NAMES = {"drag": "ridge_curvature", "stride": "ridge_step", "setbacks": "rejections"}
 
@@ -21,24 +21,40 @@ class Stored(NamedTuple):
     curvature: Tensor  # `Curvature.relative`
 
 
-class Finished(NamedTuple):
-    """How a cohort ended."""
+class Outcome(NamedTuple):
+    """Where the solver of one stage of one subproblem stands."""
 
+    stage: int
     history: list[float]
     converged: bool
+    notes: list[str]
 
 
 def upgraded(state: dict[str, Any], models: int) -> dict[str, Any]:
-    """A run's state in the present version. Before version 3, a run was a single fitter."""
-    if state["version"] not in range(1, VERSION + 1):
+    """A run's state in the present version.
+
+    Before version 4 only the variational stage had a state, and before 3 it had one subproblem.
+    """
+    version = state["version"]
+    if version not in range(1, VERSION + 1):
         raise ValueError(
-            f"the checkpoint has format version {state['version']} and this release reads "
+            f"the checkpoint has format version {version} and this release reads "
             f"versions up to {VERSION}: upgrade torch_sgphp"
         )
-    if state["version"] < 3:
+    if version < 3:
         run = {"waves": [[[0, models, None]]], "screened": None, "wave": 0, "finished": []}
-        return run | {"passes": len(state["history"]), "fitters": [state]}
-    if state["waves"][-1][-1][1] != models:
+        state = run | {"passes": len(state["history"]), "fitters": [state]}
+    if version < 4:
+        cut_short = ["a part of the fit did not converge: raise max_passes"]
+        state = {
+            "rounds": state["waves"],
+            "screened": state["screened"],
+            "round": state["wave"],
+            "steps": state["passes"],
+            "finished": [[0, each, ok, [] if ok else cut_short] for each, ok in state["finished"]],
+            "stages": [state["fitters"]],
+        }
+    if state["rounds"][-1][-1][1] != models:
         raise ValueError(_FOREIGN)
     return state
 
@@ -48,7 +64,7 @@ def pack(stored: Stored) -> dict[str, Any]:
     return {"version": VERSION, "tensors": tensors}
 
 
-def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], stages: int) -> Stored:
+def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], phases: int) -> Stored:
     """What was packed, which must be of the fit that begins with `fresh`."""
     tensors, ours = state["tensors"], dict(named_tensors(fresh))
     if state["version"] == 1:  # It had no trends, which stay at their start.
@@ -59,7 +75,7 @@ def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], stages: int)
     # These follow from the data and the model alone.
     fixed = [name for name in ours if ".prior." in name]
     fixed += [f"best.terms.{i}.exposure" for i in range(len(fresh.best.terms)) if i not in moving]
-    same = ours.keys() <= tensors.keys() and state["stage"] < stages
+    same = ours.keys() <= tensors.keys() and state["stage"] < phases
     same = same and all(ours[n].shape == tensors[n].shape for n in (*fixed, "curvature"))
     if not (same and all(torch.allclose(ours[n].cpu(), tensors[n].cpu()) for n in fixed)):
         raise ValueError(_FOREIGN)

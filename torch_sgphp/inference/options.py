@@ -5,6 +5,7 @@ import dataclasses
 from torch_sgphp.data.checks import at_least, at_most, one_of, positive
 
 _MOST_SWEEPS = 2e6
+_OF_GIBBS = ("chains", "draws", "warmup")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -12,9 +13,11 @@ class Options:
     """The keyword arguments of `fit`. All are plain data, so they can go into a checkpoint.
 
     Args:
-        max_passes: stop here even if not converged. By default 300, or 20,000 for plain updates.
+        max_passes: end each stage after so many steps, even if it has not converged. By default
+            300, or 20,000 for plain updates. Gibbs takes all its draws, in at most so many steps.
         tolerance: converged once a full step gains less than this many nats.
-        accelerate: take Newton steps. False gives the paper's plain updates, as its preset does.
+        accelerate: take Newton steps in the first stage. False gives the paper's plain updates, as
+            its preset does, once any hyperparameters are learned.
         memory_budget: bytes on the model's device. A large batch is fitted in parts, and what does
             not fit of W is built anew on each pass. By default 3.2 GB on a CPU and half of the
             free memory on a GPU.
@@ -23,8 +26,8 @@ class Options:
             for a float32 model. Sums and solves are always in float64.
         step_device: where the steps on the nodes run, when the passes run on a GPU: "cpu" or
             "cuda". "auto" takes the CPU for up to 128 curves.
-        minibatch: take one stochastic step for every so many sequences, and read each only once.
-        steps: stop after this many stochastic steps, and leave the other sequences unread.
+        minibatch: read about so many sequences at a time. The answer is that of the whole data.
+        steps: fit only `steps * minibatch` sequences, drawn at random.
         chains, draws, warmup: for Gibbs sampling; `draws` are kept from each chain.
     """
 
@@ -56,6 +59,25 @@ class Options:
         positive("max_pairs", self.max_pairs)
         one_of("precision", self.precision, "auto", "float32", "float64")
         one_of("step_device", self.step_device, "auto", "cpu", "cuda")
+
+    def require_suits(self, batch_shape: tuple[int, ...]) -> None:
+        if batch_shape and self.steps is not None:
+            raise ValueError(
+                "cannot combine steps with batch_shape: each model needs its own sequence"
+            )
+
+    def unused(self, *, gibbs: bool, device: str) -> list[str]:
+        """A note on each option that was changed, but has no effect on such a fit."""
+        changed = [name for name in _OF_GIBBS if getattr(self, name) != getattr(Options, name)]
+        notes = [
+            f'{name}={getattr(self, name)} has no effect without inference="gibbs"'
+            for name in ([] if gibbs else changed)
+        ]
+        if self.step_device == "cuda" and device != "cuda":
+            notes.append(
+                f'step_device="cuda" has no effect, as the model is on the {device.upper()}'
+            )
+        return notes
 
     @property
     def is_rough(self) -> bool:

@@ -10,10 +10,10 @@ from torch_sgphp.data.rhythm import daily_swing, weekly_swing
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences, count_types, scored_sequences
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.inference.cohorts import require_feasible
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.spells import spells_and_support
 from torch_sgphp.inference.settling import settle_effects
+from torch_sgphp.inference.subproblems import require_feasible
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _MANY_TYPES, _EVENTS_A_TYPE = 100, 5
@@ -39,7 +39,7 @@ def prepare(
     model.given.in_unit(data.unit)  # Durations are refused if the data has no unit.
     model.unit = data.unit
     settle_effects(model, data)
-    require_feasible(model, options)
+    require_feasible(model)
     if resumed and model.support is not None:
         support = model.support
     else:

@@ -3,44 +3,62 @@
 run = Run(model, data, options)
 while not run.done:
     run.step()
-run.publish(final=True)
+run.publish()
 """
 
 import copy
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import checkpoint
-from torch_sgphp.inference.cohorts import Cohort, Work, is_network, stays_whole, step_device
-from torch_sgphp.inference.feedback.stage import add_feedback
+from torch_sgphp.inference import checkpoint, pooled
+from torch_sgphp.inference.checkpoint import Outcome
+from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace import publishing
 from torch_sgphp.inference.laplace.links import Screened
+from torch_sgphp.inference.laplace.solver import LaplaceSolver
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks
-from torch_sgphp.inference.pooling.stage import individualise, share, twin_of
 from torch_sgphp.inference.screening import screen
-from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.solver import Solver
+from torch_sgphp.inference.subproblems import (
+    Problem,
+    Subproblem,
+    is_network,
+    keeps_all_links,
+    stays_whole,
+    step_device,
+)
+from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.model import SGPHP
+
+VARIATIONAL, LAPLACE, GIBBS = range(3)
 
 
 class Run:
-    """Steps the cohorts of one wave together, and then those of the next.
+    """Takes each subproblem through the stages: variational, Laplace and, if asked for, Gibbs.
 
-    Every rank must make the same calls.
+    The subproblems of one round share the memory, and go through each stage together. Most fits
+    have one round of one subproblem. Every rank must make the same calls.
 
     Args:
+        result: the model that is to be fitted.
+        seed: for Gibbs sampling.
         earlier: a fitted model to start from.
         restored: a `state_dict` to go on from. The model must be as it was when that was made.
+        trial: stop after the variational stage, as the fits do that only choose a setting.
 
     Attributes:
-        model: the one that the steps see. It is `result` itself, or a copy on the device of the
-            steps, or under partial pooling its pooled twin.
-        fitters: those of the present wave.
-        passes: how many steps all waves have taken.
-        unsettled: what a last stage left unconverged.
+        model: the one that the solvers see. It is `result` itself, or a copy on the device of the
+            steps, or under partial pooling one model for all sequences.
+        stages: for each stage that this round has begun, a solver for each subproblem.
+        variational: the first of those lists.
+        finished: how each solver of the earlier rounds ended.
+        steps: how many all stages of all rounds have taken.
     """
 
     def __init__(
@@ -49,142 +67,182 @@ class Run:
         data: EventSequences,
         options: Options,
         *,
+        seed: int = 0,
         earlier: SGPHP | None = None,
         ranks: Ranks | None = None,
         restored: dict[str, Any] | None = None,
+        trial: bool = False,
     ) -> None:
-        self.result, self.ranks = result, ranks or Ranks()
-        self.model = _on(
-            result if result.spreads is None else twin_of(result, data),
-            step_device(result, result.device, options),
+        self.result, self.seed, self.ranks = result, seed, ranks or Ranks()
+        self.last_stage = (
+            VARIATIONAL if trial else GIBBS if result.inference == "gibbs" else LAPLACE
         )
-        self.earlier = earlier and earlier.to(self.model.device)
-        self.unsettled: str | None = None
-        self._published: tuple[int, bool] | None = None
-        whole, mask = stays_whole(result, options), result.settings.links
-        links = None if mask is None else result.allowed_links
-        self.work = Work(self.model, data, options, result.device, links, packed=not whole)
-        if restored is None:
-            network = is_network(result, options)
-            self.screened = self.ranks.decide(lambda: screen(self.work)) if network else None
-            self._rewire()
-            targets = torch.arange(len(result.allowed_links), device="cpu") if network else None
-            self.waves = self.ranks.decide(
-                self.work.whole if whole else lambda: self.work.waves(targets)
-            )
-            self.wave, self.passes, self.finished = 0, 0, list[checkpoint.Finished]()
-            self._begin()
-        else:
+        model = result if result.spreads is None else pooled.model_of(result, data)
+        device = step_device(result, result.device, options)
+        self.model = model if model.device == device else copy.deepcopy(model).to(device)
+        self.earlier = earlier and earlier.to(device)
+        self._published: int | None = None
+        links = None if result.settings.links is None else result.allowed_links
+        packed = not keeps_all_links(result)
+        self.problem = Problem(self.model, data, options, result.device, links, packed)
+        if restored is not None:
             self._restore(checkpoint.upgraded(restored, self.model.layout.models))
+            return
+        network = is_network(result)
+        self._keep_links(self.ranks.decide(lambda: screen(self.problem)) if network else None)
+        targets = torch.arange(len(result.allowed_links), device="cpu") if network else None
+        self.rounds = self.ranks.decide(
+            self.problem.whole if stays_whole(result) else lambda: self.problem.rounds(targets)
+        )
+        self.round, self.steps, self.finished = 0, 0, list[Outcome]()
+        self._begin_round()
 
     def step(self) -> None:
-        """One pass, for each cohort of the wave that is not done."""
-        if all(fitter.done for fitter in self.fitters):
-            self.publish(final=True)
-            self.finished += self._outcomes()
-            self.wave += 1
-            self._begin()
-        for fitter in self.fitters:
-            if not fitter.done:
-                fitter.step()
-                if fitter.converged:
-                    fitter.measure()
-        self.passes += 1
+        """One step of each solver that is not done. Once all are, the next stage begins."""
+        if self._stage_done and self.stage < self.last_stage:
+            self._begin_stage()
+        elif self._stage_done:
+            self.publish()
+            self.finished, self.round = self.outcomes, self.round + 1
+            self._begin_round()
+        for solver in self.solvers:
+            if not solver.done:
+                solver.step()
+        self.steps += 1
 
     @torch.no_grad()
-    def publish(self, *, final: bool = False) -> None:
-        """Write the best state so far, with its calibrated posterior, into the result.
+    def publish(self) -> None:
+        """Write the posterior after the last step into the result."""
+        if self._published != self.steps:
+            self.ranks.change(self.result, self._write)
+            self._published = self.steps
 
-        The last stages, for little data, partial pooling and feedback, run when the fit is done,
-        or this is `final`.
-        """
-        final = final or self.done
-        if self._published not in ((self.passes, final), (self.passes, True)):
-            self.unsettled = self.ranks.change(self.result, lambda: self._write(final=final))
-            self._published = self.passes, final
+    @property
+    def stage(self) -> int:
+        return len(self.stages) - 1
 
-    def deliver(self) -> None:
-        """Copy `model` into the result, if it is only a copy of that."""
-        if self.model is not self.result:
-            self.result.load_state_dict(self.model.state_dict())
+    @property
+    def solvers(self) -> Sequence[Solver]:
+        """Those of the present stage."""
+        return self.stages[-1]
+
+    @property
+    def rounds_left(self) -> int:
+        return len(self.rounds) - self.round - 1
 
     @property
     def done(self) -> bool:
-        return self.wave + 1 == len(self.waves) and all(fitter.done for fitter in self.fitters)
+        return self._stage_done and self.stage == self.last_stage and not self.rounds_left
 
     @property
-    def converged(self) -> bool:
-        return self.done and all(each.converged for each in (*self.finished, *self._outcomes()))
+    def has_whole_model(self) -> bool:
+        """Whether `publish` gives every group and every term, and any draws that were asked for."""
+        given = self.result.settings
+        if self.last_stage == GIBBS:
+            return self.done
+        lacks_terms = self.stage == VARIATIONAL and (given.feedback or given.pooling)
+        return not self.rounds_left and not lacks_terms
 
     @property
-    def history(self) -> list[float]:
-        """The objective after each step, as if all cohorts so far had taken them together."""
-        each = [one.history for one in (*self.finished, *self._outcomes()) if one.history]
+    def outcomes(self) -> list[Outcome]:
+        """Where every solver so far stands."""
+        return self.finished + [
+            Outcome(stage, list(one.history), bool(one.converged), list(one.notes))
+            for stage, solvers in enumerate(self.stages)
+            for one in solvers
+        ]
+
+    def history(self, stage: int) -> list[float]:
+        """The objective after each step of a stage, as if all rounds had taken them together."""
+        each = self._histories(stage)
         steps = range(max(map(len, each), default=0))
         return [sum(own[min(step, len(own) - 1)] for own in each) for step in steps]
 
     @property
-    def objective(self) -> float:
-        """The last of `history`."""
-        return sum(one.history[-1] for one in (*self.finished, *self._outcomes()))
+    def objectives(self) -> dict[str, float]:
+        """The last of `history` for each stage that this round has begun, by its name."""
+        found = {}
+        for stage, solvers in enumerate(self.stages):
+            # Subproblems leave the ELBO for EM one by one, and until then it bounds their sum.
+            names = {one.objective_name for one in solvers}
+            name = "ELBO" if len(names) > 1 else names.pop()
+            found[name] = sum(own[-1] for own in self._histories(stage))
+        return found
+
+    @property
+    def objective(self) -> tuple[str, float]:
+        """The name and the value of the present stage's."""
+        return self.objectives.popitem()
 
     def state_dict(self) -> dict[str, Any]:
         """All that a fit needs to go on from the end of a step, beside the published result."""
         return {
             "version": checkpoint.VERSION,
-            "waves": [[list(cohort) for cohort in wave] for wave in self.waves],
+            "rounds": [[list(each) for each in together] for together in self.rounds],
             "screened": self.screened and list(self.screened),
-            "wave": self.wave,
-            "passes": self.passes,
+            "round": self.round,
+            "steps": self.steps,
             "finished": [list(each) for each in self.finished],
-            "fitters": [fitter.state_dict() for fitter in self.fitters],
+            "stages": [[one.state_dict() for one in solvers] for solvers in self.stages],
         }
 
+    @property
+    def _stage_done(self) -> bool:
+        return all(solver.done for solver in self.solvers)
+
+    def _histories(self, stage: int) -> list[list[float]]:
+        each = [one.history for one in self.finished if one.stage == stage]
+        each += [one.history for solvers in self.stages[stage : stage + 1] for one in solvers]
+        return [own for own in each if own]
+
     def _restore(self, state: dict[str, Any]) -> None:
-        self.screened = state["screened"] and Screened(*(x.cpu() for x in state["screened"]))
-        self._rewire()
-        self.waves = [[Cohort(*cohort) for cohort in wave] for wave in state["waves"]]
-        self.wave, self.passes = state["wave"], state["passes"]
-        self.finished = [checkpoint.Finished(*each) for each in state["finished"]]
-        self._begin()
-        for fitter, own in zip(self.fitters, state["fitters"], strict=True):
-            fitter.load_state_dict(own)
+        self._keep_links(state["screened"] and Screened(*(x.cpu() for x in state["screened"])))
+        self.rounds = [[Subproblem(*each) for each in together] for together in state["rounds"]]
+        self.round, self.steps = state["round"], state["steps"]
+        self.finished = [Outcome(*each) for each in state["finished"]]
+        self._begin_round()
+        for stage, stored in enumerate(state["stages"]):
+            if stage:
+                if not self._stage_done:  # `max_passes` was raised, so later stages start anew.
+                    break
+                self._begin_stage()
+            for solver, own in zip(self.solvers, stored, strict=True):
+                solver.load_state_dict(own)
 
-    def _rewire(self) -> None:
-        if self.screened is not None:
-            self.work = dataclasses.replace(self.work, links=self.screened.kept)
+    def _keep_links(self, screened: Screened | None) -> None:
+        self.screened = screened
+        if screened is not None:
+            self.problem = dataclasses.replace(self.problem, links=screened.kept)
 
-    def _begin(self) -> None:
-        self.fitters: list[Fitter] = []  # The last wave's memory is free before this one takes any.
-        wave, options = self.waves[self.wave], self.work.options
-        for cohort, passes in zip(wave, self.work.passes(wave, self.ranks), strict=True):
-            self.fitters.append(Fitter(self.model, passes, options, self.earlier, cohort.first))
+    def _begin_round(self) -> None:
+        # The last round's memory is free before this one takes any.
+        self.variational: list[VariationalSolver] = []
+        self.stages: list[Sequence[Solver]] = [self.variational]
+        together, options = self.rounds[self.round], self.problem.options
+        write = functools.partial(publishing.publish, little=False, screened=self.screened)
+        for each, passes in zip(together, self.problem.passes(together, self.ranks), strict=True):
+            self.variational.append(
+                VariationalSolver(self.model, passes, options, self.earlier, each.first, write)
+            )
 
-    def _outcomes(self) -> list[checkpoint.Finished]:
-        return [checkpoint.Finished(fitter.history, fitter.converged) for fitter in self.fitters]
+    def _begin_stage(self) -> None:
+        pairs = zip(self.variational, self.solvers, strict=True)
+        self.stages.append(
+            [
+                LaplaceSolver(first, self.result, self.screened)
+                if self.stage == VARIATIONAL
+                else GibbsSolver(first, before, self.seed)
+                for first, before in pairs
+            ]
+        )
 
-    def _write(self, *, final: bool) -> str | None:
-        model, result, screened = self.model, self.result, self.screened
-        if self.wave == 0:
-            publishing.clear(model, screened)
-        for fitter in self.fitters:
-            little = final and model.has_little_data and not self.work.options.minibatch
-            publishing.publish(fitter, little=little, screened=screened)
-        plan = self.fitters[0].passes.plan
-        if result.spreads is None:
-            self.deliver()
-            settled = not (final and result.settings.feedback) or add_feedback(result, plan)
-            return None if settled else "the feedback"
-        twin = _on(model, result.device)
-        result.links.probability = twin.links.probability.expand(
-            *result.batch_shape, -1, -1
-        ).clone()
-        if not final:
-            share(twin, result)
-        elif not individualise(twin, result, plan):
-            return "the spreads between sequences"
-        return None
-
-
-def _on(model: SGPHP, device: torch.device) -> SGPHP:
-    return model if model.device == device else copy.deepcopy(model).to(device)
+    def _write(self) -> None:
+        if self.round == 0:
+            publishing.clear(self.model, self.screened)
+        for solver in self.solvers:
+            solver.publish()
+        if self.result.spreads is None:
+            if self.model is not self.result:
+                self.result.load_state_dict(self.model.state_dict())
+        elif self.stage == VARIATIONAL:  # Later stages write each sequence's own curves.
+            pooled.share(self.model, self.result)

@@ -11,11 +11,11 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.cohorts import MOST_DENSE, Work
 from torch_sgphp.inference.laplace import laplace, links
 from torch_sgphp.inference.laplace.links import Evidence, Screened
 from torch_sgphp.inference.passes.sums import intensity_at
-from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.subproblems import MOST_DENSE, Problem
+from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.likelihood import design, spans
 from torch_sgphp.nn.likelihood.layout import TRIGGER
 
@@ -25,16 +25,16 @@ _FEWEST_JOINING = 4  # a target may double its sources in a round, or gain this 
 _PLAIN_TARGETS = 3.0  # that count as having shown a source to be no more clustered than Poisson
 
 
-def screen(work: Work, targets: Tensor | None = None) -> Screened:
+def screen(problem: Problem, targets: Tensor | None = None) -> Screened:
     """The links to fit, for all targets or for some."""
-    allowed, rough = work.model.allowed_links, dataclasses.replace(work.options, **_ROUGH)  # type: ignore[arg-type]
+    allowed, rough = problem.model.allowed_links, dataclasses.replace(problem.options, **_ROUGH)  # type: ignore[arg-type]
     own = torch.eye(len(allowed), dtype=torch.bool, device="cpu")
     few = allowed & (allowed.sum(1, keepdim=True) <= MOST_DENSE)  # These are all fitted.
     kept = tried = few | (allowed & own)
     going = own.any(1) if targets is None else own[targets].any(0)
     screened, found = allowed & going[:, None], own.new_zeros(2, *own.shape, dtype=torch.float64)
     while going.any():
-        now = dataclasses.replace(work, links=kept, options=rough)
+        now = dataclasses.replace(problem, links=kept, options=rough)
         fitted, absent = _weigh(now, going.nonzero()[:, 0])
         found = fitted.where(kept & going[:, None], found)
         found = absent.where(~tried & going[:, None], found)
@@ -48,35 +48,35 @@ def screen(work: Work, targets: Tensor | None = None) -> Screened:
     return Screened(kept, probability, found[1] * (screened & ~kept), share.logit())
 
 
-def _weigh(work: Work, targets: Tensor) -> tuple[Tensor, Tensor]:
+def _weigh(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
     """(2, K, K) twice: the log Bayes factor and the mean of each link if fitted, and if absent."""
-    types = work.model.layout.types
+    types = problem.model.layout.types
     fitted, absent = torch.zeros(2, 2, types * types, dtype=torch.float64, device="cpu")
     shares = []
-    for wave in work.waves(targets):
-        for passes in work.passes(wave):
-            fitter = Fitter(work.model, passes, work.options)
-            fitter.stages = fitter.stages[:1]  # The ELBO's is enough.
-            fitter.run()
-            information, places = fitter.information(), fitter.places[TRIGGER]
-            mode = laplace.at_mode(fitter.objective, fitter.best, information)[0]
+    for together in problem.rounds(targets):
+        for passes in problem.passes(together):
+            solver = VariationalSolver(problem.model, passes, problem.options)
+            solver.phases = solver.phases[:1]  # The ELBO's is enough.
+            solver.run()
+            information, places = solver.information(), solver.places[TRIGGER]
+            mode = laplace.at_mode(solver.objective, solver.best, information)[0]
             own = torch.stack(links.weigh(passes.layout, mode, information)[:2]).cpu()
             fitted[:, places[places >= 0]] = own[:, places >= 0]
-            shares.append((fitter.places[0][:, 0], _sweep(fitter)))
+            shares.append((solver.places[0][:, 0], _sweep(solver)))
     order, parts = zip(*shares, strict=True)
     first, second = torch.cat(parts, 1).cpu()
-    found = _if_absent(work, first, second, ~work.links[torch.cat(order)])  # type: ignore[index]
+    found = _if_absent(problem, first, second, ~problem.links[torch.cat(order)])  # type: ignore[index]
     absent.view(2, types, types)[:, torch.cat(order)] = torch.stack(found[:2])
     return fitted.view(2, types, types), absent.view(2, types, types)
 
 
-def _sweep(fitter: Fitter) -> Tensor:
+def _sweep(solver: VariationalSolver) -> Tensor:
     """(2, T, K, G) over all pairs, the sums of 1 / intensity and of its square, by nearest node."""
-    plan, layout = fitter.passes.plan, fitter.passes.layout
-    query, axis = fitter.objective.query(fitter.best).to(plan.device), layout.trigger
+    plan, layout = solver.passes.plan, solver.passes.layout
+    query, axis = solver.objective.query(solver.best).to(plan.device), layout.trigger
     width = layout.types * axis.nodes
     total = query.rates.new_zeros(2, layout.groups * width)
-    for piece in fitter.passes.pieces:
+    for piece in solver.passes.pieces:
         prepared, events = piece.prepare(), layout.events(plan.data, piece.piece, plan.device)
         rows, event = (
             prepared.rows.design,
@@ -98,10 +98,10 @@ def _sweep(fitter: Fitter) -> Tensor:
     return total
 
 
-def _if_absent(work: Work, first: Tensor, second: Tensor, absent: Tensor) -> Evidence:
+def _if_absent(problem: Problem, first: Tensor, second: Tensor, absent: Tensor) -> Evidence:
     """From the (T, K, G) sums of `_sweep`, for the links in a (T, K) mask."""
-    layout = dataclasses.replace(work.model.layout, effects=(), spells=None)
-    every = spans.read(layout, work.data).spans[TRIGGER]
+    layout = dataclasses.replace(problem.model.layout, effects=(), spells=None)
+    every = spans.read(layout, problem.data).spans[TRIGGER]
     shapes, log_prior = links.bumps(layout.trigger, first)
     expected = spans.plain_exposure(layout, TRIGGER, every)[0].cpu() @ shapes.T
     seen = first @ shapes.T

@@ -34,7 +34,7 @@ class Finished(NamedTuple):
             folder.write_figure(name, picture)
         rows = results.describe(summarise(fitted, model), summary, time.perf_counter() - started)
 
-        board.add_figures(writer, pictures, step := summary["passes"])
+        board.add_figures(writer, pictures, step := fitted.record["steps"])
         board.add_lines(writer, "summary", (f"{key}: {text}" for key, text in rows.items()), step)
         board.add_lines(writer, "warnings", summary["warnings"], step)
         chosen = {"data": config.title, "support": model.support, "spells": model.spells}

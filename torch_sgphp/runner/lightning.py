@@ -17,17 +17,16 @@ from torch import Tensor, nn
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.data.writing import require_intact
-from torch_sgphp.inference.fit import Report, conclude, undone_on
-from torch_sgphp.inference.gibbs import solver as gibbs
+from torch_sgphp.inference.fit import apply_options, undone_on
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
 from torch_sgphp.inference.preparation import prepare
-from torch_sgphp.inference.progress import progress_bar
-from torch_sgphp.inference.run import Run
+from torch_sgphp.inference.report import Report, conclude
+from torch_sgphp.inference.run import VARIATIONAL, Run
 from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP, pooled, require_sequences
 from torch_sgphp.nn.settings import Settings
-from torch_sgphp.runner import held_out
+from torch_sgphp.runner import held_out, monitors
 from torch_sgphp.runner.output import effects, metrics
 
 __all__ = ["EventsDataModule", "SGPHPModule"]
@@ -104,11 +103,11 @@ class EventsDataModule(LightningDataModule):
 class SGPHPModule(LightningModule):
     """Fits `model` in place by the steps of `fit`, and stops the trainer once it has converged.
 
-    One epoch is one pass over the data and one step.
+    One epoch is one step of the present stage: a pass over the data, or a block of Gibbs sweeps.
 
     Args:
         model: an `SGPHP`, or its settings as a checkpoint stores them.
-        seed: for Gibbs sampling.
+        seed: for Gibbs sampling and for `steps`.
         log_every: update `model` and log once in this many steps. By default at each step, or at
             each 100th of the plain updates, which take thousands.
         options: the keywords of `fit`, such as `memory_budget`.
@@ -129,9 +128,7 @@ class SGPHPModule(LightningModule):
     ) -> None:
         super().__init__()
         self.model = SGPHP(**vars(Settings.from_plain(model))) if isinstance(model, dict) else model
-        self.options, self.seed = Options(**options), seed
-        if self.options.minibatch:
-            raise ValueError("cannot combine minibatch with a Trainer: use fit, or memory_budget")
+        self.options, self.seed = Options(**options), int(seed)
         self.log_every = log_every and at_least("log_every", log_every, 1)
         stored = {"seed": seed, "log_every": log_every, **dataclasses.asdict(self.options)}
         # A NumPy scalar would be saved, and then refused on loading.
@@ -147,6 +144,7 @@ class SGPHPModule(LightningModule):
         self._shares: dict[EventSequences, held_out.Share] = {}
         self._room = 0.0  # bytes, for the held-out data's W
         self._notes: list[str] = []
+        self._phase: tuple[int, int, str] | None = None  # of the last step
         self._restored: dict[str, Any] | None = None
 
     @classmethod
@@ -180,8 +178,6 @@ class SGPHPModule(LightningModule):
             )
         if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
             raise ValueError(f"strategy must be DDP or one device, got {trainer.strategy}")
-        if self.model.inference == "gibbs" and trainer.world_size > 1 and stage == "fit":
-            raise ValueError('cannot combine inference="gibbs" with DDP: use one device')
         if stage == "fit" and trainer.ckpt_path is None:
             self._restored = None
         self._shares, self._room = {}, 0.0
@@ -190,49 +186,46 @@ class SGPHPModule(LightningModule):
         model, data, ranks, restored = self.model, self.data, self._ranks, self._restored
         self._before = on_cpu(model)
         self.run, self.report, self._restored, self.published = None, None, None, False
-        self.seconds = 0.0
+        self.seconds, self._phase = 0.0, None
         with self._fitting(), self._timed():
+            train, notes = apply_options(model, data.train, self.options, self.seed)
             settle = functools.partial(prepare, resumed=restored is not None)
-            self._notes = ranks.change(model, lambda: settle(model, data.train, self.options))
+            self._notes = notes + ranks.change(model, lambda: settle(model, train, self.options))
             named = {"validation": data.validation, "test": data.test}
             parts = {name: part for name, part in named.items() if part is not None}
             for name, part in parts.items():
                 held_out.check(model, part, name)
-            self.run = run = Run(model, data.train, self.options, ranks=ranks, restored=restored)
+            self.run = run = Run(
+                model, train, self.options, seed=self.seed, ranks=ranks, restored=restored
+            )
         # The training data comes first, and half of what it leaves is for working in.
-        plan = run.fitters[0].passes.plan
-        self._room = (run.work.room - data.train.num_events / ranks.count * plan.row_bytes) / 2
+        plan = run.variational[0].passes.plan
+        self._room = (run.problem.room - train.num_events / ranks.count * plan.row_bytes) / 2
 
     def training_step(self, batch: Pass) -> None:
         run = self.run
         assert run is not None
-        # EM first learns its hyperparameters on the ELBO, in a stage of its own.
-        point = all(fitter.objective.point for fitter in run.fitters)
         with self._fitting():
+            judged = monitors.judged(run)
             if not run.done:
                 with self._timed():
                     run.step()
             self.optimizers().step()  # type: ignore[union-attr]
             self.trainer.should_stop |= run.done
-            fitter = run.fitters[0]
-            every = self.log_every or (1 if fitter.accelerated else _PLAIN_LOG_EVERY)
+            monitors.restart(self.trainer, unless=(judged, monitors.judged(run)))
             limits = (self.trainer.max_epochs, self.trainer.max_steps)
             last = run.done or self.current_epoch + 1 in limits
-            self.published = last or run.passes % every == 0 or fitter.steps == 1
-            if self.model.inference == "em":  # Till then its lower bound stands in, for callbacks.
-                self.log("LogPosterior", run.objective, logger=False, batch_size=1)
-            values = {"LogPosterior" if point else "ELBO": run.objective}
+            name, objective = run.objective
+            plain = run.stage == VARIATIONAL and not run.variational[0].accelerated
+            every = self.log_every or (_PLAIN_LOG_EVERY if plain else 1)
+            before, self._phase = self._phase, (run.round, run.stage, name)
+            self.published = last or run.steps % every == 0 or self._phase != before
+            self.log_dict(monitors.objectives(run), logger=False, batch_size=1)
+            self._record({name: objective})
             if self.published:
                 with self._timed() if last else contextlib.nullcontext():
-                    run.publish(final=last)
-                model = pooled(self.model)
-                values |= metrics.branching(model) | metrics.hyperparameters(self.model)
-                values |= effects.scalars(model)
-                if self.data.test is not None:
-                    self._record({"TestLL": self._score(model, self.data.test)}, monitored=False)
-            self._record(values)
-            if last and self.report is None:
-                self._conclude()
+                    run.publish()
+                self._describe(self._conclude() if last else None)
 
     def validation_step(self, batch: Pass) -> None:
         if self.trainer.state.fn != "fit":
@@ -249,16 +242,16 @@ class SGPHPModule(LightningModule):
 
     def on_train_end(self) -> None:
         with self._fitting():
-            report = self.report or self._conclude()
+            report = self._conclude()
         self._shares, self._before = {}, {}
         if self.trainer.is_global_zero:
             for note in report.warnings:
                 warnings.warn(note, stacklevel=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self.run is not None and self.run.passes and self.report is None:
+        if self.run is not None and self.run.steps and self.report is None:
             with full_precision():
-                self.run.publish()
+                conclude(self.run, self._notes)  # The model says that its fit is not finished.
             checkpoint["state_dict"] = self.state_dict()
         state = self._restored if self.run is None else self.run.state_dict()
         checkpoint["torch_sgphp"] = {"version": CHECKPOINT_VERSION, "fitter": state}
@@ -295,23 +288,22 @@ class SGPHPModule(LightningModule):
 
     def _conclude(self) -> Report:
         assert self.run is not None
-        with self._timed():
-            self.report = conclude(self.run, self._notes, self._sample)
+        if self.report is None:
+            with self._timed():
+                self.report = conclude(self.run, self._notes)
         return self.report
 
-    def _sample(self) -> gibbs.Mixing:
-        """Gibbs sampling, which starts from the mean-field fit."""
-        model, options, data = self.model, self.options, self.data
-        assert self.run is not None
-        sweeps = options.warmup + options.draws
-        with progress_bar("sample", "sweeps", total=sweeps) as bar:
-            mixing = gibbs.sample(self.run, seed=self.seed, after_sweep=bar.update)
-        values = {"RHat": mixing.r_hat, "EffectiveSampleSize": mixing.effective_sample_size}
-        values |= metrics.branching(average := pooled(model))
-        if data.test is not None:
-            values["TestLL"] = self._score(average, data.test)
-        self._record({f"Gibbs/{tag}": value for tag, value in values.items()}, monitored=False)
-        return mixing
+    def _describe(self, report: Report | None) -> None:
+        """Log the published model and, from the `report` of a last step, how any chains mixed."""
+        model, test = pooled(self.model), self.data.test
+        scores = {} if test is None else {"TestLL": self._score(model, test)}
+        ratios = metrics.branching(model)
+        self._record(ratios | metrics.hyperparameters(self.model) | effects.scalars(model))
+        self._record(scores, monitored=False)
+        if report and report.r_hat is not None and report.effective_sample_size is not None:
+            mixing = {"RHat": report.r_hat, "EffectiveSampleSize": report.effective_sample_size}
+            values = {f"Gibbs/{tag}": value for tag, value in (mixing | ratios | scores).items()}
+            self._record(values, monitored=False)
 
     def _score(self, model: SGPHP, data: EventSequences) -> float:
         """The mean log-likelihood of a sequence. Each rank scores its own share."""
@@ -327,9 +319,9 @@ class SGPHPModule(LightningModule):
         self.log(tag, self._score(pooled(self.model), data), batch_size=1, sync_dist=True)
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
-        """Log against the number of passes, whatever the trainer's logging interval."""
-        for logger in self.loggers:
-            logger.log_metrics(values, step=self.run.passes if self.run else 0)
+        """Log against the number of steps, whatever the trainer's logging interval."""
+        for logger in self.loggers if values else ():
+            logger.log_metrics(values, step=self.run.steps if self.run else 0)
         if monitored:
             self.log_dict(values, logger=False, batch_size=1, sync_dist=not self.training)
 

@@ -65,7 +65,7 @@ class Recorder(Callback):
         self.saving, self.drawing = Pacer(10), Pacer(20, _FIRST_FIGURES)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        passes = module.run.passes
+        passes = module.run.steps
         if trainer.is_global_zero:
             self.folder = self.open_folder()
             board.wait_to_follow(self.folder.tensorboard)
@@ -80,14 +80,14 @@ class Recorder(Callback):
         self.bar = progress_bar("fit", "passes", show=trainer.is_global_zero, initial=passes)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        self.bar.set_postfix(objective=f"{module.run.objective:.2f}", refresh=False)
+        self.bar.set_postfix_str("{}={:.2f}".format(*module.run.objective), refresh=False)
         self.bar.update()
         done = module.run.done
         if self.folder is not None and module.published and self.drawing.due and not done:
             with self.drawing.running():
                 drawn = figures.curves(module.model, self.truth, grid=False)
                 pictures = {name: figures.png(figure) for name, figure in drawn.items()}
-                board.add_figures(trainer.logger.experiment, pictures, module.run.passes)  # type: ignore[union-attr]
+                board.add_figures(trainer.logger.experiment, pictures, module.run.steps)  # type: ignore[union-attr]
         if trainer.strategy.broadcast(self.saving.due or done):
             with self.saving.running():
                 self._checkpoint(trainer)

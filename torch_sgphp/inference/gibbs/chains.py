@@ -106,7 +106,7 @@ class Chains:
 
     @torch.inference_mode()
     def leap(self, position: Tensor, root: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A Hamiltonian move: where it ends, the gradient there, and its (chains, B) chance.
+        """A Hamiltonian move: where it ends, the gradient there, and its (chains, B) acceptance.
 
         Args:
             root: (B, P, P) a root of a guess at the posterior covariance.
@@ -121,9 +121,11 @@ class Chains:
             moved = moved.addcmul(size, times(momentum, root.mT))
             value, gradient = self.log_posterior(moved, value=not left)
             momentum = momentum.addcmul(size, times(gradient, root), value=1 if left else 0.5)
-        chance = (value - momentum.square().sum(2) / 2 - before).exp().nan_to_num(0).clamp(max=1)
-        accepted = (self.uniform(chance.shape) < chance)[..., None]
-        return moved.where(accepted, position), gradient.where(accepted, first), chance
+        acceptance = (
+            (value - momentum.square().sum(2) / 2 - before).exp().nan_to_num(0).clamp(max=1)
+        )
+        accepted = (self.uniform(acceptance.shape) < acceptance)[..., None]
+        return moved.where(accepted, position), gradient.where(accepted, first), acceptance
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torch_sgphp.inference.laplace import laplace, links
 from torch_sgphp.inference.laplace.averaging import Mixture, average
 from torch_sgphp.inference.variational import wander
-from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.curves.buffers import put
 from torch_sgphp.nn.gp.linalg import cholesky
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
@@ -30,7 +30,7 @@ def clear(model: SGPHP, screened: links.Screened | None) -> None:
         model.links.dropped = screened.dropped.to(model.links.dropped)
 
 
-def publish(fitter: Fitter, *, little: bool, screened: links.Screened | None) -> None:
+def publish(fitter: VariationalSolver, *, little: bool, screened: links.Screened | None) -> None:
     """Write the posterior at the fitter's best state into its model.
 
     Args:
@@ -78,7 +78,7 @@ def _take_average(averaged: Mixture, values: list[Tensor], loadings: list[Tensor
 
 
 def _allow_for_absence(
-    fitter: Fitter,
+    fitter: VariationalSolver,
     evidence: links.Evidence,
     screened: links.Screened | None,
     values: list[Tensor],

@@ -122,7 +122,7 @@ class Plan:
         if place is None:
             device, budget = model.device, budget_of(options, model.device)
             place = Place(device, pass_dtype(model, data, options, device), budget, budget)
-        self.data, self.place = data, place
+        self.data, self.place, self.minibatch = data, place, options.minibatch
         self.layout = layout = layout or model.layout
         self.device, self.dtype, self.budget, self.room = place
         self.levels, self.moving = model.levels is not None, moving_curves(model)
@@ -165,6 +165,8 @@ class Plan:
                 f"raise it to {least * working} or more"
             )
         most = int(max(self.room, self.budget / 4) / working) // 4
+        if self.minibatch:
+            most = min(most, self.minibatch * self.data.num_events // len(self.data))
         size = max(_LEAST_ROWS, min(most, PIECE_VALUES // (self.layout.width + self.entries)))
         own = float(self.events.sum()) / max(self.data.num_events, 1)
         room, pieces = self.room - min(size, self.data.num_events) * own * working, []

@@ -6,40 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.pooled import share
 from torch_sgphp.inference.pooling import blocks
 from torch_sgphp.inference.pooling.deviations import Block
 from torch_sgphp.inference.pooling.evidence import learn
 from torch_sgphp.inference.pooling.shapes import Shapes
-from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.latent.spreads import NAMES
 from torch_sgphp.nn.model import SGPHP
-
-_HYPERPARAMETERS = ("log_amplitude", "log_lengthscale", "num_inducing")
-
-
-def twin_of(model: SGPHP, data: EventSequences) -> SGPHP:
-    """One model for all sequences, on the axes that `model` has settled."""
-    twin = SGPHP(**vars(model.settings.pooled())).to(model.baseline.values)
-    twin.set_extra_state(model.get_extra_state())
-    settle_effects(twin, data)
-    return twin
-
-
-def share(twin: SGPHP, model: SGPHP) -> None:
-    """Give every sequence the twin's curves, with their uncertainty."""
-    assert model.spreads is not None
-    for source, target in zip(twin.curves, model.curves, strict=True):
-        for name in ("values", "loadings", "shape", "rate", *_HYPERPARAMETERS):
-            value = getattr(source, name)
-            setattr(target, name, value.expand(*model.batch_shape, *value.shape).clone())
-        target.mean = target.mean[..., :0]  # a sequence's curve is no sigmoid GP
-        target.root = target.root[..., :0, :0]
-    for spread in model.spreads.buffers():
-        spread.zero_()
-    model.spreads.shared.fill_(twin.trigger.loadings.shape[-1])
 
 
 class _Own(NamedTuple):

@@ -6,7 +6,7 @@ import dataclasses
 import shlex
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torch_sgphp.inference.fit import Report
+from torch_sgphp.inference.report import Report
 from torch_sgphp.nn.feedback.parts import KINDS
 from torch_sgphp.nn.model import SGPHP
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fit import Report, fit_quietly
+from torch_sgphp.inference.fit import fit_quietly
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.report import Report
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.result import Choice, as_flags
 from torch_sgphp.inference.selection.support import candidates

@@ -11,22 +11,23 @@ over its standard deviation, is about standard normal if the model is right.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.inference.passes.plan import Plan
-from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.selection.trials import beginning
 from torch_sgphp.inference.variational.curvature import scaled
-from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.gp.linalg import cholesky
 from torch_sgphp.nn.latent.levels import solve_levels
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.intensity import Intensity, Rows
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Piece
+from torch_sgphp.nn.model import SGPHP
 
 _LEAST_GAPS = 16  # the shortest memory of F is a support, or so many mean gaps
 _MEMORIES = (8, 48)  # in blocks, over which `extra` holds still
@@ -37,24 +38,24 @@ _SURE = 3.2  # standard deviations
 _LEAST_GAIN = 5e-5  # nats an event: enough data shows any model to be slightly wrong
 
 
-def spells_warning(run: Run) -> list[str]:
+def spells_warning(model: SGPHP, solvers: Sequence[VariationalSolver]) -> list[str]:
     """What to say of a finished fit, if spells would explain the data better.
 
-    A network is judged by its largest cohort.
+    A network is judged by its largest subproblem.
     """
-    fitter = max(run.fitters, key=lambda each: len(each.active))
-    settings, plan = run.result.settings, fitter.passes.plan
+    solver = max(solvers, key=lambda each: len(each.active))
+    settings, plan = model.settings, solver.passes.plan
     rows, plan.rows = plan.rows, None
     if settings.spells or settings.batch_shape or settings.preset or settings.inference == "gibbs":
         return []
     most = max(_SAMPLE, 2 * _EVENTS_A_NODE * plan.layout.nodes * plan.layout.types)
     if rows is None or plan.data.num_scored > 3 * most:  # Building a small W is then the cheaper.
         sample, rows = beginning(plan.data, most), None
-        plan = Plan(fitter.model, sample, fitter.options, plan.layout, plan.place)
+        plan = Plan(solver.model, sample, solver.options, plan.layout, plan.place)
     if plan.events.max() < _EVENTS_A_NODE * plan.layout.nodes:
         return []
     rows = rows or plan.prepare(Piece(0, len(sample), 0, sample.num_events)).rows
-    test = _Test(fitter, plan, rows)
+    test = _Test(solver, plan, rows)
     score = max(test.score(memory) for memory in _MEMORIES)
     if not score > max(_SURE, math.sqrt(2 * _LEAST_GAIN * plan.data.num_scored)):
         return []
@@ -74,8 +75,8 @@ class _Test:
         exposure: (K, nodes) of the baseline and the triggers.
     """
 
-    def __init__(self, fitter: Fitter, plan: Plan, rows: Rows) -> None:
-        layout, query = plan.layout, fitter.objective.query(fitter.best).to(plan.device)
+    def __init__(self, solver: VariationalSolver, plan: Plan, rows: Rows) -> None:
+        layout, query = plan.layout, solver.objective.query(solver.best).to(plan.device)
         data, values = plan.data.to(plan.device), layout.split(query.rates)
         gap = float((data.end - data.scored_start).sum()) / data.num_scored
         length = max(layout.trigger.length, _LEAST_GAPS * gap) / _MEMORIES[0]
@@ -120,20 +121,20 @@ class _Test:
             [of_baseline * layout.baseline.length, of_trigger * layout.trigger.length], 1
         )
         self.crowding = self.exposure.shape[1] / plan.events.double().clamp(min=1)
-        self.factor = cholesky(self._curvature(fitter, plan.events.to(fitter.active.device))).to(
+        self.factor = cholesky(self._curvature(solver, plan.events.to(solver.active.device))).to(
             plan.device
         )
 
-    def _curvature(self, fitter: Fitter, events: Tensor) -> Tensor:
+    def _curvature(self, solver: VariationalSolver, events: Tensor) -> Tensor:
         """(K, nodes, nodes) the fit's own, for so many events. Any would do for a valid test."""
-        nodes, state = self.exposure.shape[1], fitter.best
-        curvature, baseline = fitter.curvature.at(state), state.terms[BASELINE]
+        nodes, state = self.exposure.shape[1], solver.best
+        curvature, baseline = solver.curvature.at(state), state.terms[BASELINE]
         # Where the baseline gets under half of its events, their absence is information too.
         missing = (baseline.exposure - 2 * baseline.gradient).clamp(min=0)
         missing = missing / baseline.moments.event_rate
         curvature.diagonal(0, 1, 2)[:, : missing.shape[-1]] += missing[:, 0]
-        curvature = scaled(curvature, 1 / fitter.objective.scale(state))[:, :nodes, :nodes]
-        curvature *= (events / fitter.passes.events.clamp(min=1))[:, None, None]
+        curvature = scaled(curvature, 1 / solver.objective.scale(state))[:, :nodes, :nodes]
+        curvature *= (events / solver.passes.events.clamp(min=1))[:, None, None]
         # About one typical event more for each node keeps those that have none from going wild.
         for part in curvature.diagonal(0, 1, 2).tensor_split([missing.shape[-1]], 1):
             part += part.mean(1, keepdim=True) * nodes / events[:, None].clamp(min=1) + 1e-30

@@ -30,8 +30,10 @@ def spells_and_support(
     plain_fit = functools.cache(lambda: _trial_fit(model, beginning(data), options, short, None))
     if given.spells == "auto" and (found := _choose_spells(model, data, options, short, plain_fit)):
         return found
-    if spells is None and roomy > short and spells_warning(plain_fit()):
-        return None, short  # More room would only hide that the rate wanders, and raise the ratio.
+    if spells is None and roomy > short:
+        plain = plain_fit()
+        if spells_warning(plain.result, plain.variational):
+            return None, short  # More room would hide that the rate wanders, and raise the ratio.
     return spells, roomy
 
 
@@ -39,7 +41,7 @@ def _trial_fit(
     model: SGPHP, sample: EventSequences, options: Options, support: float, spells: float | None
 ) -> Run:
     trial = trial_model(model, sample, support=support, spells=spells).to(model.device)
-    run = Run(trial, sample, quick(options))
+    run = Run(trial, sample, quick(options), trial=True)
     while not run.done:
         run.step()
     run.publish()
@@ -64,7 +66,7 @@ def _choose_spells(
         return None
 
     def outcome(run: Run) -> tuple[SGPHP, float]:
-        return run.result, run.objective
+        return run.result, run.objective[1]
 
     plain, plain_elbo = outcome(plain_fit())
     trial, elbo = outcome(_trial_fit(model, sample, options, support, length))

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.cohorts import MOST_DENSE, Cohort, Work, step_device
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.reader import SideBySide
 from torch_sgphp.inference.screening import screen
 from torch_sgphp.inference.selection.trials import MOST_EVENTS, quick, thinned, trial_model
-from torch_sgphp.inference.variational.fitter import Fitter
+from torch_sgphp.inference.subproblems import MOST_DENSE, Problem, Subproblem, step_device
+from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.model import SGPHP
 
@@ -59,30 +59,30 @@ def choose_supports(
     supports = sorted({min(support, longest) for support in supports})
     links, targets = None if model.settings.links is None else model.allowed_links, None
 
-    def work(support: float, **changes: object) -> Work:
+    def problem(support: float, **changes: object) -> Problem:
         trial = trial_model(model, sample, support=support, spells=spells, **changes)
         host = step_device(trial, model.device, options)
-        return Work(trial.to(host), sample, options, model.device, links)
+        return Problem(trial.to(host), sample, options, model.device, links)
 
     if types > MOST_DENSE:  # Some targets stand for all. A logarithmic axis finds links at any lag.
         targets = _typical(sample, types)
-        wide = work(supports[-1], lag_scale="log", lag_floor=supports[0] / 4, trigger=GP())
+        wide = problem(supports[-1], lag_scale="log", lag_floor=supports[0] / 4, trigger=GP())
         links = screen(wide, targets).kept
-    cohort = Cohort(0, 1, None if targets is None else targets.tolist())
-    works, scores = [work(support) for support in supports], list[float]()
-    layout = works[0].layout(cohort)
+    subproblem = Subproblem(0, 1, None if targets is None else targets.tolist())
+    problems, scores = [problem(support) for support in supports], list[float]()
+    layout = problems[0].layout(subproblem)
     # A lengthscale that was fixed by hand is another share of each axis.
     size = (
         1
         if model.settings.trigger.lengthscale
         else _SIDE_BY_SIDE // (layout.groups * (1 + layout.num_sources)) or 1
     )
-    for first in range(0, len(works), size):
-        together = works[first : first + size]
+    for first in range(0, len(problems), size):
+        together = problems[first : first + size]
         for each in together:
             each.room /= len(together)
-        passes = SideBySide([each.passes([cohort])[0] for each in together])
-        scores += _race(Fitter(together[0].model, passes, options), len(together))
+        passes = SideBySide([each.passes([subproblem])[0] for each in together])
+        scores += _race(VariationalSolver(together[0].model, passes, options), len(together))
     behind = [max(scores) - score for score in scores]
     good = next(index for index, gap in enumerate(behind) if gap <= _AS_GOOD)
     if spells is not None:
@@ -91,16 +91,16 @@ def choose_supports(
     return supports[good], max(support for support, gap in near if gap <= _TAIL_COST)
 
 
-def _race(fitter: Fitter, count: int) -> list[float]:
+def _race(solver: VariationalSolver, count: int) -> list[float]:
     """The ELBO of each candidate. One that is far behind, and hardly gains, is given up."""
     totals = []
-    while not fitter.done:
-        fitter.step()
-        totals.append(fitter.best.objective.view(count, -1).sum(1))
+    while not solver.done:
+        solver.step()
+        totals.append(solver.best.objective.view(count, -1).sum(1))
         if len(totals) >= _FIRST_HEAT:
             reach = totals[-1] + _FAR_BEHIND + 10 * (totals[-1] - totals[-4])
-            going = fitter.active.view(count, -1) & (reach >= totals[-1].max())[:, None]
-            fitter.active = going.flatten()
+            going = solver.active.view(count, -1) & (reach >= totals[-1].max())[:, None]
+            solver.active = going.flatten()
     return totals[-1].tolist()
 
 

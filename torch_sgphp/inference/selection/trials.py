@@ -41,6 +41,6 @@ def trial_model(
 
 
 def quick(options: Options) -> Options:
-    changes: dict[str, Any] = {"accelerate": None, "minibatch": None, "steps": None}
+    changes: dict[str, Any] = {"accelerate": None}
     changes["precision"] = "float32" if options.precision == "auto" else options.precision
     return dataclasses.replace(options, max_passes=40, tolerance=0.05, **changes)

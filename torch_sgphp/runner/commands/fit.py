@@ -58,8 +58,6 @@ class Fit(Data, Modelling, Placement, flags.Fit):
         device = self.device_type
         if device == "cuda" and self.devices > (gpus := torch.cuda.device_count()):
             raise ValueError(f"devices must be at most the {gpus} GPUs here, got {self.devices}")
-        if self.inference == "gibbs" and self.devices * self.num_nodes > 1:
-            raise ValueError("cannot combine --inference gibbs with several devices")
         config, split, found = self._choose() if self.auto else (self, self.load(), None)
         config = config.resolved(split)
         fitted = config.build(split)

@@ -1,10 +1,9 @@
-"""The step that every fit takes, on the groups of one cohort.
+"""The first stage of every fit: the paper's variational EM, on the groups of one subproblem.
 
 A pass is the paper's E step at a trial state. `step` keeps that trial, for each group, if the
 objective did not fall, and asks a stepper for the next: the M step, plain or accelerated.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -30,19 +29,18 @@ from torch_sgphp.nn.model import SGPHP
 
 _CLOSE = 1e-3  # nats an event
 _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
-# The feedback's stage moves the curves again, so they need not have settled before it.
-_BEFORE_FEEDBACK, _ROUGH_TOLERANCE = 60, 0.1  # passes, nats
 
 
-class Fitter:
+class VariationalSolver:
     """Climbs from level curves, or from an `earlier` model's. Nothing is random.
 
-    The first stage climbs the ELBO, and with it learns the hyperparameters. EM and the plain
-    updates follow as a second stage, at those hyperparameters. Only the first rank's state moves.
+    The first phase climbs the ELBO, and with it learns the hyperparameters. EM and the plain
+    updates follow as a second phase, at those hyperparameters. Only the first rank's state moves.
 
     Args:
         model: gives the priors, and is not changed. The steps run on its device.
         first: the place in its batch of the first model that `passes` is for.
+        write: writes this solver's posterior into `model`. A trial fit may need none.
     """
 
     objective: Objective
@@ -58,19 +56,18 @@ class Fitter:
         options: Options,
         earlier: SGPHP | None = None,
         first: int = 0,
+        write: Callable[["VariationalSolver"], None] = lambda _: None,
     ) -> None:
         self.model, self.passes, self.options = model, passes, options
-        if model.settings.feedback and options.tolerance < _ROUGH_TOLERANCE:
-            self.options = dataclasses.replace(options, tolerance=_ROUGH_TOLERANCE)
-        self._warm = earlier is not None
+        self._warm, self._write = earlier is not None, write
         self.places = passes.layout.places(first)
         self.curvature = Curvature(passes)
         self.history: list[float] = []
-        self.stages = _stages(model, passes.layout, options)
-        state = first_state(self.stages[0][0], passes, earlier, self.places)
+        self.phases = _phases(model, passes.layout, options)
+        state = first_state(self.phases[0][0], passes, earlier, self.places)
         self._begin(0, state, damping=passes.events.double() / (3 if earlier is None else 300) + 1)
 
-    def run(self) -> "Fitter":
+    def run(self) -> "VariationalSolver":
         while not self.done:
             self.step()
         return self
@@ -78,9 +75,12 @@ class Fitter:
     @torch.inference_mode()
     def step(self) -> None:
         """One pass, and the choice of the next trial."""
-        total, self.stage, self.steps, self.converged = self._read(self._query, self._advance)
+        total, self.phase, self.steps, self.converged = self._read(self._query, self._advance)
         self.history.append(total)
-        self.objective, self.accelerated = self.stages[self.stage]
+        self.objective, self.accelerated = self.phases[self.phase]
+
+    def publish(self) -> None:
+        self._write(self)
 
     @torch.inference_mode()
     def measure(self) -> None:
@@ -107,14 +107,36 @@ class Fitter:
     def corrects(self) -> bool:
         """Whether the result is corrected by the unaugmented likelihood, as the default is.
 
-        EM, plain updates and hyperparameters that are all fixed ask for the paper's own estimate.
+        EM, the preset and hyperparameters that are all fixed ask for the paper's own estimate.
         """
-        default = self.model.inference == "mean_field" and self.stages[-1][1]
-        return default and any(map(learns, self.objective.curves))
+        papers = self.model.inference == "em" or self.model.settings.preset
+        return not papers and any(map(learns, self.objective.curves))
+
+    @property
+    def objective_name(self) -> str:
+        """That of the last step, which may have ended the phase before this one."""
+        phase = self.phase - 1 if self.phase and not self.steps else self.phase
+        return "LogPosterior" if self.phases[phase][0].point else "ELBO"
+
+    @property
+    def last_elbo(self) -> float:
+        """Under EM, at the end of the first phase; or the log posterior, if there was none."""
+        return self.history[-1 - self.steps if self.phase else -1]
+
+    @property
+    def notes(self) -> list[str]:
+        found = []
+        if self.done and not self.converged:
+            found.append(f"the fit did not converge in {self.max_passes} passes: raise max_passes")
+        if self.model.inference == "em" and not self.objective.point:
+            found.append(
+                "EM was still learning its hyperparameters, so the curves are mean field's"
+            )
+        return found
 
     @property
     def max_passes(self) -> int:
-        return self.options.max_passes or (_MAX_PASSES if self.stages[-1][1] else _MAX_PLAIN_PASSES)
+        return self.options.max_passes or (_MAX_PASSES if self.phases[-1][1] else _MAX_PLAIN_PASSES)
 
     @property
     def done(self) -> bool:
@@ -149,17 +171,17 @@ class Fitter:
         if not math.isfinite(total):
             raise FloatingPointError("the objective is not finite at the fit's starting point")
         self.best = trial if kept == len(keep) else choose(keep, trial, self.best.like(trial))
-        if active and not (self.model.settings.feedback and self.steps >= _BEFORE_FEEDBACK):
+        if active:
             self.trial = self.stepper.propose(self.best, self.active, self.steps)
-        elif self.stage + 1 == len(self.stages):
+        elif self.phase + 1 == len(self.phases):
             self.converged = True
         elif len(self.history) + 1 < self.max_passes:
-            self._begin(self.stage + 1, self.best, damping=torch.ones_like(objective))
-        return total, self.stage, self.steps, self.converged
+            self._begin(self.phase + 1, self.best, damping=torch.ones_like(objective))
+        return total, self.phase, self.steps, self.converged
 
-    def _begin(self, stage: int, state: State, damping: Tensor) -> None:
-        self.stage, self.steps, self.converged = stage, 0, False
-        self.objective, self.accelerated = self.stages[stage]
+    def _begin(self, phase: int, state: State, damping: Tensor) -> None:
+        self.phase, self.steps, self.converged = phase, 0, False
+        self.objective, self.accelerated = self.phases[phase]
         self.stepper = (
             NewtonStepper(
                 self.objective, self.passes, self.curvature, self.options, damping, warm=self._warm
@@ -177,11 +199,11 @@ class Fitter:
 
     def state_dict(self) -> dict[str, Any]:
         """All that a fit needs to go on from the end of a step, as plain data and tensors."""
-        plain = {name: getattr(self, name) for name in ("stage", "steps", "converged")}
+        plain = {"stage": self.phase, "steps": self.steps, "converged": self.converged}
         return checkpoint.pack(self._stored()) | plain | {"history": list(self.history)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        loaded = checkpoint.unpack(state, self._stored(), self.passes.moving, len(self.stages))
+        loaded = checkpoint.unpack(state, self._stored(), self.passes.moving, len(self.phases))
         self._begin(state["stage"], loaded.best, loaded.trust.damping)
         self.best, self.trial, trust, self.active, self.curvature.relative = loaded
         if isinstance(self.stepper, NewtonStepper):
@@ -190,8 +212,8 @@ class Fitter:
         self.history = list(state["history"])
 
 
-def _stages(model: SGPHP, layout: Layout, options: Options) -> list[tuple[Objective, bool]]:
-    """Each stage's objective, and whether it is accelerated."""
+def _phases(model: SGPHP, layout: Layout, options: Options) -> list[tuple[Objective, bool]]:
+    """Each phase's objective, and whether it is accelerated."""
     paper, point = model.settings.preset == "paper", model.inference == "em"
     accelerate = not paper if options.accelerate is None else options.accelerate
     if accelerate and paper and not point:

@@ -1,4 +1,4 @@
-"""Cut a fit into cohorts of groups, which share no parameter, so that it keeps to its memory.
+"""Cut a fit into subproblems of groups, which share no parameter, so that it keeps to its memory.
 
 A large batch is cut by models, and a network by targets that have about as many sources.
 """
@@ -25,7 +25,7 @@ _MOST_CURVES_ON_CPU = 128
 _IDLE_SLOTS = 30  # that cost about as much as the fixed part of a step
 
 
-class Cohort(NamedTuple):
+class Subproblem(NamedTuple):
     """Models first:last of the batch, with all their targets or with some."""
 
     first: int
@@ -33,22 +33,26 @@ class Cohort(NamedTuple):
     targets: list[int] | None = None
 
 
-def is_network(model: SGPHP, options: Options) -> bool:
+def is_network(model: SGPHP) -> bool:
     """Whether the model has many types, and is fitted in a way that can leave links out."""
     many = (model.num_types or 1) > MOST_DENSE
-    return many and not model.batch_shape and not stays_whole(model, options)
+    return many and not model.batch_shape and not keeps_all_links(model)
 
 
-def stays_whole(model: SGPHP, options: Options) -> bool:
-    """These end in a stage that reads all groups, and all their links, at once."""
+def stays_whole(model: SGPHP) -> bool:
+    """These have a stage that reads all groups at once."""
     given = model.settings
-    late = given.inference == "gibbs" or given.pooling or given.feedback or given.preset
-    return bool(late or options.minibatch)
+    return bool(given.inference == "gibbs" or given.pooling or given.preset)
 
 
-def require_feasible(model: SGPHP, options: Options) -> None:
+def keeps_all_links(model: SGPHP) -> bool:
+    """These have a stage that reads all targets of a model, and all their links, at once."""
+    return stays_whole(model) or bool(model.settings.feedback)
+
+
+def require_feasible(model: SGPHP) -> None:
     """Refuse at once a model whose links must all be fitted, and cannot be."""
-    if not is_network(model, options) and (stays_whole(model, options) or not model.settings.links):
+    if not is_network(model) and (keeps_all_links(model) or not model.settings.links):
         axes = model.baseline.axis, model.trigger.axis
         require_room(Layout(*axes, model.num_types or 1, 1), model.device)
 
@@ -62,7 +66,7 @@ def step_device(model: SGPHP, device: torch.device, options: Options) -> torch.d
 
 
 @dataclasses.dataclass
-class Work:
+class Problem:
     """A model, on the device of the steps, with its data.
 
     Attributes:
@@ -83,54 +87,59 @@ class Work:
         self.budget = budget_of(self.options, self.device)
         self.room = max(self.budget - result_bytes(self.model, self.links), self.budget / 4)
 
-    def layout(self, cohort: Cohort) -> Layout:
-        targets = None if cohort.targets is None else torch.tensor(cohort.targets, device="cpu")
+    def layout(self, subproblem: Subproblem) -> Layout:
+        targets = (
+            None if subproblem.targets is None else torch.tensor(subproblem.targets, device="cpu")
+        )
         wiring = None if self.links is None else Wiring.of(self.links, targets, packed=self.packed)
-        models = cohort.last - cohort.first
+        models = subproblem.last - subproblem.first
         return dataclasses.replace(self.model.layout, models=models, links=None, wiring=wiring)
 
-    def whole(self) -> list[list[Cohort]]:
-        """One wave of one cohort."""
-        cohort = Cohort(0, self.model.layout.models)
-        require_room(self.layout(cohort), self.device)
-        return [[cohort]]
+    def whole(self) -> list[list[Subproblem]]:
+        """One round of one subproblem."""
+        subproblem = Subproblem(0, self.model.layout.models)
+        require_room(self.layout(subproblem), self.device)
+        return [[subproblem]]
 
-    def waves(self, targets: Tensor | None = None) -> list[list[Cohort]]:
-        """The cohorts of a wave take their steps together, and one wave follows another.
+    def rounds(self, targets: Tensor | None = None) -> list[list[Subproblem]]:
+        """The subproblems of a round take their steps together, and one round follows another.
 
         Args:
             targets: those of a network that are to be fitted.
         """
         if targets is None and self.model.layout.models == 1:
             return self.whole()
-        cohorts = self._by_model() if targets is None else self._by_target(targets)
-        waves, left = list[list[Cohort]](), 0.0
-        for cohort in cohorts:
-            if (need := self._bytes(cohort)) > left:
-                waves.append([])
+        subproblems = self._by_model() if targets is None else self._by_target(targets)
+        rounds, left = list[list[Subproblem]](), 0.0
+        for subproblem in subproblems:
+            if (need := self._bytes(subproblem)) > left:
+                rounds.append([])
                 left = self.room
-            waves[-1].append(cohort)
+            rounds[-1].append(subproblem)
             left -= need
-        return waves
+        return rounds
 
-    def passes(self, wave: list[Cohort], ranks: Ranks | None = None) -> list[Passes]:
-        """Those of each cohort, which has its share of the budget."""
-        needs, found = [self._bytes(cohort) for cohort in wave] if wave[1:] else [1.0], []
+    def passes(self, together: list[Subproblem], ranks: Ranks | None = None) -> list[Passes]:
+        """Those of each subproblem, which has its share of the budget."""
+        needs, found = (
+            [self._bytes(subproblem) for subproblem in together] if together[1:] else [1.0],
+            [],
+        )
         dtype = pass_dtype(self.model, self.data, self.options, self.device)
-        for cohort, need in zip(wave, needs, strict=True):
-            layout = self.layout(cohort)
+        for subproblem, need in zip(together, needs, strict=True):
+            layout = self.layout(subproblem)
             whole = layout.models == self.model.layout.models
-            data = self.data if whole else self.data[cohort.first : cohort.last]
+            data = self.data if whole else self.data[subproblem.first : subproblem.last]
             room = self.room * need / sum(needs) - layout.groups * node_bytes(layout)
             place = Place(self.device, dtype, self.budget, room)
             plan = Plan(self.model, data, self.options, layout, place)
             found.append(Passes(plan, self.model.device, ranks))
         return found
 
-    def _bytes(self, cohort: Cohort) -> float:
-        layout, offsets = self.layout(cohort), self.data.offsets
-        if cohort.targets is None:
-            events = int(offsets[cohort.last] - offsets[cohort.first])
+    def _bytes(self, subproblem: Subproblem) -> float:
+        layout, offsets = self.layout(subproblem), self.data.offsets
+        if subproblem.targets is None:
+            events = int(offsets[subproblem.last] - offsets[subproblem.first])
         else:
             events = int(layout.explains(self.data).sum())
         return layout.groups * node_bytes(layout) + events * self._row_bytes(layout)
@@ -139,8 +148,8 @@ class Work:
         """With room to work in."""
         return 2 * row_bytes(layout, 0, torch.float64)
 
-    def _by_model(self) -> list[Cohort]:
-        layout = self.layout(Cohort(0, 1))
+    def _by_model(self) -> list[Subproblem]:
+        layout = self.layout(Subproblem(0, 1))
         require_room(layout, self.device)
         each = layout.groups * node_bytes(layout) + self.data.lengths * self._row_bytes(layout)
         cuts, total = [0], 0
@@ -149,16 +158,16 @@ class Work:
                 cuts.append(index)
                 total = 0
             total += size
-        return list(itertools.starmap(Cohort, itertools.pairwise([*cuts, len(each)])))
+        return list(itertools.starmap(Subproblem, itertools.pairwise([*cuts, len(each)])))
 
-    def _by_target(self, targets: Tensor) -> list[Cohort]:
-        """An idle slot costs as much as any other, so at most a quarter of a cohort's are."""
+    def _by_target(self, targets: Tensor) -> list[Subproblem]:
+        """An idle slot costs as much as any other, so at most a quarter of a subproblem's are."""
         assert self.links is not None
         sources = self.links.sum(1).clamp(min=1).tolist()
         ordered = sorted(targets.tolist(), key=lambda target: -sources[target])
-        cohorts: list[Cohort] = []
+        subproblems: list[Subproblem] = []
         while ordered:
-            widest = self.layout(Cohort(0, 1, ordered[:1]))
+            widest = self.layout(Subproblem(0, 1, ordered[:1]))
             require_room(widest, self.device)
             most = max(1, int(self.room / 2 / node_bytes(widest)))
             idle = itertools.accumulate(sources[ordered[0]] - sources[each] for each in ordered)
@@ -166,6 +175,6 @@ class Work:
                 x <= max(_IDLE_SLOTS, n * widest.num_sources / 4) for n, x in enumerate(idle, 1)
             )
             count = min(count, most)
-            cohorts.append(Cohort(0, 1, sorted(ordered[:count])))
+            subproblems.append(Subproblem(0, 1, sorted(ordered[:count])))
             ordered = ordered[count:]
-        return cohorts
+        return subproblems

@@ -1,0 +1,34 @@
+"""Under partial pooling, the first stage fits one model to all sequences."""
+
+import copy
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.settling import settle_effects
+from torch_sgphp.nn.model import SGPHP
+
+_HYPERPARAMETERS = ("log_amplitude", "log_lengthscale", "num_inducing")
+
+
+def model_of(model: SGPHP, data: EventSequences) -> SGPHP:
+    """One model for all sequences, on the axes that `model` has settled."""
+    pooled = SGPHP(**vars(model.settings.pooled())).to(model.baseline.values)
+    pooled.set_extra_state(model.get_extra_state())
+    settle_effects(pooled, data)
+    return pooled
+
+
+def share(pooled: SGPHP, model: SGPHP) -> None:
+    """Give every sequence the pooled model's curves, with their uncertainty."""
+    assert model.spreads is not None
+    if pooled.device != model.device:
+        pooled = copy.deepcopy(pooled).to(model.device)
+    model.links.probability = pooled.links.probability.expand(*model.batch_shape, -1, -1).clone()
+    for source, target in zip(pooled.curves, model.curves, strict=True):
+        for name in ("values", "loadings", "shape", "rate", *_HYPERPARAMETERS):
+            value = getattr(source, name)
+            setattr(target, name, value.expand(*model.batch_shape, *value.shape).clone())
+        target.mean = target.mean[..., :0]  # a sequence's curve is no sigmoid GP
+        target.root = target.root[..., :0, :0]
+    for spread in model.spreads.buffers():
+        spread.zero_()
+    model.spreads.shared.fill_(pooled.trigger.loadings.shape[-1])

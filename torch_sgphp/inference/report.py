@@ -1,0 +1,87 @@
+"""How a fit went, and what the user should be warned of."""
+
+import dataclasses
+
+from torch_sgphp.inference.gibbs.solver import GibbsSolver
+from torch_sgphp.inference.run import GIBBS, VARIATIONAL, Run
+from torch_sgphp.inference.selection.spell_check import spells_warning
+
+_STAGES = ("variational", "Laplace", "Gibbs")
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """How a fit went.
+
+    Attributes:
+        converged: whether every stage of every model converged and, under Gibbs, the chains mixed.
+        passes: how many steps the first, variational stage took. Each reads the data once.
+        objective: that stage's ELBO or, under EM, log posterior after each step, summed over the
+            batch. Feedback and partial pooling join later, and are not in it.
+        support, spells: those given, or those chosen.
+        warnings: what the fit warned of.
+        r_hat, effective_sample_size: under Gibbs, the worst over both rates.
+    """
+
+    converged: bool
+    passes: int
+    objective: list[float] = dataclasses.field(repr=False)
+    warnings: tuple[str, ...] = ()
+    support: float | None = None
+    r_hat: float | None = None
+    effective_sample_size: float | None = None
+    spells: float | None = None
+
+
+def conclude(run: Run, notes: list[str]) -> Report:
+    """Write the posterior and the record of a fit, finished or not, into its model, and report.
+
+    `notes` are those from before its first step.
+    """
+    run.publish()
+    report = run.ranks.decide(lambda: _report(run, notes))
+    kept = ("converged", "passes", "r_hat", "effective_sample_size")
+    run.result.record |= {key: getattr(report, key) for key in kept} | {
+        "objective": report.objective[-1],
+        "objectives": run.objectives,
+        "steps": run.steps,
+        "warnings": list(report.warnings),
+    }
+    return report
+
+
+def _report(run: Run, notes: list[str]) -> Report:
+    model, outcomes, history = run.result, run.outcomes, run.history(VARIATIONAL)
+    notes = [*notes, *model.cautions()]
+    settled = all(each.converged for each in outcomes if each.stage == VARIATIONAL)
+    if run.done and settled and not model.settings.feedback:
+        notes += spells_warning(model, run.variational)
+    notes += [note for each in outcomes for note in each.notes]
+    if not run.done:
+        notes.append(_unfinished(run))
+    if run.rounds_left:
+        notes.append(f"{run.rounds_left} of the fit's {len(run.rounds)} parts were never begun")
+    mixing = last.mixing if isinstance(last := run.solvers[0], GibbsSolver) else None
+    return Report(
+        converged=run.done and all(each.converged for each in outcomes),
+        passes=len(history),
+        objective=history,
+        warnings=tuple(dict.fromkeys(notes)),
+        support=model.support,
+        spells=model.spells,
+        **(mixing._asdict() if mixing else {}),
+    )
+
+
+def _unfinished(run: Run) -> str:
+    """Which stage was not finished, and what the model lacks for that."""
+    stage = min(run.stage + all(one.done for one in run.solvers), run.last_stage)
+    given, lacks = run.result.settings, []
+    if run.stage == VARIATIONAL:
+        lacks += ["feedback"] * bool(given.feedback) + ["partial pooling"] * bool(given.pooling)
+    if run.last_stage == GIBBS and not run.result.trigger.samples.numel():
+        lacks.append("draws")
+    return (
+        f"the trainer stopped the fit after {run.steps} passes, before its {_STAGES[stage]} stage "
+        f"had finished{', so the model has no ' + ' and no '.join(lacks) if lacks else ''}"
+    )

@@ -1,0 +1,56 @@
+"""Let a Trainer's early stopping and best checkpoint compare only like with like.
+
+The variational stage of a model with feedback levels off before the feedback has been added, and
+the ELBO stands still once its stage is over. Neither plateau is a reason to stop, and a checkpoint
+from before them is not the model that was asked for. So a callback starts afresh at each such step.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from torch_sgphp.inference.gibbs.solver import GibbsSolver
+from torch_sgphp.inference.laplace.solver import LaplaceSolver
+from torch_sgphp.inference.run import GIBBS, Run
+
+Judged = Callable[[str], bool]
+
+
+def objectives(run: Run) -> dict[str, float]:
+    """Every stage's, for callbacks, which raise an error if what they monitor is missing.
+
+    For a stage that has not begun the present objective stands in. Loggers never see that.
+    """
+    names = ["ELBO", LaplaceSolver.objective_name]
+    names += ["LogPosterior"] * (run.result.inference == "em")
+    names += [GibbsSolver.objective_name] * (run.last_stage == GIBBS)
+    found = dict.fromkeys(names, run.objective[1]) | run.objectives
+    if "LogPosterior" in run.objectives:  # EM has left the ELBO, which stays as it last was.
+        found["ELBO"] = sum(solver.last_elbo for solver in run.variational)
+    return found
+
+
+def judged(run: Run) -> Judged:
+    """Says of a tag whether its value after the last step is one to judge the fit by."""
+    whole, others = run.has_whole_model, objectives(run).keys() - {run.objective[0]}
+    return lambda tag: whole and tag not in others
+
+
+def restart(trainer: Trainer, *, unless: Sequence[Judged]) -> None:
+    """Have each callback forget its best score, unless all of these accept the tag it monitors."""
+
+    def worst(mode: str) -> torch.Tensor:
+        return torch.tensor(math.inf if mode == "min" else -math.inf, device="cpu")
+
+    for stop in trainer.early_stopping_callbacks:
+        if not all(accepts(stop.monitor) for accepts in unless):
+            stop.wait_count, stop.best_score = 0, worst(stop.mode)
+    for save in trainer.checkpoint_callbacks:
+        if not isinstance(save, ModelCheckpoint) or save.monitor is None:
+            continue
+        if not all(accepts(save.monitor) for accepts in unless):  # The next files replace these.
+            save.best_k_models = dict.fromkeys(save.best_k_models, worst(save.mode))
+            save.kth_value = worst(save.mode)
