@@ -23,8 +23,8 @@ from torch_sgphp.inference.variational import (
     hyperparameters,
     means,
     proposal,
-    rehearsal,
     stepper,
+    surrogate,
 )
 
 CASE = {"window": 100.0, "support": 6.0}
@@ -107,7 +107,7 @@ def table() -> None:
 def large() -> None:
     """Rehearsal, which begins at 1.5 million events."""
     data = CASES[2].simulate(20_000)
-    for switch in (contextlib.nullcontext(), patch.object(rehearsal, "_LEAST_EVENTS", math.inf)):
+    for switch in (contextlib.nullcontext(), patch.object(surrogate, "_LEAST_EVENTS", math.inf)):
         with switch:
             began = time.process_time()
             report = sg.fit(sg.SGPHP(**CASE), data, progress=False)

@@ -36,9 +36,9 @@ def oracle_at(state, fitter, covariate):
     marks, seen = data.marks["m"].numpy(), covariate[:, 2:]
     marks = np.split((marks - marks.min()) / np.ptp(marks), data.offsets[1:-1])
     covariate = (covariate - seen.min()) / np.ptp(seen)
-    line = float(state.terms[3].trend.slope) * effect.trend_basis().numpy()
+    line = float(state.curves[3].trend.slope) * effect.trend_basis().numpy()
     return ProductOracle(
-        state.terms,
+        state.curves,
         list(zip(data.to_arrays(), marks, covariate, strict=True)),
         **{"end": 100.0, "cut": 12.0, "support": 4.0, "step": 5.0},
         trend=lambda z: line[0] + z * (line[-1] - line[0]),
@@ -49,7 +49,7 @@ def oracle_at(state, fitter, covariate):
 def largest_error(state, fitter, oracle):
     """Relative to each curve's maximum."""
     errors = []
-    for curve, term, own in zip(fitter.model.curves, state.terms, oracle.curves, strict=True):
+    for curve, term, own in zip(fitter.model.curves, state.curves, oracle.curves, strict=True):
         x = np.linspace(0, curve.axis.length, curve.axis.nodes)
         found = curve.gp.posterior_mean(term.moments)[0, 0].numpy() / curve.axis.length
         expected = own.curve(x, oracle.point)
@@ -60,10 +60,10 @@ def largest_error(state, fitter, oracle):
 @both
 def test_thirty_plain_updates_match(inference):
     fitter, covariate = start(inference)
-    objective, (*terms, mark) = fitter.phases[-1][0], fitter.best.terms
+    objective, (*terms, mark) = fitter.phases[-1][0], fitter.best.curves
     mark = mark._replace(trend=mark.trend._replace(slope=mark.trend.slope + 0.2))
-    state = fitter.best._replace(terms=(*terms, mark))
-    state = objective.moved(state, [term.factors for term in state.terms])
+    state = fitter.best._replace(curves=(*terms, mark))
+    state = objective.moved(state, [term.factors for term in state.curves])
     oracle, values = oracle_at(state, fitter, covariate), []
     assert largest_error(state, fitter, oracle) < 1e-6
     for turn in range(30):
@@ -84,7 +84,7 @@ def test_newton_steps_end_where_the_oracles_updates_stay(inference):
     if inference == "mean_field":
         priors = sum(
             log_hyperprior(curve, *term.factors.basis[:2]) + log_trend_prior(curve, term.trend)
-            for curve, term in zip(fitter.model.curves, state.terms, strict=True)
+            for curve, term in zip(fitter.model.curves, state.curves, strict=True)
         )
         assert float(state.objective - priors) == pytest.approx(oracle.elbo(), abs=0.1)
     oracle.iterate(100)

@@ -12,7 +12,7 @@ from tests.support import distance, finish, fitted, network, run_of
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.variational import rehearsal
+from torch_sgphp.inference.variational import surrogate
 
 both = pytest.mark.parametrize("inference", ["mean_field", "em"])
 
@@ -100,13 +100,13 @@ def test_neither_order_nor_batches_matter_when_the_curvature_is_sampled():
 
 
 @both
-def test_steps_rehearsed_without_a_pass_reach_the_same_answer_sooner(inference, monkeypatch):
+def test_steps_on_the_quadratic_model_reach_the_same_answer_sooner(inference, monkeypatch):
     data = CASES[2].simulate(300, seed=5)
     model, report = fitted(data, inference=inference)
-    monkeypatch.setattr(rehearsal, "_LEAST_EVENTS", 0)
-    rehearsed, shorter = fitted(data, inference=inference)
+    monkeypatch.setattr(surrogate, "_LEAST_EVENTS", 0)
+    modelled, shorter = fitted(data, inference=inference)
     assert shorter.converged and shorter.passes < report.passes
-    assert np.diff(shorter.objective).min() >= 0 and distance(rehearsed, model) < 5e-3
+    assert np.diff(shorter.objective).min() >= 0 and distance(modelled, model) < 5e-3
 
 
 @both

@@ -88,13 +88,13 @@ def test_the_objective_is_the_likelihood_and_its_slopes_are_exact():
     model = sg.SGPHP(100.0, 6.0, num_types=3, spells=7.0, levels=True, inference="em")
     (fitter,) = run_of(model, data).variational
     objective, passes = fitter.phases[-1][0], fitter.passes
-    state = objective.moved(fitter.trial, [term.factors for term in fitter.trial.terms])
+    state = objective.moved(fitter.trial, [term.factors for term in fitter.trial.curves])
 
     def at(change):
-        wander = state.wander._replace(parameters=state.wander.parameters + change)
-        return objective.measure(state._replace(wander=wander), passes)[0]
+        wander = state.spells._replace(parameters=state.spells.parameters + change)
+        return objective.measure(state._replace(spells=wander), passes)[0]
 
-    for nudge, slope in zip(1e-4 * torch.eye(3).double(), at(0.3).wander.slope.T, strict=True):
+    for nudge, slope in zip(1e-4 * torch.eye(3).double(), at(0.3).spells.slope.T, strict=True):
         found = (at(0.3 + nudge).objective - at(0.3 - nudge).objective) / 2e-4
         torch.testing.assert_close(found, slope, rtol=1e-5, atol=1e-5)
 

@@ -10,7 +10,8 @@ from torch_sgphp.inference.variational.state import State, named_tensors, tree_m
 
 VERSION = 4
 _FOREIGN = "the checkpoint was made with other data or another model"
-_VERSION_1_NAMES = {"drag": "ridge_curvature", "stride": "ridge_step", "setbacks": "rejections"}
+_RENAMED = {"drag": "ridge_curvature", "stride": "ridge_step", "setbacks": "rejections"}  # in 2
+_RENAMED |= {"terms": "curves", "spread": "levels", "wander": "spells"}  # in version 4
 
 
 class Stored(NamedTuple):
@@ -66,15 +67,16 @@ def pack(stored: Stored) -> dict[str, Any]:
 
 def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], phases: int) -> Stored:
     """What was packed, which must be of the fit that begins with `fresh`."""
-    tensors, ours = state["tensors"], dict(named_tensors(fresh))
+    ours = dict(named_tensors(fresh))
+    tensors = {
+        ".".join(_RENAMED.get(part, part) for part in name.split(".")): value
+        for name, value in state["tensors"].items()
+    }
     if state["version"] == 1:  # It had no trends, which stay at their start.
-        tensors = {name: value for name, value in ours.items() if ".trend." in name}
-        for name, value in state["tensors"].items():
-            path, dot, last = name.rpartition(".")
-            tensors[path + dot + _VERSION_1_NAMES.get(last, last)] = value
+        tensors |= {name: value for name, value in ours.items() if ".trend." in name}
     # These follow from the data and the model alone.
     fixed = [name for name in ours if ".prior." in name]
-    fixed += [f"best.terms.{i}.exposure" for i in range(len(fresh.best.terms)) if i not in moving]
+    fixed += [f"best.curves.{i}.exposure" for i in range(len(fresh.best.curves)) if i not in moving]
     same = ours.keys() <= tensors.keys() and state["stage"] < phases
     same = same and all(ours[n].shape == tensors[n].shape for n in (*fixed, "curvature"))
     if not (same and all(torch.allclose(ours[n].cpu(), tensors[n].cpu()) for n in fixed)):

@@ -28,7 +28,7 @@ class ChainPasses:
         self.layout = dataclasses.replace(layout, models=layout.models * count)
         self.count, self.moving = count, passes.moving
         self.device, self.host = passes.plan.device, passes.events.device
-        self.fixed = [term.exposure for term in state.terms]
+        self.fixed = [q.exposure for q in state.curves]
         # Effects enter W, so that each chain needs its own. Otherwise all share one.
         self.copies = [_for_each_chain(piece, layout, count) for piece in pieces if self.moving]
         self.shared = [piece.rows.design for piece in pieces if not self.moving]

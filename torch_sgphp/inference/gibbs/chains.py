@@ -39,7 +39,7 @@ class Chains:
     ) -> None:
         state, information = objective.measure(state, passes)
         blocks = diagonal_blocks(information, objective.layout.shapes)
-        self.curves = list(map(Coordinates, objective.curves, state.terms, blocks))
+        self.curves = list(map(Coordinates, objective.curves, state.curves, blocks))
         self.passes = ChainPasses(state, passes, count)
         self.random = np.random.default_rng(seed)
         self.shapes = [curve.start.shape[1:] for curve in self.curves]
@@ -98,7 +98,7 @@ class Chains:
             root = inverse_root(system + identity_like(system))
             u = root_solve(root, matvec(features.mT, (seen - latent) / 2))
             u = u + matvec(root, self.normal(u.shape))
-            prior = curve.term.prior
+            prior = curve.q.prior
             gamma = self.draw(self.random.standard_gamma, prior.shape + number.sum(-1))
             bound = gamma / (prior.rate + exposures[index].sum(-1))
             parts[index] = curve.replaced(point, u, bound[..., None])

@@ -21,7 +21,7 @@ from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.modes import Likelihood, Mode, Prior
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.objective import Objective
-from torch_sgphp.inference.variational.state import State, Term, choose, tree_map
+from torch_sgphp.inference.variational.state import CurveState, State, choose, tree_map
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.blocks import join, split
 
@@ -77,7 +77,7 @@ class Mixture(NamedTuple):
 
 def average(objective: Objective, state: State, passes: Passes) -> Mixture:
     """From the ELBO's optimum, with a pass for each pair of settings."""
-    terms, groups = state.terms[:2], len(state.objective)
+    terms, groups = state.curves[:2], len(state.objective)
     choices = list(map(_choices, objective.curves, terms, (_BASELINE, _TRIGGER)))
     events = torch.add(*(term.counts.sum((1, 2)) for term in terms)) + 1
     halves = [(events / 2 / term.exposure.sum((1, 2)))[:, None] for term in terms]
@@ -111,12 +111,12 @@ def _stack(trees: Sequence[Any]) -> Any:
     return tree_map(lambda *parts: torch.cat(parts), *trees)
 
 
-def _prior(choices: Choices, term: Term, index: int) -> Prior:
+def _prior(choices: Choices, term: CurveState, index: int) -> Prior:
     features = choices.features[:, index]
     return Prior(features, choices.means[index].expand(len(features), 1, -1), term.prior)
 
 
-def _choices(curve: SigmoidGPRate, term: Term, settings: Sequence[Setting]) -> Choices:
+def _choices(curve: SigmoidGPRate, term: CurveState, settings: Sequence[Setting]) -> Choices:
     """The ELBO's own, and then `settings`. What was fixed by hand stays so."""
     prior, own = curve.prior, term.factors.basis.features
     settings = () if prior.variance and prior.lengthscale else settings
@@ -138,15 +138,15 @@ def _choices(curve: SigmoidGPRate, term: Term, settings: Sequence[Setting]) -> C
 
 def _expand(objective: Objective, state: State, centre: Tensor, passes: Passes) -> Likelihood:
     """The likelihood around (B, nodes) values of mu and phi."""
-    parts, terms = centre.split([term.exposure[0].numel() for term in state.terms[:2]], 1), []
-    for term, part in itertools.zip_longest(state.terms, parts):
+    parts, terms = centre.split([term.exposure[0].numel() for term in state.curves[:2]], 1), []
+    for term, part in itertools.zip_longest(state.curves, parts):
         values = term.moments.event_rate if part is None else part.view_as(term.exposure)
         latent = term.moments.bound[..., None] - values  # which makes them the costs too
         terms.append(
             term._replace(moments=term.moments._replace(event_rate=values, latent_rate=latent))
         )
-    state, information = objective.measure(state._replace(terms=tuple(terms)), passes)
-    slope = join([term.gradient - term.exposure for term in state.terms[:2]])
+    state, information = objective.measure(state._replace(curves=tuple(terms)), passes)
+    slope = join([term.gradient - term.exposure for term in state.curves[:2]])
     return Likelihood(
         centre, state.objective, slope, information[:, : slope.shape[1], : slope.shape[1]]
     )

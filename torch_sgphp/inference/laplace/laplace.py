@@ -16,7 +16,7 @@ from torch_sgphp.inference.laplace.modes import Mode
 from torch_sgphp.inference.variational.curvature import node_values
 from torch_sgphp.inference.variational.means import jacobian
 from torch_sgphp.inference.variational.objective import Objective
-from torch_sgphp.inference.variational.state import State, Term
+from torch_sgphp.inference.variational.state import CurveState, State
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.axes import CategoryAxis
 from torch_sgphp.nn.gp.blocks import diagonal_blocks, join, project, split
@@ -46,7 +46,7 @@ def at_mode(
     the covariance.
     """
     smooth, precisions = [], []
-    for rate, term in zip(objective.curves, state.terms, strict=True):
+    for rate, term in zip(objective.curves, state.curves, strict=True):
         smooth.append(jacobian(rate, term.moments, term.factors.basis))
         # The bound's prior is taken as nearly flat in the bound itself, so that a rate which has
         # shrunk to nothing keeps the uncertainty that the likelihood gives it.
@@ -57,7 +57,7 @@ def at_mode(
         precisions.append(precision)
     pulled = project(smooth, curvature).mT
     root = inverse_root(project(smooth, pulled) + torch.diag_embed(join(precisions)))
-    slopes = join([term.gradient - term.exposure for term in state.terms])
+    slopes = join([term.gradient - term.exposure for term in state.curves])
     count = sum(j.shape[1] * j.shape[3] for j in smooth[:2])
     plain = Mode(node_values(state), slopes, tuple(smooth[:2]), root[:, :count, :count])
     return plain, smooth, precisions, pulled, root
@@ -70,7 +70,7 @@ def approximate(objective: Objective, state: State, curvature: Tensor) -> tuple[
     """
     plain, smooth, precisions, pulled, root = at_mode(objective, state, curvature)
     rough, pulls = [], []
-    for rate, term in zip(objective.curves, state.terms, strict=True):
+    for rate, term in zip(objective.curves, state.curves, strict=True):
         rough.append(_rough_features(rate, term))
         # A rate that is at zero already cannot follow a pull further down.
         values, slope = term.moments.event_rate, term.gradient - term.exposure
@@ -80,20 +80,20 @@ def approximate(objective: Objective, state: State, curvature: Tensor) -> tuple[
     information = project(rough, project(rough, curvature).mT) - absorbed @ absorbed.mT
     jacobians, gradients = [], []
     for i, block in enumerate(diagonal_blocks(information, [pull.shape[1:] for pull in pulls])):
-        size = _size(block, pulls[i], state.terms[i].moments.event_rate)[..., None]
+        size = _size(block, pulls[i], state.curves[i].moments.event_rate)[..., None]
         jacobians.append(torch.cat([smooth[i], size[..., None] * rough[i]], -1))
         gradients.append(torch.cat([torch.zeros_like(precisions[i]), size * pulls[i]], -1))
         precisions[i] = torch.cat([precisions[i], torch.ones_like(pulls[i])], -1)
     system = project(jacobians, project(jacobians, curvature).mT)
     root = inverse_root(system + torch.diag_embed(join(precisions)))
     root = torch.cat([root, _PULL * root_solve(root, join(gradients))[..., None]], -1)
-    parts = zip(objective.curves, state.terms, jacobians, split(root, jacobians), strict=True)
+    parts = zip(objective.curves, state.curves, jacobians, split(root, jacobians), strict=True)
     return [
         (j.movedim(-1, 0) * term.tilt(rate)).movedim(0, -1) @ part for rate, term, j, part in parts
     ], plain
 
 
-def _rough_features(rate: SigmoidGPRate, term: Term) -> Tensor:
+def _rough_features(rate: SigmoidGPRate, term: CurveState) -> Tensor:
     """(B, C, G, R) a GP of half the fit's lengthscale, which is larger where the rate is."""
     values = term.moments.event_rate
     length = (term.factors.basis.log_lengthscale - math.log(2)).clamp(max=math.log(_LONGEST))

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.inference.laplace import laplace, links
 from torch_sgphp.inference.laplace.averaging import Mixture, average
-from torch_sgphp.inference.variational import wander
+from torch_sgphp.inference.variational import spells
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.curves.buffers import put
 from torch_sgphp.nn.gp.linalg import cholesky
@@ -37,7 +37,7 @@ def publish(fitter: VariationalSolver, *, little: bool, screened: links.Screened
         little: average mu and phi over their hyperparameters, if the result is one to correct.
     """
     objective, state, information = fitter.objective, fitter.best, fitter.information()
-    layout, pairs = objective.layout, list(zip(objective.curves, state.terms, strict=True))
+    layout, pairs = objective.layout, list(zip(objective.curves, state.curves, strict=True))
     values = [curve.gp.posterior_mean(term.moments) * term.tilt(curve) for curve, term in pairs]
     loadings, mode = laplace.approximate(objective, state, information)
     if little and fitter.corrects:
@@ -58,10 +58,10 @@ def publish(fitter: VariationalSolver, *, little: bool, screened: links.Screened
         factors = term.factors._replace(rate=term.factors.rate / scale[..., 0])
         curve.assign(factors, values=own * scale, loadings=moved * scale[..., None], places=places)
     types = fitter.places[BASELINE][:, 0]
-    if state.wander:
-        wander.publish(objective.model, state.wander, types)
+    if state.spells:
+        spells.publish(objective.model, state.spells, types)
     elif (levels := objective.model.levels) is not None:
-        put(levels, "concentration", types, state.spread.log_concentration.exp())
+        put(levels, "concentration", types, state.levels.log_concentration.exp())
 
 
 def _take_average(averaged: Mixture, values: list[Tensor], loadings: list[Tensor]) -> None:

@@ -128,7 +128,7 @@ class _Test:
     def _curvature(self, solver: VariationalSolver, events: Tensor) -> Tensor:
         """(K, nodes, nodes) the fit's own, for so many events. Any would do for a valid test."""
         nodes, state = self.exposure.shape[1], solver.best
-        curvature, baseline = solver.curvature.at(state), state.terms[BASELINE]
+        curvature, baseline = solver.curvature.at(state), state.curves[BASELINE]
         # Where the baseline gets under half of its events, their absence is information too.
         missing = (baseline.exposure - 2 * baseline.gradient).clamp(min=0)
         missing = missing / baseline.moments.event_rate

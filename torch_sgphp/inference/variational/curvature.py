@@ -52,11 +52,11 @@ class Curvature:
 
 
 def node_values(state: State) -> Tensor:
-    return join([term.moments.event_rate for term in state.terms])
+    return join([q.moments.event_rate for q in state.curves])
 
 
 def node_gradient(state: State) -> Tensor:
-    return join([term.gradient for term in state.terms])
+    return join([q.gradient for q in state.curves])
 
 
 def relative_to(curvature: Tensor, state: State) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.variational.hyperprior import WIDTH, log_hyperprior
 from torch_sgphp.inference.variational.means import Local
-from torch_sgphp.inference.variational.state import Term
+from torch_sgphp.inference.variational.state import CurveState
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.factors import Basis
 from torch_sgphp.nn.gp.linalg import cholesky, gram, matvec, solve_lower
@@ -41,13 +41,13 @@ def learns(rate: SigmoidGPRate) -> bool:
     return None in (rate.prior.variance, rate.prior.lengthscale, rate.prior.num_inducing)
 
 
-def quadratic(term: Term, local: Local, curvature: Tensor, *, exact: bool) -> Quadratic:
-    """The model for one term, from its (B, C, G, G) diagonal blocks of the curvature.
+def quadratic(q: CurveState, local: Local, curvature: Tensor, *, exact: bool) -> Quadratic:
+    """The model for one curve, from its (B, C, G, G) diagonal blocks of the curvature.
 
     Args:
         exact: add the misfit's curvature where it is positive: see `means.py`.
     """
-    rate = term.moments.event_rate
+    rate = q.moments.event_rate
     by_f = rate * local.sensitivity
     product = matvec(curvature, rate)
     coupling = by_f * product
@@ -57,8 +57,8 @@ def quadratic(term: Term, local: Local, curvature: Tensor, *, exact: bool) -> Qu
     matrix.addcmul_(share[..., None], coupling[..., None, :], value=-1)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(local.f_damping)
     if exact:
-        diagonal.add_(local.bend().by_f.clamp(min=0))
-    vector = local.by_f - share * local.by_rho[..., None] + matvec(matrix, term.moments.mean)
+        diagonal.add_(local.misfit_curvature().by_f.clamp(min=0))
+    vector = local.by_f - share * local.by_rho[..., None] + matvec(matrix, q.moments.mean)
     return Quadratic(matrix, vector, local.precision)
 
 
@@ -78,11 +78,11 @@ def evidence(
     variance = (2 * log_factors).exp()
     both = variance[..., None, None] * both[:, None]
     both.diagonal(dim1=-2, dim2=-1).add_(1)
-    fit, spread = cholesky(both)
+    fit, levels = cholesky(both)
     projected = matvec(features.mT, model.vector).expand(fit.shape[:-1])
     explained = solve_lower(fit, projected).square().sum(-1)
     occam = log_hyperprior(rate, basis.log_amplitude + log_factors, basis.log_lengthscale)
-    occam = occam - spread.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    occam = occam - levels.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     occam.addcmul_(variance, (model.precision * basis.residual).sum(-1), value=-0.5)
     return occam.addcmul(variance, explained, value=0.5), occam
 
@@ -120,15 +120,15 @@ def climb(
     free = score.new_tensor([rate.prior.variance is None, rate.prior.lengthscale is None])
     free = free[:, None, None]
     slope = free * (lines[2] - lines[0]) / (2 * _STENCIL)
-    bend = (2 * lines[1] - lines[0] - lines[2]) / _STENCIL**2
-    twist = (
+    diagonal = (2 * lines[1] - lines[0] - lines[2]) / _STENCIL**2
+    mixed = (
         free.prod(0) * (score[0, 2] + score[2, 0] - score[0, 0] - score[2, 2]) / (4 * _STENCIL**2)
     )
     # Shifting the eigenvalues makes the 2 x 2 curvature positive and keeps the step in range.
-    bend = torch.where(free > 0, bend, 1.0)
-    least = bend.mean(0) - torch.hypot((bend[0] - bend[1]) / 2, twist)
-    bend = bend + (WIDTH**-2 - least).clamp(min=0) + slope.norm(dim=0) / 2
-    step = (bend.flip(0) * slope - twist * slope.flip(0)) / (bend.prod(0) - twist**2)
+    diagonal = torch.where(free > 0, diagonal, 1.0)
+    least = diagonal.mean(0) - torch.hypot((diagonal[0] - diagonal[1]) / 2, mixed)
+    diagonal = diagonal + (WIDTH**-2 - least).clamp(min=0) + slope.norm(dim=0) / 2
+    step = (diagonal.flip(0) * slope - mixed * slope.flip(0)) / (diagonal.prod(0) - mixed**2)
     step = step * _RADIUS / step.abs().amax(0).clamp(min=_RADIUS)
     shares = count.new_tensor([1.0, 0.3])[:, None, None]
     tried = (
@@ -182,14 +182,14 @@ def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor
 
 
 def propose_basis(
-    rate: SigmoidGPRate, term: Term, model: Quadratic, scan_for: Tensor | None
+    rate: SigmoidGPRate, q: CurveState, model: Quadratic, scan_for: Tensor | None
 ) -> tuple[Basis, Tensor]:
-    """Better hyperparameters for one term, and the (B,) gain of their Occam factor.
+    """Better hyperparameters for one curve, and the (B,) gain of their Occam factor.
 
     Args:
         scan_for: (B,) each group's number of events, if distant ones are to be tried too.
     """
-    basis = term.factors.basis
+    basis = q.factors.basis
     count, width = basis.num_inducing, basis.features.shape[-1]
     if larger := larger_counts(rate):
         crowded = (model.precision * basis.residual).sum(-1) > 2 * _WORTH_GROWING

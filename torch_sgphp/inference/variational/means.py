@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference.variational.hyperprior import trend_precision
-from torch_sgphp.inference.variational.state import Term
+from torch_sgphp.inference.variational.state import CurveState
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.blocks import diagonal_blocks, join, project, split
 from torch_sgphp.nn.gp.factors import Basis, Factors, Moments
@@ -30,7 +30,7 @@ from torch_sgphp.nn.gp.sparse_gp import SMALLEST_SHAPE
 _RHO_DAMPING, _EARLY = 3.0, 30.0
 
 
-class Bend(NamedTuple):
+class MisfitCurvature(NamedTuple):
     """The misfit's cost at each node, by_f df^2 / 2 + by_both df drho. Each is (B, C, G)."""
 
     by_f: Tensor
@@ -38,7 +38,7 @@ class Bend(NamedTuple):
 
 
 class Local(NamedTuple):
-    """The objective's data terms near one term, as a function of f at the nodes and of rho."""
+    """The objective's data terms near one curve, as a function of f at the nodes and of rho."""
 
     precision: Tensor  # (B, C, G) the augmentation's A
     sensitivity: Tensor  # (B, C, G) d log rate / df
@@ -49,16 +49,16 @@ class Local(NamedTuple):
     f_damping: Tensor  # (B, 1, 1)
     rho_damping: Tensor  # (B, 1)
 
-    def bend(self) -> Bend:
+    def misfit_curvature(self) -> MisfitCurvature:
         by_both = self.misfit * self.sensitivity
-        return Bend(by_both * (2 * self.sensitivity - 1), by_both)
+        return MisfitCurvature(by_both * (2 * self.sensitivity - 1), by_both)
 
 
-def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
+def localise(rate: SigmoidGPRate, q: CurveState, damping: Tensor) -> Local:
     """`damping`, (B,), is the cost in nats of moving f by about 1 everywhere."""
-    sites, moments, prior = term.sites(rate), term.moments, term.prior
-    by_rho = prior.shape + sites.points - (prior.rate + term.exposure.sum(-1)) * moments.bound
-    misfit = moments.event_rate * (term.exposure - term.gradient)
+    sites, moments, prior = q.sites(rate), q.moments, q.prior
+    by_rho = prior.shape + sites.points - (prior.rate + q.exposure.sum(-1)) * moments.bound
+    misfit = moments.event_rate * (q.exposure - q.gradient)
     surplus = misfit.sum(-1)
     return Local(
         precision=sites.precision,
@@ -66,7 +66,7 @@ def localise(rate: SigmoidGPRate, term: Term, damping: Tensor) -> Local:
         by_f=sites.shift - sites.precision * moments.mean,
         by_rho=by_rho,
         misfit=misfit,
-        rho_precision=surplus.clamp(min=0) + prior.rate * moments.bound + term.ridge_curvature,
+        rho_precision=surplus.clamp(min=0) + prior.rate * moments.bound + q.ridge_curvature,
         f_damping=damping[:, None, None] / rate.axis.nodes,
         rho_damping=_RHO_DAMPING * (damping**2 / (damping + _EARLY))[:, None],
     )
@@ -81,17 +81,15 @@ def jacobian(rate: SigmoidGPRate, moments: Moments, basis: Basis) -> Tensor:
 
 
 class Linearised:
-    """One term on a basis that may be new. A step is (B, C, P): the change of u, then rho's."""
+    """One curve on a basis that may be new. A step is (B, C, P): the change of u, then rho's."""
 
-    def __init__(self, rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> None:
-        self.gp, self.term, self.local, self.basis = rate.gp, term, local, basis
-        self.values = term.moments.event_rate
-        self.mean = pad(
-            term.factors.mean, (0, basis.features.shape[-1] - term.factors.mean.shape[-1])
-        )
+    def __init__(self, rate: SigmoidGPRate, q: CurveState, local: Local, basis: Basis) -> None:
+        self.gp, self.q, self.local, self.basis = rate.gp, q, local, basis
+        self.values = q.moments.event_rate
+        self.mean = pad(q.factors.mean, (0, basis.features.shape[-1] - q.factors.mean.shape[-1]))
         # Under new hyperparameters the same u is another f.
-        self.drift = matvec(basis.features, self.mean) - term.moments.mean
-        self.jacobian = jacobian(rate, term.moments, basis)
+        self.drift = matvec(basis.features, self.mean) - q.moments.mean
+        self.jacobian = jacobian(rate, q.moments, basis)
         self.size = basis.features.shape[-1]
 
     def gradient(self) -> Tensor:
@@ -107,16 +105,16 @@ class Linearised:
         block[..., -1, -1] = local.rho_precision + local.rho_damping
         return block
 
-    def bend(self, signed: Tensor) -> Bend:
+    def misfit_curvature(self, signed: Tensor) -> MisfitCurvature:
         """Where the (B,) mask `signed` is false, only what makes the system stiffer."""
-        (by_f, by_both), signed = self.local.bend(), signed[:, None, None]
-        return Bend(by_f.where(signed, by_f.clamp(min=0)), by_both * signed)
+        (by_f, by_both), signed = self.local.misfit_curvature(), signed[:, None, None]
+        return MisfitCurvature(by_f.where(signed, by_f.clamp(min=0)), by_both * signed)
 
-    def bent(self, bend: Bend) -> tuple[Tensor, Tensor]:
+    def misfit_system(self, misfit: MisfitCurvature) -> tuple[Tensor, Tensor]:
         """What that adds to the (B, C, P, P) system, and to the (B, C, P) gradient."""
         size, features = self.size, self.basis.features
         rest = self.jacobian.shape[-1] - size
-        both = torch.cat([bend.by_f[..., None] * features, bend.by_both[..., None]], -1)
+        both = torch.cat([misfit.by_f[..., None] * features, misfit.by_both[..., None]], -1)
         block = pad(features.mT @ both, (0, rest - 1, 0, rest))
         block[..., size, :size] = block[..., :size, size]
         return block, -pad(matvec(both.mT, self.drift), (0, rest - 1))
@@ -128,7 +126,7 @@ class Linearised:
         """(B, C, 1 or G) what a step adds to the log of the node values, apart from f."""
         return step[..., self.size, None]
 
-    def foresee(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def predict(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What a step does.
 
         Returns:
@@ -136,9 +134,9 @@ class Linearised:
             (B, C, G) the first-order change of the node values, which the step aims at;
             (B, C, G) by how much it would miss that aim, faded out where the aim is out of reach.
         """
-        local, moments = self.local, self.term.moments
+        local, moments = self.local, self.q.moments
         change, rho = self.f_change(step), step[..., self.size]
-        old, new = self.term.factors.mean, self.mean + step[..., : self.size]
+        old, new = self.q.factors.mean, self.mean + step[..., : self.size]
         gain = (
             (local.by_f * change).sum(-1)
             + rho * (local.by_rho - local.rho_precision * rho / 2)
@@ -150,33 +148,33 @@ class Linearised:
         miss = ((shift + after - before).expm1() - aim) * (1 - aim.abs()).clamp(min=0)
         return gain.sum(1), self.values * aim, self.values * miss
 
-    def moved(self, step: Tensor, *, point: bool) -> Term:
-        """The term after a step, with the closed-form covariance at the new means."""
-        term, old, gp = self.term, self.term.factors, self.gp
-        total = term.prior.rate + term.exposure.sum(-1)
+    def moved(self, step: Tensor, *, point: bool) -> CurveState:
+        """The curve after a step, with the closed-form covariance at the new means."""
+        q, old, gp = self.q, self.q.factors, self.gp
+        total = q.prior.rate + q.exposure.sum(-1)
         geometric = old.shape if point else old.shape.digamma().exp()
         log_bound = (geometric / old.rate).log() + step[..., self.size]
         # shape - exp(digamma(shape)) is all but constant, which inverts the digamma well enough.
         shape = (log_bound.exp() * total + (old.shape - geometric)).clamp(min=SMALLEST_SHAPE)
-        f = term.moments.mean + self.f_change(step)
-        augmented = gp.polya_gamma(f, term.moments.variance)
-        counts = term.gradient * (log_bound[..., None] + augmented.log_sigmoid).exp()
+        f = q.moments.mean + self.f_change(step)
+        augmented = gp.polya_gamma(f, q.moments.variance)
+        counts = q.gradient * (log_bound[..., None] + augmented.log_sigmoid).exp()
         latent = gp.quadrature.rate(log_bound, f, augmented)
-        precision = gp.quadrature(latent, augmented.omega, counts, term.exposure).precision
+        precision = gp.quadrature(latent, augmented.omega, counts, q.exposure).precision
         root = gp.root(self.basis, precision)
         factors = Factors(self.basis, self.mean + step[..., : self.size], root, shape, total)
-        return term._replace(factors=factors, moments=gp.moments(factors, point=point))
+        return q._replace(factors=factors, moments=gp.moments(factors, point=point))
 
 
 class LinearisedWithTrend(Linearised):
     """A step has one more entry: the change of the trend's slope."""
 
-    def __init__(self, rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> None:
-        super().__init__(rate, term, local, basis)
+    def __init__(self, rate: SigmoidGPRate, q: CurveState, local: Local, basis: Basis) -> None:
+        super().__init__(rate, q, local, basis)
         self.trend_basis: Tensor = rate.trend_basis()  # type: ignore[assignment]
-        self.precision = trend_precision(term.trend)
-        surplus = term.counts - term.exposure * term.moments.cost
-        self.by_slope = surplus @ self.trend_basis - self.precision * term.trend.slope
+        self.precision = trend_precision(q.trend)
+        surplus = q.counts - q.exposure * q.moments.cost
+        self.by_slope = surplus @ self.trend_basis - self.precision * q.trend.slope
 
     def gradient(self) -> Tensor:
         return torch.cat([super().gradient(), self.by_slope[..., None]], -1)
@@ -189,19 +187,19 @@ class LinearisedWithTrend(Linearised):
     def log_change(self, step: Tensor) -> Tensor:
         return super().log_change(step) + step[..., -1:] * self.trend_basis
 
-    def foresee(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        gain, aim, miss = super().foresee(step)
+    def predict(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        gain, aim, miss = super().predict(step)
         change = step[..., -1]
         return gain + (change * (self.by_slope - self.precision * change / 2)).sum(1), aim, miss
 
-    def moved(self, step: Tensor, *, point: bool) -> Term:
-        trend = self.term.trend._replace(slope=self.term.trend.slope + step[..., -1])
+    def moved(self, step: Tensor, *, point: bool) -> CurveState:
+        trend = self.q.trend._replace(slope=self.q.trend.slope + step[..., -1])
         return super().moved(step, point=point)._replace(trend=trend)
 
 
-def linearise(rate: SigmoidGPRate, term: Term, local: Local, basis: Basis) -> Linearised:
+def linearise(rate: SigmoidGPRate, q: CurveState, local: Local, basis: Basis) -> Linearised:
     kind = Linearised if rate.trend_basis() is None else LinearisedWithTrend
-    return kind(rate, term, local, basis)
+    return kind(rate, q, local, basis)
 
 
 def newton_step(
@@ -210,15 +208,15 @@ def newton_step(
     products: list[list[int]],
     *,
     point: bool,
-    pull: Tensor | None = None,
+    node_gradient: Tensor | None = None,
     exact: bool = False,
-) -> tuple[list[Term], Tensor]:
-    """The terms that maximise the damped quadratic model, and the (B,) gain that it expects.
+) -> tuple[list[CurveState], Tensor]:
+    """The curves that maximise the damped quadratic model, and the (B,) gain that it expects.
 
     Args:
         curvature: (B, nodes, nodes) the information about the node values.
         products: as in `Layout.products`.
-        pull: (B, nodes) a further gradient by the node values.
+        node_gradient: (B, nodes) a further gradient by the node values.
         exact: take in the misfit, which misleads while the curves are far from the data.
     """
     jacobians = [part.jacobian for part in parts]
@@ -227,10 +225,10 @@ def newton_step(
     blocks = diagonal_blocks(system, [(j.shape[1], j.shape[3]) for j in jacobians])
     for block, part in zip(blocks, parts, strict=True):
         block.add_(part.stiffness())
-    bends: list[Bend] = []
+    misfits: list[MisfitCurvature] = []
     gradient = join([part.gradient() for part in parts])
     if exact:
-        factor, bends, extra = _with_misfit(system, parts)
+        factor, misfits, extra = _with_misfit(system, parts)
         gradient = gradient + extra
     else:
         factor = cholesky(system)
@@ -240,38 +238,40 @@ def newton_step(
 
     drift = join([part.values * part.local.sensitivity * part.drift for part in parts])
     gradient = gradient - matvec(coupled, drift)
-    if pull is not None:
-        gradient = gradient + project(jacobians, pull[..., None])[..., 0]
+    if node_gradient is not None:
+        gradient = gradient + project(jacobians, node_gradient[..., None])[..., 0]
     step = solve(gradient)
-    foreseen = (part.foresee(s) for part, s in zip(parts, split(step, jacobians), strict=True))
-    gains, aims, misses = zip(*foreseen, strict=True)
+    predicted = (part.predict(s) for part, s in zip(parts, split(step, jacobians), strict=True))
+    gains, aims, misses = zip(*predicted, strict=True)
     aim = join(aims)
     gain = sum(gains) - (aim * matvec(curvature, aim)).sum(1) / 2
-    for part, bend, own in zip(parts, bends, split(step, jacobians), strict=False):
+    for part, misfit, own in zip(parts, misfits, split(step, jacobians), strict=False):
         change = part.f_change(own)
-        cost = change * (bend.by_f * change / 2 + bend.by_both * own[..., part.size, None])
+        cost = change * (misfit.by_f * change / 2 + misfit.by_both * own[..., part.size, None])
         gain = gain - cost.sum((1, 2))
-    if pull is not None:
-        gain = gain + (aim * pull).sum(1)
-    # The rates are curved in u and rho, and the data notices: bend the step back to its aim.
+    if node_gradient is not None:
+        gain = gain + (aim * node_gradient).sum(1)
+    # The rates are not linear in u and rho: apply a second-order correction.
     misses = _with_cross_terms(parts, products, aims, misses)
     steps = split(step - solve(matvec(coupled, join(misses))), jacobians)
     return [part.moved(s, point=point) for part, s in zip(parts, steps, strict=True)], gain
 
 
-def _with_misfit(system: Tensor, parts: Sequence[Linearised]) -> tuple[Tensor, list[Bend], Tensor]:
+def _with_misfit(
+    system: Tensor, parts: Sequence[Linearised]
+) -> tuple[Tensor, list[MisfitCurvature], Tensor]:
     """The Cholesky factor of the exact system, what went into it, and its (B, P) extra gradient.
 
     A group whose exact system is not positive definite keeps only the part that stiffens it.
     """
 
-    def attempt(signed: Tensor) -> tuple[Tensor, list[Bend], Tensor]:
-        bends, whole = [part.bend(signed) for part in parts], system.clone()
-        blocks, gradients = zip(*map(Linearised.bent, parts, bends), strict=True)
+    def attempt(signed: Tensor) -> tuple[Tensor, list[MisfitCurvature], Tensor]:
+        misfits, whole = [part.misfit_curvature(signed) for part in parts], system.clone()
+        blocks, gradients = zip(*map(Linearised.misfit_system, parts, misfits), strict=True)
         views = diagonal_blocks(whole, [block.shape[1:3] for block in blocks])
         for view, block in zip(views, blocks, strict=True):
             view.add_(block)
-        return cholesky(whole), bends, join(gradients)
+        return cholesky(whole), misfits, join(gradients)
 
     found = attempt(torch.ones_like(system[:, 0, 0], dtype=torch.bool))
     definite = found[0][:, 0, 0].isfinite()
@@ -292,9 +292,9 @@ def _with_cross_terms(
     for product in (product for product in products if len(product) > 1):
         means = []
         for index in product:
-            term = parts[index].term
-            claimed = term.counts.sum((1, 2), keepdim=True).clamp(min=1e-30)
-            means.append((aims[index] * term.gradient).sum((1, 2), keepdim=True) / claimed)
+            q = parts[index].q
+            claimed = q.counts.sum((1, 2), keepdim=True).clamp(min=1e-30)
+            means.append((aims[index] * q.gradient).sum((1, 2), keepdim=True) / claimed)
         for index, mean in zip(product, means, strict=True):
             others = sum(means) - mean
             own = aims[index] - parts[index].values * mean / 2

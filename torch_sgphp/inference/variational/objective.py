@@ -17,9 +17,9 @@ from torch import Tensor
 from torch_sgphp.inference.passes.plan import moving_curves
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.sums import Query, Sums
-from torch_sgphp.inference.variational import wander
+from torch_sgphp.inference.variational import spells
 from torch_sgphp.inference.variational.hyperprior import log_hyperprior, log_trend_prior
-from torch_sgphp.inference.variational.state import State, Term
+from torch_sgphp.inference.variational.state import CurveState, State
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.factors import Factors, penalty
 from torch_sgphp.nn.latent.levels import FIRST_CONCENTRATION
@@ -53,64 +53,66 @@ class Objective:
 
     def moved(self, state: State, factors: Sequence[Factors]) -> State:
         """`state` with other factors, not yet evaluated."""
-        terms = tuple(
-            term._replace(factors=new, moments=curve.gp.moments(new, point=self.point))
-            for curve, term, new in zip(self.curves, state.terms, factors, strict=True)
+        states = tuple(
+            q._replace(factors=new, moments=curve.gp.moments(new, point=self.point))
+            for curve, q, new in zip(self.curves, state.curves, factors, strict=True)
         )
-        return state._replace(terms=terms)
+        return state._replace(curves=states)
 
     def scale(self, state: State) -> Tensor:
         """(B, nodes) what a pass sees of a node value of 1: a rate in the data's time unit."""
-        pairs = zip(self.curves, state.terms, strict=True)
+        pairs = zip(self.curves, state.curves, strict=True)
         return self.layout.join(*(torch.ones_like(t.exposure) * t.tilt(c) for c, t in pairs))
 
     def query(self, state: State) -> Query:
-        pairs = list(zip(self.curves, state.terms, strict=True))
+        pairs = list(zip(self.curves, state.curves, strict=True))
         rates = self.layout.join(*(self._event_rate(c, t) * t.tilt(c) for c, t in pairs))
         costs = rates[:, :0]
         if self.moving:
             costs = self.layout.join(*(t.moments.cost * t.tilt(c) for c, t in pairs))
-        wandering = state.wander.parameters if state.wander else None
-        return Query(rates, costs, state.spread.log_concentration.exp(), wandering=wandering)
+        wandering = state.spells.parameters if state.spells else None
+        return Query(rates, costs, state.levels.log_concentration.exp(), wandering=wandering)
 
-    def _event_rate(self, curve: SigmoidGPRate, term: Term) -> Tensor:
+    def _event_rate(self, curve: SigmoidGPRate, q: CurveState) -> Tensor:
         if self.printed:
-            return curve.gp.printed_event_rate(term.factors, term.moments)
-        return term.moments.event_rate
+            return curve.gp.printed_event_rate(q.factors, q.moments)
+        return q.moments.event_rate
 
     def evaluate(self, state: State, sums: Sums) -> State:
         """`state` with its objective, gradients and exposures, after a pass at `query(state)`."""
-        objective, spread, terms = sums.log_intensity, state.spread, list(state.terms)
-        if state.wander:
-            objective = objective + wander.log_prior(state.wander)
-            state = state._replace(wander=wander.absorb(state.wander, sums, self.scale(state)))
+        objective, levels, states = sums.log_intensity, state.levels, list(state.curves)
+        if state.spells:
+            objective = objective + spells.log_prior(state.spells)
+            state = state._replace(spells=spells.absorb(state.spells, sums, self.scale(state)))
         elif self.model.levels is not None:
-            away = (spread.log_concentration - math.log(FIRST_CONCENTRATION)) / _SPREAD_WIDTH
+            away = (levels.log_concentration - math.log(FIRST_CONCENTRATION)) / _SPREAD_WIDTH
             objective = objective - away**2 / 2
-            spread = spread._replace(
+            levels = levels._replace(
                 slope=sums.spread_slope - away / _SPREAD_WIDTH,
                 information=sums.spread_information + _SPREAD_WIDTH**-2,
             )
         for index in self.moving:
             exposure = self.layout.blocks(sums.exposure)[index]
-            terms[index] = terms[index]._replace(
-                exposure=exposure * terms[index].tilt(self.curves[index])
+            states[index] = states[index]._replace(
+                exposure=exposure * states[index].tilt(self.curves[index])
             )
         gradients = self.layout.blocks(sums.gradient)
-        for index, (curve, term) in enumerate(zip(self.curves, terms, strict=True)):
-            gradient = gradients[index] * (term.tilt(curve) / curve.axis.length)
-            if self.printed:  # so that `Term.counts` are those of Eq. 25
-                gradient = gradient * self._event_rate(curve, term) / term.moments.event_rate
-            terms[index] = term._replace(gradient=gradient)
-            basis = term.factors.basis
+        for index, (curve, q) in enumerate(zip(self.curves, states, strict=True)):
+            gradient = gradients[index] * (q.tilt(curve) / curve.axis.length)
+            if self.printed:  # so that `CurveState.counts` are those of Eq. 25
+                gradient = gradient * self._event_rate(curve, q) / q.moments.event_rate
+            states[index] = q._replace(gradient=gradient)
+            basis = q.factors.basis
             objective = objective + (
                 log_hyperprior(curve, basis.log_amplitude, basis.log_lengthscale)
-                + log_trend_prior(curve, term.trend)
-                - penalty(term.factors, term.prior, point=self.point)
+                + log_trend_prior(curve, q.trend)
+                - penalty(q.factors, q.prior, point=self.point)
             ).sum(1)
         for first, *_ in self.layout.products:  # Any curve of a product would give its integral.
-            objective = objective - (terms[first].exposure * terms[first].moments.cost).sum((1, 2))
-        return state._replace(terms=tuple(terms), spread=spread, objective=objective)
+            objective = objective - (states[first].exposure * states[first].moments.cost).sum(
+                (1, 2)
+            )
+        return state._replace(curves=tuple(states), levels=levels, objective=objective)
 
     @torch.inference_mode()
     def measure(self, state: State, passes: Passes) -> tuple[State, Tensor]:

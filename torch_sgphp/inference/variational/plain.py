@@ -14,12 +14,12 @@ def closed_form(objective: Objective, state: State, turn: int) -> State:
 
     Curves that multiply each other set each other's exposure, so they take turns.
     """
-    factors = [term.factors for term in state.terms]
+    factors = [q.factors for q in state.curves]
     for product in objective.layout.products:
         index = product[turn % len(product)]
-        curve, term = objective.curves[index], state.terms[index]
-        sites = term.sites(curve)
-        factors[index] = curve.gp.update(term.factors.basis, sites, term.exposure, term.prior)
+        curve, q = objective.curves[index], state.curves[index]
+        sites = q.sites(curve)
+        factors[index] = curve.gp.update(q.factors.basis, sites, q.exposure, q.prior)
     return objective.moved(state, factors)
 
 
@@ -35,7 +35,7 @@ class PlainStepper:
 
         These updates gain little long before they arrive, so it is the counts that are watched.
         """
-        pairs = zip(trial.terms, best.terms, strict=True)
+        pairs = zip(trial.curves, best.curves, strict=True)
         moved = sum((new.counts - old.counts).abs().sum((1, 2)) for new, old in pairs)
         compared = (trial.objective - best.objective).isfinite()
         self.still = (self.still + 1) * (compared & (moved < self.least_move))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.variational import wander
+from torch_sgphp.inference.variational import spells
 from torch_sgphp.inference.variational.hyperparameters import learns, propose_basis, quadratic
 from torch_sgphp.inference.variational.means import linearise, localise, newton_step
 from torch_sgphp.inference.variational.objective import Objective
-from torch_sgphp.inference.variational.state import State, Term
+from torch_sgphp.inference.variational.state import CurveState, State
 from torch_sgphp.nn.gp.blocks import diagonal_blocks, join
 
 
@@ -56,38 +56,36 @@ def propose(
         exact: see `newton_step`.
     """
     parts, expected = [], torch.zeros_like(damping)
-    blocks = diagonal_blocks(curvature, [term.exposure.shape[1:] for term in state.terms])
-    for rate, term, block in zip(objective.curves, state.terms, blocks, strict=True):
-        local, basis = localise(rate, term, damping), term.factors.basis
+    blocks = diagonal_blocks(curvature, [q.exposure.shape[1:] for q in state.curves])
+    for rate, q, block in zip(objective.curves, state.curves, blocks, strict=True):
+        local, basis = localise(rate, q, damping), q.factors.basis
         if learn and learns(rate):
-            basis, gain = propose_basis(
-                rate, term, quadratic(term, local, block, exact=exact), scan_for
-            )
+            basis, gain = propose_basis(rate, q, quadratic(q, local, block, exact=exact), scan_for)
             expected += gain
-        parts.append(linearise(rate, term, local, basis))
+        parts.append(linearise(rate, q, local, basis))
     products, point = objective.layout.products, objective.point
     step = functools.partial(newton_step, parts, products=products, point=point, exact=exact)
-    if state.wander:
-        joint = wander.Step(state.wander, None if point else damping)
+    if state.spells:
+        joint = spells.Step(state.spells, None if point else damping)
         curvature = curvature + joint.restored
-        terms, gain = step(curvature, pull=joint.pull)
-        pairs = zip(terms, state.terms, strict=True)
+        states, gain = step(curvature, node_gradient=joint.node_gradient)
+        pairs = zip(states, state.curves, strict=True)
         change = join([new.moments.event_rate - old.moments.event_rate for new, old in pairs])
         moved, gained = joint.taken(change)
-        state, gain = state._replace(wander=moved), gain + gained
+        state, gain = state._replace(spells=moved), gain + gained
     else:
-        terms, gain = step(curvature)
-    if objective.model.levels is not None and not state.wander and not point:
-        spread = state.spread
-        move = (spread.slope / (spread.information + damping / 10)).clamp(-1, 1)
-        expected += move * (spread.slope - spread.information * move / 2)
+        states, gain = step(curvature)
+    if objective.model.levels is not None and not state.spells and not point:
+        levels = state.levels
+        move = (levels.slope / (levels.information + damping / 10)).clamp(-1, 1)
+        expected += move * (levels.slope - levels.information * move / 2)
         state = state._replace(
-            spread=spread._replace(log_concentration=spread.log_concentration + move)
+            levels=levels._replace(log_concentration=levels.log_concentration + move)
         )
-    return state._replace(terms=tuple(map(_learn_ridge, state.terms, terms))), expected + gain
+    return state._replace(curves=tuple(map(_learn_ridge, state.curves, states))), expected + gain
 
 
-def _learn_ridge(old: Term, new: Term) -> Term:
+def _learn_ridge(old: CurveState, new: CurveState) -> CurveState:
     """Learn the curvature that Gauss-Newton misses along the ridge between a bound and its f.
 
     A bound that swings to and fro needs more, and one that creeps on, as a dying link's does, less.

@@ -189,7 +189,7 @@ class VariationalSolver:
             if self.accelerated
             else PlainStepper(self.objective, self.passes, self.options)
         )
-        state = self.objective.moved(state, [term.factors for term in state.terms])
+        state = self.objective.moved(state, [q.factors for q in state.curves])
         self.best = self.trial = state._replace(objective=torch.full_like(damping, -math.inf))
         self.active = torch.ones_like(damping, dtype=torch.bool)
 

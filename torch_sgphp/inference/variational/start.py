@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.passes.reader import Passes
-from torch_sgphp.inference.variational import wander
+from torch_sgphp.inference.variational import spells
 from torch_sgphp.inference.variational.objective import Objective
-from torch_sgphp.inference.variational.state import Spread, State, Term, Trend
+from torch_sgphp.inference.variational.state import CurveState, LevelState, State, Trend
 from torch_sgphp.inference.variational.warm_start import carry_over
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.axes import ConstantAxis
@@ -45,14 +45,14 @@ def first_state(
     model, events = objective.model, passes.events.double()[:, None].clamp(min=1)
     exposures = passes.exposures()
     time, parents = (exposure.sum(-1) for exposure in exposures)
-    levels = (
+    heights = (
         (1 - _FIRST_RATIO) * events / time,
         _FIRST_RATIO * events / parents.sum(-1, keepdim=True).maximum(events / 2),
     )
 
-    def term(
+    def constant(
         curve: SigmoidGPRate, exposure: Tensor, prior: GammaPrior, level: Tensor, room: float
-    ) -> Term:
+    ) -> CurveState:
         weight = (prior.rate + exposure.sum(-1)).clamp(min=1e-9)
         room = 2.0 if isinstance(curve.axis, ConstantAxis) else room
         bound = (room * level).maximum(1 / weight)
@@ -60,27 +60,27 @@ def first_state(
         zero = torch.zeros_like(weight)
         trend = Trend(zero, zero + _TREND_ERRORS / events.sqrt())
         moments = curve.gp.moments(factors, point=objective.point)
-        return Term(factors, moments, prior, exposure, 0 * exposure, trend, zero + 1, zero)
+        return CurveState(factors, moments, prior, exposure, 0 * exposure, trend, zero + 1, zero)
 
     each = (
         objective.curves,
         exposures,
         bound_priors(model, passes.events, exposures),
-        levels,
+        heights,
         _HEADROOM,
     )
-    terms = [term(*arguments) for arguments in zip(*each, strict=False)]
+    states = [constant(*arguments) for arguments in zip(*each, strict=False)]
     if earlier is not None:
         for index, (curve, fitted) in enumerate(
             zip(objective.curves[:2], earlier.curves, strict=False)
         ):
-            factors = carry_over(fitted, curve, terms[index], levels[index], places[index])
+            factors = carry_over(fitted, curve, states[index], heights[index], places[index])
             moments = curve.gp.moments(factors, point=objective.point)
-            terms[index] = terms[index]._replace(factors=factors, moments=moments)
+            states[index] = states[index]._replace(factors=factors, moments=moments)
     one = torch.ones_like(events)
     for effect in passes.layout.effects:
         exposure = events[..., None] / 2 * effect.usage.double()
-        terms.append(term(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
+        states.append(constant(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
     zero = torch.zeros_like(events[:, 0])
-    spread = Spread(zero + math.log(FIRST_CONCENTRATION), zero, zero)
-    return State(tuple(terms), spread, zero - math.inf, wander.first(model, passes.layout))
+    levels = LevelState(zero + math.log(FIRST_CONCENTRATION), zero, zero)
+    return State(tuple(states), levels, zero - math.inf, spells.first(model, passes.layout))

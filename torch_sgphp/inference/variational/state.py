@@ -1,7 +1,7 @@
 """Where a fit stands. Every tensor leads with B, the number of groups.
 
 A group (one target type of one independent model) shares no parameter with any other, so each
-takes its own steps and stops in its own time. It has a term for each of the model's curves, which
+takes its own steps and stops in its own time. Each of the model's curves has a `CurveState`, which
 holds C of them: one, but a trigger for each source type.
 """
 
@@ -25,7 +25,7 @@ class Trend(NamedTuple):
     width: Tensor  # (B, C) of its prior
 
 
-class Term(NamedTuple):
+class CurveState(NamedTuple):
     """One curve of every group, and all that it sees of the data.
 
     A trend counts as part of the data: it is in the exposure and the gradient, not in the moments.
@@ -37,7 +37,7 @@ class Term(NamedTuple):
     exposure: Tensor  # (B, C, G)
     gradient: Tensor  # (B, C, G) of the summed log intensities, by the node values
     trend: Trend
-    ridge_curvature: Tensor  # (B, C) learned, in the log bound: see `newton/proposal.py`
+    ridge_curvature: Tensor  # (B, C) learned, in the log bound: see `proposal.py`
     ridge_step: Tensor  # (B, C) the log bound's last step
 
     @property
@@ -54,7 +54,7 @@ class Term(NamedTuple):
         return 1.0 if basis is None else (self.trend.slope[..., None] * basis).exp()
 
 
-class Spread(NamedTuple):
+class LevelState(NamedTuple):
     """The levels' log k, with the objective's slope and curvature in it. Each is (B,)."""
 
     log_concentration: Tensor
@@ -62,7 +62,7 @@ class Spread(NamedTuple):
     information: Tensor
 
 
-class Wander(NamedTuple):
+class SpellState(NamedTuple):
     """The P parameters of the spells' `Chain`, and what the objective says of them."""
 
     parameters: Tensor  # (B, P)
@@ -72,20 +72,18 @@ class Wander(NamedTuple):
 
 
 class State(NamedTuple):
-    terms: tuple[Term, ...]  # one for each of `SGPHP.curves`
-    spread: Spread
+    curves: tuple[CurveState, ...]  # one for each of `SGPHP.curves`
+    levels: LevelState
     objective: Tensor  # (B,)
-    wander: Wander | tuple[()] = ()
+    spells: SpellState | tuple[()] = ()
 
     def like(self, other: "State") -> "State":
         """This state, padded to at least the number of inducing points of `other`."""
-        terms = tuple(
-            term._replace(
-                factors=term.factors.widen(max(t.factors.mean.shape[-1] for t in (term, peer)))
-            )
-            for term, peer in zip(self.terms, other.terms, strict=True)
+        states = tuple(
+            q._replace(factors=q.factors.widen(max(t.factors.mean.shape[-1] for t in (q, peer))))
+            for q, peer in zip(self.curves, other.curves, strict=True)
         )
-        return self._replace(terms=terms)
+        return self._replace(curves=states)
 
 
 def per_group(values: Tensor, like: Tensor) -> Tensor:

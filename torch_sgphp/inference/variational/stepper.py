@@ -10,8 +10,8 @@ from torch_sgphp.inference.variational.hyperparameters import learns
 from torch_sgphp.inference.variational.objective import Objective
 from torch_sgphp.inference.variational.plain import closed_form
 from torch_sgphp.inference.variational.proposal import Trust, propose
-from torch_sgphp.inference.variational.rehearsal import rehearse, worth_rehearsing
 from torch_sgphp.inference.variational.state import State, choose, tree_map
+from torch_sgphp.inference.variational.surrogate import surrogate_pays, surrogate_steps
 
 # The step from which hyperparameters move. Distant ones are scanned at once, before the trigger has
 # had time to imitate a fast rhythm in the baseline.
@@ -51,13 +51,15 @@ class NewtonStepper:
     def propose(self, best: State, active: Tensor, steps: int) -> State:
         """A Newton step; several where a pass is dear; or a plain one where they keep failing."""
         learn = self._learns_at(steps)
-        dear = active & worth_rehearsing(self.passes, self.gain)
+        dear = active & surrogate_pays(self.passes, self.gain)
         stuck = active & (self.trust.rejections >= _MOST_REJECTIONS)
         any_dear, any_stuck = torch.stack([dear, stuck]).any(1).tolist()
         trial = self._newton(best, active, steps, learn=learn)
         if any_dear:
             information = self.curvature.at(best)
-            further = rehearse(self.objective, best, trial, information, self.trust, learn=learn)
+            further = surrogate_steps(
+                self.objective, best, trial, information, self.trust, learn=learn
+            )
             trial, self.trust = choose(dear, further, (trial.like(further[0]), self.trust))
         if any_stuck:
             trial = choose(stuck, closed_form(self.objective, best, steps).like(trial), trial)

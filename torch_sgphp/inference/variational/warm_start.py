@@ -6,7 +6,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.variational.state import Term
+from torch_sgphp.inference.variational.state import CurveState
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.factors import Factors
 from torch_sgphp.nn.gp.linalg import matvec, root_solve
@@ -38,7 +38,7 @@ def starting_model(model: SGPHP, warm_start: SGPHP | bool) -> SGPHP | None:
 
 
 def carry_over(
-    fitted: SigmoidGPRate, curve: SigmoidGPRate, fresh: Term, level: Tensor, places: Tensor
+    fitted: SigmoidGPRate, curve: SigmoidGPRate, fresh: CurveState, level: Tensor, places: Tensor
 ) -> Factors:
     """Factors of `curve` that come close to `fitted`.
 

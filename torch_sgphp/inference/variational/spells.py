@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.passes.sums import Sums
-from torch_sgphp.inference.variational.state import Wander
+from torch_sgphp.inference.variational.state import SpellState
 from torch_sgphp.nn.curves.buffers import put
 from torch_sgphp.nn.gp.linalg import identity_like, matvec
 from torch_sgphp.nn.latent.wandering import PRIOR_MEAN, PRIOR_WIDTH, Chain
@@ -16,7 +16,7 @@ from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
 
 
-def first(model: SGPHP, layout: Layout) -> Wander | tuple[()]:
+def first(model: SGPHP, layout: Layout) -> SpellState | tuple[()]:
     """The prior's mean, or nothing without spells."""
     if model.spells is None:
         return ()
@@ -24,30 +24,30 @@ def first(model: SGPHP, layout: Layout) -> Wander | tuple[()]:
     zero = torch.zeros(shape, dtype=torch.float64, device=model.device)
     mean, precision = _prior(zero)
     response = zero.new_zeros(*shape, layout.nodes)
-    return Wander(zero + mean, zero, (zero + precision).diag_embed(), response)
+    return SpellState(zero + mean, zero, (zero + precision).diag_embed(), response)
 
 
-def log_prior(wander: Wander) -> Tensor:
+def log_prior(state: SpellState) -> Tensor:
     """(B,), which is at most 0."""
-    mean, precision = _prior(wander.parameters)
-    return -(wander.parameters - mean).square() @ precision / 2
+    mean, precision = _prior(state.parameters)
+    return -(state.parameters - mean).square() @ precision / 2
 
 
-def absorb(wander: Wander, sums: Sums, scale: Tensor) -> Wander:
+def absorb(state: SpellState, sums: Sums, scale: Tensor) -> SpellState:
     """Take over what a pass found, and lower `sums.curvature` in place if it was measured.
 
     Args:
         scale: as from `Objective.scale`.
     """
-    mean, precision = _prior(wander.parameters)
-    wander = wander._replace(slope=sums.wandering_slope - (wander.parameters - mean) * precision)
+    mean, precision = _prior(state.parameters)
+    state = state._replace(slope=sums.wandering_slope - (state.parameters - mean) * precision)
     if not sums.curvature.numel():
-        return wander
+        return state
     cross, own = sums.wandering_information.split([scale.shape[1], len(mean)], -1)
     information = own + precision.diag()
     response = torch.linalg.solve(information, cross)
     sums.curvature.sub_(cross.mT @ response)
-    return wander._replace(information=information, response=response * scale[:, None])
+    return state._replace(information=information, response=response * scale[:, None])
 
 
 class Step:
@@ -58,32 +58,32 @@ class Step:
 
     Attributes:
         restored: (B, nodes, nodes) what `absorb` took off the curvature, as far as they are held.
-        pull: (B, nodes) what their slope adds to the gradient by the node values.
+        node_gradient: (B, nodes) what their slope adds to the gradient by the node values.
     """
 
-    def __init__(self, wander: Wander, damping: Tensor | None) -> None:
-        self.wander, information = wander, wander.information
-        self.cross = information @ wander.response
+    def __init__(self, state: SpellState, damping: Tensor | None) -> None:
+        self.state, information = state, state.information
+        self.cross = information @ state.response
         self.freedom = torch.zeros_like(information)
         if damping is not None:
             stiffness = damping[:, None, None] / 10 * identity_like(information)
             self.freedom = torch.linalg.inv(information + stiffness)
-        self.restored = self.cross.mT @ (wander.response - self.freedom @ self.cross)
-        self.own = _bounded(matvec(self.freedom, wander.slope))
-        self.pull = -matvec(self.cross.mT, self.own)
+        self.restored = self.cross.mT @ (state.response - self.freedom @ self.cross)
+        self.own = _bounded(matvec(self.freedom, state.slope))
+        self.node_gradient = -matvec(self.cross.mT, self.own)
 
-    def taken(self, change: Tensor) -> tuple[Wander, Tensor]:
+    def taken(self, change: Tensor) -> tuple[SpellState, Tensor]:
         """Given the node values' (B, nodes) `change`. With it comes the (B,) gain of their own."""
-        wander, own = self.wander, self.own
+        state, own = self.state, self.own
         step = _bounded(own - matvec(self.freedom @ self.cross, change))
-        gain = (own * (wander.slope - matvec(wander.information, own) / 2)).sum(1)
-        return wander._replace(parameters=wander.parameters + step), gain
+        gain = (own * (state.slope - matvec(state.information, own) / 2)).sum(1)
+        return state._replace(parameters=state.parameters + step), gain
 
 
-def publish(model: SGPHP, wander: Wander, types: Tensor) -> None:
+def publish(model: SGPHP, state: SpellState, types: Tensor) -> None:
     """Write the parameters of (B,) types into the model."""
     assert model.wandering is not None and model.spells is not None
-    spread = model.wandering.assign(Chain(wander.parameters), model.spells, types)
+    spread = model.wandering.assign(Chain(state.parameters), model.spells, types)
     if model.levels is not None:
         put(model.levels, "concentration", types, spread**-2)
 

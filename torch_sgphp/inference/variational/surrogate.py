@@ -19,13 +19,13 @@ _LATE = 1e-4  # nats an event that the last step gained
 _STEPS = 6
 
 
-def worth_rehearsing(passes: Passes, gain: Tensor) -> Tensor:
+def surrogate_pays(passes: Passes, gain: Tensor) -> Tensor:
     """(B,) from the gain of each group's last step. The model knows no exposure that moves."""
     late = (gain >= 0) & (gain < _LATE * passes.events)
     return (passes.events >= _LEAST_EVENTS) & late & (not passes.moving)
 
 
-def rehearse(
+def surrogate_steps(
     objective: Objective,
     start: State,
     trial: State,
