@@ -63,7 +63,9 @@ def by_importance(chains, free):
         sigmoid = torch.from_numpy(f).sigmoid().flatten(0, 1)
         total = torch.from_numpy(random.exponential(typical, len(sigmoid)))
         bound = total / curve.rate.axis.total(sigmoid)
-        log_weight += (bound / total).log() - curve.term.prior.rate.item() * bound + total / typical
+        log_weight += (
+            (bound / total).log() - curve.fitted.prior.rate.item() * bound + total / typical
+        )
         curves.append(bound[:, None] * sigmoid)
         logs = (np.broadcast_to(x, shape).flatten() for x in (log_amplitude, log_length))
         columns += [total, *map(torch.from_numpy, logs)]

@@ -98,7 +98,7 @@ class Chains:
             root = inverse_root(system + identity_like(system))
             u = root_solve(root, matvec(features.mT, (seen - latent) / 2))
             u = u + matvec(root, self.normal(u.shape))
-            prior = curve.q.prior
+            prior = curve.fitted.prior
             gamma = self.draw(self.random.standard_gamma, prior.shape + number.sum(-1))
             bound = gamma / (prior.rate + exposures[index].sum(-1))
             parts[index] = curve.replaced(point, u, bound[..., None])

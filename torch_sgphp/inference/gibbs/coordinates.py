@@ -52,20 +52,20 @@ class Coordinates:
     """(..., B, C, P): z, the level, any trend's slope, and the x of amplitude and lengthscale.
 
     Args:
-        q: that of a mean-field fit.
+        fitted: its state after the variational stage.
         information: (B, C, G, G) the curvature of the log likelihood in its node values.
 
     Attributes:
         start: (B, C, P) the coordinates of that fit.
     """
 
-    def __init__(self, rate: SigmoidGPRate, q: CurveState, information: Tensor) -> None:
-        self.rate, self.q, self.trend = rate, q, rate.trend_basis()
-        self.prior = SampledPrior(rate, q.factors.basis)
+    def __init__(self, rate: SigmoidGPRate, fitted: CurveState, information: Tensor) -> None:
+        self.rate, self.fitted, self.trend = rate, fitted, rate.trend_basis()
+        self.prior = SampledPrior(rate, fitted.factors.basis)
         self.size = self.prior.components.shape[1]
-        exposure = q.exposure + 1e-3 * q.exposure.mean(-1, keepdim=True) + 1e-12
+        exposure = fitted.exposure + 1e-3 * fitted.exposure.mean(-1, keepdim=True) + 1e-12
         self.weights = exposure / exposure.sum(-1, keepdim=True)
-        moves = self._moves(q.moments.mean) * q.moments.event_rate[..., None]
+        moves = self._moves(fitted.moments.mean) * fitted.moments.event_rate[..., None]
         self.sharpness = ((information @ moves * moves).sum(-2) + _LEAST_PRECISION).sqrt()
         self.start = self._start()
 
@@ -78,7 +78,7 @@ class Coordinates:
         return moves - (shares / shares.sum(-1, keepdim=True))[..., None, :] @ moves
 
     def _start(self) -> Tensor:
-        basis, moments, prior = self.q.factors.basis, self.q.moments, self.prior
+        basis, moments, prior = self.fitted.factors.basis, self.fitted.moments, self.prior
         pairs = ((basis.log_amplitude, prior.amplitude), (basis.log_lengthscale, prior.lengthscale))
         x = torch.stack([(log - own.centre) / (own.width or 1) for log, own in pairs], -1)
         x = x.clamp(-_FARTHEST_START, _FARTHEST_START)
@@ -87,7 +87,7 @@ class Coordinates:
         shift = matvec(root.mT, precision * (moments.mean @ prior.components))
         u = root_solve(inverse_root(system + identity_like(system)), shift)
         level = (self.weights * moments.event_rate).sum(-1, keepdim=True).log()
-        slope = [] if self.trend is None else [self.q.trend.slope[..., None]]
+        slope = [] if self.trend is None else [self.fitted.trend.slope[..., None]]
         return torch.cat([u + self.sharpness * matvec(root, u), level, *slope, x], -1)
 
     def _root(self, coordinates: Tensor) -> Tensor:
@@ -129,18 +129,18 @@ class Coordinates:
 
     def log_prior(self, point: Point) -> Tensor:
         """(...) the density of the coordinates, which includes |du / dz|."""
-        gamma, bound = self.q.prior, point.bound[..., 0]
+        gamma, bound = self.fitted.prior, point.bound[..., 0]
         value = gamma.shape * bound.log() - gamma.rate * bound
         value = (
             value - (point.u.square().sum(-1) + point.coordinates[..., -2:].square().sum(-1)) / 2
         )
-        trend = self.q.trend._replace(slope=point.coordinates[..., -3])
+        trend = self.fitted.trend._replace(slope=point.coordinates[..., -3])
         value = value + log_trend_prior(self.rate, trend)
         return value - point.matrix.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def gradient(self, point: Point, surplus: Tensor) -> Tensor:
         """(..., P) that of the log posterior, given the (..., G) likelihood's in the log values."""
-        gamma, coordinates, u = self.q.prior, point.coordinates, point.u
+        gamma, coordinates, u = self.fitted.prior, point.coordinates, point.u
         by_level = surplus.sum(-1) + gamma.shape - gamma.rate * point.bound[..., 0]
         by_f = surplus.addcmul(by_level[..., None], point.shares, value=-1) * (-point.f).sigmoid()
         direct = (by_f @ self.prior.components).div_(self.sharpness)
@@ -151,7 +151,7 @@ class Coordinates:
         by_length = ((pull * matvec(point.slope, u) - shrink) * point.gain).sum(-1)
         rest = [by_level]
         if self.trend is not None:
-            trend = self.q.trend._replace(slope=coordinates[..., -3])
+            trend = self.fitted.trend._replace(slope=coordinates[..., -3])
             rest.append(surplus @ self.trend - trend_precision(trend) * trend.slope)
         rest.append(by_amplitude * self.prior.amplitude.width - coordinates[..., -2])
         rest.append(by_length * point.pace - coordinates[..., -1])
@@ -168,8 +168,8 @@ class Coordinates:
         logs = pad(self._moves(point.f) @ ((eye - by_z) / self.sharpness[..., None]), (0, rest))
         precision = pad(by_z.mT @ by_z, (0, rest, 0, rest))
         diagonal = precision.diagonal(dim1=-2, dim2=-1)
-        logs[..., self.size], diagonal[..., self.size] = 1, self.q.prior.shape
+        logs[..., self.size], diagonal[..., self.size] = 1, self.fitted.prior.shape
         diagonal[..., -2:] = _FIRST_SPREAD**-2
         if self.trend is not None:
-            logs[..., -3], diagonal[..., -3] = self.trend, trend_precision(self.q.trend)
-        return self.q.moments.event_rate[..., None] * logs, precision
+            logs[..., -3], diagonal[..., -3] = self.trend, trend_precision(self.fitted.trend)
+        return self.fitted.moments.event_rate[..., None] * logs, precision
