@@ -28,7 +28,7 @@ from torch_sgphp.inference.variational import (
 )
 
 CASE = {"window": 100.0, "support": 6.0}
-FORESEE = means.Linearised.foresee
+PREDICT = means.Linearised.predict
 
 
 def problems() -> dict[str, tuple[sg.EventSequences, dict[str, Any]]]:
@@ -65,20 +65,20 @@ def problems() -> dict[str, tuple[sg.EventSequences, dict[str, Any]]]:
 
 def switches() -> dict[str, Any]:
     def no_miss(part: means.Linearised, step: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        gain, aim, miss = FORESEE(part, step)
+        gain, aim, miss = PREDICT(part, step)
         return gain, aim, 0 * miss
 
-    def no_bend(part: means.Linearised, _: torch.Tensor) -> means.Bend:
-        return means.Bend(*[0 * part.local.misfit] * 2)
+    def no_misfit(part: means.Linearised, _: torch.Tensor) -> means.MisfitCurvature:
+        return means.MisfitCurvature(*[0 * part.local.misfit] * 2)
 
     return {
         "nothing": contextlib.nullcontext(),
-        "the second-order correction": patch.object(means.Linearised, "foresee", no_miss),
+        "the second-order correction": patch.object(means.Linearised, "predict", no_miss),
         "its cross terms": patch.object(means, "_with_cross_terms", lambda *given: given[-1]),
         "the learned ridge curvature": patch.object(proposal, "_learn_ridge", lambda _, new: new),
         "damping the bounds": patch.object(means, "_RHO_DAMPING", 0.0),
         "easing that damping late": patch.object(means, "_EARLY", 1e-9),
-        "the misfit's curvature": patch.object(means.Linearised, "bend", no_bend),
+        "the misfit's curvature": patch.object(means.Linearised, "misfit_curvature", no_misfit),
         "the scan": patch.object(hyperparameters, "scan", lambda *given: given[2]),
         "the second step before learning": patch.object(stepper, "_LEARN_FROM", 1),
         "early measures of the curvature": patch.object(curvature, "_MEASURE_AT", ()),
@@ -105,7 +105,7 @@ def table() -> None:
 
 
 def large() -> None:
-    """Rehearsal, which begins at 1.5 million events."""
+    """Steps on the quadratic model, which begin at 1.5 million events."""
     data = CASES[2].simulate(20_000)
     for switch in (contextlib.nullcontext(), patch.object(surrogate, "_LEAST_EVENTS", math.inf)):
         with switch:
@@ -116,6 +116,6 @@ def large() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true", help="measure rehearsal instead")
+    parser.add_argument("--large", action="store_true", help="measure the surrogate steps instead")
     warnings.simplefilter("ignore")
     large() if parser.parse_args().large else table()

@@ -197,10 +197,22 @@ def test_steps_fit_a_seeded_sample_of_the_sequences_and_say_so(data):
     assert distance(one, same) == 0 and one.record["events"] != other.record["events"]
 
 
-@pytest.mark.parametrize("option", [{"chains": 2}, {"warmup": 5}, {"step_device": "cuda"}], ids=str)
-def test_an_option_that_has_no_effect_is_named(data, option):
-    note = fitted(data, option | {"max_passes": 2}, inference="em")[1].warnings[0]
-    assert note.startswith(*option) and "has no effect" in note
+@pytest.mark.parametrize(
+    ("arguments", "options"),
+    [
+        ({}, {"chains": 2}),
+        ({}, {"step_device": "cuda"}),
+        ({}, {"steps": 2}),
+        ({"batch_shape": (2,)}, {"steps": 1, "minibatch": 1}),
+        ({"preset": "paper"}, {"accelerate": True}),
+    ],
+    ids=str,
+)
+def test_an_option_that_cannot_act_is_named_and_changes_nothing(data, arguments, options):
+    model, report = fitted(data[:2], options | {"max_passes": 2}, **arguments)
+    assert report.warnings[0].startswith(f"{next(iter(options))}=")
+    assert "has no effect" in report.warnings[0]
+    assert distance(model, fitted(data[:2], {"max_passes": 2}, **arguments)[0]) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -212,7 +224,6 @@ def test_an_option_that_has_no_effect_is_named(data, option):
         ({}, {"max_pairs": 1000}, "shorten the support"),
         ({}, {"memory_budget": 100}, "raise it to"),
         ({}, {"tolerance": 0}, "tolerance must be"),
-        ({"batch_shape": (8,)}, {"minibatch": 2, "steps": 2}, "cannot combine steps with batch"),
         ({"spells": 1e-6}, {}, "spells=1e-06 cuts the time into"),
     ],
 )

@@ -60,6 +60,8 @@ def test_auto_finds_a_mark_keeps_what_is_given_and_its_flags_repeat_it(sgphp, su
     sgphp(given, flags, "--out flags")
     sgphp("fit --config auto/config.yaml --out config")
     assert summary("auto")["test_ll"] == summary("flags")["test_ll"] == summary("config")["test_ll"]
+    assert "does not search again" in sgphp("fit --auto --resume --out auto").err
+    assert summary("auto")["test_ll"] == summary("flags")["test_ll"]
 
 
 def test_auto_tries_every_covariate_and_never_reads_the_test_events(sgphp, summary, no_figures):
@@ -92,7 +94,3 @@ def test_compare_searches_for_every_model_and_writes_what_it_pairs(sgphp, summar
     assert np.mean([float(row[neural["model"]]) for row in rows]) == pytest.approx(
         neural["test_ll"]
     )
-
-
-def test_auto_is_refused_on_several_devices(sgphp):
-    assert "one device" in sgphp("fit --case 1 --auto --devices 2", status=2).err

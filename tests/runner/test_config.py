@@ -13,7 +13,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.runner.cli import parse
 from torch_sgphp.runner.commands.benchmark import Benchmark
 from torch_sgphp.runner.commands.fit import Fit
-from torch_sgphp.runner.flags import COMMANDS, EventFiles, Fitting, Reading
+from torch_sgphp.runner.flags import COMMANDS, EventFileFlags, FittingFlags, ReadingFlags
 
 
 def from_text(tmp_path, text, *flags, encoding="utf-8"):
@@ -23,12 +23,12 @@ def from_text(tmp_path, text, *flags, encoding="utf-8"):
 
 def test_every_keyword_of_read_events_is_a_setting_with_the_same_default():
     _, *keywords = inspect.signature(sg.read_events).parameters.values()
-    settings = dict(EventFiles()) | {"marks": Reading().marks}
+    settings = dict(EventFileFlags()) | {"marks": ReadingFlags().marks}
     assert settings == {keyword.name: keyword.default for keyword in keywords}
 
 
 def test_the_options_of_a_fit_keep_their_defaults():
-    assert Options(**dict(Fitting())) == Options()
+    assert Options(**dict(FittingFlags())) == Options()
 
 
 def test_flags_and_keys_mean_the_same(tmp_path):

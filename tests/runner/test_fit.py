@@ -150,7 +150,6 @@ def test_a_folder_that_is_not_a_run_is_left_alone(sgphp, flag):
         ("t\n1.5\n", "--end 9 --levels --independent", "cannot combine levels"),
         ("t\n1.5\n", "--support -1", "support must be greater than 0 or 'auto', got '-1'"),
         ("t\n1.5\n", "--support nan", "support must be a finite number"),
-        ("t\n1.5\n", "--inference gibbs --devices 2", "cannot combine --inference gibbs"),
         ("t\n1.5\n", "--suport 1", "did you mean --support?"),
         ("t\n1.5\n", "--where t", "COLUMN=VALUE"),
         ("t\n1.5\n", "--resume", "resume needs --out"),

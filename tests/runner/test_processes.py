@@ -13,8 +13,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_sgphp as sg
 from tests.runner import ranks
+from torch_sgphp.inference.gibbs.solver import GibbsSolver
+from torch_sgphp.inference.laplace.solver import LaplaceSolver
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.runner.output.folder import RunFolder
+from torch_sgphp.runner.training import Pacer
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and the device lo")
 
@@ -107,15 +110,27 @@ def test_a_killed_run_resumes_to_the_same_answer(sgphp, summary, no_figures, mon
     assert "damaged" in sgphp("fit --resume --out run", status=2).err
 
 
-def test_a_run_that_is_asked_to_stop_does_not_report_success(
-    sgphp, no_figures, monkeypatch, capsys
+@pytest.mark.parametrize("kind", [VariationalSolver, LaplaceSolver, GibbsSolver])
+def test_a_run_that_is_asked_to_stop_keeps_every_step_and_does_not_report_success(
+    kind, sgphp, summary, no_figures, monkeypatch, capsys
 ):
-    def step(self, step=VariationalSolver.step):
-        step(self)
-        signal.raise_signal(signal.SIGTERM)
+    taken, stop_at = [], 1 if kind is LaplaceSolver else 2
 
-    monkeypatch.setattr(VariationalSolver, "step", step)
+    def step(self, step=kind.step):
+        step(self)
+        taken.append(self.history[-1])
+        if len(taken) == stop_at:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(kind, "step", step)
+    monkeypatch.setattr(Pacer, "due", False)
     with pytest.raises(SystemExit, match="143"):
-        sgphp("fit --case 1 --case-sequences 2 --support 6 --out run")
+        sgphp(
+            "fit --case 1 --case-sequences 1 --support 6 --baseline constant --max-passes 3",
+            "--inference gibbs --chains 2 --warmup 10 --draws 32 --out run",
+        )
     assert "sgphp fit --resume --out run" in capsys.readouterr().err
     assert not Path("run/summary.json").exists()
+    sgphp("fit --resume --out run")
+    stage = summary("run")["stages"][[VariationalSolver, LaplaceSolver, GibbsSolver].index(kind)]
+    assert (stage["steps"], stage["value"]) == (len(taken), taken[-1])

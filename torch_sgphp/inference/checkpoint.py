@@ -22,7 +22,7 @@ class Stored(NamedTuple):
     curvature: Tensor  # `Curvature.relative`
 
 
-class Outcome(NamedTuple):
+class SolverStatus(NamedTuple):
     """Where the solver of one stage of one subproblem stands."""
 
     stage: int

@@ -15,6 +15,7 @@ from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import Run
+from torch_sgphp.inference.variational.solver import is_printed
 from torch_sgphp.inference.variational.warm_start import starting_model
 from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP, require_sequences
@@ -96,10 +97,12 @@ def apply_options(
 ) -> tuple[EventSequences, list[str]]:
     """The sequences that `steps` leaves to fit, and a note on each option that does nothing."""
     require_sequences(data)
-    options.require_suits(model.batch_shape)
-    notes = options.unused(gibbs=model.inference == "gibbs", device=model.device.type)
-    count = options.minibatch * options.steps if options.minibatch and options.steps else len(data)
-    if count >= len(data):
+    unused = _unused(model, options)
+    notes = [
+        f"{name}={getattr(options, name)!r} has no effect{why}" for name, why in unused.items()
+    ]
+    count = (options.minibatch or 0) * (options.steps or 0)
+    if "steps" in unused or not 0 < count < len(data):
         return data, notes
     order = torch.randperm(len(data), generator=torch.Generator().manual_seed(seed), device="cpu")
     notes.append(
@@ -107,3 +110,21 @@ def apply_options(
         f"{len(data):,} sequences, and leaves the others unread"
     )
     return data[order[:count].sort().values.to(data.device)], notes
+
+
+def _unused(model: SGPHP, options: Options) -> dict[str, str]:
+    """The options that were changed, but cannot act on this model; each with the reason."""
+    found = {}
+    if model.inference != "gibbs":
+        for name in ("chains", "draws", "warmup"):
+            if getattr(options, name) != getattr(Options, name):
+                found[name] = ' without inference="gibbs"'
+    if options.accelerate and is_printed(model):
+        found["accelerate"] = ": the paper's mean-field updates climb no objective to accelerate"
+    if options.steps and not options.minibatch:
+        found["steps"] = " without minibatch: max_passes cuts a fit short"
+    elif options.steps and model.batch_shape:
+        found["steps"] = " with batch_shape: each model needs its own sequence"
+    if options.step_device == "cuda" and model.device.type != "cuda":
+        found["step_device"] = f", as the model is on the {model.device.type.upper()}"
+    return found

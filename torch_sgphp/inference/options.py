@@ -5,7 +5,6 @@ import dataclasses
 from torch_sgphp.data.checks import at_least, at_most, one_of, positive
 
 _MOST_SWEEPS = 2e6
-_OF_GIBBS = ("chains", "draws", "warmup")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,7 +26,7 @@ class Options:
         step_device: where the steps on the nodes run, when the passes run on a GPU: "cpu" or
             "cuda". "auto" takes the CPU for up to 128 curves.
         minibatch: read about so many sequences at a time. The answer is that of the whole data.
-        steps: fit only `steps * minibatch` sequences, drawn at random.
+        steps: cut the fit short: read only `steps * minibatch` sequences, drawn at random.
         chains, draws, warmup: for Gibbs sampling; `draws` are kept from each chain.
     """
 
@@ -51,33 +50,12 @@ class Options:
                 at_least(name, getattr(self, name), least)
         sweeps = self.chains * (self.warmup + self.draws)
         at_most("chains * (warmup + draws)", sweeps, _MOST_SWEEPS, "a few thousand are plenty")
-        if self.steps is not None and self.minibatch is None:
-            raise ValueError("steps needs minibatch; to cut a whole-data fit short, use max_passes")
         if self.memory_budget is not None:
             positive("memory_budget", self.memory_budget)
         positive("tolerance", self.tolerance)
         positive("max_pairs", self.max_pairs)
         one_of("precision", self.precision, "auto", "float32", "float64")
         one_of("step_device", self.step_device, "auto", "cpu", "cuda")
-
-    def require_suits(self, batch_shape: tuple[int, ...]) -> None:
-        if batch_shape and self.steps is not None:
-            raise ValueError(
-                "cannot combine steps with batch_shape: each model needs its own sequence"
-            )
-
-    def unused(self, *, gibbs: bool, device: str) -> list[str]:
-        """A note on each option that was changed, but has no effect on such a fit."""
-        changed = [name for name in _OF_GIBBS if getattr(self, name) != getattr(Options, name)]
-        notes = [
-            f'{name}={getattr(self, name)} has no effect without inference="gibbs"'
-            for name in ([] if gibbs else changed)
-        ]
-        if self.step_device == "cuda" and device != "cuda":
-            notes.append(
-                f'step_device="cuda" has no effect, as the model is on the {device.upper()}'
-            )
-        return notes
 
     @property
     def is_rough(self) -> bool:

@@ -1,17 +1,28 @@
 """Under partial pooling, the first stage fits one model to all sequences."""
 
 import copy
+import dataclasses
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.settings import Settings
 
 _HYPERPARAMETERS = ("log_amplitude", "log_lengthscale", "num_inducing")
 
 
+def settings_of(given: Settings, spells: float | None) -> Settings:
+    """Those of one model for all sequences, with spells of this length.
+
+    Levels stand in for the differences between partially pooled sequences, unless spells do.
+    """
+    levels = given.levels or (given.pooling is not None and spells is None)
+    return dataclasses.replace(given, batch_shape=(), pooling=None, levels=levels, spells=spells)
+
+
 def model_of(model: SGPHP, data: EventSequences) -> SGPHP:
     """One model for all sequences, on the axes that `model` has settled."""
-    pooled = SGPHP(**vars(model.settings.pooled())).to(model.baseline.values)
+    pooled = SGPHP(**vars(settings_of(model.settings, model.spells))).to(model.baseline.values)
     pooled.set_extra_state(model.get_extra_state())
     settle_effects(pooled, data)
     return pooled
@@ -29,6 +40,11 @@ def share(pooled: SGPHP, model: SGPHP) -> None:
             setattr(target, name, value.expand(*model.batch_shape, *value.shape).clone())
         target.mean = target.mean[..., :0]  # a sequence's curve is no sigmoid GP
         target.root = target.root[..., :0, :0]
+    if model.wandering is not None and pooled.wandering is not None:
+        for name, value in pooled.wandering.named_buffers():
+            getattr(model.wandering, name).copy_(value)
+    if model.feedback is not None:
+        model.feedback.start([])
     for spread in model.spreads.buffers():
         spread.zero_()
     model.spreads.shared.fill_(pooled.trigger.loadings.shape[-1])

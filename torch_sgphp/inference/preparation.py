@@ -26,7 +26,7 @@ def prepare(
     """Check the training data, settle what the model leaves to it, and say what is amiss.
 
     Args:
-        resumed: the model comes from a checkpoint, and keeps the axes and the spells it has.
+        resumed: the model comes from a checkpoint, and keeps its axes, spells and feedback.
     """
     require_sequences(data)
     if data.num_scored == 0:
@@ -38,6 +38,8 @@ def prepare(
         )
     model.given.in_unit(data.unit)  # Durations are refused if the data has no unit.
     model.unit = data.unit
+    if model.feedback is not None and not resumed:
+        model.feedback.start([])
     settle_effects(model, data)
     require_feasible(model)
     if resumed and model.support is not None:

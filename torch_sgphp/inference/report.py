@@ -1,12 +1,11 @@
 """How a fit went, and what the user should be warned of."""
 
 import dataclasses
+from typing import Any
 
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
-from torch_sgphp.inference.run import GIBBS, VARIATIONAL, Run
+from torch_sgphp.inference.run import GIBBS, STAGES, VARIATIONAL, Run
 from torch_sgphp.inference.selection.spell_check import spells_warning
-
-_STAGES = ("variational", "Laplace", "Gibbs")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,11 +42,25 @@ def conclude(run: Run, notes: list[str]) -> Report:
     kept = ("converged", "passes", "r_hat", "effective_sample_size")
     run.result.record |= {key: getattr(report, key) for key in kept} | {
         "objective": report.objective[-1],
-        "objectives": run.objectives,
+        "stages": _stages(run),
         "steps": run.steps,
         "warnings": list(report.warnings),
     }
     return report
+
+
+def _stages(run: Run) -> list[dict[str, Any]]:
+    """For each stage that has taken a step: how many, and the objective that it reached."""
+    return [
+        {
+            "stage": STAGES[stage],
+            "steps": len(history),
+            "objective": run.objective_name(stage),
+            "value": history[-1],
+        }
+        for stage in range(len(run.stages))
+        if (history := run.history(stage))
+    ]
 
 
 def _report(run: Run, notes: list[str]) -> Report:
@@ -76,12 +89,10 @@ def _report(run: Run, notes: list[str]) -> Report:
 def _unfinished(run: Run) -> str:
     """Which stage was not finished, and what the model lacks for that."""
     stage = min(run.stage + all(one.done for one in run.solvers), run.last_stage)
-    given, lacks = run.result.settings, []
-    if run.stage == VARIATIONAL:
-        lacks += ["feedback"] * bool(given.feedback) + ["partial pooling"] * bool(given.pooling)
+    lacks = run.later_terms * (run.stage == VARIATIONAL)
     if run.last_stage == GIBBS and not run.result.trigger.samples.numel():
         lacks.append("draws")
     return (
-        f"the trainer stopped the fit after {run.steps} passes, before its {_STAGES[stage]} stage "
+        f"the trainer stopped the fit after {run.steps} passes, before its {STAGES[stage]} stage "
         f"had finished{', so the model has no ' + ' and no '.join(lacks) if lacks else ''}"
     )

@@ -16,7 +16,7 @@ import torch
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import checkpoint, pooled
-from torch_sgphp.inference.checkpoint import Outcome
+from torch_sgphp.inference.checkpoint import SolverStatus
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace import publishing
 from torch_sgphp.inference.laplace.links import Screened
@@ -36,7 +36,8 @@ from torch_sgphp.inference.subproblems import (
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.model import SGPHP
 
-VARIATIONAL, LAPLACE, GIBBS = range(3)
+STAGES = ("variational", "Laplace", "Gibbs")
+VARIATIONAL, LAPLACE, GIBBS = range(len(STAGES))
 
 
 class Run:
@@ -94,7 +95,7 @@ class Run:
         self.rounds = self.ranks.decide(
             self.problem.whole if stays_whole(result) else lambda: self.problem.rounds(targets)
         )
-        self.round, self.steps, self.finished = 0, 0, list[Outcome]()
+        self.round, self.steps, self.finished = 0, 0, list[SolverStatus]()
         self._begin_round()
 
     def step(self) -> None:
@@ -135,19 +136,24 @@ class Run:
         return self._stage_done and self.stage == self.last_stage and not self.rounds_left
 
     @property
+    def later_terms(self) -> list[str]:
+        """The model's terms that the variational stage leaves out."""
+        given = self.result.settings
+        return ["feedback"] * bool(given.feedback) + ["partial pooling"] * bool(given.pooling)
+
+    @property
     def has_whole_model(self) -> bool:
         """Whether `publish` gives every group and every term, and any draws that were asked for."""
-        given = self.result.settings
         if self.last_stage == GIBBS:
             return self.done
-        lacks_terms = self.stage == VARIATIONAL and (given.feedback or given.pooling)
+        lacks_terms = self.stage == VARIATIONAL and self.later_terms
         return not self.rounds_left and not lacks_terms
 
     @property
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[SolverStatus]:
         """Where every solver so far stands."""
         return self.finished + [
-            Outcome(stage, list(one.history), bool(one.converged), list(one.notes))
+            SolverStatus(stage, list(one.history), bool(one.converged), list(one.notes))
             for stage, solvers in enumerate(self.stages)
             for one in solvers
         ]
@@ -158,20 +164,24 @@ class Run:
         steps = range(max(map(len, each), default=0))
         return [sum(own[min(step, len(own) - 1)] for own in each) for step in steps]
 
+    def objective_name(self, stage: int) -> str:
+        """The tag of a stage that this round has begun."""
+        names = {one.objective_name for one in self.stages[stage]}
+        # Subproblems leave the ELBO for EM one by one, and until then it bounds their sum.
+        return "ELBO" if len(names) > 1 else names.pop()
+
     @property
     def objectives(self) -> dict[str, float]:
-        """The last of `history` for each stage that this round has begun, by its name."""
-        found = {}
-        for stage, solvers in enumerate(self.stages):
-            # Subproblems leave the ELBO for EM one by one, and until then it bounds their sum.
-            names = {one.objective_name for one in solvers}
-            name = "ELBO" if len(names) > 1 else names.pop()
-            found[name] = sum(own[-1] for own in self._histories(stage))
-        return found
+        """The last of `history` for each stage of this round that has taken a step, by its tag."""
+        return {
+            self.objective_name(stage): sum(own[-1] for own in each)
+            for stage in range(len(self.stages))
+            if (each := self._histories(stage))
+        }
 
     @property
     def objective(self) -> tuple[str, float]:
-        """The name and the value of the present stage's."""
+        """The tag and the value of the last step's."""
         return self.objectives.popitem()
 
     def state_dict(self) -> dict[str, Any]:
@@ -199,7 +209,7 @@ class Run:
         self._keep_links(state["screened"] and Screened(*(x.cpu() for x in state["screened"])))
         self.rounds = [[Subproblem(*each) for each in together] for together in state["rounds"]]
         self.round, self.steps = state["round"], state["steps"]
-        self.finished = [Outcome(*each) for each in state["finished"]]
+        self.finished = [SolverStatus(*each) for each in state["finished"]]
         self._begin_round()
         for stage, stored in enumerate(state["stages"]):
             if stage:

@@ -10,8 +10,6 @@ from torch_sgphp.nn.model import SGPHP
 
 def settle_effects(model: SGPHP, data: EventSequences) -> None:
     """Give each effect its axis, and the marks their distribution, from the training data."""
-    if model.feedback is not None:
-        model.feedback.start([])
     for effect in model.curves[2:]:
         if isinstance(effect, BaselineEffect):
             low, high = data.scored_start, data.end

@@ -63,7 +63,7 @@ def summarise(fitted: SGPHP, model: SGPHP) -> Summary:
     if "passes" in record:
         outcome = "converged" if record["converged"] else "NOT converged"
         rows["fit"] = f"{model.inference}, {outcome} after {record['passes']} passes"
-        rows["LogPosterior" if model.inference == "em" else "ELBO"] = f"{record['objective']:.2f}"
+        rows |= _objectives(fitted)
     if record.get("r_hat") is not None:
         size = record["effective_sample_size"]
         rows["chains"] = f"R-hat {record['r_hat']:.3f}, effective sample size {size:.0f}"
@@ -77,6 +77,25 @@ def summarise(fitted: SGPHP, model: SGPHP) -> Summary:
     rows |= _links(model) | _variation(fitted)
     rows |= {f"effect of {name}": text for name, text in effects(model).items()}
     return Summary(rows, tuple(record["warnings"] if "warnings" in record else model.cautions()))
+
+
+def _objectives(model: SGPHP) -> dict[str, str]:
+    """Each stage's own. An older record has only that of the first."""
+    first = {
+        "stage": "variational",
+        "objective": "LogPosterior" if model.inference == "em" else "ELBO",
+        "value": model.record["objective"],
+    }
+    given, rows = model.settings, {}
+    later = ["feedback"] * bool(given.feedback) + ["partial pooling"] * bool(given.pooling)
+    for each in model.record.get("stages", [first]):
+        text = f"{each['value']:.2f}, of the {each['stage']} stage"
+        if "steps" in each:
+            text += f" ({counted(each['steps'], 'step')})"
+        if later and each["stage"] == "variational":
+            text += f", which has no {' and no '.join(later)}"
+        rows[each["objective"]] = text
+    return rows
 
 
 def baseline_range(model: SGPHP) -> str:

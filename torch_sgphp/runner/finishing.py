@@ -13,11 +13,13 @@ from torch_sgphp.runner.output import board, console, figures, metrics, results
 from torch_sgphp.runner.output.folder import RunFolder
 from torch_sgphp.runner.reports import fit as report
 
-_HYPERPARAMETERS = [key for key in flags.Modelling.model_fields if key not in ("auto", "links")]
+_HYPERPARAMETERS = [
+    key for key in flags.ModellingFlags.model_fields if key not in ("auto", "links")
+]
 
 
 class Finished(NamedTuple):
-    config: flags.Fit
+    config: flags.FitFlags
     split: Split
     fitted: SGPHP
     model: SGPHP  # `fitted` itself, or the average of its batch

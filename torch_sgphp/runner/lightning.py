@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 
 from torch_sgphp.data.checks import at_least
@@ -52,8 +52,10 @@ class Pass:
         yield self
 
 
-class _Processes(Ranks):
-    def __init__(self, strategy: Strategy, rank: int, count: int) -> None:
+class Processes(Ranks):
+    """Those of a Lightning strategy."""
+
+    def __init__(self, strategy: Any, rank: int, count: int) -> None:
         self.strategy, self.rank, self.count = strategy, rank, count
 
     def sum(self, values: Tensor) -> Tensor:
@@ -214,7 +216,9 @@ class SGPHPModule(LightningModule):
             self.trainer.should_stop |= run.done
             monitors.restart(self.trainer, unless=(judged, monitors.judged(run)))
             limits = (self.trainer.max_epochs, self.trainer.max_steps)
-            last = run.done or self.current_epoch + 1 in limits
+            # Ranks hear of a signal at different times, and must make the same calls.
+            ended = self.trainer.received_sigterm and self.trainer.world_size == 1
+            last = run.done or ended or self.current_epoch + 1 in limits
             name, objective = run.objective
             plain = run.stage == VARIATIONAL and not run.variational[0].accelerated
             every = self.log_every or (_PLAIN_LOG_EVERY if plain else 1)
@@ -273,7 +277,7 @@ class SGPHPModule(LightningModule):
 
     @property
     def _ranks(self) -> Ranks:
-        return _Processes(self.trainer.strategy, self.global_rank, self.trainer.world_size)
+        return Processes(self.trainer.strategy, self.global_rank, self.trainer.world_size)
 
     @contextlib.contextmanager
     def _fitting(self) -> Iterator[None]:

@@ -35,6 +35,8 @@ def objectives(run: Run) -> dict[str, float]:
 
 def judged(run: Run) -> Judged:
     """Says of a tag whether its value after the last step is one to judge the fit by."""
+    if not run.steps:
+        return lambda _: False
     whole, others = run.has_whole_model, objectives(run).keys() - {run.objective[0]}
     return lambda tag: whole and tag not in others
 

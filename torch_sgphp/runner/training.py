@@ -1,6 +1,7 @@
 """Run the Lightning module as `sgphp fit` does: into a run folder, with figures and checkpoints."""
 
 import contextlib
+import datetime
 import logging
 import signal
 import time
@@ -8,6 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from lightning.fabric import Fabric
+from lightning.fabric.strategies import DDPStrategy
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -16,7 +19,9 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch_sgphp.analysis.cases import Case
 from torch_sgphp.data.notes import silenced
 from torch_sgphp.data.writing import whole
+from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.progress import progress_bar
+from torch_sgphp.runner.lightning import Processes
 from torch_sgphp.runner.output import board, console, figures
 from torch_sgphp.runner.output.folder import RunFolder
 
@@ -65,7 +70,7 @@ class Recorder(Callback):
         self.saving, self.drawing = Pacer(10), Pacer(20, _FIRST_FIGURES)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        passes = module.run.steps
+        steps = module.run.steps
         if trainer.is_global_zero:
             self.folder = self.open_folder()
             board.wait_to_follow(self.folder.tensorboard)
@@ -75,9 +80,9 @@ class Recorder(Callback):
                 name="",
                 version="",
                 default_hp_metric=False,
-                purge_step=passes + 1 if passes else None,
+                purge_step=steps + 1 if steps else None,
             )
-        self.bar = progress_bar("fit", "passes", show=trainer.is_global_zero, initial=passes)
+        self.bar = progress_bar("fit", "steps", show=trainer.is_global_zero, initial=steps)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         self.bar.set_postfix_str("{}={:.2f}".format(*module.run.objective), refresh=False)
@@ -100,6 +105,9 @@ class Recorder(Callback):
             self.finish(self.folder, trainer.logger.experiment)  # type: ignore[union-attr]
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        # Lightning raises this between two steps. Several ranks keep their last checkpoint.
+        if isinstance(exception, SIGTERMException) and trainer.world_size == 1:
+            self._checkpoint(trainer)
         if self.folder is not None and isinstance(exception, KeyboardInterrupt | SystemExit):
             console.note(f"stopped; go on with: sgphp fit --resume --out {self.folder.path}")
 
@@ -123,6 +131,17 @@ def quiet_lightning() -> Iterator[None]:
             yield
     except SIGTERMException:  # It would exit with status 0, as if the run had finished.
         raise SystemExit(128 + signal.SIGTERM) from None
+
+
+def launch(device: str, devices: int, num_nodes: int) -> Ranks:
+    """Start the processes now, for long work that precedes their trainer."""
+    if devices * num_nodes == 1:
+        return Ranks()
+    strategy = DDPStrategy(timeout=datetime.timedelta(days=1))
+    fabric = Fabric(accelerator=device, devices=devices, num_nodes=num_nodes, strategy=strategy)
+    with quiet_lightning():
+        fabric.launch()
+    return Processes(fabric.strategy, fabric.global_rank, fabric.world_size)
 
 
 def make_trainer(callbacks: list[Callback], device: str, devices: int, num_nodes: int) -> Trainer:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.gibbs.chain_passes import ChainPasses
-from torch_sgphp.inference.gibbs.coordinates import Coordinates, Point
+from torch_sgphp.inference.gibbs.coordinates import Coordinates, CurvePoint
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.objective import Objective
 from torch_sgphp.inference.variational.state import State
@@ -60,7 +60,7 @@ class Chains:
     def normal(self, size: tuple[int, ...]) -> Tensor:
         return self.draw(self.random.standard_normal, size=size)
 
-    def points(self, position: Tensor) -> list[Point]:
+    def points(self, position: Tensor) -> list[CurvePoint]:
         parts = position.split([shape.numel() for shape in self.shapes], -1)
         return [
             curve.at(part.unflatten(-1, shape))

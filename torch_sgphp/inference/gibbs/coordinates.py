@@ -33,7 +33,7 @@ _FIRST_SPREAD = 0.25  # of a hyperparameter, in widths of its prior, until the w
 _FARTHEST_START = 3.0  # likewise
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
     """A curve at some coordinates. Each leads with (chains, B, C)."""
 
     coordinates: Tensor  # (..., P)
@@ -104,7 +104,7 @@ class Coordinates:
         log_variance = 2 * self.prior.log_amplitude(coordinates[..., -2])
         return torch.stack([log_variance, self.prior.log_lengthscale(coordinates[..., -1])]).exp()
 
-    def at(self, coordinates: Tensor) -> Point:
+    def at(self, coordinates: Tensor) -> CurvePoint:
         z, level = coordinates[..., : self.size], coordinates[..., self.size, None]
         gain = self.prior.log_amplitude(coordinates[..., -2:-1]).exp() * self.sharpness
         matrix, slope, pace = self.prior.root(coordinates[..., -1])
@@ -118,16 +118,18 @@ class Coordinates:
         values = bound * sigmoid
         if self.trend is not None:
             values = values * (coordinates[..., -3:-2] * self.trend).exp()
-        return Point(coordinates, u, f, shares / mean, bound, values, gain, matrix, slope, pace)
+        return CurvePoint(
+            coordinates, u, f, shares / mean, bound, values, gain, matrix, slope, pace
+        )
 
-    def replaced(self, point: Point, u: Tensor, bound: Tensor) -> Tensor:
+    def replaced(self, point: CurvePoint, u: Tensor, bound: Tensor) -> Tensor:
         """The coordinates of `point` with another (..., M) u and (..., 1) bound."""
         z = matvec(point.matrix, u)
         f = (z - u) / self.sharpness @ self.prior.components.T
         level = (bound * (self.weights * f.sigmoid()).sum(-1, keepdim=True)).log()
         return torch.cat([z, level, point.coordinates[..., self.size + 1 :]], -1)
 
-    def log_prior(self, point: Point) -> Tensor:
+    def log_prior(self, point: CurvePoint) -> Tensor:
         """(...) the density of the coordinates, which includes |du / dz|."""
         gamma, bound = self.fitted.prior, point.bound[..., 0]
         value = gamma.shape * bound.log() - gamma.rate * bound
@@ -138,24 +140,28 @@ class Coordinates:
         value = value + log_trend_prior(self.rate, trend)
         return value - point.matrix.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
-    def gradient(self, point: Point, surplus: Tensor) -> Tensor:
+    def gradient(self, point: CurvePoint, surplus: Tensor) -> Tensor:
         """(..., P) that of the log posterior, given the (..., G) likelihood's in the log values."""
         gamma, coordinates, u = self.fitted.prior, point.coordinates, point.u
         by_level = surplus.sum(-1) + gamma.shape - gamma.rate * point.bound[..., 0]
         by_f = surplus.addcmul(by_level[..., None], point.shares, value=-1) * (-point.f).sigmoid()
         direct = (by_f @ self.prior.components).div_(self.sharpness)
-        pull = torch.linalg.solve_triangular(point.matrix.mT, (direct + u)[..., None], upper=True)
-        pull, inverse = pull[..., 0], point.matrix.diagonal(dim1=-2, dim2=-1).reciprocal()
-        by_amplitude = inverse.addcmul(pull, coordinates[..., : self.size] - u).sum(-1) - self.size
+        adjoint = torch.linalg.solve_triangular(
+            point.matrix.mT, (direct + u)[..., None], upper=True
+        )
+        adjoint, inverse = adjoint[..., 0], point.matrix.diagonal(dim1=-2, dim2=-1).reciprocal()
+        by_amplitude = (
+            inverse.addcmul(adjoint, coordinates[..., : self.size] - u).sum(-1) - self.size
+        )
         shrink = point.slope.diagonal(dim1=-2, dim2=-1) * inverse
-        by_length = ((pull * matvec(point.slope, u) - shrink) * point.gain).sum(-1)
+        by_length = ((adjoint * matvec(point.slope, u) - shrink) * point.gain).sum(-1)
         rest = [by_level]
         if self.trend is not None:
             trend = self.fitted.trend._replace(slope=coordinates[..., -3])
             rest.append(surplus @ self.trend - trend_precision(trend) * trend.slope)
         rest.append(by_amplitude * self.prior.amplitude.width - coordinates[..., -2])
         rest.append(by_length * point.pace - coordinates[..., -1])
-        return torch.cat([direct - pull, torch.stack(rest, -1)], -1)
+        return torch.cat([direct - adjoint, torch.stack(rest, -1)], -1)
 
     def linearised(self) -> tuple[Tensor, Tensor]:
         """At `start`: (B, C, G, P) d values / d coordinates, and the (B, C, P, P) prior precision.

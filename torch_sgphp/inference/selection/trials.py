@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference import pooled
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.model import SGPHP
@@ -32,8 +33,8 @@ def trial_model(
     model: SGPHP, sample: EventSequences, *, support: float, spells: float | None, **changes: Any
 ) -> SGPHP:
     """A pooled mean-field model like this one, on the CPU and ready to be fitted."""
-    settings = dataclasses.replace(model.settings.pooled(), inference="mean_field", preset=None)
-    settings = dataclasses.replace(settings, support=support, spells=spells, feedback=(), **changes)
+    changes |= {"inference": "mean_field", "preset": None, "feedback": (), "support": support}
+    settings = dataclasses.replace(pooled.settings_of(model.settings, spells), **changes)
     trial = SGPHP(**vars(settings)).to("cpu")
     settle_effects(trial, sample)
     trial.check(sample)

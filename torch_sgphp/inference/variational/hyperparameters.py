@@ -29,7 +29,7 @@ _STENCIL, _RADIUS = 0.002, 0.7  # in the logarithms
 _SCAN_AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 
 
-class Quadratic(NamedTuple):
+class QuadraticModel(NamedTuple):
     """b . f - f^T Q f / 2, with the bound optimised out and the other rates held still."""
 
     matrix: Tensor  # (B, C, G, G) Q
@@ -41,7 +41,7 @@ def learns(rate: SigmoidGPRate) -> bool:
     return None in (rate.prior.variance, rate.prior.lengthscale, rate.prior.num_inducing)
 
 
-def quadratic(q: CurveState, local: Local, curvature: Tensor, *, exact: bool) -> Quadratic:
+def quadratic(q: CurveState, local: Local, curvature: Tensor, *, exact: bool) -> QuadraticModel:
     """The model for one curve, from its (B, C, G, G) diagonal blocks of the curvature.
 
     Args:
@@ -59,11 +59,11 @@ def quadratic(q: CurveState, local: Local, curvature: Tensor, *, exact: bool) ->
     if exact:
         diagonal.add_(local.misfit_curvature().by_f.clamp(min=0))
     vector = local.by_f - share * local.by_rho[..., None] + matvec(matrix, q.moments.mean)
-    return Quadratic(matrix, vector, local.precision)
+    return QuadraticModel(matrix, vector, local.precision)
 
 
 def evidence(
-    rate: SigmoidGPRate, model: Quadratic, basis: Basis, log_factors: Tensor
+    rate: SigmoidGPRate, model: QuadraticModel, basis: Basis, log_factors: Tensor
 ) -> tuple[Tensor, Tensor]:
     """(F, L, B, C) the score of L bases, each with its amplitude scaled by F factors.
 
@@ -87,7 +87,7 @@ def evidence(
     return occam.addcmul(variance, explained, value=0.5), occam
 
 
-class Candidate(NamedTuple):
+class ScoredHyperparameters(NamedTuple):
     """Hyperparameters and their score. Each is (..., B, C)."""
 
     score: Tensor
@@ -97,16 +97,18 @@ class Candidate(NamedTuple):
     num_inducing: Tensor
 
 
-def best_of(*candidates: Candidate) -> tuple[Candidate, Tensor]:
+def best_of(*candidates: ScoredHyperparameters) -> tuple[ScoredHyperparameters, Tensor]:
     """The best along the first dimension of all of them, and its place; of equals, the first."""
     stacked = torch.cat([torch.stack(torch.broadcast_tensors(*c)) for c in candidates], 1)
     which = stacked[:1].nan_to_num(-math.inf).argmax(1, keepdim=True)
-    return Candidate(*stacked.gather(1, which.expand_as(stacked[:, :1]))[:, 0]), which[0, 0]
+    return ScoredHyperparameters(*stacked.gather(1, which.expand_as(stacked[:, :1]))[:, 0]), which[
+        0, 0
+    ]
 
 
 def climb(
-    rate: SigmoidGPRate, model: Quadratic, basis: Basis, count: Tensor, width: int
-) -> tuple[Candidate, Basis, Tensor]:
+    rate: SigmoidGPRate, model: QuadraticModel, basis: Basis, count: Tensor, width: int
+) -> tuple[ScoredHyperparameters, Basis, Tensor]:
     """A Newton step on (log amplitude, log lengthscale), with a short line search.
 
     Returns:
@@ -138,8 +140,8 @@ def climb(
     )
     bases = rate.gp.basis(*tried, width)
     scores = (each[0] for each in evidence(rate, model, bases, offsets[1:2]))
-    stay = Candidate(score[1, 1:2], occam[1, 1:2], *basis[:2], count)
-    found, which = best_of(stay, Candidate(*scores, *tried))  # type: ignore[call-arg]
+    stay = ScoredHyperparameters(score[1, 1:2], occam[1, 1:2], *basis[:2], count)
+    found, which = best_of(stay, ScoredHyperparameters(*scores, *tried))  # type: ignore[call-arg]
     row = which.flatten() * which.numel() + torch.arange(which.numel(), device=which.device)
     features, residual = (
         torch.cat([here[1:2], there]).flatten(0, 2).index_select(0, row).unflatten(0, which.shape)
@@ -155,7 +157,9 @@ def larger_counts(rate: SigmoidGPRate) -> list[int]:
     return [count for count in COUNTS[1:] if count <= 0.7 * rate.axis.nodes]
 
 
-def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor) -> Candidate:
+def scan(
+    rate: SigmoidGPRate, model: QuadraticModel, found: ScoredHyperparameters, events: Tensor
+) -> ScoredHyperparameters:
     """Try much shorter lengthscales and much larger variances, which small steps would miss.
 
     Args:
@@ -164,7 +168,10 @@ def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor
     count, supported = found.num_inducing, events[:, None].sqrt()
     amplitudes = [math.sqrt(rate.prior.variance)] if rate.prior.variance else _SCAN_AMPLITUDES
     log_amplitudes = count.new_tensor(amplitudes).log()
-    candidates, most = [Candidate(*(field[None] for field in found))], float(supported.max())
+    candidates, most = (
+        [ScoredHyperparameters(*(field[None] for field in found))],
+        float(supported.max()),
+    )
     for size in (size for size in (_COARSE, COUNTS[0], *larger_counts(rate)) if size <= most):
         width = rate.prior.num_inducing or max(size, COUNTS[0])
         zero = count.new_zeros(1, 1, 1)
@@ -176,13 +183,15 @@ def scan(rate: SigmoidGPRate, model: Quadratic, found: Candidate, events: Tensor
         allowed = (size <= supported) & (shorter | larger)
         score = torch.where(allowed, score - _WORTH_JUMPING, -math.inf)
         candidates.append(
-            Candidate(score, occam, log_amplitudes[:, None, None], length, points.maximum(count))
+            ScoredHyperparameters(
+                score, occam, log_amplitudes[:, None, None], length, points.maximum(count)
+            )
         )
     return best_of(*candidates)[0]
 
 
 def propose_basis(
-    rate: SigmoidGPRate, q: CurveState, model: Quadratic, scan_for: Tensor | None
+    rate: SigmoidGPRate, q: CurveState, model: QuadraticModel, scan_for: Tensor | None
 ) -> tuple[Basis, Tensor]:
     """Better hyperparameters for one curve, and the (B,) gain of their Occam factor.
 

@@ -212,13 +212,20 @@ class VariationalSolver:
         self.history = list(state["history"])
 
 
+def is_printed(model: SGPHP) -> bool:
+    """Whether events are shared out by Eq. 25, whose fixed point only plain updates can reach."""
+    return model.settings.preset == "paper" and model.inference != "em"
+
+
 def _phases(model: SGPHP, layout: Layout, options: Options) -> list[tuple[Objective, bool]]:
-    """Each phase's objective, and whether it is accelerated."""
-    paper, point = model.settings.preset == "paper", model.inference == "em"
-    accelerate = not paper if options.accelerate is None else options.accelerate
-    if accelerate and paper and not point:
-        raise ValueError('cannot combine accelerate=True with mean field under preset="paper"')
+    """Each phase's objective, and whether it is accelerated.
+
+    What has no closed-form update is learned by Newton steps on the ELBO, whatever the options.
+    """
+    point, printed = model.inference == "em", is_printed(model)
+    accelerate = not model.settings.preset if options.accelerate is None else options.accelerate
+    final = (Objective(model, layout, point, printed), accelerate and not printed)
+    trends = any(curve.trend_basis() is not None for curve in model.curves)
+    learning = any(map(learns, model.curves)) or trends or bool(model.levels or model.spells)
     first = (Objective(model, layout), True)
-    final = (Objective(model, layout, point, printed=paper and not point), accelerate)
-    learning = any(map(learns, model.curves)) or bool(model.levels or model.spells)
-    return [first, final] if learning and (point or not accelerate) else [final]
+    return [first, final] if learning and (point or not final[1]) else [final]

@@ -11,7 +11,6 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.writing import require_intact
-from torch_sgphp.inference.selection.result import Selection
 from torch_sgphp.inference.selection.select import choose
 from torch_sgphp.nn.model import pooled
 from torch_sgphp.runner import flags, training
@@ -36,7 +35,7 @@ _FREE_ON_RESUME = (
 )
 
 
-class Fit(Data, Modelling, Placement, flags.Fit):
+class Fit(Data, Modelling, Placement, flags.FitFlags):
     @classmethod
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         try:
@@ -58,7 +57,7 @@ class Fit(Data, Modelling, Placement, flags.Fit):
         device = self.device_type
         if device == "cuda" and self.devices > (gpus := torch.cuda.device_count()):
             raise ValueError(f"devices must be at most the {gpus} GPUs here, got {self.devices}")
-        config, split, found = self._choose() if self.auto else (self, self.load(), None)
+        config, split, search = self._choose() if self.auto else (self, self.load(), None)
         config = config.resolved(split)
         fitted = config.build(split)
         checkpoint = config._checkpoint()
@@ -75,12 +74,11 @@ class Fit(Data, Modelling, Placement, flags.Fit):
                 fitted.save(folder.path / "models.pt")
             summary = results.summarise(fitted, model, split, module.report)
             summary |= {"device": device, "ranks": trainer.world_size, "seconds": module.seconds}
-            if found is not None:
-                table = [choice._asdict() for choice in found.choices]
-                summary["auto"] = {"flags": found.flags, "table": table}
+            if search is not None:
+                summary["auto"] = search
             Finished(config, split, fitted, model, summary).write(folder, writer, started)
 
-        options = self.values_of(flags.Fitting)
+        options = self.values_of(flags.FittingFlags)
         module = SGPHPModule(fitted, seed=self.seed, log_every=self.log_every, **options)
         data = EventsDataModule(split.train, validation=split.validation, test=split.test)
         recorder = training.Recorder(open_folder, finish, split.truth)
@@ -92,13 +90,12 @@ class Fit(Data, Modelling, Placement, flags.Fit):
     def tries_every_covariate(self) -> bool:
         return self.auto and "covariates" not in self.model_fields_set
 
-    def _choose(self) -> tuple[Self, Split, Selection]:
-        """The settings of the winner, the data, and the search, which is printed."""
-        if self.devices * self.num_nodes > 1 or self.resume:
-            raise ValueError(
-                "cannot combine --auto with --resume or several devices: run it on one device "
-                "first; its run resumes without the flag, and its flags work on any number"
-            )
+    def _choose(self) -> tuple[Self, Split, dict[str, Any] | None]:
+        """The settings of the winner, the data, and the search's flags and table."""
+        if self.resume and self.out and RunFolder(self.out.expanduser()).config.exists():
+            console.note("--auto does not search again: the run goes on with the options it has")
+            config = self.model_copy(update={"auto": False})
+            return config, config.load(), None
         reading = self
         if (
             self.files
@@ -108,6 +105,12 @@ class Fit(Data, Modelling, Placement, flags.Fit):
             console.note(f"trying {listed(spare, 8)} as marks; --marks '' tries none")
             reading = self.model_copy(update={"marks": spare})
         split = reading.load()
+        ranks = training.launch(self.device_type, self.devices, self.num_nodes)
+        settings, search = ranks.decide(lambda: self._search(split))
+        return self.model_copy(update=choosing.repeating(settings)), split, search
+
+    def _search(self, split: Split) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Print the search. Returns the winner's arguments, and what summary.json keeps."""
         found = choose(
             split.train,
             split.validation,
@@ -119,7 +122,8 @@ class Fit(Data, Modelling, Placement, flags.Fit):
             finish=False,
         )
         print(f"{found}\n", flush=True)
-        return self.model_copy(update=choosing.repeating(found.settings)), split, found
+        table = [choice._asdict() for choice in found.choices]
+        return found.settings, {"flags": found.flags, "table": table}
 
     def _checkpoint(self) -> Path | None:
         """The checkpoint to go on from, which must be of this very fit."""
@@ -144,7 +148,9 @@ def _effect_figures(folder: RunFolder) -> list[str]:
     """Those that the run now in `folder` drew. A pattern would take in a user's own as well."""
     try:
         stored = read_config(folder.config)
-        earlier = flags.Effects.parse({key: stored.get(key) for key in flags.Effects.model_fields})
+        earlier = flags.EffectFlags.parse(
+            {key: stored.get(key) for key in flags.EffectFlags.model_fields}
+        )
     except (OSError, ValueError):
         return []
     names = effects.figure_names([*(earlier.covariates or ()), *(earlier.marks or ())])

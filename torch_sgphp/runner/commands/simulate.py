@@ -19,7 +19,7 @@ from torch_sgphp.runner.output import console, event_tables
 from torch_sgphp.runner.output.folder import write_columns, write_csv
 
 
-class Simulating(FromRun, flags.Simulating):
+class Simulating(FromRun, flags.SimulatingFlags):
     """What the commands that draw futures share."""
 
     @property
@@ -35,7 +35,7 @@ class Simulating(FromRun, flags.Simulating):
         return self.past_window
 
 
-class Simulate(Simulating, flags.Simulate):
+class Simulate(Simulating, flags.SimulateFlags):
     def execute(self) -> None:
         out = self.out and self.out.expanduser()
         if out and out.exists() and not self.overwrite:

@@ -18,7 +18,7 @@ from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.config.comparison import Comparison
 from torch_sgphp.runner.config.modelling import Modelling
 from torch_sgphp.runner.config.splitting import Split
-from torch_sgphp.runner.flags import Fitting
+from torch_sgphp.runner.flags import FittingFlags
 from torch_sgphp.runner.flags.schema import suggestion
 from torch_sgphp.runner.output import console
 
@@ -87,7 +87,9 @@ def _check_keys(options: dict[str, Any], known: list[str]) -> None:
 
 def _ours(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
     # The number of types is one for all: it decides what a likelihood is of.
-    known = [key for key in (*Modelling.model_fields, *Fitting.model_fields) if key != "num_types"]
+    known = [
+        key for key in (*Modelling.model_fields, *FittingFlags.model_fields) if key != "num_types"
+    ]
     _check_keys(options, [*known, "seed"])
     own = config.varied(options)
     if own.auto:
@@ -106,7 +108,7 @@ def _ours(name: str, options: dict[str, Any], config: Comparison, split: Split) 
         for support in supports
     ]
     return baselines.BestSGPHP(
-        candidates, convention=own.convention, seed=own.seed, **own.values_of(Fitting)
+        candidates, convention=own.convention, seed=own.seed, **own.values_of(FittingFlags)
     )
 
 

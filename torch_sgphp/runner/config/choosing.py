@@ -11,7 +11,7 @@ from torch_sgphp.nn.feedback.parts import KINDS
 from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.config.modelling import Modelling
 from torch_sgphp.runner.config.splitting import Data, Split
-from torch_sgphp.runner.flags import Effects, Fitting, Priors
+from torch_sgphp.runner.flags import EffectFlags, FittingFlags, PriorFlags
 from torch_sgphp.runner.output import console
 
 _MOST_COLUMNS, _MOST_LABELS = 8, 12
@@ -20,26 +20,28 @@ _IN_ORDER = 0.95  # of its steps one way, and a column is a time or a row number
 
 def fixed(config: Any, split: Split) -> dict[str, Any]:
     """The arguments of `select` for a command's settings: those given stay as they are."""
-    assert isinstance(config, Modelling) and isinstance(config, Fitting)
+    assert isinstance(config, Modelling) and isinstance(config, FittingFlags)
     given = {"feedback" if key == "feedback_only" else key for key in config.model_fields_set}
     arguments = config.arguments(split)
     free = {key for key in CHOSEN if key not in given} | {"baseline"}
-    by_hand = [key for key, usual in Priors() if getattr(config, key) != usual]
+    by_hand = [key for key, usual in PriorFlags() if getattr(config, key) != usual]
     if config.baseline or any(key.startswith("baseline") for key in by_hand):
         free.remove("baseline")
     free |= {key for key in ("support", "window", "period") if arguments[key] in (None, "auto")}
-    return {k: v for k, v in arguments.items() if k not in free} | config.values_of(Fitting)
+    return {k: v for k, v in arguments.items() if k not in free} | config.values_of(FittingFlags)
 
 
 def repeating(settings: dict[str, Any]) -> dict[str, Any]:
     """The changes to a command's settings that make it fit the winner of a search."""
     changes = {key: settings.get(key, Modelling.model_fields[key].default) for key in CHOSEN}
-    changes |= {key: list(changes[key] or ()) or None for key in Effects.model_fields}
+    changes |= {key: list(changes[key] or ()) or None for key in EffectFlags.model_fields}
     changes["baseline"] = "constant" if changes["baseline"] == "constant" else None
     kinds = KINDS if changes["feedback"] is True else changes["feedback"] or ()
     changes |= {"feedback": kinds == KINDS, "feedback_only": list(kinds * (kinds != KINDS))}
     if not set(changes["covariates"] or ()) - set(CALENDAR):
-        changes |= {key: value for key, value in Covariates() if key not in Effects.model_fields}
+        changes |= {
+            key: value for key, value in Covariates() if key not in EffectFlags.model_fields
+        }
     return changes | {"auto": False}
 
 

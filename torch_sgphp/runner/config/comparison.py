@@ -13,7 +13,7 @@ from torch_sgphp.runner.output import console
 _SHARE = 0.2  # of the data, held out where no test or validation part is named
 
 
-class Comparison(Data, Modelling, Placement, flags.Compare):
+class Comparison(Data, Modelling, Placement, flags.CompareFlags):
     """All that decides the data and the models."""
 
     def varied(self, changes: dict[str, Any]) -> Self:

@@ -9,7 +9,7 @@ from torch_sgphp.runner import flags
 from torch_sgphp.runner.output.console import with_flags
 
 
-class Covariates(flags.Covariates):
+class Covariates(flags.CovariateFlags):
     """Reads the covariates that its flags name."""
 
     @property
@@ -24,7 +24,7 @@ class Covariates(flags.Covariates):
         how = {
             key.removeprefix("covariate_"): value
             for key, value in self.values_of(Covariates).items()
-            if key not in flags.Effects.model_fields and value
+            if key not in flags.EffectFlags.model_fields and value
         }
         if not (paths := [path.expanduser() for path in how.pop("files", ())]):
             if columns:

@@ -25,7 +25,7 @@ _COVARIANCES = {
 _BY_HAND = ("variance", "lengthscale", "num_inducing", "nodes")
 
 
-class Modelling(flags.Modelling):
+class Modelling(flags.ModellingFlags):
     """Makes the model that its flags describe."""
 
     def in_unit(self, unit: str | None) -> Self:
@@ -102,7 +102,7 @@ def _mask(links: list[str], data: EventSequences, types: int) -> list[list[bool]
     return mask
 
 
-class Placement(flags.Placement):
+class Placement(flags.PlacementFlags):
     """Finds the device that its flag asks for."""
 
     @property

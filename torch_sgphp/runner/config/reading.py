@@ -12,7 +12,7 @@ from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.output import console
 
 
-class Reading(Covariates, flags.Reading):
+class Reading(Covariates, flags.ReadingFlags):
     """Reads the files, and prints the notes on them."""
 
     def read_files(
@@ -23,7 +23,7 @@ class Reading(Covariates, flags.Reading):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             data = read_events(
-                paths, marks=self.marks, **self.values_of(flags.EventFiles) | changes
+                paths, marks=self.marks, **self.values_of(flags.EventFileFlags) | changes
             )
         _tell(data.notes, said)
         return self.read_covariates(data, said=said)

@@ -14,7 +14,7 @@ from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.config.modelling import Placement
 from torch_sgphp.runner.config.reading import Reading
 from torch_sgphp.runner.config.splitting import Data, Scoring
-from torch_sgphp.runner.flags import Effects, EventFiles
+from torch_sgphp.runner.flags import EffectFlags, EventFileFlags
 from torch_sgphp.runner.flags.files import read_config
 from torch_sgphp.runner.flags.schema import flag
 from torch_sgphp.runner.output import event_tables
@@ -23,7 +23,7 @@ from torch_sgphp.runner.output.folder import RunFolder
 _NOT_INHERITED = ("split", "since", "until", "type_names")
 
 
-class FromRun(Reading, Placement, flags.FromRun):
+class FromRun(Reading, Placement, flags.FromRunFlags):
     """Reads files as its run did, unless a flag says otherwise."""
 
     @classmethod
@@ -38,7 +38,7 @@ class FromRun(Reading, Placement, flags.FromRun):
 
     def for_model(self, model: SGPHP) -> Self:
         """These settings, with the marks and covariates that the model needs."""
-        needed = {key: list(getattr(model.settings, key)) for key in Effects.model_fields}
+        needed = {key: list(getattr(model.settings, key)) for key in EffectFlags.model_fields}
         for key, names in needed.items():
             if (given := getattr(self, key)) and set(given) != set(names):
                 raise ValueError(
@@ -62,8 +62,8 @@ class FromRun(Reading, Placement, flags.FromRun):
         own = _data_of(self.run)
         if own is None or self.files:
             return None
-        inherited = dict(EventFiles()) | self.inherited({"run": self.run}) | {"seed": self.seed}
-        if any(value != inherited[key] for key, value in self.values_of(EventFiles).items()):
+        inherited = dict(EventFileFlags()) | self.inherited({"run": self.run}) | {"seed": self.seed}
+        if any(value != inherited[key] for key, value in self.values_of(EventFileFlags).items()):
             return None
         scoring = {"scored_from": getattr(self, "scored_from", None)}
         return own.model_copy(update=self.values_of(Covariates) | scoring)
@@ -137,7 +137,7 @@ class FromRun(Reading, Placement, flags.FromRun):
         if not dated and kept["end"] is None and (end := model.window or model.period):
             last = event_tables.last_times(files)
             kept["end"] = end if last.max() <= end and last.median() > 0.7 * end else None
-        return self.read_files(files, **dict(EventFiles()) | kept)
+        return self.read_files(files, **dict(EventFileFlags()) | kept)
 
 
 def _data_of(run: str | Path) -> Data | None:

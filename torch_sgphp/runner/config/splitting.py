@@ -38,7 +38,7 @@ class Split:
         return [part for part in (self.validation, self.test) if part is not None]
 
 
-class Scoring(Reading, flags.Scoring):
+class Scoring(Reading, flags.ScoringFlags):
     """Reads events, and makes history of the earlier ones."""
 
     def read_files(
@@ -62,7 +62,7 @@ class Scoring(Reading, flags.Scoring):
         return part
 
 
-class Data(Scoring, flags.Data):
+class Data(Scoring, flags.DataFlags):
     """Loads the events, and splits them."""
 
     def whole(self) -> EventSequences:

@@ -6,12 +6,12 @@ from typing import Annotated, ClassVar, Literal
 import pydantic
 
 from torch_sgphp.runner.flags.events import (
-    Data,
-    HoldingOut,
-    Reading,
-    Scoring,
+    DataFlags,
+    HoldingOutFlags,
+    ReadingFlags,
+    ScoringFlags,
 )
-from torch_sgphp.runner.flags.model import Fitting, Modelling, Placement, Ranks
+from torch_sgphp.runner.flags.model import FittingFlags, ModellingFlags, PlacementFlags, RankFlags
 from torch_sgphp.runner.flags.schema import (
     Command,
     Count,
@@ -26,12 +26,12 @@ from torch_sgphp.runner.flags.schema import (
     split_commas,
 )
 
-TEST_KEYS = (*HoldingOut.rivals[0], "test_dates")
+TEST_KEYS = (*HoldingOutFlags.rivals[0], "test_dates")
 
 Lags = Annotated[list[Length], pydantic.BeforeValidator(split_commas)]
 
 
-class Fit(Data, Modelling, Fitting, Placement, Ranks, Command):
+class FitFlags(DataFlags, ModellingFlags, FittingFlags, PlacementFlags, RankFlags, Command):
     """Fit a model to event files, and write a run folder.
 
     examples:
@@ -49,13 +49,13 @@ class Fit(Data, Modelling, Fitting, Placement, Ranks, Command):
     log_every: Count | None = option(None, "log once in N steps; by default at each", "N")
 
 
-class Contest(Section):
+class ContestFlags(Section):
     """What is compared."""
 
     rivals: ClassVar[Rivals] = (
         ("support", "supports"),
         TEST_KEYS,
-        (*HoldingOut.rivals[1], "validation_dates"),
+        (*HoldingOutFlags.rivals[1], "validation_dates"),
     )
 
     models: Names = option(
@@ -76,7 +76,7 @@ class Contest(Section):
     )
 
 
-class Compare(Data, Contest, Modelling, Fitting, Placement, Command):
+class CompareFlags(DataFlags, ContestFlags, ModellingFlags, FittingFlags, PlacementFlags, Command):
     """Fit several models on one split, and score them all on the same test events.
 
     examples:
@@ -89,7 +89,7 @@ class Compare(Data, Contest, Modelling, Fitting, Placement, Command):
     overwrite: bool = option(False, "replace the earlier comparison in --out")
 
 
-class FromRun(Reading, Placement, Command):
+class FromRunFlags(ReadingFlags, PlacementFlags, Command):
     """A command that reads files as its run did, unless a flag says otherwise."""
 
     positional = ("run", "files")
@@ -101,7 +101,7 @@ class FromRun(Reading, Placement, Command):
     files: Paths = option([], "by default the run's own", "FILE", nargs="*")
 
 
-class Evaluate(FromRun, Scoring):
+class EvaluateFlags(FromRunFlags, ScoringFlags):
     """Score a run on events: their likelihood, the goodness of fit and each event's cause.
 
     Without files, the run's held-out data is scored.
@@ -115,7 +115,7 @@ class Evaluate(FromRun, Scoring):
     overwrite: bool = option(False, "replace the earlier evaluation in --out")
 
 
-class Simulating(FromRun):
+class SimulatingFlags(FromRunFlags):
     """How futures are drawn."""
 
     past_window: Literal["hold", "repeat", "mean", "error"] | None = option(
@@ -127,7 +127,7 @@ class Simulating(FromRun):
     max_events: Count | None = option(None, "end each at this many events, with a warning", "N")
 
 
-class Forecast(Simulating):
+class ForecastFlags(SimulatingFlags):
     """Forecast the number of events to come, and the time of the next.
 
     The history is the files given, or else the run's own. Of days or weeks, the last is taken.
@@ -152,7 +152,7 @@ class Forecast(Simulating):
     overwrite: bool = option(False, "replace the earlier forecast in --out")
 
 
-class Simulate(Simulating):
+class SimulateFlags(SimulatingFlags):
     """Simulate events from a run's model, as CSV.
 
     The windows and dates are those of the files given, or else of the run's own. For other dates
@@ -169,7 +169,7 @@ class Simulate(Simulating):
     overwrite: bool = option(False, "replace the file --out")
 
 
-class Benchmark(Placement, Command):
+class BenchmarkFlags(PlacementFlags, Command):
     """Check that a GPU gives the CPU's answers, and time both.
 
     Each row fits simulated events on the CPU and on the device, and compares their scores of
@@ -186,5 +186,13 @@ class Benchmark(Placement, Command):
 
 
 COMMANDS: dict[str, type[Command]] = {
-    each.__name__.lower(): each for each in (Fit, Compare, Evaluate, Forecast, Simulate, Benchmark)
+    each.__name__.removesuffix("Flags").lower(): each
+    for each in (
+        FitFlags,
+        CompareFlags,
+        EvaluateFlags,
+        ForecastFlags,
+        SimulateFlags,
+        BenchmarkFlags,
+    )
 }

@@ -23,7 +23,7 @@ from torch_sgphp.runner.flags.schema import (
 Size = Annotated[int, pydantic.Field(ge=0)]
 
 
-class EventFiles(Section):
+class EventFileFlags(Section):
     """How to read the files."""
 
     time: Names | None = option(
@@ -93,7 +93,7 @@ _OR_NONE = pydantic.BeforeValidator(lambda value: None if value in ("", [], [""]
 Fill = Annotated[str | dict[str, str], pydantic.BeforeValidator(_fill)]
 
 
-class Effects(Section):
+class EffectFlags(Section):
     """What else moves the rate."""
 
     marks: Annotated[Names | None, _OR_NONE] = option(
@@ -104,7 +104,7 @@ class Effects(Section):
     )
 
 
-class Covariates(Effects):
+class CovariateFlags(EffectFlags):
     """How to read the covariates."""
 
     rare = True
@@ -131,11 +131,11 @@ class Covariates(Effects):
     )
 
 
-class Reading(EventFiles, Covariates):
+class ReadingFlags(EventFileFlags, CovariateFlags):
     """All that decides what is read."""
 
 
-class Scoring(Reading):
+class ScoringFlags(ReadingFlags):
     """Which events are fitted and scored."""
 
     rare = True
@@ -145,7 +145,7 @@ class Scoring(Reading):
     )
 
 
-class HoldingOut(Section):
+class HoldingOutFlags(Section):
     """Held-out data, which never steers the fit."""
 
     rivals: ClassVar[Rivals] = (
@@ -166,7 +166,7 @@ class HoldingOut(Section):
     validation_files: Paths = option([], "validate on these files", "FILE", nargs="+")
 
 
-class Source(Section):
+class SourceFlags(Section):
     """Simulated events, in place of files."""
 
     rare = True
@@ -180,7 +180,7 @@ class Source(Section):
     case_sequences: Count = option(100, "how many to simulate, held-out ones included", "N")
 
 
-class Data(Scoring, Source, HoldingOut):
+class DataFlags(ScoringFlags, SourceFlags, HoldingOutFlags):
     """All that a command needs to load and split its events."""
 
     @pydantic.model_validator(mode="after")
@@ -188,8 +188,8 @@ class Data(Scoring, Source, HoldingOut):
         if not self.files and not self.case:
             raise ValueError("give an event file, or --config, or --case 1 or 2; see --help")
         if self.case:
-            for name, value in self.values_of(Reading).items():
-                if name != "seed" and value != Reading.model_fields[name].default:
+            for name, value in self.values_of(ReadingFlags).items():
+                if name != "seed" and value != ReadingFlags.model_fields[name].default:
                     raise ValueError(f"{name} says how to read files, and case reads none")
         named = [name for name in (self.test_split, self.validation_split) if name]
         if named and (not self.split or len({self.split, *named}) <= len(named)):

@@ -3,14 +3,14 @@
 from typing import ClassVar, Literal
 
 from torch_sgphp.inference.options import Options
-from torch_sgphp.runner.flags.events import Effects
+from torch_sgphp.runner.flags.events import EffectFlags
 from torch_sgphp.runner.flags.schema import Count, Length, Names, Positive, Rivals, Section, option
 
 Covariance = Literal["squared_exponential", "matern52", "matern32"]
 _KINDS = "squared_exponential, matern52 or matern32"
 
 
-class Priors(Section):
+class PriorFlags(Section):
     """Hyperparameters fixed by hand, which are otherwise learned or chosen."""
 
     rare = True
@@ -35,7 +35,7 @@ class Priors(Section):
     trigger_nodes: Count | None = option(None, "at how many points the trigger is computed", "N")
 
 
-class Modelling(Priors, Effects):
+class ModellingFlags(PriorFlags, EffectFlags):
     """The model; a TIME or a LAG is a number in --unit, or a duration such as 90min, 3h or 7d."""
 
     rivals: ClassVar[Rivals] = (
@@ -83,7 +83,7 @@ class Modelling(Priors, Effects):
     )
 
 
-class Fitting(Section):
+class FittingFlags(Section):
     """How the fit runs."""
 
     max_passes: Count | None = option(None, "stop here even if not converged", "N")
@@ -106,7 +106,7 @@ class Fitting(Section):
     warmup: int = option(Options.warmup, "the sweeps that each chain discards first", "N")
 
 
-class Placement(Section):
+class PlacementFlags(Section):
     """Where it runs."""
 
     device: Literal["auto", "cpu", "cuda"] = option(
@@ -114,7 +114,7 @@ class Placement(Section):
     )
 
 
-class Ranks(Section):
+class RankFlags(Section):
     """Several devices, through DDP."""
 
     rare = True

@@ -46,6 +46,7 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
         "branching_ratio_interval": [float(end) for end in model.branching_ratio_interval()],
         "converged": report.converged,
         "passes": report.passes,
+        "stages": fitted.record["stages"],
         "unit": model.unit,
         "window": model.window,
         "period": model.period,

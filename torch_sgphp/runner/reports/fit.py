@@ -118,8 +118,9 @@ def _findings(summary: dict[str, Any], rows: Mapping[str, str]) -> Iterator[str]
 
 
 def _checks(summary: dict[str, Any], checked: Check) -> Iterator[str]:
-    passes, (part, result) = counted(summary["passes"], "step"), checked
-    yield f"The fit {'converged' if summary['converged'] else 'had NOT converged'} after {passes}."
+    part, result = checked
+    steps = " and ".join(counted(one["steps"], f"{one['stage']} step") for one in summary["stages"])
+    yield f"The fit {'converged' if summary['converged'] else 'had NOT converged'} after {steps}."
     if (score := summary["test_ll_per_event"]) is not None:
         yield (
             f"It scores {score:.4f} nats an event on the test data. That figure means something "
