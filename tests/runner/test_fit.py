@@ -38,13 +38,16 @@ def test_a_run_holds_what_the_library_gives(sgphp, summary, days, daily):
     lag, mean = ([float(row[key]) for row in rows] for key in ("lag", "mean"))
     assert mean == pytest.approx(model.trigger(lag).tolist())
 
-    events, steps = board("run"), list(range(1, report.passes + 1))
-    for tag in ("ELBO", "TestLL", "BranchingRatio", "baseline/variance", "trigger/lengthscale"):
+    events, steps = board("run"), list(range(1, model.record["steps"] + 1))
+    each = [[point.step for point in events.Scalars(tag)] for tag in ("ELBO", "LogEvidence")]
+    assert each == [steps[: report.passes], steps[report.passes :]]
+    assert events.Scalars("LogEvidence")[-1].value == pytest.approx(found["stages"][1]["value"])
+    for tag in ("TestLL", "BranchingRatio", "baseline/variance", "trigger/lengthscale"):
         assert [point.step for point in events.Scalars(tag)] == steps
     assert [point.value for point in events.Scalars("ELBO")] == pytest.approx(report.objective)
     assert events.Scalars("TestLL")[-1].value == pytest.approx(found["test_ll"])
     for name in ("baseline", "trigger"):
-        assert events.Images(f"figures/{name}")[-1].step == report.passes
+        assert events.Images(f"figures/{name}")[-1].step == steps[-1]
         assert Path(f"run/figures/{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -85,7 +88,8 @@ def test_the_resolved_config_runs_again_in_a_fresh_folder(sgphp, summary, days, 
 def test_flags_reach_the_model(sgphp, summary, days, daily, no_figures, flags, tag, settings):
     sgphp("fit", days, daily, "--holdout 7 --out run", flags)
     assert vars(sg.load("run/model.pt").settings).items() >= settings.items()
-    assert board("run").Scalars(tag)[-1].step == summary("run")["passes"]
+    stages = summary("run")["stages"][: 1 if tag in ("ELBO", "LogPosterior") else None]
+    assert board("run").Scalars(tag)[-1].step == sum(stage["steps"] for stage in stages)
 
 
 def test_types_keep_their_names_as_text(sgphp, summary, days, daily):

@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugin_util import markdown_to_safe_html
 from tensorboard.plugins.hparams import metadata
 
+import torch_sgphp as sg
 from torch_sgphp.analysis import CASES
 from torch_sgphp.runner import training
 from torch_sgphp.runner.cli import main, parse
@@ -118,9 +119,9 @@ def test_only_a_long_fit_draws_figures_on_the_way(sgphp, monkeypatch):
         return [image.step for image in events.Images("figures/trigger")]
 
     monkeypatch.setattr(training, "_FIRST_FIGURES", 1e9)
-    assert steps("short") == [2]
+    assert steps("short") == [last := sg.load("short").record["steps"]]
     monkeypatch.setattr(training, "_FIRST_FIGURES", 0.0)
-    assert steps("long") == [1, 2]
+    assert (drawn := steps("long"))[0] == 1 and drawn[-1] == last
 
 
 def test_a_comparison_has_a_report_figures_and_progress(sgphp, summary):
