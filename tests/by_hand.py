@@ -64,6 +64,9 @@ def built(seed=0, **arguments):
     if model.settings.links is not None:
         model.trigger.values *= model.allowed_links[..., None]
         model.trigger.loadings *= model.allowed_links[..., None, None]
+        for curve in (effect for name, effect in model.effects.items() if name.endswith("by_type")):
+            curve.values = curve.values.where(model.allowed_links[..., None], 1.0)
+            curve.loadings *= model.allowed_links[..., None, None]
     if model.levels is not None:
         model.levels.concentration = 2 + 2 * uniform(*model.levels.concentration.shape)
     if model.wandering is not None:

@@ -8,8 +8,8 @@ import torch
 import torch_sgphp as sg
 from torch_sgphp.analysis import CASES
 from torch_sgphp.nn.gp.axes import LinearAxis
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.layout import Layout
-from torch_sgphp.nn.likelihood.score import Scorer
 
 WINDOW, SUPPORT = 100.0, 6.0
 _NODES = 401
@@ -59,8 +59,7 @@ class Days:
 
     def nats_lost(self, model, data):
         """How far below the truth a day's log-likelihood is, on average."""
-        layout = self.process.layout
-        truth = Scorer(layout, data).score(layout.join(*self.process.curves)).log_likelihood
+        truth = ConditionalIntensity(self.process, data).log_likelihood()
         return float((truth - model.log_likelihood(data)).mean())
 
     def covered(self, model):

@@ -1,6 +1,11 @@
 """The intensity of a model with feedback, from its public curves, one instant at a time."""
 
+import itertools
+
 import numpy as np
+from scipy import special
+
+from tests.oracle_spells import level_states, transition
 
 
 def curve(model, name, x):
@@ -8,11 +13,17 @@ def curve(model, name, x):
     count = model.num_types or 1
     if name not in model.effects:
         return np.ones((count, count if name.endswith("by_type") else 1))
-    return model.effects[name](x).numpy().reshape(count, -1, *np.shape(x))
+    sources = count if name.endswith("by_type") else 1
+    return model.effects[name](x).numpy().reshape(count, sources, *np.shape(x))
 
 
 def intensity(model, sequence, times):
     """(K, n) in one sequence, at times that have the same events before them."""
+    return components(model, sequence, times).sum(0)
+
+
+def components(model, sequence, times):
+    """(2, K, n) its background and its triggered part, at a level of 1."""
     count, rates = model.num_types or 1, model.feedback.rates.numpy()
     events, start = sequence.times.numpy(), float(sequence.start)
     earlier = events < times[0]
@@ -63,7 +74,7 @@ def intensity(model, sequence, times):
     phi = phi[:, types, :, np.arange(len(types))]  # (parent, target, n)
     for name in model.settings.marks:
         phi = phi * curve(model, name, sequence.marks[name].numpy()[earlier])[:, 0].T[..., None]
-    return factor * (background + effect("trigger_clock", clock) * phi.sum(0))
+    return factor * np.stack([background, effect("trigger_clock", clock) * phi.sum(0)])
 
 
 def log_likelihood(model, sequence, points=400):
@@ -80,3 +91,44 @@ def log_likelihood(model, sequence, points=400):
         values = intensity(model, sequence, left + width * v**2).sum(0)
         total -= (values * 2 * v).mean() * width
     return total
+
+
+def _states(model, kind):
+    """The chance and the level of each state of one type, and its transition between spells."""
+    k = None if model.levels is None else float(model.levels.concentration.view(-1)[kind])
+    if not model.spells:
+        nodes, weights = special.roots_genlaguerre(40, k - 1)
+        return weights / weights.sum(), nodes / k, np.eye(40)
+    spread, duration = (float(x.view(-1)[kind]) for x in model.wandering.buffers())
+    own = level_states(8, k**-0.5) if k else (np.ones(1), np.ones(1))
+    chance, level = (np.kron(*pair) for pair in zip(own, level_states(24, spread), strict=True))
+    return chance, level, np.kron(np.eye(len(own[0])), transition(model.spells / duration))
+
+
+def filtered(model, sequence, points=100):
+    """With a latent level, a step at a time: the log-likelihood, and each event's intensity."""
+    events, count = sequence.times.tolist(), model.num_types or 1
+    types = [0] * len(events) if sequence.types is None else sequence.types.tolist()
+    start, end = float(sequence.start), float(sequence.end)
+    changes = np.arange(start, end, model.spells or np.inf)[1:]
+    steps = [x for each in sequence.covariates.values() for x in each.times.tolist() if x < end]
+    steps += [t + model.support for t in events if t + model.support < end]
+    edges, v = (
+        np.unique([start, end, *events, *changes, *steps]),
+        (np.arange(points) + 0.5) / points,
+    )
+    chances, levels, moves = map(list, zip(*(_states(model, k) for k in range(count)), strict=True))
+    total, rates = 0.0, []
+    for left, right in itertools.pairwise(edges):
+        both = components(model, sequence, left + (right - left) * v**2)
+        background, triggered = (both * 2 * v).mean(-1) * (right - left)
+        total -= triggered.sum()
+        for k in range(count):
+            chances[k] = chances[k] * np.exp(-background[k] * levels[k])
+            if right in events and types[events.index(right)] == k:
+                mu, phi = components(model, sequence, np.array([right]))[:, k, 0]
+                rates.append(np.average(mu * levels[k] + phi, weights=chances[k]))
+                chances[k] = chances[k] * (mu * levels[k] + phi)
+            if right in changes:
+                chances[k] = chances[k] @ moves[k]
+    return total + sum(np.log(chance.sum()) for chance in chances), rates

@@ -5,38 +5,19 @@ import copy
 import numpy as np
 import pytest
 import torch
-from scipy.linalg import expm
-from scipy.optimize import brentq
-from scipy.stats import binom
 
 import torch_sgphp as sg
+from tests.oracle_spells import level_states, transition
 from torch_sgphp.analysis import causes, event_scores, goodness_of_fit, intensity
 from torch_sgphp.baselines.protocol import log_likelihood
 
 TIMES, TYPES = [0.4, 1.1, 2.5, 2.9, 3.0, 4.6, 5.5, 5.9], [0, 1, 1, 0, 1, 0, 0, 1]
 
 
-def factor(coins, spread):
-    """The chance and the value of each state of a factor with a mean of 1 and this deviation."""
-    heads = np.arange(coins + 1)
-    chance = binom.pmf(heads, coins, 0.5)
-
-    def values(step):
-        return np.exp(step * heads) / (chance @ np.exp(step * heads))
-
-    return chance, values(brentq(lambda step: chance @ values(step) ** 2 - 1 - spread**2, 0, 3))
-
-
-def transition(time):
-    """Each of 24 coins turns over at a rate of 1/2."""
-    heads = np.arange(25)
-    return expm(time / 2 * (np.diag(24 - heads[:-1], 1) + np.diag(heads[1:], -1) - 24 * np.eye(25)))
-
-
 def every_path(model, data, terms, kind, until):
     """The weight of each path of one type's levels over three spells, and those levels."""
-    chance, values = factor(24, 0.7)
-    own_chance, own = factor(8, 3**-0.5) if model.levels else (np.ones(1), np.ones(1))
+    chance, values = level_states(24, 0.7)
+    own_chance, own = level_states(8, 3**-0.5) if model.levels else (np.ones(1), np.ones(1))
     move = transition(model.spells / 5.0)
     u, *j = np.indices((len(own), 25, 25, 25)).reshape(4, -1)
     levels = own[u] * values[np.array(j)]
@@ -93,7 +74,7 @@ def test_simulated_levels_have_their_spread_and_duration(fitted):
     data = sg.simulate(model, sequences=3000, window=12.0)
     cell = data.sequence_index * 3 + (data.times / 4).long()
     counts = cell.bincount(minlength=9000).view(-1, 3).double()
-    (chance, values), found = factor(24, 0.7), (counts.T.cov() - 20 * torch.eye(3)) / 400
+    (chance, values), found = level_states(24, 0.7), (counts.T.cov() - 20 * torch.eye(3)) / 400
     assert counts.mean() == pytest.approx(20, rel=0.03)
     for lag in range(3):
         covariance = (chance * values) @ transition(lag * 4 / 5) @ values - 1

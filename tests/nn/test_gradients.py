@@ -71,7 +71,6 @@ def test_it_is_the_sum_over_pairs_for_curves_that_are_lines():
     [
         ({}, {"scale": torch.ones(3)}, r"scale must have the shape \(2,\)"),
         ({}, {"trigger": -torch.ones(4)}, "trigger must be finite and not negative"),
-        ({"spells": 5.0}, {"scale": torch.ones(2)}, "not offered with spells"),
     ],
 )
 def test_what_cannot_be_differentiated_is_refused(data, arguments, given, message):

@@ -1,20 +1,192 @@
 """One contract for every combination of terms, on models that are set by hand."""
 
+import numpy as np
 import pytest
 import torch
+from matplotlib import pyplot
 
-from tests import by_hand
+import torch_sgphp as sg
+from tests import by_hand, oracle_feedback
+from torch_sgphp import analysis
+from torch_sgphp.analysis.conditional import conditioned
+from torch_sgphp.baselines.protocol import log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
+FEEDBACK, SPELLS = {"feedback": True}, {"spells": 2.5}
+TYPES, EFFECTS = {"num_types": 2}, {"marks": ["size"], "covariates": ["x"]}
+BATCH, LINKS = {"batch_shape": (2,)}, TYPES | {"links": [[True, False], [True, True]]}
+PARTIAL, LEVELS = BATCH | {"pooling": "partial"}, {"levels": True}
+PAIRS = {
+    "feedback, levels": FEEDBACK | LEVELS | TYPES,
+    "feedback, spells": FEEDBACK | SPELLS | EFFECTS,
+    "feedback, spells, levels": FEEDBACK | SPELLS | LEVELS,
+    "feedback, links": FEEDBACK | LINKS,
+    "feedback, batch": FEEDBACK | BATCH | TYPES | EFFECTS,
+    "feedback, partial": FEEDBACK | PARTIAL,
+    "spells, batch": SPELLS | BATCH | TYPES,
+    "spells, partial": SPELLS | PARTIAL | EFFECTS,
+    "feedback, spells, links, batch": FEEDBACK | SPELLS | LINKS | BATCH,
+}
 
-def test_each_model_of_a_batch_has_its_own_feedback():
-    model = by_hand.built(
-        feedback=True, batch_shape=(2,), num_types=2, marks=["size"], covariates=["x"]
+
+def pairs(*words):
+    """Run a test on the model and the data of each combination that has one of these words."""
+    names = [name for name in PAIRS if not words or any(word in name for word in words)]
+    return pytest.mark.parametrize("pair", names, indirect=True)
+
+
+@pytest.fixture
+def pair(request):
+    model = by_hand.built(**PAIRS[request.param])
+    return model, by_hand.events(types=model.num_types)
+
+
+def test_a_model_lists_its_terms():
+    model = by_hand.built(feedback=["clock", "start"], **SPELLS | EFFECTS | PARTIAL | TYPES)
+    assert {term.name: (term.component, term.shared_by) for term in model.terms} == {
+        "baseline": ("background", "type"),
+        "trigger": ("triggered", "type"),
+        "x": ("background", "type"),
+        "size": ("triggered", "type"),
+        "since_start": ("outer", "type"),
+        "events_so_far": ("outer", "type"),
+        "trigger_clock": ("triggered", "type"),
+        "feedback": ("outer", "type"),
+        "baseline deviation": ("background", "sequence"),
+        "trigger deviation": ("triggered", "sequence"),
+        "spells": ("background", "sequence"),
+    }
+
+
+@pairs("feedback, levels", "feedback, spells")
+def test_a_latent_level_under_feedback_matches_a_plain_filter(pair, monkeypatch):
+    monkeypatch.setattr("torch_sgphp.nn.feedback.quadrature._TOLERANCE", 1e-5)
+    model, data = pair
+    one = by_hand.member(model, 1) if model.batch_shape else model
+    total, rates = oracle_feedback.filtered(one, data[1])
+    assert model.log_likelihood(data)[1] == pytest.approx(total, abs=2e-4)
+    found = analysis.event_scores(model, data).log_intensity[data.offsets[1] :].exp()
+    assert found.tolist() == pytest.approx(rates, rel=2e-4)
+
+
+@pairs("feedback, links")
+def test_a_mask_holds_under_feedback_whatever_the_curves_by_type_say(pair):
+    model, data = pair
+    total = model.log_likelihood(data)
+    assert total[1] == pytest.approx(oracle_feedback.log_likelihood(model, data[1], 100), abs=7e-3)
+    future = sg.forecast(model, data, 2.0, samples=10).futures.times
+    for name in ("since_last_by_type", "recent_2_by_type"):
+        model.effects[name].values[0, 1] *= 3
+        model.effects[name].loadings[0, 1] += 1
+    assert torch.equal(model.log_likelihood(data), total)
+    assert torch.equal(sg.forecast(model, data, 2.0, samples=10).futures.times, future)
+    assert model.branching_matrix_interval()[1][0, 1] == model.draw(3).trigger[:, 0, 1].max() == 0
+
+
+@pairs("batch", "partial")
+def test_each_model_of_a_batch_answers_as_it_would_alone(pair):
+    model, data = pair
+
+    def answers(model, data):
+        scores = analysis.event_scores(model, data.scored_from(3.1))
+        return (
+            model.log_likelihood(data.scored_from(3.1)),
+            *scores,
+            analysis.intensity(model, data, [0.0, 2.5, 5.9]),
+            analysis.causes(model, data).background_probability,
+            *([conditioned(model, data).filter.at_end()] if model.spells else []),
+        )
+
+    alone = [answers(by_hand.member(model, s), data[s]) for s in range(2)]
+    torch.testing.assert_close(answers(model, data), [*map(torch.cat, zip(*alone, strict=True))])
+    if model.feedback is not None:
+        found = analysis.response(model, data, [0.3]).factor[1]
+        expected = analysis.response(by_hand.member(model, 1), data[1], [0.3]).factor
+        torch.testing.assert_close(found, expected)
+
+
+@pairs()
+def test_scores_add_up_and_survive_saving(pair, tmp_path):
+    model, data = pair
+    total, rest = model.log_likelihood(data), data.scored_from(3.1)
+    close = {"atol": 3e-3 if model.feedback else 1e-7, "rtol": 0}
+    torch.testing.assert_close(log_likelihood(analysis.event_scores(model, data), data), total)
+    parts = model.log_likelihood(data.between(high=3.1)) + model.log_likelihood(rest)
+    torch.testing.assert_close(parts, total, **close)
+    spent = analysis.compensator(model, data, data.end[:, None]).flatten(1).sum(1)
+    torch.testing.assert_close(conditioned(model, data).expected_events(), spent, **close)
+    assert sg.goodness_of_fit(model, data).expected_events == pytest.approx(spent.sum().item())
+    torch.testing.assert_close(
+        analysis.causes(model, data).background_probability, model.background_probability(data)
     )
-    data = by_hand.events(types=2)
-    alone = [by_hand.member(model, s).log_likelihood(data[s]) for s in range(2)]
-    torch.testing.assert_close(model.log_likelihood(data), torch.cat(alone))
+    model.save(tmp_path / "model.pt")
+    assert torch.equal(sg.load(tmp_path / "model.pt").log_likelihood(data), total)
+
+
+@pairs("feedback, spells, links", "partial")
+def test_it_is_summarised_and_drawn(pair):
+    assert "branching ratio" in pair[0].summary().rows
+    pyplot.close(pair[0].plot())
+
+
+@pairs()
+def test_forecasts_follow_the_conditional_intensity(pair):
+    """A future's count less its compensator, given the history, has a mean of 0."""
+    model, history = pair[0], pair[1].between(high=5.0)
+    found = sg.forecast(model, history, 4.0, samples=(count := 300), uncertainty=False)
+    for s in range(2):
+        futures, past = [found.futures[2 * d + s] for d in range(count)], history[s]
+
+        def joined(read, futures=futures, past=past):
+            return [torch.cat([read(past), read(future)]) for future in futures]
+
+        whole = sg.EventSequences.from_arrays(
+            joined(lambda x: x.times),
+            end=9.0,
+            types=joined(lambda x: x.types) if model.num_types else None,
+            marks={name: joined(lambda x, n=name: x.marks[n]) for name in model.settings.marks},
+        ).with_covariates({"time": [0, 2.2, 5.1], "x": [0.0, 2.0, 1.0]})
+        one = by_hand.member(model, s) if model.batch_shape else model
+        expected = conditioned(one, whole.scored_from(5.0)).expected_events().sum()
+        assert abs(found.counts[:, s].sum() - expected) < 3.5 * expected.sqrt()
+    drawn = sg.forecast(model, history, 4.0, samples=count).mean
+    assert drawn.tolist() == pytest.approx(found.mean.tolist(), rel=0.25)
+    assert len(sg.simulate(model, like=history)) == 2
+
+
+@pairs("feedback, levels", "feedback, spells, l", "feedback, batch", "spells, partial")
+def test_gradients_match_differences(pair):
+    model, data = pair[0], pair[1].scored_from(1.0)
+    names = [name for name in ("size", "x", "since_last", "trigger_clock") if name in model.effects]
+    curves = [model.baseline, model.trigger, *(model.effects[name] for name in names)]
+
+    def score(scale, baseline, trigger, *effects):
+        effects = dict(zip(names, effects, strict=True))
+        return model.log_likelihood(
+            data, baseline=baseline, trigger=trigger, effects=effects, scale=scale
+        )
+
+    own = [torch.ones(2, dtype=torch.float64), *(curve(curve.grid) for curve in curves)]
+    torch.testing.assert_close(score(*own), model.log_likelihood(data))
+    assert torch.autograd.gradcheck(
+        score, [(x + 0.01).requires_grad_() for x in own], fast_mode=True
+    )
+
+
+def test_the_gradient_runs_through_a_long_chain_and_far_parents():
+    data = sg.EventSequences.from_arrays(np.linspace(0.01, 1.5, 150), end=2.0)
+    data.marks = {"size": data.times % 0.1 * 10}
+    for arguments in ({"spells": 0.0019}, {"feedback": ["recent"], "marks": ["size"]}):
+        model = by_hand.built(**arguments)
+
+        def score(x, model=model):
+            effects = {name: x * model.effects[name].values for name in model.settings.marks}
+            return model.log_likelihood(data, scale=x, effects=effects)
+
+        x = torch.ones(1, dtype=torch.float64, requires_grad=True)
+        (slope,) = torch.autograd.grad(score(x), x)
+        assert slope == pytest.approx((score(x + 1e-6) - score(x - 1e-6)).item() / 2e-6, rel=1e-4)
 
 
 @pytest.mark.parametrize("pooling", [None, "partial"])

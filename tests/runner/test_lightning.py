@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 import torch_sgphp as sg
 from tests import known_effects
 from torch_sgphp.analysis.cases import CASES
-from torch_sgphp.nn.likelihood.score import Scorer
+from torch_sgphp.nn.likelihood.triggered import EventDesign
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("brief_average")]
@@ -188,12 +188,12 @@ def test_a_fit_with_effects_resumes_and_its_checkpoint_gives_them(marked, tmp_pa
 
 @pytest.mark.parametrize(("budget", "builds"), [(None, 1), (3e6, 4)])
 def test_the_held_out_w_is_built_once_if_there_is_room(marked, budget, builds, monkeypatch):
-    built, rows = [], Scorer._rows
-    monkeypatch.setattr(Scorer, "_rows", lambda self: built.append(self) or rows(self))
+    built, rows = [], EventDesign._rows
+    monkeypatch.setattr(EventDesign, "_rows", lambda self: built.append(self) or rows(self))
     fitted, runner = with_effects(memory_budget=budget), trainer(max_epochs=4)
     many = marked[[2, 3, 4] * 20]  # The last of each three is all history, and does not count.
     runner.fit(fitted, datamodule=EventsDataModule(marked[:2], validation=many))
-    assert len({id(scorer) for scorer in built}) == builds
+    assert len({id(design) for design in built}) == builds
     expected = float(fitted.model.log_likelihood(marked[2:4]).mean())
     assert float(runner.callback_metrics["ValidationLL"]) == pytest.approx(expected)
 

@@ -3,33 +3,25 @@
 Each generation is a Poisson process given the one before, drawn by inverting its integral.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.limits import EXPLOSIVE_GROWTH, EXPLOSIVE_TOTAL
 from torch_sgphp.analysis.marks import MarkTable
-from torch_sgphp.analysis.spells import draw_levels
+from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.runs import Outcome, Runs, draw_levels
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.table import RateTable
+from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.layout import TRIGGER
 from torch_sgphp.nn.likelihood.pairs import recent, spans
 from torch_sgphp.nn.posterior.ratio import spectral_radius
 
 _CHUNK_EVENTS = 1 << 17
-
-
-class Runs(NamedTuple):
-    """R sequences to simulate, each from its own time 0."""
-
-    sequence: Tensor  # (R,) whose history it follows, and whose background it has
-    member: Tensor  # (R,) which of the M processes
-    level: Tensor  # (R, K) multiplies the baseline
-    state: Tensor | None = None  # (R, K) with spells, that of the first
 
 
 class Points(NamedTuple):
@@ -43,16 +35,8 @@ class Points(NamedTuple):
         return Points(self.run[index], self.time[index], self.type[index], mark)
 
 
-class Outcome(NamedTuple):
-    times: Tensor  # (N,) sorted by run, and within it
-    types: Tensor  # (N,)
-    counts: Tensor  # (R,)
-    length: Tensor  # (R,) less than was asked, where a run was stopped
-    stopped: Tensor  # (R,)
-    marks: dict[str, Any]  # as from `MarkTable.fields`
-
-
 def cascade(
+    process: Process,
     background: Background,
     history: EventSequences,
     runs: Runs,
@@ -63,7 +47,7 @@ def cascade(
 
     By default only runs of an explosive process have a limit.
     """
-    process, layout = background.process, background.process.layout
+    layout = process.layout
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
     owner, each = history.sequence_index, torch.arange(len(history), device=history.device)
     rows = None if marks is None else marks.size + torch.arange(len(owner), device=owner.device)
@@ -82,8 +66,7 @@ def cascade(
     parts = []
     for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
-        some = Runs._make(None if field is None else field[span] for field in runs)
-        chunk = _Cascade(background, marks, some, limit[span], chance)
+        chunk = _Cascade(background, marks, runs.part(span), limit[span], chance)
         points, kept = chunk.run(past.pick(index)._replace(run=run))
         parts.append((points.time, points.type, points.mark, kept, chunk.end))
     times, types, drawn, counts, ends = zip(*parts, strict=True)
@@ -110,7 +93,7 @@ class _Cascade:
         limit: Tensor,
         chance: Chance,
     ) -> None:
-        self.background, self.marks, self.process = background, marks, background.process
+        self.background, self.marks, self.process = background, marks, background.values
         self.runs, self.limit, self.chance = runs, limit, chance
         self.types, self.end = self.process.layout.types, background.length[runs.sequence]
 
@@ -133,11 +116,9 @@ class _Cascade:
     def founders(self) -> Points:
         """The background events."""
         runs = self.runs
-        run, row, low, high, factor = terms = self.background.terms(runs.sequence, runs.member)
-        chain, length = self.process.chain, self.process.layout.spells
-        if chain is not None and length is not None and runs.state is not None:
-            factor = factor * draw_levels(chain, length, terms, runs.state, self.chance)
-        owner, x, kind = self.each_type(self.process.mu, row, low, high, factor * runs.level[run])
+        run, row, low, high, factor = segments = self.background.segments(*runs[:2])
+        factor = factor * draw_levels(self.process, runs, segments, self.chance)
+        owner, x, kind = self.each_type(self.process.mu, row, low, high, factor)
         run = run[owner]
         return self.newborn(run, x - self.background.clock[runs.sequence][run], kind)
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.functions import Function, evaluate
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.simulation import simulate
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.pairs import pairs, recent
 
 _ERROR_POINTS = 2000
@@ -70,17 +70,15 @@ class Case:
             values = evaluate(name, function, points).reshape(-1, len(points))
             return values.gather(0, row[None] % len(values))[0]
 
-        scored, start = data.scored, data.scored_start
+        scored = data.scored
         owner, times, own = sequence[scored], data.times[scored], types[scored]
         clock = times - data.origin[owner]
         intensity = pick("mu", self.mu, own, clock) if len(times) else clock
         for query, parent, lag in pairs(data, times, *recent(data, owner, times, self.support)):
             row = own[query] * count + types[parent]
             intensity.index_add_(0, query, pick("phi", self.phi, row, lag))
-        offspring = process.offspring.integral(types, data.end[sequence] - data.times)
-        offspring -= process.offspring.integral(types, (start[sequence] - data.times).clamp(min=0))
-        expected = Background.since(process, data, start).total().sum(1)
-        return (-expected.index_add(0, sequence, offspring)).index_add(0, owner, intensity.log())
+        expected = ConditionalIntensity(process, data).expected_events()
+        return (-expected).index_add(0, owner, intensity.log())
 
 
 def _level(t: Any) -> Tensor:

@@ -1,6 +1,7 @@
 """Forecasts: futures simulated from a history, each under its own draw of the rates."""
 
 import dataclasses
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -8,20 +9,21 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
-from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.cascade import Runs
 from torch_sgphp.analysis.chance import Chance
-from torch_sgphp.analysis.filtering import LevelFilter
 from torch_sgphp.analysis.limits import require_few_events
 from torch_sgphp.analysis.process import PastWindow, Process
+from torch_sgphp.analysis.runs import Runs, draw_states
 from torch_sgphp.analysis.simulation import blank, emptied, fill, unfold
-from torch_sgphp.analysis.spells import SpellFilter, draw_states
 from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import Columns, dates, frame, named
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.rate import central
+from torch_sgphp.nn.likelihood.background import Background
+from torch_sgphp.nn.likelihood.components import FeedbackComponents
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
+from torch_sgphp.nn.likelihood.filters import LevelFilter, SpellFilter
 from torch_sgphp.nn.model import SGPHP
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 
 TIMES = ("from", "to", "next_median", "next_low", "next_high")
 _MOST_DRAWN_VALUES = 1 << 23
+_INSTANTS = 32  # of a history, at which draws of the feedback are compared
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -182,11 +185,13 @@ def forecast(
     sequence = each.repeat(samples)
     draw = torch.arange(samples, device=process.device).repeat_interleave(len(history))
     member = (draw * layout.models + sequence % layout.models) % drawn.layout.models
-    level = _levels(process, drawn, history, sequence, member, chance)
-    state = None
-    if process.chain is not None:
-        state = draw_states(SpellFilter(process, history, process.chain).at_end(), sequence, chance)
-    outcome = unfold(background, history, Runs(sequence, member, level, state), chance, max_events)
+    runs = Runs(sequence, member, clock.new_ones(len(sequence), layout.types))
+    latent = ConditionalIntensity(process, history).filter if process.has_levels else None
+    if isinstance(latent, LevelFilter):
+        runs = runs._replace(level=_levels(latent, drawn, runs, chance))
+    elif isinstance(latent, SpellFilter):
+        runs = runs._replace(state=draw_states(latent.at_end(), sequence, chance))
+    outcome = unfold(drawn, background, history, runs, chance, max_events)
     return Forecast(
         counts=outcome.counts.view(samples, -1),
         futures=fill(process, ahead[sequence], outcome),
@@ -239,29 +244,36 @@ def _draw(process: Process, samples: int, chance: Chance) -> Process:
     return dataclasses.replace(drawn, feedback=(feedback, feedback.table(noise)))
 
 
-def _levels(
-    process: Process,
-    drawn: Process,
-    history: EventSequences,
-    sequence: Tensor,
-    member: Tensor,
-    chance: Chance,
-) -> Tensor:
+def _levels(levels: LevelFilter, drawn: Process, runs: Runs, chance: Chance) -> Tensor:
     """(R, K) each future's level, from the Gamma with the posterior's mean and variance.
 
-    The posterior is a mixture of Gammas of rate k + the integral of mu over the history. That rate
-    is taken from the future's own draw of mu: the higher mu is, the lower the level has to be.
+    The posterior is a mixture of Gammas of rate k + the background's integral over the history.
+    That is taken from the future's own draw: the higher it is, the lower the level has to be.
     """
-    types, concentration = process.layout.types, process.concentration
-    if concentration is None:
-        return history.end.new_ones(len(sequence), types)
-    levels = LevelFilter(process, history, concentration)
-    belief = levels.at_end()
-    mean, variance, expected = (
-        values.view(-1, types)[sequence]
-        for values in (belief.mean, belief.variance, levels.expected)
+    belief, components = levels.at_end(), levels.components
+    mean, variance, expected, concentration = (
+        values.view(-1, drawn.layout.types)[runs.sequence]
+        for values in (belief.mean, belief.variance, levels.expected, levels.concentration)
     )
-    own = Background.since(drawn, history, history.start).totals(sequence, member)
-    shift = (concentration + expected) / (concentration + own)
+    background = Background.of_windows(drawn, components.data)
+    if isinstance(components, FeedbackComponents):
+        own = expected * _relative_background(components, background, runs)
+    else:
+        own = background.totals(runs.sequence, runs.member)
     shape = mean.square() / variance.clamp(min=1e-12)
-    return chance.gamma(shape) / shape * mean * shift
+    return chance.gamma(shape) / shape * mean * ((concentration + expected) / (concentration + own))
+
+
+def _relative_background(fitted: FeedbackComponents, drawn: Background, runs: Runs) -> Tensor:
+    """(R, K) each run's background with its feedback over the fit's, summed over some instants."""
+    assert drawn.values.feedback is not None
+    data, (feedback, table), sequence = fitted.data, drawn.values.feedback, runs.sequence
+    each = torch.arange(len(data), device=data.device)
+    own, usual = runs.level.new_full((2, *runs.level.shape), 1e-300)
+    for step in range(1, _INSTANTS + 1):
+        times = data.start.lerp(data.end, step * (math.sqrt(5) - 1) / 2 % 1)
+        past = fitted.reader.past(each, times).pick(sequence)
+        rate = drawn.rate(sequence, times[sequence], drawn.layout.targets(runs.member))
+        own += rate * feedback.log_factor(table, runs.member, past).exp()
+        usual += fitted.rates(each, times)[0, sequence]
+    return own / usual

@@ -9,11 +9,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torch_sgphp.analysis.conditional import Conditional
+from torch_sgphp.analysis.conditional import conditioned
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.checks import at_least, tails
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -108,10 +109,12 @@ def ks_test(compensator: Any, tail: Any, lengths: Any) -> GoodnessOfFit:
     )
 
 
-def rescaled_test(conditional: Conditional, kind: int | None) -> GoodnessOfFit:
+def rescaled_test(conditional: ConditionalIntensity, kind: int | None) -> GoodnessOfFit:
     """Those of one type, or all."""
-    own = conditional.sequence[conditional.tested(kind)]
-    return ks_test(*conditional.gaps(kind), torch.bincount(own, minlength=len(conditional.data)))
+    own = conditional.data.sequence_index[conditional.chosen(kind)]
+    return ks_test(
+        *conditional.increments(kind), torch.bincount(own, minlength=len(conditional.data))
+    )
 
 
 def goodness_of_fit(model: SGPHP | Process, data: EventSequences) -> GoodnessOfFit:
@@ -120,8 +123,9 @@ def goodness_of_fit(model: SGPHP | Process, data: EventSequences) -> GoodnessOfF
     Use held-out data: on the data that the model was fitted to, the test is lenient.
     After `scored_from`, only the later part is tested, given the earlier.
     """
-    conditional = Conditional(model, data)
-    process, scored = conditional.process, conditional.data.scored
+    process = Process.of(model)
+    conditional = conditioned(process, data)
+    scored = conditional.data.scored
 
     result, by_type = rescaled_test(conditional, None), {}
     if process.layout.types > 1:

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.frames import event_columns, frame
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood.pairs import pairs, recent
-from torch_sgphp.nn.likelihood.score import Scorer
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, around
+from torch_sgphp.nn.likelihood.triggered import Triggered
 from torch_sgphp.nn.model import SGPHP
 
 if TYPE_CHECKING:
@@ -51,31 +50,16 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
     scales all causes alike, but for its curve of the clock, so it is never one itself.
     """
     process = Process.of(model)
-    data, layout = process.accept(data).scored_from(None), process.layout
-    sequence, types = data.sequence_index, layout.types_of(data)
-    targets, weights = layout.group_of(sequence, types) * layout.types, process.weights(data)
+    data = process.accept(data).scored_from(None)
+    events, triggered = (data.sequence_index, data.times), Triggered(process, data)
     total, best = data.times.new_zeros(2, data.num_events)
-    likeliest = torch.full_like(sequence, -1)
-    candidates = recent(data, sequence, data.times, layout.trigger.length)
-    for child, parent, lag in pairs(data, data.times, *candidates):
-        rate = process.phi.rate(targets[child] + types[parent], lag)
-        if weights is not None:
-            rate *= weights[parent, types[child]]
+    likeliest = torch.full_like(data.rows, -1)
+    for child, parent, rate in triggered.by_parent(*events, triggered.types):
         total.index_add_(0, child, rate)
         best.scatter_reduce_(0, child, rate, "amax")
         wins = (rate == best[child]) & (rate > 0)
         likeliest.scatter_reduce_(0, child[wins], parent[wins], "amax")
-    if process.feedback is not None:
-        mu, offspring = process.with_feedback(data, data.start).at_events()
-        background = mu / (mu + offspring)
-    elif (levels := process.chain or process.concentration) is None:
-        around = Background.around(process, data, sequence, data.times)
-        mu = around.at(sequence, types, data.times)[0]
-        background = mu / (mu + total)
-    else:
-        rates = layout.join(*process.curves)
-        scored = Scorer(layout, data, levels=True).score(rates, levels)
-        background = scored.background_probability
+    background = ConditionalIntensity(process, data, around(data, *events)).background_probability()
     found = likeliest >= 0
     return Causes(
         background_probability=background,

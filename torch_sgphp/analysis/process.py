@@ -1,7 +1,6 @@
 """A Hawkes process whose rates are known: a model's posterior mean, its draws, or two functions."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Collection
 from typing import Literal, Self
@@ -9,16 +8,13 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.background import Background
 from torch_sgphp.analysis.functions import Function, tabulate
 from torch_sgphp.data.checks import one_of, positive
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.curves.table import RateTable
-from torch_sgphp.nn.feedback.conditional import WithFeedback
-from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis, LogAxis
-from torch_sgphp.nn.latent.wandering import Chain
-from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
+from torch_sgphp.nn.likelihood.background import Background
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.values import TermValues
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 PastWindow = Literal["hold", "repeat", "mean", "error"]
@@ -27,33 +23,18 @@ _LAG_FLOOR = 1e-9  # of the support: a function's lags are resolved down to this
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Process:
+class Process(TermValues):
     """M Hawkes processes of K types each. Analyses take one wherever they take a model.
 
     Make one with `from_functions`.
 
     Attributes:
-        baseline: (M, K, G) float64 node values.
-        trigger: (M, target, source, G).
-        effects: (M, K, G) for each of the layout's effects.
         typed: whether events have types, even if K is 1.
-        concentration: (K,) the k of the sequences' Gamma levels, or None.
-        chain: with spells, the law of all the levels.
-        feedback: the model's, if it has any, with its `Feedback.table` for the M processes.
         model: the model that the values came from, if any.
-        beyond: what the baseline does past its window, as in `RateTable`.
     """
 
-    layout: Layout
-    baseline: Tensor
-    trigger: Tensor
-    effects: tuple[Tensor, ...] = ()
     typed: bool
-    concentration: Tensor | None = None
-    chain: Chain | None = None
-    feedback: tuple[Feedback, Tensor] | None = None
     model: SGPHP | None = None
-    beyond: str = "hold"
 
     @classmethod
     def from_functions(
@@ -100,76 +81,19 @@ class Process:
             )
         if model.baseline.is_unfitted:
             model.baseline.require_posterior()
-        layout, levels = model.layout, model.for_scoring()[1]
-        lead = (layout.models, layout.types)
-        baseline = model.baseline.values.double().reshape(*lead, -1)
-        trigger = model.trigger.values.double().reshape(*lead, layout.types, -1)
-        return cls(
-            layout=model.layout,
-            baseline=baseline,
-            trigger=trigger,
-            effects=tuple(e.values.double().reshape(*lead, -1) for e in layout.effects),
-            concentration=None if isinstance(levels, Chain) else levels,
-            chain=levels if isinstance(levels, Chain) else None,
-            typed=bool(model.num_types),
-            feedback=None if (own := model.feedback) is None else (own, own.table()),
-            model=model,
-        )
-
-    @property
-    def device(self) -> torch.device:
-        return self.baseline.device
+        return cls.from_terms(model.layout, model.terms, typed=bool(model.num_types), model=model)
 
     @property
     def unit(self) -> str | None:
         return None if self.model is None else self.model.unit
 
-    @property
-    def curves(self) -> list[Tensor]:
-        """The baseline, the trigger, and then the effects."""
-        return [self.baseline, self.trigger, *self.effects]
-
-    @functools.cached_property
-    def mu(self) -> RateTable:
-        """Row m K + k is the baseline of type k in process m."""
-        return RateTable(self.layout.baseline, self.baseline, self.beyond)
-
-    @functools.cached_property
-    def phi(self) -> RateTable:
-        """Row (m K + target) K + source."""
-        return RateTable(self.layout.trigger, self.trigger)
-
-    @functools.cached_property
-    def offspring(self) -> RateTable:
-        """Row m K + source is the trigger, summed over targets."""
-        return RateTable(self.layout.trigger, self.trigger.sum(1))
-
     def background(
         self, data: EventSequences, sequence: Tensor, types: Tensor, times: Tensor
     ) -> tuple[Tensor, Tensor]:
         """mu times its effects at some times, and its integral from each sequence's start."""
-        return Background.since(self, data, data.start).at(sequence, types, times)
-
-    def with_feedback(self, data: EventSequences, start: Tensor) -> WithFeedback:
-        """The intensity of a process that has feedback, given `data`, from (S,) `start` on."""
-        assert self.feedback is not None
-        return WithFeedback(self.layout, self.curves, self.feedback[0], data, start)
-
-    def between(self, member: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        """(n, K) the integral of mu in each of n members, between two readings of its clock."""
-        rows = self.layout.targets(member)
-        return self.mu.integral(rows, end[:, None]) - self.mu.integral(rows, start[:, None])
-
-    def factor(self, product: int, group: Tensor, positions: Tensor) -> Tensor:
-        """`Layout.factor` of these curves. Group m K + k is target type k of process m."""
-        return self.layout.factor(product, self.curves, group, positions)
-
-    def weights(self, data: EventSequences) -> Tensor | None:
-        """(N, K) how each event's marks scale its offspring of each type. None without marks."""
-        if not self.layout.effects_on(TRIGGER):
-            return None
-        positions = self.layout.parent_positions(data)[..., None]
-        return self.factor(TRIGGER, self.layout.targets(data.sequence_index), positions)
+        found, group = Background.of_windows(self, data), self.layout.group_of(sequence, types)
+        rate = found.rate(sequence, times, group[:, None])
+        return rate[:, 0], found.integral(sequence, times, types[:, None])[:, 0]
 
     def without(self, names: Collection[str]) -> Self:
         """This process with 1 in place of some effects."""
@@ -178,10 +102,6 @@ class Process:
             self.layout, effects=(*(self.layout.effects[i] for i in kept),)
         )
         return dataclasses.replace(self, layout=layout, effects=(*(self.effects[i] for i in kept),))
-
-    def members(self, data: EventSequences) -> Tensor:
-        """(S,) the process that serves each sequence."""
-        return torch.arange(len(data), device=self.device) % self.layout.models
 
     def accept(self, data: EventSequences, *, anywhen: bool = False) -> EventSequences:
         """Check the data and bring it to the device. With `anywhen`, it may outlast the window."""

@@ -7,17 +7,17 @@ import torch
 from torch.nn.functional import pad
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
-from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.cascade import Outcome, Runs, cascade
+from torch_sgphp.analysis.cascade import cascade
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.functions import Function
 from torch_sgphp.analysis.limits import require_few_events, require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
-from torch_sgphp.analysis.spells import draw_states
+from torch_sgphp.analysis.runs import Outcome, Runs, draw_states
 from torch_sgphp.analysis.thinning import thin
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.model import SGPHP, require_sequences
 
 _LESS = "ask for fewer sequences or shorter windows, and check their time unit"
@@ -76,7 +76,7 @@ def simulate(
     process = process.reaching(like.end - zero, past_window)
     require_few_events(process, like.start - zero, like.end - like.start, 1, max_events, _LESS)
     like, held = with_held_covariates(process, like)
-    background = Background.since(process, like, like.start)
+    background = Background.of_windows(process, like)
     for note in (*assumed, *held):
         warnings.warn(note, stacklevel=2)
 
@@ -90,10 +90,11 @@ def simulate(
             torch.kron(law.weight, law.start).expand(*level.shape, -1), each, chance
         )
     runs = Runs(each, process.members(like), level, state)
-    return fill(process, like, unfold(background, like, runs, chance, max_events))
+    return fill(process, like, unfold(process, background, like, runs, chance, max_events))
 
 
 def unfold(
+    process: Process,
     background: Background,
     history: EventSequences,
     runs: Runs,
@@ -106,8 +107,8 @@ def unfold(
         background: that of the S sequences, over the time to simulate.
         history: their earlier events, if any. Its windows then end where that time starts.
     """
-    method = cascade if background.process.feedback is None else thin
-    outcome, notes = method(background, history, runs, chance, max_events)
+    method = cascade if process.feedback is None else thin
+    outcome, notes = method(process, background, history, runs, chance, max_events)
     if (stopped := outcome.stopped).any():
         notes.append(
             f"{int(stopped.sum()):,} of {len(stopped):,} simulated sequences reached max_events "

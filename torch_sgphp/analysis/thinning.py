@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.background import Background
-from torch_sgphp.analysis.cascade import Outcome, Runs
 from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.elders import Elders
 from torch_sgphp.analysis.marks import MarkTable
+from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.runs import Outcome, Runs, draw_levels
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.past import Past
+from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
 from torch_sgphp.nn.likelihood.pairs import recent, spans
 
@@ -26,6 +27,7 @@ _GROWTH, _SPARE = 10, 1000  # the default limit: so many times the usual count, 
 
 
 def thin(
+    process: Process,
     background: Background,
     history: EventSequences,
     runs: Runs,
@@ -33,7 +35,7 @@ def thin(
     max_events: int | None,
 ) -> tuple[Outcome, list[str]]:
     """`unfold` for a process with feedback, which no branching ratio shows to be stable."""
-    process, layout = background.process, background.process.layout
+    layout = process.layout
     assert process.feedback is not None
     feedback, each = process.feedback[0], torch.arange(len(history), device=history.device)
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
@@ -45,15 +47,17 @@ def thin(
     first = recent(history, each, history.end, layout.trigger.length)[0][runs.sequence]
     last, length = history.offsets[1:][runs.sequence], background.length[runs.sequence]
     usual = float(feedback.rates.sum())
-    limit = (_GROWTH * usual * length + _SPARE).long()
+    limit = (_GROWTH * usual * length * runs.level.amax(1).clamp(min=1) + _SPARE).long()
     if max_events is not None:
         limit.fill_(max_events)
     parts = []
     depth = last - first + usual * length.clamp(max=layout.trigger.length) + 32
+    if process.chain is not None:
+        depth += background.sizes(runs.sequence)
     for span in spans(depth * layout.types * _CANDIDATES, _CHUNK_VALUES):
         sequence, member = runs.sequence[span], runs.member[span]
         elders = Elders(process, marks, history, member, first[span], last[span])
-        thinning = _Thinning(background, elders, sequence, member, chance)
+        thinning = _Thinning(background, elders, runs.part(span), chance)
         parts.append(thinning.run(past.pick(sequence), limit[span]))
     times, types, drawn, counts, ends = map(torch.cat, zip(*parts, strict=True))
     fields = {} if marks is None else marks.fields(drawn)
@@ -67,12 +71,12 @@ class _Thinning:
         self,
         background: Background,
         elders: Elders,
-        sequence: Tensor,
-        member: Tensor,
+        runs: Runs,
         chance: Chance,
     ) -> None:
-        self.background, self.process, self.elders = background, background.process, elders
-        self.sequence, self.member, self.chance = sequence, member, chance
+        self.background, self.process, self.elders = background, background.values, elders
+        self.sequence, self.member, self.chance = runs.sequence, runs.member, chance
+        member = runs.member
         assert self.process.feedback is not None
         self.feedback, self.table = self.process.feedback
         self.memory, self.rows = self.feedback.memory, self.process.layout.targets(member)
@@ -82,7 +86,16 @@ class _Thinning:
         layout, curves = self.process.layout, self.process.curves
         tops = [curves[i].amax(-1)[member] for i in (BASELINE, *layout.effects_on(BASELINE))]
         self.top = torch.stack(tops).prod(0) / layout.baseline.length
-        self.top_clock = torch.ones_like(self.top)
+        self.level, self.first_level, highest = runs.level, None, runs.level
+        if self.process.chain is not None:  # No event moves the spells' levels, so they come first.
+            segments = background.segments(runs.sequence, member)
+            self.level = draw_levels(self.process, runs, segments, chance)
+            sizes, owner = background.sizes(runs.sequence), segments.owner[:, None]
+            self.first_level = sizes.cumsum(0) - sizes - background.stretches.offsets[runs.sequence]
+            highest = (0 * highest).scatter_reduce(
+                0, owner.expand_as(self.level), self.level, "amax"
+            )
+        self.top, self.top_clock = self.top * highest, torch.ones_like(self.top)
         if self.feedback.of_clock is not None:
             self.top_clock = self.feedback.blocks(self.table)[-1].amax((1, 2)).exp()[member]
 
@@ -114,7 +127,9 @@ class _Thinning:
     def step(self, run: Tensor, past: Past, now: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
         """(n,) each: how far each run moves on, and the type of the event there, or -1."""
         edges = reach[:, None] * reach.new_tensor(_LADDER)
-        logs, climbs = self._log_factor(self.with_climbs, run, past, edges).chunk(2, -1)
+        each, later = self._after(run, past, edges)
+        logs = self.feedback.log_factor(self.with_climbs, self.member[each], later)
+        logs, climbs = logs.unflatten(0, edges.shape).chunk(2, -1)
         # Between two points, a curve stays below their mean plus half of all its ups and downs.
         factor = ((logs[:, 1:] + logs[:, :-1] + climbs.diff(dim=1)) / 2).exp()
         linear = self.top[run] + self.top_clock[run] * self.elders.bound(run, now)
@@ -136,23 +151,24 @@ class _Thinning:
 
     def intensity(self, run: Tensor, past: Past, now: Tensor, wait: Tensor) -> Tensor:
         """(n, J, K) after each of (n, J) waits with no event."""
-        background, process, axis = self.background, self.process, self.process.layout.baseline
-        sequence, rows = self.sequence[run, None].expand_as(wait), self.rows[run, None]
-        clock = background.clock[sequence] + now[:, None] + wait
-        stretch = background.stretches.holding(sequence, clock + background.zero[sequence])
-        mu = process.mu.rate(rows, clock[..., None])
-        mu = mu * process.factor(
-            BASELINE, rows.expand_as(mu), background.positions[:, stretch, None]
+        background, axis = self.background, self.process.layout.baseline
+        (each, later), elapsed = self._after(run, past, wait), now[:, None] + wait
+        sequence = self.sequence[each]
+        clock = background.clock[sequence] + elapsed.flatten()
+        times, level = clock + background.zero[sequence], each
+        if self.first_level is not None:
+            level = self.first_level[each] + background.stretches.holding(sequence, times)
+        components = self.feedback.multiply(
+            self.table,
+            self.member[each],
+            later,
+            clock % axis.length if self.process.mu.beyond == "repeat" else clock,
+            self.level[level] * background.rate(sequence, times, self.rows[each]),
+            self.elders.triggered(run, elapsed).flatten(0, 1),
         )
-        cycle = clock % axis.length if process.mu.beyond == "repeat" else clock
-        member = self.member[run].repeat_interleave(wait.shape[1])
-        logs = self.feedback.log_clock(self.table, member, cycle.flatten()).view_as(mu)
-        linear = mu + logs.exp() * self.elders.triggered(run, now[:, None] + wait)
-        return linear * self._log_factor(self.table, run, past, wait).exp()
+        return components.sum(0).unflatten(0, wait.shape)
 
-    def _log_factor(self, table: Tensor, run: Tensor, past: Past, wait: Tensor) -> Tensor:
+    def _after(self, run: Tensor, past: Past, wait: Tensor) -> tuple[Tensor, Past]:
+        """The run and the past of each of (n, J) waits with no event, flattened."""
         each = torch.arange(len(run), device=run.device).repeat_interleave(wait.shape[1])
-        later = self.memory.later(past.pick(each), wait.flatten())
-        return self.feedback.log_factor(table, self.member[run][each], later).unflatten(
-            0, wait.shape
-        )
+        return run[each], self.memory.later(past.pick(each), wait.flatten())

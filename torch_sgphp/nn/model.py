@@ -18,16 +18,16 @@ from torch_sgphp.nn.curves.labels import Labels
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
-from torch_sgphp.nn.feedback.conditional import WithFeedback
 from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.latent.levels import GammaLevels
 from torch_sgphp.nn.latent.spreads import Spreads
-from torch_sgphp.nn.latent.wandering import Chain, Wandering
+from torch_sgphp.nn.latent.wandering import Wandering
 from torch_sgphp.nn.likelihood import gradients
-from torch_sgphp.nn.likelihood import score as likelihood
 from torch_sgphp.nn.likelihood.branching import Branching
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.values import TermValues
 from torch_sgphp.nn.posterior import draws as posterior
 from torch_sgphp.nn.posterior import ratio
 from torch_sgphp.nn.posterior.links import Links
@@ -40,6 +40,7 @@ from torch_sgphp.nn.settings import (
     link_mask,
 )
 from torch_sgphp.nn.summary import Summary, summarise
+from torch_sgphp.nn.terms import Term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,6 +91,7 @@ class SGPHP(nn.Module):
     Attributes:
         given, settings: the arguments; in the latter, durations are numbers of the data's unit.
         record: plain data on the last fit: the size and the clock of its data, and how it went.
+        terms: each factor of the intensity: what it reads and multiplies, and who shares it.
         effects: each curve of a covariate, a mark or the feedback, by name. Each has a mean of 1.
         spells: their length, given or chosen, or None.
         wandering: with spells, the `spread` and the `duration` of their levels.
@@ -161,10 +163,36 @@ class SGPHP(nn.Module):
         for effect in settings.effects():
             self.effects.add(effect)
         if settings.feedback:
-            self.effects.feedback = Feedback(settings.batch_shape, types, self.labels)
+            self.effects.feedback = Feedback(
+                settings.batch_shape, types, self.labels, self._allowed
+            )
         self.mark_distribution = (
             MarkDistribution(settings.num_types or 1) if self.mark_effects else None
         )
+
+    @property
+    def terms(self) -> list[Term]:
+        """The factors of the intensity. Those of the feedback are there once it is fitted."""
+        shared: Any = "type" if self.num_types else "all"
+        own: Any = "sequence" if self.batch_shape and self.spreads is None else shared
+        terms = [
+            Term("baseline", "time", "background", own, self.baseline),
+            Term("trigger", "time since the parent", "triggered", own, self.trigger),
+            *(Term(e.name, e.description, e.component, own, e) for e in self.effects.values()),
+        ]
+        if self.feedback is not None:
+            terms.append(Term("feedback", "whether an event came yet", "outer", own, self.feedback))
+        if self.spreads is not None:  # The stored curves of each sequence include these.
+            terms += [
+                Term("baseline deviation", "time", "background", "sequence", self.spreads),
+                Term("trigger deviation", "nothing", "triggered", "sequence", self.spreads),
+            ]
+        latent = [("levels", "nothing", self.levels), ("spells", "the spell", self.wandering)]
+        return terms + [
+            Term(name, reads, "background", "sequence", module, latent=True)
+            for name, reads, module in latent
+            if module is not None
+        ]
 
     @property
     def curves(self) -> list[SigmoidGPRate]:
@@ -293,18 +321,24 @@ class SGPHP(nn.Module):
         independent models, model s scores sequence s. After `scored_from`, it is that of the
         later part given the earlier.
 
-        The result is differentiable in the tensors below, unless the model has spells or feedback.
+        The result is differentiable in the tensors below.
 
         Args:
             baseline, trigger: rates to use in place of that curve's own, at its `grid`.
             effects: the same for some of the effects, by name.
             scale: (S,), or (S, K) with types. It multiplies each sequence's baseline.
         """
-        given = {"baseline": baseline, "trigger": trigger, "effects": effects, "scale": scale}
-        if any(value is not None for value in given.values()):
-            self.check(data)
-            return gradients.log_likelihood(self, data, baseline, trigger, effects or {}, scale)
-        return self._score(data).log_likelihood.to(self.baseline.values.dtype)
+        self.check(data)
+        if baseline is None or trigger is None:
+            (self.baseline if baseline is None else self.trigger).warn_if_unfitted()
+        rates = {"baseline": (self.baseline, baseline), "trigger": (self.trigger, trigger)}
+        rates |= {f"effects[{k!r}]": (self.effects[k], x) for k, x in (effects or {}).items()}
+        given = {name: (curve, x) for name, (curve, x) in rates.items() if x is not None}
+        values = self.term_values(gradients.node_values(self.layout, given))
+        if scale is not None:
+            scale = gradients.sequence_scale(self.layout, scale, len(data), self.device)
+        conditional = ConditionalIntensity(values, data.to(self.device), scale=scale)
+        return conditional.log_likelihood().to(self.baseline.values.dtype)
 
     def forward(self, data: EventSequences) -> Tensor:
         """The same as `log_likelihood`."""
@@ -312,26 +346,15 @@ class SGPHP(nn.Module):
 
     def background_probability(self, data: EventSequences) -> Tensor:
         """(N,) mu(t_i) / intensity(t_i), in the order of `data.times` (Eq. 15)."""
-        require_sequences(data)
-        found = self._score(data.scored_from(None)).background_probability
-        return found.to(self.baseline.values.dtype)
-
-    def _score(self, data: EventSequences) -> likelihood.Score:
         self.check(data)
         self.baseline.warn_if_unfitted()
-        if self.feedback is not None and len(data):
-            curves, data = [curve.values.double() for curve in self.curves], data.to(self.device)
-            return WithFeedback(self.layout, curves, self.feedback, data, data.scored_start).score()
-        scorer = likelihood.Scorer(self.layout, data.to(self.device), levels=bool(self.levels))
-        return scorer.score(*self.for_scoring())
+        data = data.scored_from(None).to(self.device)
+        found = ConditionalIntensity(self.term_values(), data).background_probability()
+        return found.to(self.baseline.values.dtype)
 
-    def for_scoring(self) -> tuple[Tensor, Tensor | Chain | None]:
-        """In float64: the rates of `Layout.join`, and the spells' law or the levels' (K,) k."""
-        rates = self.layout.join(*(curve.values.double() for curve in self.curves))
-        if self.spells is not None and self.wandering is not None:
-            own = None if self.levels is None else self.levels.spread
-            return rates, self.wandering.chain(self.spells, own)
-        return rates, None if self.levels is None else self.levels.concentration.double().view(-1)
+    def term_values(self, given: Mapping[nn.Module, Tensor] | None = None) -> TermValues:
+        """The posterior mean of each term, or the node values that are `given` for its curve."""
+        return TermValues.from_terms(self.layout, self.terms, given)
 
     def branching_matrix(self) -> Tensor:
         """(*batch_shape, target, source) how many events of each type one event triggers.

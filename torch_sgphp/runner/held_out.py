@@ -8,8 +8,9 @@ from torch import Tensor
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.passes.plan import row_bytes
 from torch_sgphp.nn.likelihood import spans
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, informative
 from torch_sgphp.nn.likelihood.layout import Layout
-from torch_sgphp.nn.likelihood.score import Scorer, without_dead_links
+from torch_sgphp.nn.likelihood.triggered import EventDesign, without_dead_links
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -37,22 +38,21 @@ class Share:
         self, model: SGPHP, data: EventSequences, rank: int, ranks: int, room: float = 0
     ) -> None:
         self.data, layout = data[rank::ranks].to(model.device), _pooled_layout(model)
-        self.scorer, self.kept = None, 0
+        self.design, self.kept = None, 0
         if len(self.data):
             entries = (wired := without_dead_links(layout)).entries(_seen(model, self.data))
             size = self.data.num_events * row_bytes(wired, entries, torch.float64)
             if 0 < size <= room:
-                levels = model.levels is not None
-                self.scorer, self.kept = Scorer(layout, self.data, levels=levels, keep=True), size
+                self.design = EventDesign(layout, _seen(model, self.data), keep=True)
+                self.kept = size
 
     def total(self, model: SGPHP) -> Tensor:
         """The sum of their log-likelihoods under a pooled model, in float64."""
         if not len(self.data):
             return self.data.end.new_zeros(())
-        if self.scorer is None or model.feedback is not None:
-            return model.log_likelihood(self.data).double().sum()
         model.check(self.data)
-        return self.scorer.score(*model.for_scoring()).log_likelihood.sum()
+        conditional = ConditionalIntensity(model.term_values(), self.data, design=self.design)
+        return conditional.log_likelihood().sum()
 
 
 def _pooled_layout(model: SGPHP) -> Layout:
@@ -60,5 +60,4 @@ def _pooled_layout(model: SGPHP) -> Layout:
 
 
 def _seen(model: SGPHP, data: EventSequences) -> EventSequences:
-    """History tells of the level, so a model with levels or spells reads it as it does the rest."""
-    return data.scored_from(None) if model.levels or model.spells else data
+    return informative(data, has_levels=bool(model.levels or model.spells))

@@ -51,7 +51,7 @@ def individualise(twin: SGPHP, model: SGPHP, plan: Plan) -> bool:
 def _fit(model: SGPHP, plan: Plan) -> _Own:
     """Around the curves that all sequences of `model` now have. Each field leads with K."""
     layout, parts = model.layout, blocks.trigger_parts(model.layout, model.device)
-    rates = model.for_scoring()[0][: layout.types]
+    rates = layout.join(*model.term_values().curves)[: layout.types]
     targets = zip(blocks.read(plan, layout, rates, parts), layout.split(rates)[0], strict=True)
     found = [_solve(each, Shapes.of(layout.baseline, mu[0]), parts) for each, mu in targets]
     return _Own(*map(torch.stack, zip(*found, strict=True)))

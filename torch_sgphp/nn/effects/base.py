@@ -16,6 +16,7 @@ from torch_sgphp.nn.curves.rate import SigmoidGPRate, shifts
 from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis, axis_from_plain
 from torch_sgphp.nn.gp.axes import LinearAxis
 from torch_sgphp.nn.gp.prior import GP
+from torch_sgphp.nn.terms import Component
 
 Categories = tuple[str, ...] | None
 
@@ -31,6 +32,7 @@ class Effect(SigmoidGPRate):
     A *position* counts nodes: 2.5 is midway from the third to the fourth.
 
     Attributes:
+        component: what it multiplies, as in `Term`.
         trends: whether s has a learned factor exp(slope * z), so that it keeps rising or falling
             where values are rare, and for one more length of its axis past those seen. Otherwise
             it stays level past them.
@@ -38,6 +40,7 @@ class Effect(SigmoidGPRate):
     """
 
     trends: ClassVar[bool] = False
+    component: Component
     usage: Tensor
 
     def __init__(self, name: str, batch_shape: tuple[int, ...] = ()) -> None:
@@ -60,6 +63,11 @@ class Effect(SigmoidGPRate):
     @property
     def reads(self) -> str:
         return "value"
+
+    @property
+    def description(self) -> str:
+        """What it reads from the data, in words."""
+        return f"{self.name} of the parent" if self.component == "triggered" else self.name
 
     def interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), each shaped like `self(x)`: the pointwise credible interval."""
@@ -219,6 +227,8 @@ class Effect(SigmoidGPRate):
 class BaselineEffect(Effect):
     """Multiplies the baseline by s(x(t)). Subclass this and write `read`."""
 
+    component = "background"
+
     def read(self, data: EventSequences, low: Tensor, high: Tensor) -> Steps:
         """x as a step function of time, at least from (S,) `low` to `high` in each sequence."""
         raise NotImplementedError
@@ -226,6 +236,8 @@ class BaselineEffect(Effect):
 
 class TriggerEffect(Effect):
     """Multiplies the offspring of event j by k(x_j). Subclass this and write `read`."""
+
+    component = "triggered"
 
     def read(self, data: EventSequences) -> tuple[Tensor, Categories]:
         """(N,) float64 x of each event, and the labels that it counts if it is no number."""

@@ -1,10 +1,11 @@
 """The feedback as a module: a product of effects that read the past."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import embedding_bag
 
 from torch_sgphp.data.calendar import points_in
@@ -30,7 +31,12 @@ class FeedbackEffect(Effect):
     def __init__(self, part: Part, batch_shape: tuple[int, ...], types: tuple[int, ...]) -> None:
         super().__init__(part.name, (*batch_shape, *types * (2 if part.sources else 1)))
         self.part = part
+        self.component = "triggered" if part.kind == "clock" else "outer"
         self.mean = self.mean[..., :0]  # It has no mean-field factors.
+
+    @property
+    def description(self) -> str:
+        return self.part.label
 
     @property
     def sources(self) -> int:
@@ -60,6 +66,9 @@ class Feedback(Effects):
     It has no curves until a fit gives it some. A *table* is (M, rows, K): for each of M sets of
     values, the log scales and then the log of every curve at every node, for each target type.
 
+    Args:
+        links: (K, K) the [target, source] pairs whose curves by type may differ from 1.
+
     Attributes:
         rates: (K,) of each type in the training data. A batch shares them, and the curves' axes.
         scale: (groups, 2) before a window's first event, and after it. It makes F average 1 over
@@ -72,10 +81,14 @@ class Feedback(Effects):
     loadings: Tensor
 
     def __init__(
-        self, batch_shape: tuple[int, ...], types: tuple[int, ...], labels: Labels
+        self,
+        batch_shape: tuple[int, ...],
+        types: tuple[int, ...],
+        labels: Labels,
+        links: Tensor | None = None,
     ) -> None:
         super().__init__(labels)
-        self.batch_shape, self.types = batch_shape, types
+        self.batch_shape, self.types, self.links = batch_shape, types, links
         groups, ones = (
             math.prod(batch_shape + types),
             torch.ones(types or (1,), dtype=torch.float64),
@@ -115,17 +128,31 @@ class Feedback(Effects):
     def memory(self) -> Memory:
         return Memory(self.rates.double())
 
-    def table(self, noise: Tensor | None = None) -> Tensor:
-        """That of each model or, from (groups, P, D) standard `noise`, D draws of all models."""
+    def table(
+        self, noise: Tensor | None = None, given: Mapping[nn.Module, Tensor] | None = None
+    ) -> Tensor:
+        """That of each model or, from (groups, P, D) standard `noise`, D draws of all models.
+
+        Args:
+            given: node values to use in place of some curves' own.
+        """
         count = len(self.scale)
-        logs = [self.scale.log(), *(c.values.log().view(count, -1) for c in self.curves)]
-        table = torch.cat(logs, 1)[None]
+        values = [(given or {}).get(curve, curve.values) for curve in self.curves]
+        table = torch.cat([self.scale.log(), *(x.log().reshape(count, -1) for x in values)], 1)[
+            None
+        ]
         if noise is not None:
-            moves = [(c.loadings / c.values[..., None]) for c in self.curves]
-            moves = [self.loadings, *moves]
+            moves = [self.loadings, *(c.loadings / c.values[..., None] for c in self.curves)]
             each = [move.reshape(count, -1, noise.shape[1]) for move in moves]
             table = table + shifts(torch.cat(each, 1), noise)
-        return table.reshape(-1, len(self.rates), table.shape[-1]).mT.double().contiguous()
+        table = table.reshape(-1, len(self.rates), table.shape[-1]).mT.double().contiguous()
+        if self.links is None:
+            return table
+        allowed = torch.ones_like(table[:1], dtype=torch.bool)
+        for curve, block in zip(self.curves, self.blocks(allowed), strict=True):
+            if curve.part.sources:
+                block.copy_(self.links.T[:, None])
+        return table.where(allowed, 0.0)
 
     def blocks(self, table: Tensor) -> list[Tensor]:
         """(M, sources, G, K) views of a table, one for each curve."""
@@ -165,6 +192,19 @@ class Feedback(Effects):
             return table.new_zeros(len(clock), table.shape[2])
         (cell, fraction), logs = curve.locate(clock), table[:, -curve.axis.nodes :]
         return torch.lerp(logs[member, cell], logs[member, cell + 1], fraction[:, None])
+
+    def multiply(
+        self,
+        table: Tensor,
+        member: Tensor,
+        past: Past,
+        clock: Tensor,
+        background: Tensor,
+        triggered: Tensor,
+    ) -> Tensor:
+        """(2, n, K) F * background and F * trigger_clock * triggered, from those (n, K) two."""
+        triggered = triggered * self.log_clock(table, member, clock).exp()
+        return torch.stack([background, triggered]) * self.log_factor(table, member, past).exp()
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"curves": self.keys()}

@@ -93,11 +93,11 @@ class Reader:
 
     def read(self, sequence: Tensor, times: Tensor) -> Instants:
         covariates = self.covariates[self.stretches.holding(sequence, times)]
-        clock, lags = self.clock(sequence, times), self._lags(sequence, times)
+        clock, lags = self.clock(sequence, times), self.lags(sequence, times)
         return Instants(self.past(sequence, times), clock, covariates, lags)
 
-    def _lags(self, sequence: Tensor, times: Tensor) -> Tensor:
-        """Far parents that share a short range of lag count as one, at their centroid.
+    def lags(self, sequence: Tensor, times: Tensor) -> Tensor:
+        """`Instants.lags`. Far parents at nearly one lag count as one, at their centroid.
 
         So a long support costs no more than a short one. On an even axis that is exact.
         """
@@ -126,7 +126,7 @@ class Reader:
             edge = search(data.times, *bounds, times[query, None] - self.edges)
             mass, moment = (-each[edge].diff(dim=1) for each in self.sums)
             age = (times[query] - data.start[sequence[query]])[:, None, None, None]
-            lag = age - moment / mass.clamp(min=1e-300)
+            lag = age - moment / mass.where(mass > 0, 1.0)
             lag = lag.clamp(self.edges[:-1, None, None], self.edges[1:, None, None])
             add(target, query[:, None, None, None], source, lag, mass)
         return lags.view(len(lags), len(times), -1)

@@ -20,11 +20,19 @@ def _fejer(panels: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def integrate(
-    function: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor, columns: int
+    function: Callable[[Tensor, Tensor], Tensor],
+    left: Tensor,
+    right: Tensor,
+    columns: int,
+    *,
+    parts: int = 1,
 ) -> Tensor:
     """(n, columns) the integrals of `function(range, x)` over each of n ranges of x.
 
     A panel is halved until rules of 7 and 15 nodes agree on it.
+
+    Args:
+        parts: the columns are so many equal blocks, and the rules need agree only on their sum.
     """
     (nodes, fine), rough = _fejer(16, left), _fejer(8, left)[1]
     total, owner = left.new_zeros(len(left), columns), (right > left).nonzero()[:, 0]
@@ -38,7 +46,7 @@ def integrate(
         values = function(owner.repeat_interleave(len(nodes)), x.flatten()).view(*x.shape, columns)
         values = values * (size * width * _POWER * v ** (_POWER - 1))[..., None]
         found = fine @ values
-        error = (found - rough @ values[:, 1::2]).abs().sum(1)
+        error = (found - rough @ values[:, 1::2]).unflatten(1, (parts, -1)).sum(1).abs().sum(1)
         again = (error > _TOLERANCE * (1 + found.sum(1) / 10)) & (halvings < _MOST_HALVINGS)
         total.index_add_(0, owner[~again], found[~again])
         owner, low = owner[again].repeat(2), torch.cat([low[again], low[again] + size / 2])

@@ -100,7 +100,7 @@ class Forward:
         for part, _, rate in chain.intensities(seen):
             flat.index_add_(0, cell[part], rate.log_())
         logs = flat.view_as(logs).permute(1, 2, 0, 3).contiguous()
-        top = logs.amax(-1, keepdim=True)
+        top = logs.detach().amax(-1, keepdim=True)
         self.likelihood = logs.sub_(top).clamp_(min=-300).exp_()
         self.predicted = self._predict(self.likelihood, seen.offsets)
         self.gained = (self.predicted * self.likelihood).sum(-1).log() + top[..., 0]

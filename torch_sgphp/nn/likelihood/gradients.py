@@ -1,57 +1,37 @@
-"""The log-likelihood as a function of tensors that the caller owns, for autograd."""
-
-from __future__ import annotations
+"""A caller's own tensors in place of a model's terms, for autograd."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.base import Effect
-from torch_sgphp.nn.likelihood.layout import TRIGGER
-from torch_sgphp.nn.likelihood.score import Scorer
-
-if TYPE_CHECKING:
-    from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.feedback.curves import FeedbackEffect
+from torch_sgphp.nn.likelihood.layout import Layout
 
 
-def log_likelihood(
-    model: SGPHP,
-    data: EventSequences,
-    baseline: Tensor | None,
-    trigger: Tensor | None,
-    effects: Mapping[str, Tensor],
-    scale: Tensor | None,
-) -> Tensor:
-    """(S,) for the intensity scale_s * mu(t) + the sum of phi(t - t_j), with any effects."""
-    if model.spells or model.settings.feedback:
-        raise ValueError("gradients are not offered with spells or feedback: fit without them")
-    given = {model.baseline: ("baseline", baseline), model.trigger: ("trigger", trigger)}
-    given |= {model.effects[name]: (f"effects[{name!r}]", own) for name, own in effects.items()}
-    if baseline is None or trigger is None:
-        (model.baseline if baseline is None else model.trigger).warn_if_unfitted()
-    values = [_node_values(curve, *given.get(curve, ("", None))) for curve in model.curves]
-    layout = model.layout
-    if layout.links is not None:
-        values[TRIGGER] = values[TRIGGER] * layout.links[..., None].to(model.device)
-    if scale is not None:
-        shapes = {(len(data),), (len(data), layout.types)}
-        scale = _checked("scale", scale, shapes, model.device).view(len(data), -1)
-    scorer = Scorer(layout, data.to(model.device), levels=bool(model.levels))
-    found = scorer.score(layout.join(*values), model.for_scoring()[1], scale)
-    return found.log_likelihood.to(model.baseline.values.dtype)
+def node_values(
+    layout: Layout, rates: Mapping[str, tuple[SigmoidGPRate, Tensor]]
+) -> dict[nn.Module, Tensor]:
+    """By curve, from each argument's name, its curve and its rates at that curve's `grid`."""
+    found: dict[nn.Module, Tensor] = {}
+    for name, (curve, given) in rates.items():
+        values = _checked(name, given, {tuple(curve.values.shape)}, curve.values.device)
+        if isinstance(curve, FeedbackEffect) and not values.all():
+            raise ValueError(f"{name} must be above 0, as its logarithm is interpolated; got 0")
+        if not isinstance(curve, Effect):
+            values = values * (curve.axis.length / curve.axis.stretch(curve.grid))
+        if name == "trigger" and layout.links is not None:
+            values = values * layout.links[..., None].to(values.device)
+        found[curve] = values
+    return found
 
 
-def _node_values(curve: SigmoidGPRate, name: str, rates: Tensor | None) -> Tensor:
-    if rates is None:
-        return curve.values.double()
-    rates = _checked(name, rates, {tuple(curve.values.shape)}, curve.values.device)
-    if isinstance(curve, Effect):
-        return rates
-    return rates * (curve.axis.length / curve.axis.stretch(curve.grid))
+def sequence_scale(layout: Layout, scale: Tensor, count: int, device: torch.device) -> Tensor:
+    """(S, K) from the (S,) or (S, K) factors of `count` sequences' baselines."""
+    scale = _checked("scale", scale, {(count,), (count, layout.types)}, device)
+    return (scale if scale.dim() == 2 else scale[:, None]).expand(-1, layout.types)
 
 
 def _checked(

@@ -96,8 +96,8 @@ class Layout:
 
     def effects_on(self, product: int) -> dict[int, Effect]:
         """Those that multiply `BASELINE` or `TRIGGER`, by their index among the curves."""
-        kind = (BaselineEffect, TriggerEffect)[product]
-        return {i: effect for i, effect in enumerate(self.effects, 2) if isinstance(effect, kind)}
+        component = ("background", "triggered")[product]
+        return {i: each for i, each in enumerate(self.effects, 2) if each.component == component}
 
     def factor(
         self, product: int, curves: list[Tensor], group: Tensor, positions: Tensor

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from torch_sgphp.analysis.conditional import Conditional
+from torch_sgphp.analysis.conditional import conditioned
 from torch_sgphp.analysis.goodness import GoodnessOfFit, rescaled_test
 from torch_sgphp.data.notes import counted
 from torch_sgphp.inference.selection.trials import beginning
@@ -44,7 +44,7 @@ def check(model: SGPHP, split: Split) -> Check:
     """On held-out events if there are any. A few thousand keep it quick."""
     parts = {"test": split.test, "validation": split.validation, "training": split.train}
     name, data = next((k, x) for k, x in parts.items() if x is not None and x.num_scored)
-    return Check(name, rescaled_test(Conditional(model, beginning(data, _MOST_CHECKED)), None))
+    return Check(name, rescaled_test(conditioned(model, beginning(data, _MOST_CHECKED)), None))
 
 
 def page(

@@ -1,0 +1,119 @@
+"""The background component, mu(t) * prod_c s_c(x_c(t)), and its exact integral."""
+
+import functools
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.data.ranges import expand
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.likelihood.layout import BASELINE
+from torch_sgphp.nn.likelihood.pairs import spans
+from torch_sgphp.nn.likelihood.values import TermValues
+
+_CHUNK_VALUES = 1 << 18
+
+
+class Segments(NamedTuple):
+    """n stretches, over each of which the background is `factor * values.mu[row]`."""
+
+    owner: Tensor  # (n,) which of the sequences asked for
+    row: Tensor  # (n, K)
+    low: Tensor  # (n,) on the baseline's clock
+    high: Tensor  # (n,)
+    factor: Tensor  # (n, K)
+
+
+class Background:
+    """The background of each sequence for (S,) `length` from (S,) `start`, and nowhere else.
+
+    Covariates must be known there. Without them or spells, each sequence is one stretch.
+
+    Args:
+        scale: (S, K) a further factor.
+
+    Attributes:
+        clock: (S,) what the baseline's clock reads at `start`.
+    """
+
+    def __init__(
+        self,
+        values: TermValues,
+        data: EventSequences,
+        start: Tensor,
+        length: Tensor,
+        scale: Tensor | None = None,
+    ) -> None:
+        self.values, self.layout, self.length, self.scale = values, values.layout, length, scale
+        self.members, self.zero = values.members(data), self.layout.zero(data)
+        self.clock = start - self.zero
+        self.stretches, self.positions = self.layout.stretches(data, start, start + length)
+        offsets, sequence = self.stretches.offsets, self.stretches.sequence
+        self.low = self.stretches.start - self.zero[sequence]
+        self.high = self.low.roll(-1).index_copy(0, offsets[1:] - 1, self.clock + length)
+
+    @classmethod
+    def of_windows(cls, values: TermValues, data: EventSequences) -> Self:
+        return cls(values, data, data.start, data.end - data.start)
+
+    def rate(self, sequence: Tensor, times: Tensor, group: Tensor) -> Tensor:
+        """(n, C) at n times in their sequences, under the curves of each (n, C) `group`."""
+        factor = self._factor(self.stretches.holding(sequence, times), group)
+        return factor * self.values.mu.rate(group, (times - self.zero[sequence])[:, None])
+
+    def integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
+        """(n, C) from `start` to n times, for (n or 1, C) `types`."""
+        stretch, mu = self.stretches.holding(sequence, times), self.values.mu
+        group = self.layout.group_of(sequence[:, None], types).expand(len(times), -1)
+        within = mu.integral(group, (times - self.zero[sequence])[:, None])
+        within = within - mu.integral(group, self.low[stretch, None])
+        return self._before[stretch[:, None], types] + self._factor(stretch, group) * within
+
+    @functools.cached_property
+    def by_stretch(self) -> Tensor:
+        """(Q, K) the integral over each stretch."""
+        each = torch.arange(len(self.clock), device=self.clock.device)
+        return self._integrals(self.segments(each, self.members), self.members)
+
+    def totals(self, sequence: Tensor, member: Tensor) -> Tensor:
+        """(n, K) the whole integral, for n pairs of a sequence and one of the M processes."""
+        totals = self.clock.new_zeros(len(sequence), self.layout.types)
+        for span in spans(self.sizes(sequence) * self.layout.types, _CHUNK_VALUES):
+            segments = self.segments(sequence[span], member[span])
+            totals[span].index_add_(0, segments.owner, self._integrals(segments, member[span]))
+        return totals
+
+    def sizes(self, sequence: Tensor) -> Tensor:
+        """How many stretches each of these sequences has."""
+        return self.stretches.offsets[sequence + 1] - self.stretches.offsets[sequence]
+
+    def segments(self, sequence: Tensor, member: Tensor) -> Segments:
+        """The stretches of each of some sequences, under one of the M processes for each."""
+        offsets = self.stretches.offsets
+        if len(self.low) == len(self.clock):  # One each, which is quicker to lay out.
+            owner, stretch = torch.arange(len(sequence), device=sequence.device), sequence
+        else:
+            owner, stretch = expand(offsets[sequence], offsets[sequence + 1])
+        row = self.layout.targets(member[owner])
+        factor = self._factor(stretch, row)
+        return Segments(owner, row, self.low[stretch], self.high[stretch], factor)
+
+    @functools.cached_property
+    def _before(self) -> Tensor:
+        """(Q, K) the integral over the earlier stretches of each one's sequence."""
+        before = pad(self.by_stretch.cumsum(0), (0, 0, 1, 0))
+        return before[:-1] - before[self.stretches.offsets[self.stretches.sequence]]
+
+    def _factor(self, stretch: Tensor, group: Tensor) -> Tensor:
+        factor = self.values.factor(BASELINE, group, self.positions[:, stretch, None])
+        if self.scale is None:
+            return factor
+        return (
+            factor * self.scale[self.stretches.sequence[stretch, None], group % self.layout.types]
+        )
+
+    def _integrals(self, segments: Segments, member: Tensor) -> Tensor:
+        owner, _, low, high, factor = segments
+        return factor * self.values.between(member[owner], low, high)

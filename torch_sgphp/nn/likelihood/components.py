@@ -1,0 +1,203 @@
+"""The two components of the intensity given the earlier events, with any latent level at 1.
+
+`ExactComponents` integrates them in closed form. An outer term leaves no closed form, so
+`FeedbackComponents` integrates by quadrature.
+
+Shapes: n times, each in a sequence; N events; Q stretches of the background; K types.
+"""
+
+import abc
+import functools
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.data.ranges import search
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.feedback.instants import Reader, triggered
+from torch_sgphp.nn.feedback.quadrature import integrate
+from torch_sgphp.nn.likelihood.background import Background
+from torch_sgphp.nn.likelihood.triggered import EventDesign, Triggered
+from torch_sgphp.nn.likelihood.values import TermValues
+
+_CHUNK_VALUES = 1 << 21
+_MOST_NODES_IN_W = 4096  # A trigger with more, such as a tabulated function, is summed by pairs.
+
+
+class Components(abc.ABC):
+    """Over the time that `background` covers. Integrals run from its start."""
+
+    def __init__(self, values: TermValues, data: EventSequences, background: Background) -> None:
+        self.values, self.layout, self.data = values, values.layout, data
+        self.background, self.types = background, values.layout.types_of(data)
+        self.all_types = torch.arange(self.layout.types, device=data.device)[None]
+
+    @abc.abstractmethod
+    def rates(self, sequence: Tensor, times: Tensor) -> Tensor:
+        """(2, n, K) the background and the triggered component."""
+
+    @abc.abstractmethod
+    def at_events(self) -> Tensor:
+        """(2, N) of each event's own type. They mean nothing for one that is not scored."""
+
+    @abc.abstractmethod
+    def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:
+        """(2, n, K) of `rates`."""
+
+    @abc.abstractmethod
+    def background_integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
+        """(n,) for one type at each time."""
+
+    @abc.abstractmethod
+    def triggered_integral(self, sequence: Tensor, times: Tensor, kind: int | None) -> Tensor:
+        """(n,) for one type or summed over all, up to a constant in each sequence."""
+
+    @abc.abstractmethod
+    def by_stretch(self) -> Tensor:
+        """(Q, K) the integral of the background over each of its stretches."""
+
+    def by_sequence(self) -> Tensor:
+        """(S, K) the whole integral of the background."""
+        total = self.data.end.new_zeros(len(self.data), self.layout.types)
+        return total.index_add(0, self.background.stretches.sequence, self.by_stretch())
+
+
+class ExactComponents(Components):
+    """Without outer terms. `design` is the data's W, if that is built already."""
+
+    def __init__(
+        self,
+        values: TermValues,
+        data: EventSequences,
+        background: Background,
+        design: EventDesign | None = None,
+    ) -> None:
+        super().__init__(values, data, background)
+        self.triggered, self.design = Triggered(values, data), design
+
+    def rates(self, sequence: Tensor, times: Tensor) -> Tensor:
+        background = self.background.rate(sequence, times, self.layout.targets(sequence))
+        each = [
+            self.triggered.rate(sequence, times, k.expand_as(sequence)) for k in self.all_types[0]
+        ]
+        return torch.stack([background, torch.stack(each, 1)])
+
+    def at_events(self) -> Tensor:
+        sequence, times = self.data.sequence_index, self.data.times
+        group = self.layout.group_of(sequence, self.types)[:, None]
+        if self.layout.trigger.nodes > _MOST_NODES_IN_W:
+            offspring = self.triggered.rate(sequence, times, self.types)
+        else:
+            offspring = (self.design or EventDesign(self.layout, self.data)).triggered(self.values)
+        return torch.stack([self.background.rate(sequence, times, group)[:, 0], offspring])
+
+    def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:
+        background = self.background.integral(sequence, times, self.all_types)
+        each = [self.triggered.integral(sequence, times, k) for k in range(self.layout.types)]
+        return torch.stack([background, torch.stack(each, 1)])
+
+    def background_integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
+        return self.background.integral(sequence, times, types[:, None])[:, 0]
+
+    def triggered_integral(self, sequence: Tensor, times: Tensor, kind: int | None) -> Tensor:
+        return self.triggered.integral(sequence, times, kind)
+
+    def by_stretch(self) -> Tensor:
+        return self.background.by_stretch
+
+
+class FeedbackComponents(Components):
+    """Each component times the feedback's terms on it, from (S,) `low` to `high`.
+
+    Args:
+        cut: (S,) where scoring begins. Integrals up to it, or to an event, are computed once.
+    """
+
+    def __init__(
+        self,
+        values: TermValues,
+        data: EventSequences,
+        background: Background,
+        low: Tensor,
+        high: Tensor,
+        cut: Tensor,
+    ) -> None:
+        super().__init__(values, data, background)
+        assert values.feedback is not None
+        (self.feedback, self.table), self.low, self.high = values.feedback, low, high
+        self.cut = cut
+        self.reader = Reader(self.layout, data, self.feedback.memory, values.curves, low)
+
+    def rates(self, sequence: Tensor, times: Tensor) -> Tensor:
+        size = max(1, _CHUNK_VALUES // (self.reader.width + 32 * self.layout.types))
+        found = [times.new_zeros(2, 0, self.layout.types)]
+        for first in range(0, len(times), size):
+            found.append(self._rates(sequence[first : first + size], times[first : first + size]))
+        return torch.cat(found, 1)
+
+    def _rates(self, sequence: Tensor, times: Tensor) -> Tensor:
+        reader, trigger = self.reader, self.values.trigger.flatten(2)
+        member, lags = sequence % self.layout.models, reader.lags(sequence, times)
+        background = self.background.rate(sequence, times, self.layout.targets(member))
+        if len(trigger) == 1:
+            offspring = triggered(lags, trigger[0])
+        else:
+            offspring = (lags.transpose(0, 1) * trigger[member]).sum(-1)
+        past, clock = reader.past(sequence, times), reader.clock(sequence, times)
+        return self.feedback.multiply(self.table, member, past, clock, background, offspring)
+
+    def at_events(self) -> Tensor:
+        data, scored = self.data, self.data.scored
+        rates = self.rates(data.sequence_index[scored], data.times[scored])
+        found = data.times.new_zeros(2, data.num_events)
+        found[:, scored] = rates.gather(2, self.types[scored, None].expand(2, -1, -1))[..., 0]
+        return found
+
+    def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:
+        times = times.clamp(self.low[sequence], self.high[sequence])
+        knots, offsets, cumulative = self._at_jumps
+        knot = search(knots, offsets[sequence], offsets[sequence + 1] - 1, times)
+        if (knots[knot] != times).any():
+            knots, offsets, cumulative = self._integrate(sequence, times)
+            knot = search(knots, offsets[sequence], offsets[sequence + 1] - 1, times)
+        return (cumulative[knot] - cumulative[offsets[sequence]]).transpose(0, 1)
+
+    def background_integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
+        return self.integrals(sequence, times)[0].gather(1, types[:, None])[:, 0]
+
+    def triggered_integral(self, sequence: Tensor, times: Tensor, kind: int | None) -> Tensor:
+        found = self.integrals(sequence, times)[1]
+        return found.sum(1) if kind is None else found[:, kind]
+
+    def by_stretch(self) -> Tensor:
+        offsets, sequence, start = self.background.stretches[:3]
+        end = start.roll(-1).index_copy(0, offsets[1:] - 1, self.high)
+        return (self.integrals(sequence, end) - self.integrals(sequence, start))[0].clamp(min=0)
+
+    @functools.cached_property
+    def _at_jumps(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self._integrate(self.types[:0], self.low[:0])
+
+    def _integrate(self, sequence: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Integrate between J knots: these times, and all at which the intensity may jump.
+
+        Returns:
+            The knots, sorted in each sequence; their (S + 1,) offsets; and (J, 2, K) running sums.
+        """
+        data, stretches = self.data, self.background.stretches
+        each = torch.arange(len(data), device=data.device)
+        owner = torch.cat([sequence, stretches.sequence, data.sequence_index, each, each])
+        knots = torch.cat([times, stretches.start, data.times, self.cut, self.high])
+        knots = knots.clamp(self.low[owner], self.high[owner])
+        order = knots.argsort()
+        order = order[owner[order].argsort(stable=True)]
+        owner, knots = owner[order], knots[order]
+        offsets = pad(owner.bincount(minlength=len(data)).cumsum(0), (1, 0))
+
+        def rates(gap: Tensor, x: Tensor) -> Tensor:
+            return self.rates(owner[gap], x).transpose(0, 1).flatten(1)
+
+        left = knots.roll(1).index_copy(0, offsets[:-1], self.low)
+        gaps = integrate(rates, left, knots, 2 * self.layout.types, parts=2)
+        return knots, offsets, gaps.unflatten(1, (2, -1)).cumsum(0)
