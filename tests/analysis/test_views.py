@@ -68,7 +68,7 @@ def test_a_summary_says_what_was_found_and_survives_a_run_folder(model, days, tm
 
 
 def test_a_summary_finds_the_peak_and_the_lags_of_known_curves(days):
-    sg.fit(model := sg.SGPHP("1d", "100min"), days, max_passes=2)
+    sg.fit(model := sg.SGPHP("1d", "100min", baseline=sg.GP(nodes=49)), days, max_passes=2)
     model.baseline.values.copy_(1440 * (2 - (model.baseline.grid - 990).abs() / 990))
     model.trigger.values.fill_(0.5)
     rows = model.summary().rows
