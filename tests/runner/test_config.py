@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import torch_sgphp as sg
 from torch_sgphp.inference.options import Options
 from torch_sgphp.runner.cli import parse
-from torch_sgphp.runner.commands.benchmark import Benchmark
-from torch_sgphp.runner.commands.fit import Fit
+from torch_sgphp.runner.commands.benchmark import BenchmarkCommand
+from torch_sgphp.runner.commands.fit import FitCommand
 from torch_sgphp.runner.flags import COMMANDS, EventFileFlags, FittingFlags, ReadingFlags
 
 
@@ -79,7 +79,7 @@ def test_a_file_beside_the_config_is_found(tmp_path):
 def test_the_resolved_config_reads_back_as_it_was(tmp_path_factory, name, support):
     folder = tmp_path_factory.mktemp("config")
     settings = {"files": [folder / "a.csv"], "time": [name], "sheet": name, "support": support}
-    config = Fit.parse(settings)
+    config = FitCommand.parse(settings)
     assert dict(from_text(folder, config.to_yaml())) == dict(config)
 
 
@@ -140,14 +140,14 @@ def test_running_out_of_memory_gives_one_line(sgphp, monkeypatch):
     def execute(_):
         raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB. GPU 0 has\nmore")
 
-    monkeypatch.setattr(Fit, "execute", execute)
+    monkeypatch.setattr(FitCommand, "execute", execute)
     (line,) = sgphp("fit --case 1", status=2).err.splitlines()
     assert "Tried to allocate 2 GiB): lower --memory-budget" in line
 
 
 def test_the_benchmark_fails_if_a_device_gives_another_answer(sgphp, monkeypatch):
-    monkeypatch.setattr(Benchmark, "_rows", lambda _: {"default": (2, {})})
+    monkeypatch.setattr(BenchmarkCommand, "_rows", lambda _: {"default": (2, {})})
     assert "All fits agree" in sgphp("benchmark --device cpu --max-passes 1").out
     scores = iter([0.0, 0.0, 0.1])
-    monkeypatch.setattr(Benchmark, "_run", lambda *_: (1.0, next(scores)))
+    monkeypatch.setattr(BenchmarkCommand, "_run", lambda *_: (1.0, next(scores)))
     assert "answer for: default" in sgphp("benchmark --device cpu", status=2).err

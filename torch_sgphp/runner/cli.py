@@ -45,4 +45,4 @@ def parse(argv: Sequence[str]) -> Command:
     """The command that these arguments ask for, with flags laid over its config file."""
     name, settings = read_arguments(argv)
     module = importlib.import_module(f"torch_sgphp.runner.commands.{name}")
-    return getattr(module, name.title()).parse(settings)
+    return getattr(module, f"{name.title()}Command").parse(settings)

@@ -19,7 +19,7 @@ _SMALL = 12  # sequences
 _AGREES = 1e-3  # nats an event
 
 
-class Benchmark(Placement, flags.BenchmarkFlags):
+class BenchmarkCommand(Placement, flags.BenchmarkFlags):
     def execute(self) -> None:
         device = self.device_type
         name = torch.cuda.get_device_name() if device == "cuda" else "no GPU: the CPU twice"

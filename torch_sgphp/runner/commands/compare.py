@@ -11,7 +11,7 @@ from torch_sgphp.runner.output.folder import RunFolder
 from torch_sgphp.runner.reports.compare import page
 
 
-class Compare(Comparison):
+class CompareCommand(Comparison):
     def execute(self) -> None:
         asked = RunFolder.asked_for(self.out, "compare", reuse=self.overwrite)
         split = self.load()

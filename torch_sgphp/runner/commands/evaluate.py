@@ -17,7 +17,7 @@ from torch_sgphp.runner.output.dates import spoken
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
 
-class Evaluate(FromRun, Scoring, flags.EvaluateFlags):
+class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
     def execute(self) -> None:
         folder = RunFolder.asked_for(self.out, "evaluate", reuse=self.overwrite)
         model = self.load_model()

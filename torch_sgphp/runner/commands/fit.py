@@ -35,7 +35,7 @@ _FREE_ON_RESUME = (
 )
 
 
-class Fit(Data, Modelling, Placement, flags.FitFlags):
+class FitCommand(Data, Modelling, Placement, flags.FitFlags):
     @classmethod
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         try:
@@ -130,7 +130,7 @@ class Fit(Data, Modelling, Placement, flags.FitFlags):
         folder = self.out and RunFolder(self.out.expanduser())
         if not self.resume or not folder or not folder.checkpoint.exists():
             return None
-        ours, earlier = self.to_plain(), Fit.parse(Fit.read(folder.config)).to_plain()
+        ours, earlier = self.to_plain(), FitCommand.parse(FitCommand.read(folder.config)).to_plain()
         for key, value in earlier.items():
             if ours[key] != value and key not in (*NOT_STORED, *_FREE_ON_RESUME):
                 raise ValueError(

@@ -26,7 +26,7 @@ from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv
 _MOST_SHOWN, _MOST_COMPARED = 5, 200  # sequences
 
 
-class Forecast(Simulating, flags.ForecastFlags):
+class ForecastCommand(Simulating, flags.ForecastFlags):
     def execute(self) -> None:
         folder = RunFolder.asked_for(self.out, "forecast", reuse=self.overwrite)
         model = self.load_model()

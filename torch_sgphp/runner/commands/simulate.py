@@ -35,7 +35,7 @@ class Simulating(FromRun, flags.SimulatingFlags):
         return self.past_window
 
 
-class Simulate(Simulating, flags.SimulateFlags):
+class SimulateCommand(Simulating, flags.SimulateFlags):
     def execute(self) -> None:
         out = self.out and self.out.expanduser()
         if out and out.exists() and not self.overwrite:

@@ -12,7 +12,7 @@ from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.output import console
 
 
-class Reading(Covariates, flags.ReadingFlags):
+class EventReader(Covariates, flags.ReadingFlags):
     """Reads the files, and prints the notes on them."""
 
     def read_files(

@@ -12,7 +12,7 @@ from torch_sgphp.nn.model import SGPHP, pooled
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.config.modelling import Placement
-from torch_sgphp.runner.config.reading import Reading
+from torch_sgphp.runner.config.reading import EventReader
 from torch_sgphp.runner.config.splitting import Data, Scoring
 from torch_sgphp.runner.flags import EffectFlags, EventFileFlags
 from torch_sgphp.runner.flags.files import read_config
@@ -23,7 +23,7 @@ from torch_sgphp.runner.output.folder import RunFolder
 _NOT_INHERITED = ("split", "since", "until", "type_names")
 
 
-class FromRun(Reading, Placement, flags.FromRunFlags):
+class FromRun(EventReader, Placement, flags.FromRunFlags):
     """Reads files as its run did, unless a flag says otherwise."""
 
     @classmethod

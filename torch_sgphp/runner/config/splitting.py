@@ -11,7 +11,7 @@ from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.runner import flags
-from torch_sgphp.runner.config.reading import Reading
+from torch_sgphp.runner.config.reading import EventReader
 from torch_sgphp.runner.flags.schema import (
     Paths,
 )
@@ -38,7 +38,7 @@ class Split:
         return [part for part in (self.validation, self.test) if part is not None]
 
 
-class Scoring(Reading, flags.ScoringFlags):
+class Scoring(EventReader, flags.ScoringFlags):
     """Reads events, and makes history of the earlier ones."""
 
     def read_files(

@@ -86,7 +86,7 @@ class ModellingFlags(PriorFlags, EffectFlags):
 class FittingFlags(Section):
     """How the fit runs."""
 
-    max_passes: Count | None = option(None, "stop here even if not converged", "N")
+    max_passes: Count | None = option(None, "end each stage here even if not converged", "N")
     tolerance: Positive = option(Options.tolerance, "stop once a step gains fewer nats", "X")
     accelerate: bool | None = option(None, "take Newton steps (default: on, except with --preset)")
     memory_budget: Positive | None = option(
