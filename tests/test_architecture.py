@@ -13,30 +13,33 @@ ORDER = ["runner", "baselines", "analysis", "inference", "nn", "data"]
 
 
 def imports():
-    """What each module imports from the package, inside functions too, but for annotations."""
+    """What each module imports from the package: inside functions and for annotations too."""
     paths = {
-        ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in PACKAGE.glob("*/**/*.py")
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
     }
     graph = {name: set() for name in paths}
     for name, path in paths.items():
-        tree = ast.parse(path.read_text("utf-8"))
-        tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_sgphp."):
-                module = node.module.removeprefix("torch_sgphp.")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & set(paths)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import"
                 for alias in node.names:
-                    whole = f"{node.module}.{alias.name}".removeprefix("torch_sgphp.")
-                    graph[name].add(whole if whole in paths else module)
-    # The one way up: `model.plot()` asks for its figure when it is called.
-    graph["nn.model"].remove("analysis.plots.overview")
+                    whole = f"{node.module}.{alias.name}"
+                    graph[name] |= {whole if whole in paths else node.module} & set(paths)
     return graph
 
 
 def test_imports_point_down():
+    def layer(name):
+        return next((ORDER.index(part) for part in name.split(".")[1:2] if part in ORDER), None)
+
     for name, targets in imports().items():
-        allowed = ORDER[ORDER.index(name.split(".")[0]) :]
-        assert {target.split(".")[0] for target in targets} <= set(allowed), name
+        if (own := layer(name)) is not None:
+            assert all(layer(target) is None or layer(target) >= own for target in targets), name
 
 
 def test_there_is_no_cycle():

@@ -1,6 +1,6 @@
 """What to do with a fitted model: simulate, forecast, find causes and check the fit.
 
-Figures are in `torch_sgphp.analysis.plots`, which alone imports matplotlib.
+Figures are in `torch_sgphp.analysis.plots`. Nothing here imports matplotlib until then.
 """
 
 from torch_sgphp.analysis.cases import CASES, Case

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.functions import Function, evaluate
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.simulation import simulate
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.functions import Function, evaluate
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.pairs import pairs, recent
 

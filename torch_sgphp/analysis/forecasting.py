@@ -19,7 +19,7 @@ from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import Columns, dates, frame, named
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.curves.rate import central
+from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.components import FeedbackComponents
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity

@@ -8,14 +8,15 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.functions import Function, tabulate
 from torch_sgphp.data.checks import one_of, positive
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.nn.curves.functions import Function, tabulate
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.values import TermValues
-from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.model import SGPHP
 
 PastWindow = Literal["hold", "repeat", "mean", "error"]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.curves.rate import central
+from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.feedback.instants import triggered
 from torch_sgphp.nn.likelihood.components import FeedbackComponents
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
 from torch_sgphp.analysis.cascade import cascade
 from torch_sgphp.analysis.chance import Chance
-from torch_sgphp.analysis.functions import Function
 from torch_sgphp.analysis.limits import require_few_events, require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.runs import Outcome, Runs, draw_states
@@ -17,8 +16,10 @@ from torch_sgphp.analysis.thinning import thin
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.nn.curves.functions import Function
 from torch_sgphp.nn.likelihood.background import Background
-from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.model import SGPHP
 
 _LESS = "ask for fewer sequences or shorter windows, and check their time unit"
 

@@ -21,8 +21,9 @@ from torch_sgphp.baselines.protocol import (
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import fit as fitting
 from torch_sgphp.inference.selection.select import choose
+from torch_sgphp.nn.base import pooled
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
-from torch_sgphp.nn.model import SGPHP, pooled
+from torch_sgphp.nn.model import SGPHP
 
 
 class FittedSGPHP:

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sgphp.data.durations import clock_seconds, in_unit
+from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.notes import announce
 from torch_sgphp.data.units import SECONDS, find_zone
-
-if TYPE_CHECKING:
-    from torch_sgphp.data.sequences import EventSequences
 
 _LONGEST_DAY = 25 * SECONDS["hour"] + 1
 _HOURS = 2 * SECONDS["hour"]  # Anything shorter is no day.
 _MONDAY = "2001-01-01T00:00:00"
 
 
-def time_in(data: EventSequences, name: str, when: Any) -> Tensor:
+def time_in(data: FlatSequences, name: str, when: Any) -> Tensor:
     """Where `when` falls on each sequence's own time axis: (S,), unless it is numbers of its own.
 
     Args:
@@ -51,7 +49,7 @@ def time_in(data: EventSequences, name: str, when: Any) -> Tensor:
     return (date.timestamp() - data.epoch) / SECONDS[data.unit]
 
 
-def on_wall_clock(data: EventSequences, sequence: Tensor, day: Tensor, seconds: float) -> Tensor:
+def on_wall_clock(data: FlatSequences, sequence: Tensor, day: Tensor, seconds: float) -> Tensor:
     """(n,) when the clocks show so many seconds past midnight, on days counted from 1970."""
     assert data.epoch is not None and data.unit is not None
     days, place = day.unique(return_inverse=True)
@@ -60,7 +58,7 @@ def on_wall_clock(data: EventSequences, sequence: Tensor, day: Tensor, seconds: 
     return (data.start.new_tensor(stamps)[place] - data.epoch[sequence]) / SECONDS[data.unit]
 
 
-def _time_of_day(data: EventSequences, name: str, when: Any, seconds: float) -> Tensor:
+def _time_of_day(data: FlatSequences, name: str, when: Any, seconds: float) -> Tensor:
     """On the day of each sequence's start. With no dates, t = 0 is taken as midnight."""
     elapsed = seconds / SECONDS[data.unit] if data.unit else None
     longest = data.end - (data.start if data.epoch is not None else 0)
@@ -101,7 +99,7 @@ def points_in(name: str, x: Any, unit: str | None) -> Any:
         raise ValueError(f"{name} must be numbers, or durations such as '3h'; got {x!r}") from None
 
 
-def times_in(data: EventSequences, name: str, x: Any) -> Any:
+def times_in(data: FlatSequences, name: str, x: Any) -> Any:
     """As `points_in`; and n dates give (S, n) times, on each sequence's own axis."""
     if isinstance(x, Tensor) or not _are_dates(values := np.asarray(x)):
         return points_in(name, x, data.unit)
@@ -114,7 +112,7 @@ def _are_dates(values: np.ndarray) -> bool:
     return bool(written) or isinstance(first, datetime.date | np.datetime64)
 
 
-def clock_zero(data: EventSequences, zero: Tensor, period: float | None) -> dict[str, Any] | None:
+def clock_zero(data: FlatSequences, zero: Tensor, period: float | None) -> dict[str, Any] | None:
     """What the calendar shows when a clock reads 0, at (S,) `zero`, if all sequences agree.
 
     Returns:
@@ -148,7 +146,7 @@ def on_clock(clock: dict[str, Any], time: float, unit: str) -> datetime.datetime
     return date.astimezone(find_zone(clock["timezone"])) if clock["timezone"] else date
 
 
-def moment(data: EventSequences, sequence: int, time: float | Tensor) -> str:
+def moment(data: FlatSequences, sequence: int, time: float | Tensor) -> str:
     """A time as a message names it."""
     if data.epoch is not None and data.unit is not None:
         date = data.to_date(sequence, time) + datetime.timedelta(milliseconds=1)

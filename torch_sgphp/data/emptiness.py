@@ -6,12 +6,11 @@ dwarf all others, and the steady rate on either side of it would have filled it 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.flat import FlatSequences
 
 SURE = 50.0  # events that a gap should have held; from `_TELLING` on, it is worth a word
 _TELLING = 10.0  # plus the log of the number of gaps
@@ -92,7 +91,7 @@ def strays(times: np.ndarray) -> np.ndarray:
 
 
 def empty_stretches(
-    data: EventSequences, zero: np.ndarray | None = None, cycle: float = np.inf
+    data: FlatSequences, zero: np.ndarray | None = None, cycle: float = np.inf
 ) -> list[Stretch]:
     """Those of the windows, laid end to end, in order. The data must be on the CPU.
 

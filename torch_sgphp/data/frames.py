@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.units import SECONDS, find_zone
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torch_sgphp.data.sequences import EventSequences
 
 Columns = dict[str, Any]  # Each is a list, an array, a tensor or a pandas index.
 
@@ -36,7 +36,7 @@ def named(names: Sequence[str] | None, codes: Any) -> np.ndarray:
     return np.array([*names, *range(len(names), codes.max(initial=0) + 1)], dtype=object)[codes]
 
 
-def dates(data: EventSequences, sequence: Tensor, times: Tensor) -> pd.DatetimeIndex:
+def dates(data: FlatSequences, sequence: Tensor, times: Tensor) -> pd.DatetimeIndex:
     """As `to_date`, for (n,) times at once. One that is infinite has no date."""
     import pandas as pd
 
@@ -47,7 +47,7 @@ def dates(data: EventSequences, sequence: Tensor, times: Tensor) -> pd.DatetimeI
     return found.tz_localize("UTC").tz_convert(find_zone(data.timezone)) if data.timezone else found
 
 
-def event_columns(data: EventSequences) -> Columns:
+def event_columns(data: FlatSequences) -> Columns:
     """Each event's sequence and its time there; its date and type too, where it has them."""
     index = data.sequence_index
     columns: Columns = {"sequence": named(data.names, index), "time": data.times}
@@ -58,7 +58,7 @@ def event_columns(data: EventSequences) -> Columns:
     return columns
 
 
-def with_marks(columns: Columns, data: EventSequences) -> Columns:
+def with_marks(columns: Columns, data: FlatSequences) -> Columns:
     """`columns`, and then each mark: under its own name or, if that is taken, as mark:NAME."""
     found = dict(columns)
     for name, values in data.marks.items():

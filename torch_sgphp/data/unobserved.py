@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,12 +13,10 @@ from torch.nn.functional import pad
 
 from torch_sgphp.data.calendar import on_wall_clock, time_in
 from torch_sgphp.data.durations import clock_seconds, in_unit
+from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.notes import counted, quoted
 from torch_sgphp.data.ranges import expand, search
 from torch_sgphp.data.units import SECONDS
-
-if TYPE_CHECKING:
-    from torch_sgphp.data.sequences import EventSequences
 
 _MOST_PIECES = 10_000_000
 _FORMS = (
@@ -26,8 +24,10 @@ _FORMS = (
     "('22:00', '06:00') for every day, or (10, 20, 24) for one that repeats every 24"
 )
 
+Sequences = TypeVar("Sequences", bound=FlatSequences)
 
-def without(data: EventSequences, stretches: Any) -> EventSequences:
+
+def without(data: Sequences, stretches: Any) -> Sequences:
     """See `EventSequences.without`. What it did is added to the notes."""
     given = [stretches] if isinstance(stretches, str) else stretches
     if not isinstance(given, Iterable):
@@ -46,7 +46,7 @@ def without(data: EventSequences, stretches: Any) -> EventSequences:
     return dataclasses.replace(kept, notes=(*data.notes, *notes))
 
 
-def cut_out(data: EventSequences, sequence: Tensor, low: Tensor, high: Tensor) -> EventSequences:
+def cut_out(data: Sequences, sequence: Tensor, low: Tensor, high: Tensor) -> Sequences:
     """What is left of the windows, less (n,) stretches. Each piece is a sequence of its own."""
     each, far = torch.arange(len(data), device=data.device), torch.full_like(data.end, torch.inf)
     real = high > low
@@ -68,7 +68,7 @@ def cut_out(data: EventSequences, sequence: Tensor, low: Tensor, high: Tensor) -
     return dataclasses.replace(empty[owner], start=start, end=end, offsets=offsets, **events)
 
 
-def _place(data: EventSequences, stretch: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _place(data: FlatSequences, stretch: Any) -> tuple[Tensor, Tensor, Tensor]:
     """(n,) the sequence, the start and the end of each time that one stretch comes."""
     parts: Any = stretch.split("/") if isinstance(stretch, str) else stretch
     parts = (
@@ -105,14 +105,14 @@ def _number_or_text(part: Any) -> Any:
 
 
 def _repeated(
-    data: EventSequences, low: float, high: float, every: float
+    data: FlatSequences, low: float, high: float, every: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     first, last = ((x - low) / every for x in (data.start, data.end))
     sequence, turn = _turns(first.floor(), last.floor() + 1)
     return sequence, low + turn.double() * every, high + turn.double() * every
 
 
-def _daily(data: EventSequences, begin: float, end: float) -> tuple[Tensor, Tensor, Tensor]:
+def _daily(data: FlatSequences, begin: float, end: float) -> tuple[Tensor, Tensor, Tensor]:
     """Between seconds since midnight. A stretch that ends before it starts goes over midnight."""
     if data.epoch is None or data.unit is None:
         raise ValueError("unobserved times of day need events with dates, and these have none")

@@ -17,8 +17,9 @@ from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.variational.solver import is_printed
 from torch_sgphp.inference.variational.warm_start import starting_model
+from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.gp.precision import full_precision
-from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.model import SGPHP
 
 __all__ = ["Report", "fit"]
 

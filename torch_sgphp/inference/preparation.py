@@ -14,7 +14,8 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.spells import spells_and_support
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.inference.subproblems import require_feasible
-from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.nn.model import SGPHP
 
 _MANY_TYPES, _EVENTS_A_TYPE = 100, 5
 _MOST_DAYS = 15  # in a baseline that can follow each of them

@@ -1,11 +1,8 @@
 """What a fit found, in a few lines for a person."""
 
-from __future__ import annotations
-
 import dataclasses
 import html
 import textwrap
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -13,13 +10,18 @@ from torch_sgphp.data.calendar import on_clock
 from torch_sgphp.data.durations import amount, spoken_length
 from torch_sgphp.data.notes import counted, sizes
 from torch_sgphp.data.text import printable, two_columns
+from torch_sgphp.nn.base import HawkesModel, pooled
 from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.effects.extremes import LEVEL, in_words
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.gp.axes import ConstantAxis
-
-if TYPE_CHECKING:
-    from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.posterior.ratio import (
+    branching_matrix,
+    branching_ratio,
+    cautions,
+    matrix_interval,
+    ratio_interval,
+)
 
 REAL = 0.9
 _MOST_LINKS = 5
@@ -53,8 +55,9 @@ class Summary:
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
 
-def summarise(fitted: SGPHP, model: SGPHP) -> Summary:
-    """`model` is `fitted` itself or, of a batch, its average."""
+def summarise(fitted: HawkesModel, model: HawkesModel | None = None) -> Summary:
+    """`model` is `pooled(fitted)`, if that is at hand."""
+    model = pooled(fitted) if model is None else model
     model.trigger.require_posterior()
     record, rows = fitted.record, {}
     if "events" in record:
@@ -67,7 +70,7 @@ def summarise(fitted: SGPHP, model: SGPHP) -> Summary:
     if record.get("r_hat") is not None:
         size = record["effective_sample_size"]
         rows["chains"] = f"R-hat {record['r_hat']:.3f}, effective sample size {size:.0f}"
-    ratio, (low, high) = float(model.branching_ratio()), model.branching_ratio_interval()
+    ratio, (low, high) = float(branching_ratio(model)), ratio_interval(model)
     rows["branching ratio"] = f"{ratio:.3f} (90% interval {low:.3f} to {high:.3f})"
     if model.feedback is not None:
         rows["branching ratio"] += f": {RATIO_WITH_FEEDBACK}"
@@ -76,10 +79,10 @@ def summarise(fitted: SGPHP, model: SGPHP) -> Summary:
         rows["trigger"] = trigger_lags(model)
     rows |= _links(model) | _variation(fitted)
     rows |= {f"effect of {name}": text for name, text in effects(model).items()}
-    return Summary(rows, tuple(record["warnings"] if "warnings" in record else model.cautions()))
+    return Summary(rows, tuple(record["warnings"] if "warnings" in record else cautions(model)))
 
 
-def _objectives(model: SGPHP) -> dict[str, str]:
+def _objectives(model: HawkesModel) -> dict[str, str]:
     """Each stage's own. An older record has only that of the first."""
     first = {
         "stage": "variational",
@@ -98,7 +101,7 @@ def _objectives(model: SGPHP) -> dict[str, str]:
     return rows
 
 
-def baseline_range(model: SGPHP) -> str:
+def baseline_range(model: HawkesModel) -> str:
     """Its lowest and highest rate, summed over the types, and when those come."""
     grid, clock, unit = model.baseline.grid, model.record.get("clock"), model.unit
     rates, per = model.baseline(grid).view(-1, len(grid)).sum(0), unit or "unit of time"
@@ -114,7 +117,7 @@ def baseline_range(model: SGPHP) -> str:
     return f"from {rate(rates.argmin())} to {rate(rates.argmax())} events per {per}"
 
 
-def trigger_lags(model: SGPHP) -> str:
+def trigger_lags(model: HawkesModel) -> str:
     """How soon an event's offspring follow, over all links together."""
     axis = model.trigger.axis
     table = RateTable(axis, model.trigger.values.double().view(-1, axis.nodes).sum(0))
@@ -124,20 +127,21 @@ def trigger_lags(model: SGPHP) -> str:
     return f"half of an event's offspring come within {half}, and 90% within {most}"
 
 
-def effects(model: SGPHP) -> dict[str, str]:
+def effects(model: HawkesModel) -> dict[str, str]:
     """A line for each, but for curves of the feedback that are level."""
     return {name: text for name, effect in model.effects.items() if (text := in_words(effect))}
 
 
-def real_links(model: SGPHP) -> torch.Tensor | None:
+def real_links(model: HawkesModel) -> torch.Tensor | None:
     """(K, K) those whose probability, on average over a batch, passes `REAL`, if it has any."""
     if model.feedback is not None or not model.links.probability.numel():
         return None
     count = model.num_types or 1
-    return model.link_probability().reshape(-1, count, count).mean(0) > REAL
+    model.trigger.require_posterior()
+    return model.links.probability.reshape(-1, count, count).mean(0) > REAL
 
 
-def _arguments(model: SGPHP) -> str:
+def _arguments(model: HawkesModel) -> str:
     unit, given = model.unit, model.settings
     parts = [f"{k} {amount(x, unit)}" for k in ("window", "period") if (x := getattr(model, k))]
     parts = ["constant baseline"] if given.baseline == "constant" else parts
@@ -148,12 +152,12 @@ def _arguments(model: SGPHP) -> str:
     return ", ".join(parts + ["the average of one fit per sequence"] * bool(model.batch_shape))
 
 
-def _links(model: SGPHP) -> dict[str, str]:
+def _links(model: HawkesModel) -> dict[str, str]:
     """The strongest few of those that are real."""
     if (count := model.num_types or 1) == 1:
         return {}
-    names, matrix, rows = model.labels.types(count), model.branching_matrix().flatten(), {}
-    low, high = (end.flatten() for end in model.branching_matrix_interval())
+    names, matrix, rows = model.labels.types(count), branching_matrix(model).flatten(), {}
+    low, high = (end.flatten() for end in matrix_interval(model))
     if (real := real_links(model)) is not None:
         matrix, found = matrix * real.flatten(), int(real.sum())
         rows["links"] = f"{found:,} of {count**2:,} are real with a probability over {REAL}"
@@ -165,7 +169,7 @@ def _links(model: SGPHP) -> dict[str, str]:
     return rows
 
 
-def _variation(model: SGPHP) -> dict[str, str]:
+def _variation(model: HawkesModel) -> dict[str, str]:
     """Between sequences, and between spells. Each figure is the mean over the types."""
     rows = {}
     if model.levels is not None:

@@ -23,8 +23,9 @@ from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import VARIATIONAL, Run
+from torch_sgphp.nn.base import pooled, require_sequences
 from torch_sgphp.nn.gp.precision import full_precision
-from torch_sgphp.nn.model import SGPHP, pooled, require_sequences
+from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out, monitors
 from torch_sgphp.runner.output import effects, metrics

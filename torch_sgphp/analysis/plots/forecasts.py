@@ -7,7 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from torch_sgphp.analysis.forecasting import Forecast
-from torch_sgphp.analysis.plots.style import (
+from torch_sgphp.data.calendar import clock_zero
+from torch_sgphp.data.durations import Duration, in_unit
+from torch_sgphp.nn.curves.posterior import central
+from torch_sgphp.nn.plots.style import (
     BLUE,
     GREY,
     INK,
@@ -17,10 +20,7 @@ from torch_sgphp.analysis.plots.style import (
     given_or_new,
     to_numpy,
 )
-from torch_sgphp.analysis.plots.ticks import time_ticks
-from torch_sgphp.data.calendar import clock_zero
-from torch_sgphp.data.durations import Duration, in_unit
-from torch_sgphp.nn.curves.rate import central
+from torch_sgphp.nn.plots.ticks import time_ticks
 
 
 def plot_forecast(

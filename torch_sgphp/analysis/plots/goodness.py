@@ -3,8 +3,8 @@
 from matplotlib.axes import Axes
 
 from torch_sgphp.analysis.goodness import GoodnessOfFit
-from torch_sgphp.analysis.plots.style import GREY, band_label, finish_axes, given_or_new, to_numpy
 from torch_sgphp.data.text import figure_text
+from torch_sgphp.nn.plots.style import GREY, band_label, finish_axes, given_or_new, to_numpy
 
 
 def plot_qq(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,12 +11,10 @@ from torch_sgphp.data.columns.labels import distinct, tidy
 from torch_sgphp.data.columns.numbers import is_numeric
 from torch_sgphp.data.columns.times import TimeReader
 from torch_sgphp.data.files.table import SEQUENCE, TIME, Table
+from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.names import natural_order
 from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.units import SECONDS
-
-if TYPE_CHECKING:
-    from torch_sgphp.data.sequences import EventSequences
 
 OTHER_READING = "\0other reading"  # TIME, but on the clock from after a change of the clocks.
 
@@ -36,7 +33,7 @@ class Axis:
         return times if self.zero is None else (times - self.zero) / self.unit
 
 
-def choose_rows(data: EventSequences, table: Table, column: str | None) -> np.ndarray:
+def choose_rows(data: FlatSequences, table: Table, column: str | None) -> np.ndarray:
     """Number the rows' groups in SEQUENCE, and drop those that no sequence reads.
 
     Returns each sequence's group, (S,).
@@ -61,7 +58,7 @@ def choose_rows(data: EventSequences, table: Table, column: str | None) -> np.nd
     return groups
 
 
-def read_times(data: EventSequences, table: Table, columns: list[str], clock: TimeReader) -> Axis:
+def read_times(data: FlatSequences, table: Table, columns: list[str], clock: TimeReader) -> Axis:
     """Set each row's TIME, and find the axis that the rows share with the sequences."""
     asked, source = clock.timezone, f"{', '.join(columns)} of {table.files[0].name}"
     clock.timezone = asked or data.timezone

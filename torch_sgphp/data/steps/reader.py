@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from torch_sgphp.data.columns.values import Values, read_values
 from torch_sgphp.data.covariates import Steps, stretches
 from torch_sgphp.data.files.sources import load_table
 from torch_sgphp.data.files.table import Reading, Table, column_names
+from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.ragged import as_array
 from torch_sgphp.data.steps.filling import HOLD, choose_fills, filled
@@ -24,12 +25,9 @@ from torch_sgphp.data.steps.gaps import GAP, Timeline, find_gaps
 from torch_sgphp.data.steps.placing import choose_rows, read_times
 from torch_sgphp.data.steps.repeats import sort_rows
 
-if TYPE_CHECKING:
-    from torch_sgphp.data.sequences import EventSequences
-
 
 def read_covariates(
-    data: EventSequences,
+    data: FlatSequences,
     source: Any,
     reading: Reading,
     clock: TimeReader,
@@ -149,7 +147,7 @@ def _fill_note(
 
 
 def _check_windows(
-    data: EventSequences, covariates: dict[str, Steps], named: bool, notes: list[str]
+    data: FlatSequences, covariates: dict[str, Steps], named: bool, notes: list[str]
 ) -> None:
     """Object to values that are not known inside a window."""
     errors = {}

@@ -15,7 +15,8 @@ from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.result import Choice, Selection
 from torch_sgphp.inference.selection.search import Fold, Search, has_clock
-from torch_sgphp.nn.model import SGPHP, require_sequences
+from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings, feedback_kinds, with_numbers
 
 _HELD_OUT, _ALSO_HELD_OUT = 1 / 5, 1 / 3

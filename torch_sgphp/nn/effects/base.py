@@ -12,7 +12,8 @@ from torch_sgphp.data.covariates import Steps
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.labels import Labels
-from torch_sgphp.nn.curves.rate import SigmoidGPRate, shifts
+from torch_sgphp.nn.curves.posterior import shifts
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis, axis_from_plain
 from torch_sgphp.nn.gp.axes import LinearAxis
 from torch_sgphp.nn.gp.prior import GP
@@ -80,7 +81,7 @@ class Effect(SigmoidGPRate):
         reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * spread).exp()
         return mean / reach, mean * reach
 
-    def displaced(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
+    def draw_from(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) log-normal posterior draws, each with a mean of 1."""
         values = self.values[part]
         relative = self.loadings[part] / values[..., None]

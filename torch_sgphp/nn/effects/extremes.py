@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch_sgphp.nn.curves.curve_table import curve_columns
+from torch_sgphp.nn.curves.posterior import curve_columns
 from torch_sgphp.nn.effects.base import Effect, TriggerEffect
 from torch_sgphp.nn.feedback.curves import FeedbackEffect
 

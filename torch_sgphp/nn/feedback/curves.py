@@ -10,7 +10,7 @@ from torch.nn.functional import embedding_bag
 
 from torch_sgphp.data.calendar import points_in
 from torch_sgphp.nn.curves.labels import Labels
-from torch_sgphp.nn.curves.rate import shifts
+from torch_sgphp.nn.curves.posterior import shifts
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.base import Effect, Effects
 from torch_sgphp.nn.feedback.parts import CLOCK, PARTS, Part

@@ -1,21 +1,19 @@
 """Joint draws from a model's posterior, and the average of a batch of models."""
 
-from __future__ import annotations
-
+import copy
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.base import HawkesModel
 
 _AVERAGE_DRAWS = 1000
 _CHUNK_VALUES = 1 << 23
 
 
-def noise(model: SGPHP, count: int, seed: int) -> Iterator[tuple[slice, Tensor]]:
+def noise(model: HawkesModel, count: int, seed: int) -> Iterator[tuple[slice, Tensor]]:
     """Some of the batch's models at a time, each with its (groups, P, count) normal variables.
 
     They are drawn on the CPU, so that a seed means the same on every device.
@@ -33,7 +31,7 @@ def noise(model: SGPHP, count: int, seed: int) -> Iterator[tuple[slice, Tensor]]
         yield slice(low, low + step) if model.batch_shape else slice(None), drawn
 
 
-def draws(model: SGPHP, count: int, seed: int) -> Iterator[list[Tensor]]:
+def draws(model: HawkesModel, count: int, seed: int) -> Iterator[list[Tensor]]:
     """(count, *batch_shape, G) for each of the model's curves, in chunks of the batch."""
     model.trigger.require_posterior()
     if stored := len(model.trigger.samples):
@@ -43,12 +41,20 @@ def draws(model: SGPHP, count: int, seed: int) -> Iterator[list[Tensor]]:
         yield [curve.samples[picked] for curve in model.curves]
         return
     for part, drawn in noise(model, count, seed):
-        yield [curve.displaced(drawn, part) for curve in model.curves]
+        yield [curve.draw_from(drawn, part) for curve in model.curves]
 
 
-def average(batch: SGPHP, merged: SGPHP) -> None:
-    """Give `merged` the mean of each curve of `batch`, with the uncertainty of that mean."""
+def average(batch: HawkesModel, merged: HawkesModel) -> None:
+    """Give a new model, `merged`, the mean of each term of `batch`, with its uncertainty."""
     batch.trigger.require_posterior()
+    merged.to(batch.baseline.values).set_extra_state(batch.get_extra_state())
+    merged.mark_distribution = copy.deepcopy(batch.mark_distribution)
+    if batch.links.probability.numel():  # The intervals of an average come from its draws.
+        merged.links.probability = batch.links.probability.mean(0)
+    if batch.wandering is not None and merged.wandering is not None:
+        merged.wandering.assign_average(batch.wandering)
+    if batch.feedback is not None:
+        merged.get_submodule("effects.feedback").start_as_average(batch.feedback)  # type: ignore[operator]
     if batch.spreads is not None or batch.feedback is not None:
         _average_loadings(batch, merged)
         return
@@ -57,7 +63,7 @@ def average(batch: SGPHP, merged: SGPHP) -> None:
         target.assign_average(source, torch.stack(parts).sum(0) / batch.layout.models)
 
 
-def _average_loadings(batch: SGPHP, merged: SGPHP) -> None:
+def _average_loadings(batch: HawkesModel, merged: HawkesModel) -> None:
     """The variables that all models share keep their loadings, and their own average away."""
     models, types = batch.layout.models, batch.layout.types
     shared = 0 if batch.spreads is None else int(batch.spreads.shared)

@@ -1,24 +1,38 @@
 """A model's branching matrix, its posterior draws, and what about them calls for caution."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.data.durations import spoken_length
-from torch_sgphp.nn.curves.rate import central, shifts
+from torch_sgphp.nn.base import HawkesModel
+from torch_sgphp.nn.curves.posterior import central, shifts
 from torch_sgphp.nn.posterior import draws as posterior
-
-if TYPE_CHECKING:
-    from torch_sgphp.nn.model import SGPHP
 
 _DRAWS, _NETWORK_DRAWS = 2000, 200  # each is used with both signs
 
 
-def matrix(model: SGPHP, total: Tensor, marks: list[Tensor]) -> Tensor:
+def branching_matrix(model: HawkesModel) -> Tensor:
+    """See `SGPHP.branching_matrix`."""
+    model.trigger.warn_if_unfitted()
+    total = model.trigger.axis.total(model.trigger.values)
+    return matrix(model, total, [effect.values for effect in model.mark_effects])
+
+
+def branching_ratio(model: HawkesModel) -> Tensor:
+    return spectral_radius(branching_matrix(model))
+
+
+def matrix_interval(model: HawkesModel, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    return _interval(model, matrices(model), branching_matrix(model), level)
+
+
+def ratio_interval(model: HawkesModel, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    return _interval(model, spectral_radius(matrices(model)), branching_ratio(model), level)
+
+
+def matrix(model: HawkesModel, total: Tensor, marks: list[Tensor]) -> Tensor:
     """(..., target, source) from the trigger's integral, and node values of each mark's effect."""
     if model.mark_distribution is not None:
         weight = model.mark_distribution.mean_weight(model.mark_effects, marks)
@@ -26,7 +40,7 @@ def matrix(model: SGPHP, total: Tensor, marks: list[Tensor]) -> Tensor:
     return total if model.num_types else total[..., None, None]
 
 
-def matrices(model: SGPHP) -> Tensor:
+def matrices(model: HawkesModel) -> Tensor:
     """(D, *batch_shape, target, source) posterior draws of it."""
     trigger, marks = model.trigger, model.mark_effects
     trigger.require_posterior()
@@ -48,11 +62,13 @@ def matrices(model: SGPHP) -> Tensor:
     count = _DRAWS // 4 if model.layout.types > 1 else _DRAWS
     chunks = posterior.noise(model, _NETWORK_DRAWS if trigger.kept.numel() else count, 0)
     parts = [shifts(along[part], noise) for part, noise in chunks]
-    change, mean = torch.cat(parts, 1) if parts[1:] else parts[0], model.branching_matrix()
+    change, mean = torch.cat(parts, 1) if parts[1:] else parts[0], branching_matrix(model)
     return model.links.draw(mean, torch.cat([change, -change]).view(-1, *mean.shape))
 
 
-def interval(model: SGPHP, draws: Tensor, mean: Tensor, level: float) -> tuple[Tensor, Tensor]:
+def _interval(
+    model: HawkesModel, draws: Tensor, mean: Tensor, level: float
+) -> tuple[Tensor, Tensor]:
     """Central, but reaching the mean, which a link that is most likely absent would not."""
     low, high = central(draws, level)
     return low.clamp(min=0), high.maximum(mean) if model.links.mean.numel() else high
@@ -65,9 +81,9 @@ def spectral_radius(matrix: Tensor) -> Tensor:
     return torch.linalg.eigvals(matrix.cpu()).abs().amax(-1).to(matrix.device)
 
 
-def cautions(model: SGPHP) -> list[str]:
+def cautions(model: HawkesModel) -> list[str]:
     found, values = [], model.trigger.values
-    if (largest := float(model.branching_ratio().max())) >= 1 and model.feedback is None:
+    if (largest := float(branching_ratio(model).max())) >= 1 and model.feedback is None:
         found.append(f"the branching ratio is {largest:.2f}: at 1 or more the process is explosive")
     # Node values are events per whole axis, so the last says what a longer support would add.
     high = (values[..., -1] > 0.25 * values.amax(-1)) & (values[..., -1] > 0.1)

@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.selection.select import choose
-from torch_sgphp.nn.model import pooled
+from torch_sgphp.nn.base import pooled
 from torch_sgphp.runner import flags, training
 from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.config.modelling import Modelling, Placement

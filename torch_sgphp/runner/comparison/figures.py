@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_sgphp.analysis.functions import evaluate
 from torch_sgphp.analysis.plots import plot_qq
-from torch_sgphp.analysis.plots.style import GREY, finish_axes, rate_label
-from torch_sgphp.analysis.plots.ticks import lag_ticks, time_ticks
 from torch_sgphp.baselines.sgphp import FittedSGPHP
 from torch_sgphp.data.calendar import clock_zero
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.text import figure_text
+from torch_sgphp.nn.curves.functions import evaluate
+from torch_sgphp.nn.plots.style import GREY, finish_axes, rate_label
+from torch_sgphp.nn.plots.ticks import lag_ticks, time_ticks
 from torch_sgphp.runner.comparison.scoring import Trial
 from torch_sgphp.runner.comparison.table import Standings
 from torch_sgphp.runner.config.splitting import Split

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.base import pooled
 from torch_sgphp.nn.loading import load
-from torch_sgphp.nn.model import SGPHP, pooled
+from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.effects import Covariates
 from torch_sgphp.runner.config.modelling import Placement

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from torch_sgphp.analysis import plots
 from torch_sgphp.analysis.cases import Case
 from torch_sgphp.analysis.goodness import GoodnessOfFit
-from torch_sgphp.analysis.plots.curves import draw_grid, grid_size
-from torch_sgphp.analysis.plots.links import links_size
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.plots.curves import draw_grid, grid_size
+from torch_sgphp.nn.plots.links import links_size
 from torch_sgphp.runner.output.effects import figure_names
 
 _DPI = 110

@@ -5,7 +5,7 @@ from typing import Any
 from torch_sgphp.data.notes import sizes
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.report import Report
-from torch_sgphp.nn.curves.curve_table import curve_columns
+from torch_sgphp.nn.curves.posterior import curve_columns
 from torch_sgphp.nn.effects.extremes import extremes
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP

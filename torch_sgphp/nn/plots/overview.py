@@ -7,16 +7,16 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_sgphp.analysis.plots.curves import plot_baseline, plot_trigger
-from torch_sgphp.analysis.plots.effects import plot_effect
-from torch_sgphp.analysis.plots.links import links_size, plot_links
 from torch_sgphp.nn import summary
-from torch_sgphp.nn.model import SGPHP, pooled
+from torch_sgphp.nn.base import HawkesModel, pooled
+from torch_sgphp.nn.plots.curves import plot_baseline, plot_trigger
+from torch_sgphp.nn.plots.effects import plot_effect
+from torch_sgphp.nn.plots.links import links_size, plot_links
 
 _WIDTH, _HEIGHT = 11.0, 3.4  # inches, of a row of two panels
 
 
-def plot_model(model: SGPHP, level: float | None) -> Figure:
+def plot_model(model: HawkesModel, level: float | None) -> Figure:
     """See `SGPHP.plot`. Curves of the feedback that are level are left out."""
     model.trigger.require_posterior()
     moving = summary.effects(pooled(model) if model.effects else model)

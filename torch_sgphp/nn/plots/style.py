@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torch_sgphp.data.text import figure_text
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.base import HawkesModel
 
 BLUE, RED, GREEN, INK, GREY = "#2166ac", "#c8452d", "#2a7f62", "#222222", "#8c8c8c"
 _LONGEST = 24  # characters
@@ -34,7 +34,7 @@ def finish_axes(ax: Axes, x: str, y: str, *, legend: bool = True, loc: Any = "be
         ax.legend(frameon=False, fontsize="small", loc=loc, ncols=1 + (entries - 1) // 6)
 
 
-def type_labels(model: SGPHP) -> list[str]:
+def type_labels(model: HawkesModel) -> list[str]:
     names = model.labels.types(model.num_types)[: model.num_types or 0]
     return [short(name) if model.type_names else f"type {name}" for name in names]
 

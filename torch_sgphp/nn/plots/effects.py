@@ -9,9 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from torch_sgphp.analysis.functions import Function, evaluate
-from torch_sgphp.analysis.plots.lines import POINTS, Lines, draw_all, fitted_lines, styles
-from torch_sgphp.analysis.plots.style import (
+from torch_sgphp.data.notes import listed
+from torch_sgphp.data.text import figure_text
+from torch_sgphp.nn.base import HawkesModel
+from torch_sgphp.nn.curves.functions import Function, evaluate
+from torch_sgphp.nn.effects.axes import NumberAxis
+from torch_sgphp.nn.effects.base import Effect, TriggerEffect
+from torch_sgphp.nn.feedback.curves import FeedbackEffect
+from torch_sgphp.nn.plots.lines import POINTS, Lines, draw_all, fitted_lines, styles
+from torch_sgphp.nn.plots.style import (
     BLUE,
     GREEN,
     GREY,
@@ -25,13 +31,7 @@ from torch_sgphp.analysis.plots.style import (
     type_labels,
     with_unit,
 )
-from torch_sgphp.analysis.plots.ticks import time_ticks
-from torch_sgphp.data.notes import listed
-from torch_sgphp.data.text import figure_text
-from torch_sgphp.nn.effects.axes import NumberAxis
-from torch_sgphp.nn.effects.base import Effect, TriggerEffect
-from torch_sgphp.nn.feedback.curves import FeedbackEffect
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.plots.ticks import time_ticks
 
 _LOG_SPAN = 30.0  # an effect that varies by more than this factor is drawn on a log scale
 _USAGE_HEIGHT = 0.14  # of the axes
@@ -40,7 +40,7 @@ _MOST_LABELS, _LEVEL_TEXT = 40, 48
 
 
 def plot_effect(
-    model: SGPHP,
+    model: HawkesModel,
     name: str,
     ax: Axes | None = None,
     *,
@@ -89,7 +89,7 @@ def plot_effect(
 
 
 def plot_feedback(
-    model: SGPHP, figure: Figure | None = None, *, level: float | None = 0.9
+    model: HawkesModel, figure: Figure | None = None, *, level: float | None = 0.9
 ) -> Figure:
     """`plot_effect` for every curve of the feedback, on an empty figure or a new one."""
     if model.feedback is None:
@@ -118,7 +118,7 @@ def _spread(axis: NumberAxis, count: int) -> np.ndarray:
     return axis.from_unit(torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")).numpy()
 
 
-def _lines(model: SGPHP, effect: Effect, level: float | None, truth: Any) -> Lines:
+def _lines(model: HawkesModel, effect: Effect, level: float | None, truth: Any) -> Lines:
     labels, axis = effect.categories or (), effect.axis
     x = _spread(axis, POINTS) if isinstance(axis, NumberAxis) else np.array(labels)
     lines = fitted_lines(model, lambda one: one.effects[effect.name], x, level)

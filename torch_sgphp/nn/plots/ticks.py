@@ -9,10 +9,10 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter, Locator, NullLocator
 
-from torch_sgphp.analysis.plots.style import with_unit
 from torch_sgphp.data.calendar import on_clock
 from torch_sgphp.data.durations import seconds_in
 from torch_sgphp.data.units import SECONDS
+from torch_sgphp.nn.plots.style import with_unit
 
 _LAGS = ("1 ms", "1 s", "1 min", "1 hour", "1 day", "1 month", "1 year", "100 years")
 _FINER_LAGS = ("0.1 s", "10 s", "10 min", "6 hours", "1 week", "10 years")

@@ -10,15 +10,15 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torch_sgphp.analysis.plots.style import (
+from torch_sgphp.data.notes import counted
+from torch_sgphp.nn.base import HawkesModel, pooled
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.plots.style import (
     GREY,
     INK,
     band_label,
     to_numpy,
 )
-from torch_sgphp.data.notes import counted
-from torch_sgphp.nn.curves.rate import SigmoidGPRate
-from torch_sgphp.nn.model import SGPHP, pooled
 
 POINTS, _MOST_MEMBERS = 401, 60
 _MOST_NAMED, _MOST_GREY = 6, 300  # curves
@@ -46,7 +46,10 @@ class Lines(NamedTuple):
 
 
 def fitted_lines(
-    model: SGPHP, curve: Callable[[SGPHP], SigmoidGPRate], x: np.ndarray, level: float | None
+    model: HawkesModel,
+    curve: Callable[[HawkesModel], SigmoidGPRate],
+    x: np.ndarray,
+    level: float | None,
 ) -> Lines:
     """One of the model's curves at x, with its band unless `level` is None."""
     mean = to_numpy(curve(model)(x)).reshape(math.prod(model.batch_shape), -1, len(x))

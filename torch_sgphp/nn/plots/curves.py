@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from torch_sgphp.analysis.functions import Function, evaluate
-from torch_sgphp.analysis.plots.lines import POINTS, Lines, draw, draw_all, fitted_lines
-from torch_sgphp.analysis.plots.style import (
+from torch_sgphp.nn.base import HawkesModel
+from torch_sgphp.nn.curves.functions import Function, evaluate
+from torch_sgphp.nn.gp.axes import ConstantAxis, LogAxis
+from torch_sgphp.nn.plots.lines import POINTS, Lines, draw, draw_all, fitted_lines
+from torch_sgphp.nn.plots.style import (
     BLUE,
     GREY,
     INK,
@@ -21,15 +23,14 @@ from torch_sgphp.analysis.plots.style import (
     type_labels,
     with_unit,
 )
-from torch_sgphp.analysis.plots.ticks import lag_ticks, time_ticks
-from torch_sgphp.nn.gp.axes import ConstantAxis, LogAxis
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.plots.ticks import lag_ticks, time_ticks
+from torch_sgphp.nn.posterior.ratio import branching_matrix
 
 _LOG_RANGE, _MANY_TYPES = 1e-9, 30
 
 
 def plot_baseline(
-    model: SGPHP,
+    model: HawkesModel,
     ax: Axes | None = None,
     *,
     level: float | None = 0.9,
@@ -59,7 +60,7 @@ def plot_baseline(
 
 
 def plot_trigger(
-    model: SGPHP,
+    model: HawkesModel,
     ax: Axes | None = None,
     *,
     level: float | None = 0.9,
@@ -79,7 +80,11 @@ def plot_trigger(
 
 
 def plot_trigger_grid(
-    model: SGPHP, axes: Any = None, *, level: float | None = 0.9, truth: Function | None = None
+    model: HawkesModel,
+    axes: Any = None,
+    *,
+    level: float | None = 0.9,
+    truth: Function | None = None,
 ) -> np.ndarray:
     """(K, K) axes, a row for each target and a column for each source, with each integral."""
     count = model.num_types or 1
@@ -93,12 +98,16 @@ def plot_trigger_grid(
 
 
 def draw_grid(
-    model: SGPHP, axes: np.ndarray, types: list[int], level: float | None, truth: Function | None
+    model: HawkesModel,
+    axes: np.ndarray,
+    types: list[int],
+    level: float | None,
+    truth: Function | None,
 ) -> None:
     """The links among some types."""
     count, names = model.num_types or 1, type_labels(model) or ["events"]
     lines = _lines(model, "trigger", _lags(model), level, truth)
-    matrix = model.branching_matrix().reshape(-1, count, count).mean(0)
+    matrix = branching_matrix(model).reshape(-1, count, count).mean(0)
     for (row, column), ax in np.ndenumerate(axes):
         target, source = types[row], types[column]
         draw(ax, lines, target * count + source, RED, None)
@@ -119,7 +128,7 @@ def grid_size(count: int) -> tuple[float, float]:
 
 
 def _lines(
-    model: SGPHP, name: str, x: np.ndarray, level: float | None, truth: Function | None
+    model: HawkesModel, name: str, x: np.ndarray, level: float | None, truth: Function | None
 ) -> Lines:
     lines = fitted_lines(model, operator.attrgetter(name), x, level)
     if truth is None:
@@ -129,7 +138,7 @@ def _lines(
     return lines.with_truth(evaluate("truth", truth, inside))
 
 
-def _lags(model: SGPHP) -> np.ndarray:
+def _lags(model: HawkesModel) -> np.ndarray:
     axis = model.layout.trigger
     points = POINTS if model.layout.types <= _MANY_TYPES else axis.nodes
     if isinstance(axis, LogAxis):
@@ -137,7 +146,7 @@ def _lags(model: SGPHP) -> np.ndarray:
     return np.linspace(0, axis.length, points)
 
 
-def _scale_lags(ax: Axes, model: SGPHP, lines: Lines) -> None:
+def _scale_lags(ax: Axes, model: HawkesModel, lines: Lines) -> None:
     top = max(part.max() for part in (lines.mean, lines.band, lines.truth) if part is not None)
     if isinstance(model.trigger.axis, LogAxis):
         ax.set(xscale="log", yscale="log")

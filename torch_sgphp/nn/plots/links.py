@@ -3,21 +3,22 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from torch_sgphp.analysis.plots.style import GREY, INK, given_or_new, to_numpy, type_labels
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.base import HawkesModel
+from torch_sgphp.nn.plots.style import GREY, INK, given_or_new, to_numpy, type_labels
+from torch_sgphp.nn.posterior.ratio import branching_matrix
 from torch_sgphp.nn.summary import REAL, real_links
 
 _MOST_WRITTEN, _MOST_LABELS = 12, 50  # types
 
 
-def plot_links(model: SGPHP, ax: Axes | None = None) -> Axes:
+def plot_links(model: HawkesModel, ax: Axes | None = None) -> Axes:
     """How many events of each target type one event of each source triggers.
 
     With a few types each cell has its number, in brackets where the link may well be absent.
     """
     count = model.num_types or 1
     names = type_labels(model) or ["events"]
-    matrix = to_numpy(model.branching_matrix()).reshape(-1, count, count).mean(0)
+    matrix = to_numpy(branching_matrix(model)).reshape(-1, count, count).mean(0)
     ax = given_or_new(ax, links_size(count))
     top = max(matrix.max(), 0.05)
     image = ax.imshow(matrix, cmap="Reds", vmin=0, vmax=top, interpolation="nearest")

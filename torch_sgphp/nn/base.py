@@ -1,0 +1,262 @@
+"""The state of a model: its settings, its terms and the axes that they lie on."""
+
+import abc
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.labels import Labels
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
+from torch_sgphp.nn.effects.distribution import MarkDistribution
+from torch_sgphp.nn.feedback.curves import Feedback
+from torch_sgphp.nn.latent.levels import GammaLevels
+from torch_sgphp.nn.latent.spreads import Spreads
+from torch_sgphp.nn.latent.wandering import Wandering
+from torch_sgphp.nn.likelihood.branching import Branching
+from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.values import TermValues
+from torch_sgphp.nn.posterior.links import Links
+from torch_sgphp.nn.settings import (
+    FEWEST_NODES,
+    USUAL_NODES,
+    Settings,
+    baseline_nodes,
+)
+from torch_sgphp.nn.terms import Term
+
+_UNIT_UNTIL_FITTED = "minute"
+_GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
+
+
+class HawkesModel(nn.Module, abc.ABC):
+    """What the likelihood, the posterior's summaries and the figures read. See `SGPHP`."""
+
+    def __init__(self, given: Settings) -> None:
+        super().__init__()
+        self.given = given
+        self.settings = settings = self.given.in_unit(_UNIT_UNTIL_FITTED)
+        self.support: float | None = None if settings.support == "auto" else settings.support
+        self.labels, self._nodes = Labels(batched=bool(settings.batch_shape)), USUAL_NODES
+        self.record: dict[str, Any] = {}
+        types, shape = settings.type_shape, settings.group_shape
+        axes, priors = settings.axes(self.support or 1.0), settings.priors()
+        self.baseline = SigmoidGPRate(axes[0], priors[0], batch_shape=shape, closed=True)
+        self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
+        self.baseline.labels = self.trigger.labels = self.labels
+        self._allowed = (
+            None if settings.links is None else torch.tensor(settings.links, device="cpu")
+        )
+        if self._allowed is not None:
+            self.trigger.values *= self._allowed[..., None].to(self.device)
+        self.branching = Branching()
+        self.levels = GammaLevels(types) if settings.levels else None
+        self.links = Links()
+        self.spreads = Spreads(types) if settings.pooling else None
+        self.spells: float | None = None
+        self.wandering: Wandering | None = None
+        self.set_spells(None if settings.spells == "auto" else settings.spells)
+        self.effects = Effects(self.labels)
+        for effect in settings.effects():
+            self.effects.add(effect)
+        if settings.feedback:
+            self.effects.feedback = Feedback(
+                settings.batch_shape, types, self.labels, self._allowed
+            )
+        self.mark_distribution = (
+            MarkDistribution(settings.num_types or 1) if self.mark_effects else None
+        )
+
+    @property
+    def terms(self) -> list[Term]:
+        """The factors of the intensity. Those of the feedback are there once it is fitted."""
+        shared: Any = "type" if self.num_types else "all"
+        own: Any = "sequence" if self.batch_shape and self.spreads is None else shared
+        terms = [
+            Term("baseline", "time", "background", own, self.baseline),
+            Term("trigger", "time since the parent", "triggered", own, self.trigger),
+            *(Term(e.name, e.description, e.component, own, e) for e in self.effects.values()),
+        ]
+        if self.feedback is not None:
+            terms.append(Term("feedback", "whether an event came yet", "outer", own, self.feedback))
+        if self.spreads is not None:  # The stored curves of each sequence include these.
+            terms += [
+                Term("baseline deviation", "time", "background", "sequence", self.spreads),
+                Term("trigger deviation", "nothing", "triggered", "sequence", self.spreads),
+            ]
+        latent = [("levels", "nothing", self.levels), ("spells", "the spell", self.wandering)]
+        return terms + [
+            Term(name, reads, "background", "sequence", module, latent=True)
+            for name, reads, module in latent
+            if module is not None
+        ]
+
+    @property
+    def curves(self) -> list[SigmoidGPRate]:
+        """The baseline, the trigger, and then the effects on either."""
+        return [self.baseline, self.trigger, *self._factors]
+
+    @property
+    def _factors(self) -> list[Effect]:
+        return [effect for effect in self.effects.children() if isinstance(effect, Effect)]
+
+    @property
+    def feedback(self) -> Feedback | None:
+        """None without it, and until its curves are fitted."""
+        return getattr(self.effects, "feedback", None) or None
+
+    @property
+    def mark_effects(self) -> list[TriggerEffect]:
+        return [effect for effect in self._factors if isinstance(effect, TriggerEffect)]
+
+    @property
+    def unit(self) -> str | None:
+        return self.labels.unit
+
+    @unit.setter
+    def unit(self, unit: str | None) -> None:
+        """Durations that were given become numbers of it."""
+        self.labels.unit = unit
+        if self.given.has_durations:
+            self.settings = settings = self.given.in_unit(unit or _UNIT_UNTIL_FITTED)
+            self.baseline.prior, self.trigger.prior = settings.priors()
+
+    @property
+    def type_names(self) -> tuple[str, ...] | None:
+        return self.labels.type_names
+
+    @type_names.setter
+    def type_names(self, type_names: tuple[str, ...] | None) -> None:
+        self.labels.type_names = type_names
+
+    @property
+    def window(self) -> float | None:
+        return self.settings.window
+
+    @property
+    def period(self) -> float | None:
+        return self.settings.period
+
+    @property
+    def inference(self) -> str:
+        return self.settings.inference
+
+    @property
+    def num_types(self) -> int | None:
+        return self.settings.num_types
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size(self.settings.batch_shape)
+
+    @property
+    def device(self) -> torch.device:
+        return self.baseline.values.device
+
+    @property
+    def layout(self) -> Layout:
+        if self.support is None:
+            raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
+        types, models = self.num_types or 1, math.prod(self.batch_shape)
+        axes = self.baseline.axis, self.trigger.axis
+        links = self.trigger.kept if self.trigger.kept.numel() else self._allowed
+        return Layout(*axes, types, models, (*self._factors,), self.spells, links)
+
+    @property
+    def allowed_links(self) -> Tensor:
+        """(K, K) the mask that was given, or else all true. It is on the CPU."""
+        types = self.num_types or 1
+        every = torch.ones(types, types, dtype=torch.bool, device="cpu")
+        return every if self._allowed is None else self._allowed
+
+    @property
+    def has_little_data(self) -> bool:
+        """Whether it was fitted to few events, and has few types."""
+        return self._nodes < baseline_nodes(2000) and not self.settings.many_types
+
+    def set_axes(self, support: float, *, events: int | None = None) -> None:
+        """Settle the support and, given the most events of one model, the baseline's nodes."""
+        self.support = support
+        if events is not None:
+            self._nodes = baseline_nodes(events)
+        axes = self.settings.axes(support, self._nodes)
+        for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
+            rate.set_axis(axis)
+
+    def set_spells(self, length: float | None) -> None:
+        """Settle their length, or that there are none."""
+        self.spells, self.wandering = length, None
+        if length is not None:
+            self.wandering = Wandering(self.settings.group_shape, length, self.baseline.values)
+
+    def check(self, data: EventSequences) -> None:
+        """Refuse data that this model cannot describe, or that it would misread."""
+        require_sequences(data)
+        if self.unit is None and self.given.has_durations:
+            raise ValueError("durations need the data's unit: call fit(model, data) first")
+        if self.unit and data.unit and self.unit != data.unit:
+            raise ValueError(f"the model's time unit is {self.unit}, the data's is {data.unit}")
+        if self.type_names and data.type_names and self.type_names != data.type_names:
+            raise ValueError(
+                f"the model's types are {list(self.type_names)}, the data's are "
+                f"{list(data.type_names)}; read it with type_names=model.type_names"
+            )
+        self.layout.check(data)
+
+    def term_values(self, given: Mapping[nn.Module, Tensor] | None = None) -> TermValues:
+        """The posterior mean of each term, or the node values that are `given` for its curve."""
+        return TermValues.from_terms(self.layout, self.terms, given)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {
+            "geometry": {name: getattr(self.settings, name) for name in _GEOMETRY},
+            "support": self.support,
+            "spells": self.spells,
+            "baseline_nodes": self._nodes,
+            "type_names": self.type_names and list(self.type_names),
+            "unit": self.unit,
+            "record": copy.deepcopy(self.record),
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        chosen = {"support": state["support"], "spells": state.get("spells")}
+        settings = self.given.in_unit(state["unit"] or _UNIT_UNTIL_FITTED)
+        for name, theirs in (state["geometry"] | chosen).items():
+            if (ours := getattr(settings, name)) not in ("auto", theirs):
+                raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
+        self.unit, self.record = state["unit"], copy.deepcopy(state.get("record", {}))
+        if "coarse" in state:  # before version 4
+            state = state | {"baseline_nodes": FEWEST_NODES if state["coarse"] else USUAL_NODES}
+        self._nodes = state["baseline_nodes"]
+        self.set_axes(state["support"] or 1.0)
+        self.support = state["support"]
+        self.set_spells(chosen["spells"])
+        self.type_names = state["type_names"] and tuple(state["type_names"])
+
+    def extra_repr(self) -> str:
+        return self.given.describe()
+
+    @abc.abstractmethod
+    def average(self) -> "HawkesModel":
+        """One model whose curves are the means over this batch of models."""
+
+
+Model = TypeVar("Model", bound=HawkesModel)
+
+
+def pooled(model: Model) -> Model:
+    """The one model that scores any data: a batch of independent models gives its average."""
+    return cast(Model, model.average()) if model.batch_shape else model
+
+
+def require_sequences(data: Any) -> None:
+    if not isinstance(data, EventSequences):
+        raise TypeError(
+            f"data must be EventSequences, got {type(data).__name__}; "
+            "make it with EventSequences.from_arrays or read_events"
+        )

@@ -1,0 +1,1 @@
+"""Figures of a model's own terms. `torch_sgphp.analysis.plots` offers them."""
