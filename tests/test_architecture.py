@@ -47,14 +47,30 @@ def test_there_is_no_cycle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
-def test_the_effect_in_the_manual_is_all_that_one_needs():
-    page = (PACKAGE.parent / "docs/architecture.md").read_text("utf-8")
-    names = {"__name__": "example", "__package__": "torch_sgphp.nn.effects"}
-    exec(page.split("```py\n")[1].split("```")[0], names)
-    data = sg.simulate((lambda t: 1 + 2 * (t > 75), 0.0), sequences=10, window=100.0, support=1.0)
-    model = sg.SGPHP(baseline="constant", support=1.0)
+BATCH = {"batch_shape": (6,), "pooling": "partial"}
+SOLVERS = {
+    "mean field": ({}, {}),
+    "em": ({"inference": "em"}, {}),
+    "gibbs": ({"inference": "gibbs"}, {"chains": 1, "warmup": 20, "draws": 40}),
+    "plain updates": ({}, {"accelerate": False, "max_passes": 30}),
+    "feedback": ({"feedback": ["last"]}, {}),
+    "partial pooling": (BATCH, {}),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_term_in_the_manual_is_all_that_a_solver_needs(solver):
+    page = (PACKAGE.parent / "docs/architecture.md").read_text("utf-8").split("## Adding a term")[1]
+    exec(page.split("```py\n")[1].split("```")[0], names := {"__name__": "example"})
+    data = sg.simulate((lambda t: 1 + 2 * (t > 75), 0.0), sequences=6, window=100.0, support=1.0)
+    arguments, options = SOLVERS[solver]
+    model = sg.SGPHP(baseline="constant", support=0.2, trigger=sg.GP(nodes=9), **arguments)
     model.effects.add(names["Quarter"]("quarter"))
-    sg.fit(model, data, progress=False)
-    assert model.effects["quarter"](["first", "last"]).tolist() == pytest.approx(
-        [2 / 3, 2], rel=0.15
-    )
+    sg.fit(model, data, progress=False, **options)
+    assert ("quarter", "background") in [(term.name, term.component) for term in model.terms]
+    found = model.effects["quarter"](["first", "last"]).view(-1, 2).mean(0)
+    assert found.tolist() == pytest.approx([2 / 3, 2], rel=0.2)
+    assert "effect of quarter" in model.summary().rows
+    again = sg.simulate(model, like=data)
+    assert (again.times > 75).double().mean().item() == pytest.approx(0.5, abs=0.08)

@@ -12,17 +12,17 @@ import torch_sgphp as sg
 from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis
 from torch_sgphp.nn.likelihood import design
 from torch_sgphp.nn.likelihood.layout import Layout, Piece
-from torch_sgphp.nn.likelihood.wiring import Wiring
+from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 
 
 def both_ways(data, layout):
     events = layout.events(data, Piece(0, len(data), 0, data.num_events), data.device)
-    tiles, event = design.tile(
+    tiles, event = design.baseline_design(
         events, torch.arange(data.num_events), layout.baseline, torch.float64
     )
     place = (events, event, tiles.padding, layout.trigger, layout.types, torch.float64)
     for merge in (True, False):
-        chunks = list(design.pairs(*place, wiring=layout.wiring, merge=merge))
+        chunks = list(design.pairs(*place, sparse_links=layout.sparse_links, merge=merge))
         assert any(not chunk.parent.numel() for chunk in chunks) == merge
         yield design.with_lags(tiles, chunks, layout.lag_width).lags[~tiles.padding]
 
@@ -36,7 +36,9 @@ def test_on_a_linear_axis_they_are_exact(seed, start, rounded, wired):
     data = sg.EventSequences.from_arrays(times, types=types, start=start, end=start + 10)
     layout = Layout(LinearAxis(10.0, 3), LinearAxis(4.0 + 0.05 * bool(start), 9), 2, 1)
     if wired:
-        layout = dataclasses.replace(layout, wiring=Wiring.of(torch.tensor([[0, 1], [1, 1]]) > 0))
+        layout = dataclasses.replace(
+            layout, sparse_links=SparseLinks.of(torch.tensor([[0, 1], [1, 1]]) > 0)
+        )
     torch.testing.assert_close(*both_ways(data, layout), rtol=0, atol=1e-6)
 
 

@@ -10,6 +10,7 @@ from tests import by_hand, oracle_feedback
 from torch_sgphp import analysis
 from torch_sgphp.analysis.conditional import conditioned
 from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.nn.effects.mark import Mark
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -203,3 +204,37 @@ def test_an_average_has_the_mean_and_the_covariance_of_the_mean(pooling):
     )
     common, own = whole[..., :shared].mean(0), whole[..., shared:]
     torch.testing.assert_close(found @ found.T, common @ common.T + (own @ own.mT).sum(0) / 9)
+
+
+def test_a_mark_that_was_constant_in_training_has_no_effect_at_any_value(tmp_path):
+    data = by_hand.events()
+    data.marks = {"size": torch.full_like(data.times, 5.0)}
+    sg.fit(model := sg.SGPHP(baseline="constant", support=2.0, marks=["size"]), data, max_passes=3)
+    model.save(tmp_path / "model.pt")
+    ends = torch.stack(sg.load(tmp_path / "model.pt").effects["size"].interval([-1e9, 4, 5, 70]))
+    torch.testing.assert_close(ends, torch.ones_like(ends))
+
+
+def test_the_widest_posterior_of_an_effect_gives_finite_intervals_and_draws():
+    model = by_hand.built(marks=["size"])
+    effect = model.effects["size"]
+    effect.loadings = effect.loadings * 1e4 * torch.linspace(0, 1, effect.axis.nodes)[:, None]
+    ends, draws = torch.stack(effect.interval([-1e9, 0.5, 1e9])), model.draw_curves(200)[2]
+    assert ends.log().isfinite().all() and draws.log().isfinite().all()
+    history = sg.EventSequences.from_arrays([[4.9]], end=5.0, marks={"size": [[-1e9]]})
+    assert not sg.forecast(model, history, 1.0, samples=200).stopped.any()
+    position = effect.position(torch.tensor([-1e9, effect.axis.low], dtype=torch.float64))
+    far, end = effect.at(draws, torch.arange(200)[:, None], position, drawn=True).T
+    usual = effect([-1e9]) / effect([effect.axis.low])
+    assert (far / end / usual).log().abs().max().item() == pytest.approx(3)
+
+
+def test_an_effect_of_the_trigger_can_be_added_by_hand():
+    model, data = sg.SGPHP(baseline="constant", support=2.0, num_types=2), by_hand.events(types=2)
+    model.effects.add(Mark("size"))
+    with pytest.raises(ValueError, match="an effect of 'size' already"):
+        model.effects.add(Mark("size"))
+    named = sg.SGPHP(baseline="constant", support=2.0, num_types=2, marks=["size"])
+    for each in (model, named):
+        sg.fit(each, data, max_passes=3)
+    assert torch.equal(sg.simulate(model, like=data).times, sg.simulate(named, like=data).times)

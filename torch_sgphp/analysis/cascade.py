@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.limits import EXPLOSIVE_GROWTH, EXPLOSIVE_TOTAL
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.runs import Outcome, Runs, draw_levels
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
@@ -40,7 +40,7 @@ def cascade(
     background: Background,
     history: EventSequences,
     runs: Runs,
-    chance: Chance,
+    random: RandomStream,
     max_events: int | None,
 ) -> tuple[Outcome, list[str]]:
     """`unfold`, a few runs at a time, and what to warn of.
@@ -66,7 +66,7 @@ def cascade(
     parts = []
     for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
-        chunk = _Cascade(background, marks, runs.part(span), limit[span], chance)
+        chunk = _Cascade(background, marks, runs.part(span), limit[span], random)
         points, kept = chunk.run(past.pick(index)._replace(run=run))
         parts.append((points.time, points.type, points.mark, kept, chunk.end))
     times, types, drawn, counts, ends = zip(*parts, strict=True)
@@ -91,36 +91,36 @@ class _Cascade:
         marks: MarkTable | None,
         runs: Runs,
         limit: Tensor,
-        chance: Chance,
+        random: RandomStream,
     ) -> None:
         self.background, self.marks, self.process = background, marks, background.values
-        self.runs, self.limit, self.chance = runs, limit, chance
+        self.runs, self.limit, self.random = runs, limit, random
         self.types, self.end = self.process.layout.types, background.length[runs.sequence]
 
-    def run(self, elders: Points) -> tuple[Points, Tensor]:
+    def run(self, history: Points) -> tuple[Points, Tensor]:
         """All that follows some events at times <= 0, as from `settle`."""
-        young = self.founders()
-        if len(elders.run):
-            young = _join([young, self.children(elders, -elders.time)])
-        born, counts = [young], torch.zeros_like(self.end)
-        while len(young.run):
-            counts += torch.bincount(young.run, minlength=len(counts))
+        generation = self.immigrants()
+        if len(history.run):
+            generation = _join([generation, self.children(history, -history.time)])
+        born, counts = [generation], torch.zeros_like(self.end)
+        while len(generation.run):
+            counts += torch.bincount(generation.run, minlength=len(counts))
             if (counts > 2 * self.limit).any():
                 everyone, kept = self.settle(born)
                 born, counts = [everyone], kept.double()
-                young = young.pick(young.time < self.end[young.run])
-            young = self.children(young, None)
-            born.append(young)
+                generation = generation.pick(generation.time < self.end[generation.run])
+            generation = self.children(generation, None)
+            born.append(generation)
         return self.settle(born)
 
-    def founders(self) -> Points:
+    def immigrants(self) -> Points:
         """The background events."""
         runs = self.runs
         run, row, low, high, factor = segments = self.background.segments(*runs[:2])
-        factor = factor * draw_levels(self.process, runs, segments, self.chance)
+        factor = factor * draw_levels(self.process, runs, segments, self.random)
         owner, x, kind = self.each_type(self.process.mu, row, low, high, factor)
         run = run[owner]
-        return self.newborn(run, x - self.background.clock[runs.sequence][run], kind)
+        return self.marked(run, x - self.background.clock[runs.sequence][run], kind)
 
     def children(self, parents: Points, after: Tensor | None) -> Points:
         """Their children at lags above `after`."""
@@ -132,15 +132,15 @@ class _Cascade:
             rows = targets * self.types + parents.type[:, None]
             weight = self.marks.weight(targets, parents.mark)
             owner, lag, kind = self.each_type(self.process.phi, rows, after, left, weight)
-        return self.newborn(parents.run[owner], parents.time[owner] + lag, kind)
+        return self.marked(parents.run[owner], parents.time[owner] + lag, kind)
 
     def each_type(
         self, curves: RateTable, rows: Tensor, low: Tensor | None, high: Tensor, scale: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`Chance.scatter` for (n, K) rows and scales over n ranges: owner, place and type."""
+        """`scatter` for (n, K) rows and scales over n ranges: owner, place and type."""
         low = None if low is None else low.repeat_interleave(self.types)
         high = high.repeat_interleave(self.types)
-        unit, x = self.chance.scatter(curves, rows.view(-1), low, high, scale.view(-1))
+        unit, x = self.random.scatter(curves, rows.view(-1), low, high, scale.view(-1))
         return unit // self.types, x, unit % self.types
 
     def all_types(
@@ -148,20 +148,22 @@ class _Cascade:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The same for children, quicker where no mark weighs the types: lags, and then types."""
         first = member * self.types
-        owner, lag = self.chance.scatter(
+        owner, lag = self.random.scatter(
             self.process.offspring, first + parents.type, after, left, 1.0
         )
         kind = torch.zeros_like(owner)
         if self.types > 1:
             targets = first[owner, None] + torch.arange(self.types, device=lag.device)
             rows = targets * self.types + parents.type[owner, None]
-            ladder = self.process.phi.rate(rows, lag[:, None]).cumsum(1)
-            kind = (ladder[:, :-1] <= (ladder[:, -1] * self.chance.uniform(lag))[:, None]).sum(1)
+            cumulative = self.process.phi.rate(rows, lag[:, None]).cumsum(1)
+            kind = (
+                cumulative[:, :-1] <= (cumulative[:, -1] * self.random.uniform(lag))[:, None]
+            ).sum(1)
         return owner, lag, kind
 
-    def newborn(self, run: Tensor, time: Tensor, kind: Tensor) -> Points:
+    def marked(self, run: Tensor, time: Tensor, kind: Tensor) -> Points:
         """Draw their marks, and undo any rounding that left a point outside its run."""
-        mark = None if self.marks is None else self.marks.draw(kind, self.chance.uniform(time))
+        mark = None if self.marks is None else self.marks.draw(kind, self.random.uniform(time))
         return Points(run, time.clamp_(min=0).abs_().minimum(self.end[run]), kind, mark)
 
     def settle(self, born: list[Points]) -> tuple[Points, Tensor]:

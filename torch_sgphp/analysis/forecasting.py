@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
-from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.limits import require_few_events
 from torch_sgphp.analysis.process import PastWindow, Process
+from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.runs import Runs, draw_states
 from torch_sgphp.analysis.simulation import blank, emptied, fill, unfold
 from torch_sgphp.data.calendar import points_in
@@ -169,12 +169,12 @@ def forecast(
     history = process.accept(history, anywhen=True)
     if not len(history):
         raise ValueError("history must hold a sequence, even one with no events, or be None")
-    layout, chance = process.layout, Chance(seed, 1, process.device)
+    layout, random = process.layout, RandomStream(seed, 1, process.device)
     clock = history.end - layout.zero(history)
     process = process.reaching(clock + horizon, past_window)
     less = "shorten the horizon, and check its time unit, or ask for fewer samples"
     require_few_events(process, clock, torch.full_like(clock, horizon), samples, max_events, less)
-    drawn = _draw(process, samples, chance) if uncertainty else process
+    drawn = _draw(process, samples, random) if uncertainty else process
     ahead = dataclasses.replace(emptied(history), start=history.end, end=history.end + horizon)
     ahead, held = with_held_covariates(process, ahead)
     background = Background(drawn, ahead, ahead.start, torch.full_like(clock, horizon))
@@ -188,10 +188,10 @@ def forecast(
     runs = Runs(sequence, member, clock.new_ones(len(sequence), layout.types))
     latent = ConditionalIntensity(process, history).filter if process.has_levels else None
     if isinstance(latent, LevelFilter):
-        runs = runs._replace(level=_levels(latent, drawn, runs, chance))
+        runs = runs._replace(level=_levels(latent, drawn, runs, random))
     elif isinstance(latent, SpellFilter):
-        runs = runs._replace(state=draw_states(latent.at_end(), sequence, chance))
-    outcome = unfold(drawn, background, history, runs, chance, max_events)
+        runs = runs._replace(state=draw_states(latent.at_end(), sequence, random))
+    outcome = unfold(drawn, background, history, runs, random, max_events)
     return Forecast(
         counts=outcome.counts.view(samples, -1),
         futures=fill(process, ahead[sequence], outcome),
@@ -218,7 +218,7 @@ def forecast_columns(found: Forecast, level: float) -> Columns:
     return columns
 
 
-def _draw(process: Process, samples: int, chance: Chance) -> Process:
+def _draw(process: Process, samples: int, random: RandomStream) -> Process:
     """Member d M + m is posterior draw d of model m. Samples share draws if memory is short."""
     if process.model is None:
         return process
@@ -226,7 +226,7 @@ def _draw(process: Process, samples: int, chance: Chance) -> Process:
     count = min(
         samples, max(_MOST_DRAWN_VALUES // size, min(100, 4 * _MOST_DRAWN_VALUES // size), 4)
     )
-    seed = int(chance.numpy.integers(1 << 62))
+    seed = int(random.numpy.integers(1 << 62))
     baseline, trigger, *effects = process.model.draw_curves(count, seed=seed)
     by_name = dict(zip(process.model.effects, effects, strict=False))
     draws = [baseline, trigger, *(by_name[effect.name] for effect in process.layout.effects)]
@@ -236,7 +236,12 @@ def _draw(process: Process, samples: int, chance: Chance) -> Process:
     )
     layout = dataclasses.replace(process.layout, models=count * process.layout.models)
     drawn = dataclasses.replace(
-        process, layout=layout, baseline=baseline, trigger=trigger, effects=tuple(effects)
+        process,
+        layout=layout,
+        baseline=baseline,
+        trigger=trigger,
+        effects=tuple(effects),
+        drawn=True,
     )
     if process.feedback is None:
         return drawn
@@ -244,16 +249,16 @@ def _draw(process: Process, samples: int, chance: Chance) -> Process:
     return dataclasses.replace(drawn, feedback=(feedback, feedback.table(noise)))
 
 
-def _levels(levels: LevelFilter, drawn: Process, runs: Runs, chance: Chance) -> Tensor:
+def _levels(levels: LevelFilter, drawn: Process, runs: Runs, random: RandomStream) -> Tensor:
     """(R, K) each future's level, from the Gamma with the posterior's mean and variance.
 
     The posterior is a mixture of Gammas of rate k + the background's integral over the history.
     That is taken from the future's own draw: the higher it is, the lower the level has to be.
     """
-    belief, components = levels.at_end(), levels.components
+    posterior, components = levels.at_end(), levels.components
     mean, variance, expected, concentration = (
         values.view(-1, drawn.layout.types)[runs.sequence]
-        for values in (belief.mean, belief.variance, levels.expected, levels.concentration)
+        for values in (posterior.mean, posterior.variance, levels.expected, levels.concentration)
     )
     background = Background.of_windows(drawn, components.data)
     if isinstance(components, FeedbackComponents):
@@ -261,7 +266,7 @@ def _levels(levels: LevelFilter, drawn: Process, runs: Runs, chance: Chance) -> 
     else:
         own = background.totals(runs.sequence, runs.member)
     shape = mean.square() / variance.clamp(min=1e-12)
-    return chance.gamma(shape) / shape * mean * ((concentration + expected) / (concentration + own))
+    return random.gamma(shape) / shape * mean * ((concentration + expected) / (concentration + own))
 
 
 def _relative_background(fitted: FeedbackComponents, drawn: Background, runs: Runs) -> Tensor:

@@ -39,9 +39,9 @@ def require_few_events(
         events = (process.feedback[0].rates.sum() * length).clamp(max=most or torch.inf)
         limit = min(_MOST_THINNED, _MOST_THINNED_IN_ONE * runs)
     else:
-        founders = process.between(member, clock, clock + length).sum(1)
+        immigrants = process.between(member, clock, clock + length).sum(1)
         ratio = spectral_radius(process.phi.total.view(-1, layout.types, layout.types))[member]
-        stop = (EXPLOSIVE_GROWTH * (founders + 5)).clamp(min=EXPLOSIVE_TOTAL / runs)
+        stop = (EXPLOSIVE_GROWTH * (immigrants + 5)).clamp(min=EXPLOSIVE_TOTAL / runs)
         stop = stop.where(ratio >= 1, torch.inf) if most is None else torch.full_like(stop, most)
         # A generation takes time, and all background events are drawn before any run is stopped.
         growth = 1 / (1 - ratio).clamp(min=0)
@@ -50,7 +50,7 @@ def require_few_events(
         )
         generations = (1 + length / typical).nan_to_num(1.0)
         growth = growth.minimum(generations * ratio.clamp(min=1) ** generations)
-        events = (founders * growth).minimum(stop * ratio.clamp(min=1)).maximum(founders)
+        events = (immigrants * growth).minimum(stop * ratio.clamp(min=1)).maximum(immigrants)
     if not (total := copies * float(events.sum())) <= limit:
         raise ValueError(
             f"about {total:.1e} events are too many to simulate, past the limit of {limit:.0e}: "

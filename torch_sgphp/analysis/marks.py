@@ -31,11 +31,11 @@ class MarkTable:
         # Every type's distribution function, raised by twice the type: one sorted line.
         shares = self.distribution.probability.double().cumsum(1)
         steps = 2 * torch.arange(len(shares), device=shares.device)
-        self._ladder = (shares / shares[:, -1:] + steps[:, None]).view(-1)
+        self._distributions = (shares / shares[:, -1:] + steps[:, None]).view(-1)
 
     def draw(self, types: Tensor, uniform: Tensor) -> Tensor:
         """(n,) a row for an event of each of `types`, given uniform numbers."""
-        found = torch.searchsorted(self._ladder, 2 * types + uniform, right=True)
+        found = torch.searchsorted(self._distributions, 2 * types + uniform, right=True)
         return (found - types * self.size).clamp_(max=self.size - 1)
 
     def weight(self, group: Tensor, row: Tensor) -> Tensor:

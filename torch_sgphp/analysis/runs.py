@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.chance import Chance
+from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.nn.latent.spells import spell_number
-from torch_sgphp.nn.latent.wandering import COINS
+from torch_sgphp.nn.latent.wandering import BITS
 from torch_sgphp.nn.likelihood.background import Segments
 from torch_sgphp.nn.likelihood.values import TermValues
 
@@ -38,25 +38,25 @@ class Outcome(NamedTuple):
     marks: dict[str, Any]  # as from `MarkTable.fields`
 
 
-def draw_states(chances: Tensor, sequence: Tensor, chance: Chance) -> Tensor:
+def draw_states(chances: Tensor, sequence: Tensor, random: RandomStream) -> Tensor:
     """(R, K) a state for each run of a `sequence`, from their (S, K, states) `chances`."""
     cumulative = chances.cumsum(-1)
-    uniform = chance.uniform(cumulative[sequence, :, 0])
+    uniform = random.uniform(cumulative[sequence, :, 0])
     below = (cumulative[sequence, :, state] < uniform for state in range(chances.shape[-1] - 1))
     return sum(below)  # type: ignore[return-value]
 
 
-def draw_levels(values: TermValues, runs: Runs, segments: Segments, chance: Chance) -> Tensor:
+def draw_levels(values: TermValues, runs: Runs, segments: Segments, random: RandomStream) -> Tensor:
     """(n, K) the level in each segment of the runs: their own, or a path of the spells' chain."""
     run, chain, length = segments.owner, values.chain, values.layout.spells
     if chain is None or length is None or runs.state is None:
         return runs.level[run]
     number = spell_number((segments.low + segments.high) / 2, length)
-    first, group = torch.searchsorted(run, run), segments.row % len(chain.turn)
-    turn = pad((number.diff() > 0) & (run.diff() == 0), (1, 0))[:, None] * chain.turn[group]
-    began = runs.state[run] % (COINS + 1)
+    first, group = torch.searchsorted(run, run), segments.row % len(chain.flip)
+    flip = pad((number.diff() > 0) & (run.diff() == 0), (1, 0))[:, None] * chain.flip[group]
+    began = runs.state[run] % (BITS + 1)
     now = runs.state[run] - began
-    for coin in range(COINS):
-        turns = (chance.uniform(turn) < turn).cumsum(0)
-        now += (turns - turns[first] + (coin < began)) % 2
+    for bit in range(BITS):
+        flips = (random.uniform(flip) < flip).cumsum(0)
+        now += (flips - flips[first] + (bit < began)) % 2
     return chain.level.flatten(1)[group, now]

@@ -8,9 +8,9 @@ from torch.nn.functional import pad
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
 from torch_sgphp.analysis.cascade import cascade
-from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.limits import require_few_events, require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
+from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.runs import Outcome, Runs, draw_states
 from torch_sgphp.analysis.thinning import thin
 from torch_sgphp.data.checks import at_least
@@ -81,17 +81,17 @@ def simulate(
     for note in (*assumed, *held):
         warnings.warn(note, stacklevel=2)
 
-    chance = Chance(seed, 0, process.device)
+    random = RandomStream(seed, 0, process.device)
     level = zero.new_ones(len(like), process.layout.types)
     each, state = torch.arange(len(like), device=process.device), None
     if (concentration := process.concentration) is not None:
-        level = chance.gamma(level * concentration) / concentration
+        level = random.gamma(level * concentration) / concentration
     elif (law := process.chain) is not None:
         state = draw_states(
-            torch.kron(law.weight, law.start).expand(*level.shape, -1), each, chance
+            torch.kron(law.weight, law.start).expand(*level.shape, -1), each, random
         )
     runs = Runs(each, process.members(like), level, state)
-    return fill(process, like, unfold(process, background, like, runs, chance, max_events))
+    return fill(process, like, unfold(process, background, like, runs, random, max_events))
 
 
 def unfold(
@@ -99,7 +99,7 @@ def unfold(
     background: Background,
     history: EventSequences,
     runs: Runs,
-    chance: Chance,
+    random: RandomStream,
     max_events: int | None,
 ) -> Outcome:
     """Simulate the runs. One stops at its `max_events`-th event, and up to there it is exact.
@@ -109,7 +109,7 @@ def unfold(
         history: their earlier events, if any. Its windows then end where that time starts.
     """
     method = cascade if process.feedback is None else thin
-    outcome, notes = method(process, background, history, runs, chance, max_events)
+    outcome, notes = method(process, background, history, runs, random, max_events)
     if (stopped := outcome.stopped).any():
         notes.append(
             f"{int(stopped.sum()):,} of {len(stopped):,} simulated sequences reached max_events "

@@ -1,6 +1,6 @@
 """Exact simulation with feedback, by thinning (Ogata), of many runs at once.
 
-Each step bounds the intensity on a ladder of stretches ahead, draws the first few points of a
+Each step bounds the intensity on a geometric grid of times ahead, draws the first few points of a
 Poisson process at that bound, and keeps each with the chance intensity / bound. The first one kept
 is the next event. A run that keeps none goes on from its last point.
 """
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.chance import Chance
-from torch_sgphp.analysis.elders import Elders
+from torch_sgphp.analysis.active_parents import ActiveParents
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.runs import Outcome, Runs, draw_levels
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.past import Past
@@ -20,7 +20,7 @@ from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
 from torch_sgphp.nn.likelihood.pairs import recent, spans
 
-_LADDER = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the reach
+_GRID = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the reach
 _CANDIDATES = 4
 _CHUNK_VALUES = 1 << 21
 _GROWTH, _SPARE = 10, 1000  # the default limit: so many times the usual count, and so many more
@@ -31,7 +31,7 @@ def thin(
     background: Background,
     history: EventSequences,
     runs: Runs,
-    chance: Chance,
+    random: RandomStream,
     max_events: int | None,
 ) -> tuple[Outcome, list[str]]:
     """`unfold` for a process with feedback, which no branching ratio shows to be stable."""
@@ -56,8 +56,8 @@ def thin(
         depth += background.sizes(runs.sequence)
     for span in spans(depth * layout.types * _CANDIDATES, _CHUNK_VALUES):
         sequence, member = runs.sequence[span], runs.member[span]
-        elders = Elders(process, marks, history, member, first[span], last[span])
-        thinning = _Thinning(background, elders, runs.part(span), chance)
+        parents = ActiveParents(process, marks, history, member, first[span], last[span])
+        thinning = _Thinning(background, parents, runs.part(span), random)
         parts.append(thinning.run(past.pick(sequence), limit[span]))
     times, types, drawn, counts, ends = map(torch.cat, zip(*parts, strict=True))
     fields = {} if marks is None else marks.fields(drawn)
@@ -70,17 +70,17 @@ class _Thinning:
     def __init__(
         self,
         background: Background,
-        elders: Elders,
+        parents: ActiveParents,
         runs: Runs,
-        chance: Chance,
+        random: RandomStream,
     ) -> None:
-        self.background, self.process, self.elders = background, background.values, elders
-        self.sequence, self.member, self.chance = runs.sequence, runs.member, chance
+        self.background, self.process, self.parents = background, background.values, parents
+        self.sequence, self.member, self.random = runs.sequence, runs.member, random
         member = runs.member
         assert self.process.feedback is not None
         self.feedback, self.table = self.process.feedback
         self.memory, self.rows = self.feedback.memory, self.process.layout.targets(member)
-        self.with_climbs = torch.cat([self.table, self.feedback.climbs(self.table)], 2)
+        self.with_variation = torch.cat([self.table, self.feedback.variation(self.table)], 2)
 
         # (R, K) each: the most that the background is, and the clock's factor, at any time.
         layout, curves = self.process.layout, self.process.curves
@@ -89,7 +89,7 @@ class _Thinning:
         self.level, self.first_level, highest = runs.level, None, runs.level
         if self.process.chain is not None:  # No event moves the spells' levels, so they come first.
             segments = background.segments(runs.sequence, member)
-            self.level = draw_levels(self.process, runs, segments, chance)
+            self.level = draw_levels(self.process, runs, segments, random)
             sizes, owner = background.sizes(runs.sequence), segments.owner[:, None]
             self.first_level = sizes.cumsum(0) - sizes - background.stretches.offsets[runs.sequence]
             highest = (0 * highest).scatter_reduce(
@@ -109,7 +109,7 @@ class _Thinning:
             ended = (kind < 0) & (wait >= end[run] - now)
             now, came = now + wait, (kind >= 0).nonzero()[:, 0]
             past, reach = self.memory.later(past, wait), (6 * wait).clamp(reach / 2, reach * 4)
-            mark, weight = self.elders.add(run[came], now[came], kind[came], self.chance)
+            mark, weight = self.parents.add(run[came], now[came], kind[came], self.random)
             after = self.memory.with_event(past.pick(came), kind[came], weight)
             past = Past(
                 *(old.index_copy(0, came, new) for old, new in zip(past, after, strict=True))
@@ -126,26 +126,26 @@ class _Thinning:
 
     def step(self, run: Tensor, past: Past, now: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
         """(n,) each: how far each run moves on, and the type of the event there, or -1."""
-        edges = reach[:, None] * reach.new_tensor(_LADDER)
+        edges = reach[:, None] * reach.new_tensor(_GRID)
         each, later = self._after(run, past, edges)
-        logs = self.feedback.log_factor(self.with_climbs, self.member[each], later)
-        logs, climbs = logs.unflatten(0, edges.shape).chunk(2, -1)
-        # Between two points, a curve stays below their mean plus half of all its ups and downs.
-        factor = ((logs[:, 1:] + logs[:, :-1] + climbs.diff(dim=1)) / 2).exp()
-        linear = self.top[run] + self.top_clock[run] * self.elders.bound(run, now)
+        logs = self.feedback.log_factor(self.with_variation, self.member[each], later)
+        logs, variation = logs.unflatten(0, edges.shape).chunk(2, -1)
+        # Between two points, a curve stays below their mean plus half its total variation.
+        factor = ((logs[:, 1:] + logs[:, :-1] + variation.diff(dim=1)) / 2).exp()
+        linear = self.top[run] + self.top_clock[run] * self.parents.bound(run, now)
         bound = (factor * linear[:, None]).sum(-1)
         mass = pad((bound * edges.diff()).cumsum(1), (1, 0))
 
-        uniform = self.chance.uniform(mass[:, :1].repeat(1, 2 * _CANDIDATES))
+        uniform = self.random.uniform(mass[:, :1].repeat(1, 2 * _CANDIDATES))
         drawn = -(-uniform[:, :_CANDIDATES]).log1p().cumsum(1)
-        rung = (torch.searchsorted(mass, drawn, right=True) - 1).clamp(max=bound.shape[1] - 1)
-        height = bound.gather(1, rung)
-        wait = edges.gather(1, rung) + (drawn - mass.gather(1, rung)) / height
+        cell = (torch.searchsorted(mass, drawn, right=True) - 1).clamp(max=bound.shape[1] - 1)
+        height = bound.gather(1, cell)
+        wait = edges.gather(1, cell) + (drawn - mass.gather(1, cell)) / height
         inside = drawn < mass[:, -1:]
         wait = wait.minimum(reach[:, None]).where(inside, reach[:, None])
-        ladder = self.intensity(run, past, now, wait).cumsum(-1)
-        kind = (ladder <= (height * uniform[:, _CANDIDATES:])[..., None]).sum(-1)
-        kept = inside & (kind < ladder.shape[-1])
+        cumulative = self.intensity(run, past, now, wait).cumsum(-1)
+        kind = (cumulative <= (height * uniform[:, _CANDIDATES:])[..., None]).sum(-1)
+        kept = inside & (kind < cumulative.shape[-1])
         first = (kept.cumsum(1) == 0).sum(1, keepdim=True).clamp(max=_CANDIDATES - 1)
         return wait.gather(1, first)[:, 0], kind.where(kept, -1).gather(1, first)[:, 0]
 
@@ -164,7 +164,7 @@ class _Thinning:
             later,
             clock % axis.length if self.process.mu.beyond == "repeat" else clock,
             self.level[level] * background.rate(sequence, times, self.rows[each]),
-            self.elders.triggered(run, elapsed).flatten(0, 1),
+            self.parents.triggered(run, elapsed).flatten(0, 1),
         )
         return components.sum(0).unflatten(0, wait.shape)
 

@@ -24,6 +24,7 @@ def model_of(model: SGPHP, data: EventSequences) -> SGPHP:
     """One model for all sequences, on the axes that `model` has settled."""
     pooled = SGPHP(**vars(settings_of(model.settings, model.spells))).to(model.baseline.values)
     pooled.set_extra_state(model.get_extra_state())
+    pooled.adopt_effects(model)
     settle_effects(pooled, data)
     return pooled
 

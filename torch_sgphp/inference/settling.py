@@ -21,5 +21,4 @@ def settle_effects(model: SGPHP, data: EventSequences) -> None:
         elif isinstance(effect, TriggerEffect):
             values, categories = effect.read(data)
             effect.settle(values, data.scored.double(), categories)
-    if model.mark_distribution is not None:
-        model.mark_distribution.settle(model.mark_effects, data)
+    model.settle_marks(data)

@@ -17,7 +17,7 @@ from torch_sgphp.inference.passes.plan import Place, Plan, pass_dtype, row_bytes
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.nn.likelihood.layout import Layout
-from torch_sgphp.nn.likelihood.wiring import Wiring
+from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 from torch_sgphp.nn.model import SGPHP
 
 MOST_DENSE = 12  # types, or sources of a type, that are fitted without being screened
@@ -91,9 +91,13 @@ class Problem:
         targets = (
             None if subproblem.targets is None else torch.tensor(subproblem.targets, device="cpu")
         )
-        wiring = None if self.links is None else Wiring.of(self.links, targets, packed=self.packed)
+        sparse_links = (
+            None if self.links is None else SparseLinks.of(self.links, targets, packed=self.packed)
+        )
         models = subproblem.last - subproblem.first
-        return dataclasses.replace(self.model.layout, models=models, links=None, wiring=wiring)
+        return dataclasses.replace(
+            self.model.layout, models=models, links=None, sparse_links=sparse_links
+        )
 
     def whole(self) -> list[list[Subproblem]]:
         """One round of one subproblem."""

@@ -61,7 +61,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.spells: float | None = None
         self.wandering: Wandering | None = None
         self.set_spells(None if settings.spells == "auto" else settings.spells)
-        self.effects = Effects(self.labels)
+        self.effects = Effects(self.labels, shape)
         for effect in settings.effects():
             self.effects.add(effect)
         if settings.feedback:
@@ -188,6 +188,18 @@ class HawkesModel(nn.Module, abc.ABC):
         for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
             rate.set_axis(axis)
 
+    def adopt_effects(self, other: "HawkesModel") -> None:
+        """Take on a copy of each effect that was added to `other` by hand."""
+        for effect in other._factors:
+            if effect.name not in self.effects:
+                self.effects.add(copy.deepcopy(effect).to(self.baseline.values))
+
+    def settle_marks(self, data: EventSequences) -> None:
+        """Give the trigger's effects, if any, the distribution of the training data's marks."""
+        if self.mark_effects:
+            self.mark_distribution = MarkDistribution(self.num_types or 1).to(self.baseline.values)
+            self.mark_distribution.settle(self.mark_effects, data)
+
     def set_spells(self, length: float | None) -> None:
         """Settle their length, or that there are none."""
         self.spells, self.wandering = length, None
@@ -237,6 +249,13 @@ class HawkesModel(nn.Module, abc.ABC):
         self.support = state["support"]
         self.set_spells(chosen["spells"])
         self.type_names = state["type_names"] and tuple(state["type_names"])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self.mark_effects and not self.settings.marks:  # Those added by hand get it from a fit.
+            marks = MarkDistribution(self.num_types or 1).to(self.baseline.values)
+            stored = f"{prefix}mark_distribution.marks" in state_dict
+            self.mark_distribution = marks if stored else None
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return self.given.describe()

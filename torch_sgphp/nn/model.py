@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -237,5 +238,12 @@ class SGPHP(HawkesModel):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, whole or not at all. `load` reads it."""
+        named = (*self.settings.covariates, *self.settings.marks)
+        if added := [effect.name for effect in self._factors if effect.name not in named]:
+            warnings.warn(
+                f"load cannot rebuild the effect of {added[0]}, which was added by hand: "
+                "keep model.state_dict() too, for a model that has it",
+                stacklevel=2,
+            )
         state = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in self.state_dict().items()}
         storage.write(path, {"settings": self.given.to_plain(), "state": state})

@@ -40,8 +40,8 @@ class Share:
         self.data, layout = data[rank::ranks].to(model.device), _pooled_layout(model)
         self.design, self.kept = None, 0
         if len(self.data):
-            entries = (wired := without_dead_links(layout)).entries(_seen(model, self.data))
-            size = self.data.num_events * row_bytes(wired, entries, torch.float64)
+            entries = (linked := without_dead_links(layout)).entries(_seen(model, self.data))
+            size = self.data.num_events * row_bytes(linked, entries, torch.float64)
             if 0 < size <= room:
                 self.design = EventDesign(layout, _seen(model, self.data), keep=True)
                 self.kept = size

@@ -134,7 +134,7 @@ def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
         slots = design.left.numel() * layout.lag_width
         parents = parents._replace(
             slot=_repeat(parents.slot, count, slots),
-            corner=_repeat(parents.corner, count, layout.groups * parents.positions.shape[1]),
+            vertex=_repeat(parents.vertex, count, layout.groups * parents.positions.shape[1]),
             share=_repeat(parents.share, count),
         )
     group = _repeat(design.group, count, layout.groups)

@@ -46,7 +46,7 @@ def require_room(layout: Layout, device: torch.device) -> None:
     remedy = "use fewer nodes, or fewer sequences in the batch"
     if layout.types > 1:
         remedy = "allow fewer with links=, or merge types"
-    if layout.wiring is None and layout.types > 1:
+    if layout.sparse_links is None and layout.types > 1:
         remedy += "; one pooled fit by mean field or EM, without feedback, drops dead links itself"
     raise ValueError(
         f"{layout.groups * layout.num_sources:,} links at once need about {needed / 1e9:,.0f} GB, "

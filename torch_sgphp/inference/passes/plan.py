@@ -15,7 +15,7 @@ from torch_sgphp.inference.passes.memory import budget_of
 from torch_sgphp.inference.passes.spells import RUN
 from torch_sgphp.nn.gp.precision import rounds_products
 from torch_sgphp.nn.latent import markov
-from torch_sgphp.nn.latent.wandering import COINS
+from torch_sgphp.nn.latent.wandering import BITS
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.design import Events, pack
 from torch_sgphp.nn.likelihood.intensity import Rows, build_rows, scored_rows
@@ -134,7 +134,9 @@ class Plan:
             layout.group_of(sequence, layout.types_of(data)),
             data.times - layout.zero(data)[sequence],
         )
-        stratum = stratum if data.cut is None and layout.wiring is None else stratum[self.scored]
+        stratum = (
+            stratum if data.cut is None and layout.sparse_links is None else stratum[self.scored]
+        )
         strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
         self.events = strata.view(-1, _STRATA).sum(1)
         sizes = [max(n // layout.num_sources**power, _LEAST_SAMPLE_ROWS) for n, power in _SAMPLES]
@@ -256,7 +258,7 @@ class _Spells:
         self.offsets = markov.sections(spells.offsets, longest)[0]
         self.events = torch.searchsorted(self.of_events, self.offsets)
         self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
-        each = _SPELL_BYTES * ((COINS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
+        each = _SPELL_BYTES * ((BITS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
         self.row_bytes = each * len(spells) * plan.layout.num_targets // data.num_events
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:

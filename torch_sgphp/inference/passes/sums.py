@@ -105,7 +105,7 @@ def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> No
     """Add one piece to `total`. Only `wanted` and spells make it wait for the device."""
     intensity, integrals, levels = intensity_at(layout, piece, query)
     design, rate, units = intensity.derivative(), intensity.total, piece.units
-    claims = _BRANCHING.claims(design, query.rates, rate)
+    claims = _BRANCHING.responsibilities(design, query.rates, rate)
     total.log_intensity.add_(claims.log_intensity)
     total.gradient.add_(claims.gradient)
     for first, integral in integrals.items():
@@ -133,7 +133,7 @@ def _add_curvature(
         design, weight = Design(sample.group, *parts), sample.weight
     if query.wanted is not None:
         tiles = query.wanted[design.group].nonzero()[:, 0]
-        design, rate = design.tiles(tiles), rate[tiles]
+        design, rate = design.blocks(tiles), rate[tiles]
         weight = None if weight is None else weight[tiles]
     _BRANCHING.add_curvature(design, query.rates, total.curvature, weight, intensity=rate)
 
@@ -185,7 +185,7 @@ def _coupling(
     coupling = rates.new_zeros(units, nodes)
     for part in in_chunks(design):
         rows = _BRANCHING.normalised(
-            design.tiles(part), rates, share[part].square(), intensity=rate[part]
+            design.blocks(part), rates, share[part].square(), intensity=rate[part]
         )
         index, cells = unit[part].flatten(), (unit[part] * nodes + rows.cell).flatten()
         coupling.view(-1).index_add_(0, cells, rows.left.flatten().double())

@@ -36,6 +36,7 @@ def trial_model(
     changes |= {"inference": "mean_field", "preset": None, "feedback": (), "support": support}
     settings = dataclasses.replace(pooled.settings_of(model.settings, spells), **changes)
     trial = SGPHP(**vars(settings)).to("cpu")
+    trial.adopt_effects(model)
     settle_effects(trial, sample)
     trial.check(sample)
     return trial

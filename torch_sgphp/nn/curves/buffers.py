@@ -1,4 +1,4 @@
-"""Write some rows of a module's buffer, as each cohort of a fit does."""
+"""Write some rows of a module's buffer, as each subproblem of a fit does."""
 
 from torch import Tensor, nn
 from torch.nn.functional import pad

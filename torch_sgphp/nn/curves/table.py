@@ -55,7 +55,7 @@ class RateTable:
         share = mass / total
         cycles = share.floor() if self.beyond == "repeat" else 0.0
         share = (share - cycles).clamp_(0, 1)
-        node = torch.searchsorted(self._ladder, 2 * row + share, right=True) - 1
+        node = torch.searchsorted(self._distributions, 2 * row + share, right=True) - 1
         node = node.minimum(row * nodes + nodes - 2)
         left, right = self._ends(node)
         rest = (share * total - self.cumulative.take(node)).clamp_(min=0) * (nodes - 1)
@@ -68,7 +68,7 @@ class RateTable:
         return x.where(mass <= total, self.axis.length + (mass - total) / self.plateau[row])
 
     @functools.cached_property
-    def _ladder(self) -> Tensor:
+    def _distributions(self) -> Tensor:
         """Every row's distribution function, raised by twice the row: one sorted line."""
         steps = 2 * torch.arange(len(self.total), device=self.total.device)
         return ((self.cumulative / self.total[:, None]).nan_to_num_(0.0) + steps[:, None]).view(-1)

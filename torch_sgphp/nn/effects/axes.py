@@ -14,7 +14,8 @@ _HEAVY_KURTOSIS = 16.0  # an exponential tail, such as that of magnitudes, has 9
 class NumberAxis(LinearAxis):
     """z runs from 0 at `low` to 1 at `high`, evenly in x or in asinh((x - centre) / width).
 
-    The latter is linear within `width` of the centre, and logarithmic beyond.
+    The latter is linear within `width` of the centre, and logarithmic beyond. A `constant` was
+    `low` throughout the training data, which says nothing of other values: all read as that one.
     """
 
     def __init__(
@@ -24,9 +25,11 @@ class NumberAxis(LinearAxis):
         centre: float = 0.0,
         width: float | None = None,
         nodes: int = NODES,
+        constant: bool = False,
     ) -> None:
         super().__init__(1.0, nodes)
         self.low, self.high, self.centre, self.width = low, high, centre, width
+        self.constant = constant
 
     @classmethod
     def over(cls, values: Tensor) -> "NumberAxis":
@@ -34,7 +37,7 @@ class NumberAxis(LinearAxis):
         ordered = values.sort().values
         low, median, high = ordered[[0, len(ordered) // 2, -1]].tolist()
         if low == high:
-            return cls(low, low + max(abs(low), 1.0))
+            return cls(low, low + max(abs(low), 1.0), constant=True)
         half = len(ordered) // 2
         crowded = (ordered[half:] - ordered[: len(ordered) - half]).min() < (high - low) / NODES
         away = (ordered - ordered.mean()) / (high - low)
@@ -46,6 +49,8 @@ class NumberAxis(LinearAxis):
         return cls(low, high, centre, max(near, min(low, typical)) if centre == low else typical)
 
     def to_unit(self, x: Tensor) -> Tensor:
+        if self.constant:
+            return torch.zeros_like(x)
         low, high = self._warp(x.new_tensor([self.low, self.high]))
         return (self._warp(x) - low) / (high - low)
 
@@ -58,7 +63,8 @@ class NumberAxis(LinearAxis):
         return x if self.width is None else ((x - self.centre) / self.width).asinh()
 
     def to_plain(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("low", "high", "centre", "width", "nodes")}
+        names = ("low", "high", "centre", "width", "nodes", "constant")
+        return {name: getattr(self, name) for name in names}
 
 
 class CategoryAxis(LinearAxis):

@@ -23,6 +23,7 @@ Categories = tuple[str, ...] | None
 
 _MOST_CATEGORIES = 300
 _NUDGE = 1e-3  # of a standard deviation, to find how the curve moves between and past its nodes
+_WIDEST = 3.0  # standard deviation of a log effect: a factor of 140 either way, at 90%
 _UNRELATED = 1e-5  # a lengthscale at which no two categories are correlated
 
 
@@ -75,29 +76,35 @@ class Effect(SigmoidGPRate):
         if len(self.samples):
             return self._band(self.samples, x, level)
         self.require_posterior()
-        mean, relative = self(x), (self.loadings / self.values[..., None]).movedim(-1, 0)
+        mean, relative = self(x), self.log_loadings().movedim(-1, 0)
         moved = self._at_points(self.values * (_NUDGE * relative).exp(), x)
-        spread = (moved / mean).log().norm(dim=0) / _NUDGE
+        spread = ((moved / mean).log().norm(dim=0) / _NUDGE).clamp(max=_WIDEST)
         reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * spread).exp()
         return mean / reach, mean * reach
 
     def draw_from(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) log-normal posterior draws, each with a mean of 1."""
-        values = self.values[part]
-        relative = self.loadings[part] / values[..., None]
+        values, relative = self.values[part], self.log_loadings(part)
         draws = values * (shifts(relative, noise) - relative.square().sum(-1) / 2).exp()
         return draws / (draws @ self.usage)[..., None]
+
+    def log_loadings(self, part: slice = slice(None)) -> Tensor:
+        """(*batch_shape, G, P) those of the logarithm, bounded so that every draw is finite."""
+        relative = self.loadings[part] / self.values[part][..., None]
+        return relative / (relative.norm(dim=-1, keepdim=True) / _WIDEST).clamp(min=1)
 
     def mean_field_draws(self, count: int, *, seed: int = 0) -> Tensor:
         draws = super().mean_field_draws(count, seed=seed)  # which know nothing of the trend
         return draws * (self.values / self.gp.posterior_mean(self.gp.moments(self.factors())))
 
-    def at(self, values: Tensor, row: Tensor, position: Tensor) -> Tensor:
+    def at(self, values: Tensor, row: Tensor, position: Tensor, *, drawn: bool = False) -> Tensor:
         """The effect with node values `values[row]`, at `position`.
 
         Args:
             values: (..., G). The leading dimensions flatten to the rows.
             row, position: any shapes that broadcast together.
+            drawn: the values are posterior draws. Past the axis, their trend then stays within a
+                bounded factor of the posterior mean's.
         """
         last = self.axis.nodes - 1
         cell, fraction = self.between(position)
@@ -105,16 +112,20 @@ class Effect(SigmoidGPRate):
         inside = torch.lerp(values.take(node), values.take(node + 1), fraction.to(values.dtype))
         if not self.trends or self.categories:
             return inside
-        # Past each end goes the least-squares line through the logarithms of that half of the axis.
-        logs, half = values.reshape(-1, last + 1).log(), last // 2
-        centred = torch.linspace(
-            -half / 2, half / 2, half + 1, dtype=logs.dtype, device=logs.device
-        )
-        slopes = torch.stack([logs[:, : half + 1], logs[:, -half - 1 :]], 1) @ centred
-        beyond = (position - position.clamp(0, last)).clamp(-last, last).to(logs.dtype)
-        return (
-            inside * (beyond * slopes.take(2 * row + (beyond > 0)) / centred.square().sum()).exp()
-        )
+        beyond = (position - position.clamp(0, last)).clamp(-last, last).to(values.dtype)
+        change = beyond * self._slopes(values).take(2 * row + (beyond > 0))
+        if drawn:
+            slopes = self._slopes(self.values.to(values))
+            usual = beyond * slopes.take(2 * (row % len(slopes)) + (beyond > 0))
+            change = change.clamp(usual - _WIDEST, usual + _WIDEST)
+        return inside * change.exp()
+
+    def _slopes(self, values: Tensor) -> Tensor:
+        """(rows, 2) of the least-squares line through the logarithms of each half of the axis."""
+        logs, half = values.reshape(-1, self.axis.nodes).log(), (self.axis.nodes - 1) // 2
+        centred = torch.arange(half + 1, dtype=logs.dtype, device=logs.device) - half / 2
+        halves = torch.stack([logs[:, : half + 1], logs[:, -half - 1 :]], 1)
+        return halves @ centred / centred.square().sum()
 
     def between(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The node to the left of each position, and the fraction of the way to the next."""
@@ -176,6 +187,13 @@ class Effect(SigmoidGPRate):
         self._move_to(batch.axis)
         self.usage = batch.usage.clone()
         super().assign_average(batch, draws)
+
+    def set_batch_shape(self, shape: tuple[int, ...]) -> None:
+        """Become a new, level effect for each of so many groups."""
+        blank = Effect(self.name, shape).to(self.values)
+        self.batch_shape, self.settled, self.gp.axis = blank.batch_shape, False, blank.axis
+        for name, buffer in blank.named_buffers(recurse=False):
+            setattr(self, name, buffer)
 
     def _move_to(self, axis: LinearAxis) -> None:
         self.set_axis(axis)
@@ -246,21 +264,30 @@ class TriggerEffect(Effect):
 
 
 class Effects(nn.Module):
-    """A model's effects, read like a dict by their names, which may be any text."""
+    """A model's effects, read like a dict by their names, which may be any text.
 
-    def __init__(self, labels: Labels) -> None:
+    Args:
+        groups: the batch shape that each is given, if they have one in common.
+    """
+
+    def __init__(self, labels: Labels, groups: tuple[int, ...] | None = None) -> None:
         super().__init__()
-        self.labels = labels
+        self.labels, self.groups = labels, groups
 
     def add(self, effect: Effect) -> None:
+        """Make it a term of the model, for the next fit."""
+        if effect.name in self:
+            raise ValueError(f"the model has an effect of {effect.name!r} already")
+        if self.groups is not None and effect.batch_shape != self.groups:
+            effect.set_batch_shape(self.groups)
         effect.labels = self.labels
         self.add_module(str(len(self._modules)), effect)
 
     def values(self) -> list[Effect]:
-        found: list[Any] = []
-        for child in self.children():
-            found += child.values() if isinstance(child, Effects) else [child]
-        return found
+        """Those of the baseline and the trigger, and then the feedback's."""
+        nested = [child.values() for child in self.children() if isinstance(child, Effects)]
+        own = [child for child in self.children() if isinstance(child, Effect)]
+        return own + [effect for each in nested for effect in each]
 
     def keys(self) -> list[str]:
         return [effect.name for effect in self.values()]

@@ -46,7 +46,7 @@ class FeedbackEffect(Effect):
         self._move_to(axis)
         self.values.fill_(1)
 
-    def at(self, values: Tensor, row: Tensor, position: Tensor) -> Tensor:
+    def at(self, values: Tensor, row: Tensor, position: Tensor, *, drawn: bool = False) -> Tensor:
         return super().at(values.log(), row, position).exp()
 
     def _plain(self, x: Any) -> Any:
@@ -142,7 +142,7 @@ class Feedback(Effects):
             None
         ]
         if noise is not None:
-            moves = [self.loadings, *(c.loadings / c.values[..., None] for c in self.curves)]
+            moves = [self.loadings, *(c.log_loadings() for c in self.curves)]
             each = [move.reshape(count, -1, noise.shape[1]) for move in moves]
             table = table + shifts(torch.cat(each, 1), noise)
         table = table.reshape(-1, len(self.rates), table.shape[-1]).mT.double().contiguous()
@@ -159,12 +159,12 @@ class Feedback(Effects):
         parts = table[:, 2:].split([c.sources * c.axis.nodes for c in self.curves], 1)
         return [p.unflatten(1, (c.sources, -1)) for p, c in zip(parts, self.curves, strict=True)]
 
-    def climbs(self, table: Tensor) -> Tensor:
-        """A table whose `log_factor` grows, within a gap, by all ups and downs of the curves."""
+    def variation(self, table: Tensor) -> Tensor:
+        """A table whose `log_factor` grows, within a gap, by the curves' total variation."""
         found = torch.zeros_like(table)
         each = zip(self.curves, self.blocks(table), self.blocks(found), strict=True)
-        for curve, logs, climbs in each:
-            climbs[:, :, 1:] = logs.diff(dim=2).abs().cumsum(2) * (-1 if curve.part.falls else 1)
+        for curve, logs, variation in each:
+            variation[:, :, 1:] = logs.diff(dim=2).abs().cumsum(2) * (-1 if curve.part.falls else 1)
         return found
 
     def log_factor(self, table: Tensor, member: Tensor, past: Past) -> Tensor:

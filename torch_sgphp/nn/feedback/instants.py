@@ -18,7 +18,7 @@ _NEAR = 32  # parents that are read one by one
 _VALUES = 1 << 21
 
 
-class Gaps(NamedTuple):
+class InterEventGaps(NamedTuple):
     """The N + S times between the events of each sequence, and to its ends, in order."""
 
     sequence: Tensor
@@ -26,13 +26,13 @@ class Gaps(NamedTuple):
     right: Tensor
 
 
-def gaps_of(data: EventSequences, times: Tensor, sequence: Tensor, start: Tensor) -> Gaps:
+def gaps_of(data: EventSequences, times: Tensor, sequence: Tensor, start: Tensor) -> InterEventGaps:
     """Cut each window, from (S,) `start`, at some sorted times. Earlier gaps have no length."""
     each = torch.arange(len(data), device=data.device)
     owner, order = torch.cat([sequence, each]).sort(stable=True)
     right = torch.cat([times, data.end])[order].maximum(start[owner])
     opens = pad(owner.diff() > 0, (1, 0), value=True)
-    return Gaps(owner, start[owner].where(opens, right.roll(1)), right)
+    return InterEventGaps(owner, start[owner].where(opens, right.roll(1)), right)
 
 
 class Instants(NamedTuple):

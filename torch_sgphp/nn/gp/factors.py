@@ -51,7 +51,7 @@ class Moments(NamedTuple):
     mean: Tensor  # (..., G) E f
     variance: Tensor  # (..., G) Var f
     omega: Tensor  # (..., G) E omega
-    event_rate: Tensor  # (..., G) the rate with which this process claims an event
+    event_rate: Tensor  # (..., G) its weight in an event's responsibilities
     latent_rate: Tensor  # (..., G) the rate of the latent marked Poisson process
     bound: Tensor  # (...) E bound
 

@@ -1,7 +1,7 @@
 """Spells: equal lengths of time, in each of which the baseline has one level.
 
 They are counted from where the baseline's clock reads 0, so a window's first and last may be short.
-`nn/wandering.py` says how the level moves from one to the next.
+`wandering.py` says how the level moves from one to the next.
 """
 
 from torch import Tensor

@@ -2,10 +2,10 @@
 
     log level = sigma * z - log E exp(sigma * z)
 
-z is the standardised number of heads among 24 coins, of which each may turn over between two spells
+z is the standardised sum of 24 independent bits, of which each may flip between two spells
 (Ehrenfest's chain). So it is all but normal, its correlation over a time t is exp(-t / duration),
 and it has 25 states, over which the level is summed out exactly. With `levels=True` a second such
-factor, of 8 coins that never turn, is each sequence's own. Each type has its own levels.
+factor, of 8 bits that never flip, is each sequence's own. Each type has its own levels.
 
 Shapes: K types, n spells, U states of a sequence's factor (1 without levels) and J of a spell's.
 """
@@ -21,8 +21,8 @@ from torch import Tensor, nn
 from torch_sgphp.nn.curves.buffers import put
 from torch_sgphp.nn.latent import markov
 
-COINS = 24
-_SEQUENCE_COINS = 8
+BITS = 24
+_SEQUENCE_BITS = 8
 _CHUNK_VALUES = 1 << 17
 # The normal prior of each parameter, from whose mean a fit starts.
 PRIOR_MEAN = (math.log(10.0), math.log(0.2), math.log(0.2))
@@ -52,25 +52,25 @@ class Chain:
         parts: (K, J) and (K, U) the log of the two factors.
         slopes: the derivative of each by its log sigma.
         level: (K, U, J) their product.
-        turn: (K,) the chance that a coin turns over between two spells.
+        flip: (K,) the chance that a bit flips between two spells.
         transition, transition_slope: (K, J, J), and its derivative by the log duration.
     """
 
     def __init__(self, parameters: Tensor) -> None:
         self.parameters, sigma = parameters, parameters[:, 1:].exp()
-        coins = _SEQUENCE_COINS if parameters.shape[1] > 2 else 0
+        bits = _SEQUENCE_BITS if parameters.shape[1] > 2 else 0
         (self.start, self.weight), self.parts, self.slopes = zip(
-            _factor(COINS, sigma[:, :1]), _factor(coins, sigma[:, -1:]), strict=True
+            _factor(BITS, sigma[:, :1]), _factor(bits, sigma[:, -1:]), strict=True
         )
         self.level = (self.parts[0][:, None] + self.parts[1][..., None]).exp()
         decay = (-parameters[:, :1]).exp().clamp(1e-6, 1e2)
-        self.correlation, turn = (-decay[:, 0]).exp(), -(-decay).expm1() / 2
-        turned = torch.arange(COINS + 1, dtype=sigma.dtype, device=sigma.device)
-        chance = turn**turned * (1 - turn) ** (COINS - turned)
-        slope = chance * (turned - COINS * turn) / (turn * (1 - turn)) * decay * (turn - 0.5)
+        self.correlation, flip = (-decay[:, 0]).exp(), -(-decay).expm1() / 2
+        flipped = torch.arange(BITS + 1, dtype=sigma.dtype, device=sigma.device)
+        chance = flip**flipped * (1 - flip) ** (BITS - flipped)
+        slope = chance * (flipped - BITS * flip) / (flip * (1 - flip)) * decay * (flip - 0.5)
         both = torch.stack([chance, slope]) @ _ways().to(sigma.device)
-        self.transition, self.transition_slope = both.unflatten(-1, (COINS + 1, -1))
-        self.turn = turn[:, 0]
+        self.transition, self.transition_slope = both.unflatten(-1, (BITS + 1, -1))
+        self.flip = flip[:, 0]
 
     def intensities(self, seen: Observed) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Some events at a time, with the (events, U * J) level and intensity in each state."""
@@ -171,9 +171,9 @@ class Wandering(nn.Module):
 
     def chain(self, length: float, levels: Tensor | None) -> Chain:
         """For spells of this length. `levels` is the spread of the sequences' own, if any."""
-        columns = [self.duration.double() / length, _sigma(self.spread.double(), COINS)]
+        columns = [self.duration.double() / length, _sigma(self.spread.double(), BITS)]
         if levels is not None:
-            columns.append(_sigma(levels.double(), _SEQUENCE_COINS))
+            columns.append(_sigma(levels.double(), _SEQUENCE_BITS))
         return Chain(torch.stack([column.view(-1) for column in columns], 1).log())
 
     def assign(self, chain: Chain, length: float, groups: Tensor) -> Tensor:
@@ -189,34 +189,34 @@ class Wandering(nn.Module):
         self.spread, self.duration = batch.spread.mean(0), batch.duration.mean(0)
 
 
-def _factor(coins: int, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _factor(bits: int, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each state's chance, the (K, states) log of a mean-1 factor, and its slope in log sigma."""
-    chance = sigma.new_tensor([math.comb(coins, heads) / 2**coins for heads in range(coins + 1)])
-    surplus = torch.arange(-coins, coins + 1, 2, device=sigma.device)
-    step = sigma / math.sqrt(max(coins, 1))
+    chance = sigma.new_tensor([math.comb(bits, ones) / 2**bits for ones in range(bits + 1)])
+    surplus = torch.arange(-bits, bits + 1, 2, device=sigma.device)
+    step = sigma / math.sqrt(max(bits, 1))
     return (
         chance,
-        step * surplus - coins * step.cosh().log(),
-        step * (surplus - coins * step.tanh()),
+        step * surplus - bits * step.cosh().log(),
+        step * (surplus - bits * step.tanh()),
     )
 
 
-def _sigma(spread: Tensor, coins: int) -> Tensor:
-    """From 1 + spread^2 = (1 + tanh(sigma / sqrt(coins))^2)^coins."""
-    tanh = (spread.square().log1p() / coins).expm1().sqrt()
-    return tanh.clamp(max=1 - 1e-12).atanh() * math.sqrt(coins)
+def _sigma(spread: Tensor, bits: int) -> Tensor:
+    """From 1 + spread^2 = (1 + tanh(sigma / sqrt(bits))^2)^bits."""
+    tanh = (spread.square().log1p() / bits).expm1().sqrt()
+    return tanh.clamp(max=1 - 1e-12).atanh() * math.sqrt(bits)
 
 
 @functools.cache
 @torch.inference_mode(False)
 def _ways() -> Tensor:
-    """(turned, from * to) in how many ways so many coins turn over to change the heads so."""
-    ways = [[[0] * (COINS + 1) for _ in range(COINS + 1)] for _ in range(COINS + 1)]
-    for heads in range(COINS + 1):
-        for lost in range(heads + 1):
-            for won in range(COINS - heads + 1):
-                count = math.comb(heads, lost) * math.comb(COINS - heads, won)
-                ways[lost + won][heads][heads - lost + won] = count
+    """(flipped, from * to) in how many ways so many bits flip to change their sum so."""
+    ways = [[[0] * (BITS + 1) for _ in range(BITS + 1)] for _ in range(BITS + 1)]
+    for ones in range(BITS + 1):
+        for lost in range(ones + 1):
+            for won in range(BITS - ones + 1):
+                count = math.comb(ones, lost) * math.comb(BITS - ones, won)
+                ways[lost + won][ones][ones - lost + won] = count
     return torch.tensor(ways, dtype=torch.float64, device="cpu").flatten(1)
 
 

@@ -11,7 +11,7 @@ from torch_sgphp.nn.likelihood.design import Design
 _CHUNK_VALUES = 1 << 20
 
 
-class Claims(NamedTuple):
+class Responsibilities(NamedTuple):
     """The result of a pass, for B groups over all G nodes of the baseline and the triggers."""
 
     log_intensity: Tensor  # (B,) summed over the group's events
@@ -24,29 +24,31 @@ class Branching(nn.Module):
         intensity = W @ rates          counts = rates * (W.T @ (1 / intensity))
 
     `rates` is (B, G): for each group, the baseline's nodes and then each source's trigger nodes,
-    all in float64. Products run in the design's dtype; sums over tiles run in float64.
+    all in float64. Products run in the design's dtype; sums over blocks run in float64.
     """
 
-    def forward(self, design: Design, rates: Tensor) -> Claims:
+    def forward(self, design: Design, rates: Tensor) -> Responsibilities:
         background, triggered = self.split(design, rates)
-        return self.claims(design, rates, background + triggered)
+        return self.responsibilities(design, rates, background + triggered)
 
     def split(self, design: Design, rates: Tensor) -> tuple[Tensor, Tensor]:
         """(T, R) each: the baseline's and the triggers' part of the intensity at each event."""
-        tiled = rates.to(design.lags.dtype).index_select(0, design.group)
-        background = tiled.gather(1, design.cell).mul_(design.left)
-        background.addcmul_(tiled[:, 1:].gather(1, design.cell), design.right)
-        trigger = tiled[:, None, -design.lags.shape[-1] :].contiguous()
+        own = rates.to(design.lags.dtype).index_select(0, design.group)
+        background = own.gather(1, design.cell).mul_(design.left)
+        background.addcmul_(own[:, 1:].gather(1, design.cell), design.right)
+        trigger = own[:, None, -design.lags.shape[-1] :].contiguous()
         return background, torch.bmm(design.lags, trigger.mT)[..., 0]
 
-    def claims(self, design: Design, rates: Tensor, intensity: Tensor) -> Claims:
+    def responsibilities(
+        self, design: Design, rates: Tensor, intensity: Tensor
+    ) -> Responsibilities:
         """Share each event among the nodes, given its (T, R) intensity."""
         intensity = intensity.masked_fill(design.padding, 1)
         gradient = self.weighted(design, rates, intensity.reciprocal())
         logs = intensity.log_().sum(1, dtype=rates.dtype)
         # Rounding the rates errs alike at every event, so it would not average out: undo it.
         rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
-        return Claims(rounding.index_add_(0, design.group, logs), gradient)
+        return Responsibilities(rounding.index_add_(0, design.group, logs), gradient)
 
     def weighted(self, design: Design, rates: Tensor, weight: Tensor) -> Tensor:
         """W^T weight, shaped like `rates`, for a (T, R) weight."""
@@ -54,8 +56,8 @@ class Branching(nn.Module):
         baseline = weight.new_zeros(len(weight), rates.shape[-1] - width)
         baseline.scatter_add_(1, design.cell, weight * design.left)
         baseline[:, 1:].scatter_add_(1, design.cell, weight * design.right)
-        tiles = torch.cat([baseline, _weighted_rows(design.lags, weight)], 1)
-        return torch.zeros_like(rates).index_add_(0, design.group, tiles.to(rates.dtype))
+        blocks = torch.cat([baseline, _weighted_rows(design.lags, weight)], 1)
+        return torch.zeros_like(rates).index_add_(0, design.group, blocks.to(rates.dtype))
 
     def normalised(
         self,
@@ -92,9 +94,9 @@ class Branching(nn.Module):
         Only the triggers' block takes a product: the baseline has two weights a row.
         """
         nodes = total.shape[-1] - design.lags.shape[-1]
-        corner = total[:, :nodes, :nodes]
+        top_left = total[:, :nodes, :nodes]
         for part in in_chunks(design):
-            chunk = design.tiles(part)
+            chunk = design.blocks(part)
             group, cell, left, right, lags, _ = self.normalised(
                 chunk,
                 rates,
@@ -115,14 +117,14 @@ class Branching(nn.Module):
             summed = total.new_zeros(2, len(total), nodes).index_add_(
                 1, group, bands.to(total.dtype)
             )
-            corner.diagonal(0, 1, 2).add_(summed[0])
-            corner.diagonal(1, 1, 2).add_(summed[1, :, :-1])
-            corner.diagonal(-1, 1, 2).add_(summed[1, :, :-1])
+            top_left.diagonal(0, 1, 2).add_(summed[0])
+            top_left.diagonal(1, 1, 2).add_(summed[1, :, :-1])
+            top_left.diagonal(-1, 1, 2).add_(summed[1, :, :-1])
         total[:, nodes:, :nodes].copy_(total[:, :nodes, nodes:].mT)
 
 
 def _weighted_rows(lags: Tensor, weight: Tensor) -> Tensor:
-    """(T, G) the sum of each tile's rows, under (T, R) weights."""
+    """(T, G) the sum of each block's rows, under (T, R) weights."""
     if lags.device.type != "cpu" or lags.dtype != torch.float32:
         return torch.bmm(weight[:, None], lags)[:, 0]
     # On a CPU this kernel runs at the speed of memory, which a product with one row does not.
@@ -131,7 +133,7 @@ def _weighted_rows(lags: Tensor, weight: Tensor) -> Tensor:
 
 
 def in_chunks(design: Design) -> list[slice]:
-    """Runs of tiles whose rows, and whose Gram matrices, take bounded memory."""
-    tiles, rows, width = design.lags.shape
+    """Runs of blocks whose rows, and whose Gram matrices, take bounded memory."""
+    blocks, rows, width = design.lags.shape
     step = max(2, _CHUNK_VALUES // (width * max(rows, 3 * width)))
-    return [slice(first, first + step) for first in range(0, tiles, step)]
+    return [slice(first, first + step) for first in range(0, blocks, step)]

@@ -1,7 +1,7 @@
 """W, the matrix that takes node rates to the intensity at each event.
 
 Row i has two hat weights for the baseline at t_i and, for each source type, the summed hat weights
-of its lags to earlier events. Rows are packed into tiles. All rows of a tile belong to one group
+of its lags to earlier events. Rows are packed into blocks. All rows of a block belong to one group
 (one target type of one independent model), so that a pass is two batched products.
 """
 
@@ -14,10 +14,10 @@ from torch.nn.functional import pad
 
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis
 from torch_sgphp.nn.likelihood.running_sums import NEAR, RunningSums, worth_merging
-from torch_sgphp.nn.likelihood.wiring import Wiring
+from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 
-_TILE_ROWS = 1024
-_BLOCK_ROWS = 32
+_BLOCK_ROWS = 1024
+_ROW_MULTIPLE = 32
 _CHUNK_PAIRS = 1 << 17  # pairs held at once: they stay in a CPU's cache
 _CHUNK_PAIRS_GPU = 1 << 22
 
@@ -34,7 +34,7 @@ class Events(NamedTuple):
 
 
 class Design(NamedTuple):
-    """T tiles of R rows. A padding row is all zeros."""
+    """T blocks of R rows. A padding row is all zeros."""
 
     group: Tensor  # (T,)
     cell: Tensor  # (T, R) the baseline node to the left of the event
@@ -43,11 +43,11 @@ class Design(NamedTuple):
     lags: Tensor  # (T, R, K * G) the trigger's weights
     padding: Tensor  # (T, R) bool
 
-    def tiles(self, which: slice | Tensor) -> "Design":
+    def blocks(self, which: slice | Tensor) -> "Design":
         return Design(*(field[which] for field in self))
 
 
-class Pairs(NamedTuple):
+class LagWeights(NamedTuple):
     """n rows of W, each with d possible parents. An idle pair has weights of zero."""
 
     rows: slice
@@ -69,7 +69,7 @@ def depths(elapsed: Tensor, sequence: Tensor, support: float) -> Tensor:
     return torch.arange(len(line), device=line.device) - torch.searchsorted(line, line - reach)
 
 
-def tile(
+def baseline_design(
     events: Events, rows: Tensor, baseline: LinearAxis, dtype: torch.dtype
 ) -> tuple[Design, Tensor]:
     """W for the events at `rows`, as yet with no lags, and the (T, R) event of each row."""
@@ -89,9 +89,9 @@ def pairs(
     types: int,
     dtype: torch.dtype,
     *,
-    wiring: Wiring | None = None,
+    sparse_links: SparseLinks | None = None,
     merge: bool = False,
-) -> Iterator[Pairs]:
+) -> Iterator[LagWeights]:
     """Each of the (T, R) `event` with the earlier ones within its support.
 
     Args:
@@ -99,7 +99,9 @@ def pairs(
     """
     flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
 
-    def weighed(rows: slice, parent: Tensor, lag: Tensor, slot: Tensor, count: Tensor) -> Pairs:
+    def weighed(
+        rows: slice, parent: Tensor, lag: Tensor, slot: Tensor, count: Tensor
+    ) -> LagWeights:
         column, share = trigger.locate(lag)
         if types > 1:
             column.add_(slot, alpha=trigger.nodes)
@@ -107,24 +109,30 @@ def pairs(
         if isinstance(stretch, Tensor):
             weight = torch.where(count > 0, weight * stretch, 0).to(dtype)
         upper = weight * share.to(dtype)
-        return Pairs(rows, parent, column.flatten(1), (weight - upper).flatten(1), upper.flatten(1))
+        return LagWeights(
+            rows, parent, column.flatten(1), (weight - upper).flatten(1), upper.flatten(1)
+        )
 
-    slots = torch.arange(types if wiring is None else wiring.sources.shape[1], device=flat.device)
-    if wiring is not None:
-        sources = wiring.sources.to(flat.device)[events.group[flat] % len(wiring.sources)]
+    slots = torch.arange(
+        types if sparse_links is None else sparse_links.sources.shape[1], device=flat.device
+    )
+    if sparse_links is not None:
+        sources = sparse_links.sources.to(flat.device)[
+            events.group[flat] % len(sparse_links.sources)
+        ]
     if merge and (deep := depth > worth_merging(trigger, types)).any():
         sums = RunningSums(events.times, events.sequence, events.types, types, trigger)
         first, depth = flat - depth, depth.masked_fill(deep, NEAR)
         for rows, _ in _chunks(deep * (len(sums.edges) * types)):
             count, lag = sums.cells(flat[rows], first[rows], flat[rows] - depth[rows])
-            if wiring is not None:
+            if sparse_links is not None:
                 own = sources[rows, None].expand(-1, lag.shape[1], -1)
                 count, lag = (x.gather(2, own.clamp(min=0)) for x in (count, lag))
                 count = count * (own >= 0)
             yield weighed(rows, flat[:0], lag, slots, count)
     found = (
         _all_parents(events, flat, depth, types)
-        if wiring is None
+        if sparse_links is None
         else _parents_by_slot(events, flat, depth, sources, slots)
     )
     for rows, parents, times, slot, within in found:
@@ -172,7 +180,7 @@ def _parents_by_slot(
         yield rows, parents, events.times.take(parents), slot, within.flatten(1)
 
 
-def with_lags(design: Design, chunks: Iterable[Pairs], width: int) -> Design:
+def with_lags(design: Design, chunks: Iterable[LagWeights], width: int) -> Design:
     """`design` with its `width` columns for the triggers."""
     lags = design.left.new_zeros(design.left.numel(), width)
     for chunk in chunks:
@@ -185,17 +193,17 @@ def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Te
     """Pack n rows by group and, within a group, by depth, so that a chunk holds few idle pairs.
 
     Returns:
-        The (T,) group of each tile, its (T, R) rows, and which of those are padding.
+        The (T,) group of each block, its (T, R) rows, and which of those are padding.
     """
     rows = (group * (deepest + 1) + depth).argsort(stable=True)
     groups, sizes = group[rows].unique_consecutive(return_counts=True)
-    # A small group of typical size fits into one tile, with a fifth to spare.
+    # A small group of typical size fits into one block, with a fifth to spare.
     typical = 1 + 6 * len(rows) // (5 * max(len(groups), 1))
-    height = min(_TILE_ROWS, _BLOCK_ROWS * (1 + typical // _BLOCK_ROWS))
-    tiles = (sizes + height - 1) // height
-    shift = (tiles.cumsum(0) - tiles) * height - (sizes.cumsum(0) - sizes)
+    height = min(_BLOCK_ROWS, _ROW_MULTIPLE * (1 + typical // _ROW_MULTIPLE))
+    blocks = (sizes + height - 1) // height
+    shift = (blocks.cumsum(0) - blocks) * height - (sizes.cumsum(0) - sizes)
     slot = torch.arange(len(rows), device=rows.device) + shift.repeat_interleave(sizes)
-    group = groups.repeat_interleave(tiles)
+    group = groups.repeat_interleave(blocks)
     event = rows.new_full((len(group) * height,), -1).index_copy_(0, slot, rows).view(-1, height)
     return group, event.clamp(min=0), event < 0
 
@@ -203,11 +211,11 @@ def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Te
 def _chunks(depth: Tensor) -> Iterator[tuple[slice, int]]:
     """Runs of rows that hold a bounded number of pairs, each with its greatest depth."""
     limit = _CHUNK_PAIRS if depth.device.type == "cpu" else _CHUNK_PAIRS_GPU
-    blocks = pad(depth.view(-1, _BLOCK_ROWS).amax(1), (0, 1), value=limit + 1).tolist()
+    depths = pad(depth.view(-1, _ROW_MULTIPLE).amax(1), (0, 1), value=limit + 1).tolist()
     first, deepest = 0, 0
-    for index, block in enumerate(blocks):
-        if (index + 1 - first) * _BLOCK_ROWS * max(deepest, block) > limit:
+    for index, own in enumerate(depths):
+        if (index + 1 - first) * _ROW_MULTIPLE * max(deepest, own) > limit:
             if deepest:
-                yield slice(first * _BLOCK_ROWS, index * _BLOCK_ROWS), deepest
+                yield slice(first * _ROW_MULTIPLE, index * _ROW_MULTIPLE), deepest
             first, deepest = index, 0
-        deepest = max(deepest, block)
+        deepest = max(deepest, own)

@@ -28,7 +28,7 @@ _STEP = 1 / 3
 _CHUNK_VALUES = 1 << 18
 
 
-class Belief(NamedTuple):
+class LevelMoments(NamedTuple):
     log_evidence: Tensor  # log Z
     mean: Tensor
     variance: Tensor
@@ -41,7 +41,7 @@ class Belief(NamedTuple):
             term += log_level
 
     @classmethod
-    def of(cls, moments: Tensor) -> "Belief":
+    def of(cls, moments: Tensor) -> "LevelMoments":
         mean, square = (moments[1:] - moments[0]).exp()
         return cls(moments[0], mean, square - mean.square())
 
@@ -79,7 +79,7 @@ class Filter(abc.ABC):
 
     def log_intensity(self) -> Tensor:
         """(N,) in the order of the data."""
-        level = self._believe(self.unit, self.index, self.exposure, self.times).mean
+        level = self._posterior(self.unit, self.index, self.exposure, self.times).mean
         return self._unsorted((level * self.background + self.triggered).log())
 
     def background_probability(self) -> Tensor:
@@ -98,9 +98,9 @@ class Filter(abc.ABC):
         seen = search(self.times, first, self.offsets[unit + 1], times)
         at_events = (self.unit, self.index, self.exposure, self.times)
         both = zip(at_events, (unit, seen, exposure, times), strict=True)
-        belief = self._believe(*map(torch.cat, both))
-        gained = _running_log(belief.mean[:count] * self.background + self.triggered)
-        return belief.mean[count:], gained[seen] - gained[first] - belief.log_evidence[count:]
+        posterior = self._posterior(*map(torch.cat, both))
+        gained = _running_log(posterior.mean[:count] * self.background + self.triggered)
+        return posterior.mean[count:], gained[seen] - gained[first] - posterior.log_evidence[count:]
 
     def by_type(self, sequence: Tensor, times: Tensor, exposure: Tensor) -> Tensor:
         """(2, n, K) `before` for every type, from the (n, K) `exposure`."""
@@ -121,7 +121,9 @@ class Filter(abc.ABC):
         """(N,) sorted by unit."""
 
     @abc.abstractmethod
-    def _believe(self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor) -> Belief:
+    def _posterior(
+        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor
+    ) -> LevelMoments:
         """At `times`, given the unit's events before index `seen`, and m = `exposure`."""
 
 
@@ -137,10 +139,10 @@ class LevelFilter(Filter):
         self.expected = components.by_sequence().view(-1)
         self.concentration = concentration.repeat(len(components.data))
 
-    def at_end(self) -> Belief:
+    def at_end(self) -> LevelMoments:
         """(U,) given each unit's whole window."""
         units = torch.arange(len(self.expected), device=self.unit.device)
-        return self._believe(units, self.offsets[1:], self.expected)
+        return self._posterior(units, self.offsets[1:], self.expected)
 
     def _log_evidence(self, events: slice | Tensor, exposure: Tensor | None) -> Tensor:
         return self._integrate(events, self.expected if exposure is None else exposure.flatten())[0]
@@ -153,20 +155,20 @@ class LevelFilter(Filter):
         unit = self.unit[events]
         return integrate_levels(background, triggered, unit, exposure, self.concentration)
 
-    def _believe(
+    def _posterior(
         self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None = None
-    ) -> Belief:
+    ) -> LevelMoments:
         moments = exposure.new_full((3, len(exposure)), -torch.inf)
         if not len(exposure):
-            return Belief(*moments)
+            return LevelMoments(*moments)
         first, rows = self.offsets[unit], max(1, _CHUNK_VALUES // (len(unit) + len(self.unit)))
         for log_level, log_weight in zip(*(part.split(rows) for part in self._grid()), strict=True):
             level = log_level.exp()
             running = _running_log(level[:, self.unit] * self.background + self.triggered)
             term = log_weight[:, unit] - level[:, unit] * exposure
             term += running[:, seen] - running[:, first]
-            Belief.gather(moments, term, log_level[:, unit])
-        return Belief.of(moments)
+            LevelMoments.gather(moments, term, log_level[:, unit])
+        return LevelMoments.of(moments)
 
     def _grid(self) -> tuple[Tensor, Tensor]:
         """(J, U) each: log nu, and the log of its weight under the prior.
@@ -256,7 +258,9 @@ class SpellFilter(Filter):
         """(states, groups, rows) log p(state, earlier spells)."""
         return self.forward.log_prior().permute(1, 3, 0, 2).flatten(0, 1)
 
-    def _believe(self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor) -> Belief:
+    def _posterior(
+        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor
+    ) -> LevelMoments:
         row, group = self._cell(unit, times)
         first = torch.searchsorted(self.key, unit * len(self.expected) + row).minimum(seen)
         exposure = exposure - self.earlier[row, group]
@@ -266,8 +270,8 @@ class SpellFilter(Filter):
             running = _running_log(level[:, self.group] * self.background + self.triggered)
             term = log_prior[:, group, row] - level[:, group] * exposure
             term += running[:, seen] - running[:, first]
-            Belief.gather(moments, term, level.log()[:, group])
-        return Belief.of(moments)
+            LevelMoments.gather(moments, term, level.log()[:, group])
+        return LevelMoments.of(moments)
 
 
 def _running_log(intensity: Tensor) -> Tensor:

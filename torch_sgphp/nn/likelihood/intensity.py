@@ -16,12 +16,12 @@ from torch_sgphp.nn.likelihood import design as designs
 from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.design import Design, Events
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout, Piece
-from torch_sgphp.nn.likelihood.parents import Parents, corners, entries
+from torch_sgphp.nn.likelihood.parents import Parents, entries, vertices
 from torch_sgphp.nn.likelihood.spans import Readings
 
 
 class Rows(NamedTuple):
-    """T tiles of R events, and all that their intensity needs which no fit changes."""
+    """T blocks of R events, and all that their intensity needs which no fit changes."""
 
     design: Design  # where the trigger has effects, with no columns for it
     event: Tensor  # (T, R) the place of each in `data.times`
@@ -45,14 +45,14 @@ def build_rows(
         exact: merge far parents only where that changes nothing: see `running_sums.py`.
     """
     part, device = slice(piece.hi - len(events.times), piece.hi), events.times.device
-    design, event = designs.tile(events, rows, layout.baseline, dtype)
+    design, event = designs.baseline_design(events, rows, layout.baseline, dtype)
     width, parents, effects = layout.lag_width, None, layout.effects_on(TRIGGER).values()
     merge = not effects and not (exact and isinstance(layout.trigger, LogAxis))
     place = (events, event, design.padding, layout.trigger, layout.types, dtype)
-    pairs = designs.pairs(*place, wiring=layout.wiring, merge=merge)
+    pairs = designs.pairs(*place, sparse_links=layout.sparse_links, merge=merge)
     if effects:
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
-        found = corners(marks, [effect.axis.nodes for effect in effects], dtype)
+        found = vertices(marks, [effect.axis.nodes for effect in effects], dtype)
         parents = entries(found, pairs, design.group.repeat_interleave(event.shape[1]), width)
     else:
         design = designs.with_lags(design, pairs, width)
@@ -91,7 +91,7 @@ class Intensity:
             group = torch.arange(layout.groups, device=rates.device)[:, None]
             effects = zip(layout.effects_on(TRIGGER).items(), parents.positions, strict=True)
             weight = torch.stack([e.at(self.values[i], group, x) for (i, e), x in effects]).prod(0)
-            self.shares = weight.flatten().index_select(0, parents.corner).mul_(parents.share)
+            self.shares = weight.flatten().index_select(0, parents.vertex).mul_(parents.share)
             lags = self.shares.new_zeros(design.left.numel() * width)
             lags.index_add_(0, parents.slot, self.shares)
             design = design._replace(lags=lags.view(*design.left.shape, width))
@@ -129,7 +129,7 @@ class Intensity:
                 layout.effects_on(TRIGGER).items(), parents.positions, strict=True
             ):
                 nodes = effect.axis.nodes
-                node = position.round().int().repeat(layout.groups).index_select(0, parents.corner)
+                node = position.round().int().repeat(layout.groups).index_select(0, parents.vertex)
                 column = each.new_zeros(count * nodes).index_add_(
                     0, node.add_(child, alpha=nodes), each
                 )

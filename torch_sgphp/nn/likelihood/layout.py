@@ -14,7 +14,7 @@ from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis
 from torch_sgphp.nn.latent.spells import Spells
 from torch_sgphp.nn.likelihood.design import Events, depths
-from torch_sgphp.nn.likelihood.wiring import Wiring
+from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 
 BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
 PIECE_VALUES = 1 << 25  # entries of W in one piece
@@ -38,7 +38,7 @@ class Layout:
 
     Attributes:
         links: (K, K) which triggers are not zero, if some are. It changes no shape.
-        wiring: the T targets that have groups, and their sources. Without it, all K and all K.
+        sparse_links: the T targets that have groups, and their sources; or else all K.
     """
 
     baseline: LinearAxis
@@ -48,15 +48,15 @@ class Layout:
     effects: tuple[Effect, ...] = ()
     spells: float | None = None  # their length
     links: Tensor | None = None
-    wiring: Wiring | None = None
+    sparse_links: SparseLinks | None = None
 
     @property
     def num_targets(self) -> int:
-        return self.types if self.wiring is None else len(self.wiring.targets)
+        return self.types if self.sparse_links is None else len(self.sparse_links.targets)
 
     @property
     def num_sources(self) -> int:
-        return self.types if self.wiring is None else self.wiring.sources.shape[1]
+        return self.types if self.sparse_links is None else self.sparse_links.sources.shape[1]
 
     @property
     def groups(self) -> int:
@@ -74,7 +74,7 @@ class Layout:
             first: the place of this layout's first model in the whole batch.
         """
         every = torch.arange(self.types, device="cpu")
-        targets, sources = (every, every) if self.wiring is None else self.wiring[:2]
+        targets, sources = (every, every) if self.sparse_links is None else self.sparse_links[:2]
         own = torch.arange(first, first + self.models, device="cpu")[:, None] * self.types + targets
         links = (own[..., None] * self.types + sources).where(sources >= 0, -1).flatten(0, 1)
         return [links if i == TRIGGER else own.view(-1, 1) for i in range(len(self.axes))]
@@ -100,18 +100,25 @@ class Layout:
         return {i: each for i, each in enumerate(self.effects, 2) if each.component == component}
 
     def factor(
-        self, product: int, curves: list[Tensor], group: Tensor, positions: Tensor
+        self,
+        product: int,
+        curves: list[Tensor],
+        group: Tensor,
+        positions: Tensor,
+        *,
+        drawn: bool = False,
     ) -> Tensor:
         """The product of the effects on `BASELINE` or `TRIGGER`; ones like `group` if it has none.
 
         Args:
             curves: the node values of every curve.
             positions: (E, ...) on the axis of each of those effects. They broadcast with `group`.
+            drawn: as in `Effect.at`.
         """
         factor = torch.ones_like(group, dtype=torch.float64)
         effects = self.effects_on(product).items()
         for (index, effect), position in zip(effects, positions, strict=True):
-            factor = factor * effect.at(curves[index], group, position)
+            factor = factor * effect.at(curves[index], group, position, drawn=drawn)
         return factor
 
     @property
@@ -213,7 +220,7 @@ class Layout:
         return self.nodes - self.baseline.nodes
 
     def entries(self, data: EventSequences) -> int:
-        """About the most that an event adds, on average, to the entries of `nn/parents.py`."""
+        """About the most that an event adds, on average, to the entries of `parents.py`."""
         if not (effects := self.effects_on(TRIGGER).values()) or not data.num_events:
             return 0
         sequence = data.sequence_index
@@ -276,14 +283,16 @@ class Layout:
 
     def group_of(self, sequence: Tensor, types: Tensor) -> Tensor:
         """That of each event. It means nothing for one that `explains` leaves out."""
-        target = types if self.wiring is None else self.wiring.row.to(types.device)[types]
+        target = (
+            types if self.sparse_links is None else self.sparse_links.row.to(types.device)[types]
+        )
         return target if self.models == 1 else sequence * self.num_targets + target
 
     def explains(self, data: EventSequences) -> Tensor:
         """(N,) the events that are scored, and are of a type that has a group."""
-        if self.wiring is None:
+        if self.sparse_links is None:
             return data.scored
-        return data.scored & (self.wiring.row.to(data.device)[self.types_of(data)] >= 0)
+        return data.scored & (self.sparse_links.row.to(data.device)[self.types_of(data)] >= 0)
 
     def targets(self, sequence: Tensor) -> Tensor:
         """(n, T) the group of each target, in each of n sequences."""

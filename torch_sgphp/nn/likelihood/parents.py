@@ -1,11 +1,11 @@
 """W when each parent's offspring is scaled by effects of its marks.
 
-An effect is linear between its nodes, so a parent counts as a mixture of the 2^M *corners* around
-its M marks, and its weight is that mixture of theirs. That makes W linear in the corners' weights:
+An effect is linear between its nodes, so a parent counts as a mixture of the 2^M *vertices* around
+its M marks, and its weight is that mixture of theirs. That makes W linear in the vertices' weights:
 
-    W[i, g] = sum over entries (i, g, corner) of share * prod_m k_m(corner)
+    W[i, g] = sum over entries (i, g, vertex) of share * prod_m k_m(vertex)
 
-The entries are found once. Those of one row, node and corner merge, so a long support adds few.
+The entries are found once. Those of one row, node and vertex merge, so a long support adds few.
 """
 
 from collections.abc import Iterable
@@ -16,27 +16,27 @@ from torch import Tensor
 
 from torch_sgphp.data.ranges import distinct_rows
 from torch_sgphp.nn.gp.axes import SLACK
-from torch_sgphp.nn.likelihood.design import Pairs
+from torch_sgphp.nn.likelihood.design import LagWeights
 
 
-class Corners(NamedTuple):
-    """The C corners of n events."""
+class Vertices(NamedTuple):
+    """The C vertices of n events."""
 
     positions: Tensor  # (M, C) on each effect's axis
-    corner: Tensor  # (2^M, n)
+    vertex: Tensor  # (2^M, n)
     share: Tensor  # (2^M, n)
 
 
 class Parents(NamedTuple):
     """E entries."""
 
-    positions: Tensor  # (M, C) as in `Corners`
+    positions: Tensor  # (M, C) as in `Vertices`
     slot: Tensor  # (E,) int32, a place in the flattened W
-    corner: Tensor  # (E,) int32, group * C + corner
+    vertex: Tensor  # (E,) int32, group * C + vertex
     share: Tensor  # (E,)
 
 
-def corners(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Corners:
+def vertices(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Vertices:
     """From (M, n) positions on axes of so many nodes. One that lies off its axis stays whole."""
     places = positions.new_zeros(1, positions.shape[1], 0)
     share = torch.ones_like(positions[:1])
@@ -47,18 +47,18 @@ def corners(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Corners:
         sides = (left, left + (fraction > 0))
         places = torch.cat([torch.cat([places, x.expand_as(share)[..., None]], -1) for x in sides])
         share = torch.cat([share * (1 - fraction), share * fraction])
-    corner, first = distinct_rows(places := places.flatten(0, 1))
-    return Corners(places[first].T.contiguous(), corner.view_as(share), share.to(dtype))
+    vertex, first = distinct_rows(places := places.flatten(0, 1))
+    return Vertices(places[first].T.contiguous(), vertex.view_as(share), share.to(dtype))
 
 
-def entries(found: Corners, chunks: Iterable[Pairs], group: Tensor, width: int) -> Parents:
+def entries(found: Vertices, chunks: Iterable[LagWeights], group: Tensor, width: int) -> Parents:
     """The entries of a W with `width` columns, whose rows belong to (T * R,) `group`."""
     count, empty = found.positions.shape[1], group.new_zeros(0, dtype=torch.int32)
     parts = [(empty, empty, found.share.new_zeros(0))]
     for pairs in chunks:
         keys, shares = [], []
-        for corner, share in zip(found.corner, found.share, strict=True):
-            key, share = pairs.column * count + corner.take(pairs.parent), share.take(pairs.parent)
+        for vertex, share in zip(found.vertex, found.share, strict=True):
+            key, share = pairs.column * count + vertex.take(pairs.parent), share.take(pairs.parent)
             keys += [key, key + count]
             shares += [pairs.lower * share, pairs.upper * share]
         if 4 * len(keys) * pairs.parent.shape[1] > width * count:
@@ -71,6 +71,6 @@ def entries(found: Corners, chunks: Iterable[Pairs], group: Tensor, width: int) 
             kept = (share := torch.cat(shares, 1)).nonzero(as_tuple=True)
             row, key, share = kept[0], torch.cat(keys, 1)[kept], share[kept]
         row = row + pairs.rows.start
-        slot, corner = row * width + key // count, group[row] * count + key % count
-        parts.append((slot.int(), corner.int(), share))
+        slot, vertex = row * width + key // count, group[row] * count + key % count
+        parts.append((slot.int(), vertex.int(), share))
     return Parents(found.positions, *map(torch.cat, zip(*parts, strict=True)))

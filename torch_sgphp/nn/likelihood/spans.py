@@ -19,7 +19,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.latent.spells import Spells
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
-from torch_sgphp.nn.likelihood.wiring import pick
+from torch_sgphp.nn.likelihood.sparse_links import pick
 
 
 class Spans(NamedTuple):
@@ -96,9 +96,9 @@ class Integrals:
     ) -> None:
         self.layout, self.product, self.spans = layout, product, spans
         self.group = layout.targets(spans.sequence)
-        slot, wired = spans.source[:, None], None if product != TRIGGER else layout.wiring
-        if wired is not None:
-            slot = wired.slot.T.to(slot.device)[spans.source]
+        slot, linked = spans.source[:, None], None if product != TRIGGER else layout.sparse_links
+        if linked is not None:
+            slot = linked.slot.T.to(slot.device)[spans.source]
         self.row = self.group * layout.shapes[product][0] + slot.clamp(min=0)
         table = RateTable(layout.axes[product], values[product])
         self.first = table.integral(self.row, spans.high[:, None])

@@ -14,8 +14,8 @@ from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.intensity import Intensity, Rows, build_rows, scored_rows
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.likelihood.pairs import pairs, recent
+from torch_sgphp.nn.likelihood.sparse_links import SparseLinks, pick
 from torch_sgphp.nn.likelihood.values import TermValues
-from torch_sgphp.nn.likelihood.wiring import Wiring, pick
 
 
 class Triggered:
@@ -112,4 +112,4 @@ def without_dead_links(layout: Layout) -> Layout:
     """The layout whose W has columns only for the triggers that are not zero."""
     if layout.links is None:
         return layout
-    return dataclasses.replace(layout, wiring=Wiring.of(layout.links))
+    return dataclasses.replace(layout, sparse_links=SparseLinks.of(layout.links))

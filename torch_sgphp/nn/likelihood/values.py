@@ -30,6 +30,7 @@ class TermValues:
         chain: with spells, the distribution of all the levels, for each group of the model.
         feedback: the model's, if it has any, with its `Feedback.table` for the M processes.
         beyond: what the baseline does past its window, as in `RateTable`.
+        drawn: whether the processes are posterior draws.
     """
 
     layout: Layout
@@ -40,6 +41,7 @@ class TermValues:
     chain: Chain | None = None
     feedback: tuple[Feedback, Tensor] | None = None
     beyond: str = "hold"
+    drawn: bool = False
 
     @classmethod
     def from_terms(
@@ -105,7 +107,7 @@ class TermValues:
 
     def factor(self, product: int, group: Tensor, positions: Tensor) -> Tensor:
         """`Layout.factor` of these curves."""
-        return self.layout.factor(product, self.curves, group, positions)
+        return self.layout.factor(product, self.curves, group, positions, drawn=self.drawn)
 
     def weights(self, data: EventSequences) -> Tensor | None:
         """(N, K) how each event's marks scale its offspring of each type. None without marks."""

@@ -48,6 +48,7 @@ def average(batch: HawkesModel, merged: HawkesModel) -> None:
     """Give a new model, `merged`, the mean of each term of `batch`, with its uncertainty."""
     batch.trigger.require_posterior()
     merged.to(batch.baseline.values).set_extra_state(batch.get_extra_state())
+    merged.adopt_effects(batch)
     merged.mark_distribution = copy.deepcopy(batch.mark_distribution)
     if batch.links.probability.numel():  # The intervals of an average come from its draws.
         merged.links.probability = batch.links.probability.mean(0)

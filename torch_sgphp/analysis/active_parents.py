@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.chance import Chance
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.gp.axes import SLACK
 
 _ROOM = 8  # the fewest free slots that a run is given at once
 
 
-class Elders:
+class ActiveParents:
     """Each of R runs has D slots. One of no weight is free.
 
     Args:
@@ -55,10 +55,10 @@ class Elders:
         return (highest * scale * self.weights[run]).sum(1)
 
     def add(
-        self, run: Tensor, times: Tensor, types: Tensor, chance: Chance
+        self, run: Tensor, times: Tensor, types: Tensor, random: RandomStream
     ) -> tuple[Tensor, Tensor]:
         """One event for each of n runs. Returns the rows of their marks, and (n, 1) weights."""
-        row = types if self.marks is None else self.marks.draw(types, chance.uniform(times))
+        row = types if self.marks is None else self.marks.draw(types, random.uniform(times))
         if (self.used[run] >= self.times.shape[1]).any():
             self._make_room(run, times)
         slot = self.used[run]

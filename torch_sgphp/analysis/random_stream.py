@@ -10,7 +10,7 @@ from torch_sgphp.nn.curves.table import RateTable
 _MOST_AT_ONCE = 3e8
 
 
-class Chance:
+class RandomStream:
     """Random numbers from a seed and a stream, which leave the global generators alone."""
 
     def __init__(self, seed: int, stream: int, device: torch.device) -> None:

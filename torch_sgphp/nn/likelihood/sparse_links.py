@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-class Wiring(NamedTuple):
+class SparseLinks(NamedTuple):
     """T target types, each with C slots for the sources that may excite it. All are on the CPU."""
 
     targets: Tensor  # (T,)
@@ -15,7 +15,9 @@ class Wiring(NamedTuple):
     slot: Tensor  # (T, K) each source's, or -1
 
     @classmethod
-    def of(cls, links: Tensor, targets: Tensor | None = None, *, packed: bool = True) -> "Wiring":
+    def of(
+        cls, links: Tensor, targets: Tensor | None = None, *, packed: bool = True
+    ) -> "SparseLinks":
         """From a (K, K) mask of [target, source]. Unless `packed`, source k has slot k."""
         every = torch.arange(len(links), device="cpu")
         targets = every if targets is None else targets.cpu()
