@@ -125,6 +125,17 @@ def test_scores_add_up_and_survive_saving(pair, tmp_path):
     assert torch.equal(sg.load(tmp_path / "model.pt").log_likelihood(data), total)
 
 
+@pairs("feedback, levels", "feedback, spells, levels")
+def test_data_with_no_events_or_no_sequences_is_scored(pair):
+    model, quiet = pair[0], sg.EventSequences.from_arrays([[]], end=3.0)
+    assert model.log_likelihood(quiet) == pytest.approx(
+        oracle_feedback.filtered(model, quiet)[0], abs=2e-3
+    )
+    for data in (quiet, quiet[:0]):
+        assert len(model.log_likelihood(data)) == len(analysis.event_scores(model, data).tail)
+        assert not len(analysis.causes(model, data).parent)
+
+
 @pairs("feedback, spells, links", "partial")
 def test_it_is_summarised_and_drawn(pair):
     assert "branching ratio" in pair[0].summary().rows

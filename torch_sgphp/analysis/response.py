@@ -92,7 +92,7 @@ def _spread(data: EventSequences, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """The sequence and the time of instants in the (S,) `chosen`, which follow no rhythm."""
     ends = ((data.end - data.scored_start) * chosen).cumsum(0)
     if not len(ends) or not ends[-1] > 0:
-        raise ValueError("data must hold some time to average over, got none")
+        raise ValueError("data must hold some scored time for each model to average over, got none")
     steps = torch.arange(1, _INSTANTS + 1, dtype=ends.dtype, device=ends.device)
     place = steps * (math.sqrt(5) - 1) / 2 % 1 * ends[-1]
     sequence = torch.searchsorted(ends, place)

@@ -7,6 +7,7 @@ the events before t, and the likelihood integrates it out, which comes to the sa
 or spells it is 1.
 """
 
+import dataclasses
 import functools
 
 import torch
@@ -41,6 +42,8 @@ class ConditionalIntensity:
         scale: Tensor | None = None,
         design: EventDesign | None = None,
     ) -> None:
+        if not len(data):  # No sequence has a past or a level.
+            values = dataclasses.replace(values, feedback=None, concentration=None, chain=None)
         self.values, self.data, self.types = values, data, values.layout.types_of(data)
         seen = informative(data, has_levels=values.has_levels)
         low, high = (seen.scored_start, data.end) if values.has_levels or not within else within
@@ -112,8 +115,6 @@ class ConditionalIntensity:
     def log_likelihood(self) -> Tensor:
         """(S,) of the scored events given the earlier ones."""
         data = self.data
-        if not len(data):
-            return data.end.new_zeros(0)
         if self.filter is not None:
             return self.filter.log_evidence(data) - self._offspring()
         sequence = data.sequence_index[data.scored]
@@ -130,13 +131,13 @@ class ConditionalIntensity:
         """(S,) the part of that which is triggered."""
         data, each = self.data, torch.arange(len(self.data), device=self.data.device)
         ends = torch.cat([data.scored_start, data.end])
-        before, whole = self.components.triggered_integral(each.repeat(2), ends, None).view(2, -1)
+        before, whole = self.components.triggered_integral(each.repeat(2), ends, None).view(
+            2, len(data)
+        )
         return whole - before
 
     def background_probability(self) -> Tensor:
         """(N,) that nothing triggered each scored event, given its whole sequence (Eq. 15)."""
-        if not self.data.num_events:
-            return self.data.times.new_zeros(0)
         if self.filter is not None:
             return self.filter.background_probability()
         background, triggered = self.components.at_events()
