@@ -51,7 +51,8 @@ def test_it_finds_feedback_and_its_settings_repeat_the_winner():
     sg.fit(again := sg.SGPHP(**found.settings), train, progress=False)
     score = found.model.log_likelihood(validation)
     torch.testing.assert_close(again.log_likelihood(validation), score)
-    assert found.choices[-1].gain > 0.2
+    gains = found.table.set_index("choice").gain
+    assert gains["--feedback"] > 0.2 and abs(gains["--levels"]) < 0.02  # Levels join the feedback.
 
 
 def test_the_papers_case_keeps_the_plain_model():
@@ -64,7 +65,7 @@ def test_the_papers_case_keeps_the_plain_model():
 def test_what_is_fixed_stays_and_what_it_rules_out_is_not_tried():
     data = aftershocks(400.0, 1)
     fixed = {"baseline": "constant", "support": 2.0, "lag_scale": "linear", "marks": ["noise"]}
-    found = sg.select(data, inference="em", spells=50.0, progress=False, **fixed)
+    found = sg.select(data, inference="em", spells=50.0, feedback=False, progress=False, **fixed)
     assert [row.choice for row in found.choices] == [
         "--baseline constant --support 2 --spells 50",
         "--marks noise",

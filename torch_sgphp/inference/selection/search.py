@@ -88,19 +88,13 @@ class Search:
         self._offer_effects("marks", self.train.marks)
 
         plain = self.best
-        if wanted := self.fixed.get("feedback"):
-            self.offer({"feedback": wanted}, forced=True)
-            return self.best
-        self.offer({"feedback": True})
-        if self._each(self.best.score - plain.score) > _DECISIVE:
-            return self.best
-        if (self.fixed | plain.arguments).get("baseline") != "constant":
-            self.offer({"feedback": ("clock",)}, onto=plain, simpler=self.best is not plain)
-        # These stand in place of the feedback, and are simpler.
-        if self.offer({"spells": "auto"}, onto=plain, simpler=self.best is not plain):
-            self._walk_support(1 / _SHORTER)
+        self._offer_feedback()
+        marginal = self.best is not plain and self._is_close(plain)
+        self._offer_spells(self.best)
+        if marginal:  # Spells alone are the simpler model.
+            self._offer_spells(plain)
         if len(self.train) > 1:
-            self.offer({"levels": True}, onto=plain if "feedback" in self.best.arguments else None)
+            self.offer({"levels": True})
         return self.best
 
     def offer(
@@ -128,6 +122,25 @@ class Search:
             self.best = found
         self._note(Choice(label, self._each(found.score), self._each(gain), kept, 0.0), started)
         return kept
+
+    def _offer_feedback(self) -> None:
+        plain = self.best
+        if wanted := self.fixed.get("feedback"):
+            self.offer({"feedback": wanted}, forced=True)
+            return
+        self.offer({"feedback": True})
+        if self._is_close(plain) and (self.fixed | plain.arguments).get("baseline") != "constant":
+            self.offer({"feedback": ("clock",)}, onto=plain, simpler=self.best is not plain)
+
+    def _offer_spells(self, onto: Candidate) -> None:
+        """A long support may have stood in for them, so shorter ones follow."""
+        if self.offer({"spells": "auto"}, onto=onto, simpler=onto is not self.best):
+            self._walk_support(1 / _SHORTER)
+
+    def _is_close(self, plain: Candidate) -> bool:
+        """Whether something simpler than the best's feedback is worth adding to `plain`."""
+        chosen = not self.fixed.get("feedback")
+        return chosen and self._each(self.best.score - plain.score) <= _DECISIVE
 
     def _offer_effects(self, key: str, names: Iterable[str]) -> None:
         for name in names:
