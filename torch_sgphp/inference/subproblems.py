@@ -12,7 +12,13 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.memory import budget_of, node_bytes, require_room, result_bytes
+from torch_sgphp.inference.passes.memory import (
+    budget_of,
+    feedback_size,
+    node_bytes,
+    require_room,
+    result_bytes,
+)
 from torch_sgphp.inference.passes.plan import Place, Plan, pass_dtype, row_bytes
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.passes.reader import Passes
@@ -73,6 +79,7 @@ class Problem:
         device: that of the passes.
         links: (K, K) those to fit, if not all.
         packed: whether W leaves out the others' columns, or only leaves them empty.
+        weights: the most that the feedback of a group can have.
         room: what the result leaves of the `budget`, in bytes.
     """
 
@@ -85,6 +92,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.budget = budget_of(self.options, self.device)
+        self.weights = feedback_size(self.model)[1]
         self.room = max(self.budget - result_bytes(self.model, self.links), self.budget / 4)
 
     def layout(self, subproblem: Subproblem) -> Layout:
@@ -102,7 +110,7 @@ class Problem:
     def whole(self) -> list[list[Subproblem]]:
         """One round of one subproblem."""
         subproblem = Subproblem(0, self.model.layout.models)
-        require_room(self.layout(subproblem), self.device)
+        require_room(self.layout(subproblem), self.device, self.weights)
         return [[subproblem]]
 
     def rounds(self, targets: Tensor | None = None) -> list[list[Subproblem]]:
@@ -134,7 +142,7 @@ class Problem:
             layout = self.layout(subproblem)
             whole = layout.models == self.model.layout.models
             data = self.data if whole else self.data[subproblem.first : subproblem.last]
-            room = self.room * need / sum(needs) - layout.groups * node_bytes(layout)
+            room = self.room * need / sum(needs) - layout.groups * node_bytes(layout, self.weights)
             place = Place(self.device, dtype, self.budget, room)
             plan = Plan(self.model, data, self.options, layout, place)
             found.append(Passes(plan, self.model.device, ranks))
@@ -146,7 +154,7 @@ class Problem:
             events = int(offsets[subproblem.last] - offsets[subproblem.first])
         else:
             events = int(layout.explains(self.data).sum())
-        return layout.groups * node_bytes(layout) + events * self._row_bytes(layout)
+        return layout.groups * node_bytes(layout, self.weights) + events * self._row_bytes(layout)
 
     def _row_bytes(self, layout: Layout) -> int:
         """With room to work in."""
@@ -154,8 +162,10 @@ class Problem:
 
     def _by_model(self) -> list[Subproblem]:
         layout = self.layout(Subproblem(0, 1))
-        require_room(layout, self.device)
-        each = layout.groups * node_bytes(layout) + self.data.lengths * self._row_bytes(layout)
+        require_room(layout, self.device, self.weights)
+        each = layout.groups * node_bytes(
+            layout, self.weights
+        ) + self.data.lengths * self._row_bytes(layout)
         cuts, total = [0], 0
         for index, size in enumerate(each.tolist()):
             if total and total + size > self.room:

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.options import Options
+from torch_sgphp.nn.feedback.parts import parts_for
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
 
 _CPU_BUDGET = 3.2e9  # bytes
 _UNKNOWN_MEMORY = 64e9
+_MANY_EVENTS, _MANY_SEQUENCES = 10**9, 100  # enough for every curve of the feedback
 
 
 def budget_of(options: Options, device: torch.device) -> float:
@@ -23,9 +25,30 @@ def budget_of(options: Options, device: torch.device) -> float:
     return (torch.cuda.mem_get_info(device)[0] + cached) / 2
 
 
-def node_bytes(layout: Layout) -> int:
-    """The peak of one group's steps and posterior: copies of its curvature, and of each block."""
-    return 8 * (12 * layout.nodes**2 + 10 * sum(count * size**2 for count, size in layout.shapes))
+def feedback_size(model: SGPHP) -> tuple[int, int]:
+    """The most nodes and weights that the feedback of one group can have."""
+    layout = model.layout
+    parts = parts_for(
+        model.settings.feedback,
+        torch.tensor([_MANY_EVENTS] * _MANY_SEQUENCES, device="cpu"),
+        types=layout.types,
+        marks=bool(model.mark_effects),
+        clock=True,
+    )
+    curves = [part for part in parts for _ in range(layout.types if part.sources else 1)]
+    return sum(part.nodes for part in curves), sum(part.rank for part in curves)
+
+
+def node_bytes(layout: Layout, weights: int = 0) -> int:
+    """The peak of one group's steps and posterior: copies of its curvature, and of each block.
+
+    Args:
+        weights: those of its feedback.
+    """
+    return 8 * (
+        12 * (layout.nodes + weights) ** 2
+        + 10 * sum(count * size**2 for count, size in layout.shapes)
+    )
 
 
 def result_bytes(model: SGPHP, links: Tensor | None) -> float:
@@ -33,14 +56,13 @@ def result_bytes(model: SGPHP, links: Tensor | None) -> float:
     layout = model.layout
     sources = layout.types if links is None else links.sum(1).double()
     nodes = layout.nodes + (sources - layout.types) * layout.trigger.nodes
-    return (
-        9.0 * layout.groups * float(torch.as_tensor(nodes, device="cpu").double().square().mean())
-    )
+    size, (more, weights) = torch.as_tensor(nodes, device="cpu").double(), feedback_size(model)
+    return 9.0 * layout.groups * float(((size + more) * (size + weights)).mean())
 
 
-def require_room(layout: Layout, device: torch.device) -> None:
-    """Refuse a cohort that the device cannot hold, however its W is streamed."""
-    needed, there = layout.groups * node_bytes(layout), _capacity(device)
+def require_room(layout: Layout, device: torch.device, weights: int = 0) -> None:
+    """Refuse a subproblem that the device cannot hold, however its W is streamed."""
+    needed, there = layout.groups * node_bytes(layout, weights), _capacity(device)
     if needed <= there:
         return
     remedy = "use fewer nodes, or fewer sequences in the batch"
