@@ -249,6 +249,8 @@ class Run:
     def _write(self) -> None:
         if self.round == 0:
             publishing.clear(self.model, self.screened)
+        elif self.stage == VARIATIONAL and self.later_terms:
+            return  # Earlier rounds have written terms that this one has yet to fit.
         for solver in self.solvers:
             solver.publish()
         if self.result.spreads is None:
