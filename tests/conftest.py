@@ -5,17 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests.support import few_priors
-
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
-
-
-@pytest.fixture
-def brief_average():
-    with few_priors():
-        yield
 
 
 @pytest.fixture(scope="session")

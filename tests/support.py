@@ -1,12 +1,10 @@
 """Small fits and comparisons that the tests of the model and of inference share."""
 
 import warnings
-from unittest.mock import patch
 
 import torch
 
 import torch_sgphp as sg
-from torch_sgphp.inference.laplace import averaging
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.run import Run
@@ -18,14 +16,6 @@ def fitted(data, options=None, **arguments):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return model, sg.fit(model, data, progress=False, **options or {})
-
-
-def few_priors():
-    """A context in which a fit to little data averages over 2 pairs of priors, and not 24.
-
-    That average is most of a tiny fit's time. For tests that do not judge the fit's accuracy.
-    """
-    return patch.multiple(averaging, _BASELINE=(), _TRIGGER=averaging._TRIGGER[:1])
 
 
 def distance(first, second):

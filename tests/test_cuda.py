@@ -56,9 +56,7 @@ def fit_on(device, data, arguments, options):
 
 @needs_cuda
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(
-    kind, data, tmp_path, brief_average
-):
+def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp_path):
     place = "cuda" if list(KINDS).index(kind) % 2 else "cpu"
     expected, model = (
         fit_on("cpu", data, *KINDS[kind]),
@@ -86,7 +84,6 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(
 
 
 @needs_cuda
-@pytest.mark.usefixtures("brief_average")
 def test_gradients_and_plots_work(data):
     model = fit_on("cuda", data, *KINDS["effects"])
     scale = torch.ones(3, dtype=torch.float64, device="cuda", requires_grad=True)
@@ -97,7 +94,6 @@ def test_gradients_and_plots_work(data):
 
 
 @needs_cuda
-@pytest.mark.usefixtures("brief_average")
 def test_a_search_a_warm_start_and_the_baselines_run(data):
     fixed = {"window": 100.0, "support": 6.0, "lag_scale": "linear", "num_types": None}
     fixed |= {"feedback": False, "spells": None, "marks": [], "covariates": []}
@@ -111,7 +107,6 @@ def test_a_search_a_warm_start_and_the_baselines_run(data):
 
 
 @needs_cuda
-@pytest.mark.usefixtures("brief_average")
 def test_the_commands_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fit = "fit --case 2 --case-sequences 3 --holdout 1 --support 6 --max-passes 2 --out run"

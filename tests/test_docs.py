@@ -16,7 +16,7 @@ def examples(page):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, shared, tmp_path, monkeypatch, brief_average):
+def test_examples_run(page, shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     blocks, names = examples(page), {"__name__": "example"}

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import torch_sgphp as sg
-from tests.support import few_priors
 from torch_sgphp.analysis import Case
 
 WINDOW, SUPPORT = 30.0, 4.0
@@ -39,7 +38,7 @@ def _fitted(name):
         return model.average(), data
     model = sg.SGPHP(support=SUPPORT, **VARIANTS[name])
     data = (NETWORK if model.num_types else SINGLE).simulate(3 if model.batch_shape else 12)
-    with warnings.catch_warnings(), few_priors():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         sg.fit(model, data, progress=False)
     if model.levels is not None:

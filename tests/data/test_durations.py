@@ -13,7 +13,7 @@ import torch_sgphp as sg
 from torch_sgphp import analysis, baselines
 from torch_sgphp.data.durations import seconds_in
 
-pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("brief_average")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 @pytest.fixture(scope="module")

@@ -111,7 +111,7 @@ def test_neither_operations_nor_waits_grow_with_the_data():
     ],
     ids=str,
 )
-def test_no_tensor_is_made_on_the_default_device(arguments, brief_average):
+def test_no_tensor_is_made_on_the_default_device(arguments):
     data, arguments = with_effects(network(3)), {"window": 100.0, "support": 6.0} | arguments
     options = arguments.pop("options", {})
     model = sg.SGPHP(**arguments)

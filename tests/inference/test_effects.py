@@ -103,7 +103,7 @@ def test_each_type_has_its_own_effects():
 
 
 @pytest.mark.parametrize("levels", [False, True])
-def test_streaming_gives_the_whole_data_answer(data, levels, brief_average):
+def test_streaming_gives_the_whole_data_answer(data, levels):
     part = data[:6].scored_from(40.0)
     whole = fitted(part, **BOTH, levels=levels)[0]
     assert distance(fitted(part, {"memory_budget": 1e6}, **BOTH, levels=levels)[0], whole) < 1e-5

@@ -45,7 +45,7 @@ def test_a_default_fit_ends_near_its_optimum(number):
 @pytest.mark.parametrize(
     "extra", [{}, {"levels": True}, {"num_types": 3, "lag_scale": "log"}], ids=str
 )
-def test_the_objective_never_falls(inference, accelerate, extra, brief_average):
+def test_the_objective_never_falls(inference, accelerate, extra):
     """The plain updates have no safeguard, so they show that each is coordinate ascent."""
     options = {"accelerate": accelerate, "max_passes": 150}
     objective = fitted(network(4), options, inference=inference, **extra)[1].objective
@@ -83,7 +83,7 @@ def test_the_answer_does_not_depend_on_the_time_unit(data, unit, extra):
 
 
 @pytest.mark.parametrize("extra", [{}, {"levels": True}, {"batch_shape": (3,)}], ids=str)
-def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra, brief_average):
+def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra):
     options = {"memory_budget": 300_000}
     data = data[: extra.get("batch_shape", (8,))[0]]
     model = fitted(data, options, **extra)[0]

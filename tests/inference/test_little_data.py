@@ -38,22 +38,21 @@ def test_one_poisson_sequence_cannot_rule_out_a_ratio_of_zero():
 def test_a_modes_evidence_matches_importance_sampling():
     random = torch.Generator().manual_seed(0)
     normal = torch.randn(9, 3, generator=random, dtype=torch.float64)
-    features, one = (
-        torch.nn.functional.pad(normal / 3, (0, 1))[None, None],
-        torch.ones(1, 1).double(),
+    one, centre = torch.ones(1, 1).double(), 1 + normal[:, :1].T / 8
+    level = one.expand(1, 1, 9)
+    priors = (
+        modes.RatePrior(normal[None, None] / 3, 0 * level, GammaPrior(one, one / 4), level / 9),
     )
-    priors = (modes.Prior(features, 0 * features[..., 0], GammaPrior(one, one / 4)),)
-    centre = 1 + normal[:, :1].T / 8
-    likelihood = modes.Likelihood(centre, one[0], 0 * centre, 30 * torch.eye(9)[None].double())
-    position = modes.climb(likelihood, priors, modes.level_start(priors, [one]), one[0])
-    mode, evidence = modes.laplace(likelihood, priors, position)
+    information = 30 * torch.eye(9)[None].double()
+    likelihood = modes.Quadratic(centre, one[0], 0 * centre, information, 0 * centre)
+    position = modes.climb(likelihood, priors, one.new_zeros(1, 4), 0 * one)[0]
+    mode, evidence = modes.laplace(likelihood, modes.evaluate(likelihood, priors, position))
 
     f = torch.randn(400_000, 3, generator=random, dtype=torch.float64) @ normal.T / 3
     values = f.new_empty(len(f), 1).exponential_(1 / 4, generator=random) * f.sigmoid()
     log_weight = 1 - 15 * (values - centre).square().sum(1)
-    constant = np.log(np.sqrt(2 * np.pi) / 4)  # of the bound's prior, and of its dimension
     expected = float(log_weight.logsumexp(0)) - np.log(len(f))
-    assert float(evidence) + constant == pytest.approx(expected, abs=0.1)
+    assert float(evidence) == pytest.approx(expected, abs=0.1)
     torch.testing.assert_close(mode.values[0], log_weight.softmax(0) @ values, rtol=0.04, atol=0)
 
 

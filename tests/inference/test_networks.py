@@ -102,7 +102,7 @@ GIBBS = {"chains": 2, "warmup": 4, "draws": 8, "max_passes": 8}
     ],
     ids=str,
 )
-def test_a_link_that_is_not_allowed_is_zero_in_every_kind_of_fit(arguments, options, brief_average):
+def test_a_link_that_is_not_allowed_is_zero_in_every_kind_of_fit(arguments, options):
     data, links = network(4), NETWORK > 0
     data.marks = {"m": data.times * 1e3 % 1}
     model = fitted(data, options, num_types=3, links=links, **arguments)[0]

@@ -9,11 +9,8 @@ import torch
 import torch_sgphp as sg
 from tests import known_effects
 from tests.known_days import DIFFERENCES, SUPPORT, WINDOW, Days
+from tests.support import finish, run_of
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.pooling import blocks
-from torch_sgphp.inference.pooling.deviations import Block, Deviations
-from torch_sgphp.inference.pooling.shapes import Shapes
-from torch_sgphp.nn.gp.axes import ConstantAxis
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -70,24 +67,24 @@ def test_a_few_events_a_sequence_are_not_taken_for_differences():
     assert model.branching_ratio().mean() == pytest.approx(float(sparse.branching_matrix), abs=0.1)
 
 
-def test_the_bound_and_its_slope_match_the_evidence_by_quadrature():
-    generator, one = torch.Generator().manual_seed(0), torch.ones(1, 1, dtype=torch.float64)
-    share = torch.rand(1, 200, generator=generator, dtype=torch.float64)
-    block = Block(None, 0 * share, share, 1 - share[..., None], 40 * one.expand(1, 2), 110 * one)
-    shapes = Shapes.of(ConstantAxis(1.0), one[0].expand(2))
-    mean = torch.tensor([[0.1, -0.2]], dtype=torch.float64, requires_grad=True)
-    scale = torch.tensor([[0.3, 0.2]], dtype=torch.float64, requires_grad=True)
-    deviations = Deviations(block, shapes, mean, scale, one)
-    found = deviations.bound(deviations.solve(deviations.guess())).value[0]
-
-    u = torch.cartesian_prod(*[torch.linspace(-5, 5, 51, dtype=torch.float64)] * 2)
-    level, ratio = (mean + scale * u).exp().T
-    logs = (level[:, None] * share + ratio[:, None] * (1 - share)).log().sum(1)
-    joint = logs - 80 * level - 110 * ratio - u.square().sum(1) / 2
-    exact = joint.logsumexp(0) + math.log(0.2**2 / (2 * math.pi))
-    assert exact - 0.02 < found < exact
-    slopes = [torch.cat(torch.autograd.grad(each, (mean, scale))) for each in (found, exact)]
-    torch.testing.assert_close(*slopes, atol=0.05, rtol=0.02)
+def test_each_sequences_level_and_ratio_match_their_posterior_by_quadrature():
+    data = Days(8, level=0.4, ratio=0.3, seed=2).simulate()
+    model = fitted(data, None, baseline="constant")
+    run = run_of(model, data)
+    finish(run)
+    mu, phi = run.model.baseline(0.0), run.model.trigger
+    u = torch.cartesian_prod(*[torch.linspace(-5, 5, 61, dtype=torch.float64)] * 2)
+    level, ratio = (u * torch.stack([model.spreads.level, model.spreads.ratio])).exp().T
+    for s, times in enumerate(map(torch.as_tensor, data.to_arrays())):
+        lags = times[:, None] - times
+        triggered = (phi(lags) * (lags > 0)).sum(1)
+        joint = (level[:, None] * mu + ratio[:, None] * triggered).log().sum(1)
+        joint -= level * mu * WINDOW + ratio * phi.integral(WINDOW - times).sum()
+        weight = (joint - u.square().sum(1) / 2).softmax(0)
+        for curve, exact in ((model.baseline, level * mu), (model.trigger, ratio * phi(0.0))):
+            mean = weight @ exact
+            spread = (weight @ (exact - mean).square()).sqrt()
+            assert abs(curve(0.0)[s] - mean) < 0.2 * spread
 
 
 def test_the_average_is_as_uncertain_as_the_mean_of_joint_draws(model):
@@ -111,13 +108,12 @@ def test_it_is_an_ordinary_batch(days, model, tmp_path):
         model.baseline.mean_field_interval(t)
 
 
-def test_neither_the_unit_nor_the_blocks_matter(few, monkeypatch):
+def test_neither_the_unit_nor_the_memory_budget_matters(few):
     model = fitted(few)
     low, high = model.baseline.interval(10.0)
     assert few.lengths[3] == 0
     assert (high / model.baseline(10.0)).argmax() == 3
     assert (low < high).all()
-    monkeypatch.setattr(blocks, "_BLOCK_EVENTS", 150)
     slow = sg.EventSequences.from_arrays([60 * t for t in few.to_arrays()], end=60 * few.end)
     with torch.inference_mode():
         other = fitted(slow, 60 * WINDOW, 60 * SUPPORT, options={"memory_budget": 3e5})

@@ -101,7 +101,7 @@ def test_the_objective_is_the_likelihood_and_its_slopes_are_exact():
     def likelihood(change):
         fitter.objective, fitter.best = objective, at(change)
         publishing.clear(model, None)
-        publishing.publish(fitter, little=False, screened=None)
+        fitter.publish()
         return model.log_likelihood(data).sum()
 
     prior = 3 * 0.3**2 / 2 * (1.5**-2 + 2 * 1.25**-2)

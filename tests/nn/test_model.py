@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.support import distance, few_priors, fitted, network
+from tests.support import distance, fitted, network
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.nn import Covariance, Matern32, Matern52
 
@@ -42,8 +42,7 @@ def data():
 
 @pytest.fixture(scope="module", params=KINDS)
 def model(request, data):
-    with few_priors():
-        return fitted(data, **KINDS[request.param])[0]
+    return fitted(data, **KINDS[request.param])[0]
 
 
 def answers(model, data):

@@ -10,7 +10,6 @@ from lightning.pytorch import Callback
 
 import torch_sgphp as sg
 from tests import known_effects
-from tests.support import few_priors
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.runner.cli import main
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
@@ -62,7 +61,6 @@ class Shard(Callback):
 
 if __name__ == "__main__":
     folder, found = Path(sys.argv[1]), {}
-    few_priors().start()
     if os.environ.get("LOCAL_RANK", "0") != "0":
         add_in_another_order()
     assert main([*COMMAND.split(), "--devices", "2", "--out", str(folder / "two")]) == 0

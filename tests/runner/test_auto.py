@@ -13,8 +13,6 @@ from tests.inference.test_select import aftershocks
 
 READ = "--time time --sequence day --start 0 --end 40"
 
-pytestmark = pytest.mark.usefixtures("brief_average")
-
 
 @pytest.fixture
 def pauses(tmp_path):

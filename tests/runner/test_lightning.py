@@ -12,7 +12,7 @@ from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.nn.likelihood.triggered import EventDesign
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 
-pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("brief_average")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ def new_model():
     return sg.SGPHP(WINDOW, SUPPORT, batch_shape=(3,), pooling="partial")
 
 
-def test_a_stopped_trainer_resumes_to_the_answer_of_fit(tmp_path, brief_average):
+def test_a_stopped_trainer_resumes_to_the_answer_of_fit(tmp_path):
     data = Days(3, level=0.5).simulate().between(high=50.0)
     report, parts = sg.fit(model := new_model(), data), EventsDataModule(data)
     first = trainer(max_epochs=4)

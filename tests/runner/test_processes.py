@@ -47,7 +47,7 @@ def assert_same_curves(state, model):
 
 @pytest.mark.filterwarnings("ignore")
 def test_two_ranks_that_add_in_different_orders_give_the_answer_of_one(
-    sgphp, summary, tmp_path, no_figures, brief_average
+    sgphp, summary, tmp_path, no_figures
 ):
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     command = [sys.executable, ranks.__file__, tmp_path]

@@ -5,6 +5,8 @@ import dataclasses
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.settling import settle_effects
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
 
@@ -34,18 +36,28 @@ def share(pooled: SGPHP, model: SGPHP) -> None:
     assert model.spreads is not None
     if pooled.device != model.device:
         pooled = copy.deepcopy(pooled).to(model.device)
-    model.links.probability = pooled.links.probability.expand(*model.batch_shape, -1, -1).clone()
-    for source, target in zip(pooled.curves, model.curves, strict=True):
+    model.links.clear()
+    if (probability := pooled.links.probability).numel():
+        model.links.probability = probability.expand(*model.batch_shape, -1, -1).clone()
+    if pooled.wandering is not None:
+        for name, value in pooled.wandering.named_buffers():
+            model.get_buffer(f"wandering.{name}").copy_(value)
+    if model.settings.feedback:
+        one, each = pooled.effects.feedback, model.effects.feedback
+        assert isinstance(one, Feedback) and isinstance(each, Feedback)
+        each.start_like(one)
+        each.scale = one.scale.repeat(model.layout.models, 1)
+        each.loadings = one.loadings.repeat(model.layout.models, 1, 1)
+    for source, target in zip(_curves(pooled), _curves(model), strict=True):
         for name in ("values", "loadings", "shape", "rate", *_HYPERPARAMETERS):
             value = getattr(source, name)
             setattr(target, name, value.expand(*model.batch_shape, *value.shape).clone())
         target.mean = target.mean[..., :0]  # a sequence's curve is no sigmoid GP
         target.root = target.root[..., :0, :0]
-    if model.wandering is not None and pooled.wandering is not None:
-        for name, value in pooled.wandering.named_buffers():
-            getattr(model.wandering, name).copy_(value)
-    if model.feedback is not None:
-        model.feedback.start([])
     for spread in model.spreads.buffers():
         spread.zero_()
     model.spreads.shared.fill_(pooled.trigger.loadings.shape[-1])
+
+
+def _curves(model: SGPHP) -> list[SigmoidGPRate]:
+    return [model.baseline, model.trigger, *model.effects.values()]

@@ -229,7 +229,7 @@ class Run:
         self.variational: list[VariationalSolver] = []
         self.stages: list[Sequence[Solver]] = [self.variational]
         together, options = self.rounds[self.round], self.problem.options
-        write = functools.partial(publishing.publish, little=False, screened=self.screened)
+        write = functools.partial(publishing.publish_first_stage, screened=self.screened)
         for each, passes in zip(together, self.problem.passes(together, self.ranks), strict=True):
             self.variational.append(
                 VariationalSolver(self.model, passes, options, self.earlier, each.first, write)
@@ -239,7 +239,7 @@ class Run:
         pairs = zip(self.variational, self.solvers, strict=True)
         self.stages.append(
             [
-                LaplaceSolver(first, self.result, self.screened)
+                LaplaceSolver(first, self.result, self.problem.data, self.screened)
                 if self.stage == VARIATIONAL
                 else GibbsSolver(first, before, self.seed)
                 for first, before in pairs

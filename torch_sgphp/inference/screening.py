@@ -11,8 +11,10 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.laplace import laplace, links
+from torch_sgphp.inference.laplace import links
+from torch_sgphp.inference.laplace.approximation import Approximation
 from torch_sgphp.inference.laplace.links import Evidence, Screened
+from torch_sgphp.inference.likelihoods.variables import Variables
 from torch_sgphp.inference.passes.sums import intensity_at
 from torch_sgphp.inference.subproblems import MOST_DENSE, Problem
 from torch_sgphp.inference.variational.solver import VariationalSolver
@@ -58,9 +60,10 @@ def _weigh(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
             solver = VariationalSolver(problem.model, passes, problem.options)
             solver.phases = solver.phases[:1]  # The ELBO's is enough.
             solver.run()
-            information, places = solver.information(), solver.places[TRIGGER]
-            mode = laplace.at_mode(solver.objective, solver.best, information)[0]
-            own = torch.stack(links.weigh(passes.layout, mode, information)[:2]).cpu()
+            evidence = Approximation(
+                solver, Variables(solver.objective, solver.best)
+            ).link_evidence()
+            own, places = torch.stack(evidence[:2]).cpu(), solver.places[TRIGGER]
             fitted[:, places[places >= 0]] = own[:, places >= 0]
             shares.append((solver.places[0][:, 0], _sweep(solver)))
     order, parts = zip(*shares, strict=True)

@@ -197,7 +197,10 @@ class HawkesModel(nn.Module, abc.ABC):
     def settle_marks(self, data: EventSequences) -> None:
         """Give the trigger's effects, if any, the distribution of the training data's marks."""
         if self.mark_effects:
-            self.mark_distribution = MarkDistribution(self.num_types or 1).to(self.baseline.values)
+            with torch.device(self.device):
+                self.mark_distribution = MarkDistribution(self.num_types or 1).to(
+                    self.baseline.values
+                )
             self.mark_distribution.settle(self.mark_effects, data)
 
     def set_spells(self, length: float | None) -> None:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.inference.gibbs.chains import Chains, times
 from torch_sgphp.inference.gibbs.diagnostics import diagnose
-from torch_sgphp.inference.laplace.publishing import to_mean_one
+from torch_sgphp.inference.likelihoods.variables import to_mean_one
 from torch_sgphp.inference.passes.plan import Plan, pass_dtype
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.solver import Solver

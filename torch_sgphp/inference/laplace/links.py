@@ -16,9 +16,9 @@ from torch.special import log_ndtr
 
 from torch_sgphp.inference.laplace.modes import Mode
 from torch_sgphp.nn.gp.axes import LinearAxis
-from torch_sgphp.nn.gp.blocks import project, split
+from torch_sgphp.nn.gp.blocks import join, project, split
 from torch_sgphp.nn.gp.linalg import cholesky
-from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
 
 _MEAN_INTEGRAL = 0.5
 _OWN_TYPE_ODDS = 4.0  # how much likelier it is a priori that a type excites itself
@@ -33,6 +33,14 @@ class Evidence(NamedTuple):
     log_factor: Tensor  # Bayes's, for a real link against none
     mean: Tensor  # of the link's integral, if it is real
     size: Tensor  # its root mean square
+
+
+class LinkPosterior(NamedTuple):
+    """That of each link's integral, which is zero or else normal. Each is (B, source)."""
+
+    probability: Tensor  # that it is not zero
+    mean: Tensor  # if it is not
+    spread: Tensor  # likewise its standard deviation
 
 
 class Screened(NamedTuple):
@@ -120,3 +128,44 @@ def probabilities(
     weight = weight.softmax(-1)[:, None, None]
     found = [((logit + lean + part).sigmoid() * weight).sum(-1) for part, lean in parts]
     return torch.cat(found, 1).clamp(max=1)
+
+
+def mix_with_zero(
+    layout: Layout,
+    found: Evidence,
+    screened: Screened | None,
+    values: list[Tensor],
+    loadings: list[Tensor],
+) -> tuple[Tensor, Tensor, LinkPosterior]:
+    """Allow for each link's absence, in which case the baseline has its events.
+
+    Args:
+        values, loadings: (B, C, G) and (B, C, G, P), of the baseline and of the triggers.
+
+    Returns:
+        The mixture's (B, V) mean, a (B, V, P + sources) root of its covariance, and the links'.
+    """
+    axis, places = layout.trigger, layout.places()[TRIGGER][: layout.num_targets]
+    used, own = places >= 0, places // layout.types == places % layout.types
+    factors = found.log_factor.unflatten(0, (layout.models, -1))
+    real = probabilities(factors, used, own, screened.log_odds if screened else None)
+    real = real.where(used.to(real.device), 1.0).flatten(0, 1)  # An idle slot changes nothing.
+    total, along = axis.total(values[TRIGGER]), axis.total(loadings[TRIGGER].mT)
+    spread, switch = along.norm(dim=-1), (real * (1 - real)).sqrt()
+    # Where no event follows a link's source, the curvature is blind to what the slope rules out.
+    capped = spread.minimum(found.size)
+    # (B, 1, G, source) how the baseline rises, given that one link is zero.
+    rise = loadings[BASELINE] @ (along * (-total / spread.square())[..., None]).mT[:, None]
+    rise = rise.maximum(values[BASELINE][..., None] / (-2 * real.shape[1]))
+    baseline = torch.cat([loadings[BASELINE], rise * -switch[:, None, None]], -1)
+    trigger = [
+        loadings[TRIGGER] * (real.sqrt() * capped / spread)[..., None, None],
+        values[TRIGGER][..., None] * torch.diag_embed(switch)[:, :, None],
+    ]
+    means = [
+        values[BASELINE] + (rise * (1 - real)[:, None, None]).sum(-1),
+        values[TRIGGER] * real[..., None],
+    ]
+    root = torch.cat([each.flatten(1, 2) for each in (baseline, torch.cat(trigger, -1))], 1)
+    # A doubtful link's fitted size says little, as the fit may have pruned it.
+    return join(means), root, LinkPosterior(real, torch.lerp(found.mean, total, real), capped)

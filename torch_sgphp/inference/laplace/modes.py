@@ -1,13 +1,15 @@
-"""Modes of the unaugmented posterior, and their Laplace evidence, on a quadratic likelihood.
+"""Posterior modes of sigmoid-GP rates, and their Laplace evidence, on a quadratic likelihood.
 
-The intensity is linear in the node values v, so the log-likelihood is nearly quadratic in them,
+The intensity is linear in the node values v, so the log-likelihood is nearly quadratic in them even
+where it is far from quadratic in u and the bound. A row is one group under one prior. Its position
+holds, for each rate, u and then the log of the rate's mean:
 
-    height + slope . (v - centre) - (v - centre)^T H (v - centre) / 2,
+    v = exp(level) * sigmoid(f) / (usage . sigmoid(f)),        f = prior mean + features @ u.
 
-near a centre, even where it is far from quadratic in u and the log bound. A row is one group under
-one prior.
+Unlike the bound, that mean is all but independent of u a posteriori.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,116 +17,164 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference.variational.state import choose, tree_map
-from torch_sgphp.nn.gp.blocks import join, project, split
+from torch_sgphp.nn.gp.blocks import diagonal_blocks, join, project, split
 from torch_sgphp.nn.gp.factors import GammaPrior
-from torch_sgphp.nn.gp.linalg import cholesky, inverse_root, matvec
+from torch_sgphp.nn.gp.linalg import cholesky, gram, inverse_root, matvec
 
-_MOST_STEPS = 40
-_CLOSE = 0.02  # nats that a step may still expect to gain
+_MOST_STEPS = 60
+_CLOSE = 0.05  # nats that a step may still expect to gain
+_HOPELESS = 8.0  # nats behind the group's best row
 
 
-class Likelihood(NamedTuple):
-    centre: Tensor  # (rows, nodes)
-    height: Tensor  # (rows,) its value there, up to a constant for each group
-    slope: Tensor  # (rows, nodes)
-    information: Tensor  # (rows, nodes, nodes)
+class Quadratic(NamedTuple):
+    """height + slope . (v - centre) - (v - centre)^T information (v - centre) / 2, for each row.
+
+    A leading dimension of 1 serves all rows.
+    """
+
+    centre: Tensor  # (rows, V)
+    height: Tensor  # (rows,)
+    slope: Tensor  # (rows, V)
+    information: Tensor  # (rows, V, V)
+    vacancy: Tensor  # (rows, V) see `expansion.vacancy`
+
+    def of(self, rows: Tensor) -> "Quadratic":
+        return self if len(self.centre) == 1 else tree_map(lambda each: each[rows], self)
 
     def at(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """(rows,) its value, and (rows, nodes) its slope."""
+        """Its (rows,) value and its (rows, V) slope."""
         change = values - self.centre
-        response = matvec(self.information, change)
+        response = torch.einsum("ri,rij->rj", change, self.information)
         return self.height + (change * (self.slope - response / 2)).sum(1), self.slope - response
 
 
-class Prior(NamedTuple):
-    """Of one curve. Its variables are u and then the log bound."""
+class RatePrior(NamedTuple):
+    """That of the C baselines or triggers of each row."""
 
-    features: Tensor  # (rows, C, G, M + 1) with a last column of zeros
+    features: Tensor  # (rows, C, G, M)
     mean: Tensor  # (rows, 1, G) of f
-    bound: GammaPrior
+    bound: GammaPrior  # (rows, C)
+    usage: Tensor  # (rows, C, G) weights that sum to 1
 
 
-class Mode(NamedTuple):
-    """A Laplace approximation."""
-
-    values: Tensor  # (rows, nodes)
-    slope: Tensor  # (rows, nodes) of the log-likelihood there
-    jacobians: tuple[Tensor, ...]  # of the values, as in `newton/blocks.py`
-    root: Tensor  # (rows, P, P) of the covariance of the variables
-
-
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """The posterior at a (rows, P) position."""
 
     position: Tensor
     log_density: Tensor  # (rows,)
     gradient: Tensor  # (rows, P)
-    values: Tensor  # (rows, nodes)
-    jacobians: tuple[Tensor, ...]  # (rows, C, G, M + 1) for each curve
+    values: Tensor  # (rows, V)
+    jacobians: tuple[Tensor, ...]  # (rows, C, G, M + 1) of the values, for each rate
+    bounds: tuple[Tensor, ...]  # (rows, C, M + 1) the gradient of the log bound, likewise
 
 
-def evaluate(likelihood: Likelihood, priors: tuple[Prior, ...], position: Tensor) -> Point:
-    values, jacobians, gradients, log_prior = [], [], [], position.new_zeros(len(position))
-    for prior, part in zip(priors, split(position, [p.features for p in priors]), strict=True):
-        u, log_bound, f = part[..., :-1], part[..., -1], prior.mean + matvec(prior.features, part)
-        values.append(log_bound[..., None].exp() * f.sigmoid())
-        jacobians.append((values[-1] * (-f).sigmoid())[..., None] * prior.features)
-        jacobians[-1][..., -1] = values[-1]
-        cost = prior.bound.rate * log_bound.exp()
-        log_prior += (prior.bound.shape * log_bound - cost - u.square().sum(-1) / 2).sum(1)
-        gradients.append(torch.cat([-u, (prior.bound.shape - cost)[..., None]], -1))
+class Mode(NamedTuple):
+    """A Laplace approximation."""
+
+    values: Tensor  # (rows, V)
+    slope: Tensor  # (rows, V) of the log-likelihood there
+    jacobians: tuple[Tensor, ...]
+    root: Tensor  # (rows, P, P) of the covariance of the position
+
+
+def evaluate(likelihood: Quadratic, priors: tuple[RatePrior, ...], position: Tensor) -> Evaluation:
+    values, jacobians, bounds, gradients = [], [], [], []
+    log_prior = position.new_zeros(len(position))
+    shapes = [(prior.features.shape[1], prior.features.shape[3] + 1) for prior in priors]
+    parts = position.split([math.prod(shape) for shape in shapes], 1)
+    for prior, part, shape in zip(priors, parts, shapes, strict=True):
+        u, level = part.unflatten(1, shape).split([shape[1] - 1, 1], -1)
+        sigmoid = (prior.mean + matvec(prior.features, u)).clamp(min=-50).sigmoid()
+        bound = level.exp() / (sigmoid * prior.usage).sum(-1, keepdim=True)
+        own, tangent = bound * sigmoid, (1 - sigmoid)[..., None] * prior.features
+        moves = pad(matvec(tangent.mT, own * prior.usage / -level.exp()), (0, 1), value=1.0)
+        values.append(own)
+        bounds.append(moves)
+        jacobians.append(pad(tangent, (0, 1)).add_(moves[:, :, None]).mul_(own[..., None]))
+        cost = prior.bound.rate * bound[..., 0]
+        log_prior += (prior.bound.shape * cost.log() - cost - u.square().sum(-1) / 2).sum(1)
+        gradients.append((prior.bound.shape - cost)[..., None] * moves - pad(u, (0, 1)))
     value, slope = likelihood.at(nodes := join(values))
     gradient = join(gradients) + project(jacobians, slope[..., None])[..., 0]
-    return Point(position, value + log_prior, gradient, nodes, tuple(jacobians))
+    return Evaluation(position, value + log_prior, gradient, nodes, (*jacobians,), (*bounds,))
 
 
-def precision(likelihood: Likelihood, point: Point) -> Tensor:
+def precision(likelihood: Quadratic, at: Evaluation) -> Tensor:
     """(rows, P, P) by Gauss-Newton. At a mode, a bound's exponential prior adds 1, as u's does."""
-    system = project(point.jacobians, project(point.jacobians, likelihood.information).mT)
-    system.diagonal(dim1=1, dim2=2).add_(1)
+    sizes = [each.shape[1] * each.shape[2] for each in at.jacobians]
+    half = [
+        torch.einsum("rcgp,rcgv->rcpv", jacobian, block.unflatten(1, jacobian.shape[1:3]))
+        for jacobian, block in zip(
+            at.jacobians, likelihood.information.split(sizes, 1), strict=True
+        )
+    ]
+    system = project(at.jacobians, torch.cat([each.flatten(1, 2) for each in half], 1).mT)
+    blocks = diagonal_blocks(system, [each.shape[1:] for each in at.bounds])
+    weights = (likelihood.vacancy / at.values).split(sizes, 1)
+    for block, jacobian, weight, moves in zip(
+        blocks, at.jacobians, weights, at.bounds, strict=True
+    ):
+        block += gram(jacobian, weight.view(jacobian.shape[:-1]))
+        block += moves[..., None] * moves[..., None, :]
+        block.diagonal(dim1=2, dim2=3)[..., :-1] += 1
     return system
 
 
-def laplace(
-    likelihood: Likelihood, priors: tuple[Prior, ...], position: Tensor
-) -> tuple[Mode, Tensor]:
-    """The approximation at a mode, and its (rows,) log evidence."""
-    point = evaluate(likelihood, priors, position)
-    root = inverse_root(precision(likelihood, point))
-    evidence = point.log_density + root.diagonal(dim1=1, dim2=2).log().sum(1)
-    mode = Mode(point.values, likelihood.at(point.values)[1], point.jacobians, root.nan_to_num(0.0))
+def laplace(likelihood: Quadratic, at: Evaluation) -> tuple[Mode, Tensor]:
+    """The approximation around a mode, and its (rows,) log evidence."""
+    root = inverse_root(precision(likelihood, at))
+    evidence = at.log_density + root.diagonal(dim1=1, dim2=2).log().sum(1)
+    evidence += sum(each.shape[1] for each in at.bounds) * math.log(2 * math.pi) / 2
+    mode = Mode(at.values, likelihood.at(at.values)[1], at.jacobians, root.nan_to_num(0.0))
     return mode, evidence.nan_to_num(-1e30)
 
 
+def loadings(mode: Mode) -> Tensor:
+    """(rows, V, P) a root of the covariance of the node values."""
+    pairs = zip(mode.jacobians, split(mode.root, mode.jacobians), strict=True)
+    return torch.cat([(jacobian @ root).flatten(1, 2) for jacobian, root in pairs], 1)
+
+
 def climb(
-    likelihood: Likelihood, priors: tuple[Prior, ...], start: Tensor, damping: Tensor
-) -> Tensor:
-    """(rows, P) the modes, by Levenberg and Marquardt's steps. Each row stops in its own time."""
+    likelihood: Quadratic, priors: tuple[RatePrior, ...], start: Tensor, log_weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Levenberg-Marquardt steps. A row stops at its mode, or once it cannot matter to its group.
+
+    Args:
+        log_weights: (groups, n) the prior weight of each row.
+
+    Returns:
+        The (rows, P) positions, their (rows, V) values, and a (rows,) mask of those that matter.
+    """
     found, row = start.clone(), torch.arange(len(start), device=start.device)
+    mass, damping = log_weights.flatten().clone(), torch.ones_like(start[:, 0])
+
+    def behind() -> Tensor:
+        each = mass.view_as(log_weights)
+        return (each.amax(1, keepdim=True) - each).flatten()
+
     best = evaluate(likelihood, priors, start)
+    values = best.values.clone()
     for _ in range(_MOST_STEPS):
         system = precision(likelihood, best)
         system.diagonal(dim1=1, dim2=2).add_(damping[:, None])
-        step = torch.cholesky_solve(best.gradient[..., None], cholesky(system))[..., 0]
+        factor = cholesky(system)
+        step = torch.cholesky_solve(best.gradient[..., None], factor)[..., 0]
         expected = (step * (best.gradient + damping[:, None] * step)).sum(1) / 2
         trial = evaluate(likelihood, priors, best.position + step)
         ratio = ((trial.log_density - best.log_density) / expected).nan_to_num(-1.0)
         best = choose(ratio > 0, trial, best)
-        found[row] = best.position
-        going = (expected * (1 + damping) > _CLOSE).nonzero()[:, 0]
+        # The determinant is that of the undamped system, were all its eigenvalues 1.
+        volume = factor.diagonal(dim1=1, dim2=2).square().sub(damping[:, None]).clamp(min=1).log()
+        evidence = (best.log_density - volume.sum(1) / 2).nan_to_num(-1e30)
+        found[row], values[row] = best.position, best.values
+        mass[row] = log_weights.flatten()[row] + evidence
+        hope = expected * (1 + damping)
+        going = ((hope > _CLOSE) & (behind()[row] < _HOPELESS + 4 * hope)).nonzero()[:, 0]
         damping = torch.where(ratio > 0.3, damping / 4, 4 * damping + 0.5)
         if not len(going):
             break
         if len(going) < len(row):
-            rest = (likelihood, priors, best, damping, row)
-            likelihood, priors, best, damping, row = tree_map(lambda v, i=going: v[i], rest)
-    return found
-
-
-def level_start(priors: tuple[Prior, ...], levels: list[Tensor]) -> Tensor:
-    """(rows, P) the position of level curves, each at its (rows, 1) height, or its prior's mean."""
-    bounds = [
-        (2 * x).minimum(1 / prior.bound.rate) for prior, x in zip(priors, levels, strict=True)
-    ]
-    pairs = zip(priors, bounds, strict=True)
-    return join([pad(x.log()[..., None], (prior.features.shape[-1] - 1, 0)) for prior, x in pairs])
+            likelihood, rest = likelihood.of(going), (priors, best, damping, row)
+            priors, best, damping, row = tree_map(lambda each, i=going: each[i], rest)
+    return found, values, behind() < _HOPELESS

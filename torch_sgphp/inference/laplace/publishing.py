@@ -1,23 +1,30 @@
-"""From a state to what the model reports: calibrated, and with each effect at a mean of 1."""
+"""Write a posterior into the model's curves."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.inference.laplace import laplace, links
-from torch_sgphp.inference.laplace.averaging import Mixture, average
-from torch_sgphp.inference.variational import spells
+from torch_sgphp.inference import pooled
+from torch_sgphp.inference.laplace.approximation import Approximation
+from torch_sgphp.inference.laplace.links import LinkPosterior, Screened
+from torch_sgphp.inference.likelihoods.deviations import DeviationBasis
+from torch_sgphp.inference.likelihoods.expansion import Expansion, Point
+from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
+from torch_sgphp.inference.likelihoods.pooling import mean_factors
+from torch_sgphp.inference.likelihoods.variables import Variables
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.curves.buffers import put
-from torch_sgphp.nn.gp.linalg import cholesky
-from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
+from torch_sgphp.nn.feedback.curves import Feedback
+from torch_sgphp.nn.latent.spreads import NAMES
+from torch_sgphp.nn.latent.wandering import Chain
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
 from torch_sgphp.nn.model import SGPHP
 
 
-def clear(model: SGPHP, screened: links.Screened | None) -> None:
-    """Make way for each cohort to publish its own part."""
+def clear(model: SGPHP, screened: Screened | None) -> None:
+    """Reset the model's posterior, before each subproblem writes its own part."""
     for curve in model.curves:
         curve.clear()
     if model.feedback is not None:
@@ -30,94 +37,139 @@ def clear(model: SGPHP, screened: links.Screened | None) -> None:
         model.links.dropped = screened.dropped.to(model.links.dropped)
 
 
-def publish(fitter: VariationalSolver, *, little: bool, screened: links.Screened | None) -> None:
-    """Write the posterior at the fitter's best state into its model.
+def publish_first_stage(first: VariationalSolver, *, screened: Screened | None) -> None:
+    """Its posterior means, with the uncertainty of a Laplace approximation at its own priors."""
+    variables = Variables(first.objective, first.best)
+    found = Approximation(first, variables, screened).of_first_stage()
+    publish(first, variables, variables.start, found.joint.root, found.links)
+
+
+def publish(
+    first: VariationalSolver,
+    variables: Variables,
+    point: Point,
+    root: Tensor,
+    links: LinkPosterior | None,
+) -> None:
+    """All but the feedback and the deviations. The curves keep the first stage's factors too.
 
     Args:
-        little: average mu and phi over their hyperparameters, if the result is one to correct.
+        root: (B, V + W, P) of the covariance around `point`.
     """
-    objective, state, information = fitter.objective, fitter.best, fitter.information()
-    layout, pairs = objective.layout, list(zip(objective.curves, state.curves, strict=True))
-    values = [curve.gp.posterior_mean(term.moments) * term.tilt(curve) for curve, term in pairs]
-    loadings, mode = laplace.approximate(objective, state, information)
-    if little and fitter.corrects:
-        averaged = average(objective, state, fitter.passes.alone())
-        _take_average(averaged, values, loadings)
-        mode, information = averaged.likeliest, averaged.information
-    for first in (BASELINE, TRIGGER):
-        for index, effect in layout.effects_on(first).items():  # The mean is uncertain too.
-            usage = effect.usage.double()
-            moves = (usage @ loadings[index] / (values[index] @ usage)[..., None])[..., None, :]
-            loadings[index] = loadings[index] - values[index][..., None] * moves
-            loadings[first] = loadings[first] + values[first][..., None] * moves
-    evidence = links.weigh(layout, mode, information)
-    _allow_for_absence(fitter, evidence, screened, values, loadings)
-    for (curve, term), own, moved, scale, places in zip(
-        pairs, values, loadings, to_mean_one(layout, values), fitter.places, strict=True
+    model, size, places = first.model, point.values.shape[1], first.places
+    values, loadings = variables.rates(point.values), variables.rates(root[:, :size])
+    factors = variables.factors(point)
+    rows = root[:, size:][:, variables.effects].split([x.shape[-1] for _, x in factors], 1)
+    for (own, jacobian), moves in zip(factors, rows, strict=True):
+        values.append(own[:, None])
+        loadings.append((own[..., None] * _log_normal(jacobian @ moves))[:, None])
+    for curve, state, scale, own, moves, at in zip(
+        model.curves, first.best.curves, variables.scales, values, loadings, places, strict=True
     ):
-        factors = term.factors._replace(rate=term.factors.rate / scale[..., 0])
-        curve.assign(factors, values=own * scale, loadings=moved * scale[..., None], places=places)
-    types = fitter.places[BASELINE][:, 0]
-    if state.spells:
-        spells.publish(objective.model, state.spells, types)
-    elif (levels := objective.model.levels) is not None:
-        put(levels, "concentration", types, state.levels.log_concentration.exp())
+        fitted = state.factors._replace(rate=state.factors.rate / scale[..., 0])
+        curve.assign(fitted, values=own, loadings=moves, places=at)
+    if links:
+        total, along = (model.trigger.axis.total(x) for x in (values[1], loadings[1].mT))
+        put(model.links, "probability", places[TRIGGER], links.probability)
+        put(model.links, "mean", places[TRIGGER], links.mean / total)
+        put(model.links, "spread", places[TRIGGER], links.spread / along.norm(dim=-1))
+    else:
+        model.links.clear()
+    latent, groups = point.coefficients[:, variables.latent], places[BASELINE][:, 0]
+    if model.wandering is not None and model.spells is not None:
+        spread = model.wandering.assign(Chain(latent), model.spells, groups)
+        latent = -2 * spread.log()[:, None]
+    if model.levels is not None and latent.shape[1]:
+        put(model.levels, "concentration", groups, latent[:, 0].exp())
 
 
-def _take_average(averaged: Mixture, values: list[Tensor], loadings: list[Tensor]) -> None:
-    """Replace mu and phi, in the lists. Any effects keep variables of their own."""
-    sizes = [each[0].numel() for each in values[:2]]
-    covariance = averaged.covariance
-    covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-200)
-    own, effects = covariance.shape[-1], loadings[2].shape[-1] if loadings[2:] else 0
-    loadings[2:] = [pad(each, (own, 0)) for each in loadings[2:]]
-    parts = zip(averaged.mean.split(sizes, 1), cholesky(covariance).split(sizes, 1), strict=True)
-    for index, (mean, moves) in enumerate(parts):
-        values[index] = mean.view_as(values[index])
-        loadings[index] = pad(moves, (0, effects)).unflatten(1, values[index].shape[1:])
+def publish_feedback(
+    first: VariationalSolver, basis: FeedbackBasis, point: Point, root: Tensor, offspring: Tensor
+) -> tuple[Point, Tensor]:
+    """Only the product of all curves is identified, so each is scaled to mean something.
+
+    A feedback curve gets a mean of 1 over time. The triggers take the mean of the feedback over
+    their part of the intensity, so that their integrals still count an event's children.
+
+    Args:
+        offspring: as in `Expansion`.
+
+    Returns:
+        `point` and `root`, with the rates scaled so.
+    """
+    feedback, groups = first.model.effects.feedback, first.places[BASELINE]
+    assert isinstance(feedback, Feedback)
+    if not feedback.curves:
+        feedback.start_like(basis.feedback)
+    # From here on, the last dimension holds a logarithm and then its loadings.
+    size, allowed = point.values.shape[1], basis.allowed.to(root)
+    both = torch.cat([point.coefficients[..., None], root[:, size:]], -1)[:, : basis.width]
+    both = both * allowed.repeat(len(both) // len(allowed), 1)[..., None]
+    plain, scaled = (offspring[:, :2, None] + 1e-300).unbind(1)
+    moves = (offspring[:, None, 2 : 2 + basis.width] @ both[..., 1:])[:, 0] / scaled
+    trigger = baseline = torch.cat([(scaled / plain).log(), moves], 1)
+    scale = -trigger[:, None].repeat(1, 2, 1)
+    for curve, functions, usage, block in zip(
+        feedback.curves, basis.functions, basis.usage, both.split(basis.widths, 1), strict=True
+    ):
+        logs = functions.to(block) @ block.unflatten(1, (curve.sources, -1))
+        mean = _log_mean(logs, usage.to(block), jointly=curve.part.sources != "each")
+        # A curve of the last event is not read before the first.
+        scale[:, int(curve.part.kind == "last") :] += mean.sum(1)
+        if curve is feedback.of_clock:
+            baseline = trigger - mean[:, 0, 0]
+        logs, at = logs - mean, groups * curve.sources + torch.arange(curve.sources, device="cpu")
+        put(curve, "values", at, values := logs[..., 0].exp())
+        put(curve, "loadings", at, values[..., None] * _log_normal(logs[..., 1:]))
+    put(feedback, "scale", groups[:, 0], scale[..., 0].exp())
+    put(feedback, "loadings", groups[:, 0], scale[..., 1:])
+
+    nodes = first.model.baseline.axis.nodes
+    pairs = ((baseline, nodes), (trigger, size - nodes))
+    logs = torch.cat([each[:, None].expand(-1, count, -1) for each, count in pairs], 1)
+    rates = (root[:, :size] + point.values[..., None] * logs[..., 1:]) * logs[..., :1].exp()
+    point = point._replace(values=point.values * logs[..., 0].exp())
+    return point, torch.cat([rates, root[:, size:]], 1)
 
 
-def _allow_for_absence(
-    fitter: VariationalSolver,
-    evidence: links.Evidence,
-    screened: links.Screened | None,
-    values: list[Tensor],
-    loadings: list[Tensor],
+def publish_deviations(
+    shared: SGPHP, model: SGPHP, point: Point, root: Tensor, expansion: Expansion
 ) -> None:
-    """Mix each link with zero, in the lists. Where it is absent, the baseline has its events."""
-    layout, places = fitter.objective.layout, fitter.places[TRIGGER]
-    axis, one = layout.trigger, places[: layout.num_targets] % layout.types**2
-    used, own = places[: layout.num_targets] >= 0, one // layout.types == one % layout.types
-    factors = evidence.log_factor.unflatten(0, (layout.models, -1))
-    real = links.probabilities(factors, used, own, screened.log_odds if screened else None)
-    real = real.where(used.to(real.device), 1.0).flatten(0, 1)  # An idle slot changes nothing.
-    total, along = axis.total(values[TRIGGER]), axis.total(loadings[TRIGGER].mT)
-    spread, doubt = along.norm(dim=-1), (real * (1 - real)).sqrt()
-    # Where no event follows a link's source, the curvature is blind to what the slope rules out.
-    capped = spread.minimum(evidence.size)
-    # (B, 1, G, source) how the baseline rises, given that one link is zero.
-    rise = loadings[BASELINE] @ (along * (-total / spread.square())[..., None]).mT[:, None]
-    rise = rise.maximum(values[BASELINE][..., None] / (-2 * real.shape[1]))
-    switches = [rise * -doubt[:, None, None]]
-    switches.append(values[TRIGGER][..., None] * torch.diag_embed(doubt)[:, :, None])
-    switches += [each.new_zeros(*each.shape, real.shape[1]) for each in values[2:]]
-    loadings[TRIGGER] = loadings[TRIGGER] * (real.sqrt() * capped / spread)[..., None, None]
-    loadings[:] = [torch.cat(pair, -1) for pair in zip(loadings, switches, strict=True)]
-    if fitter.corrects:
-        values[BASELINE] = values[BASELINE] + (rise * (1 - real)[:, None, None]).sum(-1)
-        values[TRIGGER] = values[TRIGGER] * real[..., None]
-    # A doubtful link's fitted size says little, as the fit may have pruned it.
-    mean = torch.lerp(evidence.mean, total, real) / axis.total(values[TRIGGER])
-    spread = capped / axis.total(loadings[TRIGGER].mT).norm(dim=-1)
-    for name, each in {"probability": real, "mean": mean, "spread": spread}.items():
-        put(fitter.model.links, name, places, each)
+    """Give each sequence of `model` its own curves, around those that `shared` has from `point`."""
+    assert model.spreads is not None and point.deviations and expansion.deviations
+    assert isinstance(expansion.response, Tensor)
+    pooled.share(shared, model)
+    basis = DeviationBasis(shared.baseline.axis, point.values)
+    # A deviation has variables of its own, and also makes up for errors in the shared curves.
+    moves = torch.cat([expansion.response @ root[:, None], expansion.deviations.root], -1)
+    own, nodes = expansion.deviations.root.shape[-1], shared.baseline.axis.nodes
+    parts = (mean_factors(basis, point.deviations), basis.functions[:, None] @ moves)
+    for curve, part in ((model.baseline, slice(nodes)), (model.trigger, slice(nodes, None))):
+        factor, logs = (each[:, :, part].transpose(0, 1).to(curve.values) for each in parts)
+        values = curve.values.view(factor.shape) * factor
+        loadings = pad(curve.loadings.view(*factor.shape, -1) * factor[..., None], (0, own))
+        curve.values = values.reshape(curve.values.shape).contiguous()
+        curve.loadings = loadings.addcmul_(values[..., None], logs).reshape(*curve.values.shape, -1)
+    shared_terms: list[Any] = [*model.effects.values(), model.feedback]
+    for term in shared_terms[: None if model.feedback else -1]:
+        term.loadings = pad(term.loadings, (0, own))
+    for name, value in zip(NAMES, basis.summary(point.deviations.parameters), strict=True):
+        getattr(model.spreads, name).view(-1).copy_(value)
 
 
-def to_mean_one(layout: Layout, values: Sequence[Tensor]) -> list[Tensor]:
-    """(..., 1, 1) factors for each curve's (..., C, G) values. They change no product."""
-    scales = [each.new_ones(*each.shape[:-2], 1, 1) for each in values]
-    for first in (BASELINE, TRIGGER):
-        for index, effect in layout.effects_on(first).items():
-            mean = (values[index] @ effect.usage.double())[..., None]
-            scales[index], scales[first] = 1 / mean, scales[first] * mean
-    return scales
+def _log_normal(loadings: Tensor) -> Tensor:
+    """Those of the log-normal whose relative standard deviation is the norm of `loadings`.
+
+    The tangent of a logarithm knows no bound where a factor is near zero, but its value does.
+    """
+    variance = loadings.square().sum(-1, keepdim=True).clamp(min=1e-300)
+    return loadings * (variance.log1p() / variance).sqrt()
+
+
+def _log_mean(logs: Tensor, usage: Tensor, *, jointly: bool) -> Tensor:
+    """(B, C or 1, 1, 1 + P) of (B, C, G, 1 + P) log curves, under a (C, G) usage."""
+    over = (-2, -1) if jointly else (-1,)
+    mass = logs[..., 0].exp() * usage / usage.sum(over, keepdim=True)
+    mean = mass.sum(over, keepdim=True)
+    moves = ((mass / mean)[..., None] * logs[..., 1:]).sum([d - 1 for d in over], keepdim=True)
+    return torch.cat([mean.log()[..., None], moves], -1)

@@ -1,51 +1,232 @@
-"""The last stage of a fit: the average over priors, partial pooling and the feedback."""
+"""The last stage of every fit: Laplace approximations on the unaugmented likelihood.
 
-from typing import Any
+A step moves towards the last posterior mean, expands the likelihood there, and finds the posterior
+under that expansion. The first stage ends so near the mean that one move reaches it, unless the
+model has terms that the first stage lacks.
+"""
 
-from torch_sgphp.inference.feedback.stage import add_feedback
+import functools
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.laplace import publishing
-from torch_sgphp.inference.laplace.links import Screened
-from torch_sgphp.inference.pooling.stage import individualise
+from torch_sgphp.inference.laplace.approximation import Approximation, Posterior
+from torch_sgphp.inference.laplace.elimination import Normal
+from torch_sgphp.inference.laplace.links import LinkPosterior, Screened
+from torch_sgphp.inference.laplace.prior import CoefficientPrior
+from torch_sgphp.inference.laplace.steps import Direction, backtrack, is_sound
+from torch_sgphp.inference.likelihoods.assembly import Assembly, assemble
+from torch_sgphp.inference.likelihoods.expansion import Deviations, Expansion, Point
+from torch_sgphp.inference.likelihoods.variables import Variables
+from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.variational.solver import VariationalSolver
+from torch_sgphp.inference.variational.state import choose
+from torch_sgphp.nn.gp.blocks import join
 from torch_sgphp.nn.model import SGPHP
+
+_MAX_STEPS = 100
+_CLOSE, _CLOSE_AN_EVENT = 0.05, 5e-5  # nats that a further step may promise, at the usual tolerance
+
+
+class Progress(NamedTuple):
+    point: Point
+    expansion: Expansion  # around it
+    posterior: Posterior  # under that
+    amplitudes: Tensor  # of the feedback
+    active: Tensor  # (B,) the groups that have not converged
+    first_value: Tensor  # (B,) the log-likelihood of the first stage's fit
+
+
+_STORED = (Progress, Point, Deviations, Expansion, Posterior, Normal, LinkPosterior)
 
 
 class LaplaceSolver:
-    """A `Solver` of a single step, which stands in front of the three separate last stages.
+    """A `Solver` for the groups of `first`. Its objective is their Laplace evidence.
 
-    For now its step only takes the curvature, and repeats the first stage's objective. Those
-    stages still run in `publish`.
+    That may fall a little from one step to the next, as the expansion that gives it improves.
+
+    Args:
+        result: the model that is to be fitted. Under partial pooling `first` has another.
+        data: that of all subproblems.
     """
 
     objective_name = "LogEvidence"
 
-    def __init__(self, first: VariationalSolver, result: SGPHP, screened: Screened | None) -> None:
-        self.first, self.result, self.screened = first, result, screened
-        self.history, self.notes = list[float](), list[str]()
+    def __init__(
+        self,
+        first: VariationalSolver,
+        result: SGPHP,
+        data: EventSequences,
+        screened: Screened | None,
+    ) -> None:
+        self.first, self.result, self.data, self.screened = first, result, data, screened
+        self.history, self.notes, self.converged = list[float](), list[str](), False
+        self.max_steps = first.options.max_passes or _MAX_STEPS
+        self.progress: Progress | None = None
 
     @property
     def done(self) -> bool:
-        return bool(self.history)
+        return self.converged or len(self.history) >= self.max_steps
 
-    @property
-    def converged(self) -> bool:
-        return self.done and not self.notes
-
+    @torch.inference_mode()
     def step(self) -> None:
-        if self.first.converged:
-            self.first.measure()
-        self.history.append(self.first.history[-1])
+        total, self.converged, self.notes = self.first.passes.lead(self._advance)
+        self.history.append(total)
 
     def publish(self) -> None:
-        model, plan, result = self.first.model, self.first.passes.plan, self.result
-        publishing.publish(self.first, little=model.has_little_data, screened=self.screened)
-        if result.spreads is not None and not individualise(model, result, plan):
-            self.notes = ["the spreads between sequences did not converge"]
-        if result.settings.feedback and not add_feedback(model, plan):
-            self.notes = ["the feedback did not converge"]
+        """The point reached. Its distance from the posterior mean counts as one more error."""
+        if self.progress is None:
+            self.first.publish()
+            return
+        point, expansion, posterior = self.progress[:3]
+        apart = posterior.joint.mean - join(point[:2])
+        root = torch.cat([posterior.joint.root, apart[..., None]], -1)
+        written = point, root
+        if (basis := self._assembly.basis) is not None:
+            written = publishing.publish_feedback(self.first, basis, *written, expansion.offspring)
+        links = posterior.links if basis is None else None  # Types also act through feedback.
+        publishing.publish(self.first, self._assembly.variables, *written, links)
+        if point.deviations:
+            publishing.publish_deviations(self.first.model, self.result, point, root, expansion)
+        if basis is not None:  # The first stage's factors are those of another model.
+            for rate in (self.first.model.baseline, self.first.model.trigger):
+                rate.mean = rate.mean[..., :0]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": list(self.history)}
+        plain = {"history": list(self.history), "converged": self.converged, "notes": self.notes}
+        return plain | {"progress": self.progress and _packed(self.progress)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.history = list(state["history"])
+        self.history, self.converged = list(state["history"]), state["converged"]
+        self.notes = list(state["notes"]) if self.done else []  # `max_passes` may have been raised.
+        self.progress = state["progress"] and _unpacked(state["progress"], self.first.model.device)
+
+    @functools.cached_property
+    def _assembly(self) -> Assembly:
+        return assemble(self.first, self.result, self.data)
+
+    @functools.cached_property
+    def _approximation(self) -> Approximation:
+        # EM gets the average too, for its intervals, but not where the result would be that.
+        averaged = self.first.corrects or not self._adds_terms
+        return Approximation(self.first, self._assembly.variables, self.screened, averaged=averaged)
+
+    @functools.cached_property
+    def _prior(self) -> CoefficientPrior:
+        return CoefficientPrior(self._approximation, self._assembly.basis)
+
+    @property
+    def _adds_terms(self) -> bool:
+        return bool(self._assembly.basis or self._assembly.start.deviations)
+
+    @property
+    def _moves(self) -> bool:
+        """Whether the result may differ from the first stage's. If not, it gains only intervals."""
+        return self.first.corrects or self._adds_terms
+
+    def _advance(self) -> tuple[float, bool, list[str]]:
+        """The objective, whether the stage has converged, and its notes."""
+        self.progress = now = self._begin() if self.progress is None else self._move(self.progress)
+        converged, notes = not now.active.any(), list[str]()
+        if converged or len(self.history) + 1 >= self.max_steps:
+            self.progress, notes = self._finish(now)
+        return float(now.posterior.log_evidence.sum()), converged, notes
+
+    def _begin(self) -> Progress:
+        point, likelihood = self._assembly.start, self._assembly.likelihood
+        expansion, starts = likelihood.expand(point), self._approximation.candidates.starts
+        prior, amplitudes = self._prior.learned(point, expansion, None, self._prior.first)
+        # Where further steps follow, they correct the expansion.
+        refine = None if self._adds_terms else likelihood
+        posterior = self._approximation.at(point, expansion, prior, starts, refine)
+        active = torch.full_like(expansion.value, self._moves, dtype=torch.bool)
+        return Progress(point, expansion, posterior, amplitudes, active, expansion.value)
+
+    def _move(self, before: Progress) -> Progress:
+        (point, expansion, last), active = before[:3], before.active
+        likelihood, close = self._assembly.likelihood, self._close()
+        direction = Direction.of(point, expansion, last.joint.mean)
+        if not self._adds_terms:
+            found = likelihood.expand(direction.target, information=False)
+            found = found._replace(information=expansion.information)
+            return before._replace(point=direction.target, expansion=found, active=~active)
+        point, expansion, size = backtrack(
+            likelihood, point, expansion.value, direction, active.double(), close
+        )
+        if not expansion.information.numel():
+            expansion = likelihood.expand(point)
+        prior, amplitudes = self._prior.learned(point, expansion, last, before.amplitudes)
+        posterior = choose(
+            active, self._approximation.at(point, expansion, prior, last.positions), last
+        )
+        gain = size * Direction.of(point, expansion, posterior.joint.mean).length / 2
+        # With feedback the types of a model share weights, and so they stop together.
+        together = self.first.passes.layout.types if self._assembly.basis else 1
+        going = (gain - close).view(-1, together).sum(1) > 0
+        if len(amplitudes):
+            amplitudes = amplitudes.where(active[::together, None, None], before.amplitudes)
+        active = active & going.repeat_interleave(together)
+        return Progress(point, expansion, posterior, amplitudes, active, before.first_value)
+
+    def _close(self) -> Tensor:
+        """(B,) a gain that is not worth a step. That of Newton's last step is far smaller."""
+        scale = math.sqrt(self.first.options.tolerance / Options.tolerance)
+        return scale * (_CLOSE + _CLOSE_AN_EVENT * self.first.passes.events.double())
+
+    def _finish(self, now: Progress) -> tuple[Progress, list[str]]:
+        """Widen the feedback's intervals, and fall back on the first stage where that is better."""
+        (point, expansion, posterior), notes = now[:3], []
+        if now.active.any():
+            notes.append(
+                f"the last stage did not converge in {self.max_steps} steps: raise max_passes"
+            )
+        root = posterior.joint.root
+        freedom = (root * (expansion.information @ root)).sum((1, 2)).clamp(1, root.shape[1])
+        sound = is_sound(point, expansion, freedom, now.first_value, self.first.passes.events)
+        cause = "fitted the data worse"
+        if (basis := self._assembly.basis) is not None:
+            prior = self._prior.widened(point, expansion, posterior, now.amplitudes)
+            root = self._approximation.at(point, expansion, prior, posterior.positions).joint.root
+            posterior = posterior._replace(joint=posterior.joint._replace(root=root))
+            if not (bounded := basis.is_bounded(point.coefficients)).all():
+                sound &= bounded
+                cause = "gave the feedback no bound, as tied or evenly spaced times can"
+        if self._moves and not sound.all():
+            which = f" for {int((~sound).sum())} of {len(sound)} types or models" * (len(sound) > 1)
+            notes.append(f"the last stage {cause}, so the variational fit was kept{which}")
+            point = choose(sound, point, self._assembly.start)
+            expansion = expansion._replace(offspring=expansion.offspring * sound[:, None])
+            posterior = choose(sound, posterior, self._without_averaging(posterior))
+        return now._replace(point=point, expansion=expansion, posterior=posterior), notes
+
+    def _without_averaging(self, like: Posterior) -> Posterior:
+        """The first stage's own posterior, with no feedback, shaped like another."""
+        variables = Variables(self.first.objective, self.first.best, levels=not self.result.spreads)
+        found = Approximation(self.first, variables, self.screened).of_first_stage()
+        own, rest = found.joint.root.tensor_split([variables.start.values.shape[1]], 1)
+        weights = like.joint.root.shape[1] - found.joint.root.shape[1]
+        root = torch.cat([own, pad(rest, (0, 0, weights, 0))], 1)
+        # A QR decomposition keeps the covariance, in at most as many columns as rows.
+        root = torch.linalg.qr(root.mT, mode="r").R.mT
+        root = pad(root, (0, like.joint.root.shape[2] - root.shape[2]))
+        joint = Normal(join(self._assembly.start[:2]), root)
+        return like._replace(joint=joint, links=found.links)
+
+
+def _packed(tree: Any) -> Any:
+    """Nested tuples as lists that begin with their class's name, and tensors on the CPU."""
+    if isinstance(tree, Tensor):
+        return tree.to("cpu", copy=True)
+    return [type(tree).__name__, *map(_packed, tree)]
+
+
+def _unpacked(stored: Any, device: torch.device) -> Any:
+    if isinstance(stored, Tensor):
+        return stored.to(device, copy=True)
+    kinds = {kind.__name__: kind._make for kind in _STORED}
+    return kinds.get(stored[0], tuple)(_unpacked(each, device) for each in stored[1:])

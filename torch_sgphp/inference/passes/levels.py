@@ -34,6 +34,6 @@ class LevelPosterior:
         """The levels move with the rates, so their Schur complement is taken off."""
         precision = known + self.k.view(self.shape)
         coupling = coupling * precision.rsqrt()[..., None]
-        total = pad(-coupling.permute(1, 2, 0) @ coupling.transpose(0, 1), (0, 1, 0, 1))
-        total[:, -1, -1] = torch.square(known / precision).sum(0) / 2
-        return total
+        own, nodes = torch.square(known / precision).sum(0) / 2, coupling.shape[-1]
+        rates = pad(-coupling.permute(1, 2, 0) @ coupling.transpose(0, 1), (0, 1, 0, 1))
+        return rates + pad(own[:, None, None], (nodes, 0, nodes, 0))

@@ -40,7 +40,7 @@ class Units(NamedTuple):
 
     of_rows: Tensor  # (T, R) that of each row
     of_spans: Tensor  # likewise for each span of the baseline
-    count: int
+    size: int
     offsets: Tensor  # chain c is units offsets[c]:offsets[c + 1]
 
 

@@ -1,13 +1,13 @@
 """A whole pass. The query goes to the device of W, and the sums come back to that of the steps."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_sgphp.inference.passes.plan import Plan
-from torch_sgphp.inference.passes.ranks import Ranks
+from torch_sgphp.inference.passes.ranks import Ranks, Result
 from torch_sgphp.inference.passes.sums import Query, Sums, accumulate
 
 
@@ -26,10 +26,6 @@ class Passes:
     def exposures(self) -> list[Tensor]:
         return [each.to(self.events.device) for each in self.plan.exposures()]
 
-    def alone(self) -> "Passes":
-        """Passes over all of the data, for work that one rank does by itself."""
-        return self if self.ranks.count == 1 else Passes(self.plan, self.events.device)
-
     def __call__(self, query: Query) -> Sums:
         query = query.to(self.plan.device)
         flat = query.rates.new_zeros(sum(shape.numel() for shape in Sums.shapes(query)))
@@ -37,6 +33,25 @@ class Passes:
         for piece in self.pieces:
             accumulate(self.layout, piece.prepare(), query, sums)
         return Sums.within(self.ranks.sum(flat).to(self.events.device), query)
+
+    def lead(self, work: Callable[[], Result]) -> Result:
+        """`Ranks.decide`, for work that may call `together`. The other ranks stand by for that."""
+        if self.ranks.count == 1:
+            return work()
+
+        def then_dismiss() -> Result:
+            try:
+                return work()
+            finally:
+                self.ranks.broadcast(None)
+
+        while self.ranks.rank and (query := self.ranks.broadcast(None)) is not None:
+            self(query)
+        return self.ranks.decide(then_dismiss)
+
+    def together(self, query: Query) -> Sums:
+        """A pass by all ranks, for a query that only the first one has."""
+        return self(query if self.ranks.count == 1 else self.ranks.broadcast(query.to("cpu")))
 
 
 class SideBySide(Passes):

@@ -81,7 +81,7 @@ def intensity_at(
     if (units := piece.units) is None:
         return intensity, integrals, None
     design, baseline = intensity.design, integrals[BASELINE]
-    expected = query.rates.new_zeros(units.count, layout.groups)
+    expected = query.rates.new_zeros(units.size, layout.groups)
     place = (units.of_spans[:, None].expand_as(baseline.group), baseline.group)
     expected.index_put_(place, baseline.first * baseline.weight, accumulate=True)
     group, level = design.group[:, None].expand_as(design.cell), torch.ones_like(design.left)

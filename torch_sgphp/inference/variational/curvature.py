@@ -42,7 +42,7 @@ class Curvature:
         if len(index) < len(which):
             measured, state = tree_map(lambda v: v.index_select(0, index), (measured, state))
         if not self.passes.moving:
-            _fill_unsampled(measured, state)
+            fill_unsampled(measured, node_values(state), node_gradient(state))
         self.relative.index_copy_(0, index, relative_to(measured, state))
 
     def at(self, state: State, index: Tensor | None = None) -> Tensor:
@@ -70,11 +70,10 @@ def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
     return matrix.mul_(scale[:, None]).mul_(scale[:, :, None])
 
 
-def _fill_unsampled(curvature: Tensor, state: State) -> None:
+def fill_unsampled(curvature: Tensor, values: Tensor, gradient: Tensor) -> None:
     """Make up, in place, for nodes that the sample missed, whose intervals would be far too wide.
 
     The exact H @ values is the gradient.
     """
-    values = node_values(state)
-    missing = node_gradient(state) / 2 - matvec(curvature, values)
+    missing = gradient / 2 - matvec(curvature, values)
     curvature.diagonal(dim1=1, dim2=2).add_(missing.clamp(min=0) / values.clamp(min=1e-30))

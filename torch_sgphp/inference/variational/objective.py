@@ -26,7 +26,7 @@ from torch_sgphp.nn.latent.levels import FIRST_CONCENTRATION
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
 
-_SPREAD_WIDTH = 2.5  # of the normal prior on log k
+LEVELS_PRIOR_WIDTH = 2.5  # of the normal prior on log k
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,11 +85,11 @@ class Objective:
             objective = objective + spells.log_prior(state.spells)
             state = state._replace(spells=spells.absorb(state.spells, sums, self.scale(state)))
         elif self.model.levels is not None:
-            away = (levels.log_concentration - math.log(FIRST_CONCENTRATION)) / _SPREAD_WIDTH
+            away = (levels.log_concentration - math.log(FIRST_CONCENTRATION)) / LEVELS_PRIOR_WIDTH
             objective = objective - away**2 / 2
             levels = levels._replace(
-                slope=sums.spread_slope - away / _SPREAD_WIDTH,
-                information=sums.spread_information + _SPREAD_WIDTH**-2,
+                slope=sums.spread_slope - away / LEVELS_PRIOR_WIDTH,
+                information=sums.spread_information + LEVELS_PRIOR_WIDTH**-2,
             )
         for index in self.moving:
             exposure = self.layout.blocks(sums.exposure)[index]

@@ -23,13 +23,18 @@ _PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
 _TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
 
 
-def bound_priors(model: SGPHP, events: Tensor, exposures: list[Tensor]) -> list[GammaPrior]:
-    """(B, C) the baseline's and the triggers', given (B,) `events` and `Plan.exposures`."""
+def bound_priors(
+    model: SGPHP, events: Tensor, exposures: list[Tensor], *, proper: bool = False
+) -> list[GammaPrior]:
+    """(B, C) the baseline's and the triggers', given (B,) `events` and `Plan.exposures`.
+
+    The preset's are the paper's improper ones, unless `proper`.
+    """
     events = events.double()[:, None].clamp(min=1)
     time, parents = (exposure.sum(-1) for exposure in exposures)
     # A source that has hardly occurred is presumed to trigger little.
     scales = (events / time, 1 / (1 + 2 * _PRIOR_BOUND * model.layout.types / (1 + parents)))
-    strength = 0.0 if model.settings.preset == "paper" else 1.0
+    strength = 0.0 if model.settings.preset == "paper" and not proper else 1.0
     return [GammaPrior(strength + 0 * x, strength / (_PRIOR_BOUND * x)) for x in scales]
 
 

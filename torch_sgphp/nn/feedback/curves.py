@@ -11,10 +11,10 @@ from torch.nn.functional import embedding_bag
 from torch_sgphp.data.calendar import points_in
 from torch_sgphp.nn.curves.labels import Labels
 from torch_sgphp.nn.curves.posterior import shifts
-from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.base import Effect, Effects
 from torch_sgphp.nn.feedback.parts import CLOCK, PARTS, Part
 from torch_sgphp.nn.feedback.past import Memory, Past
+from torch_sgphp.nn.gp.axes import LinearAxis
 
 RATIO_WITH_FEEDBACK = (
     "an event's children through the trigger alone; it leaves out the feedback's own excitation "
@@ -42,7 +42,7 @@ class FeedbackEffect(Effect):
     def sources(self) -> int:
         return self.batch_shape[-1] if self.part.sources else 1
 
-    def place(self, axis: NumberAxis) -> None:
+    def place(self, axis: LinearAxis) -> None:
         self._move_to(axis)
         self.values.fill_(1)
 
@@ -100,10 +100,18 @@ class Feedback(Effects):
     def start(self, parts: list[Part]) -> None:
         """Drop any curves, and take on level ones for these parts."""
         self._modules.clear()
-        self.scale.fill_(1)
+        self.scale, self.loadings = torch.ones_like(self.scale), self.loadings[..., :0]
         with torch.device(self.scale.device):
             for part in parts:
                 self.add(FeedbackEffect(part, self.batch_shape, self.types).to(self.scale))
+
+    def start_like(self, other: "Feedback") -> None:
+        """Take on level curves with the parts, the axes, the usage and the rates of `other`."""
+        self.start([curve.part for curve in other.curves])
+        self.rates = other.rates.to(self.rates, copy=True)
+        for own, curve in zip(self.curves, other.curves, strict=True):
+            own.place(curve.axis)
+            own.usage.copy_(curve.usage)
 
     def start_as_average(self, batch: "Feedback") -> None:
         """Take on the parts and the rates of a batch's feedback, and the mean of its log scales."""

@@ -1,1 +1,0 @@
-"""The last stage of a fit with feedback: all curves together, on the exact likelihood."""

@@ -1,0 +1,148 @@
+"""The priors of the baseline and the triggers over which the last stage averages.
+
+The ELBO charges a curve for the augmentation's information, which far exceeds the data's, and so
+chooses curves that are too smooth. Nor do few events single out one lengthscale. So beside the
+first stage's hyperparameters stand rougher ones, and a fixed grid.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.inference.laplace.modes import RatePrior
+from torch_sgphp.inference.variational.state import CurveState
+from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.gp.factors import GammaPrior
+from torch_sgphp.nn.gp.linalg import matvec, root_solve
+
+
+class Setting(NamedTuple):
+    amplitude: float
+    lengthscale: float  # as a share of the axis
+    weight: float  # a priori
+    fall: float = 0.0  # of f's prior mean, from one end of the axis to the other
+
+
+# Multiples of the first stage's hyperparameters. Those have seen the data, and so weigh little.
+FITTED = (Setting(1.0, 1.0, 0.03), Setting(1.0, 0.6, 0.03))
+# A baseline with many turns needs some evidence: it could imitate any clustering.
+_BASELINE = (
+    Setting(0.1, 0.4, 2.0),
+    Setting(1.5, 0.5, 1.0),
+    Setting(1.3, 0.25, 2.0),
+    Setting(1.5, 0.16, 0.2),
+    Setting(1.5, 0.08, 0.02),
+)
+# A trigger is zero past its support, so it more likely falls than not.
+_TRIGGER = (Setting(1.2, 0.15, 2.0, 3.0), Setting(1.5, 0.08, 1.0, 4.0), Setting(3.0, 0.2, 1.0))
+GRIDS = (_BASELINE, _TRIGGER)
+_POINTS_A_LENGTHSCALE = 1.3
+_VISIBLE = 3.0  # standard deviations of the number of events
+
+
+class _Choices(NamedTuple):
+    """n priors for one rate. The first is the first stage's."""
+
+    features: Tensor  # (B, n, C, G, M)
+    means: Tensor  # (n, G) of f
+    log_weights: Tensor  # (n,)
+    starts: Tensor  # (B, n, C, M + 1) near the first stage's fit, as in `modes.py`
+    bound: GammaPrior  # (B, C)
+    usage: Tensor  # (B, C, G)
+
+
+class Candidates:
+    """Every pair of a prior for the baseline and a prior for the triggers.
+
+    Args:
+        curves, states, bounds: the baseline's and the triggers'.
+        scales: (B, 1, 1) by which each has been multiplied since the first stage.
+        fitted, grids: the settings to try.
+
+    Attributes:
+        log_weights: (n,) the prior probability of each pair.
+        starts: (B, n, P) where to seek its mode from.
+    """
+
+    def __init__(
+        self,
+        curves: Sequence[SigmoidGPRate],
+        states: Sequence[CurveState],
+        bounds: Sequence[GammaPrior],
+        scales: Sequence[Tensor],
+        fitted: Sequence[Setting] = FITTED[:1],
+        grids: Sequence[Sequence[Setting]] = ((), ()),
+    ) -> None:
+        each = zip(curves[:2], states[:2], bounds, scales[:2], grids, strict=True)
+        events = torch.add(*(state.counts.sum((1, 2)) for state in states[:2]))
+        self._choices = [_choices(*own, fitted, events) for own in each]
+        like = self._choices[0].means
+        counts = (torch.arange(len(own.means), device=like.device) for own in self._choices)
+        self._pairs = torch.cartesian_prod(*counts).T
+        pairs = list(zip(self._choices, self._pairs, strict=True))
+        self.log_weights = torch.add(*(own.log_weights[index] for own, index in pairs))
+        self.starts = torch.cat([own.starts[:, index].flatten(2) for own, index in pairs], -1)
+
+    def priors(self, group: Tensor, pair: Tensor) -> tuple[RatePrior, ...]:
+        """For rows that are each of one of the (rows,) groups and pairs."""
+        return tuple(
+            RatePrior(
+                own.features[group, index],
+                own.means[index, None],
+                GammaPrior(*(each[group] for each in own.bound)),
+                own.usage[group],
+            )
+            for own, index in zip(self._choices, self._pairs[:, pair], strict=True)
+        )
+
+
+def _choices(
+    curve: SigmoidGPRate,
+    state: CurveState,
+    bound: GammaPrior,
+    scale: Tensor,
+    grid: Sequence[Setting],
+    fitted: Sequence[Setting],
+    events: Tensor,
+) -> _Choices:
+    """What was fixed by hand stays so."""
+    fixed, own = curve.prior, state.factors.basis
+    if fixed.variance and fixed.lengthscale:
+        fitted, grid = fitted[:1], ()
+    settings = own.features.new_tensor([*fitted, *grid])
+    relative = (torch.arange(len(settings), device=settings.device) < len(fitted))[:, None]
+
+    def hyperparameter(column: int, learned: Tensor, *, free: bool) -> Tensor:
+        """(B, n, C) its logarithm."""
+        logs = settings[:, column, None].log()
+        return logs + learned[:, None] * relative if free else learned[:, None] + 0 * logs
+
+    amplitude = hyperparameter(0, own.log_amplitude, free=not fixed.variance)
+    length = hyperparameter(1, own.log_lengthscale, free=not fixed.lengthscale)
+    count = (_POINTS_A_LENGTHSCALE * (-length).exp()).round().add(3).clamp(max=curve.axis.nodes)
+    count = torch.full_like(count, fixed.num_inducing) if fixed.num_inducing else count
+    count = count.maximum(own.num_inducing[:, None] * relative)
+    count[:, 0] = own.num_inducing
+    basis = curve.gp.basis(amplitude, length, count, int(count.max()))
+    z = torch.linspace(0, 1, curve.axis.nodes, dtype=count.dtype, device=count.device)
+    means = -settings[:, 3, None] * z
+
+    # Each starts from a regression on the first stage's f, weighted as by its events.
+    f = state.moments.mean[:, None]
+    precision = state.counts[:, None] * (-f).sigmoid().square() + 1 / curve.axis.nodes
+    shift = matvec(basis.features.mT, precision * (f - means[:, None]))
+    u = root_solve(curve.gp.root(basis, precision), shift)
+    u[:, 0] = pad(state.factors.mean, (0, u.shape[-1] - state.factors.mean.shape[-1]))
+    usage = state.exposure + 1e-6 * (1 + state.exposure.amax(-1, keepdim=True))
+    usage = usage / usage.sum(-1, keepdim=True)
+    level = (curve.gp.posterior_mean(state.moments) * scale * usage).sum(-1, keepdim=True).log()
+    # A rate that the first stage has dropped is a local mode, which the grid must start beyond.
+    visible = _VISIBLE * (events + 1).sqrt() / (1 + state.exposure.sum((1, 2)))
+    level = level[:, None].maximum((visible[:, None, None, None] * ~relative[..., None]).log())
+    starts = torch.cat([u, level], -1)
+    return _Choices(
+        basis.features, means, settings[:, 2].log().log_softmax(0), starts, bound, usage
+    )

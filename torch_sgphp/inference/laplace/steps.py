@@ -1,0 +1,92 @@
+"""How far to go from a point towards the posterior mean, and whether the result is sound."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sgphp.inference.likelihoods.expansion import Expansion, Likelihood, Point
+from torch_sgphp.inference.variational.state import per_group, tree_map
+from torch_sgphp.nn.gp.blocks import join
+from torch_sgphp.nn.gp.linalg import matvec
+
+_MOST_HALVINGS = 12
+_LONGEST_LOG_STEP = 2.0  # beyond it a node value grows linearly, as one near zero must
+_DEVIATIONS = 3.0  # standard deviations by which a sound fit may miss
+
+
+class Direction(NamedTuple):
+    """The way from a point to a target, along which the expansion is a parabola."""
+
+    target: Point
+    slope: Tensor  # (B,) at the point
+    curvature: Tensor  # (B,)
+    length: Tensor  # (B,) its square in the metric of the information, with the deviations' moves
+
+    @classmethod
+    def of(cls, point: Point, expansion: Expansion, mean: Tensor) -> "Direction":
+        """Towards the (B, V + W) `mean`, and the deviations' posterior given that."""
+        change = mean - join(point[:2])
+        values, coefficients = mean.tensor_split([point.values.shape[1]], 1)
+        target = Point(values, coefficients)
+        length = curvature = (change * matvec(expansion.information, change)).sum(1).clamp(min=0)
+        if point.deviations and (given := expansion.deviations):
+            assert isinstance(expansion.response, Tensor)
+            moved = given.mean + matvec(expansion.response, change[:, None])
+            target = target._replace(deviations=given._replace(mean=moved))
+            apart = (moved - point.deviations.mean)[..., None]
+            apart = torch.linalg.solve_triangular(given.root, apart, upper=True)
+            length = length + apart.square().sum((1, 2, 3))
+        return cls(target, (expansion.gradient * change).sum(1), curvature, length)
+
+
+def backtrack(
+    likelihood: Likelihood,
+    point: Point,
+    value: Tensor,
+    direction: Direction,
+    size: Tensor,
+    slack: Tensor,
+) -> tuple[Point, Expansion, Tensor]:
+    """Halve each (B,) `size` until the log-likelihood is nearly as high as the expansion says.
+
+    It may fall short by half of what a Newton step would gain, and by a (B,) `slack`.
+
+    Returns:
+        The point reached, the expansion there, perhaps with no information, and the sizes.
+    """
+    for left in reversed(range(_MOST_HALVINGS + 1)):
+        trial = _along(point, direction.target, size)
+        found = likelihood.expand(trial, information=False)
+        expected = value + size * (direction.slope - size * direction.curvature / 2)
+        kept = (found.value > expected - size * direction.length / 4 - slack) | (size == 0)
+        if kept.all():
+            break
+        size = size.where(kept, size / 2 * (left > 1))
+    return trial, found, size
+
+
+def _along(point: Point, target: Point, size: Tensor) -> Point:
+    """A (B,) share of the way. The node values take the same first-order step in their logarithm.
+
+    They multiply log-linear terms, and so follow the ridges on which a product is constant.
+    """
+    found = tree_map(lambda a, b: a.lerp(b, per_group(size, a)), point, target)
+    relative = found.values / point.values - 1
+    bounded = relative.clamp(max=_LONGEST_LOG_STEP)
+    return found._replace(values=point.values * (bounded.exp() + relative - bounded))
+
+
+def is_sound(
+    point: Point, found: Expansion, freedom: Tensor, before: Tensor, events: Tensor
+) -> Tensor:
+    """(B,) whether it expects about as many events as were seen, and is about as likely as before.
+
+    Shrinkage may cost the training data a nat and an event for each degree of `freedom`.
+
+    Args:
+        before: the first stage's log-likelihood.
+    """
+    missed = ((point.values * found.exposure).sum(1) - events).abs()
+    counts = missed < freedom + _DEVIATIONS * (events + 1).sqrt()
+    return counts & (found.value > before - freedom - _DEVIATIONS * (freedom / 2).sqrt())

@@ -1,0 +1,89 @@
+"""Put together the likelihood that a model's terms call for."""
+
+import dataclasses
+import itertools
+
+from torch import Tensor
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.likelihoods.exact import ExactLikelihood
+from torch_sgphp.inference.likelihoods.expansion import Likelihood, Point
+from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
+from torch_sgphp.inference.likelihoods.feedback_design import FeedbackDesign
+from torch_sgphp.inference.likelihoods.pooling import PooledLikelihood
+from torch_sgphp.inference.likelihoods.quadrature import QuadratureLikelihood
+from torch_sgphp.inference.likelihoods.variables import Variables, fitted_values
+from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.reader import Passes
+from torch_sgphp.inference.variational.solver import VariationalSolver
+from torch_sgphp.nn.model import SGPHP
+
+_SAMPLE, _FEWEST_ROWS = 30_000, 3000  # for the feedback's information: in all, and for each type
+_BATCH_VALUES = 1 << 22  # of the information matrices of sequences that are evaluated at once
+
+
+@dataclasses.dataclass(frozen=True)
+class Assembly:
+    likelihood: Likelihood
+    variables: Variables
+    start: Point
+    basis: FeedbackBasis | None  # None too where the data is too little for any feedback
+
+
+def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> Assembly:
+    """For the groups of `first`, which has fitted them without feedback or partial pooling.
+
+    Args:
+        data: that of all subproblems, which share the feedback's axes.
+    """
+    plan, pooled = first.passes.plan, result.spreads is not None
+    curves = [each.to(plan.device) for each in fitted_values(first.objective, first.best)[0]]
+    basis = _basis(first, curves, data.to(plan.device)) if result.settings.feedback else None
+    variables = Variables(
+        first.objective, first.best, feedback=basis.width if basis else 0, levels=not pooled
+    )
+    sample = max(_SAMPLE // plan.layout.types, _FEWEST_ROWS)
+
+    def of(own: EventSequences, copies: int, share: float) -> Likelihood:
+        """For so many copies of the first stage's models, with this share of the whole."""
+        layout = dataclasses.replace(plan.layout, models=plan.layout.models * copies)
+        if basis is not None:
+            repeated = [each.repeat(copies, 1, 1) for each in curves]
+            design = FeedbackDesign(basis, layout, repeated, own.to(plan.device), plan.room * share)
+            return QuadratureLikelihood(variables, design, int(sample * plan.layout.models * share))
+        if not pooled:
+            return ExactLikelihood(variables, first.passes, first.passes.together)
+        place = plan.place._replace(room=plan.room * share)
+        passes = Passes(Plan(result, own, first.options, layout, place), first.model.device)
+        return ExactLikelihood(variables, passes)
+
+    if not pooled:
+        return Assembly(of(plan.data, 1, 1.0), variables, variables.start, basis)
+    size = variables.start.values.shape[1] + variables.start.coefficients.shape[1]
+    most = min(_BATCH_VALUES, plan.budget / 100) // (plan.layout.types * size**2)
+    parts = [(part, data[part]) for part in _ranges(data, max(1, int(most)))]
+    likelihood = PooledLikelihood(
+        plan.layout.baseline,
+        [(part, of(own, len(own), own.num_events / data.num_events)) for part, own in parts],
+        variables.start,
+    )
+    return Assembly(likelihood, variables, likelihood.start, basis)
+
+
+def _basis(
+    first: VariationalSolver, curves: list[Tensor], data: EventSequences
+) -> FeedbackBasis | None:
+    layout = first.passes.layout
+    if first.model.batch_shape:  # Each model has effects of its own.
+        layout = dataclasses.replace(layout, effects=(), models=1)
+    basis = FeedbackBasis(first.model, layout, curves, data)
+    return basis if basis.width else None
+
+
+def _ranges(data: EventSequences, size: int) -> list[slice]:
+    """Runs of about so many sequences, each of which has some events."""
+    cuts, offsets = [0], data.offsets.tolist()
+    for index in range(size, len(data), size):
+        if offsets[cuts[-1]] < offsets[index] < offsets[-1]:
+            cuts.append(index)
+    return list(itertools.starmap(slice, itertools.pairwise([*cuts, len(data)])))

@@ -1,0 +1,102 @@
+"""The design matrix of a fit with feedback: a row for each instant, in blocks of one model."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
+from torch_sgphp.inference.likelihoods.instants import instants_of
+from torch_sgphp.nn.feedback.instants import Reader
+from torch_sgphp.nn.likelihood.design import pack
+from torch_sgphp.nn.likelihood.layout import Layout
+
+_PIECE_VALUES = 1 << 22
+
+
+class FeedbackRows(NamedTuple):
+    """T blocks of R instants, in float32. A row of padding has no event and no weight."""
+
+    model: Tensor  # (T,)
+    unit: Tensor  # (T, R) the spell or the sequence whose level it has
+    events: Tensor  # (T, K, R) 1 where an event of that type came
+    weight: Tensor  # (T, 1, R) in the integral
+    cell: Tensor  # (T, 1, R) the baseline's node to the left
+    fraction: Tensor  # (T, 1, R) of the way to the next
+    covariates: Tensor  # (T, K or 1, R) their effect, over the baseline's length
+    lags: Tensor  # (T, K or 1, R, source * G) W's columns for the triggers
+    past: Tensor  # (T, R, ...) the features that multiply the intensity
+    clock: Tensor  # (T, R, ...) those that multiply the triggered part
+
+
+class FeedbackDesign:
+    """Yields the `FeedbackRows` of some data, piece by piece.
+
+    Args:
+        curves: the node values of each of the layout's. Only the effects' are read.
+        room: pieces are kept up to so many bytes, and the rest are built anew on each pass.
+
+    Attributes:
+        offsets: chain c of levels is units `offsets[c]:offsets[c + 1]`. In a batch each group has
+            one sequence, so the spells of all lie side by side, as one chain.
+    """
+
+    def __init__(
+        self,
+        basis: FeedbackBasis,
+        layout: Layout,
+        curves: list[Tensor],
+        data: EventSequences,
+        room: float,
+    ) -> None:
+        self.basis, self.layout = basis, layout
+        self.reader = Reader(layout, data, basis.feedback.memory, curves, data.scored_start)
+        self.instants = instants_of(self.reader)
+        self.units = sequence = self.instants.sequence
+        self.offsets = torch.arange(len(data) + 1, device=data.device)
+        if layout.spells is not None:
+            spells = layout.spells_in(data, data.scored_start, data.end)
+            self.units, self.offsets = spells.holding(sequence, self.instants.times), spells.offsets
+            if layout.models > 1:
+                self.units = self.units - spells.offsets[sequence]
+                self.offsets = torch.stack([self.offsets[0], self.offsets.diff().max()])
+        self.model, self.index, self.padding = pack(sequence % layout.models, 0 * sequence, 0)
+        width = (self.reader.width + basis.width + 2 * layout.types + 8) * self.index.shape[1]
+        self._blocks = max(1, _PIECE_VALUES // width)
+        self._most_kept, self._kept = room // (4 * width * self._blocks), list[FeedbackRows]()
+
+    def __len__(self) -> int:
+        """The number of blocks."""
+        return len(self.model)
+
+    def __iter__(self) -> Iterator[FeedbackRows]:
+        yield from self._kept
+        for first in range(len(self._kept) * self._blocks, len(self), self._blocks):
+            rows = self._rows(slice(first, first + self._blocks))
+            if len(self._kept) < self._most_kept:
+                self._kept.append(rows)
+            yield rows
+
+    def _rows(self, blocks: slice) -> FeedbackRows:
+        layout, index, real = self.layout, self.index[blocks], ~self.padding[blocks]
+        sequence, times, weight, types = (each[index.flatten()] for each in self.instants)
+        past, clock, covariates, lags = self.reader.read(sequence, times)
+        cell, fraction = layout.baseline.locate(clock)
+
+        def by_type(values: Tensor) -> Tensor:
+            return values.view(*index.shape, -1).mT.contiguous()
+
+        return FeedbackRows(
+            self.model[blocks],
+            self.units[index],
+            by_type(one_hot(types, layout.types + 1))[:, :-1].float() * real[:, None],
+            by_type(weight.float()) * real[:, None],
+            by_type(cell),
+            by_type(fraction.float()),
+            by_type((covariates / layout.baseline.length).float()),
+            lags.unflatten(1, index.shape).transpose(0, 1).float().contiguous(),
+            *(each.unflatten(0, index.shape) for each in self.basis.features(past, clock)),
+        )

@@ -1,0 +1,168 @@
+"""The likelihood of the shared curves under partial pooling, with the deviations integrated out.
+
+A pass evaluates a batch with a model for each sequence, at an antithetic pair of draws from that
+sequence's normal posterior. Their mean estimates the expected log-likelihood, and with it a lower
+bound on the evidence. At the posterior mean alone, the deviations would take over the trigger's
+events at no cost.
+
+The information is the expected one: the sum over all sequences, shared out by the events that each
+expects at each node. The observed information would be 0 in a sequence with no events.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.inference.likelihoods.deviations import (
+    FIRST_PARAMETERS,
+    DeviationBasis,
+    hyperprior,
+)
+from torch_sgphp.inference.likelihoods.expansion import Deviations, Expansion, Likelihood, Point
+from torch_sgphp.inference.variational.curvature import scaled
+from torch_sgphp.inference.variational.state import tree_map
+from torch_sgphp.nn.gp.axes import LinearAxis
+from torch_sgphp.nn.gp.linalg import identity_like, inverse_root, matvec, root_solve
+
+_SCORING_STEPS = 4
+_LONGEST_STEP = 0.5  # in a parameter of the prior
+
+
+class PooledLikelihood:
+    """A `Likelihood` of K groups.
+
+    Args:
+        axis: the baseline's.
+        batches: each with the range of the sequences that it has a model for.
+        point: the shared curves to start from.
+
+    Attributes:
+        start: that point, with no sequence deviating yet.
+    """
+
+    def __init__(
+        self, axis: LinearAxis, batches: Sequence[tuple[slice, Likelihood]], point: Point
+    ) -> None:
+        self.axis, self.batches = axis, batches
+        like = DeviationBasis(axis, point.values).functions
+        mean = like.new_zeros(len(like), batches[-1][0].stop, like.shape[-1])
+        parameters = like.new_tensor(FIRST_PARAMETERS).expand(len(like), -1)
+        self.start = point._replace(deviations=Deviations(mean, torch.diag_embed(mean), parameters))
+        # Walsh functions of the sequence's number: their products cancel over the sequences.
+        sequence, column = (torch.arange(n, device=like.device) for n in mean.shape[1:])
+        bits = sequence[:, None] & column
+        self.signs = (-1) ** sum(bits >> k & 1 for k in range(len(column).bit_length())) * (
+            mean + 1
+        )
+
+    def expand(self, point: Point, *, information: bool = True) -> Expansion:
+        """It always has the information, which integrates out the deviations."""
+        assert point.deviations
+        basis, size = DeviationBasis(self.axis, point.values), point.values.shape[1]
+        centre, noise = point.deviations.mean, matvec(point.deviations.root, self.signs)
+        # Derivatives are by the log of each node value, until the end.
+        pair = [
+            self._each(point, matvec(basis.functions[:, None], x))
+            for x in (centre + noise, centre - noise)
+        ]
+        each = tree_map(lambda one, other: (one + other) / 2, *pair)
+        functions = pad(basis.functions, (0, 0, 0, point.coefficients.shape[1]))[:, None]
+        share = self._shares(each, each.gradient.shape[-1])
+        own = share[..., None] * functions
+        cross = torch.einsum("ksnd,knm->ksdm", own, each.information)
+        known, cross = cross @ own, cross * share[:, :, None]
+        slope = matvec(functions.mT, each.gradient)
+        found, divergence = _deviations(basis, point.deviations, slope, known)
+
+        whitened = found.root.mT @ cross
+        move = found.mean - point.deviations.mean
+        gradient = each.gradient.sum(1) - torch.einsum("ksd,ksdn->kn", move, cross)
+        total = each.information * (share.mT @ share)
+        total -= whitened.flatten(1, 2).mT @ whitened.flatten(1, 2)
+        inverse = pad(1 / point.values, (0, point.coefficients.shape[1]), value=1.0)
+        scores, exposure = (x.sum(1) * inverse[:, :size] for x in (each.scores, each.exposure))
+        rise = (move * (slope - matvec(known, move) / 2)).sum((1, 2))
+        widening = found.root @ found.root.mT - point.deviations.root @ point.deviations.root.mT
+        rise -= (known * widening).sum((1, 2, 3)) / 2
+        return Expansion(
+            each.value + rise - divergence,
+            gradient * inverse,
+            scaled(total, inverse),
+            scores,
+            exposure,
+            each.offspring,
+            found,
+            response=-found.root @ whitened * inverse[:, None, None],
+        )
+
+    def _each(self, point: Point, logs: Tensor) -> Expansion:
+        """One pass, with (K, S, V) log factors on the node values. Its vectors are (K, S, ...)."""
+        scale = pad(point.values[:, None] * logs.exp(), (0, point.coefficients.shape[1]), value=1.0)
+        size, vectors = point.values.shape[1], []
+        sums: list[Tensor] = []
+        for part, batch in self.batches:
+            own = scale[:, part].transpose(0, 1).flatten(0, 1)
+            coefficients = point.coefficients.repeat(len(own) // len(scale), 1)
+            found = batch.expand(Point(own[:, :size], coefficients))
+            each = (found.value, scaled(found.information, own), found.offspring)
+            totals = [x.unflatten(0, (-1, len(scale))).sum(0) for x in each]
+            sums = list(map(torch.add, sums, totals)) if sums else totals
+            each = (found.gradient, found.scores, found.exposure)
+            vectors.append(
+                [(x * own[:, : x.shape[1]]).unflatten(0, (-1, len(scale))) for x in each]
+            )
+        gradient, scores, exposure = (
+            torch.cat(x).transpose(0, 1) for x in zip(*vectors, strict=True)
+        )
+        return Expansion(sums[0], gradient, sums[1], scores, exposure, sums[2])
+
+    def _shares(self, each: Expansion, size: int) -> Tensor:
+        """(K, S, N) the root of each sequence's share of the information on each variable."""
+        parts = []
+        for nodes in (slice(self.axis.nodes), slice(self.axis.nodes, None)):
+            expected, seen = (
+                each.exposure[..., nodes],
+                each.scores[..., nodes].sum(-1, keepdim=True),
+            )
+            # Newton's step would overshoot for a sequence that has far more events than it expects.
+            total = expected.sum(-1, keepdim=True) + 1e-300
+            parts.append(expected * ((seen - 2 * seen.sqrt()) / total).clamp(min=1))
+        events = torch.cat(parts, -1)
+        rest = events.sum(-1, keepdim=True).expand(-1, -1, size - events.shape[-1])
+        events = torch.cat([events, rest], -1) + 1e-300
+        return (events / events.sum(1, keepdim=True)).sqrt()
+
+
+def mean_factors(basis: DeviationBasis, deviations: Deviations) -> Tensor:
+    """(B, S, V) the posterior mean of each sequence's node values, over the shared ones."""
+    functions = basis.functions[:, None]
+    variance = (functions @ deviations.root).square().sum(-1)
+    return (matvec(functions, deviations.mean) + variance / 2).exp()
+
+
+def _deviations(
+    basis: DeviationBasis, before: Deviations, slope: Tensor, information: Tensor
+) -> tuple[Deviations, Tensor]:
+    """Their posterior, under the prior that Fisher scoring finds, and its (B,) KL divergence.
+
+    Args:
+        slope, information: (B, S, D) and (B, S, D, D) of each sequence's likelihood, at `before`.
+    """
+    shift, parameters = slope + matvec(information, before.mean), before.parameters
+    identity = identity_like(information)
+    for left in reversed(range(_SCORING_STEPS + 1)):
+        scale, jacobian = basis.scales(parameters)
+        scale = scale[:, None]
+        root = inverse_root(scale[..., None] * information * scale[:, :, None] + identity)
+        mean, decided = root_solve(root, scale * shift), identity - root @ root.mT
+        surplus = mean.square() - decided.diagonal(dim1=2, dim2=3)
+        if left:
+            gradient, curvature = hyperprior(parameters)
+            gradient = gradient + matvec(jacobian.mT, surplus.sum(1))
+            fisher = 2 * jacobian.mT @ decided.square().sum(1) @ jacobian
+            step = root_solve(inverse_root(fisher + torch.diag_embed(curvature + 1)), gradient)
+            parameters = parameters + step.clamp(-_LONGEST_STEP, _LONGEST_STEP)
+    divergence = (surplus / 2 - root.diagonal(dim1=2, dim2=3).log()).sum((1, 2))
+    return Deviations(scale * mean, scale[..., None] * root, parameters), divergence

@@ -1,1 +1,0 @@
-"""Partial pooling: shared curves, and how far each sequence departs from them."""
