@@ -1,4 +1,4 @@
-"""Processes that no sum of positive triggers describes, simulated with nothing of the package."""
+"""Processes that are simulated with nothing of the package."""
 
 import numpy as np
 
@@ -34,3 +34,37 @@ def inhibited(sequences, *, end=100.0, seed=0):
         times.append(t[kept])
         types.append(kind[kept])
     return sg.EventSequences.from_arrays(times, end=end, types=types)
+
+
+def with_every_term(sequences, *, end=100.0, typed=False, seed=0):
+    """A Hawkes process with the mark `size`, the covariate `x`, levels, and a pause after events.
+
+    With types, an event of type 1 has no child of type 0.
+    """
+    random, found = np.random.default_rng(seed), []
+    steps = {"time": np.array([0, 0.3, 0.6]) * end, "x": np.array([0.0, 2.0, 1.0])}
+    for level in np.linspace(0.6, 1.0, sequences):
+        t = random.uniform(0, end, random.poisson(3 * level * end))
+        t = t[random.uniform(0, 3, len(t)) < 1 + steps["x"][steps["time"].searchsorted(t) - 1]]
+        generations = [np.stack([t, random.random(len(t)), random.integers(2, size=len(t))])]
+        while (last := generations[-1]).size:
+            t, _, kind = last.repeat(random.poisson(0.9 * last[1]), 1)
+            lag, size, own = random.exponential(0.4, len(t)), *random.random((2, len(t)))
+            generations.append(np.stack([t + lag, size, np.maximum(kind, own < 0.5)]))
+        rows = np.concatenate(generations, 1)
+        rows = rows[:, rows[0].argsort()]
+        found.append(rows[:, (rows[0] < end) & (np.diff(rows[0], prepend=-1) > 0.03)])
+    times, sizes, kinds = map(list, zip(*found, strict=True))
+    types = [kind.astype(int) for kind in kinds] if typed else None
+    data = sg.EventSequences.from_arrays(times, end=end, types=types, marks={"size": sizes})
+    return data.with_covariates(steps, fill="hold")
+
+
+def descendants(random, first, ratio, lags, end):
+    """The times of the `first` events and of all their offspring. `lags(n)` draws n lags."""
+    generations = [np.asarray(first, dtype=float)]
+    while len(last := generations[-1]):
+        born = last.repeat(random.poisson(ratio, len(last)))
+        generations.append(born + lags(len(born)))
+    times = np.sort(np.concatenate(generations))
+    return times[times < end]

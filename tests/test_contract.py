@@ -1,0 +1,162 @@
+"""What every fitted model promises, whatever its terms. A new term needs a case here."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+
+import torch_sgphp as sg
+from tests import processes
+from torch_sgphp import analysis
+from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.nn.base import HawkesModel
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+SEQUENCES, END = 3, 40.0
+OPTIONS = {
+    "baseline": {"window": 2 * END, "baseline": sg.GP(nodes=9)},
+    "covariate": {"covariates": ["x"]},
+    "mark": {"marks": ["size"]},
+    "types": {"num_types": 2},
+    "links": {"num_types": 2, "links": [[True, False], [True, True]]},
+    "levels": {"levels": True},
+    "spells": {"spells": 8.0},
+    "feedback": {"feedback": True},
+    "batch": {"batch_shape": (SEQUENCES,)},
+    "partial": {"batch_shape": (SEQUENCES,), "pooling": "partial"},
+}
+CASES = [
+    *OPTIONS,
+    *(f"feedback+{other}" for other in ("levels", "spells", "links", "batch", "partial")),
+    "spells+batch",
+    "spells+partial",
+    "feedback+spells+partial+baseline",
+    "feedback+spells+levels+types",
+    "feedback+mark+covariate+batch",
+]
+
+
+def cases(*words):
+    """Run a test on each case that has one of these options, or on all."""
+    return pytest.mark.parametrize(
+        "case", [case for case in CASES if not words or set(words) & set(case.split("+"))]
+    )
+
+
+@functools.cache
+def fitted(case):
+    """The model, its report and its training data."""
+    arguments = {"baseline": "constant", "support": 2.0, "trigger": sg.GP(nodes=9)}
+    for option in case.split("+"):
+        arguments |= OPTIONS[option]
+    model = sg.SGPHP(**arguments)
+    data = processes.with_every_term(SEQUENCES, end=END, typed=bool(model.num_types))
+    return model, sg.fit(model, data, progress=False), data
+
+
+def is_interval(low, high):
+    return bool(((low >= 0) & (low <= high) & high.isfinite()).all())
+
+
+def test_the_cases_cover_every_kind_of_term():
+    def kinds(model):
+        return {(type(term.module), term.component, term.latent) for term in model.terms}
+
+    # Every part of a model that the package can build is in some case, or else is no factor.
+    widest = [fitted(case)[0] for case in CASES[-3:]]
+    terms = {term.module for model in widest for term in model.terms}
+    others = {
+        name
+        for model in widest
+        for name, part in model.named_modules()
+        if part not in terms and not isinstance(part, HawkesModel) and "." not in name
+    }
+    assert others == {"branching", "effects", "links", "mark_distribution"}
+    alone = [kinds(fitted(case)[0]) for case in OPTIONS]
+    assert set().union(*alone) >= {kind for model in widest for kind in kinds(model)}
+
+
+@cases()
+def test_it_converges_and_expects_what_it_saw(case):
+    model, report, data = fitted(case)
+    assert report.converged and not [note for note in report.warnings if "last stage" in note]
+    assert [each["stage"] for each in model.record["stages"]] == ["variational", "Laplace"]
+    assert (model.feedback is not None) == ("feedback" in case)
+    expected = sg.goodness_of_fit(model, data).expected_events
+    assert abs(expected - data.num_events) < data.num_events**0.5
+    poisson = data.num_events * (np.log(data.num_events / SEQUENCES / END) - 1)
+    assert model.log_likelihood(data).sum() > poisson - data.num_events * np.log(model.layout.types)
+
+
+@cases()
+def test_its_scores_add_up(case):
+    model, _, data = fitted(case)
+    total, close = model.log_likelihood(data), {"atol": 0.02 if model.feedback else 1e-7, "rtol": 0}
+    torch.testing.assert_close(log_likelihood(analysis.event_scores(model, data), data), total)
+    parts = (model.log_likelihood(x) for x in (data.between(high=13.1), data.scored_from(13.1)))
+    torch.testing.assert_close(sum(parts), total, **close)
+    spent = analysis.compensator(model, data, data.end[:, None]).sum().item()
+    assert sg.goodness_of_fit(model, data).expected_events == pytest.approx(spent, abs=0.02)
+    torch.testing.assert_close(
+        analysis.causes(model, data).background_probability, model.background_probability(data)
+    )
+
+
+@cases()
+def test_its_intervals_and_draws_are_finite(case):
+    model = fitted(case)[0]
+    for curve in (model.baseline, model.trigger, *model.effects.values()):
+        assert is_interval(*curve.interval(curve.grid))
+    assert is_interval(*model.branching_matrix_interval())
+    low, high = model.branching_ratio_interval()
+    assert is_interval(low, high) and (low < high).all() and (model.branching_ratio() < high).all()
+    assert all(is_interval(each, each) for each in model.draw_curves(20))
+    assert "branching ratio" in (text := str(model.summary())) and "nan" not in text.split()
+
+
+@cases()
+def test_it_simulates_forecasts_and_survives_saving(case, tmp_path):
+    model, _, data = fitted(case)
+    model.save(tmp_path / "model.pt")
+    history, loaded = data.between(high=10.0), sg.load(tmp_path / "model.pt")
+    assert 0.4 < sg.simulate(loaded, like=history).num_events / (data.num_events / 4) < 2.5
+
+    def answers(model):
+        ahead = sg.forecast(model, history, 2.0, samples=20)
+        assert not ahead.stopped.any() and 0.4 < ahead.mean.sum() / (data.num_events / 20) < 2.5
+        return ahead.futures.times, model.log_likelihood(data), model.branching_ratio_interval()
+
+    torch.testing.assert_close(answers(loaded), answers(model), rtol=0, atol=0)
+    assert str(loaded.summary()) == str(model.summary())
+
+
+@cases("links")
+def test_a_forbidden_link_stays_zero(case):
+    model = fitted(case)[0]
+    assert model.branching_matrix()[1, 0] > 0 or model.feedback
+    assert model.branching_matrix_interval()[1][0, 1] == model.draw(5).trigger[:, 0, 1].max() == 0
+    by_type = [effect for name, effect in model.effects.items() if name.endswith("by_type")]
+    assert bool(by_type) == ("feedback" in case)
+    for effect in by_type:
+        assert (torch.stack(effect.interval(effect.grid))[:, 0, 1] == 1).all()
+
+
+@cases("feedback", "spells")
+def test_its_gradient_matches_a_difference(case):
+    model, _, data = fitted(case)
+    data, names = data.between(high=10.0), model.effects.keys()[:2]
+    curves = [model.baseline, model.trigger, *(model.effects[name] for name in names)]
+
+    def score(x):
+        baseline, trigger, *effects = (
+            curve(curve.grid) * (x * torch.linspace(1, 2, len(curve.grid))).exp()
+            for curve in curves
+        )
+        effects = dict(zip(names, effects, strict=True))
+        return model.log_likelihood(data, baseline=baseline, trigger=trigger, effects=effects).sum()
+
+    x = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(score(x), x)
+    assert slope == pytest.approx((score(x + 1e-6) - score(x - 1e-6)).item() / 2e-6, rel=1e-4)
