@@ -10,7 +10,6 @@ import torch_sgphp as sg
 from tests import processes
 from torch_sgphp import analysis
 from torch_sgphp.baselines.protocol import log_likelihood
-from torch_sgphp.nn.base import HawkesModel
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -36,6 +35,8 @@ CASES = [
     "feedback+spells+levels+types",
     "feedback+mark+covariate+batch",
 ]
+NAMED = ("size", "x", "since_last", "trigger_clock")
+NO_FACTORS = {"Branching", "HawkesModel", "Links", "MarkDistribution", "SGPHP"}
 
 
 def cases(*words):
@@ -56,26 +57,24 @@ def fitted(case):
     return model, sg.fit(model, data, progress=False), data
 
 
+def subclasses(kind):
+    return {kind}.union(*map(subclasses, kind.__subclasses__()))
+
+
 def is_interval(low, high):
     return bool(((low >= 0) & (low <= high) & high.isfinite()).all())
 
 
 def test_the_cases_cover_every_kind_of_term():
-    def kinds(model):
-        return {(type(term.module), term.component, term.latent) for term in model.terms}
-
-    # Every part of a model that the package can build is in some case, or else is no factor.
-    widest = [fitted(case)[0] for case in CASES[-3:]]
-    terms = {term.module for model in widest for term in model.terms}
-    others = {
-        name
-        for model in widest
-        for name, part in model.named_modules()
-        if part not in terms and not isinstance(part, HawkesModel) and "." not in name
-    }
-    assert others == {"branching", "effects", "links", "mark_distribution"}
-    alone = [kinds(fitted(case)[0]) for case in OPTIONS]
-    assert set().union(*alone) >= {kind for model in widest for kind in kinds(model)}
+    """Each module of the package's models is a term of some case, or is known to be no factor."""
+    models = [fitted(case)[0] for case in CASES]
+    terms = [term for model in models for term in model.terms]
+    every = {kind for kind in subclasses(torch.nn.Module) if "torch_sgphp.nn" in kind.__module__}
+    every -= {kind for kind in every if ".nn.gp." in kind.__module__}  # the parts of a curve
+    covered = {kind for term in terms for kind in type(term.module).__mro__}
+    assert {kind.__name__ for kind in every - covered} == NO_FACTORS
+    assert {term.component for term in terms} == {"background", "triggered", "outer"}
+    assert {term.shared_by for term in terms} == {"all", "type", "sequence"}
 
 
 @cases()
@@ -120,12 +119,13 @@ def test_its_intervals_and_draws_are_finite(case):
 def test_it_simulates_forecasts_and_survives_saving(case, tmp_path):
     model, _, data = fitted(case)
     model.save(tmp_path / "model.pt")
-    history, loaded = data.between(high=10.0), sg.load(tmp_path / "model.pt")
-    assert 0.4 < sg.simulate(loaded, like=history).num_events / (data.num_events / 4) < 2.5
+    history, loaded = data.between(high=15.0), sg.load(tmp_path / "model.pt")
+    rate = data.num_events / END
+    assert 0.4 < sg.simulate(loaded, like=history).num_events / (15 * rate) < 2.5
 
     def answers(model):
         ahead = sg.forecast(model, history, 2.0, samples=20)
-        assert not ahead.stopped.any() and 0.4 < ahead.mean.sum() / (data.num_events / 20) < 2.5
+        assert not ahead.stopped.any() and 0.4 < ahead.mean.sum() / (2 * rate) < 2.5
         return ahead.futures.times, model.log_likelihood(data), model.branching_ratio_interval()
 
     torch.testing.assert_close(answers(loaded), answers(model), rtol=0, atol=0)
@@ -135,7 +135,7 @@ def test_it_simulates_forecasts_and_survives_saving(case, tmp_path):
 @cases("links")
 def test_a_forbidden_link_stays_zero(case):
     model = fitted(case)[0]
-    assert model.branching_matrix()[1, 0] > 0 or model.feedback
+    assert model.branching_matrix()[1, 0] > 0
     assert model.branching_matrix_interval()[1][0, 1] == model.draw(5).trigger[:, 0, 1].max() == 0
     by_type = [effect for name, effect in model.effects.items() if name.endswith("by_type")]
     assert bool(by_type) == ("feedback" in case)
@@ -146,17 +146,19 @@ def test_a_forbidden_link_stays_zero(case):
 @cases("feedback", "spells")
 def test_its_gradient_matches_a_difference(case):
     model, _, data = fitted(case)
-    data, names = data.between(high=10.0), model.effects.keys()[:2]
+    data, names = data.between(high=10.0), [name for name in NAMED if name in model.effects]
     curves = [model.baseline, model.trigger, *(model.effects[name] for name in names)]
 
     def score(x):
         baseline, trigger, *effects = (
-            curve(curve.grid) * (x * torch.linspace(1, 2, len(curve.grid))).exp()
+            curve(curve.grid) * (x * torch.linspace(1, 2, len(curve.grid)).double()).exp()
             for curve in curves
         )
         effects = dict(zip(names, effects, strict=True))
-        return model.log_likelihood(data, baseline=baseline, trigger=trigger, effects=effects).sum()
+        given = {"baseline": baseline, "trigger": trigger, "scale": (1 + x).expand(SEQUENCES)}
+        return model.log_likelihood(data, effects=effects, **given).sum()
 
     x = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    torch.testing.assert_close(score(0 * x), model.log_likelihood(data).sum())
     (slope,) = torch.autograd.grad(score(x), x)
     assert slope == pytest.approx((score(x + 1e-6) - score(x - 1e-6)).item() / 2e-6, rel=1e-4)

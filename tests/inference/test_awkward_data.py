@@ -7,6 +7,7 @@ import torch
 import torch_sgphp as sg
 from tests.processes import descendants, renewal
 from tests.support import fitted
+from torch_sgphp.inference.laplace.steps import Direction
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -52,14 +53,16 @@ def test_pairs_that_are_all_but_tied_keep_the_triggers_peak():
 
 
 @pytest.mark.parametrize(
-    "times", [[[7.0] * 40, [21.0] * 25], [np.arange(0.5, 50, 0.5)] * 3], ids=["tied", "even"]
+    ("times", "words"),
+    [([[7.0] * 40, [21.0] * 25], "no feedback"), ([np.arange(0.5, 50, 0.5)] * 3, "evenly spaced")],
+    ids=["tied", "even"],
 )
-def test_times_that_leave_feedback_no_bound_give_finite_answers_and_a_note(times):
+def test_times_that_leave_feedback_no_bound_give_finite_answers_and_a_note(times, words):
     data = sequences(times, end=50.0)
     model, report = fitted(data, **CONSTANT, support=1.5, feedback=True)
     assert model.log_likelihood(data).isfinite().all()
     assert torch.stack(model.branching_ratio_interval()).isfinite().all()
-    assert any("tied or evenly spaced" in note for note in report.warnings)
+    assert any(words in note for note in report.warnings)
 
 
 def test_forecasts_leave_closed_hours_empty():
@@ -107,7 +110,9 @@ def test_a_mark_with_a_threshold_gives_finite_intervals():
 
 def test_draws_of_a_stable_process_with_feedback_do_not_run_away():
     data = renewal(40, end=25.0)
-    data.types = torch.tensor(np.random.default_rng(8).choice(3, data.num_events, p=[0.9, 0.09, 0.01]))
+    data.types = torch.tensor(
+        np.random.default_rng(8).choice(3, data.num_events, p=[0.9, 0.09, 0.01])
+    )
     model, _ = fitted(data, **CONSTANT, support=2.0, lag_scale="log", feedback=True, num_types=3)
     ahead = sg.forecast(model, data[:10].between(high=8.0), 10.0, samples=40, max_events=60)
     assert not ahead.stopped.any() and ahead.mean.mean() == pytest.approx(10, rel=0.2)
@@ -117,8 +122,6 @@ def test_draws_of_a_stable_process_with_feedback_do_not_run_away():
 def test_an_unsound_last_stage_leaves_the_variational_fit_and_says_so(feedback, monkeypatch):
     def spoiled(point, expansion, mean):
         return towards(point, expansion, 3 * mean)
-
-    from torch_sgphp.inference.laplace.steps import Direction
 
     data, towards = renewal(6, sigma=1.3, end=50.0), Direction.of
     first, report = fitted(data, **CONSTANT, support=2.0)

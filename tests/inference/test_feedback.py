@@ -237,16 +237,6 @@ def test_tiny_tied_and_regular_data_give_finite_answers(times):
     assert sg.forecast(model, data.between(high=20.0), 5.0, samples=5).mean.isfinite().all()
 
 
-def test_a_saved_model_gives_the_same_answers(tmp_path):
-    model, data = bent("everything"), events(2, end=10.0)
-    model.save(tmp_path / "model.pt")
-    loaded = sg.load(tmp_path / "model.pt")
-    assert loaded.effects.keys() == model.effects.keys()
-    assert torch.equal(loaded.log_likelihood(data), model.log_likelihood(data))
-    first, second = (sg.forecast(m, data, 1.0, samples=5).futures.times for m in (model, loaded))
-    assert torch.equal(first, second)
-
-
 def test_a_failed_fit_keeps_the_earlier_feedback():
     model, data = copy.deepcopy(bent("window")), processes.renewal(2, end=30.0)
     before = model.log_likelihood(data)

@@ -10,9 +10,9 @@ from torch_sgphp.inference.likelihoods.assembly import assemble
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-EFFECTS = {"marks": ["size"], "covariates": ["x"]}
 KINDS = {
-    "effects": EFFECTS | {"num_types": 2},
+    "effects": {"marks": ["size"], "covariates": ["x"]},
+    "links": {"num_types": 2, "links": [[True, False], [True, True]]},
     "levels": {"levels": True},
     "spells": {"spells": 8.0, "levels": True},
     "batch": {"batch_shape": (4,)},
@@ -31,8 +31,12 @@ def test_the_value_is_the_models_score_and_the_gradient_is_its_slope(kind, feedb
         likelihood = assemble(solver.first, model, data).likelihood
         point = solver.progress.point
         found, score = likelihood.expand(point).value.sum(), model.log_likelihood(data).sum()
-        print(kind, feedback, float(found - score), data.num_events)
-        assert abs(found - score) < (2e-3 if feedback else 1e-5) * data.num_events
+        if feedback:  # The two have different rules of quadrature.
+            assert abs(found - score) < 1e-3 * data.num_events
+        elif kind == "levels":  # The fit has a variational bound for Gamma levels.
+            assert 0 < score - found < 0.1 * len(data)
+        else:
+            assert abs(found - score) < 1e-8
 
         # Away from the optimum the slope is far from zero. Each variable in turn is too slow.
         point = point._replace(values=1.2 * point.values)

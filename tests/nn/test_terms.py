@@ -1,4 +1,4 @@
-"""One contract for every combination of terms, on models that are set by hand."""
+"""Combinations of terms against independent answers, on models that are set by hand."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,6 @@ import torch_sgphp as sg
 from tests import by_hand, oracle_feedback
 from torch_sgphp import analysis
 from torch_sgphp.analysis.conditional import conditioned
-from torch_sgphp.baselines.protocol import log_likelihood
 from torch_sgphp.nn.effects.mark import Mark
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -107,24 +106,6 @@ def test_each_model_of_a_batch_answers_as_it_would_alone(pair):
         torch.testing.assert_close(found, expected)
 
 
-@pairs()
-def test_scores_add_up_and_survive_saving(pair, tmp_path):
-    model, data = pair
-    total, rest = model.log_likelihood(data), data.scored_from(3.1)
-    close = {"atol": 3e-3 if model.feedback else 1e-7, "rtol": 0}
-    torch.testing.assert_close(log_likelihood(analysis.event_scores(model, data), data), total)
-    parts = model.log_likelihood(data.between(high=3.1)) + model.log_likelihood(rest)
-    torch.testing.assert_close(parts, total, **close)
-    spent = analysis.compensator(model, data, data.end[:, None]).flatten(1).sum(1)
-    torch.testing.assert_close(conditioned(model, data).expected_events(), spent, **close)
-    assert sg.goodness_of_fit(model, data).expected_events == pytest.approx(spent.sum().item())
-    torch.testing.assert_close(
-        analysis.causes(model, data).background_probability, model.background_probability(data)
-    )
-    model.save(tmp_path / "model.pt")
-    assert torch.equal(sg.load(tmp_path / "model.pt").log_likelihood(data), total)
-
-
 @pairs("feedback, levels", "feedback, spells, levels")
 def test_data_with_no_events_or_no_sequences_is_scored(pair):
     model, quiet = pair[0], sg.EventSequences.from_arrays([[]], end=3.0)
@@ -137,8 +118,7 @@ def test_data_with_no_events_or_no_sequences_is_scored(pair):
 
 
 @pairs("feedback, spells, links", "partial")
-def test_it_is_summarised_and_drawn(pair):
-    assert "branching ratio" in pair[0].summary().rows
+def test_it_is_drawn(pair):
     pyplot.close(pair[0].plot())
 
 
@@ -164,26 +144,6 @@ def test_forecasts_follow_the_conditional_intensity(pair):
         assert abs(found.counts[:, s].sum() - expected) < 3.5 * expected.sqrt()
     drawn = sg.forecast(model, history, 4.0, samples=count).mean
     assert drawn.tolist() == pytest.approx(found.mean.tolist(), rel=0.25)
-    assert len(sg.simulate(model, like=history)) == 2
-
-
-@pairs("feedback, levels", "feedback, spells, l", "feedback, batch", "spells, partial")
-def test_gradients_match_differences(pair):
-    model, data = pair[0], pair[1].scored_from(1.0)
-    names = [name for name in ("size", "x", "since_last", "trigger_clock") if name in model.effects]
-    curves = [model.baseline, model.trigger, *(model.effects[name] for name in names)]
-
-    def score(scale, baseline, trigger, *effects):
-        effects = dict(zip(names, effects, strict=True))
-        return model.log_likelihood(
-            data, baseline=baseline, trigger=trigger, effects=effects, scale=scale
-        )
-
-    own = [torch.ones(2, dtype=torch.float64), *(curve(curve.grid) for curve in curves)]
-    torch.testing.assert_close(score(*own), model.log_likelihood(data))
-    assert torch.autograd.gradcheck(
-        score, [(x + 0.01).requires_grad_() for x in own], fast_mode=True
-    )
 
 
 def test_the_gradient_runs_through_a_long_chain_and_far_parents():

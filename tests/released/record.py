@@ -4,6 +4,7 @@ Run it with that release installed. A folder stays as it is; the next release ge
 """
 
 import contextlib
+import dataclasses
 import importlib
 import inspect
 import io
@@ -106,12 +107,9 @@ def events(folder):
     return sg.EventSequences.from_arrays(stored["times"], types=stored["types"], end=100.0)
 
 
-def pooled_answers(data):
-    """Of new fits to the events three times over, which no longer count as little data."""
-    models = {kind: new_model(kind) for kind in ("default", "levels")}
-    for model in models.values():
-        sg.fit(model, data[[0, 1, 2, 3] * 3], progress=False)
-    return {kind: answers(model, data) for kind, model in models.items()}
+def labelled(data):
+    """Other events, with what the stored ones have beside their times."""
+    return dataclasses.replace(data, types=(data.times * 1e3).long() % 2)
 
 
 def write_surface(folder):
@@ -144,7 +142,6 @@ def record(folder):
     for kind, model in models.items():
         model.save(folder / f"{kind}.pt")
     torch.save({kind: answers(m, data) for kind, m in models.items()}, folder / "answers.pt")
-    torch.save(pooled_answers(data), folder / "pooled_answers.pt")
     for kind in RESUMED:
         train(SGPHPModule(new_model(kind)), data, 6).save_checkpoint(folder / f"{kind}.ckpt")
 

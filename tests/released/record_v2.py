@@ -27,7 +27,11 @@ def new_model(kind):
 
 
 def events():
-    data = record.events(FIRST)
+    return labelled(record.events(FIRST))
+
+
+def labelled(data):
+    data = record.labelled(data)
     data.marks = {"size": (data.times * 1e2) % 1}
     return data.with_covariates({"time": [0, 30, 45], "sky": ["dry", "wet", "dry"]})
 

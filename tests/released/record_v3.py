@@ -20,7 +20,10 @@ def new_model(kind):
 
 
 def events():
-    data = record.events(record_v2.FIRST)
+    return labelled(record.events(record_v2.FIRST))
+
+
+def labelled(data):
     return dataclasses.replace(data, types=(data.times // 2).long() % 13, unit="minute")
 
 

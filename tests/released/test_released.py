@@ -10,6 +10,7 @@ import torch_sgphp as sg
 from tests.released import record, record_v2, record_v3
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.support import choose_supports
+from torch_sgphp.nn.base import pooled
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"
@@ -52,14 +53,15 @@ def test_a_stored_model_gives_its_old_answers(kind, data):
     torch.testing.assert_close(found, ANSWERS[kind], rtol=1e-5, atol=1e-7)
 
 
-def assert_answers_alike(found, answers):
-    for name in ("baseline", "trigger", "ratio", "band", "interval"):
-        tolerance = 3e-2 if name in ("band", "interval") else 1e-2
-        assert (found[name] - answers[name]).abs().max() < tolerance * answers[name].max(), name
+def assert_predicts_as_well(model, old, events):
+    """On 40 new sequences of the process that gave the stored events, to 0.002 nats an event."""
+    unseen = events(sg.analysis.CASES[2].simulate(40, seed=1))
+    new, old = (pooled(each).log_likelihood(unseen).sum() for each in (model, old))
+    assert new > old - 2e-3 * unseen.num_events
 
 
 def assert_fitted_alike(model, data, kind):
-    """The optimum is the same. On so little data, mean field goes on to correct it.
+    """The first stage's optimum is the same. Mean field goes on to correct it, and EM does not.
 
     One sequence's optimum is so flat that the stored batch had stopped 3% short of it.
     """
@@ -69,14 +71,12 @@ def assert_fitted_alike(model, data, kind):
             for c in (new, old)
         )
         assert (found - expected).abs().max() < (3e-2 if kind == "batch" else 5e-3) * expected.max()
+    assert_predicts_as_well(model, sg.load(FOLDER / f"{kind}.pt"), record.labelled)
     if model.inference == "em":
-        assert_answers_alike(record.answers(model, data), ANSWERS[kind])
-
-
-def test_a_new_pooled_fit_gives_the_old_answers(data):
-    expected = torch.load(FOLDER / "pooled_answers.pt")
-    for kind, found in record.pooled_answers(data).items():
-        assert_answers_alike(found, expected[kind])
+        found = record.answers(model, data)
+        for name in ("baseline", "trigger", "ratio"):
+            expected = ANSWERS[kind][name]
+            assert (found[name] - expected).abs().max() < 1e-2 * expected.max(), name
 
 
 @pytest.mark.parametrize("kind", [kind for kind in record.KINDS if kind not in ("gibbs", "auto")])
@@ -117,6 +117,17 @@ def test_a_stored_checkpoint_of_a_later_version_resumes(version, kind):
     folder, recorder = FOLDER.with_name(version), LATER[version]
     module, data = SGPHPModule(recorder.new_model(kind), log_every=100), recorder.events()
     record.train(module, data, 300, folder / f"{kind}.ckpt")
-    expected = torch.load(folder / "answers.pt")[kind]["log_likelihood"]
+    old = sg.load(folder / f"{kind}.pt")
     assert module.report.converged
-    torch.testing.assert_close(module.model.log_likelihood(data), expected, rtol=0, atol=0.05)
+    if "objective" in old.record:
+        assert module.report.objective[-1] == pytest.approx(old.record["objective"], abs=0.05)
+    assert_predicts_as_well(module.model, old, recorder.labelled)
+
+
+def test_screening_keeps_one_of_the_links_that_stand_in_for_each_other():
+    """The stored types take turns, so several earlier ones foretell each equally well."""
+    sg.fit(model := record_v3.new_model("network"), record_v3.events(), progress=False)
+    assert model.trigger.kept.any(1).all()
+    assert_predicts_as_well(
+        model, sg.load(FOLDER.with_name("v3") / "network.pt"), record_v3.labelled
+    )

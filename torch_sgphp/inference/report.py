@@ -69,6 +69,8 @@ def _report(run: Run, notes: list[str]) -> Report:
     settled = all(each.converged for each in outcomes if each.stage == VARIATIONAL)
     if run.done and settled and not model.settings.feedback:
         notes += spells_warning(model, run.variational)
+    if run.done and model.settings.feedback and model.feedback is None:
+        notes.append("the fit has no feedback: the data supports none of the curves asked for")
     notes += [note for each in outcomes for note in each.notes]
     if not run.done:
         notes.append(_unfinished(run))

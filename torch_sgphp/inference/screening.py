@@ -41,13 +41,24 @@ def screen(problem: Problem, targets: Tensor | None = None) -> Screened:
         found = fitted.where(kept & going[:, None], found)
         found = absent.where(~tried & going[:, None], found)
         probability = links.probabilities(found[0][None], screened, own)[0] * screened
-        kept = kept & ((probability >= _LEAVES) | few | ~screened)
+        kept = kept & ~_leaving(probability, kept & ~few & going[:, None])
         new = ~tried & going[:, None] & (probability >= _JOINS)
         rank = (-found[0]).where(new, torch.inf).argsort(1).argsort(1)
         new &= rank < kept.sum(1, keepdim=True).clamp(min=_FEWEST_JOINING)
         kept, tried, going = kept | new, tried | new, new.any(1)
     share = (probability[screened & ~own].sum() + 1) / ((screened & ~own).sum() + 2)
     return Screened(kept, probability, found[1] * (screened & ~kept), share.logit())
+
+
+def _leaving(probability: Tensor, judged: Tensor) -> Tensor:
+    """(K, K) those of the `judged` links that a fit finds needless.
+
+    Links that can stand in for each other are each needless given the rest. So where a target has
+    several such, the likeliest stays.
+    """
+    needless = judged & (probability < _LEAVES)
+    likeliest = probability.where(needless, -1.0).argmax(1, keepdim=True)
+    return needless.scatter(1, likeliest, needless.sum(1, keepdim=True) == 1)
 
 
 def _weigh(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,8 +42,8 @@ class FeedbackBasis:
         self, model: SGPHP, layout: Layout, curves: list[Tensor], data: EventSequences
     ) -> None:
         scored, types = data.scored, layout.types_of(data)
-        self.feedback = feedback = Feedback((), model.settings.type_shape, model.labels)
-        feedback.to(data.device)
+        with torch.device(data.device):
+            self.feedback = feedback = Feedback((), model.settings.type_shape, model.labels)
         time = float((data.end - data.scored_start).sum())
         feedback.rates.copy_(types[scored].bincount(minlength=layout.types) / time)
         # Tied events have the same past, and so show no more of the curves than one does.
