@@ -5,6 +5,7 @@ chooses curves that are too smooth. Nor do few events single out one lengthscale
 first stage's hyperparameters stand rougher ones, and a fixed grid.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ class Setting(NamedTuple):
 
 
 # Multiples of the first stage's hyperparameters. Those have seen the data, and so weigh little.
-FITTED = (Setting(1.0, 1.0, 0.03), Setting(1.0, 0.6, 0.03))
+FITTED = (Setting(1.0, 1.0, 0.03), Setting(1.0, 0.4, 0.03))
 # A baseline with many turns needs some evidence: it could imitate any clustering.
 _BASELINE = (
     Setting(0.1, 0.4, 2.0),
@@ -39,7 +40,8 @@ _BASELINE = (
 # A trigger is zero past its support, so it more likely falls than not.
 _TRIGGER = (Setting(1.2, 0.15, 2.0, 3.0), Setting(1.5, 0.08, 1.0, 4.0), Setting(3.0, 0.2, 1.0))
 GRIDS = (_BASELINE, _TRIGGER)
-_POINTS_A_LENGTHSCALE = 1.3
+_POINTS_A_LENGTHSCALE, _POINTS_A_NODE = 1.3, 0.65
+_TOO_FINE = 25  # inducing points of a first stage that has seen more detail than the grid can show
 _VISIBLE = 3.0  # standard deviations of the number of events
 
 
@@ -65,6 +67,7 @@ class Candidates:
     Attributes:
         log_weights: (n,) the prior probability of each pair.
         starts: (B, n, P) where to seek its mode from.
+        rough: the pair in which each rate has the last of `fitted`.
     """
 
     def __init__(
@@ -84,6 +87,8 @@ class Candidates:
         self._pairs = torch.cartesian_prod(*counts).T
         pairs = list(zip(self._choices, self._pairs, strict=True))
         self.log_weights = torch.add(*(own.log_weights[index] for own, index in pairs))
+        baseline, trigger = (min(len(fitted), len(own.means)) - 1 for own in self._choices)
+        self.rough = baseline * len(self._choices[1].means) + trigger
         self.starts = torch.cat([own.starts[:, index].flatten(2) for own, index in pairs], -1)
 
     def priors(self, group: Tensor, pair: Tensor) -> tuple[RatePrior, ...]:
@@ -112,6 +117,8 @@ def _choices(
     fixed, own = curve.prior, state.factors.basis
     if fixed.variance and fixed.lengthscale:
         fitted, grid = fitted[:1], ()
+    if own.num_inducing.min() > _TOO_FINE and not fixed.num_inducing:
+        grid = ()
     settings = own.features.new_tensor([*fitted, *grid])
     relative = (torch.arange(len(settings), device=settings.device) < len(fitted))[:, None]
 
@@ -122,7 +129,8 @@ def _choices(
 
     amplitude = hyperparameter(0, own.log_amplitude, free=not fixed.variance)
     length = hyperparameter(1, own.log_lengthscale, free=not fixed.lengthscale)
-    count = (_POINTS_A_LENGTHSCALE * (-length).exp()).round().add(3).clamp(max=curve.axis.nodes)
+    count = (_POINTS_A_LENGTHSCALE * (-length).exp()).round().add(3)
+    count = count.clamp(max=math.ceil(_POINTS_A_NODE * curve.axis.nodes))
     count = torch.full_like(count, fixed.num_inducing) if fixed.num_inducing else count
     count = count.maximum(own.num_inducing[:, None] * relative)
     count[:, 0] = own.num_inducing

@@ -19,8 +19,11 @@ from torch_sgphp.nn.gp.linalg import cholesky
 
 _FAR = 0.06  # the root mean square of the relative change in those intensities
 # No candidate is the truth's own prior, so the evidence is too sure of which is best. Raised to
-# this power it weights the covariance, and 90% intervals cover about 90%.
+# this power, it weights the covariance.
 _TEMPERING = 0.4
+# The evidence smooths away detail that the data cannot tell from noise, and that is a bias. So the
+# rough candidate has this share of the covariance whatever its evidence, as in undersmoothing.
+_UNDERSMOOTHING = 0.5
 _CHUNK_VALUES = 1 << 22  # of the information matrices that are held at once
 _CHUNK_BYTES = 600  # of the memory budget, for each of those values
 
@@ -101,7 +104,7 @@ def average(
     best, row = mass.argmax(1), torch.zeros_like(far, dtype=torch.int64)
     row[group, pair] = torch.arange(len(pair), device=pair.device)
     likeliest = tree_map(lambda each: each[row[every, best]], mode)
-    moments = _moments(mode, mass, group, pair, room or 1)
+    moments = _moments(mode, mass, group, pair, room or 1, candidates.rough)
     return Mixture(
         mass.logsumexp(1), *moments, likeliest, around(best).information, positions, best
     )
@@ -114,15 +117,16 @@ def _survey(
     log_weights = candidates.log_weights.expand(len(groups), -1)
     local, pair = torch.ones_like(log_weights, dtype=torch.bool).nonzero().T
     own, priors = likelihood.of(groups).of(local), candidates.priors(groups[local], pair)
-    found = modes.climb(own, priors, starts[groups].flatten(0, 1), log_weights)
+    found = modes.climb(own, priors, starts[groups].flatten(0, 1), log_weights, candidates.rough)
     return tuple(each.unflatten(0, log_weights.shape) for each in found)
 
 
 def _moments(
-    mode: Mode, mass: Tensor, group: Tensor, pair: Tensor, size: int
+    mode: Mode, mass: Tensor, group: Tensor, pair: Tensor, size: int, rough: int
 ) -> tuple[Tensor, Tensor]:
     """The mean and a root of the covariance, from the (B, n) log `mass` of the rows' candidates."""
     weight, tempered = ((power * mass).softmax(1)[group, pair, None] for power in (1, _TEMPERING))
+    tempered = tempered.lerp((pair == rough)[:, None].to(mass.dtype), _UNDERSMOOTHING)
     mean = mass.new_zeros(len(mass), mode.values.shape[1]).index_add_(
         0, group, weight * mode.values
     )

@@ -136,12 +136,17 @@ def loadings(mode: Mode) -> Tensor:
 
 
 def climb(
-    likelihood: Quadratic, priors: tuple[RatePrior, ...], start: Tensor, log_weights: Tensor
+    likelihood: Quadratic,
+    priors: tuple[RatePrior, ...],
+    start: Tensor,
+    log_weights: Tensor,
+    keep: int = 0,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Levenberg-Marquardt steps. A row stops at its mode, or once it cannot matter to its group.
 
     Args:
         log_weights: (groups, n) the prior weight of each row.
+        keep: the one of those n that matters however unlikely it is.
 
     Returns:
         The (rows, P) positions, their (rows, V) values, and a (rows,) mask of those that matter.
@@ -151,7 +156,9 @@ def climb(
 
     def behind() -> Tensor:
         each = mass.view_as(log_weights)
-        return (each.amax(1, keepdim=True) - each).flatten()
+        gap = each.amax(1, keepdim=True) - each
+        gap[:, keep] = 0
+        return gap.flatten()
 
     best = evaluate(likelihood, priors, start)
     values = best.values.clone()
