@@ -25,19 +25,25 @@ def scenarios():
     typed = dataclasses.replace(ragged, types=(ragged.times * 1000).long() % 2)
     marked, _ = known_effects.simulate(3, covariates={"x": "monotone"}, marks={"m": "magnitude"})
     marked, effects = marked.scored_from(20.0), {"covariates": ["x"], "marks": ["m"]}
+    few = {"baseline": sg.GP(nodes=9), "trigger": sg.GP(nodes=9)}
     return {
-        "effects": (sg.SGPHP(100.0, 4.0, levels=True, **effects), marked, {}),
+        "effects": (sg.SGPHP(100.0, 4.0, levels=True, **effects | few), marked, {}),
         "cut through": (sg.SGPHP(support=4.0, baseline="constant", **effects), marked[0], {}),
         "streamed": (sg.SGPHP(period=100.0, support=6.0), ragged, {"memory_budget": 5e5}),
         "typed": (
-            sg.SGPHP(100.0, 6.0, num_types=2, levels=True, links=[[1, 0], [1, 1]]),
+            sg.SGPHP(100.0, 6.0, num_types=2, levels=True, links=[[1, 0], [1, 1]], **few),
             typed,
             {},
         ),
         "spells": (sg.SGPHP(support=6.0, baseline="constant", spells=0.15), data[0], {}),
         "empty": (sg.SGPHP(support=6.0, baseline="constant", levels=True), data[0], {}),
-        "independent": (sg.SGPHP(100.0, 6.0, inference="em", batch_shape=(3,)), data[:3], {}),
-        "partial": (sg.SGPHP(100.0, 6.0, batch_shape=(5,), pooling="partial"), ragged, {}),
+        "independent": (
+            sg.SGPHP(100.0, 6.0, inference="em", batch_shape=(3,), **few),
+            data[:3],
+            {},
+        ),
+        "partial": (sg.SGPHP(100.0, 6.0, batch_shape=(5,), pooling="partial", **few), ragged, {}),
+        "feedback": (sg.SGPHP(100.0, 6.0, feedback=["clock"], **few), ragged, {}),
     }
 
 

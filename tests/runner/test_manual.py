@@ -19,7 +19,8 @@ def test_every_command_parses(tmp_path, monkeypatch):
     Path("runs/nyc").mkdir(parents=True)
     Path("runs/nyc/.sgphp-run").write_text("fit")
     Path("runs/nyc/config.yaml").write_text(parse(FITS[0]).to_yaml())
-    assert [type(parse(words)).__name__.lower() for words in COMMANDS] == [w[0] for w in COMMANDS]
+    for words in COMMANDS:
+        assert type(parse(words)).__name__ == f"{words[0].title()}Command"
 
 
 @pytest.mark.parametrize("words", FITS[1:], ids=lambda words: words[1])

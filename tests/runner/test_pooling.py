@@ -21,9 +21,9 @@ def new_model():
 def test_a_stopped_trainer_resumes_to_the_answer_of_fit(tmp_path):
     data = Days(3, level=0.5).simulate().between(high=50.0)
     report, parts = sg.fit(model := new_model(), data), EventsDataModule(data)
-    first = trainer(max_epochs=4)
+    first = trainer(max_epochs=report.passes + 2)  # Pooling joins in the Laplace stage.
     first.fit(stopped := SGPHPModule(new_model(), log_every=100), datamodule=parts)
-    assert stopped.model.spreads.level > 0
+    assert stopped.model.spreads.level > 0 and not stopped.report.converged
     first.save_checkpoint(tmp_path / "stopped.ckpt")
     last, resumed = ModelCheckpoint(tmp_path, "last"), SGPHPModule(new_model(), log_every=100)
     trainer(callbacks=[last]).fit(resumed, datamodule=parts, ckpt_path=tmp_path / "stopped.ckpt")

@@ -11,6 +11,7 @@ from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences, count_types, scored_sequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
 from torch_sgphp.inference.selection.spells import spells_and_support
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.inference.subproblems import require_feasible
@@ -46,7 +47,9 @@ def prepare(
     if resumed and model.support is not None:
         support = model.support
     else:
+        model.set_lag_floor(None)
         spells, support = spells_and_support(model, data, options)
+        model.set_lag_floor(choose_lag_floor(model, data, support))
         model.set_spells(spells)
         alone = model.batch_shape and model.spreads is None
         each = data.sequence_index[data.scored].bincount() if alone else None

@@ -40,7 +40,7 @@ class HawkesModel(nn.Module, abc.ABC):
     def __init__(self, given: Settings) -> None:
         super().__init__()
         self.given = given
-        self.settings = settings = self.given.in_unit(_UNIT_UNTIL_FITTED)
+        self.settings = settings = self.given.in_unit(_UNIT_UNTIL_FITTED).with_lag_floor(None)
         self.support: float | None = None if settings.support == "auto" else settings.support
         self.labels, self._nodes = Labels(batched=bool(settings.batch_shape)), USUAL_NODES
         self.record: dict[str, Any] = {}
@@ -123,8 +123,8 @@ class HawkesModel(nn.Module, abc.ABC):
         """Durations that were given become numbers of it."""
         self.labels.unit = unit
         if self.given.has_durations:
-            self.settings = settings = self.given.in_unit(unit or _UNIT_UNTIL_FITTED)
-            self.baseline.prior, self.trigger.prior = settings.priors()
+            self.set_lag_floor(self.settings.lag_floor)
+            self.baseline.prior, self.trigger.prior = self.settings.priors()
 
     @property
     def type_names(self) -> tuple[str, ...] | None:
@@ -174,10 +174,9 @@ class HawkesModel(nn.Module, abc.ABC):
         every = torch.ones(types, types, dtype=torch.bool, device="cpu")
         return every if self._allowed is None else self._allowed
 
-    @property
-    def has_little_data(self) -> bool:
-        """Whether it was fitted to few events, and has few types."""
-        return self._nodes < baseline_nodes(2000) and not self.settings.many_types
+    def set_lag_floor(self, floor: float | None) -> None:
+        """Settle lag_scale="auto", as in `Settings.with_lag_floor`. `set_axes` must follow."""
+        self.settings = self.given.in_unit(self.unit or _UNIT_UNTIL_FITTED).with_lag_floor(floor)
 
     def set_axes(self, support: float, *, events: int | None = None) -> None:
         """Settle the support and, given the most events of one model, the baseline's nodes."""
@@ -240,7 +239,8 @@ class HawkesModel(nn.Module, abc.ABC):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         chosen = {"support": state["support"], "spells": state.get("spells")}
-        settings = self.given.in_unit(state["unit"] or _UNIT_UNTIL_FITTED)
+        floor = state["geometry"]["lag_floor"]
+        settings = self.given.in_unit(state["unit"] or _UNIT_UNTIL_FITTED).with_lag_floor(floor)
         for name, theirs in (state["geometry"] | chosen).items():
             if (ours := getattr(settings, name)) not in ("auto", theirs):
                 raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
@@ -248,6 +248,7 @@ class HawkesModel(nn.Module, abc.ABC):
         if "coarse" in state:  # before version 4
             state = state | {"baseline_nodes": FEWEST_NODES if state["coarse"] else USUAL_NODES}
         self._nodes = state["baseline_nodes"]
+        self.set_lag_floor(floor)
         self.set_axes(state["support"] or 1.0)
         self.support = state["support"]
         self.set_spells(chosen["spells"])

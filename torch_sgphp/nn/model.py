@@ -56,7 +56,8 @@ class SGPHP(HawkesModel):
         num_types: K. Gives `baseline` a dimension K and `trigger` two, [target, source].
         links: a boolean (K, K) mask of the [target, source] triggers that may exist. The others
             are zero. Of many, `fit` keeps only those that the data gives some sign of.
-        lag_scale: "log" for a trigger that spans orders of magnitude of lag.
+        lag_scale: "log" for a trigger that spans orders of magnitude of lag, or "linear". "auto"
+            is linear, unless `fit` finds a peak at lags too short for that axis.
         lag_floor: the lag below which that axis is linear; by default 1e-5 of the support.
         levels: give each sequence a Gamma-distributed level that multiplies its baseline.
         spells: give each stretch of time of this length a level, correlated with its neighbours',
@@ -71,7 +72,8 @@ class SGPHP(HawkesModel):
             all; or name some of "last", "recent", "start" and "clock".
 
     Attributes:
-        given, settings: the arguments; in the latter, durations are numbers of the data's unit.
+        given, settings: the arguments; in the latter, durations are numbers of the data's unit,
+            and the lag scale is the one in use.
         record: plain data on the last fit: the size and the clock of its data, and how it went.
         terms: each factor of the intensity: what it reads and multiplies, and who shares it.
         effects: each curve of a covariate, a mark or the feedback, by name. Each has a mean of 1.
@@ -90,7 +92,7 @@ class SGPHP(HawkesModel):
         period: Duration | None = None,
         num_types: int | None = None,
         links: Any = None,
-        lag_scale: str = "linear",
+        lag_scale: str = "auto",
         lag_floor: Duration | None = None,
         levels: bool = False,
         spells: Duration | None = None,

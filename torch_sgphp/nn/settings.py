@@ -45,7 +45,7 @@ class Settings:
     period: float | None = None
     num_types: int | None = None
     links: Mask | None = None
-    lag_scale: str = "linear"
+    lag_scale: str = "auto"
     lag_floor: float | None = None
     levels: bool = False
     spells: float | Literal["auto"] | None = None
@@ -84,7 +84,7 @@ class Settings:
         at_most("the batch's number of triggers", curves, _MOST_TRIGGERS, "fit it in parts")
         self.levels = bool(self.levels)
         self.inference = one_of("inference", self.inference, "mean_field", "em", "gibbs")
-        self.lag_scale = one_of("lag_scale", self.lag_scale, "linear", "log")
+        self.lag_scale = one_of("lag_scale", self.lag_scale, "auto", "linear", "log")
         if self.preset is not None:
             self.preset = one_of("preset", self.preset, "paper")
         if self.pooling is not None:
@@ -150,6 +150,12 @@ class Settings:
 
     def in_unit(self, unit: str | None) -> "Settings":
         return Settings(**with_numbers(vars(self), unit))
+
+    def with_lag_floor(self, floor: float | None) -> "Settings":
+        """With lag_scale="auto" settled: logarithmic above this floor, or linear for None."""
+        if self.lag_scale != "auto":
+            return self
+        return dataclasses.replace(self, lag_scale="log" if floor else "linear", lag_floor=floor)
 
     @property
     def has_durations(self) -> bool:

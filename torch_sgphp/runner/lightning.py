@@ -272,7 +272,8 @@ class SGPHPModule(LightningModule):
             _check_local(self.trainer.ckpt_path)
         theirs, ours = checkpoint["hyper_parameters"]["model"], self.model.given.to_plain()
         for key, value in theirs.items():
-            if ours.get(key) != value:
+            was_default = (key, value, ours.get(key)) == ("lag_scale", "linear", "auto")
+            if ours.get(key) != value and not was_default:
                 raise ValueError(f"the checkpoint has {key}={value}, the model {ours.get(key)}")
         self._restored = stored["fitter"]
 

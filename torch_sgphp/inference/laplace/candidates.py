@@ -41,7 +41,8 @@ _BASELINE = (
 _TRIGGER = (Setting(1.2, 0.15, 2.0, 3.0), Setting(1.5, 0.08, 1.0, 4.0), Setting(3.0, 0.2, 1.0))
 GRIDS = (_BASELINE, _TRIGGER)
 _POINTS_A_LENGTHSCALE, _POINTS_A_NODE = 1.3, 0.65
-_TOO_FINE = 25  # inducing points of a first stage that has seen more detail than the grid can show
+# With so many inducing points and events, the first stage has seen detail that the grid cannot show.
+_TOO_FINE, _SURE = 25, 10_000
 _VISIBLE = 3.0  # standard deviations of the number of events
 
 
@@ -117,7 +118,7 @@ def _choices(
     fixed, own = curve.prior, state.factors.basis
     if fixed.variance and fixed.lengthscale:
         fitted, grid = fitted[:1], ()
-    if own.num_inducing.min() > _TOO_FINE and not fixed.num_inducing:
+    if own.num_inducing.min() > _TOO_FINE and events.min() > _SURE and not fixed.num_inducing:
         grid = ()
     settings = own.features.new_tensor([*fitted, *grid])
     relative = (torch.arange(len(settings), device=settings.device) < len(fitted))[:, None]

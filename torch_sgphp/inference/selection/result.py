@@ -77,7 +77,7 @@ def as_flags(settings: dict[str, Any]) -> str:
             words += [flag] if value in (True, KINDS) else [f"{flag}-only", ",".join(value)]
         elif value is True:
             words.append(flag)
-        elif isinstance(value, str) and value != "linear":
+        elif isinstance(value, str) and (key, value) != ("lag_scale", "auto"):
             words += [flag, value]
         elif isinstance(value, int | float) and value:
             words += [flag, f"{value:.12g}"]

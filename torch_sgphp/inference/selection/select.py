@@ -98,7 +98,7 @@ def choose(
         best = search.run()
         settings = {k: v for k, v in (best.arguments | fixed).items() if v is not None}
         model, report = SGPHP(**settings).to(device), best.report
-        same = part is train and model.settings.to_plain() == best.models[0].settings.to_plain()
+        same = part is train and model.given.to_plain() == best.models[0].given.to_plain()
         if not finish or (same and best.fresh):
             model = best.models[0]
         else:

@@ -55,8 +55,8 @@ class ModellingFlags(PriorFlags, EffectFlags):
     baseline: Literal["constant"] | None = option(
         None, "a baseline that never varies, for sequences with no shared clock", "constant"
     )
-    lag_scale: Literal["linear", "log"] = option(
-        "linear", "the trigger's axis: log suits a heavy tail", "{linear,log}"
+    lag_scale: Literal["auto", "linear", "log"] = option(
+        "auto", "the trigger's axis: log suits a heavy tail or a sharp peak", "{auto,linear,log}"
     )
     lag_floor: Length | None = option(None, "the lag below which a log axis is linear", "LAG")
     levels: bool = option(False, "give each sequence its own level: busy and quiet days")

@@ -1,0 +1,33 @@
+"""Record version 4 of the formats, and its names: python -m tests.released.record_v4 FOLDER."""
+
+import sys
+from pathlib import Path
+
+import torch_sgphp as sg
+from tests.released import record, record_v2
+from torch_sgphp.runner.lightning import SGPHPModule
+
+LINKS = {"num_types": 2, "links": [[True, False], [True, True]]}
+KINDS = {
+    "effects": {"marks": ["size"], "covariates": ["sky"], "levels": True},
+    "feedback": {"feedback": ["last", "clock"], "spells": 25.0},
+    "masked": {"feedback": ["last"], "window": None, "baseline": "constant"} | LINKS,
+    "partial": {"batch_shape": (4,), "pooling": "partial", "spells": 25.0},
+}
+# Each checkpoint is from so many steps after the variational stage's last, or before it.
+RESUMED = {"effects": -3, "feedback": 2, "partial": 1}
+answers, events, labelled = record_v2.answers, record_v2.events, record_v2.labelled
+
+
+def new_model(kind):
+    few = {"baseline": sg.GP(nodes=9), "trigger": sg.GP(nodes=5)}
+    return sg.SGPHP(**{"window": 100.0, "support": 6.0} | few | KINDS[kind])
+
+
+if __name__ == "__main__":
+    record_v2.write(KINDS, [], new_model, events())
+    for kind, later in RESUMED.items():
+        path = Path(sys.argv[1]) / kind
+        steps = sg.load(path.with_suffix(".pt")).record["passes"] + later
+        trainer = record.train(SGPHPModule(new_model(kind)), events(), steps)
+        trainer.save_checkpoint(path.with_suffix(".ckpt"))
