@@ -79,7 +79,7 @@ def test_every_other_length_of_time_takes_one_too(days):
     fixed = {"feedback": False, "spells": None, "lag_scale": "linear", "levels": False}
     found = sg.select(days[:2], days[2:], period="1d", support="1h", max_passes=2, **fixed)
     model, history = found.model, days.between(high="12h")
-    assert found.flags == "--period 24 --support 1"
+    assert found.flags == "--period 24 --support 1 --lag-scale linear"
     ahead = sg.forecast(model, history, pd.Timedelta("2h"), samples=5)
     assert torch.equal(ahead.counts, sg.forecast(model, history, 2.0, samples=5).counts)
     assert torch.equal(ahead.counts_until(["1h"]), ahead.counts_until([1.0]))

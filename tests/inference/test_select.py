@@ -67,7 +67,7 @@ def test_what_is_fixed_stays_and_what_it_rules_out_is_not_tried():
     fixed = {"baseline": "constant", "support": 2.0, "lag_scale": "linear", "marks": ["noise"]}
     found = sg.select(data, inference="em", spells=50.0, feedback=False, progress=False, **fixed)
     assert [row.choice for row in found.choices] == [
-        "--baseline constant --support 2 --spells 50",
+        "--baseline constant --support 2 --lag-scale linear --spells 50",
         "--marks noise",
     ]
     assert found.flags == "--baseline constant --support 2 --marks noise --spells 50"

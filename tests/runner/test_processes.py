@@ -39,10 +39,10 @@ main(sys.argv[1:])
 
 
 def assert_same_curves(state, model):
-    effects = {f"effects.{i}": effect for i, effect in enumerate(model.effects.values())}
-    for name, rate in ({"baseline": model.baseline, "trigger": model.trigger} | effects).items():
-        error = (state[f"{name}.values"] - rate.values).abs().max()
-        assert error <= TOLERANCE * rate.values.max()
+    curves = {name: x for name, x in model.state_dict().items() if name.endswith(".values")}
+    assert len(curves) >= 2
+    for name, values in curves.items():
+        assert (state[name] - values).abs().max() <= TOLERANCE * values.max(), name
 
 
 @pytest.mark.filterwarnings("ignore")

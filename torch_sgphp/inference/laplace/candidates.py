@@ -41,7 +41,7 @@ _BASELINE = (
 _TRIGGER = (Setting(1.2, 0.15, 2.0, 3.0), Setting(1.5, 0.08, 1.0, 4.0), Setting(3.0, 0.2, 1.0))
 GRIDS = (_BASELINE, _TRIGGER)
 _POINTS_A_LENGTHSCALE, _POINTS_A_NODE = 1.3, 0.65
-# With so many inducing points and events, the first stage has seen detail that the grid cannot show.
+# With so many inducing points and events, the first stage sees detail that the grid cannot show.
 _TOO_FINE, _SURE = 25, 10_000
 _VISIBLE = 3.0  # standard deviations of the number of events
 

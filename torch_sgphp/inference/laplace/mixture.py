@@ -82,7 +82,7 @@ def average(
             return likelihood
         return choose(own, expand(centres[every, pair]), likelihood)
 
-    parts = []
+    total = _Sums(likelihood, candidates)
     for pairs in matters.any(0).nonzero()[:, 0].split(room // groups or 1):
         column, group = matters[:, pairs].T.nonzero().T
         pair = pairs[column]
@@ -97,17 +97,52 @@ def average(
             )
             again = modes.climb(own, priors, position, position.new_zeros(len(pair), 1))[0]
             position = again.where(far[group, pair, None], position)
-        parts.append((group, pair, *modes.laplace(own, modes.evaluate(own, priors, position))))
-    group, pair, mode, evidence = _joined(parts)
-    mass = torch.full_like(distance, -torch.inf).index_put((group, pair), evidence)
-    mass += candidates.log_weights
-    best, row = mass.argmax(1), torch.zeros_like(far, dtype=torch.int64)
-    row[group, pair] = torch.arange(len(pair), device=pair.device)
-    likeliest = tree_map(lambda each: each[row[every, best]], mode)
-    moments = _moments(mode, mass, group, pair, room or 1, candidates.rough)
-    return Mixture(
-        mass.logsumexp(1), *moments, likeliest, around(best).information, positions, best
-    )
+        mode, evidence = modes.laplace(own, modes.evaluate(own, priors, position))
+        total.add(group, pair, evidence, mode, own.information.expand(len(pair), -1, -1))
+    return total.mixture(positions)
+
+
+class _Sums:
+    """Running sums over the candidates, so that their modes need not be held together."""
+
+    def __init__(self, likelihood: Quadratic, candidates: Candidates) -> None:
+        (groups, size), count = likelihood.centre.shape, len(candidates.log_weights)
+        self.candidates, like = candidates, likelihood.centre
+        self.mass = like.new_full((groups, count), -torch.inf)  # log(prior weight * evidence)
+        self.top = like.new_full((groups,), torch.finfo(like.dtype).min)  # the largest so far
+        self.values = like.new_zeros(groups, count, size)
+        self.tempered = like.new_zeros(groups, size, size)  # covariances, weighted against `top`
+        self.rough = like.new_zeros(groups, size, size)
+        self.likeliest: tuple[Mode, Tensor] | None = None  # with its information
+
+    def add(
+        self, group: Tensor, pair: Tensor, evidence: Tensor, mode: Mode, information: Tensor
+    ) -> None:
+        """Rows that are each of one of the groups and one of the candidates."""
+        mass = evidence + self.candidates.log_weights[pair]
+        self.mass[group, pair], self.values[group, pair] = mass, mode.values
+        before, (self.top, best) = self.top, self.mass.clamp(min=self.top[:, None]).max(1)
+        root = modes.loadings(mode)
+        covariance, weight = root @ root.mT, (_TEMPERING * (mass - self.top[group])).exp()
+        self.tempered *= (_TEMPERING * (before - self.top)).exp()[:, None, None]
+        self.tempered.index_add_(0, group, weight[:, None, None] * covariance)
+        self.rough.index_add_(0, group, (pair == self.candidates.rough)[:, None, None] * covariance)
+        row = torch.zeros_like(self.mass, dtype=torch.int64)
+        row[group, pair] = torch.arange(len(pair), device=pair.device)
+        found = tree_map(lambda each: each[row.gather(1, best[:, None])[:, 0]], (mode, information))
+        self.likeliest = choose(self.top > before, found, self.likeliest or found)
+
+    def mixture(self, positions: Tensor) -> Mixture:
+        assert self.likeliest is not None
+        mean = (self.mass.softmax(1)[..., None] * self.values).sum(1)
+        moves, weight = self.values - mean[:, None], (_TEMPERING * (self.mass.T - self.top)).exp().T
+        tempered = self.tempered + (weight[..., None] * moves).mT @ moves
+        apart = moves[:, self.candidates.rough, :, None]
+        rough = self.rough + apart @ apart.mT
+        covariance = (tempered / weight.sum(1)[:, None, None]).lerp(rough, _UNDERSMOOTHING)
+        covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-200)  # It is nearly singular.
+        moments, best = (mean, cholesky(covariance)), self.mass.argmax(1)
+        return Mixture(self.mass.logsumexp(1), *moments, *self.likeliest, positions, best)
 
 
 def _survey(
@@ -119,24 +154,6 @@ def _survey(
     own, priors = likelihood.of(groups).of(local), candidates.priors(groups[local], pair)
     found = modes.climb(own, priors, starts[groups].flatten(0, 1), log_weights, candidates.rough)
     return tuple(each.unflatten(0, log_weights.shape) for each in found)
-
-
-def _moments(
-    mode: Mode, mass: Tensor, group: Tensor, pair: Tensor, size: int, rough: int
-) -> tuple[Tensor, Tensor]:
-    """The mean and a root of the covariance, from the (B, n) log `mass` of the rows' candidates."""
-    weight, tempered = ((power * mass).softmax(1)[group, pair, None] for power in (1, _TEMPERING))
-    tempered = tempered.lerp((pair == rough)[:, None].to(mass.dtype), _UNDERSMOOTHING)
-    mean = mass.new_zeros(len(mass), mode.values.shape[1]).index_add_(
-        0, group, weight * mode.values
-    )
-    covariance = mean.new_zeros(*mean.shape, mean.shape[1])
-    for rows in torch.arange(len(pair), device=pair.device).split(size):
-        own = tree_map(lambda each, i=rows: each[i], mode)
-        moves = torch.cat([modes.loadings(own), (own.values - mean[group[rows]])[..., None]], -1)
-        covariance.index_add_(0, group[rows], tempered[rows, None] * moves @ moves.mT)
-    covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-200)  # It is nearly singular.
-    return mean, cholesky(covariance)
 
 
 def _joined(trees: Sequence[Any]) -> Any:

@@ -59,11 +59,11 @@ class QuadratureLikelihood:
 
     def expand(self, point: Point, *, information: bool = True) -> Expansion:
         host, (groups, size), nodes = point.values.device, self.free.shape, point.values.shape[1]
-        point = tree_map(lambda each: each.to(self.free.device), point)
         count = nodes + point.coefficients.shape[1]
-        own = [join(self.variables.curves(point)[:2]), point.coefficients[:, : size - nodes]]
-        variables = (torch.cat(own, 1) * self.free).float().view(self.layout.models, -1, size)
-        latent = point.coefficients[:, self.variables.latent]
+        own = join([*self.variables.curves(point)[:2], point.coefficients[:, : size - nodes]])
+        variables = own.to(self.free.device) * self.free
+        variables = variables.float().view(self.layout.models, -1, size)
+        latent = point.coefficients[:, self.variables.latent].to(self.free.device)
         levels, at_events = self._levels(variables, latent) if latent.shape[1] else (None, [])
 
         sums = latent.new_zeros(groups, 1 + 2 * size + 2 + size - nodes)
