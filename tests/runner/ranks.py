@@ -72,7 +72,8 @@ if __name__ == "__main__":
     assert main([*COMMAND.split(), "--devices", "2", "--out", str(folder / "two")]) == 0
     for name, (model, data, options) in scenarios().items():
         trainer = make_trainer([shard := Shard()], "cpu", 2, 1)
-        parts = EventsDataModule(data, validation=data if model.effects else None)
+        scored = model.effects or model.settings.feedback
+        parts = EventsDataModule(data, validation=data if scored else None)
         trainer.fit(module := SGPHPModule(model, **options), datamodule=parts)
         score = trainer.callback_metrics.get("ValidationLL")
         found[name] = (shard.sizes, module.report.objective[-1], model.state_dict(), score)

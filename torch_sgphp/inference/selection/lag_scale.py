@@ -12,9 +12,8 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.selection.trials import beginning
 from torch_sgphp.nn.model import SGPHP
 
-_SPANS = [
-    2.0**-power for power in range(4, 16)
-]  # of the support, from four of the usual cells down
+# Shares of the support, from four of the usual cells down.
+_SPANS = [2.0**-power for power in range(4, 16)]
 _SAMPLE = 10_000  # events
 _SURE = 5.5  # nats: 3.3 standard deviations
 _WORTH = 0.001  # nats an event
