@@ -44,7 +44,7 @@ def test_a_modes_evidence_matches_importance_sampling():
         modes.RatePrior(normal[None, None] / 3, 0 * level, GammaPrior(one, one / 4), level / 9),
     )
     information = 30 * torch.eye(9)[None].double()
-    likelihood = modes.Quadratic(centre, one[0], 0 * centre, information, 0 * centre)
+    likelihood = modes.Quadratic(centre, one[0], 0 * centre, information, 0 * centre, 0 * one)
     position = modes.climb(likelihood, priors, one.new_zeros(1, 4), 0 * one)[0]
     mode, evidence = modes.laplace(likelihood, modes.evaluate(likelihood, priors, position))
 
@@ -99,3 +99,18 @@ def test_a_stray_type_leaves_the_interval_and_the_forecast_alone():
     model = fitted(data, window=None, baseline="constant", num_types=2)[0]
     assert model.branching_ratio_interval()[1] < 0.7
     assert float(sg.forecast(model, data, 100.0, samples=200).mean) == pytest.approx(400, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:the trigger is still high")
+def test_links_that_stand_in_for_each_other_are_not_all_judged_absent():
+    """Every type excites every other, faintly and for long, so no one link is needed."""
+
+    def phi(lag):
+        return torch.full((5, 5, 1), 0.13 / 20) * torch.ones_like(torch.as_tensor(lag))
+
+    data = sg.simulate(([0.1] * 5, phi), window=5000.0, support=20.0, seed=0)
+    model = sg.SGPHP(baseline="constant", support=20.0, num_types=5)
+    report = sg.fit(model, data, progress=False)
+    assert not any("last stage" in warning for warning in report.warnings)
+    assert float(model.branching_ratio()) == pytest.approx(0.65, abs=0.15)
+    assert (model.link_probability().sum(1) > 1).all()

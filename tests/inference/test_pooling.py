@@ -163,3 +163,22 @@ def test_effects_are_shared_and_history_is_not_fitted():
 def test_what_cannot_work_is_refused_by_name(settings, message):
     with pytest.raises(ValueError, match=message):
         sg.SGPHP(WINDOW, SUPPORT, **{"batch_shape": (2,), "pooling": "partial"} | settings)
+
+
+@pytest.mark.parametrize("levels", [(4.7, 0.75, 0.11, 1.8, 0.34, 0.25, 1.5, 2.3), (0.6, 4, 25)])
+def test_a_few_sequences_of_very_different_levels_keep_their_rhythm(levels):
+    """Their levels could make up for a baseline that has shrunk to nothing, and lost its shape."""
+    case = CASES[2]
+    truths = [dataclasses.replace(case, mu=lambda t, x=x: x * case.mu(t)) for x in levels]
+    data, fresh = (
+        sg.EventSequences.from_arrays(
+            [truth.simulate(1, seed=first + i).times for i, truth in enumerate(truths)], end=WINDOW
+        )
+        for first in (0, 50)
+    )
+    best = sum(truth.log_likelihood(fresh[i]).sum() for i, truth in enumerate(truths))
+    for terms in ({"levels": True}, {"batch_shape": (len(data),), "pooling": "partial"}):
+        report = sg.fit(model := sg.SGPHP(WINDOW, SUPPORT, **terms), data, progress=False)
+        assert not any("last stage" in warning for warning in report.warnings)
+        assert model.log_likelihood(fresh).sum() > best - 30
+        assert (model.branching_ratio() - case.branching_matrix).abs().mean() < 0.15

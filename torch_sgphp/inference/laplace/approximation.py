@@ -81,24 +81,22 @@ class Approximation:
         def expand(values: Tensor) -> Quadratic:
             assert likelihood is not None
             moved = point._replace(values=values)
-            return self._eliminate(moved, likelihood.expand(moved), prior).likelihood
+            return self._eliminate(moved, likelihood.expand(moved), prior)[1]
 
-        eliminated, passes = self._eliminate(point, expansion, prior), self.first.passes
+        (eliminated, left), passes = self._eliminate(point, expansion, prior), self.first.passes
         given = (self.candidates, starts, passes.events, passes.plan.budget)
-        found = mixture.average(eliminated.likelihood, *given, expand if likelihood else None)
+        found = mixture.average(left, *given, expand if likelihood else None)
         return self._completed(eliminated, found)
 
     def of_first_stage(self) -> Posterior:
         """Around its posterior means, from the information that it last measured."""
-        eliminated = self._eliminate(*self._first_expansion(), self.prior)
-        found = self._completed(
-            eliminated, mixture.at_start(eliminated.likelihood, self.candidates)
-        )
+        eliminated, left = self._eliminate(*self._first_expansion(), self.prior)
+        found = self._completed(eliminated, mixture.at_start(left, self.candidates))
         return found._replace(joint=found.joint._replace(mean=join(self.variables.start[:2])))
 
     def link_evidence(self) -> Evidence:
         """Likewise."""
-        likelihood = self._eliminate(*self._first_expansion(), self.prior).likelihood
+        likelihood = self._eliminate(*self._first_expansion(), self.prior)[1]
         found = mixture.at_start(likelihood, self.candidates)
         return links.weigh(self.variables.layout, found.likeliest, found.information)
 
@@ -115,7 +113,7 @@ class Approximation:
             expansion.information,
         )
         own, cross = information[:, :size].tensor_split([size], 2)
-        given = Quadratic(point.values, expansion.value, slope, own, self._vacancy(expansion))
+        given = self._quadratic(point, expansion, (expansion.value, slope, own))
         at = modes.evaluate(given, self.candidates.priors(group, pair), positions[group, pair])
         root = inverse_root(modes.precision(given, at))
         absorbed = root.mT @ project(at.jacobians, cross)
@@ -125,17 +123,34 @@ class Approximation:
 
     def _completed(self, eliminated: Elimination, found: Mixture) -> Posterior:
         layout, rates = self.variables.layout, map(self.variables.rates, (found.mean, found.root))
-        evidence = links.weigh(layout, found.likeliest, found.information)
-        mean, root, linked = links.mix_with_zero(layout, evidence, self.screened, *rates)
+        judged = links.propagate(layout, found.likeliest, found.information, self.screened)
+        mean, root, linked = links.mix_with_zero(layout, *judged, *rates)
         joint = eliminated.joint(Normal(mean, root))
         return Posterior(joint, found.log_evidence, linked, found.positions, found.best)
 
-    def _eliminate(self, point: Point, expansion: Expansion, prior: Normal) -> Elimination:
-        return Elimination(point, expansion, prior, self._vacancy(expansion))
+    def _eliminate(
+        self, point: Point, expansion: Expansion, prior: Normal
+    ) -> tuple[Elimination, Quadratic]:
+        found = Elimination(point, expansion, prior)
+        return found, self._quadratic(point, expansion, found.marginal)
 
-    def _vacancy(self, expansion: Expansion) -> Tensor:
-        scores, exposure = map(self.variables.rates, (expansion.scores, expansion.exposure))
-        return join(list(map(vacancy, scores, exposure)))
+    def _quadratic(
+        self, point: Point, expansion: Expansion, own: tuple[Tensor, Tensor, Tensor]
+    ) -> Quadratic:
+        """With this value, gradient and information in the node values.
+
+        A rate that causes n of N events has an information of at least n^2 / N in its log mean.
+        If under half of that is left, the rest was absorbed by what has been integrated out.
+        """
+        values, scores, exposure = map(
+            self.variables.rates, (point.values, expansion.scores, expansion.exposure)
+        )
+        counts = join([(x * y).sum(-1) for x, y in zip(values, scores, strict=True)])
+        least = counts.square() / counts.sum(1, keepdim=True)
+        left = project([x[..., None] for x in values], own[2])
+        left = project([x[..., None] for x in values], left.mT).diagonal(dim1=1, dim2=2)
+        absorbed = (1 - 2 * left / least).nan_to_num(0.0).clamp(0, 1)
+        return Quadratic(point.values, *own, join(list(map(vacancy, scores, exposure))), absorbed)
 
     def _first_expansion(self) -> tuple[Point, Expansion]:
         first, states = self.first, self.first.best.curves

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.inference.laplace.modes import Quadratic
 from torch_sgphp.inference.likelihoods.expansion import Expansion, Point
 from torch_sgphp.nn.gp.linalg import identity_like, inverse_root, matvec
 
@@ -28,10 +27,10 @@ class Elimination:
     """The Schur complement of the coefficients in an expansion.
 
     Attributes:
-        likelihood: that of the node values alone.
+        marginal: the value, gradient and information of the likelihood of the node values alone.
     """
 
-    def __init__(self, point: Point, expansion: Expansion, prior: Normal, vacancy: Tensor) -> None:
+    def __init__(self, point: Point, expansion: Expansion, prior: Normal) -> None:
         size, information, self.prior = point.values.shape[1], expansion.information, prior
         away, own = prior.mean - point.coefficients, information[:, size:, size:]
         gradient = expansion.gradient - matvec(information[..., size:], away)
@@ -40,17 +39,16 @@ class Elimination:
         self.cross = self.root.mT @ information[:, size:, :size]
         self.shift = matvec(self.root.mT, gradient[:, size:])
         rise = away * (expansion.gradient + gradient)[:, size:] + self.shift.square()
-        self.likelihood = Quadratic(
-            point.values,
+        self.centre = point.values
+        self.marginal = (
             expansion.value + (rise / 2 + whitened.diagonal(dim1=1, dim2=2).log()).sum(1),
             gradient[:, :size] - matvec(self.cross.mT, self.shift),
             information[:, :size, :size].baddbmm(self.cross.mT, self.cross, alpha=-1),
-            vacancy,
         )
 
     def joint(self, values: Normal) -> Normal:
         """The posterior of the node values and the coefficients, from that of the former."""
-        shift = self.shift - matvec(self.cross, values.mean - self.likelihood.centre)
+        shift = self.shift - matvec(self.cross, values.mean - self.centre)
         found = values.beside(Normal(self.prior.mean + matvec(self.root, shift), self.root))
         size, width = values.root.shape[1:]
         found.root[:, size:, :width] = -self.root @ (self.cross @ values.root)

@@ -7,6 +7,10 @@ holds, for each rate, u and then the log of the rate's mean:
     v = exp(level) * sigmoid(f) / (usage . sigmoid(f)),        f = prior mean + features @ u.
 
 Unlike the bound, that mean is all but independent of u a posteriori.
+
+Levels and other factors that were integrated out can make up for a rate's mean, but not for its
+shape. A quadratic in v would let a rate shrink to nothing, and so take any shape at no cost. So it
+is read at v / m + (m - 1) * centre, where m is the part of the rate's growth that they absorb.
 """
 
 import math
@@ -37,6 +41,7 @@ class Quadratic(NamedTuple):
     slope: Tensor  # (rows, V)
     information: Tensor  # (rows, V, V)
     vacancy: Tensor  # (rows, V) see `expansion.vacancy`
+    absorbed: Tensor  # (rows, curves) the power to which a rate's growth is raised, to give m
 
     def of(self, rows: Tensor) -> "Quadratic":
         return self if len(self.centre) == 1 else tree_map(lambda each: each[rows], self)
@@ -64,7 +69,8 @@ class Evaluation(NamedTuple):
     log_density: Tensor  # (rows,)
     gradient: Tensor  # (rows, P)
     values: Tensor  # (rows, V)
-    jacobians: tuple[Tensor, ...]  # (rows, C, G, M + 1) of the values, for each rate
+    slope: Tensor  # (rows, V) of the log-likelihood there
+    jacobians: tuple[Tensor, ...]  # (rows, C, G, M + 1) of the values as it reads them, by rate
     bounds: tuple[Tensor, ...]  # (rows, C, M + 1) the gradient of the log bound, likewise
 
 
@@ -78,25 +84,33 @@ class Mode(NamedTuple):
 
 
 def evaluate(likelihood: Quadratic, priors: tuple[RatePrior, ...], position: Tensor) -> Evaluation:
-    values, jacobians, bounds, gradients = [], [], [], []
+    values, read, jacobians, bounds, gradients = [], [], [], [], []
     log_prior = position.new_zeros(len(position))
     shapes = [(prior.features.shape[1], prior.features.shape[3] + 1) for prior in priors]
     parts = position.split([math.prod(shape) for shape in shapes], 1)
-    for prior, part, shape in zip(priors, parts, shapes, strict=True):
+    centres = likelihood.centre.split([prior.usage[0].numel() for prior in priors], 1)
+    powers = likelihood.absorbed[..., None].split([count for count, _ in shapes], 1)
+    for prior, part, shape, flat, power in zip(priors, parts, shapes, centres, powers, strict=True):
         u, level = part.unflatten(1, shape).split([shape[1] - 1, 1], -1)
         sigmoid = (prior.mean + matvec(prior.features, u)).clamp(min=-50).sigmoid()
         bound = level.exp() / (sigmoid * prior.usage).sum(-1, keepdim=True)
         own, tangent = bound * sigmoid, (1 - sigmoid)[..., None] * prior.features
         moves = pad(matvec(tangent.mT, own * prior.usage / -level.exp()), (0, 1), value=1.0)
+        centre = flat.unflatten(1, own.shape[1:])
+        m = (level.exp() / (centre * prior.usage).sum(-1, keepdim=True)) ** power
+        left, made_up = own / m, m * centre
         values.append(own)
+        read.append(left + made_up - centre)
         bounds.append(moves)
-        jacobians.append(pad(tangent, (0, 1)).add_(moves[:, :, None]).mul_(own[..., None]))
+        jacobians.append(pad(tangent, (0, 1)).add_(moves[:, :, None]).mul_(left[..., None]))
+        jacobians[-1][..., -1].addcmul_(power, made_up - left)
         cost = prior.bound.rate * bound[..., 0]
         log_prior += (prior.bound.shape * cost.log() - cost - u.square().sum(-1) / 2).sum(1)
         gradients.append((prior.bound.shape - cost)[..., None] * moves - pad(u, (0, 1)))
-    value, slope = likelihood.at(nodes := join(values))
+    value, slope = likelihood.at(join(read))
     gradient = join(gradients) + project(jacobians, slope[..., None])[..., 0]
-    return Evaluation(position, value + log_prior, gradient, nodes, (*jacobians,), (*bounds,))
+    each = (*jacobians,), (*bounds,)
+    return Evaluation(position, value + log_prior, gradient, join(values), slope, *each)
 
 
 def precision(likelihood: Quadratic, at: Evaluation) -> Tensor:
@@ -125,7 +139,7 @@ def laplace(likelihood: Quadratic, at: Evaluation) -> tuple[Mode, Tensor]:
     root = inverse_root(precision(likelihood, at))
     evidence = at.log_density + root.diagonal(dim1=1, dim2=2).log().sum(1)
     evidence += sum(each.shape[1] for each in at.bounds) * math.log(2 * math.pi) / 2
-    mode = Mode(at.values, likelihood.at(at.values)[1], at.jacobians, root.nan_to_num(0.0))
+    mode = Mode(at.values, at.slope, at.jacobians, root.nan_to_num(0.0))
     return mode, evidence.nan_to_num(-1e30)
 
 

@@ -138,13 +138,13 @@ def publish_feedback(
 
 
 def publish_deviations(
-    shared: SGPHP, model: SGPHP, point: Point, root: Tensor, expansion: Expansion
+    shared: SGPHP, model: SGPHP, start: Point, point: Point, root: Tensor, expansion: Expansion
 ) -> None:
     """Give each sequence of `model` its own curves, around those that `shared` has from `point`."""
     assert model.spreads is not None and point.deviations and expansion.deviations
     assert isinstance(expansion.response, Tensor)
     pooled.share(shared, model)
-    basis = DeviationBasis(shared.baseline.axis, point.values)
+    basis = DeviationBasis(shared.baseline.axis, start.values)
     # A deviation has variables of its own, and also makes up for errors in the shared curves.
     moves = torch.cat([expansion.response @ root[:, None], expansion.deviations.root], -1)
     own, nodes = expansion.deviations.root.shape[-1], shared.baseline.axis.nodes

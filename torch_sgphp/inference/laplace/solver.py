@@ -92,7 +92,8 @@ class LaplaceSolver:
         links = posterior.links if basis is None else None  # Types also act through feedback.
         publishing.publish(self.first, self._assembly.variables, *written, links)
         if point.deviations:
-            publishing.publish_deviations(self.first.model, self.result, point, root, expansion)
+            models, start = (self.first.model, self.result), self._assembly.start
+            publishing.publish_deviations(*models, start, point, root, expansion)
         if basis is not None:  # The first stage's factors are those of another model.
             for rate in (self.first.model.baseline, self.first.model.trigger):
                 rate.mean = rate.mean[..., :0]

@@ -20,12 +20,20 @@ from torch_sgphp.inference.likelihoods.deviations import (
     DeviationBasis,
     hyperprior,
 )
-from torch_sgphp.inference.likelihoods.expansion import Deviations, Expansion, Likelihood, Point
+from torch_sgphp.inference.likelihoods.expansion import (
+    Deviations,
+    Expansion,
+    Likelihood,
+    Point,
+    vacancy,
+)
 from torch_sgphp.inference.variational.curvature import scaled
 from torch_sgphp.inference.variational.state import tree_map
 from torch_sgphp.nn.gp.axes import LinearAxis
-from torch_sgphp.nn.gp.linalg import identity_like, inverse_root, matvec, root_solve
+from torch_sgphp.nn.gp.linalg import gram, identity_like, inverse_root, matvec, root_solve
 
+_NEAR = 0.25  # the root mean square of a move in a sequence's log rates
+_MOST_APPROACHES = 20
 _SCORING_STEPS = 4
 _LONGEST_STEP = 0.5  # in a parameter of the prior
 
@@ -36,7 +44,7 @@ class PooledLikelihood:
     Args:
         axis: the baseline's.
         batches: each with the range of the sequences that it has a model for.
-        point: the shared curves to start from.
+        point: the shared curves to start from. They fix the deviations' basis.
 
     Attributes:
         start: that point, with no sequence deviating yet.
@@ -45,8 +53,8 @@ class PooledLikelihood:
     def __init__(
         self, axis: LinearAxis, batches: Sequence[tuple[slice, Likelihood]], point: Point
     ) -> None:
-        self.axis, self.batches = axis, batches
-        like = DeviationBasis(axis, point.values).functions
+        self.axis, self.batches, self.basis = axis, batches, DeviationBasis(axis, point.values)
+        like = self.basis.functions
         mean = like.new_zeros(len(like), batches[-1][0].stop, like.shape[-1])
         parameters = like.new_tensor(FIRST_PARAMETERS).expand(len(like), -1)
         self.start = point._replace(deviations=Deviations(mean, torch.diag_embed(mean), parameters))
@@ -58,9 +66,32 @@ class PooledLikelihood:
         )
 
     def expand(self, point: Point, *, information: bool = True) -> Expansion:
-        """It always has the information, which integrates out the deviations."""
+        """It always has the information, which integrates out the deviations.
+
+        That holds only near their posterior. So they first approach it within a trust region,
+        which is halved for each sequence that turns back.
+        """
         assert point.deviations
-        basis, size = DeviationBasis(self.axis, point.values), point.values.shape[1]
+        now = point.deviations
+        last, radius = 0 * now.mean, torch.full_like(now.mean[..., :1], 2 * _NEAR)
+        for _ in range(_MOST_APPROACHES):
+            found, events = self._around(point._replace(deviations=now))
+            assert found.deviations
+            move = found.deviations.mean - now.mean
+            logs = matvec(self.basis.functions[:, None], move)
+            size = ((events * logs.square()).sum(-1) / (1 + events.sum(-1))).sqrt()[..., None]
+            if size.max() < _NEAR:
+                break
+            back = (move * last).sum(-1, keepdim=True) < 0
+            radius = torch.where(back, radius / 2, (1.5 * radius).clamp(max=2 * _NEAR))
+            last = move * (radius / size).clamp(max=1)
+            now = found.deviations._replace(mean=now.mean + last)
+        return found
+
+    def _around(self, point: Point) -> tuple[Expansion, Tensor]:
+        """At the point's own deviations. With it, the (K, S, V) events seen or expected."""
+        assert point.deviations
+        basis, size = self.basis, point.values.shape[1]
         centre, noise = point.deviations.mean, matvec(point.deviations.root, self.signs)
         # Derivatives are by the log of each node value, until the end.
         pair = [
@@ -73,6 +104,9 @@ class PooledLikelihood:
         own = share[..., None] * functions
         cross = torch.einsum("ksnd,knm->ksdm", own, each.information)
         known, cross = cross @ own, cross * share[:, :, None]
+        nodes = slice(self.axis.nodes)  # A wide posterior's draws can fill a trough with events.
+        empty = vacancy(each.scores[..., nodes], each.exposure[..., nodes])
+        known += gram(functions[:, :, nodes], empty)
         slope = matvec(functions.mT, each.gradient)
         found, divergence = _deviations(basis, point.deviations, slope, known)
 
@@ -86,7 +120,7 @@ class PooledLikelihood:
         rise = (move * (slope - matvec(known, move) / 2)).sum((1, 2))
         widening = found.root @ found.root.mT - point.deviations.root @ point.deviations.root.mT
         rise -= (known * widening).sum((1, 2, 3)) / 2
-        return Expansion(
+        expansion = Expansion(
             each.value + rise - divergence,
             gradient * inverse,
             scaled(total, inverse),
@@ -96,6 +130,7 @@ class PooledLikelihood:
             found,
             response=-found.root @ whitened * inverse[:, None, None],
         )
+        return expansion, each.scores.maximum(each.exposure)
 
     def _each(self, point: Point, logs: Tensor) -> Expansion:
         """One pass, with (K, S, V) log factors on the node values. Its vectors are (K, S, ...)."""
