@@ -10,7 +10,8 @@ Unlike the bound, that mean is all but independent of u a posteriori.
 
 Levels and other factors that were integrated out can make up for a rate's mean, but not for its
 shape. A quadratic in v would let a rate shrink to nothing, and so take any shape at no cost. So it
-is read at v / m + (m - 1) * centre, where m is the part of the rate's growth that they absorb.
+is read at v / m + g * centre, where they absorb the factor m of the rate's growth, and g is log m
+or, below 1, m - 1.
 """
 
 import math
@@ -98,12 +99,13 @@ def evaluate(likelihood: Quadratic, priors: tuple[RatePrior, ...], position: Ten
         moves = pad(matvec(tangent.mT, own * prior.usage / -level.exp()), (0, 1), value=1.0)
         centre = flat.unflatten(1, own.shape[1:])
         m = (level.exp() / (centre * prior.usage).sum(-1, keepdim=True)) ** power
-        left, made_up = own / m, m * centre
-        values.append(own)
-        read.append(left + made_up - centre)
+        left, shrunk = own / m, m.clamp(max=1)
+        grown = (m / shrunk).log() * centre
+        values.append(left * shrunk + grown)  # A step from the centre, which stays positive.
+        read.append(left + (shrunk - 1) * centre + grown)
         bounds.append(moves)
         jacobians.append(pad(tangent, (0, 1)).add_(moves[:, :, None]).mul_(left[..., None]))
-        jacobians[-1][..., -1].addcmul_(power, made_up - left)
+        jacobians[-1][..., -1].addcmul_(power, shrunk * centre - left)
         cost = prior.bound.rate * bound[..., 0]
         log_prior += (prior.bound.shape * cost.log() - cost - u.square().sum(-1) / 2).sum(1)
         gradients.append((prior.bound.shape - cost)[..., None] * moves - pad(u, (0, 1)))

@@ -182,12 +182,15 @@ class LaplaceSolver:
     def _finish(self, now: Progress) -> tuple[Progress, list[str]]:
         """Widen the feedback's intervals, and fall back on the first stage where that is better."""
         (point, expansion, posterior), notes = now[:3], []
+        root = posterior.joint.root
+        freedom = (root * (expansion.information @ root)).sum((1, 2)).clamp(1, root.shape[1])
         if now.active.any():
             notes.append(
                 f"the last stage did not converge in {self.max_steps} steps: raise max_passes"
             )
-        root = posterior.joint.root
-        freedom = (root * (expansion.information @ root)).sum((1, 2)).clamp(1, root.shape[1])
+        elif self._adds_terms:  # The mean must be nearer than a draw from the posterior would be.
+            if (Direction.of(point, expansion, posterior.joint.mean).length > freedom).any():
+                notes.append("the last stage stalled, so feedback or pooling may be too weak")
         sound = is_sound(point, expansion, freedom, now.first_value, self.first.passes.events)
         cause = "fitted the data worse"
         if (basis := self._assembly.basis) is not None:

@@ -10,7 +10,7 @@ from torch_sgphp.inference.variational.state import per_group, tree_map
 from torch_sgphp.nn.gp.blocks import join
 from torch_sgphp.nn.gp.linalg import matvec
 
-_MOST_HALVINGS = 12
+_MOST_HALVINGS = 8
 _LONGEST_LOG_STEP = 2.0  # beyond it a node value grows linearly, as one near zero must
 _DEVIATIONS = 3.0  # standard deviations by which a sound fit may miss
 
@@ -50,31 +50,36 @@ def backtrack(
 ) -> tuple[Point, Expansion, Tensor]:
     """Halve each (B,) `size` until the log-likelihood is nearly as high as the expansion says.
 
-    It may fall short by half of what a Newton step would gain, and by a (B,) `slack`.
+    It may fall short by half of what a Newton step would gain, and by a (B,) `slack`. Each size is
+    tried on a curved path, and then on a straight one.
 
     Returns:
         The point reached, the expansion there, perhaps with no information, and the sizes.
     """
-    for left in reversed(range(_MOST_HALVINGS + 1)):
-        trial = _along(point, direction.target, size)
+    straight = torch.zeros_like(size, dtype=torch.bool)
+    for left in reversed(range(2 * _MOST_HALVINGS + 1)):
+        trial = _along(point, direction.target, size, straight)
         found = likelihood.expand(trial, information=False)
         expected = value + size * (direction.slope - size * direction.curvature / 2)
         kept = (found.value > expected - size * direction.length / 4 - slack) | (size == 0)
         if kept.all():
             break
-        size = size.where(kept, size / 2 * (left > 1))
+        size = size.where(kept, size / (1 + straight) * (left > 1))
+        straight = straight ^ ~kept
     return trial, found, size
 
 
-def _along(point: Point, target: Point, size: Tensor) -> Point:
-    """A (B,) share of the way. The node values take the same first-order step in their logarithm.
+def _along(point: Point, target: Point, size: Tensor, straight: Tensor) -> Point:
+    """A (B,) share of the way.
 
-    They multiply log-linear terms, and so follow the ridges on which a product is constant.
+    Rates trade against each other on straight lines. Against log-linear terms they trade on curves,
+    which they follow by taking the same first-order step in their logarithm.
     """
     found = tree_map(lambda a, b: a.lerp(b, per_group(size, a)), point, target)
     relative = found.values / point.values - 1
     bounded = relative.clamp(max=_LONGEST_LOG_STEP)
-    return found._replace(values=point.values * (bounded.exp() + relative - bounded))
+    curved = point.values * (bounded.exp() + relative - bounded)
+    return found._replace(values=found.values.where(straight[:, None], curved))
 
 
 def is_sound(

@@ -58,9 +58,10 @@ class PooledLikelihood:
         mean = like.new_zeros(len(like), batches[-1][0].stop, like.shape[-1])
         parameters = like.new_tensor(FIRST_PARAMETERS).expand(len(like), -1)
         self.start = point._replace(deviations=Deviations(mean, torch.diag_embed(mean), parameters))
-        # Walsh functions of the sequence's number: their products cancel over the sequences.
+        # Walsh functions of the sequence's number: their products cancel over the sequences. The
+        # Rudin-Shapiro signs keep the waves of any one sequence from adding up to a spike.
         sequence, column = (torch.arange(n, device=like.device) for n in mean.shape[1:])
-        bits = sequence[:, None] & column
+        bits = (sequence[:, None] & column) ^ (column & column >> 1)
         self.signs = (-1) ** sum(bits >> k & 1 for k in range(len(column).bit_length())) * (
             mean + 1
         )
