@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.laplace import links, mixture, modes
+from torch_sgphp.inference.laplace import links, mixture, modes, spike_and_slab
 from torch_sgphp.inference.laplace.candidates import FITTED, GRIDS, Candidates
 from torch_sgphp.inference.laplace.elimination import Elimination, Normal
 from torch_sgphp.inference.laplace.links import Evidence, LinkPosterior, Screened
@@ -123,8 +123,8 @@ class Approximation:
 
     def _completed(self, eliminated: Elimination, found: Mixture) -> Posterior:
         layout, rates = self.variables.layout, map(self.variables.rates, (found.mean, found.root))
-        judged = links.propagate(layout, found.likeliest, found.information, self.screened)
-        mean, root, linked = links.mix_with_zero(layout, *judged, *rates)
+        judged = spike_and_slab.propagate(layout, found.likeliest, found.information, self.screened)
+        mean, root, linked = spike_and_slab.mix_with_zero(layout, *judged, *rates)
         joint = eliminated.joint(Normal(mean, root))
         return Posterior(joint, found.log_evidence, linked, found.positions, found.best)
 

@@ -14,25 +14,18 @@ from torch import Tensor
 from torch.nn.functional import softplus
 from torch.special import log_ndtr
 
-from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.modes import Mode
 from torch_sgphp.nn.gp.axes import LinearAxis
-from torch_sgphp.nn.gp.blocks import join, project, split
+from torch_sgphp.nn.gp.blocks import project, split
 from torch_sgphp.nn.gp.linalg import (
     cholesky,
-    gram,
-    identity_like,
-    inverse_root,
-    matvec,
-    root_solve,
 )
-from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
+from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
 
 _MEAN_INTEGRAL = 0.5
 _OWN_TYPE_ODDS = 4.0  # how much likelier it is a priori that a type excites itself
 _WIDTHS = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # as shares of the axis
 _SHARES = 201  # points at which the share of real links is weighed
-_SWEEPS = 5  # of expectation propagation
 _CHUNK_VALUES = 1 << 20
 
 
@@ -137,89 +130,3 @@ def probabilities(
     weight = weight.softmax(-1)[:, None, None]
     found = [((logit + lean + part).sigmoid() * weight).sum(-1) for part, lean in parts]
     return torch.cat(found, 1).clamp(max=1)
-
-
-def propagate(
-    layout: Layout, mode: Mode, information: Tensor, screened: Screened | None
-) -> tuple[Evidence, Tensor]:
-    """Each link's evidence while the others are in doubt too, and its (B, source) probability.
-
-    Of links that stand in for each other, none is needed while all the others are there. So as in
-    expectation propagation, each is weighed again with the others shrunk by their probabilities.
-    """
-    places = layout.places()[TRIGGER][: layout.num_targets]
-    used, own = places >= 0, places // layout.types == places % layout.types
-
-    def judged(at: Mode) -> tuple[Evidence, Tensor]:
-        found = weigh(layout, at, information)
-        factors = found.log_factor.unflatten(0, (layout.models, -1))
-        real = probabilities(factors, used, own, screened.log_odds if screened else None)
-        return found, real.where(used.to(real.device), 1.0).flatten(0, 1)  # 1 for an idle slot
-
-    found, real = judged(mode)
-    if layout.num_sources == 1:
-        return found, real
-    root, size = modes.loadings(mode), layout.baseline.nodes
-    links = torch.cat([mode.values[..., None], root], -1)[:, size:]
-    totals = layout.trigger.total(links.unflatten(1, (layout.num_sources, -1)).mT)
-    for sweep in range(_SWEEPS):
-        move, narrower = _shrinkage(totals[..., 0], totals[..., 1:], real)
-        change = matvec(root, move)
-        values, slope = mode.values + change, mode.slope - matvec(information, change)
-        found, new = judged(Mode(values, slope, mode.jacobians, mode.root @ narrower))
-        real = real.lerp(new, 2 / (3 + sweep))  # Undamped, all would come and go together.
-    return found, real
-
-
-def _shrinkage(total: Tensor, along: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
-    """Give each link the normal prior that would scale it by its probability, if it were alone.
-
-    Args:
-        total, along: (B, C) and (B, C, P) the links' integrals, and their loadings.
-
-    Returns:
-        The (B, P) mean of the loadings' variables, and a (B, P, P) root of their covariance.
-    """
-    precision = (1 - real) / (real + 1e-6) / along.square().sum(-1).clamp(min=1e-200)
-    system = gram(along, precision)
-    root = inverse_root(system + identity_like(system))
-    return root_solve(root, -matvec(along.mT, precision * total)), root
-
-
-def mix_with_zero(
-    layout: Layout,
-    found: Evidence,
-    real: Tensor,
-    values: list[Tensor],
-    loadings: list[Tensor],
-) -> tuple[Tensor, Tensor, LinkPosterior]:
-    """Allow for each link's absence, in which case the other rates have its events.
-
-    Args:
-        values, loadings: (B, C, G) and (B, C, G, P), of the baseline and of the triggers.
-
-    Returns:
-        The mixture's (B, V) mean, a (B, V, P + sources) root of its covariance, and the links'.
-    """
-    axis = layout.trigger
-    total, along = axis.total(values[TRIGGER]), axis.total(loadings[TRIGGER].mT)
-    spread, switch = along.norm(dim=-1), (real * (1 - real)).sqrt()
-    # Where no event follows a link's source, the curvature is blind to what the slope rules out.
-    capped = spread.minimum(found.size)
-    move = _shrinkage(total, along, real)[0]
-    share = (1 + matvec(along, move) / total).nan_to_num(1.0).maximum(real / 2)
-    # (B, 1, G, source) how the baseline rises, given that one link is zero.
-    rise = loadings[BASELINE] @ (along * (-total / spread.square())[..., None]).mT[:, None]
-    rise = rise.maximum(values[BASELINE][..., None] / (-2 * real.shape[1]))
-    baseline = torch.cat([loadings[BASELINE], rise * -switch[:, None, None]], -1)
-    trigger = [
-        loadings[TRIGGER] * (real.sqrt() * capped / spread)[..., None, None],
-        values[TRIGGER][..., None] * torch.diag_embed(switch)[:, :, None],
-    ]
-    means = [
-        values[BASELINE] + matvec(loadings[BASELINE], move[:, None]).maximum(values[BASELINE] / -2),
-        values[TRIGGER] * share[..., None],
-    ]
-    root = torch.cat([each.flatten(1, 2) for each in (baseline, torch.cat(trigger, -1))], 1)
-    # A doubtful link's fitted size says little, as the fit may have pruned it.
-    return join(means), root, LinkPosterior(real, torch.lerp(found.mean, total, real), capped)

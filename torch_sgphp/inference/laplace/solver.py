@@ -30,6 +30,7 @@ from torch_sgphp.nn.gp.blocks import join
 from torch_sgphp.nn.model import SGPHP
 
 _MAX_STEPS = 100
+_UNDAMPED = 8  # steps, after which one that leaves more to do halves the pace
 _CLOSE, _CLOSE_AN_EVENT = 0.05, 5e-5  # nats that a further step may promise, at the usual tolerance
 
 
@@ -38,8 +39,12 @@ class Progress(NamedTuple):
     expansion: Expansion  # around it
     posterior: Posterior  # under that
     amplitudes: Tensor  # of the feedback
-    active: Tensor  # (B,) the groups that have not converged
+    pace: Tensor  # (B,) the step size to try first; 0 for the groups that have converged
     first_value: Tensor  # (B,) the log-likelihood of the first stage's fit
+
+    @property
+    def active(self) -> Tensor:
+        return self.pace > 0
 
 
 _STORED = (Progress, Point, Deviations, Expansion, Posterior, Normal, LinkPosterior)
@@ -145,8 +150,8 @@ class LaplaceSolver:
         # Where further steps follow, they correct the expansion.
         refine = None if self._adds_terms else likelihood
         posterior = self._approximation.at(point, expansion, prior, starts, refine)
-        active = torch.full_like(expansion.value, self._moves, dtype=torch.bool)
-        return Progress(point, expansion, posterior, amplitudes, active, expansion.value)
+        pace = torch.full_like(expansion.value, self._moves)
+        return Progress(point, expansion, posterior, amplitudes, pace, expansion.value)
 
     def _move(self, before: Progress) -> Progress:
         (point, expansion, last), active = before[:3], before.active
@@ -155,9 +160,9 @@ class LaplaceSolver:
         if not self._adds_terms:
             found = likelihood.expand(direction.target, information=False)
             found = found._replace(information=expansion.information)
-            return before._replace(point=direction.target, expansion=found, active=~active)
+            return before._replace(point=direction.target, expansion=found, pace=0 * before.pace)
         point, expansion, size = backtrack(
-            likelihood, point, expansion.value, direction, active.double(), close
+            likelihood, point, expansion.value, direction, before.pace, close
         )
         if not expansion.information.numel():
             expansion = likelihood.expand(point)
@@ -165,14 +170,16 @@ class LaplaceSolver:
         posterior = choose(
             active, self._approximation.at(point, expansion, prior, last.positions), last
         )
-        gain = size * Direction.of(point, expansion, posterior.joint.mean).length / 2
+        left = Direction.of(point, expansion, posterior.joint.mean).length
         # With feedback the types of a model share weights, and so they stop together.
         together = self.first.passes.layout.types if self._assembly.basis else 1
-        going = (gain - close).view(-1, together).sum(1) > 0
+        going = (size * left / 2 - close).view(-1, together).sum(1) > 0
         if len(amplitudes):
             amplitudes = amplitudes.where(active[::together, None, None], before.amplitudes)
-        active = active & going.repeat_interleave(together)
-        return Progress(point, expansion, posterior, amplitudes, active, before.first_value)
+        # The priors are learned along the way, which can lead in circles.
+        circling = (left > direction.length) & (len(self.history) > _UNDAMPED)
+        pace = before.pace / (1 + circling) * going.repeat_interleave(together)
+        return Progress(point, expansion, posterior, amplitudes, pace, before.first_value)
 
     def _close(self) -> Tensor:
         """(B,) a gain that is not worth a step. That of Newton's last step is far smaller."""
@@ -188,8 +195,9 @@ class LaplaceSolver:
             notes.append(
                 f"the last stage did not converge in {self.max_steps} steps: raise max_passes"
             )
-        elif self._adds_terms:  # The mean must be nearer than a draw from the posterior would be.
-            if (Direction.of(point, expansion, posterior.joint.mean).length > freedom).any():
+        elif self._adds_terms:  # The point must be nearer to the mean than a draw would be.
+            left = Direction.of(point, expansion, posterior.joint.mean).length
+            if (left > freedom).any():
                 notes.append("the last stage stalled, so feedback or pooling may be too weak")
         sound = is_sound(point, expansion, freedom, now.first_value, self.first.passes.events)
         cause = "fitted the data worse"
