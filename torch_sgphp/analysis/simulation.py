@@ -171,6 +171,7 @@ def emptied(data: EventSequences) -> EventSequences:
         type_names=None,
         marks={},
         mark_categories={},
+        places=None,
         notes=(),
         sources=(),
     )

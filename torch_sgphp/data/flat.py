@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.names import by_name
+from torch_sgphp.data.projection import Projection
 from torch_sgphp.data.step_function import Steps
 from torch_sgphp.data.units import SECONDS, find_zone
 
-_PER_EVENT = ("times", "types", "rows")
+_PER_EVENT = ("times", "types", "rows", "places")
 _PER_SEQUENCE = ("start", "end", "origin", "phase", "epoch", "cut", "positions")
 
 
@@ -32,6 +33,9 @@ class FlatSequences:
         type_names: what each type was called in the input.
         marks: (N,) float64 values of each mark, by its name.
         mark_categories: the labels of each mark that is not a number. Its values count them.
+        places: (N, 2) float64 x and y in a plane, or None.
+        projection: what took longitudes and latitudes to those, which are then in km. It is None
+            for plane coordinates, which keep their own unit.
         covariates: the step function of each covariate, by its name.
         cut, skips_first: what `scored_from` set. Read `scored` and `scored_start` instead.
         rows: (N,) int64, where each event stood in the input.
@@ -61,6 +65,8 @@ class FlatSequences:
     sources: tuple[tuple[str, int], ...] = ()
     marks: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     mark_categories: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    places: Tensor | None = None
+    projection: Projection | None = None
     covariates: dict[str, Steps] = dataclasses.field(default_factory=dict)
     cut: Tensor | None = None
     skips_first: bool = False
