@@ -55,6 +55,16 @@ def as_given(places: Tensor, projection: Projection | None) -> Tensor:
     return places if projection is None else projection.to_degrees(places)
 
 
+def reprojected(places: Tensor, source: Projection | None, target: Projection | None) -> Tensor:
+    """(..., 2) places of some data in the plane of a model, which has the training data's."""
+    if source == target:
+        return places
+    if source is None or target is None:
+        kinds = ("degrees", "plane coordinates")[:: 1 if target else -1]
+        raise ValueError(f"places must be read from {kinds[0]}, as in training; got {kinds[1]}")
+    return target.to_plane(source.to_degrees(places))
+
+
 def _directions(degrees: Tensor) -> Tensor:
     """(..., 3) unit vectors."""
     longitude, latitude = degrees.deg2rad().unbind(-1)
