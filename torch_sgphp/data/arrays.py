@@ -11,6 +11,7 @@ from torch_sgphp.data.emptiness import starts_late
 from torch_sgphp.data.marks import flatten_marks
 from torch_sgphp.data.names import check_type_names, natural_order
 from torch_sgphp.data.notes import counted, listed, quoted
+from torch_sgphp.data.places import flatten_places
 from torch_sgphp.data.ragged import Flat, as_array, flatten, flatten_like
 
 EPOCH_SIZED = 1e8  # Unix seconds passed this in 1973.
@@ -25,6 +26,7 @@ def flatten_arrays(
     types: Any,
     type_names: Any,
     marks: Any,
+    places: Any,
     mask: Any,
 ) -> tuple[dict[str, Any], np.ndarray | None]:
     """The fields for the arguments of `from_arrays`, and the order that sorts them, if needed."""
@@ -69,6 +71,7 @@ def flatten_arrays(
         phase=np.zeros(count),
         rows=np.arange(len(values)) if flat.positions is None else flat.positions,
         types=codes,
+        places=flatten_places(places, flat, mask),
     )
     fields |= {"marks": tensors(**marked), "mark_categories": categories}
     return fields | {"type_names": names, "notes": tuple(notes)}, order

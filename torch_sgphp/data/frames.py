@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_sgphp.data.flat import FlatSequences
+from torch_sgphp.data.projection import Projection
 from torch_sgphp.data.units import SECONDS, find_zone
 
 if TYPE_CHECKING:
@@ -48,14 +49,24 @@ def dates(data: FlatSequences, sequence: Tensor, times: Tensor) -> pd.DatetimeIn
 
 
 def event_columns(data: FlatSequences) -> Columns:
-    """Each event's sequence and its time there; its date and type too, where it has them."""
+    """Each event's sequence and its time there; its date, type and place too, where it has them."""
     index = data.sequence_index
     columns: Columns = {"sequence": named(data.names, index), "time": data.times}
     if data.epoch is not None:
         columns["date"] = dates(data, index, data.times)
     if data.types is not None:
         columns["type"] = named(data.type_names, data.types)
+    if data.places is not None:
+        columns |= place_columns(data.places, data.projection)
     return columns
+
+
+def place_columns(places: Tensor, projection: Projection | None) -> Columns:
+    """(n, 2) places as `longitude` and `latitude` if they were projected, or else `x` and `y`."""
+    if projection is None:
+        return {"x": places[:, 0], "y": places[:, 1]}
+    degrees = projection.to_degrees(places).round(decimals=10)  # Undoes the round trip's error.
+    return {"longitude": degrees[:, 0], "latitude": degrees[:, 1]}
 
 
 def with_marks(columns: Columns, data: FlatSequences) -> Columns:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 from torch_sgphp.data.notes import announce, counted
+from torch_sgphp.data.place_rounding import place_rounding_warning, spread_places
 from torch_sgphp.data.rounding import check_seed, rounding_notes, spread_times
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import find_unit
@@ -21,6 +23,7 @@ def read_events(
     types: str | None = None,
     type_names: list[str] | None = None,
     marks: str | list[str] | None = None,
+    place: str | Sequence[str] | None = None,
     counts: str | None = None,
     where: dict[str, str | list[str]] | None = None,
     exclude: dict[str, str | list[str]] | None = None,
@@ -57,6 +60,9 @@ def read_events(
         types: the column with each event's type.
         type_names: the types in the order wanted, such as those of a saved model.
         marks: the column or columns with a number or a label for each event, such as its size.
+        place: the columns with longitude and latitude, which become km, or with x and y in a
+            plane. A third item, "degrees" or "plane", says which, where their names do not. By
+            default, the points of a GeoJSON file; "" reads none.
         counts: for binned data, the column with the number of events in the bin that a row begins.
         where: keep only rows that hold one of these values, as {column: values}.
         exclude: drop rows that hold one of these values, as {column: values}.
@@ -77,7 +83,7 @@ def read_events(
         separator: of a text file's columns: a mark, "tab" or "space". By default, detected.
         sheet: the sheet of a workbook. By default, the first that has the columns asked for.
         skip_bad_rows: skip and count rows that cannot be read, in place of an error.
-        deround: spread rounded times over the interval they stand for. False keeps raw times.
+        deround: spread rounded times and places over what they stand for. False keeps them raw.
         seed: the seed for that spreading.
     """
     # These import pandas, which is slow to load and of no use to those who bring arrays.
@@ -117,6 +123,7 @@ def read_events(
         start=start,
         end=end,
         counts=counts,
+        place=place,
         filtered=[*(where or ()), *(exclude or ())],
     ).build(types, type_names, column_names("marks", marks), split)
     sources = () if hasattr(source, "columns") else tuple((f.name, f.rows) for f in table.files)
@@ -131,6 +138,10 @@ def read_events(
     notes = [] if deround else rounding_notes(data)
     if deround and counts is None:
         data = spread_times(data, seed, open_end=open_end)
+    if deround:
+        data = spread_places(data, seed)
+    elif warning := place_rounding_warning(data):
+        notes.append(warning)
     data = outages.mend(
         data,
         table.place_of_row,

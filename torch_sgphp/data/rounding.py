@@ -11,6 +11,7 @@ from torch_sgphp.data.arrays import sorting_order
 from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.notes import announce, counted
+from torch_sgphp.data.place_rounding import spread_places
 from torch_sgphp.data.resolution import Clock, blurred_heaps, find_clock, is_multiple, uneven_step
 from torch_sgphp.data.sequences import EventSequences, order_ties
 from torch_sgphp.data.units import SECONDS, find_zone
@@ -20,14 +21,17 @@ _PLACEHOLDERS = {"00:00": 0, "00:01": 60, "12:00": 43200, "23:59": 86340}  # Sec
 
 
 def deround(data: EventSequences, *, seed: int = 0) -> EventSequences:
-    """Spread rounded times over the intervals that they stand for.
+    """Spread rounded times and places over the intervals and areas that they stand for.
 
     Finds the clock's resolution and any heaping on round values, draws each event's rounding
     width from its posterior, and moves the event uniformly within that width and inside its
     window. The result depends on the seed but not on the order of the input's rows. Times that
     are fine enough already come back as they are. Excitation shorter than the rounding is lost.
+
+    Places on a grid are spread over their cells. Where they repeat, as geocoded addresses do,
+    they are spread about as far as the neighbouring places. Fine ones stay as they are.
     """
-    spread = spread_times(data, seed)
+    spread = spread_places(spread_times(data, seed), seed)
     announce(spread.notes[len(data.notes) :])
     return spread
 
@@ -49,7 +53,7 @@ def rounding_warning(data: EventSequences) -> str | None:
 
 
 def spread_times(data: EventSequences, seed: int, *, open_end: bool = False) -> EventSequences:
-    """`deround`, with what it did added to the notes and not announced.
+    """`deround` for the times, with what it did added to the notes and not announced.
 
     Args:
         open_end: the windows end with their last date, and go on if that stands for more days.

@@ -41,6 +41,7 @@ class EventSequences(FlatSequences):
         types: Any = None,
         type_names: Sequence[str] | None = None,
         marks: Mapping[str, Any] | None = None,
+        places: Any = None,
         mask: Any = None,
         unit: str | None = None,
     ) -> EventSequences:
@@ -56,6 +57,8 @@ class EventSequences(FlatSequences):
             types: an integer or a name per event, laid out like `times`.
             type_names: the types in the order wanted. By default, names are sorted.
             marks: {name: values}, each a number or a label per event, laid out like `times`.
+            places: (n, 2) x and y for each sequence, or (S, L, 2) with `mask`. They are plane
+                coordinates in any one unit; `read_events` takes longitude and latitude.
             mask: (S, L) for padded `times` of that shape, true where there is an event.
             unit: that of the times, such as "second", so that durations such as "3h" can be used.
         """
@@ -68,13 +71,14 @@ class EventSequences(FlatSequences):
             types=types,
             type_names=type_names,
             marks=marks,
+            places=places,
             mask=mask,
         )
         announce(fields["notes"])
         data = cls(**fields, unit=unit)
         if order is not None:
             data = dataclasses.replace(data, **data.events_at(torch.from_numpy(order)))
-        return order_ties(data) if data.marks else data
+        return order_ties(data) if data.marks or places is not None else data
 
     def scored_from(self, t: Any) -> EventSequences:
         """The same sequences, in which earlier events excite but are neither fitted nor scored.
@@ -207,7 +211,7 @@ class EventSequences(FlatSequences):
         return [times[offsets[i] : offsets[i + 1]] for i in range(len(self))]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each event: its `sequence` and `time`, any `date` and `type`, and its marks."""
+        """A row for each event: `sequence` and `time`, and any `date`, `type`, place and marks."""
         return frames.frame(frames.with_marks(frames.event_columns(self), self))
 
     def __repr__(self) -> str:
@@ -215,8 +219,9 @@ class EventSequences(FlatSequences):
 
 
 def order_ties(data: EventSequences) -> EventSequences:
-    """Put tied events in the order of their types, then marks, whatever that of their rows."""
-    keys = [data.marks[name] for name in sorted(data.marks, reverse=True)]
+    """Put tied events in the order of their types, marks and places, whatever that of the rows."""
+    keys = [] if data.places is None else [data.places[:, 1], data.places[:, 0]]
+    keys += [data.marks[name] for name in sorted(data.marks, reverse=True)]
     keys += [] if data.types is None else [data.types]
     if not keys or data.num_events == 0:
         return data

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_sgphp.data.files import limits
+from torch_sgphp.data.files import geojson, limits
 from torch_sgphp.data.files.headers import time_columns
 from torch_sgphp.data.files.table import RECORD, Reading, header_key, numbered
 from torch_sgphp.data.notes import quoted
@@ -71,6 +71,10 @@ def _records(document: Any, reading: Reading) -> Iterator[Any]:
         yield from document if nested else [document]
     elif not isinstance(document, dict):
         yield document
+    elif geojson.is_collection(document):
+        yield from document["features"]
+    elif geojson.is_feature(document):
+        yield document
     elif time_columns(document, reading.time):
         by_index = all(isinstance(column, dict) for column in document.values())
         yield from pd.DataFrame(document).to_dict("records") if by_index else [document]
@@ -90,6 +94,9 @@ def _records(document: Any, reading: Reading) -> Iterator[Any]:
 
 def _as_fields(record: Any, reading: Reading) -> dict[str, Any]:
     """A record as a flat dict, in which a sequence has one list per field of its events."""
+    if geojson.is_feature(record):
+        reading.features = True
+        return {k: _cell(v) for k, v in _flatten(geojson.feature_fields(record)).items()}
     if isinstance(record, dict):
         fields = _flatten(record)
         if time_columns(fields, reading.time):

@@ -90,7 +90,7 @@ def _load(name: str, reading: Reading) -> tuple[str, pd.DataFrame]:
         raise ValueError(f"{name} is empty")
     logged = re.match(r"\s*\[\d+[-/]\w+[-/]\d", text)  # a date in square brackets
     bracketed = re.match(r'\s*(\{\s*["}]|\[\s*[-\d"{\[\]])', text) and not logged
-    if bracketed or re.search(r"\.(nd)?jsonl?$", name):
+    if bracketed or re.search(r"\.(nd|geo)?jsonl?$", name):
         return read_json(name, text, reading)
     return "line", read_delimited(name, text, reading)
 

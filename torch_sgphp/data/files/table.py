@@ -18,6 +18,8 @@ from torch_sgphp.data.notes import counted, listed, quoted
 FILE, LINE, ROW, RECORD = "\0file", "\0line", "\0row", "\0record"
 TIME, TYPE, SEQUENCE = "\0time", "\0type", "\0sequence"
 MARK = "\0mark "  # Followed by its name.
+X, Y = "\0x", "\0y"
+POINT = ("geometry.x", "geometry.y", "geometry.z")  # The columns of a GeoJSON point.
 TEXT = "string[pyarrow]"
 BLANK = "(blank)"
 SPACE = " "  # As a separator, any run of spaces and tabs.
@@ -56,6 +58,7 @@ class Reading:
     skipped: int = 0
     first_skipped: str = ""
     semicolons: bool = False  # Some file is split by them, as it is where decimals take a comma.
+    features: bool = False  # Some file is GeoJSON.
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -94,7 +97,7 @@ class Table:
 
     Besides the user's columns, `frame` has FILE (an index into `files`), LINE and ROW. Where a
     file holds whole sequences, RECORD numbers them, and an empty one has a row whose ROW is -1.
-    TIME, TYPE, SEQUENCE and marks are added as they are read, so that they stay with their rows.
+    TIME, TYPE, SEQUENCE, X, Y and marks are added as they are read, to stay with their rows.
     """
 
     frame: pd.DataFrame
@@ -123,6 +126,8 @@ class Table:
         """The column that `name` means, if there is one."""
         matches = [c for c in self.columns if c == name]
         matches = matches or [c for c in self.columns if header_key(c) == header_key(name)]
+        if not matches and self.reading.features and name.startswith("properties."):
+            return self.find(name.removeprefix("properties."))
         if len(matches) > 1:
             raise ValueError(
                 f"{self.files[0].name} has {len(matches)} columns called {quoted(name)}: rename one"

@@ -9,14 +9,16 @@ import numpy as np
 from torch_sgphp.data.arrays import EPOCH_SIZED, assume_end, check_precision, check_zero_start
 from torch_sgphp.data.columns.ignored import note_ignored
 from torch_sgphp.data.columns.labels import choose_split, read_types
+from torch_sgphp.data.columns.places import place_columns, read_places
 from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import read_values
 from torch_sgphp.data.durations import in_unit
 from torch_sgphp.data.emptiness import starts_late
 from torch_sgphp.data.files.table import MARK, SEQUENCE, TIME, TYPE, Table
 from torch_sgphp.data.notes import listed
+from torch_sgphp.data.places import projected
 from torch_sgphp.data.ragged import float_precision
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, order_ties
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.data.windows import cutting
 from torch_sgphp.data.windows.bounds import Windows, extreme, given_bound
@@ -37,6 +39,7 @@ class Assembly:
     start: float | str | None
     end: float | str | None
     counts: str | None
+    place: object
     filtered: list[str]  # The columns of `where` and `exclude`.
 
     def build(
@@ -49,6 +52,7 @@ class Assembly:
         elif table.find("type_event"):
             table.notes.append("Types were ignored. To tell them apart, set types to type_event.")
         categories = self._read_marks(marks)  # These too are the same for every split.
+        place, kind = place_columns(table, self.place)
         choose_split(table, split)
         if types is not None:
             unknown = (table[TYPE] < 0) & table.is_event
@@ -60,7 +64,7 @@ class Assembly:
         dated = self.clock.add_times(table, columns)
         named = [types, self.sequence, self.counts, str(self.start), str(self.end), *self.filtered]
         flags = {"zoned": self.clock.timezone is not None, "counted": self.counts is not None}
-        note_ignored(table, [*columns, *marks, *named], **flags)
+        note_ignored(table, [*columns, *marks, *place, *named], **flags)
         unit = self.unit or ("minute" if dated else None)
         self.start, self.end = (
             bound if table.find(str(bound)) else in_unit(side, bound, unit)
@@ -73,8 +77,12 @@ class Assembly:
             problem = "a label" if name in categories else "a finite number"
             missing = np.isnan(table[MARK + name]) & table.is_event
             table.reject(missing, [self._mark(name)], f"is not {problem}")
+        needed = table[MARK + COUNT] > 0 if self.counts else table.is_event
+        degrees = bool(place) and read_places(table, place, kind, needed)
         table.require_events()
         data = windows.pack(table, columns, [*marks, COUNT] if self.counts else marks)
+        if degrees:
+            data = order_ties(projected(data, table.notes))
         return dataclasses.replace(
             data,
             type_names=names,

@@ -13,7 +13,7 @@ import torch
 from torch_sgphp.data.arrays import check_windows, tensors
 from torch_sgphp.data.columns.numbers import read_numbers
 from torch_sgphp.data.columns.times import TimeReader
-from torch_sgphp.data.files.table import MARK, RECORD, ROW, SEQUENCE, TIME, TYPE, Table
+from torch_sgphp.data.files.table import MARK, RECORD, ROW, SEQUENCE, TIME, TYPE, Table, X, Y
 from torch_sgphp.data.notes import listed, quoted
 from torch_sgphp.data.sequences import EventSequences, order_ties
 
@@ -96,6 +96,7 @@ class Windows:
             offsets=np.concatenate([[0], counts.cumsum()]),
             rows=table[ROW].copy(),
             types=table[TYPE].copy() if TYPE in table.frame else None,
+            places=np.stack([table[X], table[Y]], 1) if X in table.frame else None,
             start=self.start[kept],
             end=self.end[kept],
             origin=self.origin[kept],

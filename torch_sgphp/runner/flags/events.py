@@ -17,10 +17,28 @@ from torch_sgphp.runner.flags.schema import (
     Seed,
     Texts,
     option,
+    split_commas,
     split_pairs,
 )
 
 Size = Annotated[int, pydantic.Field(ge=0)]
+
+
+def _place(value: Any) -> Any:
+    """Two names, given apart or with a comma between them."""
+    given = [value] if isinstance(value, str) else value
+    if not isinstance(given, list) or not given or not isinstance(given[0], str):
+        return given
+    names = [*split_commas(given[0]), *given[1:]] if "," in given[0] else given
+    if len(names) > 2 and names[2:] not in (["degrees"], ["plane"]):
+        raise ValueError(
+            "--place takes two columns, which degrees or plane may follow, and files go before "
+            f"it; got {' '.join(map(str, given))}"
+        )
+    return names
+
+
+Place = Annotated[list[str], pydantic.BeforeValidator(_place)]
 
 
 class EventFileFlags(Section):
@@ -37,6 +55,12 @@ class EventFileFlags(Section):
     )
     types: str | None = option(None, "the column with each event's type", "COLUMN")
     type_names: Names | None = option(None, "the types, in the order wanted", "NAMES")
+    place: Place | None = option(
+        None,
+        "two columns: longitude and latitude, or x and y; '' ignores a GeoJSON file's points",
+        "COLUMN",
+        nargs="+",
+    )
     counts: str | None = option(None, "for binned data, the column of counts", "COLUMN")
     where: Filter | None = option(
         None, "keep only rows with this value; repeatable", "COLUMN=VALUE", action="append"
@@ -70,7 +94,7 @@ class EventFileFlags(Section):
     separator: str | None = option(None, "a mark, tab or space; by default detected", "MARK")
     sheet: str | None = option(None, "the sheet of a workbook", "NAME")
     skip_bad_rows: bool = option(False, "skip and count the rows that cannot be read")
-    deround: bool = option(True, "spread rounded times over their interval (default: on)")
+    deround: bool = option(True, "spread rounded times and places (default: on)")
     seed: Seed = option(0, "for that spreading, and for every other random draw", "N")
 
 

@@ -35,6 +35,14 @@ def own_columns(files: list[Path]) -> list[str]:
     return columns if not headers and columns[:2] == ["sequence", "time"] else []
 
 
+def own_place(columns: list[str]) -> list[str] | None:
+    """The `place` that reads back such a table, if it has places."""
+    for place in (["longitude", "latitude", "degrees"], ["x", "y", "plane"]):
+        if set(place[:2]) <= set(columns):
+            return place
+    return None
+
+
 def last_times(files: list[Path]) -> Any:
     """A pandas Series of the time of each sequence's last event, in such tables."""
     import pandas as pd
