@@ -60,10 +60,10 @@ def spread_places(data: EventSequences, seed: int) -> EventSequences:
     distance, angle = radius * np.sqrt(draws[:, 0]), 2 * np.pi * draws[:, 1]
     plane += distance[:, None] * np.stack([np.cos(angle), np.sin(angle)], 1)
     moved = (in_cell | (radius > 0)).sum()
+    which = "Each" if moved == len(plane) else f"Each of {moved:,}"
     note = (
-        f"{found.description} {'Each was' if moved == len(plane) else f'{moved:,} were'} spread at "
-        f"random over the area it stands for (seed {seed}), so distances under about "
-        f"{_length(found.resolution, data.projection)} are lost."
+        f"{found.description} {which} was spread at random over the area it stands for (seed "
+        f"{seed}), so distances under about {_length(found.resolution, data.projection)} are lost."
     )
     spread = dataclasses.replace(host, places=torch.from_numpy(plane), notes=(*data.notes, note))
     return order_ties(spread).to(data.device)
@@ -131,7 +131,7 @@ def _is_resolution(grid: Grid, given: np.ndarray, counts: np.ndarray, events: in
         return False
     tree = _tree(cells)
     spacing = np.median(tree.query(cells, 2)[0][:, 1])
-    if spacing <= (4 if repeats else 10):
+    if spacing <= (2.5 if repeats else 10):
         return True
     first, second = tree.query_pairs(1.5, output_type="ndarray").T
     adjacent, same = counts[first] @ counts[second], counts @ (counts - 1) / 2

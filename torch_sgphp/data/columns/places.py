@@ -20,6 +20,7 @@ _WORDS = {
 }
 _WKT = r"(?i)^(?:SRID=\d+;)?POINT ?Z?M? ?\( *(\S+) +([^\s)]+)[^)]*\)$"
 _COMPACT = 0.2  # The most that unnamed degrees may span, as a share of their distance from 0, 0.
+_STRAY = 10
 _FAR_ORIGIN = 1000.0  # Nearer than this to the other places, a plane's 0, 0 may well be one.
 
 
@@ -74,6 +75,20 @@ def read_places(table: Table, columns: list[str], kind: str | None, needed: np.n
     if tally:
         table.notes.append(f"For want of a place, left out {tally}.")
     return degrees
+
+
+def note_strays(table: Table, places: np.ndarray, rows: np.ndarray) -> None:
+    """Name the few of (N, 2) places, from (N,) rows, that are far from all the rest."""
+    distances = np.hypot(*(places - np.median(places, axis=0)).T)
+    outer = np.sort(distances)[-(len(distances) // 10) - 1 :]
+    jumps = (outer[1:] > _STRAY * outer[:-1]) & (outer[:-1] > 0)
+    if jumps.any():
+        strays = rows[distances > outer[jumps.argmax()]]
+        table.notes.append(
+            f"Kept {counted(len(strays), 'event')} over {_STRAY} times as far from the middle as "
+            f"any other, as at {table.place_of_row(int(strays.min()))}. If such a place is a "
+            "placeholder or a typing error, exclude it."
+        )
 
 
 def _own_columns(table: Table) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from torch_sgphp.data.arrays import EPOCH_SIZED, assume_end, check_precision, check_zero_start
 from torch_sgphp.data.columns.ignored import note_ignored
 from torch_sgphp.data.columns.labels import choose_split, read_types
-from torch_sgphp.data.columns.places import place_columns, read_places
+from torch_sgphp.data.columns.places import note_strays, place_columns, read_places
 from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import read_values
 from torch_sgphp.data.durations import in_unit
@@ -83,6 +83,8 @@ class Assembly:
         data = windows.pack(table, columns, [*marks, COUNT] if self.counts else marks)
         if degrees:
             data = order_ties(projected(data, table.notes))
+        if data.places is not None:
+            note_strays(table, data.places.numpy(), data.rows.numpy())
         return dataclasses.replace(
             data,
             type_names=names,

@@ -127,7 +127,7 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
             "time_format": None if dated else "number",
             "unobserved": self.unobserved or "none",
             "deround": False,
-            "place": None if self.place in ([], [""]) else event_tables.own_place(columns),
+            "place": event_tables.own_place(columns, self.marks or []),
         }
         if typed:
             kept |= {

@@ -35,10 +35,11 @@ def own_columns(files: list[Path]) -> list[str]:
     return columns if not headers and columns[:2] == ["sequence", "time"] else []
 
 
-def own_place(columns: list[str]) -> list[str] | None:
+def own_place(columns: list[str], marks: list[str]) -> list[str] | None:
     """The `place` that reads back such a table, if it has places."""
+    others = set(columns) - {name for name in marks if f"mark:{name}" not in columns}
     for place in (["longitude", "latitude", "degrees"], ["x", "y", "plane"]):
-        if set(place[:2]) <= set(columns):
+        if set(place[:2]) <= others:
             return place
     return None
 
