@@ -97,8 +97,9 @@ def test_history_and_scored_part_add_up_to_the_whole(kind):
     class Unaware:
         score = model.score
 
-    for name, found in vars(b.score(Unaware(), parts[2])).items():
-        assert_near(getattr(model.score(parts[2]), name), found, 1e-4)
+    aware, unaware = model.score(parts[2]), b.score(Unaware(), parts[2])
+    for name in ("log_intensity", "compensator", "tail"):
+        assert_near(getattr(aware, name), getattr(unaware, name), 1e-4)
 
 
 @every

@@ -54,6 +54,10 @@ class Baseline(abc.ABC):
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         """(N,) each event's log intensity, and (M,) the integral over each gap's scored part."""
 
+    def _score_places(self, gaps: Gaps, log_intensity: np.ndarray) -> np.ndarray | None:
+        """(N,) `Scores.log_place`, given the log intensities of `_score`."""
+        return None
+
     def fit(
         self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
     ) -> Self:
@@ -93,16 +97,18 @@ class Baseline(abc.ABC):
         gaps = self._gaps("data", data, "window")
         self._check_alike("data", data)
         log_intensity, integral = self._score(gaps) if len(gaps) else (np.empty(0), np.empty(0))
+        log_place = self._score_places(gaps, log_intensity)
         return Scores(
             log_intensity=torch.as_tensor(
                 np.where(gaps.counted, log_intensity, 0.0), device=data.device
             ),
             compensator=torch.as_tensor(integral[gaps.before], device=data.device),
             tail=torch.as_tensor(integral[gaps.tail], device=data.device),
+            log_place=None if log_place is None else torch.as_tensor(log_place, device=data.device),
         )
 
     def _per_event(self, gaps: Gaps) -> float:
-        """The log-likelihood per event scored."""
+        """The log-likelihood per event scored, without places."""
         log_intensity, integral = self._score(gaps)
         return float(log_intensity[gaps.counted].sum() - integral.sum()) / gaps.count
 

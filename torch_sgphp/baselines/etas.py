@@ -1,10 +1,11 @@
-"""The temporal epidemic-type aftershock sequence model (Ogata, 1988), by maximum likelihood."""
+"""The epidemic-type aftershock sequence model (Ogata, 1988), by maximum likelihood."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from scipy.optimize import minimize
 from scipy.special import expit, gammaln
 
@@ -12,6 +13,10 @@ from torch_sgphp.baselines.base import Classical
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.inputs import Coding, check_names, read_mark
 from torch_sgphp.baselines.protocol import Convention
+from torch_sgphp.baselines.spatial.likelihood import JointLikelihood, Parameters
+from torch_sgphp.baselines.spatial.pairs import Pairs
+from torch_sgphp.baselines.spatial.region import Region
+from torch_sgphp.data.projection import reprojected
 
 _STEP = 0.4  # between the log decays of the exponentials
 _POWERS = (0.1, 10.0)  # the range of p
@@ -25,36 +30,51 @@ class ETAS(Classical):
     The power law is held as a sum of some 100 exponentials, so no pairs of events are listed and
     the whole history excites. `trigger` is that of an average training event.
 
+    With `space`, mu is spread evenly over the convex hull of the training places, and each event's
+    term over the whole plane, with a density at distance r of
+
+        rho / pi * D^rho * (r^2 + D)^-(1 + rho),  where D = d * exp(gamma . (m_j - m0)).
+
     Args:
         marks: the names of the marks m. Each category of a text mark has an alpha of its own.
             With none, this is the plain Omori-Utsu law.
+        space: fit times and places together. Scores then have a `log_place`, if the data has
+            places. Its cost grows with the pairs of events.
 
     Attributes:
-        settings: mu, K, c, p, and each mark's alpha and m0, its least value in training.
+        settings: mu, K, c, p, and each mark's alpha and m0, its least value in training. With
+            `space`, also the hull's area, d, rho and each mark's gamma.
     """
 
     takes_types = False
 
-    def __init__(self, *, marks: Sequence[str] = (), convention: Convention = "window") -> None:
+    def __init__(
+        self, *, marks: Sequence[str] = (), space: bool = False, convention: Convention = "window"
+    ) -> None:
         super().__init__(convention=convention)
-        self.marks = check_names("marks", marks)
+        if not isinstance(space, bool):
+            raise TypeError(f"space must be true or false, got {space!r}")
+        self.marks, self.space = check_names("marks", marks), space
 
     def _estimate(self, train: Gaps, validation: Gaps) -> None:
         self._codings = {name: Coding(read_mark(train.data, name)) for name in self.marks}
         marks = self._columns(train)
         self._m0, spread = marks.min(0), marks.std(0)
         spread[np.ptp(marks, axis=0) == 0] = 1.0
-        likelihood = _Likelihood(train, (marks - self._m0) / spread)
+        self._spread, likelihood = spread, _Likelihood(train, (marks - self._m0) / spread)
 
         flat = np.zeros(marks.shape[1])
         least_c, most_c = likelihood.log_c_range
-        starts = [np.array([0.0, c, 0.2, *flat]) for c in np.linspace(least_c, most_c, 8)[1:-1]]
         # mu stays at about half an event or more, so that no held-out event is impossible.
         bounds = [(-20.0, np.log(2 * train.count)), (least_c, most_c), tuple(np.log(_POWERS))]
         bounds += [(-_MOST_ALPHA, _MOST_ALPHA)] * len(flat)
-        start = min(starts, key=lambda x: likelihood.loss(x)[0])
-        options = {"ftol": 1e-11, "gtol": 1e-6, "maxiter": 200}
-        x = minimize(likelihood.loss, start, jac=True, bounds=bounds, options=options).x
+        if self.space:
+            x = self._maximise_with_places(train, likelihood.marks, bounds)
+        else:
+            starts = [np.array([0.0, c, 0.2, *flat]) for c in np.linspace(least_c, most_c, 8)[1:-1]]
+            start = min(starts, key=lambda x: likelihood.loss(x)[0])
+            options = {"ftol": 1e-11, "gtol": 1e-6, "maxiter": 200}
+            x = minimize(likelihood.loss, start, jac=True, bounds=bounds, options=options).x
 
         share, (self._c, self._p), self._alpha = expit(x[0]), np.exp(x[1:3]), x[3:] / spread
         self._mu = (1 - share) * train.count / train.duration
@@ -62,13 +82,40 @@ class ETAS(Classical):
         self._mean_peak = self._peaks(marks).mean()
         found = {"mu": self._mu, "K": np.exp(self._log_peak + self._p * np.log(self._c))}
         found |= {"c": self._c, "p": self._p}
-        columns = iter(zip(self._alpha, self._m0, strict=True))
-        for name, coding in self._codings.items():
-            if coding.labels is None:
-                found[f"alpha_{name}"], found[f"m0_{name}"] = next(columns)
-            else:
-                found |= {f"alpha_{name}={label}": next(columns)[0] for label in coding.labels}
+        names = self._column_names()
+        for name, alpha, m0 in zip(names, self._alpha, self._m0, strict=True):
+            found |= {f"alpha_{name}": alpha} | ({f"m0_{name}": m0} if name in self.marks else {})
+        if self.space:
+            joint, region = self._joint, self._region
+            found |= {"area": region.area, "d": joint.log_d.exp() * region.radius**2}
+            found |= {"rho": joint.log_rho.exp()}
+            found |= zip((f"gamma_{x}" for x in names), joint.gamma.numpy() / spread, strict=True)
         self.settings = {key: float(value) for key, value in found.items()}
+
+    def _maximise_with_places(
+        self, train: Gaps, marks: np.ndarray, bounds: Sequence[tuple[float, float]]
+    ) -> np.ndarray:
+        """(3 + C,) the parameters of time, as `_Likelihood` has them, at the joint maximum."""
+        if train.data.places is None:
+            raise ValueError(
+                "train must have places for space=True, got none: name their columns with place"
+            )
+        places, self._projection = train.data.places.numpy(), train.data.projection
+        self._region = region = Region(places)
+        places = region.standardised(places)
+        likelihood = JointLikelihood(train, marks, places, region.log_density(places))
+        log_c = np.log(0.1 * train.duration / train.count)
+        x = likelihood.maximise(np.array([0.0, log_c, 0.2, *np.zeros(marks.shape[1])]), bounds)
+        self._joint = Parameters.of(torch.from_numpy(x))
+        return x[: len(bounds)]
+
+    def _column_names(self) -> list[str]:
+        """The name of each mark that is a number, and name=label for each category."""
+        return [
+            column
+            for name, coding in self._codings.items()
+            for column in [f"{name}={label}" for label in coding.labels or ()] or [name]
+        ]
 
     def _columns(self, gaps: Gaps) -> np.ndarray:
         """(N, C) m."""
@@ -86,6 +133,19 @@ class ETAS(Classical):
         at_end, fallen = gaps.fading(decays, peaks)
         intensity = self._mu + (at_end @ weights)[gaps.source]
         return np.log(intensity), self._mu * gaps.exposed + fallen @ (weights / decays)
+
+    def _score_places(self, gaps: Gaps, log_intensity: np.ndarray) -> np.ndarray | None:
+        if not self.space or gaps.data.places is None:
+            return None
+        region, scored = self._region, np.flatnonzero(gaps.counted)
+        places = reprojected(gaps.data.places, gaps.data.projection, self._projection).numpy()
+        places = region.standardised(places)
+        marks = torch.from_numpy((self._columns(gaps) - self._m0) / self._spread)
+        triggered = Pairs(gaps, places).log_sums(self._joint.kernel(marks, self._log_peak), scored)
+        joint = np.logaddexp(np.log(self._mu) + region.log_density(places[scored]), triggered)
+        log_place = np.zeros(len(places))
+        log_place[scored] = joint - 2 * np.log(region.radius) - log_intensity[scored]
+        return log_place
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:
         return np.full((1, len(t)), self._mu)

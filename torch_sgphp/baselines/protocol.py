@@ -27,11 +27,15 @@ class Scores:
         compensator: (N,) integral of the intensity, summed over types, from the previous event
             (or the window's start) to each event. Unit exponentials, if the model is right.
         tail: (S,) the same integral from the last event (or the start) to the window's end.
+        log_place: (N,) log density of each event's place, given its time, its type and earlier
+            events; or None, for a model without places. The other three are of times and types
+            alone, so the log intensity at a time and place is `log_intensity + log_place`.
     """
 
     log_intensity: Tensor
     compensator: Tensor
     tail: Tensor
+    log_place: Tensor | None = None
 
 
 @runtime_checkable
@@ -46,7 +50,8 @@ class Model(Protocol):
     ) -> object:
         """Learn from `train`, choosing settings on `validation`.
 
-        May call `report(step, {"TrainLL": ..., "ValidationLL": ...})`, in nats per event.
+        May call `report(step, {"TrainLL": ..., "ValidationLL": ...})`, in nats per event
+        and without `log_place`.
         """
 
     def score(self, data: EventSequences) -> Scores:
@@ -123,6 +128,7 @@ def score(model: Model, data: EventSequences) -> Scores:
         log_intensity=whole.log_intensity.where(data.scored, 0.0),
         compensator=compensator.where(data.scored, 0.0).clamp(min=0.0),
         tail=(whole.tail - skipped.where(~followed, 0.0)).clamp(min=0.0),
+        log_place=None if whole.log_place is None else whole.log_place.where(data.scored, 0.0),
     )
 
 
@@ -139,20 +145,29 @@ def log_likelihood(
     "window":  sum_{i >= 1} log lambda(t_i) - integral of lambda from start to end
     "easytpp": sum_{i >= 2} log lambda(t_i) - integral of lambda from t_1 to t_n
 
-    Under `scored_from`, both leave out the events and the time before the cut.
+    Under `scored_from`, both leave out the events and the time before the cut. If the scores have
+    a `log_place`, it is added for each event, and the likelihood is of times and places together.
     """
     parts = scored_parts(scores, data, convention)
-    return (-parts.tail).index_add(0, data.sequence_index, parts.log_intensity - parts.compensator)
+    terms = parts.log_intensity - parts.compensator
+    if parts.log_place is not None:
+        terms = terms + parts.log_place
+    return (-parts.tail).index_add(0, data.sequence_index, terms)
+
+
+def without_places(scores: Scores) -> Scores:
+    """The scores of times and types alone."""
+    return Scores(
+        log_intensity=scores.log_intensity, compensator=scores.compensator, tail=scores.tail
+    )
 
 
 def _checked(scores: Scores, data: EventSequences) -> Scores:
     """`scores` as float64 tensors of the right shapes."""
-    parts = {}
-    for name, like in (
-        ("log_intensity", data.times),
-        ("compensator", data.times),
-        ("tail", data.end),
-    ):
+    parts, shapes = {}, {"log_intensity": data.times, "compensator": data.times, "tail": data.end}
+    if getattr(scores, "log_place", None) is not None:
+        shapes["log_place"] = data.times
+    for name, like in shapes.items():
         part = torch.as_tensor(getattr(scores, name), dtype=torch.float64, device=data.device)
         if part.shape != like.shape:
             raise ValueError(
@@ -176,10 +191,16 @@ def scored_parts(scores: Scores, data: EventSequences, convention: Convention) -
         log_intensity=scores.log_intensity.where(scored, 0.0),
         compensator=scores.compensator.where(scored, 0.0),
         tail=scores.tail if convention == "window" else torch.zeros_like(scores.tail),
+        log_place=None if scores.log_place is None else scores.log_place.where(scored, 0.0),
     )
 
 
 def per_event(model: Model, data: EventSequences, convention: Convention) -> float:
-    """The log-likelihood of `data` under `model`, over the number of events scored."""
-    total = log_likelihood(score(model, data), data, convention=convention).sum()
+    """The log-likelihood of `data` under `model`, without places, over the events scored."""
+    return mean_score(without_places(score(model, data)), data, convention)
+
+
+def mean_score(scores: Scores, data: EventSequences, convention: Convention) -> float:
+    """The log-likelihood, over the number of events scored."""
+    total = log_likelihood(scores, data, convention=convention).sum()
     return float(total / scored_events(data, convention=convention).sum())

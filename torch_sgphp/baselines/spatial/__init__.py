@@ -1,0 +1,1 @@
+"""The places of the space-time ETAS model: its region, its sums over pairs and its fit."""
