@@ -52,6 +52,11 @@ class Counting:
         gaps = rates * torch.cat([data.start, data.times, data.end]).diff()
         return Scores(log_intensity=rates[:-1].log(), compensator=gaps[:-1], tail=gaps[-1:])
 
+class Placed(Flat):
+    def score(self, data):
+        timed = vars(super().score(data))
+        return Scores(**timed | {"log_place": -self.rate * data.places[:, 0]})
+
 class Broken(Flat):
     def fit(self, train, validation, *, report=None):
         raise KeyError("no luck")
@@ -195,6 +200,35 @@ def test_marks_and_covariates_go_to_the_models_that_take_them(days, sgphp, summa
     ours, marked, unmarked = summary("run")["models"]
     assert ours["error"] is None and len(marked["settings"]) > len(unmarked["settings"]) == 4
     assert Path("run/figures/curves.png").exists()
+
+
+def test_places_are_compared_only_among_the_models_that_score_them(sgphp, summary):
+    rng = np.random.default_rng(0)
+    times, (x, y) = np.sort(rng.uniform(0, 100, 100)), rng.uniform(1, 9, (2, 100))
+    np.savetxt("events.csv", np.c_[times, x, y], delimiter=",", header="time,x,y", comments="")
+    Path("mine.py").write_text(MINE)
+    words = "compare events.csv --place x,y --end 100 --holdout-from 60 --out run --models"
+    out = sgphp(
+        words, Path("mine.py:Flat,mine.py:Placed,mine.py:Placed rate=2,etas space=true")
+    ).out
+    flat, one, two, etas = summary("run")["models"]
+    tested = x[times >= 60]
+    assert summary("run")["place_reference"] == "mine.py:Placed"
+    assert flat["total_ll_per_event"] is None and one["difference"] == 0
+    assert one["total_ll_per_event"] == pytest.approx(flat["test_ll_per_event"] - tested.mean())
+    assert two["place_difference_per_event"] == pytest.approx(-tested.mean())
+    gain = np.log(2) - 40 / len(tested) - tested.mean()
+    assert two["total_difference_per_event"] == pytest.approx(gain)
+    assert etas["place_ll_per_event"] == pytest.approx(-np.log(64), abs=1)
+    assert f"{etas['total_ll_per_event']:.4f}" in out
+    assert "On time and place together, mine.py:Flat" not in Path("run/report.html").read_text(
+        "utf-8"
+    )
+    pairs = list(csv.DictReader(Path("run/paired.csv").read_text().splitlines()))
+    assert sum(float(x["mine.py:Placed (place)"]) for x in pairs) == pytest.approx(-tested.sum())
+    log = EventAccumulator(str(sorted(Path("run/tensorboard").iterdir())[1])).Reload()
+    assert log.Scalars("TestLL")[-1].value == pytest.approx(-40)
+    assert log.Scalars("TestTotalLL")[-1].value == pytest.approx(-40 - tested.sum())
 
 
 def test_a_default_test_part_comes_after_the_validation_part(days, daily):

@@ -19,7 +19,7 @@ from torch_sgphp.nn.curves.functions import evaluate
 from torch_sgphp.nn.plots.style import GREY, finish_axes, rate_label
 from torch_sgphp.nn.plots.ticks import lag_ticks, time_ticks
 from torch_sgphp.runner.comparison.scoring import Trial
-from torch_sgphp.runner.comparison.table import Standings
+from torch_sgphp.runner.comparison.table import Part, Standings
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output.figures import blank
 
@@ -50,18 +50,30 @@ def draw(standings: Standings) -> dict[str, Figure]:
 
 
 def _scores(standings: Standings, colors: dict[str, Any]) -> Figure:
+    """All models on time; below that, on time and place, if several score both."""
+    spatial = {trial.label: colors[trial.label] for trial in standings.spatial}
+    heights = [1.1 + 0.35 * (len(panel) - 1) for panel in (colors, spatial) if len(panel) > 1]
+    figure, ax = blank(9.0, sum(heights))
+    if len(spatial) > 1:
+        ax.remove()
+        ax, below = figure.subplots(2, 1, height_ratios=heights)
+        _leads(below, standings, spatial, "total")
+    _leads(ax, standings, colors, "time")
+    return figure
+
+
+def _leads(ax: Axes, standings: Standings, colors: dict[str, Any], part: Part) -> None:
     first, *others = colors
-    figure, ax = blank(9.0, 1.1 + 0.35 * len(others))
     for row, label in enumerate(others):
-        lead, error = standings.lead(label, first)
+        lead, error = standings.lead(label, first, part)
         ax.errorbar(lead, row, xerr=2 * error, fmt="o", color=colors[label])
     ax.axvline(0, color=GREY, lw=0.8)
     ax.set_yticks(
         range(len(others)), [textwrap.fill(figure_text(x), _LEGEND_WIDTH) for x in others]
     )
     ax.set_ylim(len(others) - 0.5, -0.5)
-    finish_axes(ax, f"nats an event, beside {figure_text(first)}; further right is better", "")
-    return figure
+    of = " for time and place" if part == "total" else " for time" * bool(standings.spatial)
+    finish_axes(ax, f"nats an event{of}, beside {figure_text(first)}; further right is better", "")
 
 
 def _qq(trials: Sequence[Trial], colors: dict[str, Any]) -> Figure:

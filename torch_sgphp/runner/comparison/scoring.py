@@ -60,6 +60,11 @@ class Trial:
         return {str(k): plain(v) for k, v in chosen.items()} if isinstance(chosen, dict) else {}
 
     @property
+    def has_places(self) -> bool:
+        """Whether it scored the test events' places."""
+        return self.scores is not None and self.scores.log_place is not None
+
+    @property
     def has_curves(self) -> bool:
         """Whether the model is one of ours that has a baseline and a trigger."""
         return isinstance(self.model, Classical | FittedSGPHP)
@@ -100,7 +105,10 @@ def _clocks() -> torch.Tensor:
 
 
 class _Log:
-    """A model's `report`. Likelihoods are logged per sequence, as `sgphp fit` logs them."""
+    """A model's `report`. Likelihoods are logged per sequence, as `sgphp fit` logs them.
+
+    They leave out places, so that the curves of all models can share a chart.
+    """
 
     def __init__(
         self, writer: SummaryWriter, model: Model, split: Split, convention: Convention
@@ -124,7 +132,10 @@ class _Log:
         self.spent += _clocks() - started
 
     def score(self, tag: str) -> float:
-        return protocol.per_event(self.model, copy.deepcopy(self.parts[tag]), self.convention)
+        part = copy.deepcopy(self.parts[tag])
+        if isinstance(self.model, Baseline):  # Times score the same without places, and sooner.
+            part = dataclasses.replace(part, places=None, projection=None)
+        return protocol.per_event(self.model, part, self.convention)
 
     def write(self, step: int, values: Mapping[str, float]) -> None:
         for tag, value in values.items():
@@ -144,14 +155,19 @@ def _run(trial: Trial, log: _Log) -> None:
 
     given, test = protocol.score(trial.model, test), log.parts["TestLL"]
     parts = protocol.scored_parts(given, test, log.convention)
-    scores = Scores(**{name: part.detach() for name, part in vars(parts).items()})
-    for name, part in vars(scores).items():
+    fields = {name: part.detach() for name, part in vars(parts).items() if part is not None}
+    scores = Scores(**fields)
+    for name, part in fields.items():
         if not part.isfinite().all():
             raise ValueError(f"scores.{name} must be finite, got {part[~part.isfinite()][0]}")
     goodness = _goodness(scores, test, log.convention)
-    total = protocol.log_likelihood(scores, test, convention=log.convention).sum()
+    timed = protocol.mean_score(protocol.without_places(scores), test, log.convention)
     final = {tag: log.score(tag) for tag in ("TrainLL", "ValidationLL")}
-    final |= {"TestLL": float(total) / goodness.events, "KS": goodness.statistic}
+    final |= {"TestLL": timed, "KS": goodness.statistic}
+    if scores.log_place is not None:
+        place = float(scores.log_place.sum())
+        final["TestPlaceLL"] = place / len(test)
+        final["TestTotalLL"] = (timed * goodness.events + place) / len(test)
     log.write(log.step + 1, final)
     trial.scores, trial.goodness = scores, goodness
 

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -28,6 +28,10 @@ _NUMBERS = (
     "seconds",
     "cpu_seconds",
 )
+Part = Literal["time", "place", "total"]
+_WITH_PLACES: tuple[Part, ...] = ("place", "total")
+_PER_EVENT = ("ll_per_event", "difference_per_event", "difference_per_event_se")
+_PLACE_NUMBERS = tuple(f"{part}_{key}" for part in _WITH_PLACES for key in _PER_EVENT)
 
 
 def standard_error(values: Tensor, sizes: Tensor) -> float:
@@ -46,6 +50,9 @@ class Standings:
 
     Differences are paired by test sequence. Where there are too few of those, they are paired by
     blocks of consecutive events.
+
+    All models are compared on time, with any types. Those that score places are also compared on
+    place and on the total of the two, with the first of them as the reference.
     """
 
     def __init__(self, split: Split, convention: Convention) -> None:
@@ -73,6 +80,11 @@ class Standings:
         self.units = int(self.tail_unit[-1]) + 1
         self.sizes = torch.bincount(self.event_unit[counted], minlength=self.units).double()
 
+    @property
+    def spatial(self) -> list[Trial]:
+        """The trials that scored places."""
+        return [trial for trial in self.scored if trial.has_places]
+
     def add(self, trial: Trial) -> None:
         row: dict[str, Any] = {"model": trial.label, **dict.fromkeys(_NUMBERS)}
         row |= {"seconds": trial.seconds, "cpu_seconds": trial.cpu_seconds}
@@ -80,13 +92,24 @@ class Standings:
             self.scored.append(trial)
             row |= self._likelihoods(trial.scores) | self._errors(trial)
             row |= {"ks_statistic": trial.goodness.statistic, "p_value": trial.goodness.p_value}
+        if trial.has_places:
+            row |= self._place_likelihoods(trial)
         row |= {"settings": trial.settings, "warnings": trial.warnings, "error": trial.error}
         self.rows.append(row)
+        if self.spatial:
+            for each in self.rows:
+                each |= {key: None for key in _PLACE_NUMBERS if key not in each}
 
-    def _by_unit(self, scores: Scores) -> Tensor:
-        """(U,) the log-likelihood of each sequence or block."""
-        total = torch.zeros_like(self.sizes).index_add(0, self.tail_unit, -scores.tail)
-        return total.index_add(0, self.event_unit, scores.log_intensity - scores.compensator)
+    def _by_unit(self, scores: Scores, part: Part = "time") -> Tensor:
+        """(U,) that part of the log-likelihood of each sequence or block."""
+        total = torch.zeros_like(self.sizes)
+        if part != "place":
+            total.index_add_(0, self.tail_unit, -scores.tail)
+            total.index_add_(0, self.event_unit, scores.log_intensity - scores.compensator)
+        if part != "time":
+            assert scores.log_place is not None
+            total.index_add_(0, self.event_unit, scores.log_place)
+        return total
 
     def _likelihoods(self, scores: Scores) -> dict[str, float]:
         assert self.scored[0].scores is not None
@@ -101,6 +124,13 @@ class Standings:
             "difference_per_event": float(gain.sum()) / self.events,
             "difference_per_event_se": standard_error(gain, self.sizes),
         }
+
+    def _place_likelihoods(self, trial: Trial) -> dict[str, float]:
+        values: list[float] = []
+        for part in _WITH_PLACES:
+            values.append(float(self._paired(part)[trial.label].sum()) / self.events)
+            values += self.lead(trial.label, self.spatial[0].label, part)
+        return dict(zip(_PLACE_NUMBERS, values, strict=True))
 
     def _errors(self, trial: Trial) -> dict[str, float]:
         if self.split.truth is None or not trial.has_curves:
@@ -120,25 +150,29 @@ class Standings:
             "models": self.rows,
             "warnings": list(self.split.notes),
         }
+        if self.spatial:
+            summary["place_reference"] = self.spatial[0].label
         if self.split.truth is not None and self.convention == "window":
             summary["true_test_ll"] = float(self.split.truth.log_likelihood(self.test).mean())
         return summary
 
     def write_csv(self, path: Path) -> None:
-        keys = ("model", *_NUMBERS, "error")
+        keys = ("model", *_NUMBERS, *(_PLACE_NUMBERS if self.spatial else ()), "error")
         write_csv(path, {key: [row[key] for row in self.rows] for key in keys})
 
     def write_pairs(self, path: Path) -> None:
         """Each model's test log-likelihood in each of the units by which differences are paired."""
         units = {"sequence" if self.by_sequence else "block": range(self.units)}
-        write_csv(path, {**units, "events": self.sizes.long(), **self._paired()})
+        places = {f"{label} (place)": values for label, values in self._paired("place").items()}
+        write_csv(path, {**units, "events": self.sizes.long(), **self._paired(), **places})
 
-    def _paired(self) -> dict[str, Tensor]:
-        return {t.label: self._by_unit(t.scores) for t in self.scored if t.scores is not None}
+    def _paired(self, part: Part = "time") -> dict[str, Tensor]:
+        trials = self.scored if part == "time" else self.spatial
+        return {t.label: self._by_unit(t.scores, part) for t in trials if t.scores is not None}
 
-    def lead(self, first: str, second: str) -> tuple[float, float]:
+    def lead(self, first: str, second: str, part: Part = "time") -> tuple[float, float]:
         """That of one model over another, per event, and its standard error."""
-        gain = (paired := self._paired())[first] - paired[second]
+        gain = (paired := self._paired(part))[first] - paired[second]
         return float(gain.sum()) / self.events, standard_error(gain, self.sizes)
 
     def warnings(self) -> list[str]:
@@ -157,17 +191,40 @@ class Standings:
         return (
             "TestLL is in nats a sequence, and higher is better. Differences are from "
             f"{self.scored[0].label},\nwith standard errors paired over {self.units} {units}."
+        ) + "\nThese scores leave out the places, for every model." * bool(self.spatial)
+
+    def place_cells(self) -> list[list[str]]:
+        """The table of the models that score places, as text under its header."""
+        lines = [["model", "time", "place", "difference", "total", "difference"]]
+        for row in (row for row in self.rows if row.get("total_ll_per_event") is not None):
+            line = [row["model"], f"{row['test_ll_per_event']:.4f}"]
+            for part in _WITH_PLACES:
+                value, lead, error = (row[f"{part}_{key}"] for key in _PER_EVENT)
+                line += [f"{value:.4f}", f"{lead:+.4f} ({error:.4f})" if len(lines) > 1 else ""]
+            lines.append(line)
+        return lines
+
+    def place_legend(self) -> str:
+        area = "square unit of the coordinates" if self.test.projection is None else "square km"
+        return (
+            f"These models also score places, per {area}. All scores are in nats an event.\n"
+            f"Differences are from {self.spatial[0].label}."
         )
 
     def describe(self) -> str:
-        """The table for a person, and what its differences mean."""
-        header = (cells := self.cells())[0]
-        widths = [max(len(line[i]) for line in cells if i < len(line)) for i in range(len(header))]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-            for name, *rest in cells
-        ]
-        return "\n".join([*lines, "", self.legend()])
+        """The tables for a person, and what their differences mean."""
+        paragraphs = [_aligned(self.cells()), self.legend()]
+        if self.spatial:
+            paragraphs += [_aligned(self.place_cells()), self.place_legend()]
+        return "\n\n".join(paragraphs)
+
+
+def _aligned(cells: list[list[str]]) -> str:
+    widths = [max(len(line[i]) for line in cells if i < len(line)) for i in range(len(cells[0]))]
+    return "\n".join(
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+        for name, *rest in cells
+    )
 
 
 def _cells(row: dict[str, Any], reference: str) -> list[str]:

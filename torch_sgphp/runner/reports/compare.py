@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from torch_sgphp.runner.comparison.table import Standings
+from torch_sgphp.runner.comparison.table import Part, Standings
 from torch_sgphp.runner.reports.page import Page
 
 _CLEAR = 2.0  # standard errors
@@ -18,6 +18,10 @@ def page(
     header, *rows = standings.cells()
     page.table(rows, header)
     page.paragraph(standings.legend().replace("\n", " "))
+    if standings.spatial:
+        header, *rows = standings.place_cells()
+        page.table(rows, header)
+        page.paragraph(standings.place_legend().replace("\n", " "))
     page.figures(pictures, {"scores": "Each bar reaches two standard errors to either side."})
     page.table(sizes.items())
     page.heading("Warnings")
@@ -38,17 +42,29 @@ def page(
     return page
 
 
-def _findings(standings: Standings) -> Iterator[str]:
-    scored = [row for row in standings.rows if not row["error"]]
-    best, *others = sorted(scored, key=lambda row: -row["test_ll"])
-    yield (
-        f"{best['model']} predicts the test events best, with {best['test_ll_per_event']:.4f} "
-        "nats an event."
-    )
+def _ranking(standings: Standings, part: Part) -> Iterator[str]:
+    """The best model on that part of the likelihood, and how far behind it each other one is."""
+    key = "test_ll_per_event" if part == "time" else f"{part}_ll_per_event"
+    scored = [row for row in standings.rows if row[key] is not None]
+    best, *others = sorted(scored, key=lambda row: -row[key])
+    on = "On time and place together, " if part == "total" else "On time alone, "
+    on *= bool(standings.spatial)
+    if others or part == "time":
+        verdict = "predicts the test events best"
+    else:
+        verdict = "is the only model that was scored"
+    yield f"{on}{best['model']} {verdict}, with {best[key]:.4f} nats an event."
     for row in others:
-        lead, error = standings.lead(best["model"], row["model"])
+        lead, error = standings.lead(best["model"], row["model"], part)
         verdict = "clearly behind" if lead > _CLEAR * error else "behind, within the noise"
-        yield f"{row['model']} is {verdict}, by {lead:.4f} (standard error {error:.4f})."
+        yield f"{on}{row['model']} is {verdict}, by {lead:.4f} (standard error {error:.4f})."
+
+
+def _findings(standings: Standings) -> Iterator[str]:
+    if standings.spatial:
+        yield from _ranking(standings, "total")
+    yield from _ranking(standings, "time")
+    scored = [row for row in standings.rows if not row["error"]]
     passing = [row["model"] for row in scored if row["p_value"] >= 0.05]
     yield (
         "The gaps between test events agree with those expected by "
