@@ -62,7 +62,7 @@ def test_distances_are_those_on_the_globe(points):
         (CITY, ("Lng (deg)", "LAT"), True, None),
         (CITY, ("X", "Y"), True, "add 'plane'"),
         (CITY, ("X", "Y", "plane"), False, None),
-        (CITY, ("x_km", "y_km"), False, "plane coordinates"),
+        (CITY, ("lon_km", "lat_km"), False, "plane coordinates"),
         (CITY - CITY[0] + 0.01, ("x", "y"), False, "add 'degrees'"),
         (CITY - CITY[0] + 0.01, ("x", "y", "degrees"), True, None),
         (CITY, ("lat", "lon", "degrees"), True, None),

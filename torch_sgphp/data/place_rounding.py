@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -69,7 +69,8 @@ def spread_places(data: EventSequences, seed: int) -> EventSequences:
     return order_ties(spread).to(data.device)
 
 
-class _Rounding(NamedTuple):
+@dataclasses.dataclass
+class _Rounding:
     """What each of m distinct places stands for: a cell, a disc, or only itself."""
 
     plane: np.ndarray  # (m, 2)
@@ -95,7 +96,7 @@ class _Rounding(NamedTuple):
                 cell[members] = grid.steps
                 sides[members] = _side(grid, given[members], projection)
                 facts.append(_describe(grid, counts[members].sum() / data.num_events, projection))
-        free = ~cell.any(1)
+        free = cell[:, 0] == 0
         if _repeat(counts[free], data.num_events):
             if len(plane) == 1:
                 alone = "All events have the same place, which says nothing of how they spread."
@@ -130,7 +131,7 @@ def _is_resolution(grid: Grid, given: np.ndarray, counts: np.ndarray, events: in
     if not repeats and (np.ptp(cells, axis=0).max() > 1e4 or len(given) < 30):
         return False
     tree = _tree(cells)
-    spacing = np.median(tree.query(cells, 2)[0][:, 1])
+    spacing = np.median(tree.query(cells[:: len(cells) // 4096 + 1], 2)[0][:, 1])
     if spacing <= (2.5 if repeats else 10):
         return True
     first, second = tree.query_pairs(1.5, output_type="ndarray").T
@@ -152,7 +153,7 @@ def _radii(plane: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 def _tree(points: np.ndarray) -> Any:
     from scipy.spatial import KDTree  # It is slow to load.
 
-    return KDTree(points)
+    return KDTree(points, balanced_tree=False)
 
 
 def _to_given(plane: np.ndarray, projection: Projection | None) -> np.ndarray:

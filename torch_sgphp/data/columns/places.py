@@ -15,8 +15,9 @@ _KINDS = ("degrees", "plane")
 _WORDS = {
     "longitude": r"\w*longitud\w*|lon|long|lng|lond|londeg|laenge|länge|längengrad",
     "latitude": r"\w*latitud\w*|lat|latd|latdeg|breite|breitengrad",
-    "easting": r"\w*easting\w*|east|utme|utmx|m|km|ft",
-    "northing": r"\w*northing\w*|north|utmn|utmy|m|km|ft",
+    "easting": r"\w*easting\w*|east|utme|utmx",
+    "northing": r"\w*northing\w*|north|utmn|utmy",
+    "length": r"m|km|ft|meters|metres|feet",
 }
 _WKT = r"(?i)^(?:SRID=\d+;)?POINT ?Z?M? ?\( *(\S+) +([^\s)]+)[^)]*\)$"
 _COMPACT = 0.2  # The most that unnamed degrees may span, as a share of their distance from 0, 0.
@@ -139,10 +140,10 @@ def _mostly(flags: np.ndarray) -> bool:
 def _are_degrees(table: Table, columns: list[str], known: np.ndarray) -> bool:
     """Decide from the names or, failing that, from the (n, 2) values, with a note."""
     meanings = set().union(*map(_meanings, columns))
-    if meanings & {"longitude", "latitude"} and len(columns) == 2:
+    if meanings & {"longitude", "latitude"} and "length" not in meanings and len(columns) == 2:
         return True
     names, fits = " and ".join(columns), _mostly(_in_range(known))
-    if meanings & {"easting", "northing"} or not len(known):
+    if meanings & {"easting", "northing", "length"} or not len(known):
         degrees = False
     elif len(columns) == 1 or columns == [*POINT[:2]]:  # Those formats usually hold degrees.
         degrees = fits or _mostly(_in_range(known[:, ::-1]))
