@@ -4,7 +4,13 @@ Figures are in `torch_sgphp.analysis.plots`. Nothing here imports matplotlib unt
 """
 
 from torch_sgphp.analysis.cases import CASES, Case
-from torch_sgphp.analysis.conditional import compensator, event_scores, intensity, type_probability
+from torch_sgphp.analysis.conditional import (
+    compensator,
+    event_scores,
+    intensity,
+    place_scores,
+    type_probability,
+)
 from torch_sgphp.analysis.forecasting import Forecast, forecast
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit, ks_test
 from torch_sgphp.analysis.parents import Causes, causes
@@ -26,6 +32,7 @@ __all__ = [
     "goodness_of_fit",
     "intensity",
     "ks_test",
+    "place_scores",
     "response",
     "simulate",
     "type_probability",

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.analysis.marks import MarkTable
+from torch_sgphp.analysis.places import Places
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.data.sequences import EventSequences
@@ -18,12 +19,16 @@ class ActiveParents:
 
     Args:
         first, last: (R,) each run starts after these events of the history, at its time 0.
+
+    Attributes:
+        rows, at: (R, D) each one's row of the marks, and its (R, D, 2) place; without space, (R, D, 0).
     """
 
     def __init__(
         self,
         process: Process,
         marks: MarkTable | None,
+        places: Places | None,
         history: EventSequences,
         member: Tensor,
         first: Tensor,
@@ -36,16 +41,35 @@ class ActiveParents:
         self.times = (history.times - history.end[history.sequence_index])[event]
         self.types = process.layout.types_of(history)[event]
         run = torch.arange(len(first), device=first.device).repeat_interleave(len(slot))
-        weights = self._weights(run, event.flatten() + (marks.size if marks else 0))
+        self.rows, self.places = event + (marks.size if marks else 0), places
+        self.at = (history.times[:, None][:, :0] if places is None else places.history)[event]
+        weights = self._weights(run, self.rows.flatten())
         self.weights = weights.unflatten(0, event.shape) * (slot < self.used[:, None])[..., None]
         # The most that each trigger's node values are, from each node on.
         self.ceiling = process.phi.values.flip(-1).cummax(-1).values.flip(-1)
 
     def triggered(self, run: Tensor, times: Tensor) -> Tensor:
         """(n, J, K) the sum of their triggers at (n, J) times."""
+        return self._each(run, times).sum(2)
+
+    def place(self, run: Tensor, times: Tensor, types: Tensor, background: Tensor) -> Tensor:
+        """(n, 2) for an event in each of n runs, which is background with this (n,) chance."""
+        assert self.places is not None
+        each, group = torch.arange(len(run), device=run.device), self.targets[run, types]
+        found = self.places.of_background(group)
+        if not self.times.shape[1]:
+            return found
+        running = self._each(run, times[:, None])[each, 0, :, types].cumsum(1)
+        cause, which = self.places.random.uniform(found).T
+        slot = (running[:, :-1] <= (which * running[:, -1])[:, None]).sum(1)
+        near = self.places.of_offspring(group, self.at[run, slot], self.rows[run, slot])
+        return found.where((cause < background)[:, None], near)
+
+    def _each(self, run: Tensor, times: Tensor) -> Tensor:
+        """(n, J, D, K) the trigger of each slot."""
         lag = (times[..., None] - self.times[run, None]).clamp(min=0)
         rates = self.process.phi.rate(self._rows(run)[:, None], lag[..., None])
-        return (rates * self.weights[run, None]).sum(2)
+        return rates * self.weights[run, None]
 
     def bound(self, run: Tensor, now: Tensor) -> Tensor:
         """(n, K) the most that it will be, with no further event."""
@@ -55,7 +79,7 @@ class ActiveParents:
         return (highest * scale * self.weights[run]).sum(1)
 
     def add(
-        self, run: Tensor, times: Tensor, types: Tensor, random: RandomStream
+        self, run: Tensor, times: Tensor, types: Tensor, place: Tensor, random: RandomStream
     ) -> tuple[Tensor, Tensor]:
         """One event for each of n runs. Returns the rows of their marks, and (n, 1) weights."""
         row = types if self.marks is None else self.marks.draw(types, random.uniform(times))
@@ -63,6 +87,7 @@ class ActiveParents:
             self._make_room(run, times)
         slot = self.used[run]
         self.times[run, slot], self.types[run, slot] = times, types
+        self.rows[run, slot], self.at[run, slot] = row, place
         self.weights[run, slot] = weights = self._weights(run, row)
         self.used[run] += 1
         return row, weights.mean(1, keepdim=True)
@@ -78,11 +103,13 @@ class ActiveParents:
         self.used = kept.sum(1)
         most = int(self.used.max())
         order, room = (~kept).byte().argsort(dim=1, stable=True)[:, :most], _ROOM + most // 8
-        self.times, self.types = (
-            pad(x.gather(1, order), (0, room)) for x in (self.times, self.types)
+        self.times, self.types, self.rows = (
+            pad(x.gather(1, order), (0, room)) for x in (self.times, self.types, self.rows)
         )
-        weights = (self.weights * kept[..., None]).take_along_dim(order[..., None], 1)
-        self.weights = pad(weights, (0, 0, 0, room))
+        self.weights, self.at = (
+            pad(x.take_along_dim(order[..., None], 1), (0, 0, 0, room))
+            for x in (self.weights * kept[..., None], self.at)
+        )
 
     def _alive(self, lag: Tensor) -> Tensor:
         return lag <= self.axis.length * (1 + SLACK)

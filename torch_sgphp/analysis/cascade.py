@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis.limits import EXPLOSIVE_GROWTH, EXPLOSIVE_TOTAL
 from torch_sgphp.analysis.marks import MarkTable
+from torch_sgphp.analysis.places import Places
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.runs import Outcome, Runs, draw_levels
@@ -29,10 +30,10 @@ class Points(NamedTuple):
     time: Tensor
     type: Tensor
     mark: Tensor | None  # a row of the `MarkTable`, if there is one
+    place: Tensor | None  # with space
 
     def pick(self, index: Tensor) -> "Points":
-        mark = None if self.mark is None else self.mark[index]
-        return Points(self.run[index], self.time[index], self.type[index], mark)
+        return Points._make(None if field is None else field[index] for field in self)
 
 
 def cascade(
@@ -51,7 +52,9 @@ def cascade(
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
     owner, each = history.sequence_index, torch.arange(len(history), device=history.device)
     rows = None if marks is None else marks.size + torch.arange(len(owner), device=owner.device)
-    past = Points(owner, history.times - history.end[owner], layout.types_of(history), rows)
+    places = layout.map and Places(process, history, marks, random)
+    ago, kinds = history.times - history.end[owner], layout.types_of(history)
+    past = Points(owner, ago, kinds, rows, places and places.history)
     first = recent(history, each, history.end, layout.trigger.length)[0][runs.sequence]
     last = history.offsets[1:][runs.sequence]  # An event at the very end excites the future too.
 
@@ -66,11 +69,12 @@ def cascade(
     parts = []
     for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
-        chunk = _Cascade(background, marks, runs.part(span), limit[span], random)
+        chunk = _Cascade(background, marks, places, runs.part(span), limit[span], random)
         points, kept = chunk.run(past.pick(index)._replace(run=run))
-        parts.append((points.time, points.type, points.mark, kept, chunk.end))
-    times, types, drawn, counts, ends = zip(*parts, strict=True)
+        parts.append((*points[1:], kept, chunk.end))
+    times, types, drawn, placed, counts, ends = zip(*parts, strict=True)
     length, fields = torch.cat(ends), {} if marks is None else marks.fields(torch.cat(drawn))
+    fields |= {} if places is None else places.fields(torch.cat(placed))
     stopped = length < background.length[runs.sequence]
     notes = []
     if (share := float((ratio >= 1).double().mean())) >= 0.05:
@@ -89,12 +93,13 @@ class _Cascade:
         self,
         background: Background,
         marks: MarkTable | None,
+        places: Places | None,
         runs: Runs,
         limit: Tensor,
         random: RandomStream,
     ) -> None:
         self.background, self.marks, self.process = background, marks, background.values
-        self.runs, self.limit, self.random = runs, limit, random
+        self.places, self.runs, self.limit, self.random = places, runs, limit, random
         self.types, self.end = self.process.layout.types, background.length[runs.sequence]
 
     def run(self, history: Points) -> tuple[Points, Tensor]:
@@ -120,7 +125,10 @@ class _Cascade:
         factor = factor * draw_levels(self.process, runs, segments, self.random)
         owner, x, kind = self.each_type(self.process.mu, row, low, high, factor)
         run = run[owner]
-        return self.marked(run, x - self.background.clock[runs.sequence][run], kind)
+        found = self.marked(run, x - self.background.clock[runs.sequence][run], kind)
+        if self.places is None:
+            return found
+        return found._replace(place=self.places.of_background(self.groups(found)))
 
     def children(self, parents: Points, after: Tensor | None) -> Points:
         """Their children at lags above `after`."""
@@ -132,7 +140,14 @@ class _Cascade:
             rows = targets * self.types + parents.type[:, None]
             weight = self.marks.weight(targets, parents.mark)
             owner, lag, kind = self.each_type(self.process.phi, rows, after, left, weight)
-        return self.marked(parents.run[owner], parents.time[owner] + lag, kind)
+        found = self.marked(parents.run[owner], parents.time[owner] + lag, kind)
+        if self.places is None or (own := parents.pick(owner)).place is None:
+            return found
+        place = self.places.of_offspring(self.groups(found), own.place, own.mark)
+        return found._replace(place=place).pick(self.places.inside(place))
+
+    def groups(self, points: Points) -> Tensor:
+        return self.runs.member[points.run] * self.types + points.type
 
     def each_type(
         self, curves: RateTable, rows: Tensor, low: Tensor | None, high: Tensor, scale: Tensor
@@ -164,7 +179,7 @@ class _Cascade:
     def marked(self, run: Tensor, time: Tensor, kind: Tensor) -> Points:
         """Draw their marks, and undo any rounding that left a point outside its run."""
         mark = None if self.marks is None else self.marks.draw(kind, self.random.uniform(time))
-        return Points(run, time.clamp_(min=0).abs_().minimum(self.end[run]), kind, mark)
+        return Points(run, time.clamp_(min=0).abs_().minimum(self.end[run]), kind, mark, None)
 
     def settle(self, born: list[Points]) -> tuple[Points, Tensor]:
         """Sort and count the points, and end each run that is over its limit at that event.
@@ -184,6 +199,5 @@ class _Cascade:
 
 
 def _join(parts: list[Points]) -> Points:
-    run, time, kind, mark = zip(*parts, strict=True)
-    rows = None if mark[0] is None else torch.cat(mark)
-    return Points(torch.cat(run), torch.cat(time), torch.cat(kind), rows)
+    fields = zip(*parts, strict=True)
+    return Points._make(None if each[0] is None else torch.cat(each) for each in fields)

@@ -19,7 +19,7 @@ class EventScores(NamedTuple):
     its `scored_start`.
 
     Attributes:
-        log_intensity: (N,) of each event's own type, in the order of `data.times`.
+        log_intensity: (N,) of each event's own type and, with space, at its place, in the order of `data.times`.
         compensator: (N,) the integral of the intensity, summed over types, since the event before
             or the window's start.
         tail: (S,) that integral from the last event, or the start, to the window's end.
@@ -35,6 +35,7 @@ def intensity(model: SGPHP | Process, data: EventSequences, times: Any) -> Tenso
 
     Effects multiply both. With levels or spells, mu is also multiplied by the level's mean given
     the events before t. Feedback multiplies the whole. `scored_from` changes nothing here.
+    With space, it is summed over all places.
 
     Args:
         times: (n,) for every sequence or (S, n) for each its own, within their windows.
@@ -54,6 +55,18 @@ def event_scores(model: SGPHP | Process, data: EventSequences) -> EventScores:
     scores = gaps.new_zeros(2, len(scored))
     scores[:, scored] = torch.stack([conditional.log_intensity(), gaps])
     return EventScores(scores[0], scores[1], tail)
+
+
+def place_scores(model: SGPHP | Process, data: EventSequences) -> Tensor:
+    """(N,) the log density of each event's place, given its time, its type and the events before.
+
+    It is the part of `log_intensity` that places add, and 0 for an event that is not scored.
+    """
+    conditional = conditioned(model, data)
+    if conditional.values.layout.map is None:
+        raise ValueError("place_scores needs a model with space=True, got one without")
+    scored = conditional.data.scored
+    return torch.zeros_like(conditional.data.times).masked_scatter_(scored, conditional.log_place())
 
 
 def type_probability(model: SGPHP | Process, data: EventSequences) -> Tensor:

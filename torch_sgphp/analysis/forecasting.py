@@ -228,8 +228,8 @@ def _draw(process: Process, samples: int, random: RandomStream) -> Process:
     )
     seed = int(random.numpy.integers(1 << 62))
     baseline, trigger, *effects = process.model.draw_curves(count, seed=seed)
-    by_name = dict(zip(process.model.effects, effects, strict=False))
-    draws = [baseline, trigger, *(by_name[effect.name] for effect in process.layout.effects)]
+    of_curve = dict(zip(process.model.curves[2:], effects, strict=True))
+    draws = [baseline, trigger, *(of_curve[effect] for effect in process.layout.effects)]
     baseline, trigger, *effects = (
         draw.double().reshape(-1, *mean.shape[1:])
         for draw, mean in zip(draws, process.curves, strict=True)

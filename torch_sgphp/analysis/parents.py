@@ -46,7 +46,8 @@ class Causes:
 def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
     """Event j triggered event i with probability phi(t_i - t_j) / intensity(t_i) (Eq. 15).
 
-    With marks, phi is scaled by those of event j. Every event has a cause, scored or not. Feedback
+    With marks, phi is scaled by those of event j, and with space by the spread at their distance.
+    Every event has a cause, scored or not. Feedback
     scales all causes alike, but for its curve of the clock, so it is never one itself.
     """
     process = Process.of(model)
@@ -54,7 +55,7 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
     events, triggered = (data.sequence_index, data.times), Triggered(process, data)
     total, best = data.times.new_zeros(2, data.num_events)
     likeliest = torch.full_like(data.rows, -1)
-    for child, parent, rate in triggered.by_parent(*events, triggered.types):
+    for child, parent, rate in triggered.by_event():
         total.index_add_(0, child, rate)
         best.scatter_reduce_(0, child, rate, "amax")
         wins = (rate == best[child]) & (rate > 0)

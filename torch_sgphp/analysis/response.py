@@ -10,9 +10,9 @@ from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.posterior import central
-from torch_sgphp.nn.feedback.instants import triggered
 from torch_sgphp.nn.likelihood.components import FeedbackComponents
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
+from torch_sgphp.nn.likelihood.lags import triggered
 from torch_sgphp.nn.model import SGPHP
 
 _INSTANTS, _DRAWS = 256, 100

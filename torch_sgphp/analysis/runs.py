@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     counts: Tensor  # (R,)
     length: Tensor  # (R,) less than was asked, where a run was stopped
     stopped: Tensor  # (R,)
-    marks: dict[str, Any]  # as from `MarkTable.fields`
+    fields: dict[str, Any]  # any marks and places, as `EventSequences` holds them
 
 
 def draw_states(chances: Tensor, sequence: Tensor, random: RandomStream) -> Tensor:

@@ -39,7 +39,7 @@ def simulate(
 
     A model is simulated at its posterior mean, with new levels for each sequence if it has
     levels or spells. `forecast` carries the uncertainty of the fit as well. Each event draws its
-    marks from those of the training events of its type.
+    marks from those of the training events of its type. With space it has a place, inside any region.
 
     Args:
         model: a fitted model, or `(mu, phi)` as in `Process.from_functions`.
@@ -156,7 +156,7 @@ def fill(process: Process, windows: EventSequences, outcome: Outcome) -> EventSe
         types=outcome.types if process.typed else None,
         type_names=None if model is None else model.type_names,
         unit=windows.unit or process.unit,
-        **outcome.marks,
+        **outcome.fields,
     )
 
 
@@ -172,6 +172,7 @@ def emptied(data: EventSequences) -> EventSequences:
         marks={},
         mark_categories={},
         places=None,
+        projection=None,
         notes=(),
         sources=(),
     )

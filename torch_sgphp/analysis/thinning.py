@@ -2,7 +2,8 @@
 
 Each step bounds the intensity on a geometric grid of times ahead, draws the first few points of a
 Poisson process at that bound, and keeps each with the chance intensity / bound. The first one kept
-is the next event. A run that keeps none goes on from its last point.
+is the next event. A run that keeps none goes on from its last point. With space, an event that is
+kept draws its cause and then its place, and is dropped after all if that lies outside the region.
 """
 
 import torch
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.analysis.active_parents import ActiveParents
 from torch_sgphp.analysis.marks import MarkTable
+from torch_sgphp.analysis.places import Places
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.runs import Outcome, Runs, draw_levels
@@ -39,6 +41,7 @@ def thin(
     assert process.feedback is not None
     feedback, each = process.feedback[0], torch.arange(len(history), device=history.device)
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
+    places = layout.map and Places(process, history, marks, random)
     past = feedback.memory.openings(history, layout.types_of(history), process.weights(history))
     past = past.pick(history.offsets[1:] + each)
     # A simulation's own empty windows stand in for a history of no length.
@@ -56,11 +59,12 @@ def thin(
         depth += background.sizes(runs.sequence)
     for span in spans(depth * layout.types * _CANDIDATES, _CHUNK_VALUES):
         sequence, member = runs.sequence[span], runs.member[span]
-        parents = ActiveParents(process, marks, history, member, first[span], last[span])
+        parents = ActiveParents(process, marks, places, history, member, first[span], last[span])
         thinning = _Thinning(background, parents, runs.part(span), random)
         parts.append(thinning.run(past.pick(sequence), limit[span]))
-    times, types, drawn, counts, ends = map(torch.cat, zip(*parts, strict=True))
+    times, types, drawn, placed, counts, ends = map(torch.cat, zip(*parts, strict=True))
     fields = {} if marks is None else marks.fields(drawn)
+    fields |= {} if places is None else places.fields(placed)
     return Outcome(times, types, counts, ends, ends < length, fields), []
 
 
@@ -100,21 +104,25 @@ class _Thinning:
             self.top_clock = self.feedback.blocks(self.table)[-1].amax((1, 2)).exp()[member]
 
     def run(self, past: Past, limit: Tensor) -> tuple[Tensor, ...]:
-        """The times, types and marks of all events, run by run; and each run's count and end."""
+        """The times, types, marks and places of all events, run by run; and each run's count and end."""
         end = self.background.length[self.sequence].clone()
         run, counts, now = torch.arange(len(end), device=end.device), 0 * limit, 0 * end
         reach, found = now + 4 / self.feedback.rates.sum(), []
         while len(run):
-            wait, kind = self.step(run, past, now, reach.minimum(end[run] - now))
+            wait, kind, share = self.step(run, past, now, reach.minimum(end[run] - now))
             ended = (kind < 0) & (wait >= end[run] - now)
             now, came = now + wait, (kind >= 0).nonzero()[:, 0]
+            place = now.new_zeros(len(came), 0)
+            if (places := self.parents.places) is not None:
+                place = self.parents.place(run[came], now[came], kind[came], share[came])
+                came, place = came[inside := places.inside(place)], place[inside]
             past, reach = self.memory.later(past, wait), (6 * wait).clamp(reach / 2, reach * 4)
-            mark, weight = self.parents.add(run[came], now[came], kind[came], self.random)
+            mark, weight = self.parents.add(run[came], now[came], kind[came], place, self.random)
             after = self.memory.with_event(past.pick(came), kind[came], weight)
             past = Past(
                 *(old.index_copy(0, came, new) for old, new in zip(past, after, strict=True))
             )
-            found.append((run[came], now[came].minimum(end[run[came]]), kind[came], mark))
+            found.append((run[came], now[came].minimum(end[run[came]]), kind[came], mark, place))
             counts[run[came]] += 1
             full = counts[run] >= limit[run]
             end[run[full]] = now[full].minimum(end[run[full]])
@@ -124,8 +132,11 @@ class _Thinning:
         order = owner.argsort(stable=True)
         return (*(field[order] for field in fields), counts, end)
 
-    def step(self, run: Tensor, past: Past, now: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
-        """(n,) each: how far each run moves on, and the type of the event there, or -1."""
+    def step(
+        self, run: Tensor, past: Past, now: Tensor, reach: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """(n,) each: how far each run moves on, the type of the event there or -1, and the chance
+        that such an event is background."""
         edges = reach[:, None] * reach.new_tensor(_GRID)
         each, later = self._after(run, past, edges)
         logs = self.feedback.log_factor(self.with_variation, self.member[each], later)
@@ -143,14 +154,17 @@ class _Thinning:
         wait = edges.gather(1, cell) + (drawn - mass.gather(1, cell)) / height
         inside = drawn < mass[:, -1:]
         wait = wait.minimum(reach[:, None]).where(inside, reach[:, None])
-        cumulative = self.intensity(run, past, now, wait).cumsum(-1)
+        components = self.components(run, past, now, wait)
+        cumulative = (total := components.sum(0)).cumsum(-1)
         kind = (cumulative <= (height * uniform[:, _CANDIDATES:])[..., None]).sum(-1)
         kept = inside & (kind < cumulative.shape[-1])
         first = (kept.cumsum(1) == 0).sum(1, keepdim=True).clamp(max=_CANDIDATES - 1)
-        return wait.gather(1, first)[:, 0], kind.where(kept, -1).gather(1, first)[:, 0]
+        share = (components[0] / total).gather(2, (kind * kept)[..., None])[..., 0]
+        wait, kind, share = (x.gather(1, first)[:, 0] for x in (wait, kind.where(kept, -1), share))
+        return wait, kind, share
 
-    def intensity(self, run: Tensor, past: Past, now: Tensor, wait: Tensor) -> Tensor:
-        """(n, J, K) after each of (n, J) waits with no event."""
+    def components(self, run: Tensor, past: Past, now: Tensor, wait: Tensor) -> Tensor:
+        """(2, n, J, K) after each of (n, J) waits with no event."""
         background, axis = self.background, self.process.layout.baseline
         (each, later), elapsed = self._after(run, past, wait), now[:, None] + wait
         sequence = self.sequence[each]
@@ -166,7 +180,7 @@ class _Thinning:
             self.level[level] * background.rate(sequence, times, self.rows[each]),
             self.parents.triggered(run, elapsed).flatten(0, 1),
         )
-        return components.sum(0).unflatten(0, wait.shape)
+        return components.unflatten(1, wait.shape)
 
     def _after(self, run: Tensor, past: Past, wait: Tensor) -> tuple[Tensor, Past]:
         """The run and the past of each of (n, J) waits with no event, flattened."""

@@ -24,6 +24,7 @@ def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
 def distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
     """Of an (n, M) table with R distinct rows: (n,) which each is, and (R,) the first of each."""
     number = torch.zeros(len(table), dtype=torch.int64, device=table.device)
+    found = number[:1]
     for column in table.T:
         values, code = column.unique(return_inverse=True)
         found, number = (number * len(values) + code).unique(return_inverse=True)

@@ -83,7 +83,7 @@ def fit_quietly(
 ) -> Report:
     """`fit`, which leaves its warnings in the report, and does not restore the model on failure."""
     data, notes = apply_options(model, data, settings, seed)
-    notes += prepare(model, data, settings)
+    notes += prepare(model, data, settings, earlier=earlier)
     with progress_bar("fit", "steps", show=progress) as bar:
         run = Run(model, data, settings, seed=seed, earlier=earlier)
         while not run.done:

@@ -19,7 +19,9 @@ def settings_of(given: Settings, spells: float | None) -> Settings:
     Levels stand in for the differences between partially pooled sequences, unless spells do.
     """
     levels = given.levels or (given.pooling is not None and spells is None)
-    return dataclasses.replace(given, batch_shape=(), pooling=None, levels=levels, spells=spells)
+    return dataclasses.replace(
+        given, batch_shape=(), pooling=None, levels=levels, spells=spells or False
+    )
 
 
 def model_of(model: SGPHP, data: EventSequences) -> SGPHP:
@@ -60,4 +62,4 @@ def share(pooled: SGPHP, model: SGPHP) -> None:
 
 
 def _curves(model: SGPHP) -> list[SigmoidGPRate]:
-    return [model.baseline, model.trigger, *model.effects.values()]
+    return [model.baseline, model.trigger, *model.factors]

@@ -6,12 +6,14 @@ from torch_sgphp.data.calendar import clock_zero, moment
 from torch_sgphp.data.covariates import CALENDAR
 from torch_sgphp.data.emptiness import SURE, empty_stretches
 from torch_sgphp.data.notes import counted
+from torch_sgphp.data.place_rounding import place_rounding_warning
 from torch_sgphp.data.rhythm import daily_swing, weekly_swing
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences, count_types, scored_sequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
+from torch_sgphp.inference.selection.space import choose_space
 from torch_sgphp.inference.selection.spells import spells_and_support
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.inference.subproblems import require_feasible
@@ -23,12 +25,18 @@ _MOST_DAYS = 15  # in a baseline that can follow each of them
 
 
 def prepare(
-    model: SGPHP, data: EventSequences, options: Options, *, resumed: bool = False
+    model: SGPHP,
+    data: EventSequences,
+    options: Options,
+    *,
+    resumed: bool = False,
+    earlier: SGPHP | None = None,
 ) -> list[str]:
     """Check the training data, settle what the model leaves to it, and say what is amiss.
 
     Args:
         resumed: the model comes from a checkpoint, and keeps its axes, spells and feedback.
+        earlier: a fitted model to start from.
     """
     require_sequences(data)
     if data.num_scored == 0:
@@ -48,7 +56,11 @@ def prepare(
         support = model.support
     else:
         model.set_lag_floor(None)
-        spells, support = spells_and_support(model, data, options)
+        spells, support = (
+            spells_and_support(model, data, options)
+            if model.space is None
+            else choose_space(model, data, options, earlier)
+        )
         model.set_lag_floor(choose_lag_floor(model, data, support))
         model.set_spells(spells)
         alone = model.batch_shape and model.spreads is None
@@ -62,6 +74,7 @@ def prepare(
         "clock": clock_zero(data, model.layout.zero(data), model.period),
     }
     notes = [note] if (note := rounding_warning(data)) else []
+    notes += [note] if model.space and (note := place_rounding_warning(data)) else []
     notes += _empty_windows(model, data) + _missed_rhythms(model, data)
     if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
         notes.append(

@@ -19,6 +19,7 @@ from torch_sgphp.inference.passes.sums import intensity_at
 from torch_sgphp.inference.subproblems import MOST_DENSE, Problem
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.likelihood import design, spans
+from torch_sgphp.nn.likelihood.intensity import placed_pairs
 from torch_sgphp.nn.likelihood.layout import TRIGGER
 
 _ROUGH = {"max_passes": 12, "tolerance": 0.3, "accelerate": True}
@@ -100,11 +101,24 @@ def _sweep(solver: VariationalSolver) -> Tensor:
         inverse = (rate.double() * axis.length).reciprocal().view(-1, 1)
         offset = (rows.group * width).repeat_interleave(event.shape[1])[:, None]
         place = (events, event, rows.padding, axis, layout.types, torch.float64)
-        for pairs in design.pairs(*place, merge=True):
+        found = design.pairs(*place, merge=True)
+        if (located := plan.readings.located) is not None:
+            near = located.part(
+                slice(piece.piece.hi - len(events.times), piece.piece.hi), plan.device
+            )
+            every = dataclasses.replace(layout, sparse_links=None)
+            found = placed_pairs(every, events, event, rows, near)
+        for pairs in found:
             node = (pairs.column + (pairs.upper > pairs.lower)).add_(offset[pairs.rows]).view(-1)
-            weight = (pairs.lower + pairs.upper).mul_(inverse[pairs.rows])
-            total[0].index_add_(0, node, weight.view(-1))
-            total[1].index_add_(0, node, weight.mul_(inverse[pairs.rows]).view(-1))
+            count = pairs.lower + pairs.upper
+            density: Tensor | float = 1.0
+            if layout.spread is not None and pairs.ring is not None:
+                values = layout.split(query.rates)[layout.index(layout.spread)]
+                values = values / (values @ layout.spread.usage.to(values))[..., None]
+                own = layout.spread.at(values, offset[pairs.rows] // width, pairs.ring)
+                count, density = count * own, own * layout.spread.basis.unit_density(pairs.ring)
+            total[0].index_add_(0, node, (weight := count * inverse[pairs.rows]).view(-1))
+            total[1].index_add_(0, node, weight.mul_(inverse[pairs.rows] * density).view(-1))
     total = total.view(2, layout.groups, layout.types, -1)
     total[1] *= axis.stretch(
         axis.from_unit(torch.linspace(0, 1, axis.nodes, device=total.device).double())

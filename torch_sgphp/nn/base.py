@@ -28,6 +28,7 @@ from torch_sgphp.nn.settings import (
     Settings,
     baseline_nodes,
 )
+from torch_sgphp.nn.space.terms import Density, Space
 from torch_sgphp.nn.terms import Term
 
 _UNIT_UNTIL_FITTED = "minute"
@@ -60,7 +61,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.spreads = Spreads(types) if settings.pooling else None
         self.spells: float | None = None
         self.wandering: Wandering | None = None
-        self.set_spells(None if settings.spells == "auto" else settings.spells)
+        self.set_spells(None if settings.spells == "auto" else settings.spells or None)
         self.effects = Effects(self.labels, shape)
         for effect in settings.effects():
             self.effects.add(effect)
@@ -68,6 +69,7 @@ class HawkesModel(nn.Module, abc.ABC):
             self.effects.feedback = Feedback(
                 settings.batch_shape, types, self.labels, self._allowed
             )
+        self.space = Space(self.labels, shape) if settings.space else None
         self.mark_distribution = (
             MarkDistribution(settings.num_types or 1) if self.mark_effects else None
         )
@@ -80,7 +82,7 @@ class HawkesModel(nn.Module, abc.ABC):
         terms = [
             Term("baseline", "time", "background", own, self.baseline),
             Term("trigger", "time since the parent", "triggered", own, self.trigger),
-            *(Term(e.name, e.description, e.component, own, e) for e in self.effects.values()),
+            *(Term(e.name, e.description, e.component, own, e) for e in self.factors),
         ]
         if self.feedback is not None:
             terms.append(Term("feedback", "whether an event came yet", "outer", own, self.feedback))
@@ -98,8 +100,17 @@ class HawkesModel(nn.Module, abc.ABC):
 
     @property
     def curves(self) -> list[SigmoidGPRate]:
-        """The baseline, the trigger, and then the effects on either."""
-        return [self.baseline, self.trigger, *self._factors]
+        """The baseline, the trigger, the effects on either, and then any map and spread."""
+        return [self.baseline, self.trigger, *self._factors, *self._densities]
+
+    @property
+    def factors(self) -> list[Effect]:
+        """Every curve but the baseline and the trigger: the feedback's too."""
+        return [*self.effects.values(), *self._densities]
+
+    @property
+    def _densities(self) -> list[Density]:
+        return [] if self.space is None else [self.space.map, self.space.spread]
 
     @property
     def _factors(self) -> list[Effect]:
@@ -113,6 +124,12 @@ class HawkesModel(nn.Module, abc.ABC):
     @property
     def mark_effects(self) -> list[TriggerEffect]:
         return [effect for effect in self._factors if isinstance(effect, TriggerEffect)]
+
+    @property
+    def added_effects(self) -> list[Effect]:
+        """Those that were added by hand, and so are not in the settings."""
+        named = (*self.settings.covariates, *self.settings.marks)
+        return [effect for effect in self._factors if effect.name not in named]
 
     @property
     def unit(self) -> str | None:
@@ -165,7 +182,7 @@ class HawkesModel(nn.Module, abc.ABC):
         types, models = self.num_types or 1, math.prod(self.batch_shape)
         axes = self.baseline.axis, self.trigger.axis
         links = self.trigger.kept if self.trigger.kept.numel() else self._allowed
-        return Layout(*axes, types, models, (*self._factors,), self.spells, links)
+        return Layout(*axes, types, models, (*self._factors, *self._densities), self.spells, links)
 
     @property
     def allowed_links(self) -> Tensor:
@@ -188,8 +205,10 @@ class HawkesModel(nn.Module, abc.ABC):
             rate.set_axis(axis)
 
     def adopt_effects(self, other: "HawkesModel") -> None:
-        """Take on a copy of each effect that was added to `other` by hand."""
-        for effect in other._factors:
+        """Take on a copy of each effect that was added to `other` by hand, and its space's bases."""
+        if self.space is not None and other.space is not None:
+            self.space.adopt(other.space)
+        for effect in other.added_effects:
             if effect.name not in self.effects:
                 self.effects.add(copy.deepcopy(effect).to(self.baseline.values))
 
@@ -242,7 +261,7 @@ class HawkesModel(nn.Module, abc.ABC):
         floor = state["geometry"]["lag_floor"]
         settings = self.given.in_unit(state["unit"] or _UNIT_UNTIL_FITTED).with_lag_floor(floor)
         for name, theirs in (state["geometry"] | chosen).items():
-            if (ours := getattr(settings, name)) not in ("auto", theirs):
+            if (ours := getattr(settings, name) or None) not in ("auto", theirs):
                 raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
         self.unit, self.record = state["unit"], copy.deepcopy(state.get("record", {}))
         if "coarse" in state:  # before version 4

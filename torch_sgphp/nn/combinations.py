@@ -20,6 +20,7 @@ REFUSED = {
     ("feedback", PAPER): _NOT_PRINTED + "feedback",
     ("links", PAPER): _NOT_PRINTED + "mask of links",
     ("marks", PAPER): _NOT_PRINTED + "marks",
+    ("space=True", PAPER): _NOT_PRINTED + "space",
     ("covariates", PAPER): _NOT_PRINTED + "covariates",
 }
 

@@ -61,7 +61,8 @@ class SGPHP(HawkesModel):
         lag_floor: the lag below which that axis is linear; by default 1e-5 of the support.
         levels: give each sequence a Gamma-distributed level that multiplies its baseline.
         spells: give each stretch of time of this length a level, correlated with its neighbours',
-            that multiplies the baseline; "auto" leaves it to `fit`, which may find none.
+            that multiplies the baseline; "auto" leaves it to `fit`, which may find none. By default
+            there are none, but with `space` it is "auto", and False then leaves them out.
         baseline: a `GP` of what to fix by hand, or "constant" in place of `window`.
         trigger: likewise a `GP`.
         preset: "paper" for the algorithms as printed.
@@ -70,6 +71,12 @@ class SGPHP(HawkesModel):
         marks: the names of those that scale an event's offspring.
         feedback: multiply the intensity, up or down, by curves of the recent history. True gives
             all; or name some of "last", "recent", "start" and "clock".
+        space: model the places too. The baseline is multiplied by a map, and the trigger by a
+            spread with distance, which may grow with each mark that is a number.
+        reach: the longest distance at which an event excites, in the unit of the places, or such
+            as "500m" if they were degrees. By default `fit` chooses it.
+        region: the polygon within which events were observed, in the coordinates that were read:
+            (n, 2) corners, GeoJSON, WKT, a Shapely geometry or a file. By default, the whole plane.
 
     Attributes:
         given, settings: the arguments; in the latter, durations are numbers of the data's unit,
@@ -77,6 +84,7 @@ class SGPHP(HawkesModel):
         record: plain data on the last fit: the size and the clock of its data, and how it went.
         terms: each factor of the intensity: what it reads and multiplies, and who shares it.
         effects: each curve of a covariate, a mark or the feedback, by name. Each has a mean of 1.
+        space: with places, the `map`, the `spread` and its `reach`; or None.
         spells: their length, given or chosen, or None.
         wandering: with spells, the `spread` and the `duration` of their levels.
     """
@@ -95,13 +103,16 @@ class SGPHP(HawkesModel):
         lag_scale: str = "auto",
         lag_floor: Duration | None = None,
         levels: bool = False,
-        spells: Duration | None = None,
+        spells: Duration | Literal[False] | None = None,
         baseline: GP | Literal["constant"] | None = None,
         trigger: GP | None = None,
         preset: str | None = None,
         covariates: Sequence[str] = (),
         marks: Sequence[str] = (),
         feedback: bool | Sequence[str] = False,
+        space: bool = False,
+        reach: float | str | None = None,
+        region: Any = None,
     ) -> None:
         lengths: dict[str, Any] = {"window": window, "support": support, "period": period}
         lengths |= {"lag_floor": lag_floor, "spells": spells}
@@ -120,6 +131,9 @@ class SGPHP(HawkesModel):
             covariates=names("covariates", covariates),
             marks=names("marks", marks),
             feedback=feedback_kinds(feedback),
+            space=space,
+            reach=reach,
+            region=region,
         )
         super().__init__(given)
 
@@ -136,7 +150,7 @@ class SGPHP(HawkesModel):
 
         The rates are the posterior means, and levels and spells are integrated out. In a batch of
         independent models, model s scores sequence s. After `scored_from`, it is that of the
-        later part given the earlier.
+        later part given the earlier. With space it is that of the times and the places.
 
         The result is differentiable in the tensors below.
 
@@ -240,10 +254,9 @@ class SGPHP(HawkesModel):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, whole or not at all. `load` reads it."""
-        named = (*self.settings.covariates, *self.settings.marks)
-        if added := [effect.name for effect in self._factors if effect.name not in named]:
+        if added := self.added_effects:
             warnings.warn(
-                f"load cannot rebuild the effect of {added[0]}, which was added by hand: "
+                f"load cannot rebuild the effect of {added[0].name}, which was added by hand: "
                 "keep model.state_dict() too, for a model that has it",
                 stacklevel=2,
             )

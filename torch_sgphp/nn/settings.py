@@ -7,7 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from torch_sgphp.data.checks import at_least, at_most, names, one_of
+from torch_sgphp.data.distances import checked_distance
 from torch_sgphp.data.durations import checked, in_unit
+from torch_sgphp.data.region import region_text
 from torch_sgphp.nn.combinations import require_compatible
 from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.effects.covariate import Covariate
@@ -16,6 +18,7 @@ from torch_sgphp.nn.feedback.parts import KINDS, PARTS
 from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
 from torch_sgphp.nn.gp.covariances import Covariance, Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.gp.prior import GP
+from torch_sgphp.nn.space.terms import NAMES
 
 EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names them
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
@@ -48,20 +51,27 @@ class Settings:
     lag_scale: str = "auto"
     lag_floor: float | None = None
     levels: bool = False
-    spells: float | Literal["auto"] | None = None
+    spells: float | Literal["auto", False] | None = None
     baseline: GP | Literal["constant"] = dataclasses.field(default_factory=GP)
     trigger: GP = dataclasses.field(default_factory=GP)
     preset: str | None = None
     covariates: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()
     feedback: tuple[str, ...] = ()
+    space: bool = False
+    reach: float | str | None = None
+    region: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("window", "period", "lag_floor"):
             if getattr(self, name) is not None:
                 setattr(self, name, checked(name, getattr(self, name)))
         self.support = "auto" if self.support == "auto" else checked("support", self.support)
-        if self.spells is not None:
+        if self.spells is False and not self.space:
+            self.spells = None
+        elif self.spells is None and self.space and self.inference != "gibbs" and not self.preset:
+            self.spells = "auto"  # Where the rate wanders, a hot spot's events foretell each other.
+        elif self.spells is not None and self.spells is not False:
             self.spells = "auto" if self.spells == "auto" else checked("spells", self.spells)
         if self.num_types is not None:
             self.num_types = at_least("num_types", self.num_types, 1)
@@ -98,6 +108,8 @@ class Settings:
         for name in EFFECTS:
             setattr(self, name, names(name, getattr(self, name)))
         self.feedback = feedback_kinds(self.feedback)
+        self.space, self.region = bool(self.space), region_text(self.region)
+        self.reach = None if self.reach in (None, "auto") else checked_distance("reach", self.reach)
         self._check_combination()
 
     def _check_combination(self) -> None:
@@ -120,6 +132,10 @@ class Settings:
             )
         if taken := [name for name in effects if self.feedback and name in PARTS]:
             raise ValueError(f"{taken[0]!r} names a curve of the feedback: rename that column")
+        if taken := [name for name in effects if self.space and name in NAMES]:
+            raise ValueError(f"{taken[0]!r} names a term of space: rename that column")
+        if not self.space and (self.reach or self.region):
+            raise ValueError(f"{'reach' if self.reach else 'region'} needs space=True")
         if self.feedback and (self.num_types or 1) > MOST_FEEDBACK_TYPES:
             raise ValueError(
                 f"feedback with over {MOST_FEEDBACK_TYPES} types would take too much memory, got "
@@ -209,6 +225,8 @@ class Settings:
         return ", ".join(
             f"{field.name}={sum(map(sum, value))} allowed"
             if field.name == "links"
+            else "region=..."
+            if field.name == "region"
             else f"{field.name}={value!r}"
             for field in dataclasses.fields(self)
             if not isinstance(value := getattr(self, field.name), GP) and value != field.default

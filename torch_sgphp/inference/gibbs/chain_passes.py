@@ -129,7 +129,7 @@ def _repeat(values: Tensor, count: int, step: int = 0) -> Tensor:
 
 def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
     """The piece once for each chain, with that chain's groups."""
-    design, event, positions, parents = piece.rows
+    design, event, positions, parents, maps = piece.rows
     if parents is not None:
         slots = design.left.numel() * layout.lag_width
         parents = parents._replace(
@@ -139,7 +139,8 @@ def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
         )
     group = _repeat(design.group, count, layout.groups)
     design = tree_map(lambda values: _repeat(values, count), design)._replace(group=group)
-    rows = Rows(design, _repeat(event, count), positions.repeat(1, count, 1), parents)
+    maps = None if maps is None else _repeat(maps, count)
+    rows = Rows(design, _repeat(event, count), positions.repeat(1, count, 1), parents, maps)
     spans = []
     for first, each in piece.spans:
         copied = each.part(

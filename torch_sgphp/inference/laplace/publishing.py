@@ -155,7 +155,7 @@ def publish_deviations(
         loadings = pad(curve.loadings.view(*factor.shape, -1) * factor[..., None], (0, own))
         curve.values = values.reshape(curve.values.shape).contiguous()
         curve.loadings = loadings.addcmul_(values[..., None], logs).reshape(*curve.values.shape, -1)
-    shared_terms: list[Any] = [*model.effects.values(), model.feedback]
+    shared_terms: list[Any] = [*model.factors, model.feedback]
     for term in shared_terms[: None if model.feedback else -1]:
         term.loadings = pad(term.loadings, (0, own))
     for name, value in zip(NAMES, basis.summary(point.deviations.parameters), strict=True):

@@ -131,6 +131,11 @@ class LaplaceSolver:
         return bool(self._assembly.basis or self._assembly.start.deviations)
 
     @property
+    def _iterates(self) -> bool:
+        """Whether one move may not do. The weights of a map and a spread are far from log-linear."""
+        return self._adds_terms or self.result.space is not None
+
+    @property
     def _moves(self) -> bool:
         """Whether the result may differ from the first stage's. If not, it gains only intervals."""
         return self.first.corrects or self._adds_terms
@@ -148,7 +153,7 @@ class LaplaceSolver:
         expansion, starts = likelihood.expand(point), self._approximation.candidates.starts
         prior, amplitudes = self._prior.learned(point, expansion, None, self._prior.first)
         # Where further steps follow, they correct the expansion.
-        refine = None if self._adds_terms else likelihood
+        refine = None if self._iterates else likelihood
         posterior = self._approximation.at(point, expansion, prior, starts, refine)
         pace = torch.full_like(expansion.value, self._moves)
         return Progress(point, expansion, posterior, amplitudes, pace, expansion.value)
@@ -157,7 +162,7 @@ class LaplaceSolver:
         (point, expansion, last), active = before[:3], before.active
         likelihood, close = self._assembly.likelihood, self._close()
         direction = Direction.of(point, expansion, last.joint.mean)
-        if not self._adds_terms:
+        if not self._iterates:
             found = likelihood.expand(direction.target, information=False)
             found = found._replace(information=expansion.information)
             return before._replace(point=direction.target, expansion=found, pace=0 * before.pace)

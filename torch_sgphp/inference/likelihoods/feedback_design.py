@@ -1,5 +1,6 @@
 """The design matrix of a fit with feedback: a row for each instant, in blocks of one model."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from torch_sgphp.inference.likelihoods.instants import instants_of
 from torch_sgphp.nn.feedback.instants import Reader
 from torch_sgphp.nn.likelihood.design import pack
 from torch_sgphp.nn.likelihood.layout import Layout
+from torch_sgphp.nn.likelihood.triggered import EventDesign
 
 _PIECE_VALUES = 1 << 22
 
@@ -55,6 +57,7 @@ class FeedbackDesign:
         self.basis, self.layout = basis, layout
         self.reader = Reader(layout, data, basis.feedback.memory, curves, data.scored_start)
         self.instants = instants_of(self.reader)
+        self._placed = _at_places(layout, curves, data)
         self.units = sequence = self.instants.sequence
         self.offsets = torch.arange(len(data) + 1, device=data.device)
         if layout.spells is not None:
@@ -64,7 +67,7 @@ class FeedbackDesign:
                 self.units = self.units - spells.offsets[sequence]
                 self.offsets = torch.stack([self.offsets[0], self.offsets.diff().max()])
         self.model, self.index, self.padding = pack(sequence % layout.models, 0 * sequence, 0)
-        width = (self.reader.width + basis.width + 2 * layout.types + 8) * self.index.shape[1]
+        width = (self.reader.lags.width + basis.width + 2 * layout.types + 8) * self.index.shape[1]
         self._blocks = max(1, _PIECE_VALUES // width)
         self._most_kept, self._kept = room // (4 * width * self._blocks), list[FeedbackRows]()
 
@@ -85,6 +88,11 @@ class FeedbackDesign:
         sequence, times, weight, types = (each[index.flatten()] for each in self.instants)
         past, clock, covariates, lags = self.reader.read(sequence, times)
         cell, fraction = layout.baseline.locate(clock)
+        if self._placed is not None:  # The events come first among the instants.
+            maps, placed = self._placed
+            row = (index.flatten() < len(maps)).nonzero()[:, 0]
+            covariates[row] *= maps[event := index.flatten()[row], None]
+            lags[:, row] = placed[event].to(lags)
 
         def by_type(values: Tensor) -> Tensor:
             return values.view(*index.shape, -1).mT.contiguous()
@@ -100,3 +108,14 @@ class FeedbackDesign:
             lags.unflatten(1, index.shape).transpose(0, 1).float().contiguous(),
             *(each.unflatten(0, index.shape) for each in self.basis.features(past, clock)),
         )
+
+
+def _at_places(
+    layout: Layout, curves: list[Tensor], data: EventSequences
+) -> tuple[Tensor, Tensor] | None:
+    """With space: the map at each scored event, and the triggers' columns of W at its place."""
+    if layout.map is None:
+        return None
+    every = dataclasses.replace(layout, links=None, sparse_links=None)
+    lags = EventDesign(every, data).lags(curves)
+    return every.map_at_events(curves, data)[data.scored], lags[data.scored]

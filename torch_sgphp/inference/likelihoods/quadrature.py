@@ -2,7 +2,8 @@
 
     intensity_k = exp(past . a_k) * (level_k * covariates_k * mu_k + exp(clock . b_k) * W phi_k)
 
-The effects of marks and covariates are part of the design, and stay as the first stage left them.
+The effects of marks and covariates, the map and the spread are part of the design, and stay as the
+first stage left them.
 """
 
 from typing import NamedTuple
@@ -123,7 +124,8 @@ class QuadratureLikelihood:
     ) -> None:
         """The mean of the observed information, at the events, and Fisher's, at some of the nodes.
 
-        That mean keeps Newton's step short wherever the two differ much.
+        That mean keeps Newton's step short wherever the two differ much. The nodes know nothing of
+        what places say, so with space the events count in full.
 
         Args:
             coupling: (units, B, size + 1) takes the information that each unit's log level shares
@@ -131,7 +133,7 @@ class QuadratureLikelihood:
         """
         expected = rows.weight * parts.linear * parts.log_factor.exp()
         chance = _chances(rows, expected, self.sample * len(rows.model) / len(self.design))
-        mass = (rows.events + expected) / 2 / chance
+        mass = (rows.events * (1 if self.layout.spread is None else 2) + expected) / 2 / chance
         picked = chance.transpose(0, 1).flatten(1).double().cumsum(1).add(0.5).floor()
         picked = (pad(picked, (1, 0)).diff() > 0).unflatten(1, rows.unit.shape)
         for k, own in enumerate(picked):

@@ -89,7 +89,7 @@ class CachedPiece:
 def moving_curves(model: SGPHP) -> list[int]:
     """Those whose exposure changes during a fit, as effects or levels multiply them."""
     levels = model.levels is not None or model.spells is not None
-    if not levels and not model.effects:
+    if not levels and not model.factors:
         return []
     return [
         index

@@ -134,6 +134,8 @@ class Search:
 
     def _offer_spells(self, onto: Candidate) -> None:
         """A long support may have stood in for them, so shorter ones follow."""
+        if self.fixed.get("space"):  # The first fit has chosen them.
+            return
         if self.offer({"spells": "auto"}, onto=onto, simpler=onto is not self.best):
             self._walk_support(1 / _SHORTER)
 
@@ -200,10 +202,11 @@ class Search:
             reports.append(fit_quietly(model, train, options, earlier=start))
             models.append(model)
             score += float(model.log_likelihood(held_out).double().sum())
+            none = False if model.space else None  # With space, None would ask for them again.
             for key in ("support", "spells"):
                 if key not in self.fixed and getattr(model.settings, key) == "auto":
                     chosen = getattr(model, key)
-                    arguments = arguments | {key: chosen and offers.rounded(chosen)}
+                    arguments = arguments | {key: offers.rounded(chosen) if chosen else none}
         score = score if math.isfinite(score) else -math.inf
         return Candidate(arguments, models, reports[0], score, fresh=not quick)
 

@@ -119,6 +119,8 @@ def _sorted(given: dict[str, Any], train: EventSequences) -> tuple[dict[str, Any
         fixed.setdefault("lag_scale", "log")
     if (count := count_types(train)) > 1:
         fixed.setdefault("num_types", count)
+    if train.places is not None and not fixed.get("preset"):
+        fixed.setdefault("space", True)
     clock: dict[str, Any] = {} if has_clock(fixed) else {"window": 1.0}
     SGPHP(**fixed | clock)  # A bad argument is refused before anything is fitted.
     fixed = with_numbers(fixed, train.unit)

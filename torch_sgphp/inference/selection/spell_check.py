@@ -48,6 +48,8 @@ def spells_warning(model: SGPHP, solvers: Sequence[VariationalSolver]) -> list[s
     rows, plan.rows = plan.rows, None
     if settings.spells or settings.batch_shape or settings.preset or settings.inference == "gibbs":
         return []
+    if settings.space:  # Places tell a busy spell from excitation.
+        return []
     most = max(_SAMPLE, 2 * _EVENTS_A_NODE * plan.layout.nodes * plan.layout.types)
     if rows is None or plan.data.num_scored > 3 * most:  # Building a small W is then the cheaper.
         sample, rows = beginning(plan.data, most), None

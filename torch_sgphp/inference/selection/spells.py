@@ -9,25 +9,25 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.selection.spell_check import spells_warning
 from torch_sgphp.inference.selection.support import choose_supports
-from torch_sgphp.inference.selection.trials import beginning, quick, trial_model
+from torch_sgphp.inference.selection.trials import beginning, quick, trial_fit
 from torch_sgphp.nn.model import SGPHP
 
 _GAPS = 4  # in the shortest spell: what wanders within a spell is left to the trigger
 _PER_DURATION = 16  # spells, which are enough to follow a slow level
-_BETTER = 3.0  # nats
+BETTER = 3.0  # nats
 
 
 def spells_and_support(
     model: SGPHP, data: EventSequences, options: Options
 ) -> tuple[float | None, float]:
     """The length of the spells or None, and the support: as given, or else from the data."""
-    given = model.settings
-    spells = None if given.spells == "auto" else given.spells
+    given, options = model.settings, quick(options)
+    spells = None if given.spells == "auto" else given.spells or None
     if given.support == "auto":
         short, roomy = choose_supports(model, data, options, spells=spells)
     else:
         short = roomy = float(given.support)
-    plain_fit = functools.cache(lambda: _trial_fit(model, beginning(data), options, short, None))
+    plain_fit = functools.cache(lambda: trial_fit(model, beginning(data), options, short, None))
     if given.spells == "auto" and (found := _choose_spells(model, data, options, short, plain_fit)):
         return found
     if spells is None and roomy > short:
@@ -37,15 +37,8 @@ def spells_and_support(
     return spells, roomy
 
 
-def _trial_fit(
-    model: SGPHP, sample: EventSequences, options: Options, support: float, spells: float | None
-) -> Run:
-    trial = trial_model(model, sample, support=support, spells=spells).to(model.device)
-    run = Run(trial, sample, quick(options), trial=True)
-    while not run.done:
-        run.step()
-    run.publish()
-    return run
+def shortest_spell(data: EventSequences, types: int) -> float:
+    return _GAPS * types * float((data.end - data.scored_start).sum()) / data.num_scored
 
 
 def _choose_spells(
@@ -61,21 +54,25 @@ def _choose_spells(
     any model that does without a trigger, for which it charges too much.
     """
     sample = beginning(data)
-    time = float((sample.end - sample.scored_start).sum())
-    if not (length := _GAPS * (model.num_types or 1) * time / sample.num_scored):
+    if not (length := shortest_spell(sample, model.num_types or 1)):
         return None
 
     def outcome(run: Run) -> tuple[SGPHP, float]:
         return run.result, run.objective[1]
 
     plain, plain_elbo = outcome(plain_fit())
-    trial, elbo = outcome(_trial_fit(model, sample, options, support, length))
+    trial, elbo = outcome(trial_fit(model, sample, options, support, length))
     if model.settings.support == "auto" and elbo > plain_elbo:  # It may be long only to fit them.
         _, shorter = choose_supports(model, sample, options, spells=length, longest=support)
-        trial, elbo = outcome(_trial_fit(model, sample, options, shorter, length))
+        trial, elbo = outcome(trial_fit(model, sample, options, shorter, length))
     gain = float((trial.log_likelihood(sample) - plain.log_likelihood(sample)).sum())
-    if min(gain, elbo - plain_elbo) < _BETTER:
+    if min(gain, elbo - plain_elbo) < BETTER:
         return None
-    assert trial.wandering is not None and trial.support is not None
-    spare = float(trial.wandering.duration.min()) / _PER_DURATION / length
-    return length * 2 ** max(0, math.floor(math.log2(spare))), trial.support
+    return coarsened(length, trial), trial.layout.trigger.length
+
+
+def coarsened(length: float, fitted: SGPHP) -> float:
+    """That of the spells, doubled for as long as they still follow the fitted level."""
+    assert fitted.wandering is not None
+    spare = float(fitted.wandering.duration.min()) / _PER_DURATION / length
+    return length * 2 ** max(0, math.floor(math.log2(spare)))

@@ -7,6 +7,7 @@ from typing import Any
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import pooled
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.model import SGPHP
 
@@ -40,6 +41,24 @@ def trial_model(
     settle_effects(trial, sample)
     trial.check(sample)
     return trial
+
+
+def trial_fit(
+    model: SGPHP,
+    sample: EventSequences,
+    options: Options,
+    support: float,
+    spells: float | None,
+    earlier: SGPHP | None = None,
+    **changes: Any,
+) -> Run:
+    """The first stage of a `trial_model`, run to its end and published."""
+    trial = trial_model(model, sample, support=support, spells=spells, **changes).to(model.device)
+    run = Run(trial, sample, options, earlier=earlier, trial=True)
+    while not run.done:
+        run.step()
+    run.publish()
+    return run
 
 
 def quick(options: Options) -> Options:

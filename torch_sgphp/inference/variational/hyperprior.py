@@ -14,6 +14,7 @@ from torch.nn.functional import leaky_relu
 from torch_sgphp.inference.variational.state import Trend
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.base import Effect
+from torch_sgphp.nn.space.terms import Density
 
 WIDTH = 1.5  # in the logarithm
 _STEP_AMPLITUDE = 12.0  # past this the sigmoid is a step, and the ELBO would creep up for ever
@@ -35,6 +36,7 @@ _TREND_POWER = 1.5  # Student's t with two degrees of freedom
 def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: Tensor) -> Tensor:
     """The log density of those that are learned, less its peak."""
     prior = _EFFECT if isinstance(rate, Effect) else _BASELINE if rate.closed else _TRIGGER
+    prior = _TRIGGER if isinstance(rate, Density) else prior  # Its values differ many times over.
     found = torch.zeros_like(log_amplitude)
     if rate.prior.variance is None:
         away = leaky_relu(log_amplitude - math.log(prior.amplitude), WIDTH / prior.width_below)

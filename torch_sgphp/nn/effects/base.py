@@ -23,7 +23,7 @@ Categories = tuple[str, ...] | None
 
 _MOST_CATEGORIES = 300
 _NUDGE = 1e-3  # of a standard deviation, to find how the curve moves between and past its nodes
-_WIDEST = 3.0  # standard deviation of a log effect: a factor of 140 either way, at 90%
+WIDEST = 3.0  # standard deviation of a log effect: a factor of 140 either way, at 90%
 _UNRELATED = 1e-5  # a lengthscale at which no two categories are correlated
 
 
@@ -78,7 +78,7 @@ class Effect(SigmoidGPRate):
         self.require_posterior()
         mean, relative = self(x), self.log_loadings().movedim(-1, 0)
         moved = self._at_points(self.values * (_NUDGE * relative).exp(), x)
-        spread = ((moved / mean).log().norm(dim=0) / _NUDGE).clamp(max=_WIDEST)
+        spread = ((moved / mean).log().nan_to_num(0.0).norm(dim=0) / _NUDGE).clamp(max=WIDEST)
         reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * spread).exp()
         return mean / reach, mean * reach
 
@@ -91,7 +91,7 @@ class Effect(SigmoidGPRate):
     def log_loadings(self, part: slice = slice(None)) -> Tensor:
         """(*batch_shape, G, P) those of the logarithm, bounded so that every draw is finite."""
         relative = self.loadings[part] / self.values[part][..., None]
-        return relative / (relative.norm(dim=-1, keepdim=True) / _WIDEST).clamp(min=1)
+        return relative / (relative.norm(dim=-1, keepdim=True) / WIDEST).clamp(min=1)
 
     def mean_field_draws(self, count: int, *, seed: int = 0) -> Tensor:
         draws = super().mean_field_draws(count, seed=seed)  # which know nothing of the trend
@@ -117,7 +117,7 @@ class Effect(SigmoidGPRate):
         if drawn:
             slopes = self._slopes(self.values.to(values))
             usual = beyond * slopes.take(2 * (row % len(slopes)) + (beyond > 0))
-            change = change.clamp(usual - _WIDEST, usual + _WIDEST)
+            change = change.clamp(usual - WIDEST, usual + WIDEST)
         return inside * change.exp()
 
     def _slopes(self, values: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 `ExactComponents` integrates them in closed form. An outer term leaves no closed form, so
 `FeedbackComponents` integrates by quadrature.
 
+With space, rates and integrals at a time are summed over all places.
+
 Shapes: n times, each in a sequence; N events; Q stretches of the background; K types.
 """
 
@@ -15,9 +17,10 @@ from torch.nn.functional import pad
 
 from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.feedback.instants import Reader, triggered
+from torch_sgphp.nn.feedback.instants import Reader
 from torch_sgphp.nn.feedback.quadrature import integrate
 from torch_sgphp.nn.likelihood.background import Background
+from torch_sgphp.nn.likelihood.lags import triggered
 from torch_sgphp.nn.likelihood.triggered import EventDesign, Triggered
 from torch_sgphp.nn.likelihood.values import TermValues
 
@@ -39,7 +42,7 @@ class Components(abc.ABC):
 
     @abc.abstractmethod
     def at_events(self) -> Tensor:
-        """(2, N) of each event's own type. They mean nothing for one that is not scored."""
+        """(2, N) of each event's own type and place. They mean nothing for one that is history."""
 
     @abc.abstractmethod
     def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:
@@ -86,11 +89,14 @@ class ExactComponents(Components):
     def at_events(self) -> Tensor:
         sequence, times = self.data.sequence_index, self.data.times
         group = self.layout.group_of(sequence, self.types)[:, None]
-        if self.layout.trigger.nodes > _MOST_NODES_IN_W:
-            offspring = self.triggered.rate(sequence, times, self.types)
+        by_pairs = self.layout.spread is not None or self.layout.trigger.nodes > _MOST_NODES_IN_W
+        if by_pairs and self.design is None:
+            offspring = self.triggered.at_events()
         else:
             offspring = (self.design or EventDesign(self.layout, self.data)).triggered(self.values)
-        return torch.stack([self.background.rate(sequence, times, group)[:, 0], offspring])
+        background = self.background.rate(sequence, times, group)[:, 0]
+        background = background * self.layout.map_at_events(self.values.curves, self.data)
+        return torch.stack([background, offspring])
 
     def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:
         background = self.background.integral(sequence, times, self.all_types)
@@ -112,6 +118,7 @@ class FeedbackComponents(Components):
 
     Args:
         cut: (S,) where scoring begins. Integrals up to it, or to an event, are computed once.
+        design: as for `ExactComponents`. Only a model with space reads it.
     """
 
     def __init__(
@@ -122,15 +129,16 @@ class FeedbackComponents(Components):
         low: Tensor,
         high: Tensor,
         cut: Tensor,
+        design: EventDesign | None = None,
     ) -> None:
         super().__init__(values, data, background)
         assert values.feedback is not None
         (self.feedback, self.table), self.low, self.high = values.feedback, low, high
-        self.cut = cut
+        self.cut, self.design = cut, design
         self.reader = Reader(self.layout, data, self.feedback.memory, values.curves, low)
 
     def rates(self, sequence: Tensor, times: Tensor) -> Tensor:
-        size = max(1, _CHUNK_VALUES // (self.reader.width + 32 * self.layout.types))
+        size = max(1, _CHUNK_VALUES // (self.reader.lags.width + 32 * self.layout.types))
         found = [times.new_zeros(2, 0, self.layout.types)]
         for first in range(0, len(times), size):
             found.append(self._rates(sequence[first : first + size], times[first : first + size]))
@@ -144,12 +152,24 @@ class FeedbackComponents(Components):
             offspring = triggered(lags, trigger[0])
         else:
             offspring = (lags.transpose(0, 1) * trigger[member]).sum(-1)
-        past, clock = reader.past(sequence, times), reader.clock(sequence, times)
-        return self.feedback.multiply(self.table, member, past, clock, background, offspring)
+        return self._multiply(sequence, times, background, offspring)
+
+    def _multiply(self, sequence: Tensor, times: Tensor, *components: Tensor) -> Tensor:
+        past, clock = self.reader.past(sequence, times), self.reader.clock(sequence, times)
+        return self.feedback.multiply(
+            self.table, sequence % self.layout.models, past, clock, *components
+        )
 
     def at_events(self) -> Tensor:
         data, scored = self.data, self.data.scored
-        rates = self.rates(data.sequence_index[scored], data.times[scored])
+        events = data.sequence_index[scored], data.times[scored]
+        if self.layout.spread is None:
+            rates = self.rates(*events)
+        else:
+            plain = ExactComponents(self.values, data, self.background, self.design).at_events()
+            rates = self._multiply(
+                *events, *plain[:, scored, None].expand(-1, -1, self.layout.types)
+            )
         found = data.times.new_zeros(2, data.num_events)
         found[:, scored] = rates.gather(2, self.types[scored, None].expand(2, -1, -1))[..., 0]
         return found

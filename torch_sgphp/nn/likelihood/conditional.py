@@ -4,7 +4,8 @@
 
 Both components include the outer terms. The level is latent: the intensity takes its mean given
 the events before t, and the likelihood integrates it out, which comes to the same. Without levels
-or spells it is 1.
+or spells it is 1. With space, the intensity at an event is that at its place, and the intensity at a
+time is summed over all places.
 """
 
 import dataclasses
@@ -51,7 +52,7 @@ class ConditionalIntensity:
         self.components: Components = (
             ExactComponents(values, seen, background, design)
             if values.feedback is None
-            else FeedbackComponents(values, seen, background, low, high, data.scored_start)
+            else FeedbackComponents(values, seen, background, low, high, data.scored_start, design)
         )
 
     @functools.cached_property
@@ -61,6 +62,10 @@ class ConditionalIntensity:
             return SpellFilter(self.components, self.values.chain)
         concentration = self.values.concentration
         return None if concentration is None else LevelFilter(self.components, concentration)
+
+    @functools.cached_property
+    def _at_events(self) -> Tensor:
+        return self.components.at_events()
 
     def intensity(self, sequence: Tensor, times: Tensor) -> Tensor:
         """(n, K) at n times, given the events strictly before each."""
@@ -110,7 +115,17 @@ class ConditionalIntensity:
         """Of each scored event's own type. Tied events inform the level one after the other."""
         if self.filter is not None:
             return self.filter.log_intensity()[self.data.scored]
-        return self.components.at_events().sum(0)[self.data.scored].log()
+        return self._at_events.sum(0)[self.data.scored].log()
+
+    def log_place(self) -> Tensor:
+        """The part of that which is the density of the event's place, given its time and type."""
+        data, scored = self.data, self.data.scored
+        sequence, times, types = data.sequence_index[scored], data.times[scored], self.types[scored]
+        background, triggered = self.components.rates(sequence, times).gather(
+            2, types[:, None].expand(2, -1, -1)
+        )[..., 0]
+        level = 1.0 if self.filter is None else self.filter.level_at_events()[scored]
+        return self.log_intensity() - (level * background + triggered).log()
 
     def log_likelihood(self) -> Tensor:
         """(S,) of the scored events given the earlier ones."""
@@ -140,7 +155,7 @@ class ConditionalIntensity:
         """(N,) that nothing triggered each scored event, given its whole sequence (Eq. 15)."""
         if self.filter is not None:
             return self.filter.background_probability()
-        background, triggered = self.components.at_events()
+        background, triggered = self._at_events
         return background / (background + triggered)
 
 

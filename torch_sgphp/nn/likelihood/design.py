@@ -5,6 +5,7 @@ of its lags to earlier events. Rows are packed into blocks. All rows of a block 
 (one target type of one independent model), so that a pass is two batched products.
 """
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -55,6 +56,7 @@ class LagWeights(NamedTuple):
     column: Tensor  # (n, d) the trigger's node to the left of the lag
     lower: Tensor  # (n, d) its weight
     upper: Tensor  # (n, d) the weight of the next node
+    ring: Tensor | None = None  # (n, d) with space, the distance's position on the spread's axis
 
 
 def depths(elapsed: Tensor, sequence: Tensor, support: float) -> Tensor:
@@ -98,21 +100,7 @@ def pairs(
         merge: take far parents a cell at a time, where that is cheaper: see `running_sums.py`.
     """
     flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
-
-    def weighed(
-        rows: slice, parent: Tensor, lag: Tensor, slot: Tensor, count: Tensor
-    ) -> LagWeights:
-        column, share = trigger.locate(lag)
-        if types > 1:
-            column.add_(slot, alpha=trigger.nodes)
-        weight, stretch = count.to(dtype), trigger.stretch(lag)
-        if isinstance(stretch, Tensor):
-            weight = torch.where(count > 0, weight * stretch, 0).to(dtype)
-        upper = weight * share.to(dtype)
-        return LagWeights(
-            rows, parent, column.flatten(1), (weight - upper).flatten(1), upper.flatten(1)
-        )
-
+    weighed = functools.partial(lag_weights, trigger, types, dtype)
     slots = torch.arange(
         types if sparse_links is None else sparse_links.sources.shape[1], device=flat.device
     )
@@ -123,7 +111,7 @@ def pairs(
     if merge and (deep := depth > worth_merging(trigger, types)).any():
         sums = RunningSums(events.times, events.sequence, events.types, types, trigger)
         first, depth = flat - depth, depth.masked_fill(deep, NEAR)
-        for rows, _ in _chunks(deep * (len(sums.edges) * types)):
+        for rows, _ in chunks(deep * (len(sums.edges) * types)):
             count, lag = sums.cells(flat[rows], first[rows], flat[rows] - depth[rows])
             if sparse_links is not None:
                 own = sources[rows, None].expand(-1, lag.shape[1], -1)
@@ -141,6 +129,29 @@ def pairs(
         yield weighed(rows, parents, lag, slot, linked)
 
 
+def lag_weights(
+    trigger: LinearAxis,
+    types: int,
+    dtype: torch.dtype,
+    rows: slice,
+    parent: Tensor,
+    lag: Tensor,
+    slot: Tensor,
+    count: Tensor,
+) -> LagWeights:
+    """Share each pair, which stands for `count` parents in a source's `slot`, between two nodes."""
+    column, share = trigger.locate(lag)
+    if types > 1:
+        column.add_(slot, alpha=trigger.nodes)
+    weight, stretch = count.to(dtype), trigger.stretch(lag)
+    if isinstance(stretch, Tensor):
+        weight = torch.where(count > 0, weight * stretch, 0).to(dtype)
+    upper = weight * share.to(dtype)
+    return LagWeights(
+        rows, parent, column.flatten(1), (weight - upper).flatten(1), upper.flatten(1)
+    )
+
+
 _Parents = Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]
 
 
@@ -148,7 +159,7 @@ def _all_parents(events: Events, flat: Tensor, depth: Tensor, types: int) -> _Pa
     """For runs of rows, (n, d) each: earlier events, their times and slots, and which count."""
     most = int(depth.max()) if len(depth) else 0
     times, kinds = (pad(each, (most, 0)) for each in (events.times, events.types))
-    for rows, deepest in _chunks(depth):
+    for rows, deepest in chunks(depth):
         back, start = (
             torch.arange(deepest, 0, -1, device=flat.device),
             flat[rows] + (most - deepest),
@@ -173,17 +184,17 @@ def _parents_by_slot(
     ends = torch.stack([flat - depth, flat])[..., None] + sources * count
     first, last = torch.searchsorted(key, ends)
     each = (last - first) * (sources >= 0)
-    for rows, deepest in _chunks(each.amax(1) * len(slots)):
+    for rows, deepest in chunks(each.amax(1) * len(slots)):
         back = torch.arange(deepest // len(slots), device=flat.device)
         parents = order.take((last[rows, :, None] - 1 - back).clamp_(min=0)).flatten(1)
         slot, within = slots.repeat_interleave(len(back)), back < each[rows, :, None]
         yield rows, parents, events.times.take(parents), slot, within.flatten(1)
 
 
-def with_lags(design: Design, chunks: Iterable[LagWeights], width: int) -> Design:
+def with_lags(design: Design, found: Iterable[LagWeights], width: int) -> Design:
     """`design` with its `width` columns for the triggers."""
     lags = design.left.new_zeros(design.left.numel(), width)
-    for chunk in chunks:
+    for chunk in found:
         lags[chunk.rows].scatter_add_(1, chunk.column, chunk.lower)
         lags[chunk.rows, 1:].scatter_add_(1, chunk.column, chunk.upper)
     return design._replace(lags=lags.view(*design.left.shape, width))
@@ -208,10 +219,11 @@ def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Te
     return group, event.clamp(min=0), event < 0
 
 
-def _chunks(depth: Tensor) -> Iterator[tuple[slice, int]]:
+def chunks(depth: Tensor) -> Iterator[tuple[slice, int]]:
     """Runs of rows that hold a bounded number of pairs, each with its greatest depth."""
     limit = _CHUNK_PAIRS if depth.device.type == "cpu" else _CHUNK_PAIRS_GPU
-    depths = pad(depth.view(-1, _ROW_MULTIPLE).amax(1), (0, 1), value=limit + 1).tolist()
+    runs = pad(depth, (0, -len(depth) % _ROW_MULTIPLE)).view(-1, _ROW_MULTIPLE)
+    depths = pad(runs.amax(1), (0, 1), value=limit + 1).tolist()
     first, deepest = 0, 0
     for index, own in enumerate(depths):
         if (index + 1 - first) * _ROW_MULTIPLE * max(deepest, own) > limit:

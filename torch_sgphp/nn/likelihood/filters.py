@@ -79,8 +79,15 @@ class Filter(abc.ABC):
 
     def log_intensity(self) -> Tensor:
         """(N,) in the order of the data."""
-        level = self._posterior(self.unit, self.index, self.exposure, self.times).mean
-        return self._unsorted((level * self.background + self.triggered).log())
+        return self._unsorted((self._level * self.background + self.triggered).log())
+
+    def level_at_events(self) -> Tensor:
+        """(N,) its mean just before each, in the order of the data."""
+        return self._unsorted(self._level)
+
+    @functools.cached_property
+    def _level(self) -> Tensor:
+        return self._posterior(self.unit, self.index, self.exposure, self.times).mean
 
     def background_probability(self) -> Tensor:
         """(N,) in the order of the data, given each whole sequence."""

@@ -3,9 +3,11 @@
     intensity_i = prod_c s_c(x_c(t_i)) * mu(t_i) + sum over parents of prod_m k_m(mark) * phi(lag)
 
 Given the effects, this is W @ rates for a W of the usual form. It is linear in each effect's node
-values too, so the effects are further columns of W wherever a derivative is wanted.
+values too, so the effects are further columns of W wherever a derivative is wanted. The map and the
+spread are one more factor on each side.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,8 +16,9 @@ from torch import Tensor
 from torch_sgphp.nn.gp.axes import LogAxis
 from torch_sgphp.nn.likelihood import design as designs
 from torch_sgphp.nn.likelihood.branching import Branching
-from torch_sgphp.nn.likelihood.design import Design, Events
+from torch_sgphp.nn.likelihood.design import Design, Events, LagWeights
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout, Piece
+from torch_sgphp.nn.likelihood.neighbours import Located, neighbours
 from torch_sgphp.nn.likelihood.parents import Parents, entries, vertices
 from torch_sgphp.nn.likelihood.spans import Readings
 
@@ -27,6 +30,7 @@ class Rows(NamedTuple):
     event: Tensor  # (T, R) the place of each in `data.times`
     positions: Tensor  # (E, T, R) on the axis of each effect of the baseline
     parents: Parents | None
+    maps: Tensor | None  # (T, R, G) as in `Readings`
 
 
 def build_rows(
@@ -50,15 +54,38 @@ def build_rows(
     merge = not effects and not (exact and isinstance(layout.trigger, LogAxis))
     place = (events, event, design.padding, layout.trigger, layout.types, dtype)
     pairs = designs.pairs(*place, sparse_links=layout.sparse_links, merge=merge)
-    if effects:
+    rings = 0 if layout.spread is None else layout.spread.axis.nodes
+    if readings.located is not None:
+        pairs = placed_pairs(layout, events, event, design, readings.located.part(part, device))
+    if effects or rings:
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
         found = vertices(marks, [effect.axis.nodes for effect in effects], dtype)
-        parents = entries(found, pairs, design.group.repeat_interleave(event.shape[1]), width)
+        group = design.group.repeat_interleave(event.shape[1])
+        parents = entries(found, pairs, group, width, rings)
     else:
         design = designs.with_lags(design, pairs, width)
-    return Rows(
-        design, event + part.start, readings.positions[:, part].to(device)[:, event], parents
-    )
+    maps = None if readings.maps is None else readings.maps[part].to(device, dtype)[event]
+    positions = readings.positions[:, part].to(device)[:, event]
+    return Rows(design, event + part.start, positions, parents, maps)
+
+
+def placed_pairs(
+    layout: Layout, events: Events, event: Tensor, design: Design, located: Located
+) -> Iterator[LagWeights]:
+    """As `design.pairs` for the `neighbours`, each times the density of a spread of 1 there."""
+    assert layout.spread is not None
+    flat, rings, linked = event.view(-1), layout.spread.basis, layout.sparse_links
+    depth = events.depth[event].masked_fill(design.padding, 0).view(-1)
+    for found in neighbours(events, located, flat, depth, layout.trigger, rings):
+        rows, parent = found[:2]
+        ring, density = rings.locate(found.square, located.sizes[parent])
+        slot, count = events.types[parent], found.count * density
+        if linked is not None:
+            target = events.group[flat[rows], None] % layout.num_targets
+            slot = linked.slot.to(flat.device)[target, slot]
+            slot, count = slot.clamp(min=0), count * (slot >= 0)
+        place = (layout.trigger, layout.types, design.left.dtype, rows, parent, found.lag)
+        yield designs.lag_weights(*place, slot, count)._replace(ring=ring)
 
 
 def scored_rows(piece: Piece, events: Events, scored: Tensor) -> Tensor:
@@ -85,11 +112,14 @@ class Intensity:
                 layout.effects_on(BASELINE).items(), rows.positions, strict=True
             )
         }
+        if layout.map is not None and rows.maps is not None:
+            own = self.values[index := layout.index(layout.map)].index_select(0, design.group)
+            self.factors[index] = (rows.maps @ own.mT)[..., 0]
         for factor in self.factors.values():
             design = design._replace(left=design.left * factor, right=design.right * factor)
         if (parents := rows.parents) is not None:
             group = torch.arange(layout.groups, device=rates.device)[:, None]
-            effects = zip(layout.effects_on(TRIGGER).items(), parents.positions, strict=True)
+            effects = zip(layout.factors_on(TRIGGER).items(), parents.positions, strict=True)
             weight = torch.stack([e.at(self.values[i], group, x) for (i, e), x in effects]).prod(0)
             self.shares = weight.flatten().index_select(0, parents.vertex).mul_(parents.share)
             lags = self.shares.new_zeros(design.left.numel() * width)
@@ -120,13 +150,16 @@ class Intensity:
         ):
             others = self.background / self.factors[index]
             columns[index] = effect.tally(row, position, others, count).unflatten(0, row.shape)
+        if layout.map is not None and (maps := self.rows.maps) is not None:
+            others = self.background / self.factors[index := layout.index(layout.map)]
+            columns[index] = others.masked_fill(design.padding, 0)[..., None] * maps
         if (parents := self.rows.parents) is not None:
             width = design.lags.shape[-1]
             trigger = self.rates[:, -width:].to(design.lags.dtype).index_select(0, design.group)
             each = trigger[:, None].expand_as(design.lags).flatten().index_select(0, parents.slot)
             each, child = each.mul_(self.shares), parents.slot // width
             for (index, effect), position in zip(
-                layout.effects_on(TRIGGER).items(), parents.positions, strict=True
+                layout.factors_on(TRIGGER).items(), parents.positions, strict=True
             ):
                 nodes = effect.axis.nodes
                 node = position.round().int().repeat(layout.groups).index_select(0, parents.vertex)

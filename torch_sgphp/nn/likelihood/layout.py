@@ -14,7 +14,9 @@ from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis
 from torch_sgphp.nn.latent.spells import Spells
 from torch_sgphp.nn.likelihood.design import Events, depths
+from torch_sgphp.nn.likelihood.neighbours import SAMPLE
 from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
+from torch_sgphp.nn.space.terms import Density, Map, Spread
 
 BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
 PIECE_VALUES = 1 << 25  # entries of W in one piece
@@ -37,6 +39,7 @@ class Layout:
     """A model's geometry. Group m * T + k is target k of independent model m.
 
     Attributes:
+        effects: the curves that multiply the baseline or the trigger; last, any map and spread.
         links: (K, K) which triggers are not zero, if some are. It changes no shape.
         sparse_links: the T targets that have groups, and their sources; or else all K.
     """
@@ -94,10 +97,26 @@ class Layout:
     def nodes(self) -> int:
         return sum(count * nodes for count, nodes in self.shapes)
 
-    def effects_on(self, product: int) -> dict[int, Effect]:
-        """Those that multiply `BASELINE` or `TRIGGER`, by their index among the curves."""
+    def factors_on(self, product: int) -> dict[int, Effect]:
+        """The curves that multiply `BASELINE` or `TRIGGER`, by their index among all."""
         component = ("background", "triggered")[product]
         return {i: each for i, each in enumerate(self.effects, 2) if each.component == component}
+
+    def effects_on(self, product: int) -> dict[int, Effect]:
+        """Those of them that read no place."""
+        return {i: x for i, x in self.factors_on(product).items() if not isinstance(x, Density)}
+
+    @property
+    def map(self) -> Map | None:
+        return next((each for each in self.effects if isinstance(each, Map)), None)
+
+    @property
+    def spread(self) -> Spread | None:
+        return next((each for each in self.effects if isinstance(each, Spread)), None)
+
+    def index(self, effect: Effect) -> int:
+        """Its place among the curves."""
+        return 2 + self.effects.index(effect)
 
     def factor(
         self,
@@ -121,10 +140,25 @@ class Layout:
             factor = factor * effect.at(curves[index], group, position, drawn=drawn)
         return factor
 
+    def map_at_events(self, curves: list[Tensor], data: EventSequences) -> Tensor:
+        """(N,) the map of each scored event's type at its place. Without space it is 1."""
+        if self.map is None:
+            return torch.ones_like(data.times)
+        types, values = self.types_of(data), curves[self.index(self.map)].flatten(0, -2)
+        group = self.group_of(data.sequence_index, types)
+        return (self.map.at_events(data, types) * values[group]).sum(1)
+
+    def share_inside(self, curves: list[Tensor], data: EventSequences) -> Tensor | None:
+        """(N, K) of each event's offspring of each type, if there is a region."""
+        if self.spread is None or (masses := self.spread.masses(data)) is None:
+            return None
+        group = self.targets(data.sequence_index)
+        return self.spread.mass(curves[self.index(self.spread)], group, masses)
+
     @property
     def products(self) -> list[list[int]]:
         """The curves that multiply each other. The intensity is the sum of these products."""
-        return [[first, *self.effects_on(first)] for first in (BASELINE, TRIGGER)]
+        return [[first, *self.factors_on(first)] for first in (BASELINE, TRIGGER)]
 
     def join(self, *values: Tensor) -> Tensor:
         """(B, nodes) rates in the data's time unit, from the node values of every curve."""
@@ -194,6 +228,8 @@ class Layout:
                 raise ValueError(f"num_types={self.types} needs data with types, which has none")
             if (top := int(data.types.max())) >= self.types:
                 raise ValueError(f"types must be below num_types={self.types}, got {top}")
+        if self.map is not None and self.map.settled:
+            self.map.basis.plane.check(data)
         if self.baseline.repeats or not len(data):
             return
         slack = self.baseline.length * SLACK + 4e-16 * data.end.abs()
@@ -221,10 +257,11 @@ class Layout:
 
     def entries(self, data: EventSequences) -> int:
         """About the most that an event adds, on average, to the entries of `parents.py`."""
-        if not (effects := self.effects_on(TRIGGER).values()) or not data.num_events:
+        if not (effects := self.factors_on(TRIGGER).values()) or not data.num_events:
             return 0
         sequence = data.sequence_index
         depth = depths(data.times - data.start[sequence], sequence, self.trigger.length)
+        depth = depth if self.spread is None else depth.clamp(max=SAMPLE)
         merged = self.lag_width * math.prod(e.axis.nodes for e in effects)
         each = (depth * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
         return int((each * data.scored).mean()) + 1

@@ -5,7 +5,8 @@ own. A *span* is a range of that first curve's axis over which the effects hold 
 
     integral = sum over spans of (the first curve's integral over the span) * prod of effects.
 
-This is linear in each curve's node values. Its slope in them is that curve's exposure.
+A map and a spread enter by their masses. This is linear in each curve's node values.
+Its slope in them is that curve's exposure.
 """
 
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.latent.spells import Spells
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
+from torch_sgphp.nn.likelihood.neighbours import Located
 from torch_sgphp.nn.likelihood.sparse_links import pick
 
 
@@ -30,6 +32,7 @@ class Spans(NamedTuple):
     low: Tensor | None  # (n,) None stands for 0
     high: Tensor  # (n,)
     positions: Tensor  # (E, n) on the axis of each effect of the product
+    masses: Tensor | None = None  # (G, n) of each node of the spread, within a region
 
     def part(self, which: slice | Tensor, device: torch.device) -> "Spans":
         fields = (None if field is None else field[..., which].to(device) for field in self)
@@ -46,6 +49,8 @@ class Readings(NamedTuple):
 
     spans: tuple[Spans, Spans]  # the baseline's; and the trigger's, one for each event
     positions: Tensor  # (E, N) of each event, on the axis of each effect of the baseline
+    maps: Tensor | None = None  # (N, G) the map's slope in its node values, at each event
+    located: Located | None = None  # what the spread reads
 
 
 def of_baseline(layout: Layout, data: EventSequences) -> tuple[Spans, Stretches]:
@@ -70,7 +75,14 @@ def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Rea
     at_events = positions.new_zeros(0, data.num_events)
     if len(positions):
         at_events = positions[:, found.holding(sequence, data.times)]
-    return Readings((baseline, trigger), at_events)
+    maps, located = layout.map and layout.map.at_events(data, trigger.source), None
+    if (spread := layout.spread) is not None:
+        located, masses = (
+            Located(spread.basis.plane.places(data), spread.sizes(data)),
+            spread.masses(data),
+        )
+        trigger = trigger._replace(masses=None if masses is None else masses.T)
+    return Readings((baseline, trigger), at_events, maps, located)
 
 
 def plain_exposure(layout: Layout, product: int, spans: Spans) -> Tensor:
@@ -109,6 +121,11 @@ class Integrals:
         self.weight = (slot >= 0).expand_as(self.first).to(self.first.dtype)
         for factor in self.factors:
             self.weight = self.weight * factor
+        self.density = layout.spread if product == TRIGGER else layout.map
+        self.masses, self.timed = None if spans.masses is None else spans.masses.T, self.weight
+        if self.density is not None:
+            own = values[layout.index(self.density)]
+            self.weight = self.weight * self.density.mass(own, self.group, self.masses)
 
     def per_sequence(self, first: int, last: int) -> Tensor:
         """(last - first, K) the integral in each of these sequences, which hold all the spans."""
@@ -128,6 +145,9 @@ class Integrals:
         for ((index, effect), position), factor in zip(self.effects, self.factors, strict=True):
             others = self.first * weight / factor
             found[index] = effect.tally(self.group, position[:, None], others, layout.groups)
+        if self.density is not None:
+            others = (self.first * self.timed * level, self.group, self.masses, layout.groups)
+            found[layout.index(self.density)] = self.density.exposure(*others)
         return found
 
 

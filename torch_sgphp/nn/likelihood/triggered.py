@@ -19,7 +19,7 @@ from torch_sgphp.nn.likelihood.values import TermValues
 
 
 class Triggered:
-    """At any times, by a sum over the pairs of each with its possible parents."""
+    """By a sum over all pairs. At a time it is summed over places; at an event, it is at its own."""
 
     def __init__(self, values: TermValues, data: EventSequences) -> None:
         self.values, self.layout, self.data = values, values.layout, data
@@ -27,20 +27,56 @@ class Triggered:
 
     @functools.cached_property
     def weights(self) -> Tensor | None:
-        return self.values.weights(self.data)
+        return self.values.offspring_weights(self.data)
 
     def by_parent(
         self, sequence: Tensor, times: Tensor, types: Tensor
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Chunks of (query, parent, its part of the rate), for n times and their (n,) `types`."""
         layout, data = self.layout, self.data
-        first = layout.group_of(sequence, types) * layout.types
-        candidates = recent(data, sequence, times, layout.trigger.length)
+        group, candidates = (
+            layout.group_of(sequence, types),
+            recent(data, sequence, times, layout.trigger.length),
+        )
         for query, parent, lag in pairs(data, times, *candidates):
-            rate = self.values.phi.rate(first[query] + self.types[parent], lag)
-            if self.weights is not None:
-                rate = rate * self.weights[parent, types[query]]
-            yield query, parent, rate
+            yield query, parent, self.of_pairs(group[query], parent, lag, self.weights)
+
+    def by_event(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Chunks of (child, parent, its part of the rate), for the events that are scored."""
+        layout, data, scored = self.layout, self.data, self.data.scored.nonzero()[:, 0]
+        sequence, times, types = self.sequence[scored], data.times[scored], self.types[scored]
+        if layout.spread is None:
+            for query, parent, rate in self.by_parent(sequence, times, types):
+                yield scored[query], parent, rate
+            return
+        rings, weights = layout.spread.basis, self.values.weights(data)
+        (x, y), sizes = rings.plane.places(data).T.contiguous(), layout.spread.sizes(data)
+        group, limit = layout.group_of(self.sequence, self.types), (1.01 * rings.reach * sizes) ** 2
+        for query, parent, lag in pairs(
+            data, times, *recent(data, sequence, times, layout.trigger.length)
+        ):
+            child = scored.take(query)
+            square = (x.take(child) - x.take(parent)).square_()
+            square += (y.take(child) - y.take(parent)).square_()
+            near = (square <= limit.take(parent)).nonzero()[:, 0]
+            child, parent, lag, square = (each.take(near) for each in (child, parent, lag, square))
+            rate = self.of_pairs(own := group.take(child), parent, lag, weights)
+            yield child, parent, rate * self.values.spread_at(own, square, sizes.take(parent))
+
+    def at_events(self) -> Tensor:
+        """(N,) of each event's own type; zero for one that is not scored."""
+        total = torch.zeros_like(self.data.times)
+        for child, _, rate in self.by_event():
+            total.index_add_(0, child, rate)
+        return total
+
+    def of_pairs(
+        self, group: Tensor, parent: Tensor, lag: Tensor, weights: Tensor | None
+    ) -> Tensor:
+        """The trigger of each parent on a group, times that parent's entry of (N, K) `weights`."""
+        count = self.layout.types
+        rate = self.values.phi.rate(group * count + self.types.take(parent), lag)
+        return rate if weights is None else rate * weights.take(parent * count + group % count)
 
     def rate(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
         """(n,) of each of `types`."""
@@ -76,12 +112,14 @@ class Triggered:
 class EventDesign:
     """At the scored events, as the product of the fit's own W with the triggers.
 
+    It is exact, but for events that have more parents within reach than `neighbours.py` keeps.
+
     Args:
         keep: build W once, for data that is scored again and again.
     """
 
     def __init__(self, layout: Layout, data: EventSequences, *, keep: bool = False) -> None:
-        effects = layout.effects_on(TRIGGER)
+        effects = layout.factors_on(TRIGGER)
         self.data, self.curves = data, [BASELINE, TRIGGER, *effects]
         self.layout = dataclasses.replace(layout, effects=(*effects.values(),), spells=None)
         self.linked = without_dead_links(self.layout)
@@ -97,15 +135,27 @@ class EventDesign:
 
     def triggered(self, values: TermValues) -> Tensor:
         """(N,) of each event's own type; zero for one that is not scored."""
-        rates = self.layout.join(*(values.curves[index] for index in self.curves))
+        found = torch.zeros_like(self.data.times)
+        for rows, intensity in self._intensities(values.curves):
+            real = ~rows.design.padding
+            found[rows.event[real]] = intensity.triggered[real]
+        return found
+
+    def lags(self, curves: list[Tensor]) -> Tensor:
+        """(N, source * G) in float32, its slope in the triggers' node values. No link is dead."""
+        found = self.data.times.new_zeros(self.data.num_events, self.layout.lag_width).float()
+        for rows, intensity in self._intensities(curves):
+            real = ~rows.design.padding
+            found[rows.event[real]] = intensity.design.lags[real].float()
+        return found.div_(self.layout.trigger.length)
+
+    def _intensities(self, curves: list[Tensor]) -> Iterator[tuple[Rows, Intensity]]:
+        rates = self.layout.join(*(curves[index] for index in self.curves))
         if self.linked is not self.layout:
             blocks = zip(self.layout.blocks(rates), self.linked.places(), strict=True)
             rates = torch.cat([pick(x.flatten(0, 1), at).flatten(1) for x, at in blocks], 1)
-        found = torch.zeros_like(self.data.times)
         for rows in self._kept or self._rows():
-            real = ~rows.design.padding
-            found[rows.event[real]] = Intensity(self.linked, rows, rates).triggered[real]
-        return found
+            yield rows, Intensity(self.linked, rows, rates)
 
 
 def without_dead_links(layout: Layout) -> Layout:

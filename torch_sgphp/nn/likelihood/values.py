@@ -116,6 +116,17 @@ class TermValues:
         positions = self.layout.parent_positions(data)[..., None]
         return self.factor(TRIGGER, self.layout.targets(data.sequence_index), positions)
 
+    def offspring_weights(self, data: EventSequences) -> Tensor | None:
+        """`weights` of the offspring that fall inside any region."""
+        weights, inside = self.weights(data), self.layout.share_inside(self.curves, data)
+        return weights if inside is None else inside * (1 if weights is None else weights)
+
+    def spread_at(self, group: Tensor, square: Tensor, size: Tensor) -> Tensor:
+        """The spread of each group, at squared distances from parents of these sizes."""
+        spread = self.layout.spread
+        assert spread is not None
+        return spread.density(self.curves[self.layout.index(spread)], group, square, size)
+
     def members(self, data: EventSequences) -> Tensor:
         """(S,) the process that serves each sequence."""
         return torch.arange(len(data), device=self.device) % self.layout.models

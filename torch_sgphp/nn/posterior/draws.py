@@ -68,7 +68,7 @@ def _average_loadings(batch: HawkesModel, merged: HawkesModel) -> None:
     """The variables that all models share keep their loadings, and their own average away."""
     models, types = batch.layout.models, batch.layout.types
     shared = 0 if batch.spreads is None else int(batch.spreads.shared)
-    sources, targets = ([m.baseline, m.trigger, *m.effects.values()] for m in (batch, merged))
+    sources, targets = ([m.baseline, m.trigger, *m.factors] for m in (batch, merged))
     for source, target in zip(sources, targets, strict=True):
         target.assign_average(source, source.values.mean(0, keepdim=True))
         target.samples = target.samples[:0]
