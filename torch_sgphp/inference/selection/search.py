@@ -88,13 +88,19 @@ class Search:
         self._offer_effects("marks", self.train.marks)
 
         plain = self.best
-        self._offer_feedback()
-        marginal = self.best is not plain and self._is_close(plain)
-        self._offer_spells(self.best)
-        if marginal:  # Spells alone are the simpler model.
-            self._offer_spells(plain)
-        if len(self.train) > 1:
-            self.offer({"levels": True})
+        if wanted := self.fixed.get("feedback"):
+            self._offer_levels(plain)
+            self.offer({"feedback": wanted}, forced=True)
+            return self.best
+        self.offer({"feedback": True})
+        if self._each(self.best.score - plain.score) > _DECISIVE:
+            return self.best
+        if (self.fixed | plain.arguments).get("baseline") != "constant":
+            self.offer({"feedback": ("clock",)}, onto=plain, simpler=self.best is not plain)
+        kinds = self.best.arguments.get("feedback")
+        # Beside feedback they are dear to fit, so they must first do as well in its place.
+        if self._offer_levels(plain) and kinds:
+            self.offer({"feedback": kinds})
         return self.best
 
     def offer(
@@ -123,26 +129,15 @@ class Search:
         self._note(Choice(label, self._each(found.score), self._each(gain), kept, 0.0), started)
         return kept
 
-    def _offer_feedback(self) -> None:
-        plain = self.best
-        if wanted := self.fixed.get("feedback"):
-            self.offer({"feedback": wanted}, forced=True)
-            return
-        self.offer({"feedback": True})
-        if self._is_close(plain) and (self.fixed | plain.arguments).get("baseline") != "constant":
-            self.offer({"feedback": ("clock",)}, onto=plain, simpler=self.best is not plain)
-
-    def _offer_spells(self, onto: Candidate) -> None:
-        """A long support may have stood in for them, so shorter ones follow."""
-        if self.fixed.get("space"):  # The first fit has chosen them.
-            return
-        if self.offer({"spells": "auto"}, onto=onto, simpler=onto is not self.best):
-            self._walk_support(1 / _SHORTER)
-
-    def _is_close(self, plain: Candidate) -> bool:
-        """Whether something simpler than the best's feedback is worth adding to `plain`."""
-        chosen = not self.fixed.get("feedback")
-        return chosen and self._each(self.best.score - plain.score) <= _DECISIVE
+    def _offer_levels(self, plain: Candidate) -> bool:
+        """Add spells and levels to `plain`, which has no feedback. Returns whether any was kept."""
+        before = self.best
+        spells = not self.fixed.get("space")  # With space, the first fit has chosen them.
+        if spells and self.offer({"spells": "auto"}, onto=plain, simpler=before is not plain):
+            self._walk_support(1 / _SHORTER)  # A long support may have stood in for them.
+        if len(self.train) > 1:
+            self.offer({"levels": True}, onto=plain if self.best is before else None)
+        return self.best is not before
 
     def _offer_effects(self, key: str, names: Iterable[str]) -> None:
         for name in names:
