@@ -39,7 +39,8 @@ def inhibited(sequences, *, end=100.0, seed=0):
 def with_every_term(sequences, *, end=100.0, typed=False, seed=0):
     """A Hawkes process with the mark `size`, the covariate `x`, levels, and a pause after events.
 
-    With types, an event of type 1 has no child of type 0.
+    Places lie in the unit square, and are near the last event's if that was recent. With types,
+    an event of type 1 has no child of type 0.
     """
     random, found = np.random.default_rng(seed), []
     steps = {"time": np.array([0, 0.3, 0.6]) * end, "x": np.array([0.0, 2.0, 1.0])}
@@ -56,7 +57,13 @@ def with_every_term(sequences, *, end=100.0, typed=False, seed=0):
         found.append(rows[:, (rows[0] < end) & (np.diff(rows[0], prepend=-1) > 0.03)])
     times, sizes, kinds = map(list, zip(*found, strict=True))
     types = [kind.astype(int) for kind in kinds] if typed else None
-    data = sg.EventSequences.from_arrays(times, end=end, types=types, marks={"size": sizes})
+    places = [random.beta(2, 4, (len(t), 2)) for t in times]
+    for t, place in zip(times, places, strict=True):
+        for i in np.flatnonzero(np.diff(t) < 0.12):
+            place[i + 1] = np.abs(place[i] + random.normal(0, 0.02, 2))
+    data = sg.EventSequences.from_arrays(
+        times, end=end, types=types, marks={"size": sizes}, places=places
+    )
     return data.with_covariates(steps, fill="hold")
 
 

@@ -23,6 +23,8 @@ OPTIONS = {
     "levels": {"levels": True},
     "spells": {"spells": 8.0},
     "feedback": {"feedback": True},
+    "space": {"space": True},
+    "region": {"space": True, "region": [(0, 0), (1, 0), (1, 1), (0, 1)], "spells": False},
     "batch": {"batch_shape": (SEQUENCES,)},
     "partial": {"batch_shape": (SEQUENCES,), "pooling": "partial"},
 }
@@ -34,9 +36,13 @@ CASES = [
     "feedback+spells+partial+baseline",
     "feedback+spells+levels+types",
     "feedback+mark+covariate+batch",
+    "space+links+mark+covariate+levels",
+    "space+partial",
+    "region+feedback+mark+batch",
+    "space+feedback+spells+types",
 ]
 NAMED = ("size", "x", "since_last", "trigger_clock")
-NO_FACTORS = {"Branching", "HawkesModel", "Links", "MarkDistribution", "SGPHP"}
+NO_FACTORS = {"Branching", "HawkesModel", "Links", "MarkDistribution", "SGPHP", "Space"}
 
 
 def cases(*words):
@@ -106,7 +112,7 @@ def test_its_scores_add_up(case):
 @cases()
 def test_its_intervals_and_draws_are_finite(case):
     model = fitted(case)[0]
-    for curve in (model.baseline, model.trigger, *model.effects.values()):
+    for curve in (model.baseline, model.trigger, *model.factors):
         assert is_interval(*curve.interval(curve.grid))
     assert is_interval(*model.branching_matrix_interval())
     low, high = model.branching_ratio_interval()
@@ -126,6 +132,7 @@ def test_it_simulates_forecasts_and_survives_saving(case, tmp_path):
     def answers(model):
         ahead = sg.forecast(model, history, 2.0, samples=20)
         assert not ahead.stopped.any() and 0.4 < ahead.mean.sum() / (2 * rate) < 2.5
+        assert (ahead.futures.places is None) == (model.space is None)
         return ahead.futures.times, model.log_likelihood(data), model.branching_ratio_interval()
 
     torch.testing.assert_close(answers(loaded), answers(model), rtol=0, atol=0)

@@ -18,6 +18,7 @@ emulator = sys.modules.get("emulate_cuda")
 emulated = pytest.mark.skipif(emulator is None, reason="needs the counts of the emulator")
 
 FEW = {"baseline": sg.GP(nodes=17), "trigger": sg.GP(nodes=17)}
+SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 KINDS = {
     "auto": ({"support": "auto"}, {}),
     "em": ({"inference": "em", "num_types": 3, "links": torch.ones(3, 3).tril()}, {}),
@@ -28,6 +29,8 @@ KINDS = {
     "feedback": ({"feedback": True}, {}),
     "gibbs": ({"inference": "gibbs"}, {"chains": 2, "warmup": 0, "draws": 8}),
     "minibatch": ({}, {"minibatch": 2}),
+    "space": ({"space": True, "num_types": 3, "marks": ["m"]}, {"step_device": "cuda"}),
+    "region": ({"space": True, "region": SQUARE, "spells": False, "feedback": ["last"]}, {}),
     "network": ({"num_types": 13, "support": 2.0}, {}),
 }
 
@@ -45,6 +48,7 @@ def test_these_tests_pass_under_the_emulator(shared):
 def data():
     data = network(3).between(high=50.0)
     data.marks = {"m": (data.times * 1e3) % 1}
+    data.places = (data.times[:, None] * torch.tensor([0.37, 0.59])) % 1
     return data.with_covariates({"time": [0, 30, 200], "x": ["dry", "wet", "dry"]}).scored_from(1.0)
 
 
@@ -72,7 +76,7 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp
         sg.goodness_of_fit(model, data).residuals,
         sg.simulate(model, like=data.between(high=5.0)).times,
         ahead.mean,
-        *(effect.interval(effect.grid)[0] for effect in model.effects.values()),
+        *(effect.interval(effect.grid)[0] for effect in model.factors),
     ]
     assert all(each.is_cuda and each.isfinite().all() for each in found)
     assert len(data[found[0] > -torch.inf]) == 3
@@ -96,7 +100,7 @@ def test_gradients_and_plots_work(data):
 @needs_cuda
 def test_a_search_a_warm_start_and_the_baselines_run(data):
     fixed = {"window": 100.0, "support": 6.0, "lag_scale": "linear", "num_types": None}
-    fixed |= {"feedback": False, "spells": None, "marks": [], "covariates": []}
+    fixed |= {"feedback": False, "spells": None, "space": False, "marks": [], "covariates": []}
     found = sg.select(
         data[:2], data[2:], device="cuda", max_passes=2, progress=False, **fixed | FEW
     )

@@ -15,6 +15,7 @@ OPTIONS = {
     "feedback": {"feedback": True},
     "batch_shape": {"batch_shape": (2,)},
     'pooling="partial"': {"batch_shape": (2,), "pooling": "partial"},
+    "space=True": {"space": True},
     "num_types": {"num_types": 2},
     "links": {"num_types": 2, "links": [[True, False], [True, True]]},
     "marks": {"marks": ["size"]},

@@ -21,7 +21,8 @@ class ActiveParents:
         first, last: (R,) each run starts after these events of the history, at its time 0.
 
     Attributes:
-        rows, at: (R, D) each one's row of the marks, and its (R, D, 2) place; without space, (R, D, 0).
+        rows: (R, D) each one's row of the marks.
+        at: (R, D, 2) its place, or (R, D, 0) without space.
     """
 
     def __init__(

@@ -19,7 +19,7 @@ class EventScores(NamedTuple):
     its `scored_start`.
 
     Attributes:
-        log_intensity: (N,) of each event's own type and, with space, at its place, in the order of `data.times`.
+        log_intensity: (N,) of each event's own type and any place, in the order of `data.times`.
         compensator: (N,) the integral of the intensity, summed over types, since the event before
             or the window's start.
         tail: (S,) that integral from the last event, or the start, to the window's end.

@@ -1,4 +1,4 @@
-"""The places of simulated events: the background's from the map, and offspring's from the spread."""
+"""The places of simulated events: the background's from the map, offspring's from the spread."""
 
 import math
 from typing import Any

@@ -39,7 +39,7 @@ def simulate(
 
     A model is simulated at its posterior mean, with new levels for each sequence if it has
     levels or spells. `forecast` carries the uncertainty of the fit as well. Each event draws its
-    marks from those of the training events of its type. With space it has a place, inside any region.
+    marks from those of the training events of its type. With space it has a place too.
 
     Args:
         model: a fitted model, or `(mu, phi)` as in `Process.from_functions`.

@@ -104,7 +104,7 @@ class _Thinning:
             self.top_clock = self.feedback.blocks(self.table)[-1].amax((1, 2)).exp()[member]
 
     def run(self, past: Past, limit: Tensor) -> tuple[Tensor, ...]:
-        """The times, types, marks and places of all events, run by run; and each run's count and end."""
+        """The events' times, types, marks and places, run by run; and each run's count and end."""
         end = self.background.length[self.sequence].clone()
         run, counts, now = torch.arange(len(end), device=end.device), 0 * limit, 0 * end
         reach, found = now + 4 / self.feedback.rates.sum(), []

@@ -205,7 +205,7 @@ class HawkesModel(nn.Module, abc.ABC):
             rate.set_axis(axis)
 
     def adopt_effects(self, other: "HawkesModel") -> None:
-        """Take on a copy of each effect that was added to `other` by hand, and its space's bases."""
+        """Take on each effect that was added to `other` by hand, and the bases of its space."""
         if self.space is not None and other.space is not None:
             self.space.adopt(other.space)
         for effect in other.added_effects:

@@ -132,7 +132,7 @@ class LaplaceSolver:
 
     @property
     def _iterates(self) -> bool:
-        """Whether one move may not do. The weights of a map and a spread are far from log-linear."""
+        """Whether one move may not do. A map and a spread are far from log-linear."""
         return self._adds_terms or self.result.space is not None
 
     @property

@@ -91,7 +91,7 @@ class Offspring:
         return (scores >= scores.max() - _AS_GOOD).nonzero()[0, 0]
 
     def _within(self, position: Tensor, nodes: int) -> Tensor:
-        """(n, G) the sum of each event's `_shares`, over pairs whose (P,) position is up to a node."""
+        """(n, G) each event's `_shares`, summed over the pairs at (P,) positions up to a node."""
         found = self.background.new_zeros(len(self.background), nodes)
         index = self.child * nodes + position.ceil().long()
         found.view(-1).index_add_(0, index, self._shares(self.sizes))
@@ -101,7 +101,7 @@ class Offspring:
         return self.spread.basis.locate(self.square, self.sizes[self.parent])[0]
 
     def _shares(self, sizes: Tensor) -> Tensor:
-        """(P,) each pair's rate if the events had these sizes, over its child's fitted intensity."""
+        """(P,) each pair's rate under these sizes, over its child's fitted intensity."""
         return self._scale * self.values.spread_at(0 * self.child, self.square, sizes[self.parent])
 
     def _grow(self, growth: Growth, z: Tensor) -> Growth:

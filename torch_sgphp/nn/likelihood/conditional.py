@@ -4,8 +4,8 @@
 
 Both components include the outer terms. The level is latent: the intensity takes its mean given
 the events before t, and the likelihood integrates it out, which comes to the same. Without levels
-or spells it is 1. With space, the intensity at an event is that at its place, and the intensity at a
-time is summed over all places.
+or spells it is 1. With space, the intensity at an event is that at its place, and the intensity at
+a time is summed over all places.
 """
 
 import dataclasses

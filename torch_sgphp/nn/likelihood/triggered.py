@@ -19,7 +19,7 @@ from torch_sgphp.nn.likelihood.values import TermValues
 
 
 class Triggered:
-    """By a sum over all pairs. At a time it is summed over places; at an event, it is at its own."""
+    """By a sum over all pairs. At a time it is summed over places, and at an event it is not."""
 
     def __init__(self, values: TermValues, data: EventSequences) -> None:
         self.values, self.layout, self.data = values, values.layout, data
