@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torch_sgphp as sg
+from tests.baselines.test_etas_space import simulate
 from torch_sgphp import baselines
 from torch_sgphp.analysis import CASES
 
@@ -57,3 +58,22 @@ def test_refuses_no_candidates_and_scoring_before_a_fit():
         baselines.BestSGPHP([])
     with pytest.raises(RuntimeError, match="not fitted"):
         baselines.BestSGPHP([sg.SGPHP(100.0, 4.0)]).score(TRAIN)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scores_with_space_split_into_time_and_place():
+    data, reports = simulate(2, 100.0, 0).scored_from(20.0), []
+    model = sg.SGPHP(baseline="constant", support=1.0, space=True, reach=2.0)
+    best = baselines.BestSGPHP([model], max_passes=3)
+    best.fit(data, data, report=lambda _, values: reports.append(values["ValidationLL"]))
+    scores, joint = best.score(data), model.log_likelihood(data)
+    torch.testing.assert_close(baselines.log_likelihood(scores, data), joint)
+    timed = float(joint.sum() - scores.log_place.sum())
+    assert reports == pytest.approx([timed / data.num_scored])
+    times, first = data.times[: data.lengths[0]], data.scored[: data.lengths[0]]
+    lags = (times[first, None] - times).flatten()
+    excited = (model.trigger(lags.clamp(0, 1)) * (lags > 0) * (lags < 1)).view(-1, len(times))
+    expected = (model.baseline(times[first]) + excited.sum(1)).log()
+    torch.testing.assert_close(scores.log_intensity[: len(times)][first], expected)
+    with pytest.raises(ValueError, match="must all have space or all lack it"):
+        baselines.BestSGPHP([model, sg.SGPHP(100.0, 1.0)])

@@ -9,14 +9,16 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torch_sgphp.analysis.conditional import event_scores
+from torch_sgphp.analysis.conditional import event_scores, place_scores
 from torch_sgphp.baselines.protocol import (
     Convention,
     Report,
     Scores,
     check_convention,
+    mean_score,
     per_event,
     under,
+    without_places,
 )
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import fit as fitting
@@ -55,6 +57,9 @@ class FittedSGPHP:
     def score(self, data: EventSequences) -> Scores:
         """Log intensities and compensators at the posterior mean, on the data's device."""
         parts = event_scores(self.model, data)._asdict()
+        if self.model.space is not None:
+            parts["log_place"] = place_scores(self.model, data)
+            parts["log_intensity"] = parts["log_intensity"] - parts["log_place"]
         return Scores(**{name: part.to(data.device) for name, part in parts.items()})
 
     def baseline(self, t: Any) -> Tensor:
@@ -80,7 +85,8 @@ class FittedSGPHP:
 class BestSGPHP(FittedSGPHP):
     """Fits each candidate in place, and keeps the one that scores best on the validation data.
 
-    A batch of independent models stands for its average.
+    A batch of independent models stands for its average. Models with space are chosen on times
+    and places together.
 
     Args:
         candidates: models that differ in what is to be chosen, such as the support.
@@ -95,6 +101,8 @@ class BestSGPHP(FittedSGPHP):
         self.candidates = list(candidates)
         if not self.candidates or not all(isinstance(one, SGPHP) for one in self.candidates):
             raise ValueError(f"candidates must be one or more SGPHP models, got {self.candidates}")
+        if len({one.space is None for one in self.candidates}) > 1:
+            raise ValueError("candidates must all have space or all lack it, got some of each")
         self.options = {"progress": False} | options
 
     def fit(
@@ -114,10 +122,12 @@ class BestSGPHP(FittedSGPHP):
                     stacklevel=2,
                 )
             self._model = pooled(candidate)
-            value = per_event(self, validation, self.convention)
+            scores = self.score(validation)
+            value = mean_score(scores, validation, self.convention)
             if report is not None:
                 trained = per_event(self, train, self.convention)
-                report(step, {"TrainLL": trained, "ValidationLL": value})
+                validated = mean_score(without_places(scores), validation, self.convention)
+                report(step, {"TrainLL": trained, "ValidationLL": validated})
             if value > best:
                 best, kept, cautions = value, self.model, caught
                 self.settings = self._describe(outcome)
