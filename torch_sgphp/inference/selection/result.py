@@ -69,12 +69,14 @@ class Selection:
 
 
 def as_flags(settings: dict[str, Any]) -> str:
-    """Of the arguments that a search can choose, and that are not off."""
+    """Of the arguments that a search can choose. One that is off shows only if it must."""
     words = []
     for key in CHOSEN:
         flag, value = f"--{key.replace('_', '-')}", settings.get(key)
         if key == "feedback" and value:
             words += [flag] if value in (True, KINDS) else [f"{flag}-only", ",".join(value)]
+        elif key == "spells" and value is False and settings.get("space"):
+            words += [flag, "none"]
         elif value is True:
             words.append(flag)
         elif isinstance(value, str) and (key, value) != ("lag_scale", "auto"):
@@ -83,4 +85,6 @@ def as_flags(settings: dict[str, Any]) -> str:
             words += [flag, f"{value:.12g}"]
         elif isinstance(value, list | tuple) and value:
             words += [flag, ",".join(value)]
+    if (space := settings.get("space")) is not None:
+        words.append("--space" if space else "--no-space")
     return shlex.join(words)

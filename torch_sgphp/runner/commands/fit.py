@@ -10,6 +10,8 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from torch_sgphp.data.notes import listed
+from torch_sgphp.data.region import region_text
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.selection.select import choose
 from torch_sgphp.nn.base import pooled
@@ -22,7 +24,7 @@ from torch_sgphp.runner.flags.files import read_config
 from torch_sgphp.runner.flags.schema import NOT_STORED
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 from torch_sgphp.runner.output import console, effects, results
-from torch_sgphp.runner.output.folder import RunFolder
+from torch_sgphp.runner.output.folder import REGION, RunFolder, write_text
 
 _FREE_ON_RESUME = (
     "max_passes",
@@ -59,12 +61,18 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
             raise ValueError(f"devices must be at most the {gpus} GPUs here, got {self.devices}")
         config, split, search = self._choose() if self.auto else (self, self.load(), None)
         config = config.resolved(split)
+        if config.space is None and split.train.places is not None and not config.preset:
+            console.note("the events have places, which --space would model")
         fitted = config.build(split)
         checkpoint = config._checkpoint()
 
         def open_folder() -> RunFolder:
             folder = asked or RunFolder.fresh(self.stem)
-            folder.open(config.to_yaml(), clear=checkpoint is None, also=_effect_figures(folder))
+            region = fitted.settings.region
+            stored = config.to_yaml(region=region and REGION)
+            folder.open(stored, clear=checkpoint is None, also=_effect_figures(folder))
+            if region:
+                write_text(folder.path / REGION, region)
             return folder
 
         def finish(folder: RunFolder, writer: SummaryWriter) -> None:
@@ -85,6 +93,11 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         with training.quiet_lightning():
             trainer = training.make_trainer([recorder], device, self.devices, self.num_nodes)
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+
+    def has_space(self, data: EventSequences) -> bool:
+        """Naming the places is enough."""
+        named = self.space is None and bool(self.place) and data.places is not None
+        return (named and not self.preset) or super().has_space(data)
 
     @property
     def tries_every_covariate(self) -> bool:
@@ -131,6 +144,9 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         if not self.resume or not folder or not folder.checkpoint.exists():
             return None
         ours, earlier = self.to_plain(), FitCommand.parse(FitCommand.read(folder.config)).to_plain()
+        regions = [x["space"] and region_text(x["region"]) for x in (ours, earlier)]
+        if regions[0] == regions[1]:  # The folder has its own copy of the file.
+            del earlier["region"]
         for key, value in earlier.items():
             if ours[key] != value and key not in (*NOT_STORED, *_FREE_ON_RESUME):
                 raise ValueError(

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -36,6 +36,8 @@ class Simulating(FromRun, flags.SimulatingFlags):
 
 
 class SimulateCommand(Simulating, flags.SimulateFlags):
+    needs_places: ClassVar[bool] = False
+
     def execute(self) -> None:
         out = self.out and self.out.expanduser()
         if out and out.exists() and not self.overwrite:

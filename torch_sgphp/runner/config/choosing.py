@@ -36,6 +36,10 @@ def repeating(settings: dict[str, Any]) -> dict[str, Any]:
     changes = {key: settings.get(key, Modelling.model_fields[key].default) for key in CHOSEN}
     changes |= {key: list(changes[key] or ()) or None for key in EffectFlags.model_fields}
     changes["baseline"] = "constant" if changes["baseline"] == "constant" else None
+    if changes["spells"] is False:
+        changes["spells"] = "none"
+    if "space" in settings:
+        changes["space"] = settings["space"]
     kinds = KINDS if changes["feedback"] is True else changes["feedback"] or ()
     changes |= {"feedback": kinds == KINDS, "feedback_only": list(kinds * (kinds != KINDS))}
     if not set(changes["covariates"] or ()) - set(CALENDAR):
@@ -47,7 +51,8 @@ def repeating(settings: dict[str, Any]) -> dict[str, Any]:
 
 def spare_columns(config: Data) -> list[str]:
     """Those that no setting names, and that have a number or one of a few labels in every row."""
-    from torch_sgphp.data.columns.values import read_values  # These import pandas.
+    from torch_sgphp.data.columns.places import place_columns  # These import pandas.
+    from torch_sgphp.data.columns.values import read_values
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, header_key
 
@@ -67,6 +72,7 @@ def spare_columns(config: Data) -> list[str]:
         config.end,
         "split",
         *(config.time or ()),
+        *place_columns(table, config.place)[0],
     ]
     taken, found, patchy = {header_key(name) for name in named}, list[str](), list[str]()
     for column in (name for name in table.columns if header_key(name) not in taken):

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import torch
 
+from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.durations import amount, in_unit
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences, count_types
@@ -43,9 +44,18 @@ class Modelling(flags.ModellingFlags):
             covariance=covariance, **{key: getattr(self, f"{rate}_{key}") for key in _BY_HAND}
         )
 
+    def has_space(self, data: EventSequences) -> bool:
+        """Whether the places are modelled. Unless a flag says, a search takes any there are."""
+        if self.space is not None:
+            return self.space
+        searched = self.auto and data.places is not None and not self.preset
+        return bool(self.reach or self.region or searched)
+
     def resolved(self, split: Split) -> Self:
         """These settings in the data's unit, with the window that it implies if none was chosen."""
         own = self.in_unit(split.train.unit)
+        if self.has_space(split.train):
+            own = own.model_copy(update={"space": True})
         if self.window or self.period or self.baseline:
             return own
         seen = float((split.train.end - split.train.origin).max())
@@ -73,8 +83,9 @@ class Modelling(flags.ModellingFlags):
         types = self.num_types or count_types(train)
         if self.baseline and (fixed := [k for k in _BY_HAND if getattr(self, f"baseline_{k}")]):
             raise ValueError(f"cannot combine baseline_{fixed[0]} with a constant baseline")
-        plain = ("window", "support", "period", "lag_scale", "lag_floor", "levels", "spells")
+        plain = ("window", "support", "period", "lag_scale", "lag_floor", "levels")
         return {key: getattr(self, key) for key in (*plain, "inference", "pooling", "preset")} | {
+            "spells": False if self.spells == "none" else self.spells,
             "batch_shape": (len(train),) if self.independent or self.pooling else (),
             "num_types": None if types == 1 else types,
             "links": None if self.links is None else _mask(self.links, train, types),
@@ -83,7 +94,18 @@ class Modelling(flags.ModellingFlags):
             "covariates": self.covariates or (),
             "marks": self.marks or (),
             "feedback": self.feedback or self.feedback_only,
+            **self._space_arguments(train),
         }
+
+    def _space_arguments(self, train: EventSequences) -> dict[str, Any]:
+        if not self.has_space(train):
+            return {} if train.places is None else {"space": False}
+        if train.places is None:
+            given = next(key for key in ("space", "reach", "region") if getattr(self, key))
+            raise ValueError(f"{flag(given)} needs places: name their columns in --place")
+        if self.reach:
+            distance_in("--reach", self.reach, train.projection and "km")
+        return {"space": True, "reach": self.reach, "region": self.region}
 
 
 def _mask(links: list[str], data: EventSequences, types: int) -> list[list[bool]]:

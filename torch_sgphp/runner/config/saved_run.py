@@ -4,7 +4,7 @@ import contextlib
 import io
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.base import pooled
@@ -26,6 +26,8 @@ _NOT_INHERITED = ("split", "since", "until", "type_names")
 
 class FromRun(EventReader, Placement, flags.FromRunFlags):
     """Reads files as its run did, unless a flag says otherwise."""
+
+    needs_places: ClassVar[bool] = True  # of a model with space
 
     @classmethod
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,7 +98,10 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
             return self._read_simulated(files, columns, model, names)
         if model.num_types and not self.types:
             raise ValueError(f"the model has {model.num_types} types: name their column in --types")
-        return self.read_files(files, unit=self.unit or model.unit, type_names=names)
+        data = self.read_files(files, unit=self.unit or model.unit, type_names=names)
+        if model.space is not None and data.places is None and self.needs_places:
+            raise ValueError("the model has space: name the columns of the places in --place")
+        return data
 
     def _reads(self, own: Data | None, columns: list[str]) -> bool:
         """Whether the settings are for such a table: flags name its time, or the run read one."""

@@ -15,6 +15,7 @@ from torch_sgphp.runner.flags.model import FittingFlags, ModellingFlags, Placeme
 from torch_sgphp.runner.flags.schema import (
     Command,
     Count,
+    Distance,
     Fraction,
     Length,
     Names,
@@ -37,6 +38,7 @@ class FitFlags(DataFlags, ModellingFlags, FittingFlags, PlacementFlags, RankFlag
     examples:
       sgphp fit collisions.csv --time DATE,TIME --sequence day --support 1h --holdout 5
       sgphp fit quakes.csv --unit day --auto
+      sgphp fit collisions.csv --place LONGITUDE LATITUDE --period 1d
       sgphp fit --config configs/case2.yaml
       sgphp fit --resume --out runs/nyc
     """
@@ -148,7 +150,10 @@ class ForecastFlags(SimulatingFlags):
     )
     samples: Count = option(1000, "the number of futures for each sequence", "N")
     level: Fraction = option(0.9, "the probability that each interval holds", "SHARE")
-    out: Path | None = option(None, "write a table and a figure into this folder", "FOLDER")
+    cell: Distance | None = option(
+        None, "with space, the side of a cell of the grid, such as 500m; by default chosen", "SIZE"
+    )
+    out: Path | None = option(None, "write tables and figures into this folder", "FOLDER")
     overwrite: bool = option(False, "replace the earlier forecast in --out")
 
 

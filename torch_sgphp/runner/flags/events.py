@@ -6,6 +6,7 @@ import pydantic
 
 from torch_sgphp.data.notes import counted
 from torch_sgphp.runner.flags.schema import (
+    OR_NONE,
     Count,
     Filter,
     Fraction,
@@ -112,18 +113,16 @@ def _fill(value: Any) -> Any:
     )
 
 
-# An empty value drops a setting: in a row of a comparison, or one inherited from a run.
-_OR_NONE = pydantic.BeforeValidator(lambda value: None if value in ("", [], [""]) else value)
 Fill = Annotated[str | dict[str, str], pydantic.BeforeValidator(_fill)]
 
 
 class EffectFlags(Section):
     """What else moves the rate."""
 
-    marks: Annotated[Names | None, _OR_NONE] = option(
+    marks: Annotated[Names | None, OR_NONE] = option(
         None, "columns that scale an event's offspring", "NAMES"
     )
-    covariates: Annotated[Names | None, _OR_NONE] = option(
+    covariates: Annotated[Names | None, OR_NONE] = option(
         None, "what multiplies the baseline: columns of --covariate-files, weekday, month", "NAMES"
     )
 
@@ -134,7 +133,7 @@ class CovariateFlags(EffectFlags):
     rare = True
 
     covariate_files: Paths = option([], "tables of values over time", "FILE", nargs="+")
-    covariate_time: Annotated[Names | None, _OR_NONE] = option(
+    covariate_time: Annotated[Names | None, OR_NONE] = option(
         None, "their time column, as for --time", "COLUMNS"
     )
     covariate_time_format: str | None = option(None, "as for --time-format", "FORMAT")
@@ -144,7 +143,7 @@ class CovariateFlags(EffectFlags):
     covariate_sequence: str | None = option(
         None, "the column with each row's sequence; by default all share all rows", "COLUMN"
     )
-    covariate_where: Annotated[Filter | None, _OR_NONE] = option(
+    covariate_where: Annotated[Filter | None, OR_NONE] = option(
         None, "keep only rows with this value; repeatable", "COLUMN=VALUE", action="append"
     )
     covariate_fill: Fill | None = option(

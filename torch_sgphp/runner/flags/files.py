@@ -64,6 +64,8 @@ def read_config(path: Path) -> dict[str, Any]:
         if key.endswith("files") and isinstance(value, str | list):
             names = [value] if isinstance(value, str) else value
             values[key] = [_beside(path, name) for name in names]
+        elif key == "region" and value:
+            values[key] = _beside(path, value)
     return values
 
 

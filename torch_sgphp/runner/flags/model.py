@@ -1,12 +1,29 @@
 """The flags that describe a model, its fit, and where that runs."""
 
-from typing import ClassVar, Literal
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+
+import pydantic
 
 from torch_sgphp.inference.options import Options
 from torch_sgphp.runner.flags.events import EffectFlags
-from torch_sgphp.runner.flags.schema import Count, Length, Names, Positive, Rivals, Section, option
+from torch_sgphp.runner.flags.schema import (
+    OR_NONE,
+    Count,
+    Distance,
+    Length,
+    Names,
+    Positive,
+    Rivals,
+    Section,
+    option,
+)
 
 Covariance = Literal["squared_exponential", "matern52", "matern32"]
+Spells = Annotated[
+    Length | Literal["auto", "none"] | None,
+    pydantic.BeforeValidator(lambda value: "none" if value is False or value == "false" else value),
+]
 _KINDS = "squared_exponential, matern52 or matern32"
 
 
@@ -35,7 +52,21 @@ class PriorFlags(Section):
     trigger_nodes: Count | None = option(None, "at how many points the trigger is computed", "N")
 
 
-class ModellingFlags(PriorFlags, EffectFlags):
+class SpaceFlags(Section):
+    """Where events happen; a DISTANCE is a number in km or the plane's unit, or such as 500m."""
+
+    space: bool | None = option(
+        None, "model the places: a map, and a spread with distance (fit: on with --place)"
+    )
+    reach: Annotated[Distance | None, OR_NONE] = option(
+        None, "the longest distance at which an event excites; by default chosen", "DISTANCE"
+    )
+    region: Annotated[Path | None, OR_NONE] = option(
+        None, "GeoJSON or WKT: the polygon within which events were observed", "FILE"
+    )
+
+
+class ModellingFlags(SpaceFlags, PriorFlags, EffectFlags):
     """The model; a TIME or a LAG is a number in --unit, or a duration such as 90min, 3h or 7d."""
 
     rivals: ClassVar[Rivals] = (
@@ -60,8 +91,11 @@ class ModellingFlags(PriorFlags, EffectFlags):
     )
     lag_floor: Length | None = option(None, "the lag below which a log axis is linear", "LAG")
     levels: bool = option(False, "give each sequence its own level: busy and quiet days")
-    spells: Length | Literal["auto"] | None = option(
-        None, "a level for each stretch of this length, or auto: busy and quiet hours", "TIME"
+    spells: Spells = option(
+        None,
+        "a level for each stretch of this length: busy and quiet hours; or auto, the default with "
+        "--space; or none",
+        "TIME",
     )
     feedback: bool = option(False, "let the recent history multiply the rate, up or down")
     feedback_only: Names = option(

@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Self
 import pydantic
 import yaml
 
+from torch_sgphp.data.distances import checked_distance
 from torch_sgphp.data.durations import seconds_in
 from torch_sgphp.runner.flags.files import VERSION, read_config
 
@@ -26,6 +27,12 @@ Fraction = Annotated[float, pydantic.Field(gt=0, lt=1)]
 Count = Annotated[int, pydantic.Field(ge=1)]
 Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
 NumberOrText = Annotated[float | str, pydantic.Field(union_mode="left_to_right")]
+Distance = Annotated[
+    NumberOrText,
+    pydantic.AfterValidator(lambda value, info: checked_distance(info.field_name, value)),
+]
+# An empty value drops a setting: in a row of a comparison, or one inherited from a run.
+OR_NONE = pydantic.BeforeValidator(lambda value: None if value in ("", [], [""]) else value)
 _ONE_WILL_DO = pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 Paths = Annotated[list[Path], _ONE_WILL_DO]
 Texts = Annotated[list[str], _ONE_WILL_DO]
@@ -141,15 +148,16 @@ class Command(Section):
         for key, value in values.items():
             if key.endswith("files"):
                 values[key] = [_absolute(path) for path in value]
-            elif key == "run":
+            elif key in ("run", "region") and value:
                 values[key] = _absolute(value)
         order = (key for section in sections(type(self)) for key in own_fields(section))
         return {key: values[key] for key in (*self.positional, *order)}
 
-    def to_yaml(self) -> str:
+    def to_yaml(self, **changes: Any) -> str:
         """A config file that repeats the command, in another folder."""
         values = {key: value for key, value in self.to_plain().items() if key not in NOT_STORED}
-        return yaml.safe_dump({"version": VERSION} | values, sort_keys=False, allow_unicode=True)
+        values = {"version": VERSION} | values | changes
+        return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
 def sections(command: type[Command]) -> list[type[Section]]:

@@ -58,6 +58,7 @@ def reworded(text: str) -> str:
         lambda found: f"--{found[1].replace('_', '-')} {found[3]}".rstrip(),
         text,
     )
+    text = text.replace("space=True", "--space")
     return text.replace("raise max_passes", "raise --max-passes")
 
 

@@ -15,13 +15,15 @@ from torch_sgphp.data.writing import PARTIAL, whole
 from torch_sgphp.nn.loading import CHECKPOINT, IN_A_RUN
 
 SUMMARY_VERSION = 1
+REGION = "region.wkt"
 _MARKER = ".sgphp-run"
 _ALWAYS = ("summary.json", "config.yaml", f".{PARTIAL}-*")  # The last is left by a killed run.
 _LOGS = ("report.html", "tensorboard/hparams.yaml", "tensorboard/**/events.out.tfevents.*")
-_FIGURES = ("baseline", "trigger", "feedback", "links", "trigger_grid", "qq")
+_FIGURES = ("baseline", "trigger", "feedback", "links", "trigger_grid", "map", "spread", "qq")
 _WRITTEN = {
     "fit": (
         *(CHECKPOINT, IN_A_RUN, "models.pt", "baseline.csv", "trigger.csv", "effects.csv"),
+        *("map.csv", "spread.csv", REGION),
         *(f"figures/{name}.png" for name in _FIGURES),
         *_LOGS,
     ),
@@ -34,7 +36,10 @@ _WRITTEN = {
         *_LOGS,
     ),
     "evaluate": ("sequences.csv", "events.csv", "figures/qq.png"),
-    "forecast": ("forecast.csv", "figures/forecast.png"),
+    "forecast": (
+        *("forecast.csv", "cells.csv", "cells.geojson"),
+        *("figures/forecast.png", "figures/cells.png"),
+    ),
 }
 
 
