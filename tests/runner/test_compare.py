@@ -229,6 +229,9 @@ def test_places_are_compared_only_among_the_models_that_score_them(sgphp, summar
     log = EventAccumulator(str(sorted(Path("run/tensorboard").iterdir())[1])).Reload()
     assert log.Scalars("TestLL")[-1].value == pytest.approx(-40)
     assert log.Scalars("TestTotalLL")[-1].value == pytest.approx(-40 - tested.sum())
+    config = parse(["compare", "events.csv", "--place=x,y", "--space", "--support=1"])
+    models = line_up(config, config.load())
+    assert models["etas"].space and models["sgphp"].candidates[0].space is not None
 
 
 def test_a_default_test_part_comes_after_the_validation_part(days, daily):

@@ -55,7 +55,8 @@ def line_up(config: Comparison, split: Split) -> dict[str, Model]:
 def _all_that_apply(config: Comparison, split: Split) -> list[str]:
     types = split.train.types
     typed = types is not None and (len(split.train.type_names or ()) > 1 or bool(types.any()))
-    names = [name for name in RIVALS if name != "etas" or config.marks]
+    wants_etas = config.marks or config.has_space(split.train)
+    names = [name for name in RIVALS if name != "etas" or wants_etas]
     if unable := [name for name in names if typed and not RIVALS[name].takes_types]:
         which = f"{', '.join(unable[:-1])} and {unable[-1]}"
         console.note(f"{which} are left out, as they cannot take event types")
@@ -125,6 +126,7 @@ def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split)
         "device": config.device_type,
         "search": config.auto or None,
         "marks": config.marks,
+        "space": config.has_space(split.train) or None,
         "covariates": config.covariates,
     }
     return kind(**{k: v for k, v in shared.items() if k in parameters and v is not None} | options)
