@@ -1,7 +1,9 @@
 """Forecasts: futures simulated from a history, each under its own draw of the rates."""
 
 import dataclasses
+import json
 import math
+import os
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
+from torch_sgphp.analysis.cells import Cells
 from torch_sgphp.analysis.limits import require_few_events
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.random_stream import RandomStream
@@ -19,6 +22,7 @@ from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import Columns, dates, frame, named
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.writing import whole
 from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.components import FeedbackComponents
@@ -116,6 +120,36 @@ class Forecast:
                 dates(history, each, times) if dated else times.where(times.isfinite(), torch.nan)
             )
         return frame(columns)
+
+    def cells(self, size: float | str | None = None, level: float = 0.9) -> "pd.DataFrame":
+        """With space, a row for each sequence and each square cell in which a future has an event.
+
+        It has the cell's centre, the `mean` count and its interval, the `probability` of at least
+        one event, and the mean of each type. The means add up to `mean`.
+
+        Args:
+            size: a cell's side, in the unit of the places or such as "500m" if they were degrees.
+                By default it is a round one. `attrs["size"]` of the table holds it.
+        """
+        cells = Cells.of(self.futures, len(self.history), size)
+        table = frame(cells.columns(self.history.names, self.num_types, level))
+        table.attrs["size"] = cells.size
+        return table
+
+    def to_geojson(
+        self, path: str | os.PathLike[str] | None = None, size: float | str | None = None
+    ) -> dict[str, Any]:
+        """The rows of `cells(size)` as a FeatureCollection of polygons, also written to any `path`.
+
+        Degrees follow RFC 7946, so a cell on the date line is cut in two. Plane coordinates stay
+        as they are.
+        """
+        cells = Cells.of(self.futures, len(self.history), size)
+        found = cells.geojson(cells.columns(self.history.names, self.num_types, 0.9))
+        if path is not None:
+            with whole(path) as partial:
+                partial.write_text(json.dumps(found), encoding="utf-8")
+        return found
 
     @property
     def _types(self) -> Tensor:

@@ -2,11 +2,13 @@
 
 import dataclasses
 import html
+import math
 import textwrap
 
 import torch
 
 from torch_sgphp.data.calendar import on_clock
+from torch_sgphp.data.distances import spoken_distance
 from torch_sgphp.data.durations import amount, spoken_length
 from torch_sgphp.data.notes import counted, sizes
 from torch_sgphp.data.text import printable, two_columns
@@ -15,6 +17,8 @@ from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.effects.extremes import LEVEL, in_words
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.gp.axes import ConstantAxis
+from torch_sgphp.nn.plots.raster import raster
+from torch_sgphp.nn.posterior.distance import offspring_distances
 from torch_sgphp.nn.posterior.ratio import (
     branching_matrix,
     branching_ratio,
@@ -25,7 +29,7 @@ from torch_sgphp.nn.posterior.ratio import (
 
 REAL = 0.9
 _MOST_LINKS = 5
-_NO_TRIGGER = 0.005  # a branching ratio below which the trigger's shape means nothing
+NO_TRIGGER = 0.005  # a branching ratio below which the trigger's shape means nothing
 _CLOCKS = {"day": "%H:%M", "week": "%a %H:%M", None: "%Y-%m-%d %H:%M"}
 
 
@@ -75,8 +79,9 @@ def summarise(fitted: HawkesModel, model: HawkesModel | None = None) -> Summary:
     if model.feedback is not None:
         rows["branching ratio"] += f": {RATIO_WITH_FEEDBACK}"
     rows["baseline"] = baseline_range(model)
-    if ratio >= _NO_TRIGGER:
+    if ratio >= NO_TRIGGER:
         rows["trigger"] = trigger_lags(model)
+    rows |= _space(model, has_offspring=ratio >= NO_TRIGGER)
     rows |= _links(model) | _variation(fitted)
     rows |= {f"effect of {name}": text for name, text in effects(model).items()}
     return Summary(rows, tuple(record["warnings"] if "warnings" in record else cautions(model)))
@@ -147,9 +152,41 @@ def _arguments(model: HawkesModel) -> str:
     parts = ["constant baseline"] if given.baseline == "constant" else parts
     chosen = " (chosen from the training data)" * (given.support == "auto")
     parts.append(f"support {amount(model.layout.trigger.length, unit)}{chosen}")
+    if model.space is not None:
+        reach = spoken_distance(model.space.reach, model.space.plane.unit)
+        parts.append(f"reach {reach}{' (chosen)' * (given.reach is None)}")
+        parts += ["within a region"] * bool(given.region)
     parts += ["logarithmic lags"] * (given.lag_scale == "log") + ["feedback"] * bool(given.feedback)
     parts += [counted(model.num_types, "type")] if model.num_types else []
     return ", ".join(parts + ["the average of one fit per sequence"] * bool(model.batch_shape))
+
+
+def _space(model: HawkesModel, *, has_offspring: bool) -> dict[str, str]:
+    """How far offspring fall, and how concentrated the background is."""
+    if model.space is None:
+        return {}
+    plane, rows = model.space.plane, {}
+    if has_offspring:
+        half, most = (
+            "{} ({} to {})".format(*(spoken_distance(x, plane.unit) for x in each))
+            for each in offspring_distances(model).T.tolist()
+        )
+        half = half.replace("(", "(90% interval ")
+        rows["spread"] = f"half of offspring fall within {half}, and 90% within {most}"
+        for each in model.space.spread.basis.growth:
+            ends = f"{each.axis.low:.4g}", f"{each.axis.high:.4g}"
+            near, far = ends[:: 1 if each.slope > 0 else -1]
+            factor = math.exp(abs(each.slope))
+            rows[f"spread by {each.mark}"] = (
+                f"the spread is {factor:,.1f} times as wide at {far} as at {near}"
+                if factor >= LEVEL
+                else "the spread is about as wide at any value"
+            )
+    area, unit = raster(model).area_holding(0.5), f"{plane.unit}²" if plane.unit else "square units"
+    rows["map"] = f"half of the background falls in the busiest {float(f'{area:.2g}'):,.12g} {unit}"
+    if plane.region is not None:
+        rows["map"] += f", {100 * area / plane.region.area:.2g}% of the region"
+    return rows
 
 
 def _links(model: HawkesModel) -> dict[str, str]:
@@ -162,7 +199,7 @@ def _links(model: HawkesModel) -> dict[str, str]:
         matrix, found = matrix * real.flatten(), int(real.sum())
         rows["links"] = f"{found:,} of {count**2:,} are real with a probability over {REAL}"
     for link in matrix.argsort(descending=True)[:_MOST_LINKS].tolist():
-        if matrix[link] >= _NO_TRIGGER:
+        if matrix[link] >= NO_TRIGGER:
             rows[f"link {names[link % count]} to {names[link // count]}"] = (
                 f"{matrix[link]:.3f} (90% interval {low[link]:.3f} to {high[link]:.3f})"
             )

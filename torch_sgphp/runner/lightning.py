@@ -28,7 +28,7 @@ from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out, monitors
-from torch_sgphp.runner.output import effects, metrics
+from torch_sgphp.runner.output import effects, metrics, space
 
 __all__ = ["EventsDataModule", "SGPHPModule"]
 
@@ -304,7 +304,8 @@ class SGPHPModule(LightningModule):
         model, test = pooled(self.model), self.data.test
         scores = {} if test is None else {"TestLL": self._score(model, test)}
         ratios = metrics.branching(model)
-        self._record(ratios | metrics.hyperparameters(self.model) | effects.scalars(model))
+        terms = effects.scalars(model) | space.scalars(model)
+        self._record(ratios | metrics.hyperparameters(self.model) | terms)
         self._record(scores, monitored=False)
         if report and report.r_hat is not None and report.effective_sample_size is not None:
             mixing = {"RHat": report.r_hat, "EffectiveSampleSize": report.effective_sample_size}

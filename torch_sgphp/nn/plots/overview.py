@@ -12,8 +12,10 @@ from torch_sgphp.nn.base import HawkesModel, pooled
 from torch_sgphp.nn.plots.curves import plot_baseline, plot_trigger
 from torch_sgphp.nn.plots.effects import plot_effect
 from torch_sgphp.nn.plots.links import links_size, plot_links
+from torch_sgphp.nn.plots.space import plot_map, plot_spread
 
 _WIDTH, _HEIGHT = 11.0, 3.4  # inches, of a row of two panels
+_MAP_HEIGHT = 4.6
 
 
 def plot_model(model: HawkesModel, level: float | None) -> Figure:
@@ -26,12 +28,17 @@ def plot_model(model: HawkesModel, level: float | None) -> Figure:
         *(functools.partial(plot_effect, model, name) for name in moving),
     ]
     heights = [_HEIGHT] * -(-len(panels) // 2)
+    space = len(heights)
+    heights += [_MAP_HEIGHT] * (model.space is not None)
     if typed := (model.num_types or 1) > 1:
         heights.append(links_size(model.num_types or 1)[1])
     figure = pyplot.figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
     cells = figure.add_gridspec(len(heights), 2, height_ratios=heights)
     for index, draw in enumerate(panels):
         draw(ax=figure.add_subplot(cells[divmod(index, 2)]), level=level)
+    if model.space is not None:
+        plot_map(model, figure.add_subplot(cells[space, 0]))
+        plot_spread(model, figure.add_subplot(cells[space, 1]), level=level)
     if typed:
         plot_links(model, figure.add_subplot(cells[-1, :])).set_anchor("C")
     if "inline" in pyplot.get_backend():  # A notebook would show it twice.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from torch_sgphp.analysis.conditional import place_scores
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torch_sgphp.analysis.parents import Causes, causes
 from torch_sgphp.data.frames import named, on_host
@@ -83,6 +84,8 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
             "residual": goodness.residuals.tolist(),
             "parent_probability": found.parent_probability[scored].tolist(),
         }
+        if model.space is not None:
+            by_event["log_place"] = place_scores(model, data)[scored].tolist()
         for prefix, events in {"": scored, "parent_": found.parent[scored]}.items():
             files, rows = zip(*_places(data, events.tolist()), strict=True)
             by_event |= {f"{prefix}file": files, f"{prefix}row": rows}

@@ -1,6 +1,7 @@
 """`sgphp forecast`."""
 
 import dataclasses
+import json
 import math
 import warnings
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 import torch
 
 from torch_sgphp.analysis import forecasting
+from torch_sgphp.analysis.cells import Cells
 from torch_sgphp.analysis.simulation import emptied
 from torch_sgphp.data.calendar import time_in
+from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.durations import amount, length
 from torch_sgphp.data.frames import Columns
 from torch_sgphp.data.notes import counted
+from torch_sgphp.data.projection import as_given
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.nn.model import SGPHP
@@ -21,7 +25,7 @@ from torch_sgphp.runner.commands.simulate import Simulating
 from torch_sgphp.runner.output import console
 from torch_sgphp.runner.output.console import ABOUT_A_COVARIATE, reworded
 from torch_sgphp.runner.output.dates import spoken
-from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv
+from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv, write_text
 
 _MOST_SHOWN, _MOST_COMPARED = 5, 200  # sequences
 
@@ -31,7 +35,12 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         folder = RunFolder.asked_for(self.out, "forecast", reuse=self.overwrite)
         model = self.load_model()
         horizon = length("--horizon", self.horizon, model.unit or self.unit)
-        self.model_copy(update={"horizon": horizon})._run(model, folder)
+        cell = None
+        if self.cell is not None:
+            if model.space is None:
+                raise ValueError("--cell needs a model with space, and this one has none")
+            cell = distance_in("--cell", self.cell, model.space.plane.unit)
+        self.model_copy(update={"horizon": horizon, "cell": cell})._run(model, folder)
 
     def _run(self, model: SGPHP, folder: RunFolder | None) -> None:
         settings = self.for_model(model)
@@ -56,9 +65,11 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
             )
         columns = self._columns(result, observed)
         records = [dict(zip(columns, row, strict=True)) for row in rows_of(columns)]
+        cells = model.space and Cells.of(result.futures, len(records), self.cell)
         for number, record in enumerate(records[:_MOST_SHOWN]):
             print(end="\n" if number else "")
-            console.show(self._describe(model, result, record, named=len(records) > 1))
+            rows = self._describe(model, result, record, named=len(records) > 1)
+            console.show(rows | (_busiest(cells, number) if cells else {}))
         if len(records) > _MOST_SHOWN:
             rest = counted(len(records) - _MOST_SHOWN, "more sequence")
             print(f"\n... and {rest}{'' if folder else ': --out writes them all'}")
@@ -78,6 +89,9 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 "warnings": [*read.notes, *seen],
                 "assumptions": assumed,
             }
+            if cells:
+                self._write_cells(folder, model, result, cells)
+                summary["cell"] = cells.size
             folder.write_summary(summary | {"forecasts": records})
 
     def _history(self, data: EventSequences) -> tuple[EventSequences, EventSequences]:
@@ -179,6 +193,32 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         later = observed if float(observed.end[-1]) > float(result.history.end[-1]) else None
         plot_forecast(result, ax, sequence=-1, level=self.level, observed=later)
         folder.write_figure("forecast", png(figure))
+
+    def _write_cells(
+        self, folder: RunFolder, model: SGPHP, result: forecasting.Forecast, cells: Cells
+    ) -> None:
+        from torch_sgphp.analysis.plots.cells import plot_cells
+        from torch_sgphp.nn.plots.space import MAP_SIZE
+        from torch_sgphp.runner.output.figures import blank, png
+
+        assert model.space is not None
+        columns = cells.columns(result.history.names, result.num_types, self.level)
+        write_csv(folder.path / "cells.csv", columns)
+        write_text(folder.path / "cells.geojson", json.dumps(cells.geojson(columns)))
+        if result.counts[:, -1].any():
+            figure, ax = blank(*MAP_SIZE)
+            plot_cells(cells, model.space.plane, ax, sequence=len(result.history) - 1)
+            folder.write_figure("cells", png(figure))
+
+
+def _busiest(cells: Cells, sequence: int) -> dict[str, str]:
+    """A line on that cell of one sequence, unless none has an event."""
+    means, projection = cells.mean * (cells.sequence == sequence), cells.futures.projection
+    if not means.any():
+        return {}
+    x, y = as_given(cells.centres[means.argmax()], projection).tolist()
+    where = f"{x:.10g}, {y:.10g}" if projection is None else f"{x:.4f}, {y:.4f}"
+    return {"busiest cell": f"{means.max():,.2f} events in the square of {cells.side} at {where}"}
 
 
 def _detail(result: forecasting.Forecast) -> float:

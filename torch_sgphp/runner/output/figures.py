@@ -12,6 +12,7 @@ from torch_sgphp.analysis.goodness import GoodnessOfFit
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.plots.curves import draw_grid, grid_size
 from torch_sgphp.nn.plots.links import links_size
+from torch_sgphp.nn.plots.space import MAP_SIZE, plot_map, plot_spread
 from torch_sgphp.runner.output.effects import figure_names
 
 _DPI = 110
@@ -24,11 +25,15 @@ def blank(width: float = 6.4, height: float = 3.6) -> tuple[Figure, Axes]:
 
 
 def curves(model: SGPHP, truth: Case | None, *, grid: bool) -> dict[str, Figure]:
-    """mu, phi, the links and each effect. With `grid`, also a panel for each strong link."""
+    """mu, phi, space, the links and each effect. With `grid`, a panel for each strong link."""
     (baseline, first), (trigger, second) = blank(), blank()
     plots.plot_baseline(model, first, truth=truth.mu if truth else None)
     plots.plot_trigger(model, second, truth=truth.phi if truth else None)
     figures, count = {"baseline": baseline, "trigger": trigger}, model.num_types or 1
+    if model.space is not None:
+        (figures["map"], first), (figures["spread"], second) = blank(*MAP_SIZE), blank()
+        plot_map(model, first)
+        plot_spread(model, second)
     if count > 1:
         figures["links"], ax = blank(*links_size(count))
         plots.plot_links(model, ax)

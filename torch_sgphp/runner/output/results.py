@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torch_sgphp.analysis.conditional import place_scores
 from torch_sgphp.data.notes import sizes
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.report import Report
@@ -11,20 +12,28 @@ from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.summary import Summary
 from torch_sgphp.runner.config.splitting import Split
-from torch_sgphp.runner.output import effects, metrics
+from torch_sgphp.runner.output import effects, metrics, space
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
 
 def scores(model: SGPHP, data: EventSequences | None, name: str) -> dict[str, Any]:
-    """The size and the likelihood of a held-out part, which may be absent."""
+    """The size and the likelihood of a held-out part, which may be absent.
+
+    With space, the score of an event is also split into its time, with any type, and its place.
+    """
     sequences, events = (0, 0) if data is None else _counts(data)
     total = 0.0 if data is None else float(model.log_likelihood(data).double().sum())
-    return {
+    found = {
         f"{name}_sequences": sequences,
         f"{name}_events": events,
         f"{name}_ll": total / sequences if sequences else None,
         f"{name}_ll_per_event": total / events if events else None,
     }
+    if model.space is not None:
+        place = float(place_scores(model, data).sum()) if data is not None and events else 0.0
+        for part, nats in (("time", total - place), ("place", place)):
+            found[f"{name}_{part}_ll_per_event"] = nats / events if events else None
+    return found
 
 
 def _counts(data: EventSequences) -> tuple[int, int]:
@@ -69,6 +78,8 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
     if model.feedback is not None:
         summary["feedback"] = list(model.settings.feedback)
         summary["branching_ratio_means"] = RATIO_WITH_FEEDBACK
+    if model.space is not None:
+        summary["space"] = space.summary(model)
     if model.effects:
         summary["effects"] = {name: extremes(effect) for name, effect in model.effects.items()}
     if (truth := split.truth) is not None:
@@ -99,9 +110,11 @@ def describe(found: Summary, summary: dict[str, Any], in_all: float) -> dict[str
 
 def describe_scores(summary: dict[str, Any], name: str) -> str:
     each = summary[f"{name}_ll_per_event"]
+    time, place = (summary.get(f"{name}_{part}_ll_per_event") for part in ("time", "place"))
     return (
         f"{summary[f'{name}_ll']:.3f} a sequence"
         + ("" if each is None else f", {each:.4f} an event")
+        + ("" if place is None else f" (time {time:.4f}, place {place:.4f})")
         + f", on {sizes(summary[f'{name}_sequences'], summary[f'{name}_events'])}"
     )
 
@@ -109,5 +122,6 @@ def describe_scores(summary: dict[str, Any], name: str) -> str:
 def write_curves(folder: RunFolder, model: SGPHP) -> None:
     """Each curve at its nodes, between which it is linear, with 90% intervals."""
     effects.write_table(folder, model)
+    space.write_tables(folder, model)
     for name, curve in (("baseline", model.baseline), ("trigger", model.trigger)):
         write_csv(folder.path / f"{name}.csv", curve_columns(curve, curve.grid, 0.9))

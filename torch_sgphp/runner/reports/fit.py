@@ -1,11 +1,15 @@
 """The report of `sgphp fit`."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from torch_sgphp.analysis.conditional import conditioned
 from torch_sgphp.analysis.goodness import GoodnessOfFit, rescaled_test
+from torch_sgphp.data.distances import spoken_distance
+from torch_sgphp.data.durations import amount
 from torch_sgphp.data.notes import counted
+from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.selection.trials import beginning
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
@@ -20,6 +24,7 @@ _CURVES = {
     "baseline": "The baseline: the rate of events that nothing triggered. Any band holds 90%.",
     "trigger": "The trigger: what one event adds to the rate, so long after it. Its area is the "
     "number of events that it triggers.",
+    "spread": "The spread: where an event's offspring fall, by their distance from it.",
     "links": "How many events of each type one event triggers directly.",
     "trigger_grid": "The trigger of each link, with its area. Of over six types, these are the "
     "six with the strongest links.",
@@ -27,6 +32,8 @@ _CURVES = {
 _OPENINGS = {
     "baseline": "Events that nothing triggered come at a rate of ",
     "trigger": "",
+    "spread": "",
+    "map": "",
     "levels": "The levels of whole sequences ",
     "partial pooling": "",
     "spells": "Busy and quiet spells: ",
@@ -70,6 +77,8 @@ def page(
         page.items(notes)
     page.heading("Curves")
     page.figures(pictures, _CURVES)
+    if "space" in summary:
+        _add_map(page, summary["space"], model.unit, pictures)
     if model.effects:
         page.heading("Effects")
         names = figure_names([*model.settings.covariates, *model.settings.marks])
@@ -86,6 +95,30 @@ def page(
         page.paragraph("Scores are in nats an event of the validation data, and higher is better.")
         page.table(map(_choice, summary["auto"]["table"]), ("choice", "score", "gain", "kept"))
     return page
+
+
+def _add_map(
+    page: Page, space: dict[str, Any], unit: str | None, pictures: Mapping[str, bytes]
+) -> None:
+    page.heading("The busiest places")
+    caption = "The map: where events that nothing triggered happen, on a logarithmic scale."
+    page.figures(pictures, {"map": caption})
+    radius = spoken_distance(space["hot_spot_radius"], space["unit"])
+    page.paragraph(f"Each row counts such events within {radius} of a numbered place.")
+    per, scale = ("day", SECONDS["day"] / SECONDS[unit]) if unit else ("unit of time", 1)
+    names = list(space["hot_spots"][0])[:2]
+    # To about a tenth of the radius, where a degree is about 100 km.
+    digits = max(1 + 2 * bool(space["unit"]) - math.floor(math.log10(space["hot_spot_radius"])), 0)
+    rows = (
+        [
+            str(number),
+            *(f"{spot[name]:.{digits}f}" for name in names),
+            f"{spot['share']:.2%}",
+            amount(scale * spot["rate"], None, 3),
+        ]
+        for number, spot in enumerate(space["hot_spots"], 1)
+    )
+    page.table(rows, ("place", *names, "share", f"expected events per {per}"))
 
 
 def _findings(summary: dict[str, Any], rows: Mapping[str, str]) -> Iterator[str]:
@@ -108,6 +141,8 @@ def _findings(summary: dict[str, Any], rows: Mapping[str, str]) -> Iterator[str]
     for label, text in rows.items():
         if label in _OPENINGS:
             yield _sentence(_OPENINGS[label] + text.replace("from ", "", label == "baseline"))
+        elif label.startswith("spread by "):
+            yield f"As for the mark {label.removeprefix('spread by ')}, {text}."
         elif label == "links":
             yield f"Of the links between types, {text}."
         elif label.startswith("link "):
