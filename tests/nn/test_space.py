@@ -130,13 +130,13 @@ def test_sampled_parents_stand_for_all():
     assert ratio.mean() == pytest.approx(1, abs=0.005) and 0.001 < ratio.std() < 0.15
 
 
-def test_a_training_event_does_not_see_those_near_it_in_time():
+def test_a_training_event_does_not_see_those_that_follow_it():
     data = events(300, 0)
     data.places[100:105] = 50 + 0.01 * torch.randn(5, 2, generator=torch.Generator().manual_seed(0))
     kernels = Kernels.of(Plane(None, None), data, 0.0)
     later = dataclasses.replace(data, times=data.times + 1e-6)
     own, new = (kernels.at_events(each, 0 * data.rows)[100:105, :-1] for each in (data, later))
-    assert own.max() < 1e-12 and new.sum(1).min() > 1e-5
+    assert own[0].max() < 1e-12 and own[-1].sum() > 1e-5 and new.sum(1).min() > 1e-5
 
 
 @given(st.floats(-180, 180), st.floats(-70, 70))

@@ -31,8 +31,7 @@ from torch_sgphp.nn.space.kernels import Kernels
 from torch_sgphp.nn.space.plane import Plane
 from torch_sgphp.nn.space.rings import Growth, Rings
 
-_ROUNDS = 2
-_ROUGH: dict[str, Any] = {"max_passes": 16, "tolerance": 1.0}
+_ROUNDS, _PASSES, _TOLERANCE = 2, 16, 1.0
 _MOST_EVENTS = 20_000  # that the pilot fits; all are weighed
 _WIDEST = 4.0  # the longest reach, in radii of the data
 _SHORTEST = 16.0  # the shortest reach in finest bandwidths, and the longest support in shortest
@@ -60,7 +59,8 @@ def choose_space(
     sample, rings, pilot = beginning(data, _MOST_EVENTS), _widest(model, kernels), None
     longest = _unless_given(model, None, candidates(sample, logarithmic=True)[-1])[1]
     length = _LONGER_SPELLS * shortest_spell(sample, 1) or None
-    data, options = data.to(model.device), dataclasses.replace(quick(options), **_ROUGH)
+    data, passes = data.to(model.device), min(options.max_passes or _PASSES, _PASSES)
+    options = dataclasses.replace(quick(options), max_passes=passes, tolerance=_TOLERANCE)
     for _ in range(_ROUNDS):
         space.map.set_basis(kernels)
         space.spread.set_basis(rings)

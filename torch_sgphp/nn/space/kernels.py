@@ -5,8 +5,9 @@
 h_c is about the distance from centre c to its 16th nearest background event, so each estimate is
 sharp where events are dense. In a region, each kernel is divided by its mass inside.
 
-An estimate that held an event's parents or children would take their closeness for a hot spot. So
-a training event, which is known by its time and place, does not see those near it in time.
+An estimate that held an event's offspring would take their closeness for a hot spot. So a training
+event, which is known by its time and place, sees neither itself nor those that came soon after. It
+does see those just before, or else the trigger would be credited with what they tell of the map.
 """
 
 import dataclasses
@@ -25,7 +26,7 @@ from torch_sgphp.nn.space.plane import Plane
 
 OCTAVES = range(-6, 6)  # g
 _NEIGHBOUR = 16
-_HIDDEN = 0.05  # of the training events' weight, on each side of one of them
+_HIDDEN = 0.05  # of the training events' weight, that follows one of them
 _CLOSEST = 0.05  # the quantile of the distances to nearest neighbours that is the finest bandwidth
 _EDGE_POINTS = 256  # at which a kernel's mass inside a region is found
 
@@ -132,12 +133,9 @@ class Kernels:
 
     @functools.cached_property
     def _at_centres(self) -> Tensor:
-        """(C, G) each without the centres near it in time."""
-        running = pad(self.weights.cumsum(0), (1, 0))
-        own = torch.arange(len(self.keys), device="cpu")
-        ends = running[:-1, None] + running[-1] * running.new_tensor([-_HIDDEN, _HIDDEN])
-        hidden = torch.searchsorted(running, ends).clamp(max=len(own))
-        hidden[:, 1].clamp_(min=own + 1)
+        """(C, G) each without itself and the centres that follow."""
+        running, own = self.weights.cumsum(0), torch.arange(len(self.keys), device="cpu")
+        hidden = torch.stack([own, torch.searchsorted(running, running + _HIDDEN * running[-1])], 1)
         return self.at(self.centres, 0 * own if self.types is None else self.types, hidden)[:, 0]
 
     def _estimates(
