@@ -11,6 +11,7 @@ from torch_sgphp.runner.cli import main, parse
 PAGE = (Path(__file__).parents[2] / "docs/command-line.md").read_text(encoding="utf-8")
 COMMANDS = [shlex.split(line)[1:] for line in re.findall(r"^sgphp .*", PAGE, re.MULTILINE)]
 FITS = [words for words in COMMANDS if words[0] == "fit" and not words[1].startswith("-")]
+FITS = [words for words in FITS if "--place" not in words]  # The tutorial's test fits that file.
 
 
 def test_every_command_parses(tmp_path, monkeypatch):

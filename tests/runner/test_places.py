@@ -10,7 +10,9 @@ from torch_sgphp.runner.cli import parse
 from torch_sgphp.runner.flags.parser import command_line
 from torch_sgphp.runner.output.folder import RunFolder
 
-MODEL = SimpleNamespace(type_names=None, num_types=None, unit=None, window=None, period=None)
+MODEL = SimpleNamespace(
+    type_names=None, num_types=None, unit=None, window=None, period=None, space=None
+)
 XY = [[-73.91, 40.66], [-73.95, 40.72], [-74.02, 40.61]]
 
 

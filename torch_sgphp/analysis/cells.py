@@ -137,7 +137,7 @@ def _in_degrees(rings: np.ndarray, on_earth: np.ndarray) -> list[dict[str, Any] 
     shapes = shapely.linearrings(rings)
     sound = shapely.is_simple(shapes) & shapely.is_ccw(shapes)
     found = [_polygon(x) if ok else None for x, ok in zip(rings.tolist(), sound, strict=True)]
-    for index in crosses.nonzero()[0]:
+    for index in np.flatnonzero(crosses):
         found[index] = _cut(rings[index])
     return [shape if ok else None for shape, ok in zip(found, on_earth, strict=True)]
 

@@ -183,7 +183,7 @@ def _space(model: HawkesModel, *, has_offspring: bool) -> dict[str, str]:
                 else "the spread is about as wide at any value"
             )
     area, unit = raster(model).area_holding(0.5), f"{plane.unit}²" if plane.unit else "square units"
-    rows["map"] = f"half of the background falls in the busiest {float(f'{area:.2g}'):,.12g} {unit}"
+    rows["map"] = f"half of the background falls in about {float(f'{area:.2g}'):,.12g} {unit}"
     if plane.region is not None:
         rows["map"] += f", {100 * area / plane.region.area:.2g}% of the region"
     return rows

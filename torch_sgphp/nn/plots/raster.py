@@ -26,6 +26,7 @@ _PIXEL_LEVEL, _FIRST_LEVEL = 8, 6  # level n has 2^n cells along the longer side
 _FEWEST_EVENTS, _LEAST_SHARE = 1.5, 1 / 4000  # of the background, in a cell that is halved
 _FARTHEST = 3.0  # radii of the data, past which an event is left off the map
 _MARGIN = 0.03
+_FAR_POINTS, _FAR_RANGE = 1500, 200  # off the image; the farthest over the nearest
 _CANDIDATES = 30  # peaks, among which hot spots are chosen
 _SPOT_RADIUS, _SPOTS_APART = 1 / 80, 4  # of the longer side; and in such radii
 _KM_A_DEGREE = math.radians(EARTH_RADIUS)
@@ -48,6 +49,7 @@ class Raster:
         side: its longer side, in the plane's unit.
         image: (rows, columns) the mean density in each pixel. The first row is the lowest.
         areas, densities: (n,) of the quadtree's leaves.
+        outside: the share of the background that lies off the image.
     """
 
     projection: Projection | None
@@ -57,11 +59,13 @@ class Raster:
     image: np.ndarray
     areas: np.ndarray
     densities: np.ndarray
+    outside: float
 
     def area_holding(self, share: float) -> float:
-        """The smallest with this share of the background."""
+        """The smallest with this share of the background. What the leaves miss is in peaks."""
         order = np.argsort(-self.densities)
         masses = (self.areas * self.densities)[order].cumsum()
+        masses += 1 - self.outside - masses[-1]
         return float(np.interp(share, masses, self.areas[order].cumsum()))
 
     def hot_spots(self, count: int = 5) -> HotSpots:
@@ -172,16 +176,35 @@ def _integrate(model: HawkesModel, shares: np.ndarray) -> Raster:
     width = 0.5**levels
     points = low + (cells + 0.5) * width[:, None] * whole
     areas = (width * side) ** 2 * _area_factors(points, projection)
-    densities = shares @ on_host(model.space.map(points).double()).reshape(len(shares), -1)
+    high = low + counts * whole / 2**first
+    far, far_areas = _surroundings(kernels, low, high)
+    each = on_host(model.space.map(np.concatenate([points, far])).double())
+    densities, far_densities = np.split(shares @ each.reshape(len(shares), -1), [len(points)])
     return Raster(
         projection=projection,
         low=low,
-        high=low + counts * whole / 2**first,
+        high=high,
         side=side,
         image=_pixels(cells, levels, densities * (areas > 0), counts, first).T,
         areas=areas,
         densities=densities,
+        outside=float(far_areas @ far_densities),
     )
+
+
+def _surroundings(
+    kernels: Kernels, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 2) charted points outside a box, on a logarithmic spiral, and the (n,) area of each."""
+    steps, growth = np.arange(_FAR_POINTS), math.log(_FAR_RANGE) / _FAR_POINTS
+    radii = kernels.radius / 8 * np.exp(growth * steps)
+    turns = np.exp(1j * math.pi * (3 - math.sqrt(5)) * steps)  # by the golden angle
+    places = on_host(kernels.origin) + radii[:, None] * np.stack([turns.real, turns.imag], 1)
+    points = charted(places, kernels.plane.projection)
+    kept = ((points < low) | (points > high)).any(1)
+    if kernels.plane.projection is not None:
+        kept &= np.hypot(*places.T) < 2 * EARTH_RADIUS
+    return points[kept], 2 * math.pi * growth * radii[kept] ** 2
 
 
 def _area_factors(points: np.ndarray, projection: Projection | None) -> np.ndarray:
