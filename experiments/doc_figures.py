@@ -1,6 +1,6 @@
 """Run the examples that show their output, and write that and their figures into the manual.
 
-python experiments/doc_figures.py FOLDER
+python experiments/doc_figures.py FOLDER [PAGE ...]
 """
 
 import argparse
@@ -18,6 +18,7 @@ from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = ("README.md", "docs/tutorial.md", "docs/earthquakes.md", "docs/gradients.md")
+FILES = ("nyc_collisions_2013_01.csv", "nyc_collisions_2022_01.csv", "usgs_indonesia.csv")
 EXAMPLE = re.compile(r"```python\n((?:(?!```).)*)```\n\n```text\n.*?```", re.DOTALL)
 
 
@@ -38,12 +39,14 @@ def refresh(page: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="FOLDER", help="holds the publishers' files")
-    data = parser.parse_args().data.resolve()
+    parser.add_argument("pages", nargs="*", default=PAGES, metavar="PAGE", help="by default, all")
+    arguments = parser.parse_args()
+    data = arguments.data.resolve()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for name in ("nyc_collisions_2013_01.csv", "usgs_indonesia.csv"):
+        for name in FILES:
             shutil.copy(data / name, name)
-        for page in PAGES:
+        for page in arguments.pages:
             refresh(ROOT / page)
         for picture in Path().glob("*.png"):
             with Image.open(picture) as image:

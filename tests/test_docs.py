@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLISHED = ["nyc_collisions_2013_01.csv", "usgs_indonesia.csv"]
+PUBLISHED = ["nyc_collisions_2013_01.csv", "nyc_collisions_2022_01.csv", "usgs_indonesia.csv"]
 
 
 def examples(page):
