@@ -52,9 +52,9 @@ def cascade(
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
     owner, each = history.sequence_index, torch.arange(len(history), device=history.device)
     rows = None if marks is None else marks.size + torch.arange(len(owner), device=owner.device)
-    places = layout.map and Places(process, history, marks, random)
+    places = Places(process, history, marks, random) if layout.map else None
     ago, kinds = history.times - history.end[owner], layout.types_of(history)
-    past = Points(owner, ago, kinds, rows, places and places.history)
+    past = Points(owner, ago, kinds, rows, places.history if places else None)
     first = recent(history, each, history.end, layout.trigger.length)[0][runs.sequence]
     last = history.offsets[1:][runs.sequence]  # An event at the very end excites the future too.
 

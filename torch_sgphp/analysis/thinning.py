@@ -41,7 +41,7 @@ def thin(
     assert process.feedback is not None
     feedback, each = process.feedback[0], torch.arange(len(history), device=history.device)
     marks = MarkTable(process, history) if layout.effects_on(TRIGGER) else None
-    places = layout.map and Places(process, history, marks, random)
+    places = Places(process, history, marks, random) if layout.map else None
     past = feedback.memory.openings(history, layout.types_of(history), process.weights(history))
     past = past.pick(history.offsets[1:] + each)
     # A simulation's own empty windows stand in for a history of no length.

@@ -177,11 +177,6 @@ class Settings:
     def has_durations(self) -> bool:
         return vars(self) != with_numbers(vars(self), "second")
 
-    def pooled(self) -> "Settings":
-        """Those of one model for all sequences. Partial pooling leaves it a level for each."""
-        levels = self.levels or self.pooling is not None
-        return dataclasses.replace(self, batch_shape=(), pooling=None, levels=levels)
-
     def effects(self) -> list[Effect]:
         """New effects, one for each group of the model."""
         shape = self.group_shape

@@ -50,7 +50,7 @@ class Offspring:
         for found in neighbours(
             events, located, sample, events.depth[sample], layout.trigger, rings
         ):
-            row, column = found.count.nonzero().T
+            row, column = found.weight.nonzero().T
             parent, lag, square, count = (each[row, column] for each in found[1:])
             rate = count * triggered.of_pairs(0 * row, parent, lag, marks)
             parts.append((row + found.rows.start, parent, lag, square, rate))

@@ -121,8 +121,8 @@ def _sorted(given: dict[str, Any], train: EventSequences) -> tuple[dict[str, Any
         fixed.setdefault("num_types", count)
     if train.places is not None and not fixed.get("preset"):
         fixed.setdefault("space", True)
-    if fixed.get("space") and "spells" in fixed:  # None is a choice here, and not the default.
-        fixed["spells"] = fixed["spells"] or False
+    if fixed.get("space") and ("spells" in fixed or fixed.get("inference") == "gibbs"):
+        fixed["spells"] = fixed.get("spells") or False  # Here None is a choice, not the default.
     clock: dict[str, Any] = {} if has_clock(fixed) else {"window": 1.0}
     SGPHP(**fixed | clock)  # A bad argument is refused before anything is fitted.
     fixed = with_numbers(fixed, train.unit)

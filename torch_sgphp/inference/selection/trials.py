@@ -34,8 +34,10 @@ def trial_model(
     model: SGPHP, sample: EventSequences, *, support: float, spells: float | None, **changes: Any
 ) -> SGPHP:
     """A pooled mean-field model like this one, on the CPU and ready to be fitted."""
-    changes |= {"inference": "mean_field", "preset": None, "feedback": (), "support": support}
-    settings = dataclasses.replace(pooled.settings_of(model.settings, spells), **changes)
+    plain = dataclasses.replace(
+        model.settings, inference="mean_field", preset=None, feedback=(), support=support
+    )
+    settings = dataclasses.replace(pooled.settings_of(plain, spells), **changes)
     trial = SGPHP(**vars(settings)).to("cpu")
     trial.adopt_effects(model)
     settle_effects(trial, sample)

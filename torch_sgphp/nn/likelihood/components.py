@@ -95,7 +95,8 @@ class ExactComponents(Components):
         else:
             offspring = (self.design or EventDesign(self.layout, self.data)).triggered(self.values)
         background = self.background.rate(sequence, times, group)[:, 0]
-        background = background * self.layout.map_at_events(self.values.curves, self.data)
+        slopes = None if self.design is None else self.design.maps
+        background = background * self.layout.map_at_events(self.values.curves, self.data, slopes)
         return torch.stack([background, offspring])
 
     def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:

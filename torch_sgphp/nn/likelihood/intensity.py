@@ -79,7 +79,7 @@ def placed_pairs(
     for found in neighbours(events, located, flat, depth, layout.trigger, rings):
         rows, parent = found[:2]
         ring, density = rings.locate(found.square, located.sizes[parent])
-        slot, count = events.types[parent], found.count * density
+        slot, count = events.types[parent], found.weight * density
         if linked is not None:
             target = events.group[flat[rows], None] % layout.num_targets
             slot = linked.slot.to(flat.device)[target, slot]

@@ -140,13 +140,19 @@ class Layout:
             factor = factor * effect.at(curves[index], group, position, drawn=drawn)
         return factor
 
-    def map_at_events(self, curves: list[Tensor], data: EventSequences) -> Tensor:
-        """(N,) the map of each scored event's type at its place. Without space it is 1."""
+    def map_at_events(
+        self, curves: list[Tensor], data: EventSequences, slopes: Tensor | None = None
+    ) -> Tensor:
+        """(N,) the map of each scored event's type at its place. Without space it is 1.
+
+        Args:
+            slopes: `Map.at_events`, if that is known.
+        """
         if self.map is None:
             return torch.ones_like(data.times)
         types, values = self.types_of(data), curves[self.index(self.map)].flatten(0, -2)
-        group = self.group_of(data.sequence_index, types)
-        return (self.map.at_events(data, types) * values[group]).sum(1)
+        slopes = self.map.at_events(data, types) if slopes is None else slopes
+        return (slopes * values[self.group_of(data.sequence_index, types)]).sum(1)
 
     def share_inside(self, curves: list[Tensor], data: EventSequences) -> Tensor | None:
         """(N, K) of each event's offspring of each type, if there is a region."""

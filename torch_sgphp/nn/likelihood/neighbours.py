@@ -34,13 +34,13 @@ class Located(NamedTuple):
 
 
 class Neighbours(NamedTuple):
-    """Some rows, each with d parents. An idle one has a count of zero."""
+    """Some rows, each with d parents. An idle one has a weight of zero."""
 
     rows: slice
     parent: Tensor  # (n, d)
     lag: Tensor
     square: Tensor  # the squared distance
-    count: Tensor  # for how many it stands
+    weight: Tensor  # for how many it stands
 
 
 def neighbours(

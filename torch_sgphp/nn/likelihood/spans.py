@@ -75,7 +75,7 @@ def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Rea
     at_events = positions.new_zeros(0, data.num_events)
     if len(positions):
         at_events = positions[:, found.holding(sequence, data.times)]
-    maps, located = layout.map and layout.map.at_events(data, trigger.source), None
+    maps, located = layout.map.at_events(data, trigger.source) if layout.map else None, None
     if (spread := layout.spread) is not None:
         located, masses = (
             Located(spread.basis.plane.places(data), spread.sizes(data)),
@@ -146,8 +146,8 @@ class Integrals:
             others = self.first * weight / factor
             found[index] = effect.tally(self.group, position[:, None], others, layout.groups)
         if self.density is not None:
-            others = (self.first * self.timed * level, self.group, self.masses, layout.groups)
-            found[layout.index(self.density)] = self.density.exposure(*others)
+            others, index = self.first * self.timed * level, layout.index(self.density)
+            found[index] = self.density.exposure(others, self.group, self.masses, layout.groups)
         return found
 
 

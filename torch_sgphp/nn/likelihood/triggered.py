@@ -116,6 +116,9 @@ class EventDesign:
 
     Args:
         keep: build W once, for data that is scored again and again.
+
+    Attributes:
+        maps: `Map.at_events`, if there is a map and W is kept.
     """
 
     def __init__(self, layout: Layout, data: EventSequences, *, keep: bool = False) -> None:
@@ -124,6 +127,9 @@ class EventDesign:
         self.layout = dataclasses.replace(layout, effects=(*effects.values(),), spells=None)
         self.linked = without_dead_links(self.layout)
         self._kept = list(self._rows()) if keep else None
+        self.maps = (
+            layout.map.at_events(data, layout.types_of(data)) if keep and layout.map else None
+        )
 
     def _rows(self) -> Iterator[Rows]:
         layout, data, scored = self.linked, self.data, self.data.scored

@@ -150,10 +150,19 @@ class Kernels:
         found = total.new_zeros(*total.shape[:2], len(OCTAVES))
         for level in range(self._coarsest + 1):
             points = (centres / (width := self.finest * 2**level)).round()
-            each = weights / self._inside(points, width) / width**2
+            each = self._heights[level].to(weights)
             tally = Tally(code(points, kinds), each[:, None] * (levels == level))
             found += kernel_sums(tally, (places - origin) / width, types, hidden)
         return found / total.where(total > 1e-6, torch.nan)
+
+    @functools.cached_property
+    def _heights(self) -> list[Tensor]:
+        """(C,) for each level, the factor on each centre's kernel."""
+        widths = [self.finest * 2**level for level in range(self._coarsest + 1)]
+        points = (((self.centres - self.origin) / width).round() for width in widths)
+        return [
+            self.weights / self._inside(x, h) / h**2 for x, h in zip(points, widths, strict=True)
+        ]
 
     def _inside(self, points: Tensor, width: float) -> Tensor | float:
         """(C,) the mass within the region of the kernel at each of (C, 2) points of a lattice."""

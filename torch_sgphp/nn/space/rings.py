@@ -104,4 +104,5 @@ class Rings:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         growth = (Growth(mark, NumberAxis(**axis), *rest) for mark, axis, *rest in plain["growth"])
-        return cls(**plain | {"plane": Plane.from_plain(plain["plane"]), "growth": (*growth,)})
+        fields: Any = plain | {"plane": Plane.from_plain(plain["plane"]), "growth": (*growth,)}
+        return cls(**fields)
