@@ -140,11 +140,6 @@ class Runner(NamedTuple):
         extra = {"sizes": pairs[:, 1], "units": pairs[:, 2], "truth": summary.get("true_test_ll")}
         return summary["models"][0] | extra
 
-    def one_feedback_fit(self, flags: str) -> Row:
-        """With the axes and the effects that `--auto` chose."""
-        pairs = re.findall(r"--(?!spells|feedback)(\S+) ([^-]\S*)", flags)
-        return self.row(" ".join(["sgphp", *(f"{k}={v}" for k, v in pairs), "feedback=true"]))
-
     def rows(self, model: str) -> list[Row]:
         """One for each seed."""
         found = [self.row(model)]
@@ -209,17 +204,12 @@ def headline(runner: Runner, models: list[list[Row]]) -> dict[str, str]:
     """`--auto`, the first row, against the neural model that scores best on the test data."""
     searched = [rows for rows in models if SEARCH in rows[0]["model"]]
     ours, best = models[0], max(searched, key=lambda rows: mean(rows, "test_ll"))
-    lstm = next(rows for rows in searched if rows[0]["model"].startswith("lstm"))
-    flags = ours[0]["settings"]["flags"]
-    once = runner.one_feedback_fit(flags)["cpu_seconds"] / mean(lstm[1:], "cpu_seconds")
     return {
         "data": runner.name,
         "`--auto`": per_event(ours),
         "best neural": f"{per_event(best)} `{best[0]['model'].split()[0]}`",
         "our lead (SE)": difference(ours, best),
-        "search time": f"{ours[0]['cpu_seconds'] / lstm[0]['cpu_seconds']:.2f}",
-        "fit time": f"{once:.2f}",
-        "it chose": f"`{flags}`",
+        "it chose": f"`{ours[0]['settings']['flags']}`",
     }
 
 

@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+import torch
+
 import torch_sgphp as sg
 from tests.released import record, record_v2
 from torch_sgphp.runner.lightning import SGPHPModule
@@ -13,10 +15,29 @@ KINDS = {
     "feedback": {"feedback": ["last", "clock"], "spells": 25.0},
     "masked": {"feedback": ["last"], "window": None, "baseline": "constant"} | LINKS,
     "partial": {"batch_shape": (4,), "pooling": "partial", "spells": 25.0},
+    "space": {"space": True, "marks": ["size"], "num_types": 2, "spells": False},
+    "region": {"space": True, "region": [(0, 0), (1, 0), (1, 1), (0, 1)], "reach": 0.3},
 }
 # Each checkpoint is from so many steps after the variational stage's last, or before it.
-RESUMED = {"effects": -3, "feedback": 2, "partial": 1}
-answers, events, labelled = record_v2.answers, record_v2.events, record_v2.labelled
+RESUMED = {"effects": -3, "feedback": 2, "partial": 1, "space": -3}
+
+
+def events():
+    return labelled(record.events(record_v2.FIRST))
+
+
+def labelled(data):
+    data = record_v2.labelled(data)
+    data.places = (data.times[:, None] * data.times.new_tensor([0.37, 0.59])) % 1
+    return data
+
+
+def answers(model, data):
+    found = record_v2.answers(model, data)
+    if model.space is not None:
+        found["map"] = torch.stack(model.space.map.interval(data.places[:5]))
+        found["spread"] = torch.stack(model.space.spread.interval([0.01, 0.1]))
+    return found
 
 
 def new_model(kind):
