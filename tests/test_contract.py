@@ -127,7 +127,7 @@ def test_it_simulates_forecasts_and_survives_saving(case, tmp_path):
     model.save(tmp_path / "model.pt")
     history, loaded = data.between(high=15.0), sg.load(tmp_path / "model.pt")
     rate = data.num_events / END
-    assert 0.4 < sg.simulate(loaded, like=history).num_events / (15 * rate) < 2.5
+    assert 0.4 < sg.simulate(loaded, like=data.between(low=25.0)).num_events / (15 * rate) < 2.5
 
     def answers(model):
         ahead = sg.forecast(model, history, 2.0, samples=20)

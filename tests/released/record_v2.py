@@ -41,7 +41,7 @@ def answers(model, data):
     return record.answers(model, data) | effects
 
 
-def write(kinds, resumed, new_model, data):
+def write(kinds, resumed, new_model, data, answers=answers):
     warnings.simplefilter("ignore")
     (folder := Path(sys.argv[1])).mkdir()
     record.write_surface(folder)

@@ -46,7 +46,7 @@ def new_model(kind):
 
 
 if __name__ == "__main__":
-    record_v2.write(KINDS, [], new_model, events())
+    record_v2.write(KINDS, [], new_model, events(), answers)
     for kind, later in RESUMED.items():
         path = Path(sys.argv[1]) / kind
         steps = sg.load(path.with_suffix(".pt")).record["passes"] + later
