@@ -6,19 +6,22 @@ follows a power law in its lag and its distance, and then stands for the recipro
 (Horvitz and Thompson). So the likely ones are all there, and the intensity is unbiased.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, threshold_
 
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.likelihood.design import Events, chunks
 from torch_sgphp.nn.space.rings import Rings
 
-SAMPLE = 48
+SAMPLE = 32
+# On a GPU and on a CPU: the span of the events that share a tile, and the most pairs in one.
+_TILES = ((1 << 11, 1 << 24), (1 << 8, 1 << 18))
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -47,45 +50,71 @@ def neighbours(
     events: Events, located: Located, flat: Tensor, depth: Tensor, trigger: LinearAxis, rings: Rings
 ) -> Iterator[Neighbours]:
     """For the rows of W that hold events `flat`, each with `depth` possible parents before it."""
-    if not (most := int(depth.max()) if len(depth) else 0):
-        return
-    places, support = located.places, trigger.length
-    soon = (trigger.floor if isinstance(trigger, LogAxis) else support / 16) / support
-    x, y = ((places - places[0]) / rings.typical).float().T
-    bands = [pad(each, (most, 0)) for each in (events.times, x, y, located.sizes.float() ** -2)]
-    # It is only for sampling, and must not lose to rounding a parent that is just within reach.
-    limit = (rings.reach / rings.typical) ** 2 * 1.01
-    for rows, deepest in chunks(depth):
-        child, back = flat[rows], torch.arange(deepest, 0, -1, device=flat.device)
-        count = within = back <= depth[rows, None]
-        if deepest > SAMPLE:
-            start = child + (most - deepest)
-            times, *rest = (each.unfold(0, deepest, 1).index_select(0, start) for each in bands)
-            lag = times.sub_(events.times[child, None]).float().div_(-support)
-            dx, dy = rest[0].sub_(x[child, None]), rest[1].sub_(y[child, None])
-            square = dx.square_().addcmul_(dy, dy).mul_(rest[2])
-            within = (square <= limit).logical_and_(within).logical_and_(lag > 0)
-            merit = square.add_(1).rsqrt_().pow_(3).div_(lag.abs_().add_(soon)).mul_(within)
-            column, count = _systematic(
-                merit, within, (child + located.first).double() * _GOLDEN % 1
-            )
-            back = deepest - column
-        parent = (child[:, None] - back).clamp_(min=0)
-        lag = events.times[child, None] - events.times[parent]
-        square = (places[child, None] - places[parent]).square().sum(-1)
-        yield Neighbours(
-            rows, parent, lag, square, count * ((lag > 0) & (lag <= support * (1 + SLACK)))
-        )
+    back = torch.arange(1, SAMPLE + 1, device=flat.device)
+    parents, weights = (flat[:, None] - back).clamp_(min=0), (back <= depth[:, None]).float()
+    deep = (depth > SAMPLE).nonzero()[:, 0]
+    if len(deep := deep[flat[deep].argsort()]):
+        sampler = _Sampler(events, located, trigger, rings)
+        found = zip(*sampler.sample(flat[deep], flat[deep] - depth[deep]), strict=True)
+        parents[deep], weights[deep] = map(torch.cat, found)
+    for rows, deepest in chunks(depth.clamp(max=SAMPLE)):
+        child, parent, weight = flat[rows, None], parents[rows, :deepest], weights[rows, :deepest]
+        lag = events.times[child] - events.times[parent]
+        square = (located.places[child] - located.places[parent]).square().sum(-1)
+        weight = weight * ((lag > 0) & (lag <= trigger.length * (1 + SLACK)))
+        yield Neighbours(rows, parent, lag, square, weight)
 
 
-def _systematic(merit: Tensor, possible: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """(n, SAMPLE) columns of an (n, d) `merit`, at even steps from an (n,) `start`; and counts.
+class _Sampler:
+    """A parent's merit is (1 + (distance / typical)^2)^-1.5 / (lag + soon), within reach."""
+
+    def __init__(self, events: Events, located: Located, trigger: LinearAxis, rings: Rings) -> None:
+        self.first, self.times = located.first, events.times / trigger.length
+        self.soon = trigger.floor / trigger.length if isinstance(trigger, LogAxis) else 1 / 16
+        # Rounding must not lose a parent that is just within reach.
+        self.least = (1 + (rings.reach / rings.typical) ** 2) ** -0.5 / 1.01
+        # Their product is 1 + (distance / typical)^2, for a child and a parent.
+        at = (located.places - located.places[0]) / rings.typical
+        square, scale = at.square().sum(1, keepdim=True), located.sizes[:, None] ** -2
+        self.children = torch.cat([torch.ones_like(square), square, at], 1)
+        self.parents = torch.cat([1 + scale * square, scale, -2 * scale * at], 1).T.contiguous()
+
+    def sample(self, child: Tensor, first: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """(n, SAMPLE) parents and weights for some of the sorted `child`, from events first:child."""
+        span, most = _TILES[child.device.type == "cpu"]
+        ends = (child // span).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
+        children, firsts = child.tolist(), first.tolist()
+        for begin, end in itertools.pairwise([0, *ends]):
+            step = max(8, most // (children[end - 1] - firsts[begin]))
+            for low in range(begin, end, step):
+                rows = slice(low, min(low + step, end))
+                bounds = (each[at] for each in (firsts, children) for at in (low, rows.stop - 1))
+                merit = self._merit(child[rows, None], first[rows, None], *bounds)
+                start = (child[rows] + self.first).double() * _GOLDEN % 1
+                column, weight = _systematic(merit, start)
+                yield column + firsts[low], weight
+
+    def _merit(self, child: Tensor, first: Tensor, *bounds: int) -> Tensor:
+        """(n, d) of events low:high. Those from `left` to `right` are candidates in every row."""
+        low, left, right, high = bounds
+        near = (self.children[child[:, 0]] @ self.parents[:, low:high]).float().clamp_(min=1)
+        own, theirs = (self.times[at] - self.times[high] for at in (child, slice(low, high)))
+        lag = ((own + self.soon).float() - theirs.float()).clamp_(min=self.soon)
+        merit = threshold_(near.rsqrt_(), self.least, 0).pow_(3).div_(lag)
+        index = torch.arange(low, high, device=child.device)
+        merit[:, : left - low].masked_fill_(index[: left - low] < first, 0)
+        merit[:, right - low :].masked_fill_(index[right - low :] >= child, 0)
+        return merit
+
+
+def _systematic(merit: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """(n, SAMPLE) columns of an (n, d) `merit`, at even steps from an (n,) `start`; and weights.
 
     One step is enough for a column to be sure of its place, so no merit is worth more.
     """
-    few = possible.sum(1, keepdim=True, dtype=torch.int32) <= SAMPLE
-    cap = (merit.sum(1, keepdim=True) / SAMPLE).clamp_(min=1e-30)
-    running = merit.div_(cap.masked_fill_(few, 1e-30)).clamp_(max=1).cumsum(1)
+    few = merit.sign().sum(1, keepdim=True) <= SAMPLE
+    cap = (merit.sum(1, keepdim=True) / SAMPLE).masked_fill_(few, 1e-30)
+    running = merit.div_(cap).clamp_(max=1).cumsum(1)
     step = (running[:, -1:] / SAMPLE).masked_fill_(few, 1)
     points = torch.arange(SAMPLE, device=merit.device) + start.clamp(1e-3, 1 - 1e-3)[:, None]
     column = torch.searchsorted(running, (points * step).float())
