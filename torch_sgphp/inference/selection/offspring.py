@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood.layout import Piece
-from torch_sgphp.nn.likelihood.neighbours import SAMPLE, Located, neighbours
+from torch_sgphp.nn.likelihood.neighbours import Located, neighbours
 from torch_sgphp.nn.likelihood.triggered import Triggered
 from torch_sgphp.nn.likelihood.values import TermValues
 from torch_sgphp.nn.space.rings import Growth, Rings
 
-_MOST_EVENTS, _PAIR_BYTES = 20_000, 400
+_MOST_EVENTS = 20_000
 _AS_GOOD = 3.0  # nats
 _STEEPEST = 6.0  # the largest change of a log size along a mark's axis, at one time
 
@@ -27,20 +27,16 @@ class Offspring:
 
     Args:
         background: (N,) the chance that each event is background.
-        budget: bytes.
 
     Attributes:
         child, parent, lag, square: (P,) the pairs, with their squared distance.
         sizes: (N,) those of the events, under the likeliest `growth`.
     """
 
-    def __init__(
-        self, values: TermValues, data: EventSequences, background: Tensor, budget: float
-    ) -> None:
+    def __init__(self, values: TermValues, data: EventSequences, background: Tensor) -> None:
         layout, scored = values.layout, data.scored.nonzero()[:, 0]
         assert layout.spread is not None
-        most = min(_MOST_EVENTS, 1 + int(budget / _PAIR_BYTES / SAMPLE))
-        sample = scored[:: -(-len(scored) // most)]
+        sample = scored[:: -(-len(scored) // _MOST_EVENTS)]
         self.values, self.spread, self.background = values, layout.spread, background[sample]
         rings, self.sizes = self.spread.basis, self.spread.sizes(data)
         events = layout.events(data, Piece(0, len(data), 0, data.num_events), data.device)

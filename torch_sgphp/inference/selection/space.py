@@ -16,7 +16,6 @@ from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.place_rounding import place_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.memory import budget_of
 from torch_sgphp.inference.selection.offspring import Offspring
 from torch_sgphp.inference.selection.spells import BETTER, coarsened, shortest_spell
 from torch_sgphp.inference.selection.support import candidates
@@ -59,23 +58,24 @@ def choose_space(
     sample, rings, pilot = beginning(data, _MOST_EVENTS), _widest(model, kernels), None
     longest = _unless_given(model, None, candidates(sample, logarithmic=True)[-1])[1]
     length = _LONGER_SPELLS * shortest_spell(sample, 1) or None
-    data, passes = data.to(model.device), min(options.max_passes or _PASSES, _PASSES)
+    data, passes = data.to("cpu"), min(options.max_passes or _PASSES, _PASSES)
     options = dataclasses.replace(quick(options), max_passes=passes, tolerance=_TOLERANCE)
     for _ in range(_ROUNDS):
         space.map.set_basis(kernels)
         space.spread.set_basis(rings)
         changes = _pilot_settings(model, longest)
         pilot = trial_fit(model, sample, options, longest, length, pilot, **changes).result
-        values, every = pilot.term_values(), data.scored_from(None)
+        # All events are weighed at once, and so on the CPU, where the map's kernels are too.
+        values, every = pilot.to("cpu").term_values(), data.scored_from(None)
         found = ConditionalIntensity(values, every, design=EventDesign(values.layout, every))
         background = found.background_probability().clamp(min=1e-6)
-        kernels = kernels.weighted(background.cpu())
-        offspring = Offspring(values, data, background, budget_of(options, model.device))
+        kernels = kernels.weighted(background)
+        offspring = Offspring(values, data, background)
         rings = offspring.rings()
         if given.reach is None:
             reach = min(_ROOM * offspring.needed_reach(), _WIDEST * kernels.radius)
             rings = dataclasses.replace(rings, reach=max(reach, _SHORTEST * kernels.finest))
-    types = None if (model.num_types or 1) == 1 or data.types is None else data.types.cpu()
+    types = None if (model.num_types or 1) == 1 or data.types is None else data.types
     space.map.set_basis(dataclasses.replace(kernels, types=types))
     space.spread.set_basis(rings)
     support = min(max(_ROOM * offspring.needed_support(), longest / _SHORTEST), longest)
