@@ -80,7 +80,7 @@ class _Sampler:
         self.parents = torch.cat([1 + scale * square, scale, -2 * scale * at], 1).T.contiguous()
 
     def sample(self, child: Tensor, first: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """(n, SAMPLE) parents and weights for some of the sorted `child`, from events first:child."""
+        """(n, SAMPLE) parents and weights for runs of the sorted `child`, out of first:child."""
         span, most = _TILES[child.device.type == "cpu"]
         ends = (child // span).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
         children, firsts = child.tolist(), first.tolist()
