@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, threshold_
+from torch.nn.functional import pad
 
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.likelihood.design import Events, chunks
@@ -100,7 +100,7 @@ class _Sampler:
         near = (self.children[child[:, 0]] @ self.parents[:, low:high]).float().clamp_(min=1)
         own, theirs = (self.times[at] - self.times[high] for at in (child, slice(low, high)))
         lag = ((own + self.soon).float() - theirs.float()).clamp_(min=self.soon)
-        merit = threshold_(near.rsqrt_(), self.least, 0).pow_(3).div_(lag)
+        merit = torch.threshold_(near.rsqrt_(), self.least, 0).pow_(3).div_(lag)
         index = torch.arange(low, high, device=child.device)
         merit[:, : left - low].masked_fill_(index[: left - low] < first, 0)
         merit[:, right - low :].masked_fill_(index[right - low :] >= child, 0)
