@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import torch_sgphp as sg
 from tests.data.support import read_raw
-from torch_sgphp.data.covariates import CALENDAR, stretches
+from torch_sgphp.data.calendar_steps import WEEKDAYS
+from torch_sgphp.data.covariates import stretches
 
 CHANGES = st.dictionaries(st.integers(-3, 12), st.integers(0, 3), min_size=1, max_size=6)
 
@@ -54,7 +55,7 @@ def test_the_calendar_follows_the_clocks(zone, sequence):
     assert at_events(data, "weekday") == times.day_of_week.tolist()
     assert at_events(data, "month") == (times.month - 1).tolist()
     found = stretches(data, ["weekday"], data.start, data.end)
-    assert found.categories["weekday"] == CALENDAR["weekday"]
+    assert found.categories["weekday"] == WEEKDAYS
     assert len(found.start) == len(set(times.date))
 
 

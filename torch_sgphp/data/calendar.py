@@ -82,7 +82,7 @@ def points_in(name: str, x: Any, unit: str | None) -> Any:
     if isinstance(x, Tensor):
         return x
     values = np.asarray(x)
-    if _are_dates(values):
+    if are_dates(values):
         raise ValueError(
             f"{name} must be numbers, times of day such as '16:00' or durations such as '3h', and "
             f"cannot be dates; got {values.flat[0]}"
@@ -101,12 +101,12 @@ def points_in(name: str, x: Any, unit: str | None) -> Any:
 
 def times_in(data: FlatSequences, name: str, x: Any) -> Any:
     """As `points_in`; and n dates give (S, n) times, on each sequence's own axis."""
-    if isinstance(x, Tensor) or not _are_dates(values := np.asarray(x)):
+    if isinstance(x, Tensor) or not are_dates(values := np.asarray(x)):
         return points_in(name, x, data.unit)
     return torch.stack([time_in(data, name, date) for date in values.flat], 1)
 
 
-def _are_dates(values: np.ndarray) -> bool:
+def are_dates(values: np.ndarray) -> bool:
     first = values.flat[0] if values.size else None
     written = isinstance(first, str) and re.match(r"\d{4}-\d\d-\d\d", first)
     return bool(written) or isinstance(first, datetime.date | np.datetime64)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,20 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.data.calendar import moment
+from torch_sgphp.data.calendar_steps import RULES, trend_steps
 from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.ranges import expand, search
 from torch_sgphp.data.step_function import Steps
-from torch_sgphp.data.units import SECONDS, find_zone
 
-CALENDAR = {
-    "weekday": ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"),
-    "month": (
-        *("January", "February", "March", "April", "May", "June", "July"),
-        *("August", "September", "October", "November", "December"),
-    ),
-}
-_DAY = SECONDS["day"]
+SMOOTH = ("weekend", "season", "trend")
+CALENDAR = ("weekday", "month", *SMOOTH)
 
 
 class Stretches(NamedTuple):
@@ -87,21 +80,15 @@ def steps_of(data: FlatSequences, name: str, low: Tensor, high: Tensor) -> Steps
     if name in data.covariates:
         return data.covariates[name]
     if name not in CALENDAR:
-        has = f"its covariates are {listed(list(data.covariates), 40)}" if data.covariates else ""
-        raise ValueError(
-            f"the data has no covariate {name!r}: {has or 'add a table with with_covariates'}; "
-            "weekday and month come from the calendar"
-        )
-    if data.epoch is None or data.unit is None:
-        raise ValueError(f"the covariate {name} needs events with dates, and these have none")
-    unit, zone = SECONDS[data.unit], find_zone(data.timezone or "UTC")
-    seconds = torch.cat([data.epoch + low * unit, data.epoch + high * unit])
-    first, last = (int(s // _DAY) for s in seconds.aminmax()) if len(data) else (0, 0)
-    unix = datetime.datetime(1970, 1, 1, tzinfo=zone)
-    days = [unix + datetime.timedelta(day) for day in range(first - 1, last + 2)]
-    if name == "month":
-        days = [day for day in days if day.day == 1 or day is days[0]]
-    codes = [day.weekday() if name == "weekday" else day.month - 1 for day in days]
-    times = (low.new_tensor([day.timestamp() for day in days]) - first * _DAY) / unit
-    rows, shift = torch.zeros_like(data.lengths), (data.epoch - first * _DAY) / unit
-    return Steps(times, low.new_tensor(codes), rows, rows + len(days), shift, CALENDAR[name])
+        raise missing_covariate(data, name)
+    if name == "trend":
+        return trend_steps(data, low, high)
+    return RULES[name].steps(name, data, low, high)
+
+
+def missing_covariate(data: FlatSequences, name: str) -> ValueError:
+    has = f"its covariates are {listed(list(data.covariates), 40)}" if data.covariates else ""
+    calendar = "" if name in CALENDAR else f"; {', '.join(CALENDAR)} come from the calendar"
+    return ValueError(
+        f"the data has no covariate {name!r}: {has or 'add a table with with_covariates'}{calendar}"
+    )

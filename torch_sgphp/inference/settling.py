@@ -12,12 +12,13 @@ def settle_effects(model: SGPHP, data: EventSequences) -> None:
     """Give each effect its axis, and the marks their distribution, from the training data."""
     for effect in model.curves[2:]:
         if isinstance(effect, BaselineEffect):
-            low, high = data.scored_start, data.end
+            low, high, effect.settled = data.scored_start, data.end, False
             read = dataclasses.replace(data, covariates={effect.name: effect.read(data, low, high)})
             found = stretches(read, [effect.name], low, high)
             weight = found.end - found.start
             values = found.values[effect.name][weight > 0]
-            effect.settle(values, weight[weight > 0], found.categories[effect.name])
+            axis = effect.axis_for(data, values)
+            effect.settle(values, weight[weight > 0], found.categories[effect.name], axis)
         elif isinstance(effect, TriggerEffect):
             values, categories = effect.read(data)
             effect.settle(values, data.scored.double(), categories)

@@ -67,7 +67,8 @@ class SGPHP(HawkesModel):
         trigger: likewise a `GP`.
         preset: "paper" for the algorithms as printed.
         covariates: the names of those that multiply the baseline: columns that the data got from
-            `with_covariates`, "weekday" or "month".
+            `with_covariates`, or else the calendar's: "weekday", "month", "weekend" (other hours on
+            Saturdays and Sundays), "season" (a smooth yearly rhythm) and "trend".
         marks: the names of those that scale an event's offspring.
         feedback: multiply the intensity, up or down, by curves of the recent history. True gives
             all; or name some of "last", "recent", "start" and "clock".

@@ -97,5 +97,5 @@ def _correlation(rate: SigmoidGPRate, fitted: Basis, log_lengthscale: float) -> 
         count = fitted.num_inducing.max()
         features = rate.gp.basis(zero, zero + log_lengthscale, count, int(count)).features
         return features @ features.T
-    z = torch.linspace(0, 1, rate.axis.nodes, dtype=zero.dtype, device=zero.device)
+    z = rate.axis.covariance_points(zero)
     return rate.gp.covariance(rate.axis.distance(z[:, None] - z) / math.exp(log_lengthscale))

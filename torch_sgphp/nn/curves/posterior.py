@@ -92,6 +92,10 @@ class PosteriorCurve(nn.Module, abc.ABC):
         """
         return frame(curve_columns(self, self.grid if x is None else self._plain(x), level))
 
+    def shown(self, x: Any) -> np.ndarray:
+        """(n,) points as a table shows them."""
+        return np.ravel(on_host(x))
+
     def draw_from(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) posterior draws, from (groups, P, D) standard normal noise.
 
@@ -217,6 +221,6 @@ def curve_columns(curve: PosteriorCurve, x: Any, level: float) -> Columns:
         key: place if key == "sequence" else named(labels.type_names, place)
         for key, place in zip(keys, places, strict=True)
     }
-    columns[curve.reads] = np.tile(np.ravel(on_host(x)), len(rows))
+    columns[curve.reads] = np.tile(curve.shown(x), len(rows))
     mean, low, high = on_host(values)[:, rows].reshape(3, -1)
     return columns | {"mean": mean, "low": low, "high": high}

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,6 +63,18 @@ class NumberAxis(LinearAxis):
     def _warp(self, x: Tensor) -> Tensor:
         return x if self.width is None else ((x - self.centre) / self.width).asinh()
 
+    def numbers(self, x: Any) -> Any:
+        """Values as a user gives them, with numbers in place of any dates."""
+        return x
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """Values as a table shows them."""
+        return values
+
+    def spoken(self, shown: Any) -> str:
+        """One of those, within a sentence."""
+        return f"at {shown:.4g}"
+
     def to_plain(self) -> dict[str, Any]:
         names = ("low", "high", "centre", "width", "nodes", "constant")
         return {name: getattr(self, name) for name in names}
@@ -70,13 +83,11 @@ class NumberAxis(LinearAxis):
 class CategoryAxis(LinearAxis):
     """Node i is category i. Nothing lies between them."""
 
+    smooth = False  # whether the prior makes neighbours alike
+
     def __init__(self, categories: tuple[str, ...]) -> None:
         super().__init__(1.0, max(2, len(categories)))
         self.categories = tuple(categories)
 
     def to_plain(self) -> dict[str, Any]:
         return {"categories": list(self.categories)}
-
-
-def axis_from_plain(plain: dict[str, Any]) -> NumberAxis | CategoryAxis:
-    return CategoryAxis(**plain) if "categories" in plain else NumberAxis(**plain)

@@ -14,7 +14,8 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.labels import Labels
 from torch_sgphp.nn.curves.posterior import shifts
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
-from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis, axis_from_plain
+from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis
+from torch_sgphp.nn.effects.calendar_axes import axis_from_plain
 from torch_sgphp.nn.gp.axes import LinearAxis
 from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.terms import Component
@@ -161,14 +162,16 @@ class Effect(SigmoidGPRate):
             )
         return position
 
-    def settle(self, values: Tensor, weight: Tensor, categories: Categories) -> None:
-        """Choose the axis and the usage, from (n,) training values and how much each counts."""
+    def settle(
+        self, values: Tensor, weight: Tensor, categories: Categories, axis: LinearAxis | None = None
+    ) -> None:
+        """Choose the usage and any axis not given, from (n,) training values and their weights."""
         if len(categories or ()) > _MOST_CATEGORIES:
             raise ValueError(
                 f"{self.name} must be numbers, or have at most {_MOST_CATEGORIES} categories; "
                 f"got {len(categories or ()):,}, such as {listed(categories or (), 3)}"
             )
-        self._move_to(CategoryAxis(categories) if categories else NumberAxis.over(values))
+        self._move_to(axis or (CategoryAxis(categories) if categories else NumberAxis.over(values)))
         position = self.position(values, categories)
         usage = self.tally(position.new_zeros((), dtype=torch.int64), position, weight, 1)[0]
         self.usage = (usage / usage.sum()).to(self.values)
@@ -199,15 +202,20 @@ class Effect(SigmoidGPRate):
         self.set_axis(axis)
         self.usage, self.settled = self.values.new_zeros(axis.nodes), True
         self.prior = GP()
-        if self.categories:
+        if isinstance(axis, CategoryAxis) and not axis.smooth:
             self.prior = GP(lengthscale=_UNRELATED, num_inducing=axis.nodes)
 
     def _plain(self, x: Any) -> Any:
-        return x
+        return self.axis.numbers(x) if isinstance(self.axis, NumberAxis) else x
+
+    def shown(self, x: Any) -> np.ndarray:
+        x = super().shown(x)
+        return self.axis.shown(x) if isinstance(self.axis, NumberAxis) else x
 
     def _at_points(self, values: Tensor, x: Any) -> Tensor:
         """(..., *x.shape) from (..., G) node values, at x as a user gives it."""
-        points, labels = np.asarray(x.detach().cpu() if isinstance(x, Tensor) else x), None
+        points = np.asarray(x.detach().cpu() if isinstance(x, Tensor) else self._plain(x))
+        labels = None
         if self.categories:
             labels = self.categories
             if np.isin(points.astype(str), labels).all() or points.dtype.kind in "UO":
@@ -251,6 +259,10 @@ class BaselineEffect(Effect):
     def read(self, data: EventSequences, low: Tensor, high: Tensor) -> Steps:
         """x as a step function of time, at least from (S,) `low` to `high` in each sequence."""
         raise NotImplementedError
+
+    def axis_for(self, data: EventSequences, values: Tensor) -> LinearAxis | None:
+        """Its axis, if that takes more than the (n,) values that it read of the training data."""
+        return None
 
 
 class TriggerEffect(Effect):

@@ -3,7 +3,9 @@
 from typing import Any
 
 from torch_sgphp.nn.curves.posterior import curve_columns
+from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.base import Effect, TriggerEffect
+from torch_sgphp.nn.effects.calendar_axes import CalendarAxis
 from torch_sgphp.nn.feedback.curves import FeedbackEffect
 
 _TAIL = 0.05  # of the training data, left out at each end of a number's range
@@ -11,11 +13,16 @@ LEVEL, _FAR = 1.05, 1.25  # A curve that varies by less than the first is as goo
 _MULTIPLIED = {"mark": "offspring", "covariate": "the baseline", "feedback": "the rate"}
 
 
+def _whole_range(effect: Effect) -> bool:
+    """Categories and dates have no tails of rare values to leave out."""
+    return bool(effect.categories) or isinstance(effect.axis, CalendarAxis)
+
+
 def usual_nodes(effect: Effect) -> list[int]:
     """Those that the middle of the training data lies on, or the categories that it has."""
     usage = effect.usage
     used, below = usage > 1e-9, usage.cumsum(0)
-    if not effect.categories:
+    if not _whole_range(effect):
         used &= (below > _TAIL) & (below - usage < 1 - _TAIL)
     return used.nonzero()[:, 0].tolist()
 
@@ -26,7 +33,9 @@ def effect_rows(effect: Effect, nodes: list[int] | None = None) -> list[dict[str
     columns = curve_columns(effect, grid if nodes is None else [grid[n] for n in nodes], 0.9)
     keys = ["type" if key == "target" else key for key in columns]
     cells = [
-        [str(x) if key in ("type", "source") else x for x in values.tolist()]
+        (
+            values.astype(str) if key in ("type", "source") or values.dtype.kind == "M" else values
+        ).tolist()
         for key, values in zip(keys, columns.values(), strict=True)
     ]
     return [dict(zip(keys, row, strict=True)) for row in zip(*cells, strict=True)]
@@ -45,9 +54,10 @@ def extremes(effect: Effect) -> dict[str, Any]:
 
 def in_words(effect: Effect) -> str | None:
     """Its range, with any far higher peak at rare values. None for feedback that is level."""
+    axis = effect.axis
 
     def factor(row: dict[str, Any]) -> str:
-        where = row["value"] if effect.categories else f"at {row['value']:.4g}"
+        where = axis.spoken(row["value"]) if isinstance(axis, NumberAxis) else row["value"]
         kind = f", type {row['type']}" if "type" in row else ""
         kind += f" after {row['source']}" if row.get("source") else ""
         return f"{row['mean']:.2f} ({where}{kind})"
@@ -60,5 +70,5 @@ def in_words(effect: Effect) -> str | None:
     if peak["mean"] < LEVEL * effect.values.min():
         return f"multiplies {what} by about 1 everywhere: no effect was found"
     text = f"multiplies {what} by {factor(lowest)} to {factor(highest)}"
-    text += "" if effect.categories else f" over the middle {1 - 2 * _TAIL:.0%} of the data"
+    text += "" if _whole_range(effect) else f" over the middle {1 - 2 * _TAIL:.0%} of the data"
     return text + f", and by up to {factor(peak)}" * (peak["mean"] > _FAR * highest["mean"])

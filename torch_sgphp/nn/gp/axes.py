@@ -41,6 +41,10 @@ class LinearAxis:
         """The extent of the axis in the unit in which a lengthscale is given."""
         return self.length
 
+    def covariance_points(self, like: Tensor) -> Tensor:
+        """(G,) the z at which the covariance sees each node."""
+        return torch.linspace(0, 1, self.nodes, dtype=like.dtype, device=like.device)
+
     def distance(self, difference: Tensor) -> Tensor:
         """What the covariance sees of a difference in z."""
         return difference.abs()

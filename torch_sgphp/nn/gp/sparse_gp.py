@@ -34,7 +34,7 @@ class SparseSigmoidGP(nn.Module):
         """Whiten `num_inducing` evenly spaced points (Eq. 18), padded to `width` columns."""
         like = {"dtype": log_lengthscale.dtype, "device": log_lengthscale.device}
         index = torch.arange(width, **like)  # type: ignore[call-overload]
-        nodes = torch.linspace(0, 1, self.axis.nodes, **like)  # type: ignore[call-overload]
+        nodes = self.axis.covariance_points(log_lengthscale)
         used = (index < num_inducing[..., None])[..., None]
         inducing = (index * self.axis.inducing_spacing(num_inducing)[..., None])[..., None]
         shrink = (-log_lengthscale).exp()[..., None, None]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_sgphp.data.covariates import CALENDAR
+from torch_sgphp.data.covariates import CALENDAR, SMOOTH
 from torch_sgphp.data.notes import listed
 from torch_sgphp.inference.selection.result import CHOSEN
 from torch_sgphp.nn.feedback.parts import KINDS
@@ -42,7 +42,7 @@ def repeating(settings: dict[str, Any]) -> dict[str, Any]:
         changes["space"] = settings["space"]
     kinds = KINDS if changes["feedback"] is True else changes["feedback"] or ()
     changes |= {"feedback": kinds == KINDS, "feedback_only": list(kinds * (kinds != KINDS))}
-    if not set(changes["covariates"] or ()) - set(CALENDAR):
+    if set(changes["covariates"] or ()) <= set(CALENDAR) - set(SMOOTH):  # No file gives these.
         changes |= {
             key: value for key, value in Covariates() if key not in EffectFlags.model_fields
         }

@@ -1,12 +1,16 @@
 """Read covariates as the flags say."""
 
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from torch_sgphp.data.covariates import CALENDAR
+from torch_sgphp.data.covariates import CALENDAR, SMOOTH
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner import flags
-from torch_sgphp.runner.output.console import with_flags
+from torch_sgphp.runner.output.console import note, with_flags
+
+if TYPE_CHECKING:
+    from torch_sgphp.data.files.table import Table
 
 
 class Covariates(flags.CovariateFlags):
@@ -19,8 +23,8 @@ class Covariates(flags.CovariateFlags):
 
     def with_covariates(self, data: EventSequences, **reading: Any) -> EventSequences:
         """`data` with the covariates that its calendar cannot give. `reading` is for the files."""
-        dated = data.epoch is not None
-        columns = [name for name in self.covariates or () if not (dated and name in CALENDAR)]
+        calendar = CALENDAR if data.epoch is not None else ("trend",)
+        columns = [name for name in self.covariates or () if name not in calendar]
         how = {
             key.removeprefix("covariate_"): value
             for key, value in self.values_of(Covariates).items()
@@ -29,23 +33,28 @@ class Covariates(flags.CovariateFlags):
         if not (paths := [path.expanduser() for path in how.pop("files", ())]):
             if columns:
                 raise ValueError(
-                    f"the covariate {columns[0]} needs --covariate-files; only weekday and month "
-                    "come from the calendar, where the events have dates"
+                    f"the covariate {columns[0]} needs --covariate-files; only "
+                    f"{', '.join(CALENDAR)} come from the calendar, where the events have dates"
                 )
             if how:
                 key = next(iter(how)).replace("_", "-")
                 raise ValueError(f"--covariate-{key} needs --covariate-files")
             return data
+        smooth = [name for name in self.covariates or () if name in calendar and name in SMOOTH]
+        columns += [name for name in smooth if self._table(paths).find(name)]
         if not columns and not self.tries_every_covariate:
-            from torch_sgphp.data.files.sources import load_table  # These import pandas.
-            from torch_sgphp.data.files.table import Reading
-
-            found = load_table(paths, Reading(time=self.covariate_time or [])).columns
-            raise ValueError(
-                f"--covariates must name the columns to use from {paths[0].name}, which has "
-                f"{listed(found, 40)}"
-            )
+            unused = f"{paths[0].name}, which has {listed(self._table(paths).columns, 40)}"
+            if not smooth:
+                raise ValueError(f"--covariates must name the columns to use from {unused}")
+            note(f"{listed(smooth)} will come from the calendar, and nothing from {unused}")
+            return data
         try:
             return data.with_covariates(paths, columns=columns or None, **how, **reading)
         except ValueError as error:
             raise ValueError(with_flags(str(error))) from error
+
+    def _table(self, paths: list[Path]) -> "Table":
+        from torch_sgphp.data.files.sources import load_table  # These import pandas.
+        from torch_sgphp.data.files.table import Reading
+
+        return load_table(paths, Reading(time=self.covariate_time or []))

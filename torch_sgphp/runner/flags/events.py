@@ -123,7 +123,10 @@ class EffectFlags(Section):
         None, "columns that scale an event's offspring", "NAMES"
     )
     covariates: Annotated[Names | None, OR_NONE] = option(
-        None, "what multiplies the baseline: columns of --covariate-files, weekday, month", "NAMES"
+        None,
+        "what multiplies the baseline: columns of --covariate-files, or weekday, weekend, month, "
+        "season and trend",
+        "NAMES",
     )
 
 
