@@ -25,7 +25,7 @@ class SpellPosterior:
         self.seen = seen._replace(
             background=seen.background.double(), triggered=seen.triggered.double()
         )
-        self.forward = Forward(self.chain, self.seen)
+        self.forward = Forward(self.chain, self.seen, both_ways=True)
         self.smoothed = self.forward.smoothed()
         self.at_events, self.counts = self.forward.at_events(self.smoothed)
         self.mean = torch.einsum("kunj,kuj->nk", self.smoothed, self.chain.level)

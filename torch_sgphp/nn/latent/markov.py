@@ -47,12 +47,16 @@ def predict(likelihood: Tensor, offsets: Tensor, start: Tensor, transition: Tens
         products = _products(likelihood, edges[later - 1], place[later] - 1, transition)
         belief[..., later, :] = start @ products
     chains, order, lasting = side_by_side(edges)
-    belief, found = belief[..., chains, :], []
-    for step in likelihood.index_select(-2, order).split(lasting, -2):
-        belief = belief[..., : step.shape[-2], :]
+    # The loop is long and its tensors are small, so all that can be is done outside it.
+    belief, found = belief[..., chains, :].reshape(-1, len(chains), len(start)), []
+    steps = likelihood.index_select(-2, order).reshape(len(belief), -1, len(start))
+    moves = transition.expand(*likelihood.shape[:-2], -1, -1).reshape(-1, *transition.shape[-2:])
+    for step, count in zip(steps.split(lasting, 1), lasting, strict=True):
+        belief = belief if count == belief.shape[1] else belief[:, :count]
         found.append(belief := belief / belief.sum(-1, keepdim=True))
-        belief = (belief * step) @ transition
-    return torch.empty_like(likelihood).index_copy_(-2, order, torch.cat(found, -2))
+        belief = (belief * step).bmm(moves)
+    ordered = torch.cat(found, 1).view(likelihood.shape)
+    return torch.empty_like(likelihood).index_copy_(-2, order, ordered)
 
 
 def _products(likelihood: Tensor, first: Tensor, place: Tensor, transition: Tensor) -> Tensor:

@@ -86,6 +86,9 @@ class Chain:
 class Forward:
     """The levels given the past.
 
+    Args:
+        both_ways: walk the chains backwards at the same time, if `smoothed` will be wanted.
+
     Attributes:
         likelihood: (K, U, n, J) of each spell in each state, up to a factor.
         predicted: (K, U, n, J) p(j | u, earlier spells).
@@ -93,7 +96,7 @@ class Forward:
         joint: (K, U, chains) log p(u, the whole chain), likewise.
     """
 
-    def __init__(self, chain: Chain, seen: Observed) -> None:
+    def __init__(self, chain: Chain, seen: Observed, *, both_ways: bool = False) -> None:
         self.chain, self.seen = chain, seen
         logs = -seen.expected[..., None, None] * chain.level
         cell, flat = seen.spell * len(chain.level) + seen.type, logs.flatten(2).flatten(0, 1)
@@ -102,7 +105,10 @@ class Forward:
         logs = flat.view_as(logs).permute(1, 2, 0, 3).contiguous()
         top = logs.detach().amax(-1, keepdim=True)
         self.likelihood = logs.sub_(top).clamp_(min=-300).exp_()
-        self.predicted = self._predict(self.likelihood, seen.offsets)
+        if both_ways:
+            self.predicted, self.backward = self._both_ways()
+        else:
+            self.predicted = self._predict(self.likelihood, seen.offsets)
         self.gained = (self.predicted * self.likelihood).sum(-1).log() + top[..., 0]
         self.owner = torch.repeat_interleave(seen.offsets.diff())
         total = top.new_zeros(*top.shape[:2], len(seen.offsets) - 1)
@@ -123,10 +129,8 @@ class Forward:
         return _normalised(self.predicted * self.likelihood)
 
     def smoothed(self) -> Tensor:
-        """(K, U, n, J) p(u, j | the whole chain). The chain is the same backwards."""
-        offsets = self.seen.offsets
-        backward = self._predict(self.likelihood.flip(2), offsets[-1] - offsets.flip(0)).flip(2)
-        within = _normalised(self.filtered() * backward / self.chain.start)
+        """(K, U, n, J) p(u, j | the whole chain)."""
+        within = _normalised(self.filtered() * self.backward / self.chain.start)
         return within * self.joint.softmax(1)[:, :, self.owner, None]
 
     def at_events(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,6 +151,19 @@ class Forward:
                 0, seen.type[part], weight.mul_(seen.background[part, None])
             )
         return found, counts
+
+    @functools.cached_property
+    def backward(self) -> Tensor:
+        """(K, U, n, J) p(j | u, later spells)."""
+        return self._both_ways()[1]
+
+    def _both_ways(self) -> tuple[Tensor, Tensor]:
+        """`predicted` and `backward`. The chain's law is the same in reverse."""
+        offsets = self.seen.offsets
+        mirrored = torch.cat([offsets[:-1], 2 * offsets[-1] - offsets.flip(0)])
+        found = self._predict(torch.cat([self.likelihood, self.likelihood.flip(2)], 2), mirrored)
+        forward, backward = found.chunk(2, 2)
+        return forward, backward.flip(2)
 
     def _predict(self, likelihood: Tensor, offsets: Tensor) -> Tensor:
         return markov.predict(likelihood, offsets, self.chain.start, self.chain.transition[:, None])
