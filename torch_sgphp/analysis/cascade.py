@@ -121,11 +121,13 @@ class _Cascade:
     def immigrants(self) -> Points:
         """The background events."""
         runs = self.runs
-        run, row, low, high, factor = segments = self.background.segments(*runs[:2])
+        run, row, low, high, factor, jumped = segments = self.background.segments(*runs[:2])
         factor = factor * draw_levels(self.process, runs, segments, self.random)
         owner, x, kind = self.each_type(self.process.mu, row, low, high, factor)
         run = run[owner]
-        found = self.marked(run, x - self.background.clock[runs.sequence][run], kind)
+        found = self.marked(
+            run, x - jumped[owner] - self.background.clock[runs.sequence][run], kind
+        )
         if self.places is None:
             return found
         return found._replace(place=self.places.of_background(self.groups(found)))

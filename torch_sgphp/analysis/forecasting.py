@@ -205,7 +205,8 @@ def forecast(
         raise ValueError("history must hold a sequence, even one with no events, or be None")
     layout, random = process.layout, RandomStream(seed, 1, process.device)
     clock = history.end - layout.zero(history)
-    process = process.reaching(clock + horizon, past_window)
+    end = history.end + horizon
+    process = process.reaching(layout.clock(history, end).until(end), past_window)
     less = "shorten the horizon, and check its time unit, or ask for fewer samples"
     require_few_events(process, clock, torch.full_like(clock, horizon), samples, max_events, less)
     drawn = _draw(process, samples, random) if uncertainty else process

@@ -51,7 +51,7 @@ def draw_levels(values: TermValues, runs: Runs, segments: Segments, random: Rand
     run, chain, length = segments.owner, values.chain, values.layout.spells
     if chain is None or length is None or runs.state is None:
         return runs.level[run]
-    number = spell_number((segments.low + segments.high) / 2, length)
+    number = spell_number((segments.low + segments.high) / 2 - segments.jumped, length)
     first, group = torch.searchsorted(run, run), segments.row % len(chain.flip)
     flip = pad((number.diff() > 0) & (run.diff() == 0), (1, 0))[:, None] * chain.flip[group]
     began = runs.state[run] % (BITS + 1)

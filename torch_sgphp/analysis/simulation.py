@@ -74,7 +74,7 @@ def simulate(
         raise ValueError("like must hold at least one sequence, got none")
     like = process.accept(emptied(like), anywhen=True)
     zero = process.layout.zero(like)
-    process = process.reaching(like.end - zero, past_window)
+    process = process.reaching(process.layout.clock(like).until(like.end), past_window)
     require_few_events(process, like.start - zero, like.end - like.start, 1, max_events, _LESS)
     like, held = with_held_covariates(process, like)
     background = Background.of_windows(process, like)

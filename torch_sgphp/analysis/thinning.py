@@ -168,10 +168,10 @@ class _Thinning:
         background, axis = self.background, self.process.layout.baseline
         (each, later), elapsed = self._after(run, past, wait), now[:, None] + wait
         sequence = self.sequence[each]
-        clock = background.clock[sequence] + elapsed.flatten()
-        times, level = clock + background.zero[sequence], each
-        if self.first_level is not None:
-            level = self.first_level[each] + background.stretches.holding(sequence, times)
+        times = background.clock[sequence] + elapsed.flatten() + background.zero[sequence]
+        stretch = background.stretches.holding(sequence, times)
+        clock = background.reading(stretch, times)
+        level = each if self.first_level is None else self.first_level[each] + stretch
         components = self.feedback.multiply(
             self.table,
             self.member[each],

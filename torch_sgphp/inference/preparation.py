@@ -41,6 +41,8 @@ def prepare(
     model.unit = data.unit
     if model.feedback is not None and not resumed:
         model.feedback.start([])
+    if not resumed:
+        model.settle_clock(data)
     settle_effects(model, data)
     require_feasible(model)
     if resumed and model.support is not None:

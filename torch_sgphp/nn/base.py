@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
+from torch_sgphp.data.clock import window_clock
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.labels import Labels
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
@@ -45,6 +46,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.support: float | None = None if settings.support == "auto" else settings.support
         self.labels, self._nodes = Labels(batched=bool(settings.batch_shape)), USUAL_NODES
         self.record: dict[str, Any] = {}
+        self.wall_clock = True  # as in `Layout`
         types, shape = settings.type_shape, settings.group_shape
         axes, priors = settings.axes(self.support or 1.0), settings.priors()
         self.baseline = SigmoidGPRate(axes[0], priors[0], batch_shape=shape, closed=True)
@@ -182,7 +184,8 @@ class HawkesModel(nn.Module, abc.ABC):
         types, models = self.num_types or 1, math.prod(self.batch_shape)
         axes = self.baseline.axis, self.trigger.axis
         links = self.trigger.kept if self.trigger.kept.numel() else self._allowed
-        return Layout(*axes, types, models, (*self._factors, *self._densities), self.spells, links)
+        effects = (*self._factors, *self._densities)
+        return Layout(*axes, types, models, effects, self.spells, links, wall_clock=self.wall_clock)
 
     @property
     def allowed_links(self) -> Tensor:
@@ -203,6 +206,13 @@ class HawkesModel(nn.Module, abc.ABC):
         axes = self.settings.axes(support, self._nodes)
         for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
             rate.set_axis(axis)
+
+    def settle_clock(self, data: EventSequences) -> None:
+        """Follow the wall clock, unless some of the training data would then leave the window."""
+        window = self.window or math.inf
+        ends = window_clock(data, window, data.end).until(data.end)
+        leaves = (ends > window * (1 + 1e-9)) & (data.end - data.origin <= window * (1 + 1e-9))
+        self.wall_clock = not leaves.any()
 
     def adopt_effects(self, other: "HawkesModel") -> None:
         """Take on each effect that was added to `other` by hand, and the bases of its space."""
@@ -251,6 +261,7 @@ class HawkesModel(nn.Module, abc.ABC):
             "support": self.support,
             "spells": self.spells,
             "baseline_nodes": self._nodes,
+            "wall_clock": self.wall_clock,
             "type_names": self.type_names and list(self.type_names),
             "unit": self.unit,
             "record": copy.deepcopy(self.record),
@@ -267,6 +278,7 @@ class HawkesModel(nn.Module, abc.ABC):
         if "coarse" in state:  # before version 4
             state = state | {"baseline_nodes": FEWEST_NODES if state["coarse"] else USUAL_NODES}
         self._nodes = state["baseline_nodes"]
+        self.wall_clock = state.get("wall_clock", False)  # new in version 5
         self.set_lag_floor(floor)
         self.set_axes(state["support"] or 1.0)
         self.support = state["support"]

@@ -132,7 +132,7 @@ class Plan:
         sequence = data.sequence_index
         stratum = self._stratum(
             layout.group_of(sequence, layout.types_of(data)),
-            data.times - layout.zero(data)[sequence],
+            layout.clock(data).read(sequence, data.times),
         )
         stratum = (
             stratum if data.cut is None and layout.sparse_links is None else stratum[self.scored]

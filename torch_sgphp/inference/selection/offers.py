@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torch_sgphp.data.clock import window_ends
 from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
@@ -34,7 +35,7 @@ def window(train: EventSequences, held_out: list[EventSequences]) -> float | Non
     """One that holds all parts, unless some of them lie past all that training sees."""
     if continues(train, held_out):
         return None
-    ends = torch.cat([(part.end - part.origin).cpu() for part in (train, *held_out)])
+    ends = torch.cat([window_ends(part).cpu() for part in (train, *held_out)])
     ragged = ends.median() < 0.9 * ends.max()
     return rounded(float(ends.max()) * (_RAGGED_ROOM if ragged else 1), 6, up=True)
 

@@ -56,7 +56,7 @@ class Reader:
         start: Tensor,
     ) -> None:
         self.layout, self.data, self.memory = layout, data, memory
-        self.types, self.zero = layout.types_of(data), layout.zero(data)
+        self.types, self._clock = layout.types_of(data), layout.clock(data)
         self.stretches, positions = layout.stretches(data, start, data.end)
         self.covariates = self._factor(BASELINE, curves, self.stretches.sequence, positions)
         marks = layout.parent_positions(data)
@@ -73,7 +73,7 @@ class Reader:
 
     def clock(self, sequence: Tensor, times: Tensor) -> Tensor:
         """The baseline's, within its cycle if it has one."""
-        clock, axis = times - self.zero[sequence], self.layout.baseline
+        clock, axis = self._clock.read(sequence, times), self.layout.baseline
         return clock % axis.length if axis.repeats else clock
 
     def read(self, sequence: Tensor, times: Tensor) -> Instants:

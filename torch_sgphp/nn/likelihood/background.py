@@ -24,18 +24,21 @@ class Segments(NamedTuple):
     low: Tensor  # (n,) on the baseline's clock
     high: Tensor  # (n,)
     factor: Tensor  # (n, K)
+    jumped: Tensor  # (n,) how far that clock has been set forward
 
 
 class Background:
     """The background of each sequence for (S,) `length` from (S,) `start`, and nowhere else.
 
-    Covariates must be known there. Without them or spells, each sequence is one stretch.
+    Covariates must be known there. Without them, spells or a change of the clocks, each
+    sequence is one stretch.
 
     Args:
         scale: (S, K) a further factor.
 
     Attributes:
-        clock: (S,) what the baseline's clock reads at `start`.
+        clock: (S,) what the baseline's clock reads at `start`, but for any jumps.
+        jumped: (Q,) how far it has been set forward in each stretch.
     """
 
     def __init__(
@@ -51,8 +54,11 @@ class Background:
         self.clock = start - self.zero
         self.stretches, self.positions = self.layout.stretches(data, start, start + length)
         offsets, sequence = self.stretches.offsets, self.stretches.sequence
-        self.low = self.stretches.start - self.zero[sequence]
-        self.high = self.low.roll(-1).index_copy(0, offsets[1:] - 1, self.clock + length)
+        middle = (self.stretches.start + self.stretches.end) / 2
+        self.jumped = self.layout.clock(data, start + length).jumped(sequence, middle)
+        low = self.stretches.start - self.zero[sequence]
+        high = low.roll(-1).index_copy(0, offsets[1:] - 1, self.clock + length)
+        self.low, self.high = low + self.jumped, high + self.jumped
 
     @classmethod
     def of_windows(cls, values: TermValues, data: EventSequences) -> Self:
@@ -60,14 +66,19 @@ class Background:
 
     def rate(self, sequence: Tensor, times: Tensor, group: Tensor) -> Tensor:
         """(n, C) at n times in their sequences, under the curves of each (n, C) `group`."""
-        factor = self._factor(self.stretches.holding(sequence, times), group)
-        return factor * self.values.mu.rate(group, (times - self.zero[sequence])[:, None])
+        stretch = self.stretches.holding(sequence, times)
+        clock = self.reading(stretch, times)[:, None]
+        return self._factor(stretch, group) * self.values.mu.rate(group, clock)
+
+    def reading(self, stretch: Tensor, times: Tensor) -> Tensor:
+        """(n,) of the baseline's clock, at n times in their stretches."""
+        return times - self.zero[self.stretches.sequence[stretch]] + self.jumped[stretch]
 
     def integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
         """(n, C) from `start` to n times, for (n or 1, C) `types`."""
         stretch, mu = self.stretches.holding(sequence, times), self.values.mu
         group = self.layout.group_of(sequence[:, None], types).expand(len(times), -1)
-        within = mu.integral(group, (times - self.zero[sequence])[:, None])
+        within = mu.integral(group, self.reading(stretch, times)[:, None])
         within = within - mu.integral(group, self.low[stretch, None])
         return self._before[stretch[:, None], types] + self._factor(stretch, group) * within
 
@@ -98,7 +109,8 @@ class Background:
             owner, stretch = expand(offsets[sequence], offsets[sequence + 1])
         row = self.layout.targets(member[owner])
         factor = self._factor(stretch, row)
-        return Segments(owner, row, self.low[stretch], self.high[stretch], factor)
+        low, high, jumped = self.low[stretch], self.high[stretch], self.jumped[stretch]
+        return Segments(owner, row, low, high, factor, jumped)
 
     @functools.cached_property
     def _before(self) -> Tensor:
@@ -115,5 +127,5 @@ class Background:
         )
 
     def _integrals(self, segments: Segments, member: Tensor) -> Tensor:
-        owner, _, low, high, factor = segments
+        owner, _, low, high, factor, _ = segments
         return factor * self.values.between(member[owner], low, high)

@@ -217,7 +217,8 @@ class SpellFilter(Filter):
         self.shift = spells.offsets[:-1] - self.chains[each // layout.models]
 
         owner = background.stretches.sequence
-        row = spells.on_clock(owner, (background.low + background.high) / 2) - self.shift[owner]
+        middle = (background.low + background.high) / 2 - background.jumped
+        row = spells.on_clock(owner, middle) - self.shift[owner]
         expected = data.end.new_zeros(int(self.chains[-1]), layout.groups)
         cells = (row[:, None].expand(-1, layout.types), layout.targets(owner))
         self.expected = expected.index_put(cells, components.by_stretch(), accumulate=True)

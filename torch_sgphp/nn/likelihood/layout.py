@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.clock import Clock, periodic_clock, window_clock
 from torch_sgphp.data.covariates import Stretches, stretches
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
-from torch_sgphp.nn.gp.axes import SLACK, LinearAxis
+from torch_sgphp.nn.gp.axes import SLACK, ConstantAxis, LinearAxis
 from torch_sgphp.nn.latent.spells import Spells
 from torch_sgphp.nn.likelihood.design import Events, depths
 from torch_sgphp.nn.likelihood.neighbours import SAMPLE
@@ -20,7 +21,7 @@ from torch_sgphp.nn.space.terms import Density, Map, Spread
 
 BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
 PIECE_VALUES = 1 << 25  # entries of W in one piece
-_SPELLS = ""  # their name among the covariates, which no effect can have
+_SPELLS, _JUMPS = "", "\0"  # their names among the covariates, which no effect can have
 _MOST_SPELLS = 1_000_000  # beyond ten for each event
 
 
@@ -42,6 +43,7 @@ class Layout:
         effects: the curves that multiply the baseline or the trigger; last, any map and spread.
         links: (K, K) which triggers are not zero, if some are. It changes no shape.
         sparse_links: the T targets that have groups, and their sources; or else all K.
+        wall_clock: whether a daily or weekly baseline follows the changes of the clocks.
     """
 
     baseline: LinearAxis
@@ -52,6 +54,7 @@ class Layout:
     spells: float | None = None  # their length
     links: Tensor | None = None
     sparse_links: SparseLinks | None = None
+    wall_clock: bool = False
 
     @property
     def num_targets(self) -> int:
@@ -185,7 +188,8 @@ class Layout:
     def stretches(
         self, data: EventSequences, low: Tensor, high: Tensor
     ) -> tuple[Stretches, Tensor]:
-        """Cut each sequence, from `low` to `high`, where a spell or a baseline's effect changes.
+        """Cut each sequence, from `low` to `high`, where a spell or a baseline's effect changes,
+        or its clock jumps.
 
         Returns:
             The Q stretches, and their (E, Q) positions on the axes of those effects.
@@ -194,6 +198,8 @@ class Layout:
         steps = {effect.name: effect.read(data, low, high) for effect in effects}
         if self.spells is not None:
             steps[_SPELLS] = self.spells_in(data, low, high).steps()
+        if (offsets := self.clock(data, high).offsets) is not None:
+            steps[_JUMPS] = offsets
         found = stretches(dataclasses.replace(data, covariates=steps), list(steps), low, high)
         positions = found.start.new_zeros(len(effects), len(found.start))
         lasting = found.end > found.start
@@ -219,8 +225,15 @@ class Layout:
         return torch.stack(found) if found else data.times.new_zeros(0, data.num_events)
 
     def zero(self, data: EventSequences) -> Tensor:
-        """(S,) the time at which the baseline's clock reads 0."""
+        """(S,) the time at which the baseline's clock reads 0, but for any jumps."""
         return -data.phase if self.baseline.repeats else data.origin
+
+    def clock(self, data: EventSequences, high: Tensor | None = None) -> Clock:
+        """The baseline's, up to (S,) `high`; by default, to each sequence's end."""
+        if not self.wall_clock or isinstance(self.baseline, ConstantAxis):
+            return Clock(self.zero(data))
+        kind = periodic_clock if self.baseline.repeats else window_clock
+        return kind(data, self.baseline.length, data.end if high is None else high)
 
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe."""
@@ -239,14 +252,13 @@ class Layout:
         if self.baseline.repeats or not len(data):
             return
         slack = self.baseline.length * SLACK + 4e-16 * data.end.abs()
-        outside = (data.end - data.origin > self.baseline.length + slack) | (
-            data.start < data.origin - slack
-        )
+        end = self.clock(data).until(data.end).minimum(data.end - data.origin)
+        outside = (end > self.baseline.length + slack) | (data.start < data.origin - slack)
         if outside.any():
             at = int(outside.nonzero()[0])
             raise ValueError(
                 f"sequence {at} is observed from {data.start[at] - data.origin[at]:g} to "
-                f"{data.end[at] - data.origin[at]:g} on the baseline's clock, outside "
+                f"{end[at]:g} on the baseline's clock, outside "
                 f"window={self.baseline.length:g}; raise window, or use period="
             )
 
@@ -317,7 +329,7 @@ class Layout:
         sequence = local + piece.first
         return Events(
             times=times,
-            clock=times - self.zero(data)[span].to(device)[local],
+            clock=self.clock(data).to(device).read(sequence, times),
             types=types,
             sequence=sequence,
             group=self.group_of(sequence, types),

@@ -33,6 +33,7 @@ class Spans(NamedTuple):
     high: Tensor  # (n,)
     positions: Tensor  # (E, n) on the axis of each effect of the product
     masses: Tensor | None = None  # (G, n) of each node of the spread, within a region
+    jumped: Tensor | None = None  # (n,) how far the baseline's clock has been set forward
 
     def part(self, which: slice | Tensor, device: torch.device) -> "Spans":
         fields = (None if field is None else field[..., which].to(device) for field in self)
@@ -40,8 +41,8 @@ class Spans(NamedTuple):
 
     def spell(self, spells: Spells) -> Tensor:
         """(n,) the spell that holds each span of the baseline."""
-        assert self.low is not None
-        return spells.on_clock(self.sequence, (self.low + self.high) / 2)
+        assert self.low is not None and self.jumped is not None
+        return spells.on_clock(self.sequence, (self.low + self.high) / 2 - self.jumped)
 
 
 class Readings(NamedTuple):
@@ -56,8 +57,10 @@ class Readings(NamedTuple):
 def of_baseline(layout: Layout, data: EventSequences) -> tuple[Spans, Stretches]:
     """The baseline's spans of the time that is scored, and the same as stretches of time."""
     found, positions = layout.stretches(data, data.scored_start, data.end)
-    zero, source = layout.zero(data)[found.sequence], torch.zeros_like(found.sequence)
-    return Spans(found.sequence, source, found.start - zero, found.end - zero, positions), found
+    clock, sequence = layout.clock(data), found.sequence
+    jumped = clock.jumped(sequence, (found.start + found.end) / 2)
+    low, high = (times - clock.zero[sequence] + jumped for times in (found.start, found.end))
+    return Spans(sequence, torch.zeros_like(sequence), low, high, positions, jumped=jumped), found
 
 
 def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Readings:

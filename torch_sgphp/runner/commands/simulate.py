@@ -52,7 +52,7 @@ class SimulateCommand(Simulating, flags.SimulateFlags):
         data = simulation.simulate(
             model,
             seed=self.seed,
-            past_window=self.beyond(model, windows.end - windows.origin),
+            past_window=self.beyond(model, model.layout.clock(windows).until(windows.end)),
             max_events=self.max_events,
             **where,
         ).to("cpu")

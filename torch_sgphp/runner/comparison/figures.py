@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_sgphp.analysis.plots import plot_qq
 from torch_sgphp.baselines.sgphp import FittedSGPHP
 from torch_sgphp.data.calendar import clock_zero
+from torch_sgphp.data.clock import window_ends
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.curves.functions import evaluate
@@ -93,6 +94,7 @@ def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str
     train = split.train
     longest = train[int((train.end - train.scored_start).argmax())]
     start, end = float(longest.scored_start), float(longest.end)
+    end = min(end, float(longest.origin + window_ends(train).max()))  # A day may last 25 hours.
     periods = [getattr(trial.model, "period", None) for trial in trials]
     if any(periods):
         end = min(end, start + max(filter(None, periods)))

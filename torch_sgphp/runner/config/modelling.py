@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import torch
 
+from torch_sgphp.data.clock import window_ends
 from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.durations import amount, in_unit
 from torch_sgphp.data.notes import listed
@@ -58,14 +59,14 @@ class Modelling(flags.ModellingFlags):
             own = own.model_copy(update={"space": True})
         if self.window or self.period or self.baseline:
             return own
-        seen = float((split.train.end - split.train.origin).max())
+        seen = float(window_ends(split.train).max())
         if offers.continues(split.train, split.held_out):
             console.note(
                 "the baseline is constant, as a window's would be unknown in the held-out tail; "
                 "--period learns a daily or weekly rhythm"
             )
             return own.model_copy(update={"baseline": "constant"})
-        window = max([seen, *(float((part.end - part.origin).max()) for part in split.held_out)])
+        window = max([seen, *(float(window_ends(part).max()) for part in split.held_out)])
         if window > seen * (1 + 1e-9):
             console.note(
                 f"the window is {amount(window, split.train.unit)}, to hold the longest held-out "
