@@ -84,6 +84,12 @@ def find_clock(readings: np.ndarray, second: float | None = None) -> Clock:
     return _fit_shares(readings, resolution, np.array([finest, *heaps]))
 
 
+def ticking(gaps: np.ndarray) -> Clock:
+    """The `Clock` of readings that have no zero in common, from the gaps between them."""
+    step = _lattice(gaps.cumsum()) if (gaps > 0).sum() > 4 * _FEWEST else 0.0
+    return Clock(step, np.array([step or 1.0]), np.ones(1))
+
+
 def bin_widths(readings: np.ndarray) -> np.ndarray | None:
     """(N,) the time from each reading to the next that there could be, on a step that may vary.
 

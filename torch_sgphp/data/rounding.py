@@ -9,12 +9,20 @@ import torch
 
 from torch_sgphp.data.arrays import sorting_order
 from torch_sgphp.data.calendar import moment
+from torch_sgphp.data.clock import periodic_clock
 from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.notes import announce, counted
 from torch_sgphp.data.place_rounding import spread_places
-from torch_sgphp.data.resolution import Clock, blurred_heaps, find_clock, is_multiple, uneven_step
+from torch_sgphp.data.resolution import (
+    Clock,
+    blurred_heaps,
+    find_clock,
+    is_multiple,
+    ticking,
+    uneven_step,
+)
 from torch_sgphp.data.sequences import EventSequences, order_ties
-from torch_sgphp.data.units import SECONDS, find_zone
+from torch_sgphp.data.units import SECONDS
 
 _SAMPLE = 4096
 _PLACEHOLDERS = {"00:00": 0, "00:01": 60, "12:00": 43200, "23:59": 86340}  # Seconds into the day.
@@ -36,15 +44,27 @@ def deround(data: EventSequences, *, seed: int = 0) -> EventSequences:
     return spread
 
 
-def rounding_warning(data: EventSequences) -> str | None:
-    """What to tell someone about to fit `data`, if a sample of its times is heaped or tied."""
+def time_resolution(data: EventSequences) -> float:
+    """The tick of the clock that a sample of the times lie on, or 0 if they are continuous."""
+    return _Sample.of(data, _SAMPLE).best_clock(_second(data))[0].resolution
+
+
+def rounding_warning(data: EventSequences, lags: np.ndarray | None = None) -> str | None:
+    """What to tell someone about to fit `data`, if a sample of its times is heaped or tied.
+
+    Args:
+        lags: the trigger's nodes. Where they lie much closer than the clock's ticks, it can put a
+            spike on a tick, even if no times are tied.
+    """
     if data.num_events < 30:
         return None
     sample = _Sample.of(data, _SAMPLE)
     clock, _ = sample.best_clock(_second(data))
     tied, adjacent = sample.share_within(0.0), sample.share_within(1.5 * clock.resolution)
     crowded = clock.resolution > 0 and (tied >= 0.05 or adjacent >= 0.25)
-    if crowded or (clock.heaped >= 0.1 and sample.feels(clock)):
+    resolved = [] if lags is None else lags[1:][np.diff(lags) < clock.resolution / 2]
+    spiked = len(resolved) and sample.share_within(resolved[-1]) >= 0.01
+    if crowded or ((spiked or clock.heaped >= 0.1) and sample.feels(clock)):
         return (
             f"{_describe(clock, tied, data)} Rounding can pose as excitation, or hide it: "
             "spread the times with deround before fitting."
@@ -169,7 +189,10 @@ class _Sample:
     def best_clock(self, second: float | None) -> tuple[Clock, np.ndarray]:
         """The clock that explains the most, and every event's reading on it."""
         fits = [(find_clock(each[self.telling], second), each) for each in self.readings]
-        return max(fits, key=lambda fit: (fit[0].gain, fit[0].resolution))
+        clock, readings = max(fits, key=lambda fit: (fit[0].gain, fit[0].resolution))
+        if not clock.resolution and not clock.heaped:  # Each sequence may have ticks of its own.
+            clock = ticking(self.gaps[np.isfinite(self.gaps)])
+        return clock, readings
 
     def feels(self, clock: Clock) -> bool:
         """Whether the clock's widest step is large enough, beside the gaps, to affect a fit."""
@@ -196,7 +219,7 @@ class _Sample:
 
     def share_within(self, lag: float) -> float:
         """The share of events that come at most `lag` after the one before."""
-        return float((self.gaps <= lag).mean())
+        return float((self.gaps <= lag * (1 + 1e-3)).mean())
 
 
 @dataclasses.dataclass
@@ -241,20 +264,8 @@ def _second(data: EventSequences) -> float | None:
 
 def _wall_clock(data: EventSequences) -> np.ndarray:
     """(N,) `times + phase`, corrected for any change of the clocks since t = 0."""
-    index, second = data.sequence_index.numpy(), _second(data)
-    readings = data.times.numpy() + data.phase.numpy()[index]
-    if data.timezone is None or data.epoch is None or second is None:
-        return readings
-    import pandas as pd
-
-    def utc_offset(seconds: np.ndarray) -> np.ndarray:
-        utc = pd.DatetimeIndex(np.floor(seconds + 1e-3).astype("datetime64[s]"))
-        local = utc.tz_localize("UTC").tz_convert(find_zone(str(data.timezone)))
-        return (local.tz_localize(None) - utc).total_seconds().to_numpy()
-
-    epoch = data.epoch.numpy()
-    change = utc_offset(epoch[index] + data.times.numpy() / second) - utc_offset(epoch)[index]
-    return readings + change * second
+    clock = periodic_clock(data, 86400 * (_second(data) or 1), data.end)
+    return clock.read(data.sequence_index, data.times).numpy()
 
 
 def _describe(clock: Clock, tied: float, data: EventSequences) -> str:

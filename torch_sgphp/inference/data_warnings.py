@@ -5,6 +5,7 @@ import math
 from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.covariates import CALENDAR
 from torch_sgphp.data.emptiness import SURE, empty_stretches
+from torch_sgphp.data.frames import on_host
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.place_rounding import place_rounding_warning
 from torch_sgphp.data.rhythm import daily_swing, weekly_swing
@@ -19,7 +20,7 @@ _MOST_DAYS = 15  # in a baseline that can follow each of them
 def data_warnings(model: SGPHP, data: EventSequences) -> list[str]:
     """For a model whose axes are settled."""
     support = model.layout.trigger.length
-    notes = [note] if (note := rounding_warning(data)) else []
+    notes = [note] if (note := rounding_warning(data, on_host(model.trigger.grid))) else []
     notes += [note] if model.space and (note := place_rounding_warning(data)) else []
     notes += _empty_windows(model, data) + _missed_rhythms(model, data)
     if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
