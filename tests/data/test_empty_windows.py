@@ -40,12 +40,35 @@ def test_a_row_far_from_the_rest_is_named(stray):
     assert (len(data), data.num_events) == (14, 2800)
 
 
-def test_a_row_a_few_days_late_and_a_mistyped_number_are_left_out_by_name():
+def test_a_row_a_few_days_late_and_a_mistyped_number_are_kept_and_named():
     late = read_raw(dated(DAYS, "2023-05-19 12:00"), sequence="day", unit="day")
     typo = read_raw(pd.DataFrame({"time": [*DAYS, 1300.0]}))
     for data in (late, typo):
-        assert noted(data, "Left out 1 row alone in that time: the DataFrame, row 2800")
-        assert observed(data) == pytest.approx(14, abs=0.02)
+        assert data.num_events == 2801 and noted(data, "and the DataFrame, row 2800)")
+
+
+def test_a_date_that_stands_for_unknown_is_named_however_often_it_comes():
+    frame = dated(DAYS, *["1900-01-01"] * 500)
+    with pytest.raises(ValueError, match=r"row 2800: .* lies far from the other events"):
+        read_raw(frame)
+    data = read_raw(frame, unit="day", skip_bad_rows=True)
+    assert observed(data) == 14 and noted(data, "Left out 500 rows far outside")
+
+
+@pytest.mark.parametrize(("swarms", "lone"), [(1, 12), (4, 0), (4, 2), (30, 20)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_quiet_between_swarms_is_kept(swarms, lone, seed):
+    random = np.random.default_rng(seed)
+    days = random.uniform(0, 365, (swarms, 1)) + random.uniform(0, 0.5, (swarms, 1200 // swarms))
+    days = np.append(days, random.uniform(0, 365, lone))
+    for frame in (dated(days), pd.DataFrame({"time": days})):
+        data = read_raw(frame, unit="day")
+        assert (len(data), data.num_events) == (1, len(days))
+
+
+def test_the_time_between_two_long_records_is_cut_out():
+    data = read_raw(dated(np.append(DAYS, DAYS + 365)), sequence="day", unit="day")
+    assert observed(data) == pytest.approx(28, abs=0.03) and data.num_events == 5600
 
 
 @pytest.mark.parametrize("hole", [(4.0, 7.0), (9.3, 9.7)], ids=str)

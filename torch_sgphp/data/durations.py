@@ -40,6 +40,11 @@ def seconds_in(value: Any) -> float | None:
     return sum(float(number) * _WORDS[word] for number, word in parts) if known else None
 
 
+def period_seconds(sequence: Any) -> float | None:
+    """Those of each sequence, if the reader's `sequence` is "day", "week" or a length of time."""
+    return SECONDS[sequence] if sequence in ("day", "week") else seconds_in(sequence)
+
+
 def clock_seconds(value: Any) -> float | None:
     """Those since midnight of "16:00", "16:00:30" or a `datetime.time`, up to "24:00"."""
     if isinstance(value, datetime.time) and value.tzinfo is None:

@@ -17,6 +17,7 @@ _TELLING = 10.0  # plus the log of the number of gaps
 _DWARFS = 3.0
 _FEWEST, _NEAR, _FAR = 20, 8, 50  # gaps: in all, and beside the one that is judged
 _FADES = 4.0  # how much slower the nearest events must be, for a gap to be the end of a cascade
+_HALF_YEAR = 183  # days
 _CYCLE_SAMPLE = 20_000
 
 
@@ -78,16 +79,22 @@ def starts_late(times: np.ndarray) -> bool:
     return bool(far or outsized(np.diff(np.sort(times), prepend=0))[0] > SURE)
 
 
-def strays(times: np.ndarray) -> np.ndarray:
-    """(N,) the few of some numbers that lie further from the rest than those do from each other."""
-    if np.ptp(times) <= 2 * np.ptp(np.quantile(times[:: len(times) // 2000 + 1], [0.1, 0.9])):
-        return np.zeros(len(times), dtype=bool)
-    gaps = np.diff(line := np.sort(times))
-    far = outsized(gaps) > SURE
+def strays(days: np.ndarray) -> np.ndarray:
+    """(N,) the few of some dates that lie further from the rest than those do from each other.
+
+    A date that many rows share, as a code for an unknown one is, counts once. Lone events that
+    come every few weeks or months are the background of a swarm, and no strays.
+    """
+    sample = np.unique(days[:: len(days) // 2000 + 1])
+    if np.ptp(days) <= 2 * np.ptp(np.quantile(sample, [0.1, 0.9])):
+        return np.zeros(len(days), dtype=bool)
+    line, place = np.unique(days, return_inverse=True)
+    far = outsized(gaps := np.diff(line)) > SURE
     far &= gaps > gaps[~far].sum()
-    island = np.searchsorted(line[1:][far], times, side="right")
+    island = np.append(0, far.cumsum())
     lone = island != np.bincount(island).argmax()
-    return lone & (lone.sum() <= max(3, len(times) // 50))
+    few = lone.sum() <= max(3, len(line) // 50) and (gaps[far] < _HALF_YEAR).sum() <= 3
+    return lone[place] & few
 
 
 def empty_stretches(

@@ -52,9 +52,10 @@ def read_events(
     Args:
         source: a path, a list of paths, or a pandas DataFrame.
         time: the column with the time; or date and time columns; or year, month, day, hour,
-            minute and second columns. By default, found from the usual names.
-        sequence: "day", "week", or a column of sequence ids. By default, the sequences that the
-            file defines, or else one long sequence.
+            minute and second columns, of which one column may hold the last three. By default,
+            found from the usual names.
+        sequence: "day", "week", a length such as "1h", or a column of sequence ids. By default,
+            the sequences that the file defines, or else one long sequence.
         unit: "millisecond", "second", "minute", "hour", "day" or "week". Dates become times in
             this unit, minutes by default. Plain numbers are only labelled with it.
         types: the column with each event's type.
@@ -62,7 +63,7 @@ def read_events(
         marks: the column or columns with a number or a label for each event, such as its size.
         place: the columns with longitude and latitude, which become km, or with x and y in a
             plane. A third item, "degrees" or "plane", says which, where their names do not. By
-            default, the points of a GeoJSON file; "" reads none.
+            default, the points of a GeoJSON or QuakeML file; "" reads none.
         counts: for binned data, the column with the number of events in the bin that a row begins.
         where: keep only rows that hold one of these values, as {column: values}.
         exclude: drop rows that hold one of these values, as {column: values}.
@@ -70,14 +71,16 @@ def read_events(
         since: the first date (or date and time) observed, as in 2013-01-07.
         until: the last date observed, that day included (or a date and time).
         weekdays: with sequence="day", keep Monday to Friday only.
-        start: where each window starts: a number in `unit`, a column, or "first" for its event.
-        end: where each window ends: a number in `unit`, a column, or "last" for its event.
+        start: where each window starts: a number in `unit`, a duration, a time of day such as
+            "09:30", a column, or "first" for its first event.
+        end: where each window ends: the same, or "last" for its last event.
         unobserved: times to take out of the windows, as for `EventSequences.without`, or "none".
-            By default, any stretch that is far emptier than the data can explain.
+            By default, clear outages in a record that is otherwise steady.
         timezone: the zone whose calendar cuts the days, such as "America/New_York".
         day_first: whether 01/02/2013 is 1 February. By default, settled from the whole column.
         time_format: a strptime pattern; "epoch_s", "epoch_ms", "epoch_us" or "epoch_ns" for Unix
-            times; "excel" for day numbers; "number" for plain numbers. By default, detected.
+            times; "excel" for day numbers; "number" for plain numbers; "gaps" for the times between
+            events. By default, detected.
         encoding: the encoding of a text file. By default, detected.
         decimal: the decimal mark, "." or ",". By default, detected.
         separator: of a text file's columns: a mark, "tab" or "space". By default, detected.
@@ -87,19 +90,21 @@ def read_events(
         seed: the seed for that spreading.
     """
     # These import pandas, which is slow to load and of no use to those who bring arrays.
-    from torch_sgphp.data.columns.labels import filter_rows
     from torch_sgphp.data.columns.times import TimeReader
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, column_names
     from torch_sgphp.data.windows import outages
     from torch_sgphp.data.windows.assembly import Assembly
-    from torch_sgphp.data.windows.counts import expand
+    from torch_sgphp.data.windows.periods import period_name
 
     if type_names is not None and types is None:
         raise ValueError("type_names needs types, the column that holds them")
     check_seed(seed)
     unit = None if unit is None else find_unit(unit)
-    clock = TimeReader(time_format=time_format, day_first=day_first, timezone=timezone)
+    gaps = time_format == "gaps"
+    clock = TimeReader(
+        time_format=None if gaps else time_format, day_first=day_first, timezone=timezone
+    )
     reading = Reading(
         time=column_names("time", time),
         encoding=encoding,
@@ -110,9 +115,7 @@ def read_events(
     )
     table = load_table(source, reading)
     table.require_events()
-    filter_rows(table, "where", where)
-    filter_rows(table, "exclude", exclude)
-    data = Assembly(
+    assembly = Assembly(
         table=table,
         clock=clock,
         sequence=sequence,
@@ -124,15 +127,17 @@ def read_events(
         end=end,
         counts=counts,
         place=place,
-        filtered=[*(where or ()), *(exclude or ())],
-    ).build(types, type_names, column_names("marks", marks), split)
+        where=where,
+        exclude=exclude,
+        gaps=gaps,
+        seed=seed if deround else None,
+    )
+    data = assembly.build(types, type_names, column_names("marks", marks), split)
     sources = () if hasattr(source, "columns") else tuple((f.name, f.rows) for f in table.files)
     data = dataclasses.replace(data, notes=tuple(reading.all_notes), sources=sources)
-    calendar = sequence in ("day", "week") and data.epoch is not None
+    period = assembly.period
     assumed = (start is None and since is None, end is None and until is None)
-    open_end, dated = assumed[1] and not calendar, data.epoch is not None
-    if counts is not None:
-        data = expand(data, seed if deround else None, open_end=open_end)
+    open_end, dated = assumed[1] and period is None, data.epoch is not None
     if unobserved is not None and str(unobserved) not in ("none", "['none']"):
         data = without(data, unobserved)
     notes = [] if deround else rounding_notes(data)
@@ -148,8 +153,9 @@ def read_events(
         cut=unobserved is None and counts is None,
         assumed=assumed if dated else (False, False),
     )
-    if calendar and (empty := int((data.lengths == 0).sum())):
-        notes.append(f"Kept {counted(empty, str(sequence))} with no events, as observed and empty.")
+    if period and (empty := int((data.lengths == 0).sum())):
+        kept = counted(empty, period_name(period))
+        notes.append(f"Kept {kept} with no events, as observed and empty.")
     data = dataclasses.replace(data, notes=tuple(dict.fromkeys([*data.notes, *notes])))
     announce(data.notes)
     return data

@@ -156,13 +156,13 @@ def _full_year(year: np.ndarray) -> np.ndarray:
     return year + np.where(year < 69, 2000, 1900)
 
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def _worded_date(text: str) -> np.datetime64:
     """A date with its month in English: "5-Jan-13", "Sat, January 5th, 2013", "2013 Jan 5"."""
     words, numbers = re.findall(r"[a-z]+", text.lower()), re.findall(r"[0-9]+", text)
-    months = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]
+    months = [MONTHS.index(word[:3]) + 1 for word in words if word[:3] in MONTHS]
     if len(months) != 1 or len(numbers) != 2 or max(map(len, numbers)) > 4:
         return np.datetime64("NaT")
     day, year = np.array([numbers[::-1] if len(numbers[0]) == 4 else numbers], dtype=float).T

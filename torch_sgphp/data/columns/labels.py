@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_sgphp.data.files.table import BLANK, Table, header_key
+from torch_sgphp.data.files.table import BLANK, EXACT_BELOW, Table, header_key
 from torch_sgphp.data.names import check_type_names, natural_order
 from torch_sgphp.data.notes import counted, listed
 
 _MOST_TYPES = 10_000
+_SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d")
 
 
 def encode(table: Table, column: str, role: str) -> tuple[np.ndarray, list[str]]:
@@ -33,6 +34,13 @@ def encode(table: Table, column: str, role: str) -> tuple[np.ndarray, list[str]]
         alike.setdefault(_comparable(name), []).append(name)
     if group := next((group for group in alike.values() if len(group) > 1), None):
         table.notes.append(f"Values of {column} as alike as {listed(group)} were kept apart.")
+    cells = table.frame[column]
+    inexact = cells.dtype.kind == "f" and (cells.abs() >= EXACT_BELOW).any()
+    if inexact or any(map(_SCIENTIFIC.fullmatch, names)):
+        table.notes.append(
+            f"{column} holds long numbers that were stored as floats, so different ones may "
+            "have become equal. Keep them as text or integers from the source."
+        )
     position = {name: index for index, name in enumerate(names)}
     return np.array([position.get(name, 0) for name in found], dtype=np.int64)[codes], names
 

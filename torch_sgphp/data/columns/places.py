@@ -97,7 +97,7 @@ def _own_columns(table: Table) -> list[str]:
         return []
     if POINT[0] in table.frame and table.frame[POINT[0]].notna().any():
         return [*POINT[:2]]
-    table.notes.append("No places were read, since not every file has GeoJSON points.")
+    table.notes.append("No places were read, since not every file has GeoJSON or QuakeML points.")
     return []
 
 

@@ -8,26 +8,41 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from torch_sgphp.data.columns.date_text import from_parts, parse_dates, split_stamps, try_iso
+from torch_sgphp.data.columns.clock_numbers import (
+    add_seconds,
+    from_compact,
+    from_excel,
+    half_of_day,
+    in_half,
+    numeric_clock,
+    to_seconds,
+    without_codes,
+)
+from torch_sgphp.data.columns.date_text import (
+    MONTHS,
+    from_parts,
+    parse_dates,
+    split_stamps,
+    try_iso,
+)
 from torch_sgphp.data.columns.digits import refuse_bare_digits, width
 from torch_sgphp.data.columns.numbers import is_numeric, read_numbers
-from torch_sgphp.data.files.headers import time_columns
+from torch_sgphp.data.files.headers import PARTS, nested_time_columns, time_columns
 from torch_sgphp.data.files.table import TIME, Table, header_key
 from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.units import find_zone
 
 _EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
 _PLAUSIBLE = (6.3e8, 4.1e9)  # Unix seconds from 1990 to 2099.
-_PARTS = ["year", "month", "day", "hour", "minute", "second"]
 _FIRST_EXCEL_DAY, _LAST_EXCEL_DAY = 20_000, 73_050  # in 1954, and in 2099
-_HALF = r"(?i)([ap])\.? ?m\.?"
-_NAT = np.datetime64("NaT", "us")
 
 
 def find_time(table: Table) -> list[str]:
     """The columns that hold the time: those asked for, the usual ones, or the only one."""
-    found = table.reading.time or time_columns(table.columns, [])
+    usual = nested_time_columns if table.reading.nested else time_columns
+    found = table.reading.time or usual(table.columns, [])
     if not found and len(table.columns) != 1:
         raise ValueError(
             f"time must name the column or columns with the time of each {table.reading.row}; "
@@ -40,7 +55,17 @@ def find_time(table: Table) -> list[str]:
         own = head.text(columns[0]).str.extract(r"(\d:\d\d.*)")[0].nunique()
         if own > 2 and is_numeric(head, columns[1]):
             return columns[:1]
+    if not table.reading.time and len(columns) == 1 and _is_clock(table, columns[0]):
+        return [*time_columns(table.columns, PARTS[:3]), *columns]
     return columns
+
+
+def _is_clock(table: Table, column: str) -> bool:
+    """Whether a column holds times of day, such as 17:43, with no date."""
+    head = dataclasses.replace(table, frame=table.frame[:100]).text(column)
+    return bool(
+        head[head != ""].str.fullmatch(r"\d\d?:\d\d[^/]{0,20}").sum() > (head != "").sum() / 2
+    )
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -78,12 +103,12 @@ class TimeReader:
         notes = table.notes
         if len(columns) == 1 and pd.api.types.is_timedelta64_dtype(table.frame[columns[0]]):
             raise ValueError(f"time must hold dates or numbers: divide {columns[0]} by a unit")
-        half = None if "%" in (self.time_format or "") else _half_of_day(table)
+        half = None if "%" in (self.time_format or "") else half_of_day(table)
         columns = [column for column in columns if column != half] or columns
         if "%" in (self.time_format or ""):
             written, ahead = self._by_pattern(table, columns)
         elif len(columns) > 2:
-            written, ahead = self._by_parts(table, columns), None
+            written, ahead = self._by_parts(table, columns)
         elif len(columns) == 2:
             written, ahead = self._date_and_time(table, *columns)
         elif self.time_format is not None or is_numeric(table, columns[0]):
@@ -93,12 +118,12 @@ class TimeReader:
         elif table.text(columns[0])[:1].str.startswith("/Date(").all():  # as .NET writes JSON
             digits = table.text(columns[0]).str.extract(r"^/Date\((-?\d+)")[0]
             seconds = pd.to_numeric(digits).to_numpy(np.float64, na_value=np.nan) / 1e3
-            written, ahead = _add(np.datetime64(0, "us"), seconds), np.zeros(len(seconds))
+            written, ahead = add_seconds(np.datetime64(0, "us"), seconds), np.zeros(len(seconds))
         else:
             dates, seconds, ahead = self._stamps(table, columns[0])
-            written = _add(dates, np.where(np.isnan(seconds), 0.0, seconds))
+            written = add_seconds(dates, np.where(np.isnan(seconds), 0.0, seconds))
         if half is not None:
-            written = _in_half(table, written, half)
+            written = in_half(table, written, half)
         if ahead is None or np.isnan(ahead).all():
             return self.instants(written, notes)
         bare = np.isnan(ahead) & ~np.isnat(written)
@@ -109,7 +134,7 @@ class TimeReader:
                     "give the timezone that such rows are in"
                 )
             self.timezone = _commonest_zone(ahead[~np.isnan(ahead)], notes)
-        instants = _add(written, -ahead)
+        instants = add_seconds(written, -ahead)
         instants[bare] = self.instants(written[bare], notes)
         return instants
 
@@ -142,6 +167,7 @@ class TimeReader:
     def _stamps(self, table: Table, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's date, seconds since midnight and seconds ahead of UTC."""
         values = table.frame[column]
+        self.timezone = self.timezone or _named_zone(values)
         if not pd.api.types.is_datetime64_any_dtype(values):
             values = try_iso(table.text(column))
         if pd.api.types.is_datetime64_any_dtype(values):
@@ -151,8 +177,6 @@ class TimeReader:
                 ahead = (written - index.tz_convert(None).to_numpy("M8[us]")) / np.timedelta64(
                     1, "s"
                 )
-                named = getattr(index.tz, "key", getattr(index.tz, "zone", None))
-                self.timezone = self.timezone or (None if named == "UTC" else named)
             dates = written.astype("M8[D]").astype("M8[us]")
             return dates, (written - dates) / np.timedelta64(1, "s"), ahead
         text, seconds, ahead = split_stamps(values)
@@ -160,26 +184,32 @@ class TimeReader:
         return parse_dates(text, self.day_first, where, table.notes), seconds, ahead
 
     def _date_and_time(self, table: Table, date: str, time: str) -> tuple[np.ndarray, np.ndarray]:
-        if table.text(date)[:100].str.fullmatch(r"\d\d?:\d\d[^-/]*").mean() > 0.5:
+        if _is_clock(table, date):
             date, time = time, date
-        dates = self._dates(table, date)
+        return self._with_clock(table, self._dates(table, date), time)
+
+    def _with_clock(
+        self, table: Table, dates: np.ndarray, time: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Midnights plus a column's times of day, and the seconds that those are ahead of UTC."""
         if pd.api.types.is_timedelta64_dtype(table.frame[time]):
             seconds, ahead = table.frame[time].dt.total_seconds().to_numpy(), None
         elif is_numeric(table, time):
-            seconds, ahead = _numeric_clock(table, time), None
+            seconds, ahead = numeric_clock(table, time), None
         else:
             rest, seconds, ahead = split_stamps(table.text(time))
             # A spreadsheet may put a date before the time; any other text there is an error.
             dated = rest.str.fullmatch(r"(\d+[-/.]\d+[-/.]\d+)?").to_numpy(dtype=bool)
             seconds = np.where(dated, seconds, np.nan)
-        return _add(dates, seconds), np.full(len(dates), np.nan) if ahead is None else ahead
+        return add_seconds(dates, seconds), np.full(len(dates), np.nan) if ahead is None else ahead
 
     def _dates(self, table: Table, column: str) -> np.ndarray:
         """The midnights in a column that has the date alone."""
         if not is_numeric(table, column):
             return self._stamps(table, column)[0]
         numbers = read_numbers(table, column)
-        if not np.isnat(dates := _compact(numbers)).all():
+        dates = from_compact(numbers)
+        if 2 * len(np.unique(numbers[~np.isnat(dates)])) >= len(np.unique(numbers)):
             return dates
         if self.time_format != "excel":
             text = table.text(column)
@@ -190,27 +220,32 @@ class TimeReader:
                     "give time_format, such as '%y%m%d %H%M%S'"
                 )
         table.notes.append(f"{column} was read as a spreadsheet's day numbers.")
-        return _from_excel(np.where(numbers > 1e4, np.floor(numbers), np.nan))
+        return from_excel(np.where(numbers > 1e4, np.floor(numbers), np.nan))
 
-    def _by_parts(self, table: Table, columns: list[str]) -> np.ndarray:
+    def _by_parts(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
         """Columns named for their parts may come in any order; others go from year to second.
 
-        One column may hold the whole date.
+        One column may hold the whole date, and one the whole time of day.
         """
-        if len(columns) > len(_PARTS):
-            raise ValueError(f"time must name at most {', '.join(_PARTS)}; got {columns}")
-        if {header_key(column) for column in columns} == set(_PARTS[: len(columns)]):
-            columns = sorted(columns, key=lambda column: _PARTS.index(header_key(column)))
-        if is_numeric(table, columns[0]) and not (read_numbers(table, columns[0]) > 1e4).any():
-            dates, columns = from_parts(*(read_numbers(table, c) for c in columns[:3])), columns[3:]
+        if len(columns) > len(PARTS):
+            raise ValueError(f"time must name at most {', '.join(PARTS)}; got {columns}")
+        named = time_columns(columns, PARTS[: len(columns)]) or time_columns(columns, PARTS[:3])
+        columns = [*named, *(column for column in columns if column not in named)]
+        years = read_numbers(table, columns[0]) if is_numeric(table, columns[0]) else None
+        if years is not None and (years < 1e4).sum() >= (years > 1e4).sum():
+            dates = from_parts(years, _months(table, columns[1]), read_numbers(table, columns[2]))
+            columns = columns[3:]
         else:
             dates, columns = self._dates(table, columns[0]), columns[1:]
+        if len(columns) == 1 and not _are_hours(table, columns[0]):
+            return self._with_clock(table, dates, columns[0])
         parts = [read_numbers(table, column) for column in columns]
         if len(parts) > 3:
             raise ValueError(
                 f"time must name at most hour, minute and second after a date; got {columns}"
             )
-        return _add(dates, _seconds(*parts, *[np.zeros(len(dates))] * (3 - len(parts))))
+        zeros = [np.zeros(len(dates))] * (3 - len(parts))
+        return add_seconds(dates, to_seconds(*parts, *zeros)), None
 
     def _by_pattern(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
         patterns = str(self.time_format).split(" ")
@@ -234,21 +269,23 @@ class TimeReader:
 
     def _by_number(self, table: Table, column: str) -> tuple[np.ndarray, np.ndarray | None]:
         numbers, notes = read_numbers(table, column), table.notes
-        form, known = self.time_format, numbers[~np.isnan(numbers)]
+        form, real = self.time_format, without_codes(numbers)
+        known = real[~np.isnan(real)]
         if form is None and len(known):
             large = (known > 1.8e7).sum() >= 0.99 * len(known)
-            if large and (~np.isnat(compact := _compact(numbers))).sum() >= 0.99 * len(known):
+            if large and (~np.isnat(compact := from_compact(numbers))).sum() >= 0.99 * len(known):
                 notes.append(f"{column} was read as dates written without separators.")
                 return compact, None
             if (known[:100] % 1 == 0).all():
                 some = slice(None, None, len(numbers) // 2000 + 1)
                 sample = dataclasses.replace(table, frame=table.frame[some])
-                refuse_bare_digits(sample.text(column), numbers[some], column)
+                refuse_bare_digits(sample.text(column), real[some], column)
             low, high = np.quantile(known, [0.01, 0.99], method="nearest")
             fits = (
                 k for k, n in _EPOCHS.items() if _PLAUSIBLE[0] < low / n <= high / n < _PLAUSIBLE[1]
             )
             if form := next(fits, None):
+                numbers = real
                 notes.append(
                     f"{column} was read as Unix time ({form}). If wrong, give time_format 'number'."
                 )
@@ -258,89 +295,44 @@ class TimeReader:
                     "give time_format 'excel'."
                 )
         if form in _EPOCHS:
-            return _add(np.datetime64(0, "us"), numbers / _EPOCHS[form]), np.zeros(len(numbers))
-        return _from_excel(numbers) if form == "excel" else numbers, None
+            return add_seconds(np.datetime64(0, "us"), numbers / _EPOCHS[form]), np.zeros(
+                len(numbers)
+            )
+        return from_excel(numbers) if form == "excel" else numbers, None
 
 
-def _add(dates: np.ndarray | np.datetime64, seconds: np.ndarray) -> np.ndarray:
-    valid = np.abs(seconds) < 6e10  # Any more would leave the calendar.
-    steps = np.rint(np.where(valid, seconds, 0.0) * 1e6).astype(np.int64).astype("m8[us]")
-    return np.where(valid, dates + steps, _NAT)
-
-
-def _from_excel(days: np.ndarray) -> np.ndarray:
-    return _add(np.datetime64("1899-12-30", "us"), np.round(days * 86400, 3))
-
-
-def _compact(numbers: np.ndarray) -> np.ndarray:
-    """Numbers such as 20130105, 201301050543 and 20130105054310 as dates."""
-    full = numbers * np.select([numbers < 1e8, numbers < 1e12], [1e6, 1e2], 1.0)
-    full = np.where((full > 1.8e13) & (full < 2.2e13) & (numbers % 1 == 0), full, np.nan)
-    return _add(from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100), _digits(full % 1e6))
-
-
-def _digits(hhmmss: np.ndarray) -> np.ndarray:
-    return _seconds(hhmmss // 1e4, hhmmss // 100 % 100, hhmmss % 100)
-
-
-def _seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.ndarray:
-    total = hour * 3600 + minute * 60 + second
-    valid = (np.minimum(hour, np.minimum(minute, second)) >= 0) & (minute < 60) & (second < 61)
-    return np.where(valid & (total <= 86401), total, np.nan)
-
-
-def _numeric_clock(table: Table, column: str) -> np.ndarray:
-    """Seconds since midnight, from a time of day written as one number."""
+def _months(table: Table, column: str) -> np.ndarray:
+    """(N,) from numbers or from English names."""
     numbers = read_numbers(table, column)
-    known = numbers[~np.isnan(numbers)]
-    top, whole = (
-        np.quantile(known, 0.99, method="higher") if len(known) else 0,
-        (known % 1 == 0).all(),
-    )
-    hundredths = np.round(numbers * 100, 6)
-    if not whole and top <= 1:
-        form, seconds = "a fraction of a day", np.round(numbers * 86400, 3)
-        minutes = np.round(seconds / 60) * 60
-        seconds = minutes if np.nanmax(np.abs(seconds - minutes)) < 0.5 else seconds
-    elif not whole and not ((hundredths % 100 >= 60) | (hundredths % 1 > 0)).any():
-        form, seconds = "hours.minutes", _digits(hundredths * 100)
-    elif top <= 24:
-        form, seconds = "hours", numbers * 3600
-    else:
-        form, seconds = (
-            ("hhmm", _digits(numbers * 100)) if top <= 2400 else ("hhmmss", _digits(numbers))
-        )
-    table.notes.append(f"{column} holds numbers, which were read as {form}.")
-    return np.where((seconds >= 0) & (seconds <= 86401), seconds, np.nan)
+    if not np.isnan(numbers).any():
+        return numbers
+    named = pd.Index(MONTHS).get_indexer(table.text(column).str[:3].str.lower()) + 1
+    return np.where(named > 0, named, numbers)
 
 
-def _half_of_day(table: Table) -> str | None:
-    """The column that says AM or PM, if there is one."""
-    head = dataclasses.replace(table, frame=table.frame[:50])
-    for column in table.columns if not table.frame.columns.has_duplicates else ():
-        first = table.frame[column].iloc[0] if len(table.frame) else None
-        if isinstance(first, str) and re.fullmatch(_HALF, first.strip()):
-            cells = head.text(column)
-            if (cells.str.fullmatch(_HALF) | (cells == "")).all():
-                return column
-    return None
+def _are_hours(table: Table, column: str) -> bool:
+    """Whether a column beside the parts of a date holds hours, and not whole times of day."""
+    if header_key(column) == "time" or table.frame[column].dtype.kind == "m":
+        return False
+    if not is_numeric(table, column):
+        return False
+    values = np.unique(read_numbers(table, column))
+    return bool((values <= 24).sum() >= (values > 24).sum())
 
 
-def _in_half(table: Table, written: np.ndarray, column: str) -> np.ndarray:
-    """Times on a 12-hour clock, moved to the half of the day that a column names."""
-    hour = (written - written.astype("M8[D]")) / np.timedelta64(1, "h")
-    half = (
-        table.text(column)
-        .str.extract(f"(?i)^{_HALF[4:]}$")[0]
-        .str.lower()
-        .fillna("")
-        .to_numpy(object)
-    )
-    if (hour >= 13).any() or not (hour > 0).any():  # They have 24 hours already, or none.
-        return written
-    table.notes.append(f"{column} was taken to say which half of the day each time lies in.")
-    shift = 12 * 3600.0 * ((half == "p") * 1 - (hour >= 12))
-    return _add(written, np.where(half == "", np.nan, shift))
+def _named_zone(values: pd.Series) -> str | None:
+    """The zone, such as Europe/Paris, that typed dates share, whatever the column's own type."""
+    if isinstance(values.dtype, pd.StringDtype):
+        return None
+    cells = values.iloc[:: len(values) // 200 + 1].dropna()
+    zones = {str(cell.tzinfo): cell for cell in cells if getattr(cell, "tzinfo", None)}
+    try:
+        (name,) = {pa.scalar(cell).type.tz for cell in zones.values()}
+        name = name.rpartition("zoneinfo/")[2]  # dateutil knows a zone by its file.
+        find_zone(name)
+    except (ValueError, pa.ArrowException):
+        return None
+    return None if name == "UTC" or name[0] in "+-" else name
 
 
 def _commonest_zone(ahead: np.ndarray, notes: list[str]) -> str:

@@ -6,13 +6,20 @@ import csv
 import io
 import itertools
 import re
+import statistics
 
 import numpy as np
 import pandas as pd
 
 from torch_sgphp.data.columns.date_text import are_stamps
 from torch_sgphp.data.files import limits
-from torch_sgphp.data.files.headers import below_header, find_header, is_data, time_columns
+from torch_sgphp.data.files.headers import (
+    below_header,
+    find_header,
+    is_data,
+    note_rows_above,
+    time_columns,
+)
 from torch_sgphp.data.files.lines import (
     as_sequences,
     has_comments,
@@ -26,6 +33,8 @@ from torch_sgphp.data.files.nested import read_records
 from torch_sgphp.data.files.table import LINE, SPACE, TEXT, Reading
 from torch_sgphp.data.notes import counted, quoted
 from torch_sgphp.data.text import ESCAPED
+
+_GROUPED = r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?"  # as in 1 234 567
 
 
 def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
@@ -47,6 +56,7 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", SPACE))
     grid = [split(name, line, delimiter) for line in head_of(text)]
     _, names, above = find_header(grid, reading.time)
+    note_rows_above(name, grid, above, reading)
     reading.semicolons |= delimiter == ";" and names > 1
     body = text[sum(len(line) + 1 for line in head_of(text)[:above]) :]
     header = next(
@@ -57,6 +67,8 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
     ragged = delimiter == SPACE and len({*map(len, rows)}) > 1 and is_data(header, rows[:1])
     if _names_its_rows(header, rows):
         header, body = ["", *header], f'""{delimiter}{body}'
+    elif rows and is_data(header, rows[:1], reading.time):  # It may lack its last, blank cells.
+        header += [""] * (statistics.mode(map(len, rows)) - len(header))
     limits.check_limit(name, "columns", len(header), limits.MAX_COLUMNS)
     line_count = body.count("\n") + (not body.endswith("\n"))
     limits.check_limit(name, "rows", line_count, limits.MAX_ROWS)
@@ -110,11 +122,21 @@ def _separator(name: str, head: list[str], reading: Reading) -> str:
     named, names, above = find_header([split(name, x, SPACE) for x in head], reading.time)
     if found[best][1] > 1 or aligned:  # A title may name the time, above rows of another shape.
         widths = {len(split(name, line, SPACE)) for line in head[above:-1] if line.strip()}
-        return SPACE if named and names > 1 and widths == {names} else best
+        mixed = best == "\t" and names > found[best][1] and _spaces_part(rows, reading)
+        return SPACE if (named or mixed) and names > 1 and widths == {names} else best
     values = [line.strip() for line in head[1:-1] or head if line.strip()]
-    grouped = all(re.fullmatch(r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?", value) for value in values)
+    grouped = all(re.fullmatch(_GROUPED, value) for value in values)
     one_column = (grouped or are_stamps(values)) and not any(map(str.isdigit, reading.time[1:]))
     return SPACE if names > 1 and (named or not one_column) else best
+
+
+def _spaces_part(rows: list[str], reading: Reading) -> bool:
+    """Whether spaces part cells as tabs do: they stand between numbers, or `time` needs them to."""
+    if any(name.isdigit() and int(name) > rows[0].count("\t") + 1 for name in reading.time):
+        return True
+    spaced = [cell for row in rows for cell in row.split("\t") if SPACE in cell.strip()]
+    numbers = all(re.fullmatch(r"[-+\d.eE ]+", cell) for cell in spaced)
+    return numbers and not are_stamps(spaced) and not all(re.fullmatch(_GROUPED, c) for c in spaced)
 
 
 def _uncommented(name: str, text: str, bare: str, delimiter: str, reading: Reading) -> str:
@@ -129,6 +151,7 @@ def _uncommented(name: str, text: str, bare: str, delimiter: str, reading: Readi
         if (
             len(cells) == len(grid[above])
             and not is_data(cells, [])
+            and not any(map(str.isdigit, reading.time))
             and (cells[1:] or time_columns(cells, reading.time))
         ):
             lines[above - 1], count = names, count - 1

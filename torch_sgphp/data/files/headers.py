@@ -13,19 +13,21 @@ from torch_sgphp.data.notes import counted
 from torch_sgphp.data.text import from_csv
 
 HEADER_WITHIN = 200  # Rows.
-_PARTS = ("year", "month", "day", "hour", "minute", "second")
+PARTS = ("year", "month", "day", "hour", "minute", "second")
 _DATED = re.compile(r"\d{1,4}[-/.](\d\d?|[A-Za-z]{3})[-/.]\d{1,4}|(.* )?\d\d?:\d\d:\d\d|\d\d?:\d\d")
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"}
 _USUAL = [  # As header_key spells them.
-    *(_PARTS[:count] for count in (6, 5)),
+    *(PARTS[:count] for count in (6, 5)),
     ("date", "time"),
     ("crashdate", "crashtime"),
     *((name,) for name in ("timesincestart", "arrivaltimes", "timestamp", "timestamps")),
     *((name,) for name in ("datetime", "eventtime", "time", "times", "t")),
-    _PARTS[:4],
-    *(("date", *_PARTS[3:count]) for count in (6, 5, 4)),
+    PARTS[:4],
+    *(("date", *PARTS[3:count]) for count in (6, 5, 4)),
     ("date",),
-    _PARTS[:3],
+    PARTS[:3],
+    *((name,) for name in ("timesincelastevent", "interarrivaltimes", "intereventtimes")),
 ]
 _FIRST_NAMES = {names[0] for names in _USUAL}
 
@@ -41,20 +43,34 @@ def time_columns(names: Iterable[object], asked: Sequence[str]) -> list[str]:
     return []
 
 
+def nested_time_columns(names: Iterable[object], asked: Sequence[str]) -> list[str]:
+    """`time_columns`, or else by the last part of names such as outer.inner, if that is unique."""
+    paths = [str(name) for name in names]
+    ends = [path.rpartition(".")[2] for path in paths]
+    found = time_columns(ends, [name.rpartition(".")[2] for name in asked])
+    unique = all(ends.count(end) == 1 for end in found)
+    return time_columns(paths, asked) or [paths[ends.index(end)] for end in found if unique]
+
+
 def find_header(rows: Sequence[Sequence[str]], asked: Sequence[str]) -> tuple[bool, int, int]:
     """Whether the header names the time, its number of names, and its index in `rows`.
 
     It is the fullest row that names the time or, failing that, the first of the usual fullness.
+    In a table with no header, it is the first row of data, which may have blank cells.
     """
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    numbered = all(name.isdigit() for name in asked) and bool(asked)  # as where there is no header
     naming = [i for i, row in enumerate(rows) if time_columns(row, asked)]
-    naming = [i for i in naming if not (numbered and is_data(rows[i], rows[i + 1 : i + 2]))]
+    naming = [i for i in naming if not is_data(rows[i], rows[i + 1 : i + 2], asked)]
     if naming:
         index = max(naming, key=lambda i: filled[i])
         return True, filled[index], index
     usual = np.bincount([count for count in filled if count] or [0]).argmax()
     index = next((i for i, count in enumerate(filled) if count >= usual), 0)
+    below = rows[index : index + 20]
+    for earlier in reversed(range(index)):
+        if filled[earlier] and not _is_like(rows[earlier], below):
+            break
+        index = earlier if filled[earlier] else index
     # R and pandas leave the first name blank, above the numbers of the rows.
     if (
         index
@@ -79,7 +95,7 @@ def below_header(
     cells = cells.apply(lambda column: column.str.strip())
     names = [cell.strip() for cell in header] + [""] * (cells.shape[1] - len(header))
     keep = (cells != "").any(axis=1).to_numpy(dtype=bool, copy=True)
-    if is_data(names, cells.iloc[1:2].to_numpy().tolist()):
+    if is_data(names, cells.iloc[1:2].to_numpy().tolist(), reading.time):
         names = [str(i + 1) for i in range(len(names))]
         reading.notes.append(f"{name} has no header, so its columns are called 1, 2 and so on.")
     else:
@@ -96,16 +112,47 @@ def below_header(
     return numbered(frame, lines[keep])
 
 
-def is_data(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
-    """Whether a first row holds a date or a time, or numbers wherever the row `below` does."""
+def note_rows_above(name: str, rows: Sequence[Sequence[str]], above: int, reading: Reading) -> None:
+    """Say so if what was passed over as a title may be data."""
+    titles = [row for row in rows[:above] if any(cell.strip() for cell in row)]
+    below = rows[above + 1 : above + 21]
+    headless = bool(titles) and is_data(rows[above], below[:1], reading.time)
+    if headless or any(_is_like(row, below) for row in titles):
+        reading.notes.append(
+            f"Left out {counted(len(titles), 'line')} of {name} above line {above + 1}, as a title."
+        )
+
+
+def is_data(row: Sequence[str], below: Sequence[Sequence[str]], asked: Sequence[str] = ()) -> bool:
+    """Whether a first row holds a date or a time, or numbers wherever the row `below` does.
+
+    Args:
+        asked: the time columns. Numbers among them say that the columns have no names.
+    """
     cells = [cell.strip() for cell in row]
-    if time_columns(cells, []) or not any(cells):
+    by_number = bool(asked) and all(name.isdigit() for name in asked)
+    if time_columns(cells, []) or not any(cells) or (not by_number and time_columns(cells, asked)):
         return False
     if cells[1:] and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' names for none
         return False
-    if any(_DATED.match(cell) for cell in cells):
+    kinds = {*map(_kind, cells)} - {None}
+    if "date" in kinds or kinds == {"number"} or (by_number and "number" in kinds):
         return True
-    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    under = [bool(_NUMBER.fullmatch(cell.strip())) for each in below for cell in each]
-    alike = any(numbers) and numbers == under[: len(numbers)]
-    return alike or all(number for number, cell in zip(numbers, cells, strict=True) if cell)
+    return _is_like(cells, below)
+
+
+def _is_like(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether a row has a date or a number, and its cells are of the kinds of those below them."""
+    kinds = [*map(_kind, row)]
+    if not below or not {"date", "number"} & {*kinds} or 2 * len(row) <= len(below[0]):
+        return False
+    under = ({_kind(each[i]) for each in below if each[i:]} - {None} for i in range(len(row)))
+    return all(
+        not kind or not seen or kind in seen for kind, seen in zip(kinds, under, strict=True)
+    )
+
+
+def _kind(cell: str) -> str | None:
+    if (cell := cell.strip()).lower() in _MISSING:
+        return None
+    return "date" if _DATED.match(cell) else "number" if _NUMBER.fullmatch(cell) else "text"

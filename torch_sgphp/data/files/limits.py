@@ -9,6 +9,7 @@ MAX_ROWS = 100_000_000  # Of one file.
 MAX_COLUMNS = 16_384
 MAX_DEPTH = 32  # Of lists and objects within each other.
 MAX_PERIODS = 100_000  # Days or weeks from the first date to the last.
+MAX_SHORT_PERIODS = 1_000_000  # The same, for sequences shorter than a day.
 
 
 def check_limit(name: str, what: str, value: int, limit: int) -> None:

@@ -23,9 +23,11 @@ import pyarrow.parquet as pq
 from torch_sgphp.data.files import limits
 from torch_sgphp.data.files.decoding import decode
 from torch_sgphp.data.files.delimited import read_delimited
+from torch_sgphp.data.files.documents import LISTS
 from torch_sgphp.data.files.headers import time_columns
 from torch_sgphp.data.files.nested import read_json, read_nested
 from torch_sgphp.data.files.pickles import load_plain
+from torch_sgphp.data.files.quakeml import is_xml, read_quakeml
 from torch_sgphp.data.files.table import Reading, Table, numbered, stack
 from torch_sgphp.data.files.workbooks import read_workbook
 from torch_sgphp.data.notes import listed
@@ -76,7 +78,7 @@ def _load(name: str, reading: Reading) -> tuple[str, pd.DataFrame]:
         if content.startswith(b"PAR1"):
             file = pq.ParquetFile(io.BytesIO(content))
             limits.check_limit(name, "rows", file.metadata.num_rows, limits.MAX_ROWS)
-            return _from_frame(name, file.read().to_pandas(), reading)
+            return _from_frame(name, _from_arrow(file.read()), reading)
     except (*_DAMAGED, pa.ArrowException) as error:
         raise ValueError(f"{name} is damaged or cut short: {error}") from None
     if content.startswith(b"PK\x03\x04"):
@@ -88,6 +90,9 @@ def _load(name: str, reading: Reading) -> tuple[str, pd.DataFrame]:
     text = decode(name, content, reading)
     if not text or text.isspace():
         raise ValueError(f"{name} is empty")
+    if is_xml(text):
+        features = read_quakeml(name, text, reading.notes)
+        return "event", read_nested(name, features, len(text), reading)
     logged = re.match(r"\s*\[\d+[-/]\w+[-/]\d", text)  # a date in square brackets
     bracketed = re.match(r'\s*(\{\s*["}]|\[\s*[-\d"{\[\]])', text) and not logged
     if bracketed or re.search(r"\.(nd|geo)?jsonl?$", name):
@@ -119,6 +124,15 @@ def _unpack(name: str, content: bytes) -> bytes:
     return content
 
 
+def _from_arrow(table: pa.Table) -> pd.DataFrame:
+    """Keeps whole numbers beside a null exact, and the zone of dates that are in lists."""
+    frame = table.to_pandas(integer_object_nulls=True)
+    for field in table.schema:
+        if getattr(getattr(field.type, "value_type", None), "tz", None):
+            frame[field.name] = pd.Series(table[field.name].to_pylist(), frame.index, object)
+    return frame
+
+
 def _from_frame(name: str, frame: pd.DataFrame, reading: Reading) -> tuple[str, pd.DataFrame]:
     """Rows are counted from 0, as `iloc` counts them. A named or dated index is a column too."""
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
@@ -127,6 +141,6 @@ def _from_frame(name: str, frame: pd.DataFrame, reading: Reading) -> tuple[str, 
     frame = frame.reset_index(levels) if levels else frame
     frame = frame.rename(columns=str).reset_index(drop=True)
     time = time_columns(frame.columns, reading.time)
-    if time and len(frame) and isinstance(frame[time[0]].iloc[0], list | tuple | np.ndarray):
+    if time and len(frame) and isinstance(frame[time[0]].iloc[0], LISTS):
         return "record", read_nested(name, frame.to_dict("records"), limits.MAX_ROWS, reading)
     return "row", numbered(frame, np.arange(len(frame)))

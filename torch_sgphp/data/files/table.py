@@ -20,6 +20,7 @@ TIME, TYPE, SEQUENCE = "\0time", "\0type", "\0sequence"
 MARK = "\0mark "  # Followed by its name.
 X, Y = "\0x", "\0y"
 POINT = ("geometry.x", "geometry.y", "geometry.z")  # The columns of a GeoJSON point.
+EXACT_BELOW = 2**53  # Floats hold every whole number up to here.
 TEXT = "string[pyarrow]"
 BLANK = "(blank)"
 SPACE = " "  # As a separator, any run of spaces and tabs.
@@ -58,7 +59,8 @@ class Reading:
     skipped: int = 0
     first_skipped: str = ""
     semicolons: bool = False  # Some file is split by them, as it is where decimals take a comma.
-    features: bool = False  # Some file is GeoJSON.
+    features: bool = False  # Some file is GeoJSON or QuakeML.
+    nested: bool = False  # Some file has fields within fields, named as in outer.inner.
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -126,11 +128,16 @@ class Table:
         """The column that `name` means, if there is one."""
         matches = [c for c in self.columns if c == name]
         matches = matches or [c for c in self.columns if header_key(c) == header_key(name)]
-        if not matches and self.reading.features and name.startswith("properties."):
-            return self.find(name.removeprefix("properties."))
+        if not matches and self.reading.nested:  # A field may be named with or without its path.
+            key = f".{header_key(name)}"
+            key = ".mag" if key == ".magnitude" and self.reading.features else key
+            paths = {column: f".{header_key(column)}" for column in self.columns}
+            matches = [c for c, path in paths.items() if key.endswith(path)]
+            matches = matches or [c for c, path in paths.items() if path.endswith(key)]
         if len(matches) > 1:
             raise ValueError(
-                f"{self.files[0].name} has {len(matches)} columns called {quoted(name)}: rename one"
+                f"{self.files[0].name} has {len(matches)} columns called {quoted(name)}: "
+                + (f"name one of {listed(matches)}" if self.reading.nested else "rename one")
             )
         return matches[0] if matches else None
 
@@ -157,7 +164,7 @@ class Table:
     def text(self, column: str) -> pd.Series:
         """A column as stripped text, with "" where it is blank."""
         values = self.frame[column]
-        if pd.api.types.is_float_dtype(values) and (values.dropna().abs() < 2**53).all():
+        if pd.api.types.is_float_dtype(values) and (values.dropna().abs() < EXACT_BELOW).all():
             values = values.astype("Int64") if (values.dropna() % 1 == 0).all() else values
         return values.astype(TEXT).fillna("").str.strip()
 
@@ -197,9 +204,15 @@ def stack(frames: Iterable[tuple[str, str, pd.DataFrame]], reading: Reading) -> 
         rows += frame.attrs["rows"]
     filled = [part for part in parts if len(part)] or parts[:1]
     if len(filled) > 1:
-        filled = [part.loc[:, ~part.columns.duplicated(keep=False)] for part in filled]
+        filled = [_exact(part.loc[:, ~part.columns.duplicated(keep=False)]) for part in filled]
     joined = pd.concat(filled, join="inner") if len(filled) > 1 else filled[0]
     return Table(joined.reset_index(drop=True), files, reading)
+
+
+def _exact(frame: pd.DataFrame) -> pd.DataFrame:
+    """With long whole numbers as objects, since another file's floats would round them."""
+    whole = frame.select_dtypes("integer")
+    return frame.astype({c: object for c in whole if (whole[c].abs() >= EXACT_BELOW).any()})
 
 
 def numbered(

@@ -12,7 +12,13 @@ import numpy as np
 import openpyxl
 import pandas as pd
 
-from torch_sgphp.data.files.headers import HEADER_WITHIN, below_header, find_header
+from torch_sgphp.data.files.headers import (
+    HEADER_WITHIN,
+    below_header,
+    find_header,
+    is_data,
+    note_rows_above,
+)
 from torch_sgphp.data.files.table import TEXT, Reading, header_key
 from torch_sgphp.data.notes import listed
 
@@ -39,7 +45,10 @@ def read_workbook(name: str, content: bytes, reading: Reading) -> pd.DataFrame:
             reading.notes.append(f"Read only sheet {title!r} of {name}, out of {listed(titles)}.")
         above = found[title][2]
         header = heads[title][above]
-        width = max(i for i, cell in enumerate(header, 1) if cell)
+        note_rows_above(name, heads[title], above, reading)
+        headless = is_data(header, heads[title][above + 1 : above + 2], reading.time)
+        widest = heads[title][above:] if headless else [header]
+        width = max(i for row in widest for i, cell in enumerate(row, 1) if cell)
         rows = itertools.islice(_rows(name, book[title], _SHEET_ROWS, width), above, None)
         cells = pd.DataFrame(list(rows), dtype=TEXT).fillna("")
     return below_header(name, header[:width], cells, np.arange(len(cells)) + above + 1, reading)

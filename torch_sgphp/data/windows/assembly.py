@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from torch_sgphp.data.arrays import EPOCH_SIZED, assume_end, check_precision, check_zero_start
+from torch_sgphp.data.columns import intervals
+from torch_sgphp.data.columns.duplicates import check_duplicates
 from torch_sgphp.data.columns.ignored import note_ignored
-from torch_sgphp.data.columns.labels import choose_split, read_types
+from torch_sgphp.data.columns.labels import choose_split, filter_rows, read_types
 from torch_sgphp.data.columns.places import note_strays, place_columns, read_places
 from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import read_values
-from torch_sgphp.data.durations import in_unit
+from torch_sgphp.data.durations import clock_seconds, in_unit, period_seconds
 from torch_sgphp.data.emptiness import starts_late
 from torch_sgphp.data.files.table import MARK, SEQUENCE, TIME, TYPE, Table
 from torch_sgphp.data.notes import listed
@@ -20,9 +23,10 @@ from torch_sgphp.data.places import projected
 from torch_sgphp.data.ragged import float_precision
 from torch_sgphp.data.sequences import EventSequences, order_ties
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.data.windows import cutting
+from torch_sgphp.data.windows import cutting, periods
 from torch_sgphp.data.windows.bounds import Windows, extreme, given_bound
-from torch_sgphp.data.windows.counts import COUNT, read_counts
+from torch_sgphp.data.windows.counts import read_counts, spread_counts
+from torch_sgphp.data.windows.coverage import DAY
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -40,12 +44,31 @@ class Assembly:
     end: float | str | None
     counts: str | None
     place: object
-    filtered: list[str]  # The columns of `where` and `exclude`.
+    where: dict[str, Any] | None
+    exclude: dict[str, Any] | None
+    gaps: bool  # time_format says that the time column holds them.
+    seed: int | None  # For spreading counts over their bins, or None for not doing so.
+
+    @property
+    def period(self) -> float | None:
+        """The seconds in each sequence, if `sequence` is a length and not a column of ids."""
+        dated = TIME in self.table.frame and self.table[TIME].dtype.kind == "M"
+        if self.table.find(str(self.sequence)) and not (dated and self.sequence in ("day", "week")):
+            return None
+        seconds = period_seconds(self.sequence)
+        if seconds is not None and not 1e-6 <= seconds < 1e11:
+            raise ValueError(
+                f"sequence must be a length from a microsecond up, got {self.sequence!r}"
+            )
+        return seconds
 
     def build(
         self, types: str | None, type_names: list[str] | None, marks: list[str], split: str | None
     ) -> EventSequences:
         table, columns, names = self.table, find_time(self.table), None
+        self._add_up_gaps(columns)  # Before any row is dropped.
+        filter_rows(table, "where", self.where)
+        filter_rows(table, "exclude", self.exclude)
         if types is not None:
             types = table.require("types", types)
             table[TYPE], names = read_types(table, types, type_names)  # The same for every split.
@@ -62,25 +85,31 @@ class Assembly:
             read_counts(table, self.counts)
 
         dated = self.clock.add_times(table, columns)
-        named = [types, self.sequence, self.counts, str(self.start), str(self.end), *self.filtered]
+        check_duplicates(table, columns)
+        named = [types, self.sequence, self.counts, str(self.start), str(self.end)]
+        named += [*(self.where or ()), *(self.exclude or ())]
         flags = {"zoned": self.clock.timezone is not None, "counted": self.counts is not None}
         note_ignored(table, [*columns, *marks, *place, *named], **flags)
+        if dated:
+            cutting.reject_strays(table, columns, early=self.since is None, late=self.until is None)
+        elif self.clock.time_format is None and self.sequence is None:
+            intervals.note_likely_gaps(table, columns[0])
         unit = self.unit or ("minute" if dated else None)
+        if self.counts is not None:
+            labels = [*place, *filter(None, [table.find(str(self.sequence))])]
+            spread_counts(table, self.clock, self.seed, unit, labels)
         self.start, self.end = (
             bound if table.find(str(bound)) else in_unit(side, bound, unit)
             for side, bound in (("start", self.start), ("end", self.end))
         )
-        windows = (
-            self._dated_windows(columns, str(unit)) if dated else self._plain_windows(columns[0])
-        )
+        windows = self._dated_windows(str(unit)) if dated else self._plain_windows(columns[0])
         for name in marks:  # Only now, since a row outside the dates asked for needs no mark.
             problem = "a label" if name in categories else "a finite number"
             missing = np.isnan(table[MARK + name]) & table.is_event
             table.reject(missing, [self._mark(name)], f"is not {problem}")
-        needed = table[MARK + COUNT] > 0 if self.counts else table.is_event
-        degrees = bool(place) and read_places(table, place, kind, needed)
+        degrees = bool(place) and read_places(table, place, kind, table.is_event)
         table.require_events()
-        data = windows.pack(table, columns, [*marks, COUNT] if self.counts else marks)
+        data = windows.pack(table, columns, marks, binned=self.counts is not None)
         if degrees:
             data = order_ties(projected(data, table.notes))
         if data.places is not None:
@@ -92,6 +121,16 @@ class Assembly:
             unit=unit,
             timezone=self.clock.timezone,
         )
+
+    def _by_id(self, table: Table) -> tuple[np.ndarray, list[str] | None]:
+        return cutting.by_id(table, None if self.period else self.sequence)
+
+    def _add_up_gaps(self, columns: list[str]) -> None:
+        table = self.table
+        if self.gaps or (self.clock.time_format is None and intervals.holds_gaps(table, columns)):
+            quiet = dataclasses.replace(table, reading=dataclasses.replace(table.reading, notes=[]))
+            intervals.add_up(table, columns, self._by_id(quiet)[0])
+            self.clock.time_format = "number"
 
     def _read_marks(self, marks: list[str]) -> dict[str, tuple[str, ...]]:
         """Add each mark to the table. Returns the labels of those that are not numbers."""
@@ -108,10 +147,9 @@ class Assembly:
         return self.table.find(f"mark:{name}") or self.table.require("marks", name)
 
     def _plain_windows(self, column: str) -> Windows:
-        table = self.table
-        calendar = self.sequence in ("day", "week") and table.find(str(self.sequence)) is None
+        table, period, binned = self.table, self.period, self.counts is not None
         needs = {
-            "sequence": calendar and self.sequence,
+            "sequence": period and self.sequence in ("day", "week") and self.sequence,
             "timezone": self.clock.timezone,
             "since": self.since,
             "until": self.until,
@@ -122,12 +160,13 @@ class Assembly:
                 f"{option} {needs[option]!r} needs dates, and {column} holds plain numbers; if "
                 "they stand for dates, give time_format, such as 'epoch_s' or 'excel'"
             )
-        table[SEQUENCE], names = cutting.by_id(table, self.sequence)
-        count, times = len(names or [0]), table[TIME][table.is_event]
+        table[SEQUENCE], names = self._by_id(table)
+        count = len(names or [0])
+        times = table[TIME][~table.is_event & ~np.isnan(table[TIME]) if binned else table.is_event]
         lowest = np.nan_to_num(extreme(table, "start", table[TIME], count), nan=np.inf)
         highest = np.nan_to_num(extreme(table, "end", table[TIME], count), nan=-np.inf)
         check_precision(times, float_precision(table.frame[column]), lowest, highest, table.notes)
-        given = given_bound(table, "start", self.start, count)
+        given = given_bound(table, "start", self._since_midnight("start"), count)
         origin = start = np.zeros(count) if given is None else np.nan_to_num(given)
         if given is None and times.min() < EPOCH_SIZED and starts_late(times):
             start = np.full(count, times.min())
@@ -139,27 +178,75 @@ class Assembly:
             )
         elif given is None:
             check_zero_start(times, lowest, highest, table.notes)
-        end = given_bound(table, "end", self.end, count)
+        end = given_bound(table, "end", self._since_midnight("end"), count)
         if end is None or self.end == "last":
-            end = assume_end(highest, start, table.notes)
-        return Windows(start=start, end=end, origin=origin, phase=np.zeros(count), names=names)
+            end = assume_end(highest, start, [] if binned else table.notes)
+        windows = Windows(start=start, end=end, origin=origin, phase=np.zeros(count), names=names)
+        if period is None:
+            return windows
+        return periods.by_length(table, windows, in_unit("sequence", self.sequence, self.unit))
 
-    def _dated_windows(self, columns: list[str], unit: str) -> Windows:
+    def _since_midnight(self, side: str) -> Any:
+        """`start` or `end` for plain times, whose 0 is midnight if that is a time of day."""
+        given = getattr(self, side)
+        if (seconds := clock_seconds(given)) is None:
+            return given
+        if self.unit is None:
+            raise ValueError(
+                f"{side} {given!r} is a time of day, so the times need a unit: give unit, if they "
+                "count from midnight"
+            )
+        return seconds / SECONDS[self.unit]
+
+    def _dated_bound(self, side: str, span: cutting.Span, zeros: np.ndarray) -> np.ndarray | None:
+        """(S,) `start` or `end`, if given. A time of day is read on each day's wall clock."""
+        given = getattr(self, side)
+        if (seconds := clock_seconds(given)) is None:
+            return given_bound(self.table, side, given, len(zeros), self.clock)
+        one_day = self.period is None and span.high <= span.midnight(span.low, 1)
+        if self.period != SECONDS["day"] and not one_day:
+            raise ValueError(
+                f"{side} can be a time of day only where each sequence is a day, got {given!r}: "
+                "give sequence 'day', or name the hours that were not observed in unobserved"
+            )
+        dates = self.clock.local(zeros).astype("M8[D]")
+        instants = self.clock.instants(dates + np.timedelta64(round(seconds * 1e6), "us"))
+        return (instants - zeros) / span.unit
+
+    def _periods(
+        self, span: cutting.Span, seconds: float
+    ) -> tuple[list[str], np.ndarray, np.ndarray]:
+        length, local = (
+            np.timedelta64(round(seconds * 1e6), "us"),
+            self.clock.local(self.table[TIME]),
+        )
+        local = local[self.table.is_event]
+        untimed = len(local) > 1 and (local == local.astype("M8[D]")).all()
+        if length <= DAY and untimed and self.counts is None:
+            raise ValueError(
+                f"sequence {self.sequence!r} needs times of day, and every event is at 00:00: add "
+                "the column with the time to time, or use weeks or one long sequence"
+            )
+        return periods.by_calendar(self.table, span, length, self.weekdays)
+
+    def _dated_windows(self, unit: str) -> Windows:
         """Also turns TIME from instants into the time since each sequence's zero."""
-        table, calendar = self.table, self.sequence in ("day", "week")
-        if self.weekdays and self.sequence != "day":
-            raise ValueError(f"weekdays needs sequence to be 'day', got {self.sequence!r}")
+        table, period, binned = self.table, self.period, self.counts is not None
+        calendar = period is not None
+        if self.weekdays and (period is None or 86_400_000_000 % round(period * 1e6)):
+            raise ValueError(
+                f"weekdays needs sequence to be 'day' or to divide one, got {self.sequence!r}"
+            )
         step = np.timedelta64(round(SECONDS[unit] * 1e6), "us")
-        span = cutting.observed_span(table, columns, self.since, self.until, self.clock, step)
+        span = cutting.observed_span(table, self.since, self.until, self.clock, step, binned=binned)
         names: list[str] | None
-        if calendar:
-            names, zeros, ends = cutting.by_calendar(table, span, str(self.sequence), self.weekdays)
+        if period is not None:
+            names, zeros, ends = self._periods(span, period)
         else:
-            table[SEQUENCE], names = cutting.by_id(table, self.sequence)
+            table[SEQUENCE], names = self._by_id(table)
             zeros = np.full(len(names or [0]), span.midnight(span.low))
             ends = np.full(len(zeros), span.high)
-        first = given_bound(table, "start", self.start, len(zeros), self.clock)
-        last = given_bound(table, "end", self.end, len(zeros), self.clock)
+        first, last = (self._dated_bound(side, span, zeros) for side in ("start", "end"))
         if calendar or first is None:
             table.notes.extend(span.start_notes)
         if calendar or last is None:

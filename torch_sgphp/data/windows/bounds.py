@@ -14,7 +14,7 @@ from torch_sgphp.data.arrays import check_windows, tensors
 from torch_sgphp.data.columns.numbers import read_numbers
 from torch_sgphp.data.columns.times import TimeReader
 from torch_sgphp.data.files.table import MARK, RECORD, ROW, SEQUENCE, TIME, TYPE, Table, X, Y
-from torch_sgphp.data.notes import listed, quoted
+from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.sequences import EventSequences, order_ties
 
 _OWN_EVENT = {"start": "first", "end": "last"}
@@ -43,8 +43,9 @@ def given_bound(
     number = pd.to_numeric(given, "coerce") if isinstance(given, str | Real) else np.nan
     if not np.isfinite(number):
         raise ValueError(
-            f"{side} must be a finite number, {_OWN_EVENT[side]!r} or one of the columns "
-            f"{listed(table.columns)}, got {quoted(given)}; since and until take dates"
+            f"{side} must be a finite number, a duration, a time of day, {_OWN_EVENT[side]!r} or "
+            f"one of the columns {listed(table.columns)}, got {quoted(given)}; since and until "
+            "take dates"
         )
     return np.full(count, float(number))
 
@@ -77,8 +78,14 @@ class Windows:
     names: list[str] | None = None
     observed: np.ndarray | None = None  # False for a sequence to leave out.
 
-    def pack(self, table: Table, columns: list[str], marks: list[str]) -> EventSequences:
-        """Check TIME against the windows, and sort so that the order of rows leaves no trace."""
+    def pack(
+        self, table: Table, columns: list[str], marks: list[str], *, binned: bool
+    ) -> EventSequences:
+        """Check TIME against the windows, and sort so that the order of rows leaves no trace.
+
+        Args:
+            binned: the events come from counts, and a window takes only its share of a bin.
+        """
         kept = np.ones(len(self.start), dtype=bool) if self.observed is None else self.observed
         check_windows(self.start[kept], self.end[kept])
         table.keep(table.is_event)
@@ -86,7 +93,11 @@ class Windows:
         outside = (times < self.start[index]) | (times > self.end[index]) | ~kept[index]
         first = index[outside.argmax()]
         window = f"from start {self.start[first]:.12g} to end {self.end[first]:.12g}"
-        table.reject(outside, columns, f"is outside its window, {window}")
+        if binned and outside.any():
+            table.notes.append(f"Left out {counted(outside.sum(), 'event')} outside the windows.")
+            table.keep(~outside)
+        else:
+            table.reject(outside, columns, f"is outside its window, {window}")
         table.require_events()
 
         times, index = table[TIME], table[SEQUENCE]

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
-import torch
-from torch.nn.functional import pad
+import pandas as pd
 
+from torch_sgphp.data.columns.labels import distinct
 from torch_sgphp.data.columns.numbers import read_numbers
+from torch_sgphp.data.columns.times import TimeReader
+from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.files import limits
-from torch_sgphp.data.files.table import MARK, Table
+from torch_sgphp.data.files.table import MARK, ROW, TIME, TYPE, Table
 from torch_sgphp.data.resolution import bin_widths
-from torch_sgphp.data.rounding import moved_to
-from torch_sgphp.data.sequences import EventSequences
 
-COUNT = "\0count"  # They travel as a mark of this name, until `expand`.
+_COUNT = "\0count"
 
 
 def read_counts(table: Table, name: str) -> None:
     column = table.require("counts", name)
-    table[MARK + COUNT] = counts = np.where(table.is_event, read_numbers(table, column), 0)
+    table[_COUNT] = counts = np.where(table.is_event, read_numbers(table, column), 0)
     whole = (counts >= 0) & (counts == np.floor(counts))
     table.reject(~whole, [column], "is not a whole number from 0 up")
-    total = min(table[MARK + COUNT].sum(), 1e18)
+    total = min(table[_COUNT].sum(), 1e18)
     limits.check_limit(f"The sum of {column}", "events", int(total), limits.MAX_ROWS)
     if not total:
         raise ValueError(
@@ -31,33 +29,56 @@ def read_counts(table: Table, name: str) -> None:
         )
 
 
-def expand(data: EventSequences, seed: int | None, *, open_end: bool) -> EventSequences:
-    """One event for each that was counted. A bin begins at its row's time.
+def spread_counts(
+    table: Table, clock: TimeReader, seed: int | None, unit: str | None, labels: list[str]
+) -> None:
+    """Give each counted event a row, before the record is cut in any way.
+
+    A bin begins at its row's time. Its two edges stay in the table as rows that are no events, so
+    that the windows reach them.
 
     Args:
-        seed: for spreading them evenly over their bins. None leaves them at its beginning.
-        open_end: no end was given, so each window goes on to that of its last bin.
+        seed: for spreading the events evenly over their bins. None leaves them at the beginning.
+        labels: columns that order the rows of one bin, so that their own order leaves no trace.
     """
-    index, clock = data.sequence_index, data.times + data.phase[data.sequence_index]
-    if data.epoch is not None and (data.epoch != data.epoch[0]).any():
-        clock = clock.round(decimals=9)
-    if (widths := bin_widths(clock.numpy())) is None:
+    empty, rows = table.frame[~table.is_event], table.frame[table.is_event]
+    table.frame = rows
+    keys = [table[c] for c in sorted(rows.columns) if c in (TYPE, _COUNT) or c.startswith(MARK)]
+    keys += [
+        np.argsort(np.argsort(found))[codes]
+        for codes, found in (distinct(table, c) for c in labels)
+    ]
+    rows = rows.iloc[np.lexsort([*keys, table[TIME]])]
+    begins = rows[TIME].to_numpy()
+    dated = begins.dtype.kind == "M"
+    ends = _dated_ends(begins, clock) if dated else begins + _widths(begins)
+    row = np.repeat(np.arange(len(rows)), rows[_COUNT].to_numpy(np.int64))
+    times = begins[row]
+    if seed is not None:
+        times = times + np.random.default_rng(seed).random(len(row)) * (ends - begins)[row]
+        usual = np.median(ends - begins)
+        length = (usual / np.timedelta64(1, "s"), "second") if dated else (usual, unit)
+        table.notes.append(
+            f"Each row's events were spread at random over its bin, of about "
+            f"{spoken_length(*length)} (seed {seed}), so shorter excitation is lost."
+        )
+    edges = (rows.assign(**{TIME: edge, ROW: -1}) for edge in (begins, ends))
+    events = rows.iloc[row].assign(**{TIME: times})
+    table.frame = pd.concat([events, *edges, empty], ignore_index=True)
+
+
+def _dated_ends(begins: np.ndarray, clock: TimeReader) -> np.ndarray:
+    """Bins of whole months or days follow the calendar, and others elapsed time."""
+    local = clock.local(begins)
+    for step in "MD":
+        whole = local.astype(f"M8[{step}]")
+        if (whole == local).all():
+            ends = whole + np.rint(_widths(whole.astype(np.int64))).astype(np.int64)
+            return clock.instants(ends.astype("M8[us]"))
+    return begins + np.rint(_widths((begins - begins[0]).astype(np.int64))).astype("m8[us]")
+
+
+def _widths(begins: np.ndarray) -> np.ndarray:
+    if (widths := bin_widths(begins)) is None:
         raise ValueError("counts needs rows at two times or more, to tell how wide a bin is")
-    width, end = torch.from_numpy(widths), data.end
-    if open_end:
-        end = end.scatter_reduce(0, index, data.times + width, "amax")
-    counts = data.marks[COUNT].long()
-    row = torch.repeat_interleave(counts)
-    data = dataclasses.replace(
-        data, end=end, offsets=pad(counts.cumsum(0), (1, 0))[data.offsets], **data.events_at(row)
-    )
-    del data.marks[COUNT]
-    if seed is None:
-        return data
-    room = width[row].minimum(end[index[row]] - data.times).numpy()
-    note = (
-        f"Each row's events were spread at random over its bin, of about {np.median(room):.4g}"
-        f"{f' {data.unit}s' if data.unit else ''} (seed {seed}), so shorter excitation is lost."
-    )
-    times = data.times.numpy() + np.random.default_rng(seed).random(len(room)) * room
-    return moved_to(dataclasses.replace(data, notes=(*data.notes, note)), times)
+    return widths

@@ -12,12 +12,11 @@ import pandas as pd
 from torch_sgphp.data.columns.labels import encode
 from torch_sgphp.data.columns.times import TimeReader
 from torch_sgphp.data.emptiness import strays
-from torch_sgphp.data.files import limits
-from torch_sgphp.data.files.table import FILE, RECORD, SEQUENCE, TIME, Table, header_key
-from torch_sgphp.data.notes import counted, listed
+from torch_sgphp.data.files.table import FILE, RECORD, TIME, Table, header_key
+from torch_sgphp.data.notes import counted
 from torch_sgphp.data.windows.coverage import DAY, edge_is_partial
 
-_MONDAY = np.datetime64("1970-01-05")
+MONDAY = np.datetime64("1970-01-05")
 
 
 @dataclasses.dataclass
@@ -38,23 +37,23 @@ class Span:
 
     def phase(self, zeros: np.ndarray) -> np.ndarray:
         """The local time since Monday 00:00 at each instant."""
-        return (self.clock.local(zeros) - _MONDAY) % (7 * DAY) / self.unit
+        return (self.clock.local(zeros) - MONDAY) % (7 * DAY) / self.unit
 
 
 def observed_span(
     table: Table,
-    columns: list[str],
     since: str | None,
     until: str | None,
     clock: TimeReader,
     unit: np.timedelta64,
+    *,
+    binned: bool,
 ) -> Span:
     """From the first day's midnight to the last day's end, unless told or shown otherwise.
 
-    Drops the rows outside `since` and `until`.
+    Drops the rows outside `since` and `until`. Counts are observed from edge to edge of their bins.
     """
     low, high = _parse_bound("since", since, clock), _parse_bound("until", until, clock)
-    _reject_strays(table, columns, early=low is None, late=high is None)
     instants = table[TIME][table.is_event]
     span = Span(instants.min(), instants.max(), clock, unit)
     local = clock.local(instants)
@@ -62,6 +61,8 @@ def observed_span(
     day, seconds = (dates - dates.min()) // DAY, (local - dates) / np.timedelta64(1, "s")
     if low is not None:
         span.low = low
+    elif binned:
+        span.low = np.nanmin(table[TIME])
     elif edge_is_partial(day, seconds):
         span.start_notes.append(
             f"The first day looks partial, so it starts at its first event, {local.min().item()}. "
@@ -71,6 +72,8 @@ def observed_span(
         span.low = span.midnight(span.low)
     if high is not None:
         span.high = high
+    elif binned:
+        span.high = np.nanmax(table[TIME])
     elif edge_is_partial(day.max() - day, 86400 - seconds) or _ends_at_midnight(day, seconds):
         span.end_notes.append(
             f"The last day looks partial, so it ends at its last event, {local.max().item()}. "
@@ -80,13 +83,14 @@ def observed_span(
         span.high = span.midnight(span.high, 1)
 
     outside = (table[TIME] < span.low) | ((table[TIME] >= span.high) & (high is not None))
-    if outside.sum() == len(instants):
+    if (gone := int((outside & table.is_event).sum())) == len(instants):
         raise ValueError(
             f"since and until leave no events, got {since} and {until}; the events run from "
             f"{local.min().item()} to {local.max().item()}"
         )
-    if outside.any():
-        table.notes.append(f"Left out {counted(outside.sum(), 'row')} outside the dates asked for.")
+    if gone:
+        left = counted(gone, "event" if binned else "row")
+        table.notes.append(f"Left out {left} outside the dates asked for.")
     table.keep(~outside)
     return span
 
@@ -101,7 +105,7 @@ def _ends_at_midnight(day: np.ndarray, seconds: np.ndarray) -> bool:
     )
 
 
-def _reject_strays(table: Table, columns: list[str], *, early: bool, late: bool) -> None:
+def reject_strays(table: Table, columns: list[str], *, early: bool, late: bool) -> None:
     """A mistyped year would stretch the window over years with no events."""
     events = table.is_event
     days = (table[TIME][events] - np.datetime64(0, "us")) / DAY
@@ -110,6 +114,11 @@ def _reject_strays(table: Table, columns: list[str], *, early: bool, late: bool)
         events[events] = lone & np.where(days > np.median(days), late, early)
         problem = f"lies far from the other events, which run from {low} to {high}"
         table.reject(events, columns, f"{problem} (if it is right, give since and until)")
+        if events.any():
+            table.notes.append(
+                f"Left out {counted(events.sum(), 'row')} far outside {low} to {high}, as bad. If "
+                "those dates are right, give since and until."
+            )
 
 
 def _parse_bound(option: str, value: object, clock: TimeReader) -> np.datetime64 | None:
@@ -130,49 +139,6 @@ def _parse_bound(option: str, value: object, clock: TimeReader) -> np.datetime64
     return np.datetime64(stamp.astimezone(datetime.UTC).replace(tzinfo=None), "us")
 
 
-def by_calendar(
-    table: Table, span: Span, period: str, weekdays: bool
-) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Set each row's SEQUENCE to its day or week. Returns their names, beginnings and ends."""
-    table.keep(table.is_event)
-    instants, notes = table[TIME], table.notes
-    local = span.clock.local(instants)
-    low, high = span.clock.local(np.array([span.low, span.high]))
-    if period == "day" and len(local) > 1 and (local == local.astype("M8[D]")).all():
-        raise ValueError(
-            "sequence 'day' needs times of day, and every event is at 00:00: add the column with "
-            "the time to time, or use weeks or one long sequence"
-        )
-    step, first = DAY * (7 if period == "week" else 1), low.astype("M8[D]")
-    first -= (first - _MONDAY) % step
-    count = max(1, int(np.ceil((high - first) / step)))
-    between = f"The time from {low.item():%Y-%m-%d} to {high.item():%Y-%m-%d}"
-    limits.check_limit(between, f"{period}s; choose since and until", count, limits.MAX_PERIODS)
-    dates = first + step * np.arange(count + 1)
-    midnights = span.clock.instants(dates.astype("M8[us]"))
-    # A record that ends at midnight has that instant as the end of its last window.
-    index = np.minimum(np.searchsorted(midnights, instants, side="right") - 1, count - 1)
-    kept = np.is_busday(dates[:-1]) if weekdays else np.ones(count, dtype=bool)
-    kept &= np.diff(midnights) > np.timedelta64(0)  # A zone that moves may skip a date.
-    index = np.where(kept, kept.cumsum() - 1, -1)[index]
-    if (index < 0).all():
-        raise ValueError("weekdays leaves no events: all fall on Saturdays and Sundays")
-    table[SEQUENCE] = index
-    table.keep(index >= 0)
-    names = np.datetime_as_string(dates[:-1][kept])
-    begins, ends = midnights[:-1][kept], midnights[1:][kept]
-
-    if (partial := (begins < span.low) | (ends > span.high)).any() and period == "week":
-        notes.append(f"Partial weeks have shorter windows: those of {listed(names[partial])}.")
-    if (changed := ends - begins != step).any():
-        longest = (ends - begins).max() / span.unit
-        notes.append(
-            f"The clocks change in the {period} of {listed(names[changed], 4)}. Times are elapsed "
-            f"time, so those windows differ in length, and the longest is {longest:g}."
-        )
-    return names.tolist(), begins, ends
-
-
 def by_id(table: Table, name: str | None) -> tuple[np.ndarray, list[str] | None]:
     """Each row's sequence and their names, or None for one long sequence.
 
@@ -180,7 +146,7 @@ def by_id(table: Table, name: str | None) -> tuple[np.ndarray, list[str] | None]
     """
     column = RECORD if RECORD in table.frame else table.find("seq_idx")
     if name is not None:
-        column = table.require("sequence, unless 'day' or 'week',", name)
+        column = table.require("sequence, unless a length such as '1h', 'day' or 'week',", name)
     if column is None:
         return np.zeros(len(table.frame), dtype=np.int64), None
     files = table[FILE]

@@ -16,7 +16,7 @@ from torch_sgphp.data.units import SECONDS
 from torch_sgphp.data.unobserved import cut_out
 
 _MOST_PLAIN = 3  # More than this, with no calendar to tell, are probably nights.
-_MOST_NAMED = 3
+_LONG_RUN = 5 * SECONDS["day"]  # So long a run of events, with a sharp start and end, is no swarm.
 
 
 def mend(
@@ -35,7 +35,10 @@ def mend(
     sure = [s for s in found if cut and s.expected > SURE]
     sure = [s for s in sure if (s.before >= 0 or assumed[0]) and (s.after >= 0 or assumed[1])]
     sure = [] if data.epoch is None and len(sure) > _MOST_PLAIN else sure
-    notes, mended = list(data.notes), data
+    mended = cut_out(data, *_in_each(data, line, sure)) if sure else data
+    if sure and not _are_outages(data, mended, sure):
+        sure, mended = [], data
+    notes = list(data.notes)
 
     def said(stretches: list[Stretch]) -> str:
         s = max(stretches, key=lambda each: each.expected)
@@ -45,20 +48,34 @@ def mend(
         return f"There are no events from {' to '.join(ends)} (see {rows}){more}."
 
     if sure:
-        mended = cut_out(data, *_in_each(data, line, sure))
         notes.append(
             f"{said(sure)} That is far too long for chance, so it was taken as not observed and "
             "cut out of the windows. If it was observed, give unobserved as 'none'."
         )
-        if len(lone := np.setdiff1d(data.rows, mended.rows)):
-            names = "; ".join(place(int(row)) for row in lone[:_MOST_NAMED])
-            notes.append(f"Left out {counted(len(lone), 'row')} alone in that time: {names}.")
     if rest := [s for s in found if s not in sure]:
         notes.append(
             f"{said(rest)} That time counts as observed and quiet, which can pose as excitation: "
             "if records are missing, name it in unobserved, or choose since and until to avoid it."
         )
     return dataclasses.replace(mended, notes=tuple(notes))
+
+
+def _are_outages(data: EventSequences, mended: EventSequences, stretches: list[Stretch]) -> bool:
+    """Whether the record is steady but for these stretches, and not swarms with quiet in between.
+
+    A few events on their own show that the recorder was on. And outages take up the lesser part of
+    the time, unless they part long runs, as between the files of two different years.
+    """
+    firsts = [0, *(s.after if s.after >= 0 else data.num_events for s in stretches)]
+    lasts = [*(s.before + 1 for s in stretches), data.num_events]
+    runs = [last - first for first, last in zip(firsts, lasts, strict=True) if last > first]
+    if min(runs) < SURE or mended.num_events < data.num_events:
+        return False
+    share = float((mended.end - mended.start).sum() / (data.end - data.start).sum())
+    if share > 0.5 or data.epoch is None or data.unit is None:
+        return share > 0.5
+    begins, ends = (data.epoch + t * SECONDS[data.unit] for t in (data.start, data.end))
+    return share * float(ends.max() - begins.min()) > _LONG_RUN * len(runs)
 
 
 def _one_line(data: EventSequences) -> EventSequences:

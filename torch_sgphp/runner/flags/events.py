@@ -49,7 +49,7 @@ class EventFileFlags(Section):
         None, "the time column; or date,time; or year,month,day,hour,minute", "COLUMNS"
     )
     sequence: str | None = option(
-        None, "day, week or a column of ids; by default the file's own, or one long one", "BY"
+        None, "day, week, a length such as 1h, or a column of ids; by default the file's own", "BY"
     )
     unit: str | None = option(
         None, "millisecond, second, minute, hour, day or week; for dates, minute by default"
@@ -58,7 +58,7 @@ class EventFileFlags(Section):
     type_names: Names | None = option(None, "the types, in the order wanted", "NAMES")
     place: Place | None = option(
         None,
-        "two columns: longitude and latitude, or x and y; '' ignores a GeoJSON file's points",
+        "two columns: longitude and latitude, or x and y; '' ignores GeoJSON or QuakeML points",
         "COLUMN",
         nargs="+",
     )
@@ -74,10 +74,10 @@ class EventFileFlags(Section):
     until: str | None = option(None, "the last day observed, or a date and time", "DATE")
     weekdays: bool = option(False, "with --sequence day, keep Monday to Friday only")
     start: NumberOrText | None = option(
-        None, "where each window starts: a number, a duration, a column or first"
+        None, "where each window starts: a number, a duration, a time of day, a column or first"
     )
     end: NumberOrText | None = option(
-        None, "where each window ends: a number, a duration, a column or last"
+        None, "where each window ends: a number, a duration, a time of day, a column or last"
     )
     unobserved: Texts | None = option(
         None,
@@ -88,7 +88,9 @@ class EventFileFlags(Section):
     timezone: str | None = option(None, "the zone that cuts the days, as in Europe/Paris", "ZONE")
     day_first: bool | None = option(None, "01/02/2013 is 1 February; by default detected")
     time_format: str | None = option(
-        None, "a strptime pattern, epoch_s, epoch_ms, epoch_us, epoch_ns, excel or number", "FORMAT"
+        None,
+        "a strptime pattern, epoch_s, epoch_ms, epoch_us, epoch_ns, excel, number or gaps",
+        "FORMAT",
     )
     encoding: str | None = option(None, "of a text file; by default detected", "NAME")
     decimal: str | None = option(None, "the decimal mark; by default detected", "MARK")
@@ -199,7 +201,9 @@ class SourceFlags(Section):
 
     rivals: ClassVar[Rivals] = (("files", "case"),)
 
-    files: Paths = option([], "CSV, TSV, Parquet, xlsx, JSON or JSON Lines", "FILE", nargs="*")
+    files: Paths = option(
+        [], "CSV, TSV, Parquet, xlsx, JSON, GeoJSON or QuakeML", "FILE", nargs="*"
+    )
     case: Annotated[int, pydantic.Field(ge=1, le=2)] | None = option(
         None, "simulate this case of the paper, and report EstErr", "{1,2}"
     )

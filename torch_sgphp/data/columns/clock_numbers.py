@@ -1,0 +1,110 @@
+"""Dates and times of day that are written as numbers, and columns that say AM or PM."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+
+import numpy as np
+
+from torch_sgphp.data.columns.date_text import from_parts
+from torch_sgphp.data.columns.numbers import read_numbers
+from torch_sgphp.data.files.table import Table
+
+_HALF = r"(?i)([ap])\.? ?m\.?"
+_NAT = np.datetime64("NaT", "us")
+_NINES = 10.0 ** np.arange(2, 16) - 1
+_CODES = np.concatenate([[0, -1, -9], _NINES, -_NINES])
+
+
+def without_codes(numbers: np.ndarray) -> np.ndarray:
+    """With NaN for the usual codes of an unknown value, such as 0, -1 and 9999."""
+    coded = np.isin(numbers, _CODES)
+    return np.where(coded, np.nan, numbers) if (~coded).sum() >= 5 else numbers
+
+
+def add_seconds(dates: np.ndarray | np.datetime64, seconds: np.ndarray) -> np.ndarray:
+    valid = np.abs(seconds) < 6e10  # Any more would leave the calendar.
+    steps = np.rint(np.where(valid, seconds, 0.0) * 1e6).astype(np.int64).astype("m8[us]")
+    return np.where(valid, dates + steps, _NAT)
+
+
+def from_excel(days: np.ndarray) -> np.ndarray:
+    return add_seconds(np.datetime64("1899-12-30", "us"), np.round(days * 86400, 3))
+
+
+def from_compact(numbers: np.ndarray) -> np.ndarray:
+    """Numbers such as 20130105, 201301050543 and 20130105054310 as dates."""
+    full = numbers * np.select([numbers < 1e8, numbers < 1e12], [1e6, 1e2], 1.0)
+    full = np.where((full > 1.8e13) & (full < 2.2e13) & (numbers % 1 == 0), full, np.nan)
+    return add_seconds(
+        from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100), _digits(full % 1e6)
+    )
+
+
+def _digits(hhmmss: np.ndarray) -> np.ndarray:
+    return to_seconds(hhmmss // 1e4, hhmmss // 100 % 100, hhmmss % 100)
+
+
+def to_seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.ndarray:
+    total = hour * 3600 + minute * 60 + second
+    valid = (np.minimum(hour, np.minimum(minute, second)) >= 0) & (minute < 60) & (second < 61)
+    return np.where(valid & (total <= 86401), total, np.nan)
+
+
+def numeric_clock(table: Table, column: str) -> np.ndarray:
+    """Seconds since midnight, from a time of day written as one number.
+
+    The form is the first that reads most of the distinct values. So a code for an unknown time,
+    such as 9999 or 2500, has one vote however often it comes, and none if no form reads it.
+    """
+    values, inverse = np.unique(read_numbers(table, column), return_inverse=True)
+    whole, hundredths = values % 1 == 0, np.round(values * 100, 6)
+    fraction = np.round(values * 86400, 3)
+    minutes = np.round(fraction / 60) * 60
+    forms = {
+        "a fraction of a day": fraction if (abs(fraction - minutes) >= 0.5).any() else minutes,
+        "hours.minutes": np.where(hundredths % 1 == 0, _digits(hundredths * 100), np.nan),
+        "hours": values * 3600,
+        "hhmm": _digits(values * 100),
+        "hhmmss": _digits(values),
+    }
+    reads = {form: (seconds >= 0) & (seconds <= 86401) for form, seconds in forms.items()}
+    voters = np.any(list(reads.values()), axis=0)
+    if whole[reads["hours"]].all():
+        del reads["a fraction of a day"], reads["hours.minutes"]
+    elif reads["hours.minutes"][reads["hours"]].mean() < 0.9:  # Decimal hours often pass for it.
+        del reads["hours.minutes"]
+    form = next((f for f in reads if reads[f].sum() >= 0.7 * voters.sum()), "hhmmss")
+    table.notes.append(f"{column} holds numbers, which were read as {form}.")
+    return np.where(reads[form], forms[form], np.nan)[inverse]
+
+
+def half_of_day(table: Table) -> str | None:
+    """The column that says AM or PM, if there is one."""
+    head = dataclasses.replace(table, frame=table.frame[:50])
+    for column in table.columns if not table.frame.columns.has_duplicates else ():
+        first = table.frame[column].iloc[0] if len(table.frame) else None
+        if isinstance(first, str) and re.fullmatch(_HALF, first.strip()):
+            cells = head.text(column)
+            if (cells.str.fullmatch(_HALF) | (cells == "")).all():
+                return column
+    return None
+
+
+def in_half(table: Table, written: np.ndarray, column: str) -> np.ndarray:
+    """Times on a 12-hour clock, moved to the half of the day that a column names."""
+    hour = (written - written.astype("M8[D]")) / np.timedelta64(1, "h")
+    half = (
+        table.text(column)
+        .str.extract(f"(?i)^{_HALF[4:]}$")[0]
+        .str.lower()
+        .fillna("")
+        .to_numpy(object)
+    )
+    late = hour >= 13
+    if late.sum() > ((half == "p") & (hour < 12)).sum() or not (hour > 0).any():
+        return written  # They have 24 hours already, or none.
+    table.notes.append(f"{column} was taken to say which half of the day each time lies in.")
+    shift = 12 * 3600.0 * ((half == "p") * 1 - (hour >= 12)) * ~late
+    return add_seconds(written, np.where(half == "", np.nan, shift))

@@ -1,0 +1,152 @@
+"""Find the records in a JSON document or a pickle, under whatever keys they lie."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_sgphp.data.files import geojson, limits
+from torch_sgphp.data.files.headers import nested_time_columns, time_columns
+from torch_sgphp.data.files.table import RECORD, Reading, header_key
+from torch_sgphp.data.notes import listed
+
+LISTS = (list, tuple, np.ndarray, pd.DatetimeIndex)
+_SPLITS = {"train", "dev", "val", "valid", "validation", "test"}
+
+
+def find_records(name: str, document: Any, reading: Reading) -> Iterator[Any]:
+    """Each event or sequence, with the numbers that stood at the top of the document."""
+    if (records := _own_records(document, reading)) is not None:
+        yield from records
+        return
+    parts = dict(_parts(document, reading, "", set()))
+    splits = {k: v for k, v in parts.items() if header_key(k.rpartition(".")[2]) in _SPLITS}
+    chosen = splits or _with_events(name, document, parts, reading)
+    if not chosen:
+        yield document
+    # A time at the top says when the file was made.
+    shared = {
+        key: value
+        for key, value in document.items()
+        if isinstance(value, int | float) and not _names_time(key, reading)
+    }
+    for path, records in chosen.items():
+        split = {"split": path.rpartition(".")[2]} if splits else {}
+        yield from (shared | split | as_fields(record, reading) for record in records)
+
+
+def _names_time(key: Any, reading: Reading) -> bool:
+    return bool(time_columns([key], []) or time_columns([key], reading.time))
+
+
+def _own_records(node: Any, reading: Reading) -> Any:
+    """The list of records that `node` is, in any known layout, or None for any other dict."""
+    if isinstance(node, LISTS):
+        return node if len(node) == 0 or isinstance(node[0], (dict, *LISTS)) else [node]
+    if not isinstance(node, dict) or geojson.is_feature(node):
+        return [node]
+    if geojson.is_collection(node):
+        return node["features"]
+    if isinstance(node.get("columns"), list) and isinstance(node.get("data"), list):
+        return [dict(zip(node["columns"], row, strict=False)) for row in node["data"]]
+    of_dicts = all(isinstance(value, dict) for value in node.values())
+    if of_dicts and time_columns(node, reading.time):  # {column: {row: value}}
+        rows: dict[Any, dict[Any, Any]] = {}
+        for column, cells in node.items():
+            for row, value in cells.items():
+                rows.setdefault(row, {})[column] = value
+        return list(rows.values())
+    if of_dicts and len(node) > 1 and all(_is_event(each, reading) for each in node.values()):
+        return list(node.values())  # {row: {column: value}}
+    fields = _flatten(node)
+    last_keys = [name.rpartition(".")[2] for name in reading.time]
+    time = time_columns(fields, reading.time) or time_columns(node, last_keys)
+    times = fields.get(time[0]) if time else None
+    return [node] if isinstance(times, LISTS) else None
+
+
+def _is_event(record: dict[Any, Any], reading: Reading) -> bool:
+    fields = {str(key): value for key, value in record.items()}
+    time = time_columns(fields, reading.time)
+    return bool(time) and not isinstance(fields[time[0]], (dict, *LISTS))
+
+
+def _parts(
+    node: dict[Any, Any], reading: Reading, above: str, seen: set[int]
+) -> Iterator[tuple[str, Any]]:
+    """The path and the records of every list of them below `node`."""
+    seen.add(id(node))  # A pickle may hold one dict many times over.
+    for key, value in node.items():
+        if isinstance(value, (dict, *LISTS)) and id(value) not in seen:
+            if (records := _own_records(value, reading)) is None:
+                yield from _parts(value, reading, f"{above}{key}.", seen)
+            else:
+                yield f"{above}{key}", records
+
+
+def _with_events(
+    name: str, document: dict[Any, Any], parts: dict[str, Any], reading: Reading
+) -> dict[str, Any]:
+    """The one of `parts` that holds the events, or none if the document itself is an event."""
+    filled = {path: records for path, records in parts.items() if len(records)}
+    keyed = [path for path, records in filled.items() if isinstance(records[0], dict)]
+    timed = [
+        path
+        for path in keyed
+        if any(nested_time_columns(as_fields(r, reading), reading.time) for r in parts[path][:20])
+    ]
+    asked = [path for path in timed if any(t.startswith(f"{path}.") for t in reading.time)]
+    if len(timed := asked or timed) > 1:
+        raise ValueError(
+            f"{name} has events under each of {listed(timed)}: say which to read by starting "
+            f"time with its path, as in '{timed[0]}.time'"
+        )
+    if not timed and not _is_event(document, reading):
+        # The longest table, so that an error can list its columns; or a bare list of times.
+        timed = [max(keyed, key=lambda path: len(parts[path]))] if keyed else [*(filled or parts)]
+    return {timed[0]: parts[timed[0]]} if len(timed) == 1 else {}
+
+
+def as_fields(record: Any, reading: Reading) -> dict[str, Any]:
+    """A record as a flat dict, in which a sequence has one list per field of its events."""
+    if geojson.is_feature(record):
+        reading.features = True
+        return {k: cell(v) for k, v in _flatten(geojson.feature_fields(record)).items()}
+    if isinstance(record, dict):
+        fields = _flatten(record)
+        if time_columns(fields, reading.time):
+            return fields
+        lists = [value for value in fields.values() if isinstance(value, LISTS)]
+        if len(lists) != 1 or (len(lists[0]) and not isinstance(lists[0][0], dict)):
+            return fields
+        own = {key: value for key, value in fields.items() if value is not lists[0]}
+        return own | as_fields(lists[0], reading)
+    if not isinstance(record, LISTS):
+        return {}
+    if len(record) == 0:
+        return {RECORD: []}
+    if all(isinstance(event, dict) for event in record):
+        keys = dict.fromkeys(key for event in record for key in event)
+        return {str(key): [event.get(key) for event in record] for key in keys}
+    return {(reading.time or ["time"])[0]: record}
+
+
+def _flatten(record: dict[Any, Any], levels: int = 3) -> dict[str, Any]:
+    """{"a": {"b": 1}} as {"a.b": 1}."""
+    fields: dict[str, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, dict) and levels:
+            fields |= {f"{key}.{k}": v for k, v in _flatten(value, levels - 1).items()}
+        else:
+            fields[str(key)] = value
+        if len(fields) > limits.MAX_COLUMNS:
+            break
+    return fields
+
+
+def cell(value: Any) -> Any:
+    """A plain value as it is. Anything nested is no use as a time, a type or an id."""
+    return None if isinstance(value, (dict, set, frozenset, bytes, *LISTS)) else value
