@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import torch_sgphp as sg
-from torch_sgphp.data.rhythm import daily_swing, weekly_swing
+from torch_sgphp.data.rhythm import daily_swing, weekend_swing, weekly_swing
 from torch_sgphp.runner.output.console import reworded
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -71,8 +71,44 @@ def test_busy_days_a_single_week_and_days_left_out_are_no_weekly_rhythm():
         ({"period": "1d"}, True),
         ({"period": "7d"}, False),
         ({"period": "1d", "covariates": "weekday"}, False),
+        ({"period": "1d", "covariates": "weekend"}, False),
     ],
 )
 def test_a_fit_warns_of_weekdays_unless_it_tells_them_apart(clock, warned):
     report = sg.fit(sg.SGPHP(support="1h", **clock), weeks(0.4), max_passes=1)
     assert any("try --covariates weekday" in reworded(text) for text in report.warnings) == warned
+
+
+def hours(late, *, seed=0, weekend=1.0, brood=0, burst=0, **options):
+    """Five weeks that are busiest at 13:00, or `late` hours after that at weekends."""
+    random = np.random.default_rng(seed)
+    days = np.arange(35).repeat(random.poisson(np.where(np.arange(35) % 7 > 4, 60 * weekend, 60)))
+    times = (
+        days
+        + (random.vonmises(0, 1, len(days)) / 2 / np.pi + (13 + late * (days % 7 > 4)) / 24) % 1
+    )
+    times = times.repeat(1 + random.poisson(brood, len(times)))
+    times = np.append(
+        times + random.exponential(0.01, len(times)), random.normal(12.1, 0.02, burst)
+    )
+    stamps = pd.Timestamp("2025-01-06") + pd.to_timedelta(times[times < 35], "D")
+    return sg.read_events(pd.DataFrame({"time": stamps}), unobserved="none", **options)
+
+
+@pytest.mark.parametrize("noise", [{}, {"brood": 5}, {"burst": 3000}, {"weekend": 0.1}])
+def test_clusters_a_burst_and_quiet_weekends_are_not_other_hours(noise):
+    assert not any(weekend_swing(hours(0, seed=seed, **noise)) for seed in range(8))
+
+
+@pytest.mark.parametrize(
+    ("clock", "warned"),
+    [
+        ({"window": "1d"}, True),
+        ({"period": "1d", "covariates": "weekday"}, True),
+        ({"period": "1d", "covariates": "weekend"}, False),
+        ({"period": "7d"}, False),
+    ],
+)
+def test_a_fit_warns_of_other_hours_at_weekends_unless_it_follows_them(clock, warned):
+    report = sg.fit(sg.SGPHP(support="1h", **clock), hours(3, sequence="day"), max_passes=1)
+    assert any("try --covariates weekend" in reworded(text) for text in report.warnings) == warned

@@ -9,7 +9,7 @@ from scipy import stats
 import torch_sgphp as sg
 from tests.data.support import DAY, WIDTHS, hawkes_days, noted, read_raw, round_by_hand
 from torch_sgphp.data.resolution import find_clock
-from torch_sgphp.data.rounding import rounding_warning
+from torch_sgphp.data.rounding import rounding_warning, time_resolution
 
 from_arrays = sg.EventSequences.from_arrays
 EXACT = hawkes_days(np.random.default_rng(0), 23, 0.0)
@@ -112,3 +112,20 @@ def test_a_smooth_rhythm_raises_no_alarm(period):
     rng = np.random.default_rng(0)
     days = [t[rng.uniform(-1, 1, len(t)) < np.cos(2 * np.pi * t / period)] for t in EXACT]
     assert rounding_warning(from_arrays(days, end=DAY)) is None
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("shared_zero", [True, False])
+def test_ticks_with_no_ties_are_named_where_the_trigger_could_spike_on_them(shared_zero):
+    rng = np.random.default_rng(0)
+    ticks = [np.flatnonzero(rng.random(2400) < 0.08) for _ in range(10)]
+    times = [(each + (0 if shared_zero else rng.random())) / 60 for each in ticks]
+    data = sg.EventSequences.from_arrays(times, end=40.0)
+    assert time_resolution(data) == pytest.approx(1 / 60)
+    assert time_resolution(spread := sg.deround(data)) == 0
+
+    def warned(events, support):
+        report = sg.fit(sg.SGPHP(40.0, support, lag_scale="linear"), events, max_passes=1)
+        return any("deround" in text for text in report.warnings)
+
+    assert warned(data, 0.1) and not warned(data, 5.0) and not warned(spread, 0.1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,21 @@ def times_in(data: FlatSequences, name: str, x: Any) -> Any:
     if isinstance(x, Tensor) or not are_dates(values := np.asarray(x)):
         return points_in(name, x, data.unit)
     return torch.stack([time_in(data, name, date) for date in values.flat], 1)
+
+
+def whole_dates(name: str, given: Any) -> tuple[str, ...]:
+    """One date or several, as sorted text such as "2013-01-28"."""
+    found = set()
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    for value in given if several else [] if given is None else [given]:
+        try:
+            date = datetime.datetime.fromisoformat(str(value))
+        except ValueError:
+            date = None
+        if date is None or date.time() != datetime.time():
+            raise ValueError(f"{name} must be whole dates, such as 2013-01-28; got {value!r}")
+        found.add(date.date().isoformat())
+    return tuple(sorted(found))
 
 
 def are_dates(values: np.ndarray) -> bool:

@@ -1,29 +1,53 @@
 """Tell whether dated events follow the time of day, or the day of the week."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import fdtrc
 
+from torch_sgphp.data.clock import periodic_clock
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 
 _SURE = 7.0  # Chance alone passes it with probability exp(-7).
-_LEAST_SWING = 0.25
+_LEAST_SWING, _LEAST_WEEKEND_SWING = 0.25, 0.1
 
 
-def _whole_days(data: EventSequences) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each sequence's whole days first:last, and the clock and the sequence of their events.
+class _Days(NamedTuple):
+    """The whole days of some sequences. Dates count from a Monday."""
 
-    All count days from the Monday of the sequence's own t = 0.
-    """
-    day, index = SECONDS["day"] / SECONDS[str(data.unit)], data.sequence_index.numpy()
-    start, end = (((x + data.phase) / day).numpy() for x in (data.start, data.end))
-    first = np.ceil(start - 1e-9).astype(int)
-    last = np.maximum(first, np.floor(end + 1e-9).astype(int))
-    clock = (data.times.numpy() + data.phase.numpy()[index]) / day
-    whole = (clock >= first[index]) & (clock < last[index])
-    return first, last, clock[whole], index[whole]
+    watching: np.ndarray  # (D,) how many sequences cover each date
+    date: np.ndarray  # (n,) of each event on such a day
+    angle: np.ndarray  # (n,) its time of day on the wall clock, from 0 to 2 pi
+
+    def sum(self, values: np.ndarray | None = None) -> np.ndarray:
+        """(D,) over the events of each date. By default, their number."""
+        return np.bincount(self.date, values, len(self.watching))
+
+    def harmonic(self, order: int) -> np.ndarray:
+        """(D, 2) the sums of the cosine and the sine of a multiple of the time of day."""
+        return np.stack([self.sum(wave(order * self.angle)) for wave in (np.cos, np.sin)], 1)
+
+
+def _whole_days(data: EventSequences) -> _Days:
+    data = data.to("cpu")
+    assert data.epoch is not None and data.unit is not None
+    day, index = SECONDS["day"] / SECONDS[data.unit], data.sequence_index
+    clock = periodic_clock(data, day, data.end)  # It counts from the Monday before t = 0.
+    each, own = torch.arange(len(data), device="cpu"), index.numpy()
+    first = np.ceil(clock.read(each, data.start).numpy() / day - 1e-9).astype(int)
+    last = np.maximum(first, np.floor(clock.until(data.end).numpy() / day + 1e-9).astype(int))
+    date, within = np.divmod(clock.read(index, data.times).numpy() / day, 1)
+    whole = (date >= first[own]) & (date < last[own])
+    zero = (data.epoch - data.phase * SECONDS[data.unit]).numpy() / SECONDS["day"]
+    monday = 7 * (zero // 7).astype(int)  # Epoch weeks turn on Thursdays, far from any Monday.
+    monday -= monday.min() + 7 * (first.min() // 7)
+    size = (monday + last).max() + 1
+    opened, closed = (np.bincount(monday + x, minlength=size) for x in (first, last))
+    date = (monday[own] + date.astype(int))[whole]
+    return _Days((opened - closed).cumsum(), date, 2 * math.pi * within[whole])
 
 
 def daily_swing(data: EventSequences) -> float:
@@ -32,37 +56,30 @@ def daily_swing(data: EventSequences) -> float:
     With z the sum of exp(i time of day) over one whole day's events, |sum z|^2 / sum |z|^2 is about
     exponential unless the days agree. A burst cannot fool that, as it counts for one day only.
     """
-    clock, index = _whole_days(data.to("cpu"))[2:]
-    if not len(clock):
-        return 0.0
-    firsts = np.flatnonzero(
-        np.append(True, (np.diff(np.floor(clock)) != 0) | (np.diff(index) != 0))
-    )
-    z = np.add.reduceat(np.exp(2j * math.pi * clock), firsts)
-    swing = 2 * abs(z.sum()) / len(clock)
-    sure = abs(z.sum()) ** 2 > _SURE * (abs(z) ** 2).sum()
-    return min(float(swing), 1.0) if sure and swing > _LEAST_SWING else 0.0
+    days = _whole_days(data)
+    z = days.harmonic(1)
+    total = float(np.linalg.norm(z.sum(0)))
+    swing, sure = 2 * total / max(len(days.date), 1), total**2 > _SURE * (z**2).sum()
+    return min(swing, 1.0) if sure and swing > _LEAST_SWING else 0.0
 
 
-def weekly_swing(data: EventSequences) -> float:
+def weekly_swing(data: EventSequences, *, but_for_weekends: bool = False) -> float:
     """1 - the quietest weekday's mean count / the busiest's, or 0 if it is small or may be chance.
 
     An F test compares the weekdays by the roots of each date's events a sequence. Its yardstick is
     how much the same weekday varies from week to week, so clusters and trends cannot fool it.
+
+    Args:
+        but_for_weekends: first bring the weekends to the level of the other days.
     """
-    data = data.to("cpu")
-    assert data.epoch is not None
-    first, last, clock, index = _whole_days(data)
-    if not len(clock):
+    days = _whole_days(data)
+    if not len(days.date):
         return 0.0
-    zero = (data.epoch - data.phase * SECONDS[str(data.unit)]).numpy() / SECONDS["day"]
-    monday = 7 * (zero // 7).astype(int)  # Epoch weeks turn on Thursdays, far from any Monday.
-    monday -= monday.min() + 7 * (first.min() // 7)
-    size = (monday + last).max() + 1
-    opened, closed = (np.bincount(monday + x, minlength=size) for x in (first, last))
-    dates = np.flatnonzero(watching := (opened - closed).cumsum())
-    counts = np.bincount(monday[index] + np.floor(clock).astype(int), minlength=size)
-    rates = counts[dates] / watching[dates]
+    dates = np.flatnonzero(days.watching)
+    rates = days.sum()[dates] / days.watching[dates]
+    if but_for_weekends:
+        for alike in (dates % 7 > 4, dates % 7 <= 4):
+            rates[alike] = rates[alike] / rates[alike].mean() if rates[alike].any() else 1.0
     _, weekday, seen = np.unique(dates % 7, return_inverse=True, return_counts=True)
     among, within = len(seen) - 1, len(dates) - len(seen)
     if not among or not within:
@@ -73,3 +90,30 @@ def weekly_swing(data: EventSequences) -> float:
     swing = 1 - means.min() / means.max()
     sure = fdtrc(among, within, f) < math.exp(-_SURE)
     return float(swing) if sure and swing > _LEAST_SWING else 0.0
+
+
+def weekend_swing(data: EventSequences) -> float:
+    """How far the hours of weekends differ from those of other days, as a share of the mean rate.
+
+    It is 0 if that is small or may be chance. Each date gives the means of the first two harmonics
+    of its events' times of day, and Hotelling's test compares the two kinds of date. It is run with
+    equal weights, which no burst can fool, and with the counts as weights, which allow for quiet
+    days being noisy. Both must agree.
+    """
+    days = _whole_days(data)
+    dates = np.flatnonzero(counts := days.sum())
+    counts, weekend = counts[dates], dates % 7 > 4
+    shapes = np.hstack([days.harmonic(1), days.harmonic(2)])[dates] / counts[:, None]
+    size, freedom = shapes.shape[1], len(dates) - 1 - shapes.shape[1]
+    if min(weekend.sum(), (~weekend).sum(), freedom) < 2:
+        return 0.0
+    for weight in (np.ones(len(dates)), counts):
+        means = np.stack([np.average(shapes[k], 0, weight[k]) for k in (~weekend, weekend)])
+        change, rest = means[1] - means[0], shapes - means[weekend.astype(int)]
+        scatter = rest.T * weight @ rest + 1e-12 * np.eye(size)
+        share = weight[weekend].sum() * weight[~weekend].sum() / weight.sum()
+        f = share * change @ np.linalg.solve(scatter, change) * freedom / size
+        if fdtrc(size, freedom, f) > math.exp(-_SURE):
+            return 0.0
+    swing = 2 * float(np.linalg.norm(change))
+    return swing if swing > _LEAST_WEEKEND_SWING else 0.0

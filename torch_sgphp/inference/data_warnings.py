@@ -3,15 +3,15 @@
 import math
 
 from torch_sgphp.data.calendar import moment
-from torch_sgphp.data.covariates import CALENDAR
 from torch_sgphp.data.emptiness import SURE, empty_stretches
 from torch_sgphp.data.frames import on_host
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.place_rounding import place_rounding_warning
-from torch_sgphp.data.rhythm import daily_swing, weekly_swing
+from torch_sgphp.data.rhythm import daily_swing, weekend_swing, weekly_swing
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences, count_types
 from torch_sgphp.data.units import SECONDS
+from torch_sgphp.nn.effects.calendar_axes import SeasonAxis
 from torch_sgphp.nn.model import SGPHP
 
 _MOST_DAYS = 15  # in a baseline that can follow each of them
@@ -28,9 +28,7 @@ def data_warnings(model: SGPHP, data: EventSequences) -> list[str]:
             f"support={support:g} is longer than any sequence ({longest:g}), so the trigger past "
             "that lag, and with it the branching ratio, is only the prior's: shorten the support"
         )
-    seen = float((data.end - data.origin).max())
-    if not model.baseline.axis.repeats and seen < 0.9 * model.baseline.axis.length:
-        notes.append(f"no sequence goes past {seen:g}, so the baseline after that is only a guess")
+    notes += _unseen(model, data)
     if model.num_types is None and data.types is not None and data.types.any():
         notes.append(
             "the data has event types, which are fitted as one: "
@@ -39,20 +37,53 @@ def data_warnings(model: SGPHP, data: EventSequences) -> list[str]:
     return notes
 
 
+def _unseen(model: SGPHP, data: EventSequences) -> list[str]:
+    """A word on the parts of the window, the year and the holidays that the data lacks."""
+    notes, axis = [], model.baseline.axis
+    seen = float(model.layout.clock(data).until(data.end).max())
+    if not axis.repeats and seen < 0.9 * axis.length:
+        notes.append(f"no sequence goes past {seen:g}, so the baseline after that is only a guess")
+    elif (
+        not axis.repeats
+        and seen * (1 + 1e-6) < float((data.end - data.origin).max()) <= axis.length
+    ):
+        notes.append(
+            f"the baseline follows the wall clock, on which no sequence goes past {seen:g}, so a "
+            f"forecast that repeats window={axis.length:g} would run late: give window={seen:g}"
+        )
+    if any(isinstance(e.axis, SeasonAxis) and not e.usage.all() for e in model.effects.values()):
+        notes.append("the data lacks part of the year, so the season there is only a guess")
+    if model.settings.holidays and not model.effects["holidays"].usage.all():
+        lacking = "other day" if model.effects["holidays"].usage[1] else "holiday"
+        notes.append(f"the data has no {lacking}, so the effect of holidays is only a guess")
+    return notes
+
+
 def _missed_rhythms(model: SGPHP, data: EventSequences) -> list[str]:
-    """A word on a daily or a weekly rhythm, where the baseline cannot follow it."""
+    """A word on a daily or a weekly rhythm, where the model cannot follow it."""
     given = model.settings
-    if data.epoch is None or data.unit is None or set(given.covariates) - set(CALENDAR):
+    if data.epoch is None or data.unit is None or set(given.covariates) & set(data.covariates):
         return []
     days = model.baseline.axis.length * SECONDS[data.unit] / SECONDS["day"]
     notes, follows_days = [], given.baseline != "constant" and days <= _MOST_DAYS
     if not follows_days and daily_swing(data):
+        slow = ', with covariates="trend" or "season" for slow changes'
+        slow *= given.baseline != "constant"
         notes.append(
             "the events have a daily rhythm that this baseline cannot follow, so it passes for "
-            'excitation: try period="1d" as the baseline\'s clock'
+            f'excitation: try period="1d" as the baseline\'s clock{slow}'
         )
-    follows_weeks = (follows_days and round(days) >= 7) or "weekday" in given.covariates
-    if not follows_weeks and not model.batch_shape and (swing := weekly_swing(data)):
+    if (follows_days and round(days) >= 7) or model.batch_shape:
+        return notes
+    has_weekend = "weekend" in given.covariates
+    if other_hours := not has_weekend and bool(weekend_swing(data)):
+        notes.append(
+            "weekends have other hours than the rest of the week, which forecasts will miss, and "
+            'which can pass for excitation: try covariates="weekend"'
+        )
+    if "weekday" not in given.covariates and (
+        swing := weekly_swing(data, but_for_weekends=has_weekend or other_hours)
+    ):
         notes.append(
             f"the quietest weekday has {swing:.0%} fewer events than the busiest, which forecasts "
             'will miss, and which can pass for excitation: try covariates="weekday"'

@@ -130,8 +130,7 @@ class HawkesModel(nn.Module, abc.ABC):
     @property
     def added_effects(self) -> list[Effect]:
         """Those that were added by hand, and so are not in the settings."""
-        named = (*self.settings.covariates, *self.settings.marks)
-        return [effect for effect in self._factors if effect.name not in named]
+        return [effect for effect in self._factors if effect.name not in self.settings.effect_names]
 
     @property
     def unit(self) -> str | None:

@@ -69,6 +69,7 @@ class SGPHP(HawkesModel):
         covariates: the names of those that multiply the baseline: columns that the data got from
             `with_covariates`, or else the calendar's: "weekday", "month", "weekend" (other hours on
             Saturdays and Sundays), "season" (a smooth yearly rhythm) and "trend".
+        holidays: dates that share one factor on the baseline. List later ones too, for forecasts.
         marks: the names of those that scale an event's offspring.
         feedback: multiply the intensity, up or down, by curves of the recent history. True gives
             all; or name some of "last", "recent", "start" and "clock".
@@ -109,6 +110,7 @@ class SGPHP(HawkesModel):
         trigger: GP | None = None,
         preset: str | None = None,
         covariates: Sequence[str] = (),
+        holidays: Any = (),
         marks: Sequence[str] = (),
         feedback: bool | Sequence[str] = False,
         space: bool = False,
@@ -130,6 +132,7 @@ class SGPHP(HawkesModel):
             trigger=GP() if trigger is None else trigger,
             preset=preset,
             covariates=names("covariates", covariates),
+            holidays=holidays,
             marks=names("marks", marks),
             feedback=feedback_kinds(feedback),
             space=space,

@@ -6,13 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from torch_sgphp.data.calendar import whole_dates
 from torch_sgphp.data.checks import at_least, at_most, names, one_of
 from torch_sgphp.data.distances import checked_distance
 from torch_sgphp.data.durations import checked, in_unit
 from torch_sgphp.data.region import region_text
 from torch_sgphp.nn.combinations import require_compatible
 from torch_sgphp.nn.effects.base import Effect
-from torch_sgphp.nn.effects.covariate import Covariate
+from torch_sgphp.nn.effects.covariate import Covariate, Holidays
 from torch_sgphp.nn.effects.mark import Mark
 from torch_sgphp.nn.feedback.parts import KINDS, PARTS
 from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
@@ -56,6 +57,7 @@ class Settings:
     trigger: GP = dataclasses.field(default_factory=GP)
     preset: str | None = None
     covariates: tuple[str, ...] = ()
+    holidays: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()
     feedback: tuple[str, ...] = ()
     space: bool = False
@@ -107,6 +109,7 @@ class Settings:
             raise ValueError(f"trigger must be a GP, got {self.trigger!r}")
         for name in EFFECTS:
             setattr(self, name, names(name, getattr(self, name)))
+        self.holidays = whole_dates("holidays", self.holidays)
         self.feedback = feedback_kinds(self.feedback)
         self.space, self.region = bool(self.space), region_text(self.region)
         self.reach = None if self.reach in (None, "auto") else checked_distance("reach", self.reach)
@@ -125,7 +128,9 @@ class Settings:
             raise ValueError("on a log axis the trigger's lengthscale must be a number, in log lag")
         if self.pooling and not self.batch_shape:
             raise ValueError('pooling="partial" needs batch_shape=(len(data),), got ()')
-        effects = [name for kind in EFFECTS for name in getattr(self, kind)]
+        effects = self.effect_names
+        if self.holidays and effects.count("holidays") > 1:
+            raise ValueError("'holidays' names the effect of holidays=: rename that column")
         if twice := [name for name in effects if effects.count(name) > 1]:
             raise ValueError(
                 f"marks and covariates must have distinct names, got {twice[0]!r} twice"
@@ -148,6 +153,11 @@ class Settings:
         used = {name: value for name, value in vars(self).items() if value}
         plain = {name: value for name, value in used.items() if isinstance(value, bool | str)}
         return {*used, *(f"{name}={value!r}".replace("'", '"') for name, value in plain.items())}
+
+    @property
+    def effect_names(self) -> list[str]:
+        """Those of the baseline's effects and the trigger's."""
+        return [*self.covariates, *self.marks, *["holidays"] * bool(self.holidays)]
 
     @property
     def many_types(self) -> bool:
@@ -180,7 +190,8 @@ class Settings:
     def effects(self) -> list[Effect]:
         """New effects, one for each group of the model."""
         shape = self.group_shape
-        return [kind(name, shape) for key, kind in EFFECTS.items() for name in getattr(self, key)]
+        named = [kind(name, shape) for key, kind in EFFECTS.items() for name in getattr(self, key)]
+        return named + ([Holidays(self.holidays, shape)] if self.holidays else [])
 
     def priors(self) -> tuple[GP, GP]:
         """The baseline's and the trigger's prior, with the preset filled in."""
@@ -220,8 +231,8 @@ class Settings:
         return ", ".join(
             f"{field.name}={sum(map(sum, value))} allowed"
             if field.name == "links"
-            else "region=..."
-            if field.name == "region"
+            else f"{field.name}=..."
+            if field.name in ("region", "holidays")
             else f"{field.name}={value!r}"
             for field in dataclasses.fields(self)
             if not isinstance(value := getattr(self, field.name), GP) and value != field.default

@@ -30,14 +30,25 @@ class Timeline(NamedTuple):
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
 
-def find_gaps(table: Table, axis: Axis, low: np.ndarray, high: np.ndarray) -> Timeline:
-    """Lay out sorted rows so that each group reaches from (G,) `low` to `high`, or further."""
+def find_gaps(
+    table: Table, axis: Axis, low: np.ndarray, high: np.ndarray, *, single_days: bool
+) -> Timeline:
+    """Lay out sorted rows so that each group reaches from (G,) `low` to `high`, or further.
+
+    With `single_days`, each row holds until the next midnight, and a gap follows the last one.
+    """
     edges = np.searchsorted(table[SEQUENCE], np.arange(len(low) + 1))
     written, all_times, all_rows = table[TIME], [], []
     for first, last, start, end in zip(edges[:-1], edges[1:], low, high, strict=True):
         times = axis.measure(written[first:last])
-        until = _regular_ends(written[first:last], axis, end)
-        until = _irregular_ends(times, end) if until is None else until
+        if single_days:
+            later = axis.clock.local(written[first:last]) + np.timedelta64(1, "D")
+            until = axis.measure(axis.clock.instants(later))
+            end = max(end, 2 * until[-1] - times[-1])
+        elif (regular := _regular_ends(written[first:last], axis, end)) is not None:
+            until = regular
+        else:
+            until = _irregular_ends(times, end)
         gaps = until[until < np.append(times[1:], end)]
         gaps = np.append(gaps, start) if start < times[0] else gaps
         times = np.concatenate([times, gaps, [max(until[-1], end)]])

@@ -22,6 +22,7 @@ from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.ragged import as_array
 from torch_sgphp.data.steps.filling import HOLD, choose_fills, filled
 from torch_sgphp.data.steps.gaps import GAP, Timeline, find_gaps
+from torch_sgphp.data.steps.listed_days import OTHER_DAYS, held_labels_note, lists_days
 from torch_sgphp.data.steps.placing import choose_rows, read_times
 from torch_sgphp.data.steps.repeats import sort_rows
 
@@ -60,7 +61,14 @@ def read_covariates(
     sort_rows(table, time, {name: v.values[table.frame.index] for name, v in found.items()})
     low = pd.Series(as_array(data.start) + axis.shift).groupby(groups).min().to_numpy()
     high = pd.Series(as_array(data.end) + axis.shift).groupby(groups).max().to_numpy()
-    line = find_gaps(table, axis, low, high)
+    if single_days := lists_days(table, axis, found):
+        table.notes.append(
+            f"The table lists single days, so {listed(list(found))} holds for one day at a time."
+        )
+        fills = {name: OTHER_DAYS if v.categories else 0.0 for name, v in found.items()} | fills
+    elif note := held_labels_note(table, axis, found):
+        table.notes.append(note)
+    line = find_gaps(table, axis, low, high, single_days=single_days)
 
     covariates = {}
     for name, (by_row, _, labels) in found.items():

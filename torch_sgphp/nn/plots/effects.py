@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from torch_sgphp.data.calendar_steps import MONTHS
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.base import HawkesModel
 from torch_sgphp.nn.curves.functions import Function, evaluate
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.base import Effect, TriggerEffect
+from torch_sgphp.nn.effects.calendar_axes import SeasonAxis, TrendAxis, WeekendAxis
 from torch_sgphp.nn.feedback.curves import FeedbackEffect
 from torch_sgphp.nn.plots.lines import POINTS, Lines, draw_all, fitted_lines, styles
 from torch_sgphp.nn.plots.style import (
@@ -73,12 +75,18 @@ def plot_effect(
     if isinstance(axis := effect.axis, NumberAxis):
         draw_all(ax, lines, names, color)
         _scale_numbers(ax, axis)
+        label = _label_dates(ax, axis) or label
         _draw_usage(
             ax, effect, _spread(axis, 2 * axis.nodes - 1)[np.r_[0, 1 : 2 * axis.nodes - 1 : 2, -1]]
         )
     else:
         _draw_categories(ax, lines, names, color)
         _label_categories(ax, effect.categories or ())
+        if isinstance(axis, WeekendAxis):
+            hours = [f"{hour:02}:00" for hour in range(4, 24, 4)]
+            ticks = [axis.categories.index(f"weekend {hour}") for hour in hours]
+            ax.set_xticks([0, *ticks], ["weekdays", *hours], rotation=0, ha="center")
+            label = "time of day on Saturdays and Sundays"
         _draw_usage(ax, effect, np.arange(len(lines.x) + 1) - 0.5)
     if isinstance(effect, FeedbackEffect) and effect.part.kind == "clock":
         label = time_ticks(ax, model.record.get("clock"), model.unit)
@@ -171,6 +179,18 @@ def _label_categories(ax: Axes, labels: tuple[str, ...]) -> None:
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(ticks, [cut[i] for i in ticks], **(slant if crowded else {}))
     ax.set_xlim(-0.5, len(labels) - 0.5)
+
+
+def _label_dates(ax: Axes, axis: NumberAxis) -> str | None:
+    """Put months or dates on the x axis, if that is what it counts. Returns its label."""
+    if isinstance(axis, SeasonAxis):
+        firsts = axis.numbers([f"2001-{month:02}-01" for month in range(1, 13)])
+        ax.set_xticks(firsts, [name[:3] for name in MONTHS])
+        return "season"
+    if isinstance(axis, TrendAxis) and axis.dated:
+        unix = "1970-01-01T00:00:00" + "+00:00" * bool(axis.timezone)
+        return time_ticks(ax, {"date": unix, "timezone": axis.timezone, "cycle": None}, "day")
+    return None
 
 
 def _scale_numbers(ax: Axes, axis: NumberAxis) -> None:

@@ -15,6 +15,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.selection.select import choose
 from torch_sgphp.nn.base import pooled
+from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags, training
 from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.config.modelling import Modelling, Placement
@@ -51,7 +52,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         folder = RunFolder(Path(str(given["out"])).expanduser())
         return cls.read(folder.config) if folder.is_run and folder.config.exists() else {}
 
-    def execute(self) -> None:
+    def execute(self, warm_start: SGPHP | bool = False) -> None:
         started, reuse = time.perf_counter(), self.overwrite or self.resume
         asked = (
             RunFolder.asked_for(self.out, "fit", reuse=reuse) if console.is_first_rank() else None
@@ -87,7 +88,9 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
             Finished(config, split, fitted, model, summary).write(folder, writer, started)
 
         options = self.values_of(flags.FittingFlags)
-        module = SGPHPModule(fitted, seed=self.seed, log_every=self.log_every, **options)
+        module = SGPHPModule(
+            fitted, seed=self.seed, log_every=self.log_every, warm_start=warm_start, **options
+        )
         data = EventsDataModule(split.train, validation=split.validation, test=split.test)
         recorder = training.Recorder(open_folder, finish, split.truth)
         with training.quiet_lightning():
@@ -169,5 +172,6 @@ def _effect_figures(folder: RunFolder) -> list[str]:
         )
     except (OSError, ValueError):
         return []
-    names = effects.figure_names([*(earlier.covariates or ()), *(earlier.marks or ())])
+    holidays = ["holidays"] * bool(stored.get("holidays"))
+    names = effects.figure_names([*(earlier.covariates or ()), *(earlier.marks or ()), *holidays])
     return [f"figures/{name}.png" for name in names.values()]

@@ -45,7 +45,8 @@ class SimulateCommand(Simulating, flags.SimulateFlags):
         model = self.load_model()
         windows = self.for_model(model)._windows(model)
         # With no covariates to copy, the library says what it takes their effects to be.
-        unknown = model.settings.covariates and windows.epoch is None and not windows.covariates
+        reads = model.settings.covariates or model.settings.holidays
+        unknown = reads and windows.epoch is None and not windows.covariates
         where: dict[str, Any] = {"like": windows}
         if unknown:
             where = {"sequences": self.sequences, "window": self.window}

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torch_sgphp.data.calendar import whole_dates
 from torch_sgphp.data.covariates import CALENDAR, SMOOTH
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
@@ -58,3 +59,26 @@ class Covariates(flags.CovariateFlags):
         from torch_sgphp.data.files.table import Reading
 
         return load_table(paths, Reading(time=self.covariate_time or []))
+
+
+def read_holidays(given: list[str]) -> tuple[str, ...]:
+    """The dates of `--holidays`. Each entry is a date, or a table with a column of them."""
+    dates: list[Any] = []
+    for entry in given:
+        if not (path := Path(entry).expanduser()).is_file():
+            dates.append(entry)
+            continue
+        from torch_sgphp.data.columns.times import TimeReader, find_time  # These import pandas.
+        from torch_sgphp.data.files.sources import load_table
+        from torch_sgphp.data.files.table import TIME, Reading
+
+        table = load_table([path], reading := Reading(time=[]))
+        clock = TimeReader(time_format=None, day_first=None, timezone=None)
+        table.keep(table.is_event)
+        column = ["1"] if table.find("1") else find_time(table)  # The first, if none has a name.
+        if not clock.add_times(table, column):
+            raise ValueError(f"--holidays needs dates, and {path.name} holds plain numbers")
+        dates.extend(clock.local(table[TIME]))
+        for text in dict.fromkeys(reading.all_notes):
+            note(f"Holidays: {text}")
+    return whole_dates("--holidays, unless it names a file,", dates)

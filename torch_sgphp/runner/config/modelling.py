@@ -15,6 +15,7 @@ from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import LENGTHS
 from torch_sgphp.runner import flags
+from torch_sgphp.runner.config.effects import read_holidays
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.flags.schema import flag
 from torch_sgphp.runner.output import console
@@ -55,6 +56,8 @@ class Modelling(flags.ModellingFlags):
     def resolved(self, split: Split) -> Self:
         """These settings in the data's unit, with the window that it implies if none was chosen."""
         own = self.in_unit(split.train.unit)
+        if self.holidays:
+            own = own.model_copy(update={"holidays": list(read_holidays(self.holidays))})
         if self.has_space(split.train):
             own = own.model_copy(update={"space": True})
         if self.window or self.period or self.baseline:
@@ -93,6 +96,7 @@ class Modelling(flags.ModellingFlags):
             "baseline": self.baseline or self.prior("baseline"),
             "trigger": self.prior("trigger"),
             "covariates": self.covariates or (),
+            "holidays": read_holidays(self.holidays or []),
             "marks": self.marks or (),
             "feedback": self.feedback or self.feedback_only,
             **self._space_arguments(train),

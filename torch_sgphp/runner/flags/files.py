@@ -61,7 +61,7 @@ def read_config(path: Path) -> dict[str, Any]:
             f"version {VERSION}: upgrade torch_sgphp"
         )
     for key, value in values.items():
-        if key.endswith("files") and isinstance(value, str | list):
+        if (key.endswith("files") or key == "holidays") and isinstance(value, str | list):
             names = [value] if isinstance(value, str) else value
             values[key] = [_beside(path, name) for name in names]
         elif key == "region" and value:

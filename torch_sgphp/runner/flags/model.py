@@ -86,6 +86,9 @@ class ModellingFlags(SpaceFlags, PriorFlags, EffectFlags):
     baseline: Literal["constant"] | None = option(
         None, "a baseline that never varies, for sequences with no shared clock", "constant"
     )
+    holidays: Annotated[Names | None, OR_NONE] = option(
+        None, "days with a level of their own: dates such as 2013-01-21, or a file of them", "DATES"
+    )
     lag_scale: Literal["auto", "linear", "log"] = option(
         "auto", "the trigger's axis: log suits a heavy tail or a sharp peak", "{auto,linear,log}"
     )

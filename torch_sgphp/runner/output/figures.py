@@ -44,7 +44,7 @@ def curves(model: SGPHP, truth: Case | None, *, grid: bool) -> dict[str, Figure]
         figures["trigger_grid"] = figure = Figure(grid_size(size), dpi=_DPI, layout="constrained")
         axes = figure.subplots(size, size, sharex=True, sharey=True)
         draw_grid(model, axes, sorted(types), 0.9, None)
-    for name, stem in figure_names([*model.settings.covariates, *model.settings.marks]).items():
+    for name, stem in figure_names(model.settings.effect_names).items():
         figures[stem], ax = blank()
         plots.plot_effect(model, name, ax)
     if model.feedback is not None:

@@ -81,7 +81,7 @@ def page(
         _add_map(page, summary["space"], model.unit, pictures)
     if model.effects:
         page.heading("Effects")
-        names = figure_names([*model.settings.covariates, *model.settings.marks])
+        names = figure_names(model.settings.effect_names)
         captions = {stem: f"{name} {rows[f'effect of {name}']}." for name, stem in names.items()}
         captions["feedback"] = "How the recent history multiplies the rate. At 1 it does nothing."
         page.figures(pictures, captions)
