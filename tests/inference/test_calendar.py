@@ -93,6 +93,16 @@ def test_a_saved_model_forecasts_a_later_holiday_and_scores_days_alike(fitted, t
     torch.testing.assert_close(model.log_likelihood(cut).sum(), model.log_likelihood(data).sum())
 
 
+def test_a_sharp_rush_on_weekdays_alone_is_not_taken_for_excitation():
+    random, days = np.random.default_rng(0), pd.date_range("2023-10-15", periods=14)
+    dates = days.repeat(random.poisson(100, 14))
+    rush = np.where(dates.day_of_week > 4, 13, 8.5) + random.normal(0, 0.5, len(dates))
+    hours = np.where(random.random(len(dates)) < 0.75, rush, random.uniform(0, 24, len(dates)))
+    data = sg.read_events(pd.DataFrame({"time": dates + pd.to_timedelta(hours, "h")}))
+    sg.fit(model := sg.SGPHP(period="1d", support="30min", covariates="weekend"), data)
+    assert model.branching_ratio() < 0.1
+
+
 def test_a_trend_needs_no_dates():
     data = sg.analysis.simulate((lambda t: 1 + t / 200, 0.0), window=600, support=1.0)
     sg.fit(model := sg.SGPHP(baseline="constant", support=0.5, covariates="trend"), data)

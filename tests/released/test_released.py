@@ -7,15 +7,16 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.released import record, record_v2, record_v3, record_v4
+from tests.released import record, record_v2, record_v3, record_v4, record_v5
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.support import choose_supports
 from torch_sgphp.nn.base import pooled
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"
-LATER = {"v2": record_v2, "v3": record_v3, "v4": record_v4}
-SURFACES = [json.loads((FOLDER.with_name(v) / "surface.json").read_text()) for v in ("v1", *LATER)]
+LATER = {"v2": record_v2, "v3": record_v3, "v4": record_v4, "v5": record_v5}
+NAMED = sorted(FOLDER.parent.glob("v*/surface.json"))
+SURFACES = [json.loads(path.read_text()) for path in NAMED]
 ANSWERS = torch.load(FOLDER / "answers.pt")
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -26,7 +27,7 @@ def data():
     return record.events(FOLDER)
 
 
-@pytest.mark.parametrize("surface", SURFACES, ids=["v1", *LATER])
+@pytest.mark.parametrize("surface", SURFACES, ids=[path.parent.name for path in NAMED])
 def test_every_name_takes_the_calls_that_it_took(surface):
     for path, old in surface["names"].items():
         name, _, member = path.partition(":")

@@ -11,6 +11,7 @@ from torch_sgphp.inference.variational.objective import Objective
 from torch_sgphp.inference.variational.state import CurveState, LevelState, State, Trend
 from torch_sgphp.inference.variational.warm_start import carry_over
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.effects.calendar_axes import WeekendAxis
 from torch_sgphp.nn.gp.axes import ConstantAxis
 from torch_sgphp.nn.gp.factors import GammaPrior
 from torch_sgphp.nn.latent.levels import FIRST_CONCENTRATION
@@ -18,6 +19,8 @@ from torch_sgphp.nn.model import SGPHP
 
 _HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is slow to undo
 _FIRST_RATIO = 0.4
+# A trigger that starts so high can take over a sharp rush before the weekend's hours are learned.
+_FIRST_RATIO_WITH_WEEKEND = 0.01
 _PRIOR_BOUND = 20.0  # the prior mean of a bound, in multiples of its natural scale
 _PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
 _TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
@@ -50,9 +53,11 @@ def first_state(
     model, events = objective.model, passes.events.double()[:, None].clamp(min=1)
     exposures = passes.exposures()
     time, parents = (exposure.sum(-1) for exposure in exposures)
+    has_weekend = any(isinstance(axis, WeekendAxis) for axis in passes.layout.axes)
+    ratio = _FIRST_RATIO_WITH_WEEKEND if has_weekend else _FIRST_RATIO
     heights = (
-        (1 - _FIRST_RATIO) * events / time,
-        _FIRST_RATIO * events / parents.sum(-1, keepdim=True).maximum(events / 2),
+        (1 - ratio) * events / time,
+        ratio * events / parents.sum(-1, keepdim=True).maximum(events / 2),
     )
 
     def constant(
