@@ -67,6 +67,8 @@ NESTED = {
     "deep": {"a": {"b": {"c": {"d": {"rows": ROWS}}}}, "errors": [], "links": ["x"]},
     "beside a schema": {"result": {"fields": [{"id": x} for x in "abc"], "records": ROWS}},
     "in a dated envelope": {"timestamp": 1700000000, "meta": {"time": 3}, "data": ROWS},
+    "in dated objects": {"a": {"date": "2020-01-01"}, "b": {"date": "2020-01-01", "rows": ROWS}},
+    "beside what is no split": {"settings": {"test": [1, 2]}, "events": ROWS},
     "wrapped rows": {"took": 3, "hits": {"hits": [{"_id": 1, "_source": row} for row in ROWS]}},
     "by id": {"events": {"x": ROWS[0], "y": ROWS[1]}},
     "columns": {"units": {"time": "s"}, "hourly": {"time": [1.5, 4], "kind": ["a", "b"]}},

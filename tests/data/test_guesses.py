@@ -24,6 +24,10 @@ def test_a_first_row_with_blanks_is_an_event(write, first, kind):
     assert as_lists(data) == [[1.5, 2.5, 3.5, 4.5]]
 
 
+def test_a_first_row_with_a_line_break_is_an_event(write):
+    assert read_raw(write(f'a,1.5,,"two\nlines"\n{BELOW}'), time="2").num_events == 4
+
+
 def test_a_title_above_a_table_with_no_header_is_named(write):
     data = read_raw(write(f"Exported,2013-02-01\n\n{BELOW}"), time="2")
     assert data.num_events == 3 and noted(data, "above line 3, as a title")
@@ -33,6 +37,7 @@ def test_a_title_above_a_table_with_no_header_is_named(write):
 def test_an_edge_list_below_percent_comments(write, row):
     text = "% 3 9 9\n% sym multi weighted dated\n" + "\n".join(map(row.format, (1, 2, 3)))
     assert as_lists(read_raw(write(text), time="4")) == [[1.5, 2.5, 3.5]]
+    assert as_lists(read_raw(write("%time size\n1.5 2\n2.5 3\n"))) == [[1.5, 2.5]]
 
 
 MINUTES = np.sort(np.random.default_rng(0).integers(1, 1440, 200))
@@ -80,7 +85,7 @@ def test_one_late_hour_does_not_undo_am_and_pm():
     [
         (["04:10", "22:47"], None),
         (["4:10:00 AM", "10:47:00 PM"], ["Time", "Day", "Month", "Year"]),
-        ([410, 2247], ["Year", "Month", "Day", "Time"]),
+        ([410, 2247], None),
         (pd.to_timedelta(["04:10:00", "22:47:00"]), ["Year", "Month", "Day", "Time"]),
     ],
 )
@@ -111,6 +116,8 @@ def test_gaps_in_records_and_gaps_that_cannot_be_added(write):
     assert as_lists(read_raw(write("gap\n2\n1\n"), time_format="number")) == [[1, 2]]
     with pytest.raises(ValueError, match=r"line 3: '-1' in gap .* every later time"):
         read_raw(write("gap\n2\n-1\n3\n"), skip_bad_rows=True)
+    with pytest.raises(ValueError, match="line 2: 'about 2' in gap"):
+        read_raw(write("gap\nabout 2\n1\n3\n"))
 
 
 def test_numbers_that_only_look_like_gaps_are_kept_and_named():

@@ -41,8 +41,8 @@ def seconds_in(value: Any) -> float | None:
 
 
 def period_seconds(sequence: Any) -> float | None:
-    """Those of each sequence, if the reader's `sequence` is "day", "week" or a length of time."""
-    return SECONDS[sequence] if sequence in ("day", "week") else seconds_in(sequence)
+    """Those of each sequence, if the reader's `sequence` is a length, such as "day" or "6h"."""
+    return SECONDS.get(str(sequence)) or seconds_in(sequence)
 
 
 def clock_seconds(value: Any) -> float | None:

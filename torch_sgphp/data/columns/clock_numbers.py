@@ -52,6 +52,13 @@ def to_seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.n
     return np.where(valid & (total <= 86401), total, np.nan)
 
 
+def is_hhmm(table: Table, column: str) -> bool:
+    """Whether a column's numbers are times of day such as 1743, as other numbers would not be."""
+    values = np.unique(without_codes(read_numbers(table, column)))
+    valid = ~np.isnan(_digits(values * 100)) & (values % 1 == 0)
+    return bool((values[valid] >= 100).any() and valid.sum() >= 0.9 * np.isfinite(values).sum())
+
+
 def numeric_clock(table: Table, column: str) -> np.ndarray:
     """Seconds since midnight, from a time of day written as one number.
 

@@ -92,8 +92,8 @@ def _respelled(values: pa.Array) -> pa.Array:
 
 def are_stamps(values: list[str]) -> bool:
     """Whether most of some texts are each one date, with or without a time."""
-    if not values:
-        return False
+    if all(re.fullmatch(r"\d+\.\d+ +\d+|\d+ +\d+\.\d+", value) for value in values):
+        return False  # Two numbers, such as 1.5 2, are not the first of May.
     dates = split_stamps(pd.Series(values, dtype="string[pyarrow]"))[0]
     either = [np.isnat(parse_dates(dates, first, "", [])) for first in (True, False)]
     return bool((either[0] & either[1]).mean() < 0.5)

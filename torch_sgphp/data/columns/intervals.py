@@ -33,8 +33,9 @@ def add_up(table: Table, columns: list[str], sequence: np.ndarray) -> None:
     if len(columns) > 1:
         raise ValueError(f"time must name one column of gaps, got {columns}")
     gaps, column = read_numbers(table, columns[0]), columns[0]
-    first = ~pd.Series(sequence).duplicated().to_numpy()
-    gaps = np.where(np.isnan(gaps) & first | ~table.is_event, 0.0, gaps)
+    first = ~pd.Series(sequence).duplicated().to_numpy() & table.is_event
+    blank = first & table.text(column).isin(["", "NA", "NaN", "nan"]).to_numpy(dtype=bool)
+    gaps = np.where(blank | ~table.is_event, 0.0, gaps)
     if (bad := ~(gaps >= 0)).any() or table.reading.skipped:
         row = int(bad.argmax())
         cell = f"{table.place(row)}: {quoted(table.text(column).iloc[row])} in {column}"
@@ -42,9 +43,10 @@ def add_up(table: Table, columns: list[str], sequence: np.ndarray) -> None:
         raise ValueError(f"{problem}. Correct it, since every later time depends on it")
     times = pd.Series(gaps).groupby(sequence).cumsum().to_numpy()
     table[column] = np.where(table.is_event, times, np.nan)
+    zero = ", with 0 for a blank first gap" if blank.any() else ""
     table.notes.append(
-        f"{column} was read as the gaps between events, and added up in the order of the rows. "
-        "If it holds the times themselves, give time_format 'number'."
+        f"{column} was read as the gaps between events, and added up in the order of the rows"
+        f"{zero}. If it holds the times themselves, give time_format 'number'."
     )
 
 

@@ -16,6 +16,7 @@ from torch_sgphp.data.columns.clock_numbers import (
     from_excel,
     half_of_day,
     in_half,
+    is_hhmm,
     numeric_clock,
     to_seconds,
     without_codes,
@@ -55,8 +56,9 @@ def find_time(table: Table) -> list[str]:
         own = head.text(columns[0]).str.extract(r"(\d:\d\d.*)")[0].nunique()
         if own > 2 and is_numeric(head, columns[1]):
             return columns[:1]
-    if not table.reading.time and len(columns) == 1 and _is_clock(table, columns[0]):
-        return [*time_columns(table.columns, PARTS[:3]), *columns]
+    parts = [] if table.reading.time or columns[1:] else time_columns(table.columns, PARTS[:3])
+    if parts and (_is_clock(table, columns[0]) or is_hhmm(table, columns[0])):
+        return [*parts, *columns]
     return columns
 
 
@@ -332,7 +334,7 @@ def _named_zone(values: pd.Series) -> str | None:
         find_zone(name)
     except (ValueError, pa.ArrowException):
         return None
-    return None if name == "UTC" or name[0] in "+-" else name
+    return None if name in ("UTC", "+00:00") else f"UTC{name}" if name[0] in "+-" else name
 
 
 def _commonest_zone(ahead: np.ndarray, notes: list[str]) -> str:

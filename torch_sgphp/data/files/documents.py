@@ -23,8 +23,10 @@ def find_records(name: str, document: Any, reading: Reading) -> Iterator[Any]:
         yield from records
         return
     parts = dict(_parts(document, reading, "", set()))
-    splits = {k: v for k, v in parts.items() if header_key(k.rpartition(".")[2]) in _SPLITS}
-    chosen = splits or _with_events(name, document, parts, reading)
+    timed = [path for path, records in parts.items() if _have_times(records, reading)]
+    splits = [path for path in parts if header_key(path.rpartition(".")[2]) in _SPLITS]
+    splits = splits if not timed or {*timed} & {*splits} else []
+    chosen = splits or _choose(name, document, parts, timed, reading)
     if not chosen:
         yield document
     # A time at the top says when the file was made.
@@ -33,9 +35,9 @@ def find_records(name: str, document: Any, reading: Reading) -> Iterator[Any]:
         for key, value in document.items()
         if isinstance(value, int | float) and not _names_time(key, reading)
     }
-    for path, records in chosen.items():
+    for path in chosen:
         split = {"split": path.rpartition(".")[2]} if splits else {}
-        yield from (shared | split | as_fields(record, reading) for record in records)
+        yield from (shared | split | as_fields(record, reading) for record in parts[path])
 
 
 def _names_time(key: Any, reading: Reading) -> bool:
@@ -71,13 +73,17 @@ def _own_records(node: Any, reading: Reading) -> Any:
 def _is_event(record: dict[Any, Any], reading: Reading) -> bool:
     fields = {str(key): value for key, value in record.items()}
     time = time_columns(fields, reading.time)
-    return bool(time) and not isinstance(fields[time[0]], (dict, *LISTS))
+    tables = (v for v in fields.values() if isinstance(v, list) and v and isinstance(v[0], dict))
+    return bool(time) and not isinstance(fields[time[0]], (dict, *LISTS)) and not any(tables)
 
 
-def _parts(
-    node: dict[Any, Any], reading: Reading, above: str, seen: set[int]
-) -> Iterator[tuple[str, Any]]:
-    """The path and the records of every list of them below `node`."""
+def _have_times(records: Any, reading: Reading) -> bool:
+    named = (as_fields(record, reading) for record in records[:20] if isinstance(record, dict))
+    return any(nested_time_columns(fields, reading.time) for fields in named)
+
+
+def _parts(node: Any, reading: Reading, above: str, seen: set[int]) -> Iterator[tuple[str, Any]]:
+    """The path and the records of every list of them below a dict."""
     seen.add(id(node))  # A pickle may hold one dict many times over.
     for key, value in node.items():
         if isinstance(value, (dict, *LISTS)) and id(value) not in seen:
@@ -87,27 +93,29 @@ def _parts(
                 yield f"{above}{key}", records
 
 
-def _with_events(
-    name: str, document: dict[Any, Any], parts: dict[str, Any], reading: Reading
-) -> dict[str, Any]:
-    """The one of `parts` that holds the events, or none if the document itself is an event."""
-    filled = {path: records for path, records in parts.items() if len(records)}
-    keyed = [path for path, records in filled.items() if isinstance(records[0], dict)]
-    timed = [
-        path
-        for path in keyed
-        if any(nested_time_columns(as_fields(r, reading), reading.time) for r in parts[path][:20])
-    ]
+def _choose(
+    name: str, document: dict[Any, Any], parts: dict[str, Any], timed: list[str], reading: Reading
+) -> list[str]:
+    """The one of `parts` that holds the events, if any. Those that are `timed` name a time."""
     asked = [path for path in timed if any(t.startswith(f"{path}.") for t in reading.time)]
     if len(timed := asked or timed) > 1:
         raise ValueError(
             f"{name} has events under each of {listed(timed)}: say which to read by starting "
             f"time with its path, as in '{timed[0]}.time'"
         )
-    if not timed and not _is_event(document, reading):
-        # The longest table, so that an error can list its columns; or a bare list of times.
-        timed = [max(keyed, key=lambda path: len(parts[path]))] if keyed else [*(filled or parts)]
-    return {timed[0]: parts[timed[0]]} if len(timed) == 1 else {}
+    if timed:
+        return timed
+    filled = [path for path, records in parts.items() if len(records)]
+    if _is_event(document, reading):
+        if filled:
+            reading.notes.append(
+                f"{name} was read as one event. If {listed(filled)} has the times, give it as time."
+            )
+        return []
+    if tables := [path for path in filled if isinstance(parts[path][0], dict)]:
+        return [max(tables, key=lambda path: len(parts[path]))]  # An error then lists its columns.
+    lists = filled or list(parts)
+    return lists if len(lists) == 1 else []
 
 
 def as_fields(record: Any, reading: Reading) -> dict[str, Any]:

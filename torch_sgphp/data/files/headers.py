@@ -67,10 +67,8 @@ def find_header(rows: Sequence[Sequence[str]], asked: Sequence[str]) -> tuple[bo
     usual = np.bincount([count for count in filled if count] or [0]).argmax()
     index = next((i for i, count in enumerate(filled) if count >= usual), 0)
     below = rows[index : index + 20]
-    for earlier in reversed(range(index)):
-        if filled[earlier] and not _is_like(rows[earlier], below):
-            break
-        index = earlier if filled[earlier] else index
+    if below and is_data(below[0], below[1:2], asked):
+        index = next((i for i in range(index) if _is_like(rows[i], below)), index)
     # R and pandas leave the first name blank, above the numbers of the rows.
     if (
         index

@@ -28,12 +28,12 @@ _SEPARATORS = {"space": SPACE, "whitespace": SPACE, r"\s+": SPACE, "tab": "\t", 
 
 
 def header_key(name: object) -> str:
-    """A column's name without regard to letter case, spaces, underscores or a leading #."""
+    """A column's name without regard to letter case, spaces, underscores or a leading # or %."""
     plain = str(name)
     if not plain.isascii():
         plain = unicodedata.normalize("NFKC", plain).replace("\ufeff", "").replace("\u200b", "")
     plain = "".join(plain.replace("_", "").split()).casefold()
-    return plain.removeprefix("#") or plain
+    return plain.lstrip("#%") or plain
 
 
 def column_names(option: str, given: object) -> list[str]:

@@ -184,17 +184,18 @@ class Assembly:
         windows = Windows(start=start, end=end, origin=origin, phase=np.zeros(count), names=names)
         if period is None:
             return windows
-        return periods.by_length(table, windows, in_unit("sequence", self.sequence, self.unit))
+        return periods.by_length(table, windows, self._in_unit("sequence", period))
 
     def _since_midnight(self, side: str) -> Any:
         """`start` or `end` for plain times, whose 0 is midnight if that is a time of day."""
         given = getattr(self, side)
-        if (seconds := clock_seconds(given)) is None:
-            return given
+        return given if (seconds := clock_seconds(given)) is None else self._in_unit(side, seconds)
+
+    def _in_unit(self, option: str, seconds: float) -> float:
         if self.unit is None:
             raise ValueError(
-                f"{side} {given!r} is a time of day, so the times need a unit: give unit, if they "
-                "count from midnight"
+                f"{option} {getattr(self, option)!r} needs to know what the plain times count: "
+                "give unit"
             )
         return seconds / SECONDS[self.unit]
 

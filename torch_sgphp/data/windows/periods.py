@@ -31,18 +31,18 @@ def by_calendar(
     table[SEQUENCE] = index
     table.keep(index >= 0)
     shown = next(u for u in ("D", "m", "s", "ms", "us") if step % np.timedelta64(1, u) == _NONE)
-    names = np.char.replace(local[:-1][kept].astype(f"M8[{shown}]").astype(str), "T", " ")
+    names = np.array([str(x).replace("T", " ") for x in local[:-1][kept].astype(f"M8[{shown}]")])
     begins, ends = edges[:-1][kept], edges[1:][kept]
 
     word = period_name(step / np.timedelta64(1, "s"))
     if (partial := (begins < span.low) | (ends > span.high)).any() and step > DAY:
         table.notes.append(
-            f"Partial {word}s have shorter windows: those of {listed(names[partial])}."
+            f"Partial {word}s have shorter windows: those of {listed([*names[partial]])}."
         )
     if (changed := ends - begins != step).any():
         longest = (ends - begins).max() / span.unit
         table.notes.append(
-            f"The clocks change in the {word} of {listed(names[changed], 4)}. Times are elapsed "
+            f"The clocks change in the {word} of {listed([*names[changed]], 4)}. Times are elapsed "
             f"time, so those windows differ in length, and the longest is {longest:g}."
         )
     return names.tolist(), begins, ends

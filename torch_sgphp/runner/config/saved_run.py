@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from torch_sgphp.data.durations import clock_seconds, period_seconds
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.base import pooled
 from torch_sgphp.nn.loading import load
@@ -118,13 +119,15 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
         model's does, if the events fill that, and unless the run had bounds of its own.
         """
         dated, typed = "date" in columns, "type" in columns and bool(model.num_types)
-        calendar = dated and self.sequence in ("day", "week")
+        calendar = dated and period_seconds(self.sequence) is not None
         kept = {
             key: getattr(self, key) for key in ("since", "until", "weekdays", "timezone") if dated
         }
         for key in ("start", "end"):
             bound = getattr(self, key)
-            kept[key] = bound if isinstance(bound, float) or bound in ("first", "last") else None
+            timed = calendar and clock_seconds(bound) is not None
+            own = isinstance(bound, float) or bound in ("first", "last")
+            kept[key] = bound if own or timed else None
         kept |= {
             "time": ["date" if dated else "time"],
             "sequence": self.sequence if calendar else "sequence",
