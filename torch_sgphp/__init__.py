@@ -12,6 +12,7 @@ __all__ = [  # noqa: F405
     "SGPHP",
     "EventSequences",
     "deround",
+    "excitation",
     "fit",
     "forecast",
     "goodness_of_fit",

@@ -14,7 +14,7 @@ from torch_sgphp.baselines.protocol import log_likelihood
 from torch_sgphp.inference.laplace import publishing
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.selection.spells import spells_and_support
+from torch_sgphp.inference.selection.automatic import choose_settings
 from torch_sgphp.inference.selection.support import choose_supports
 
 DAYS = {"window": DAY, "support": SUPPORT}
@@ -59,8 +59,8 @@ def test_a_chosen_support_does_not_grow_to_hide_a_rate_that_wanders():
 def test_auto_is_the_same_in_any_time_unit():
     data = wandering_days(3, 0.0, spread=0.8)
     hours = dataclasses.replace(data, times=data.times / 60, end=data.end / 60)
-    minutes = spells_and_support(sg.SGPHP(DAY, SUPPORT, spells="auto"), data, Options())[0]
-    other = spells_and_support(sg.SGPHP(24.0, 1.0, spells="auto"), hours, Options())[0]
+    minutes = choose_settings(sg.SGPHP(DAY, SUPPORT, spells="auto"), data, Options()).spells
+    other = choose_settings(sg.SGPHP(24.0, 1.0, spells="auto"), hours, Options()).spells
     assert other * 60 == pytest.approx(minutes)
 
 

@@ -4,9 +4,7 @@ from torch_sgphp.data.calendar import clock_zero
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.data_warnings import data_warnings
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
-from torch_sgphp.inference.selection.space import choose_space
-from torch_sgphp.inference.selection.spells import spells_and_support
+from torch_sgphp.inference.selection.automatic import choose_settings
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.inference.subproblems import require_feasible
 from torch_sgphp.nn.base import require_sequences
@@ -46,15 +44,11 @@ def prepare(
     settle_effects(model, data)
     require_feasible(model)
     if resumed and model.support is not None:
-        support = model.support
+        rivals = model.record.get("rivals", [])
     else:
         model.set_lag_floor(None)
-        spells, support = (
-            spells_and_support(model, data, options)
-            if model.space is None
-            else choose_space(model, data, options, earlier)
-        )
-        model.set_lag_floor(choose_lag_floor(model, data, support))
+        support, spells, floor, rivals = choose_settings(model, data, options, earlier)
+        model.set_lag_floor(floor)
         model.set_spells(spells)
         alone = model.batch_shape and model.spreads is None
         each = data.sequence_index[data.scored].bincount() if alone else None
@@ -65,5 +59,6 @@ def prepare(
         "sequences": int(scored_sequences(data).sum()),
         "events": data.num_scored,
         "clock": clock_zero(data, model.layout.zero(data), model.period),
+        "rivals": list(rivals),
     }
-    return data_warnings(model, data)
+    return [*data_warnings(model, data), *rivals]

@@ -32,13 +32,15 @@ class Report:
     spells: float | None = None
 
 
-def conclude(run: Run, notes: list[str]) -> Report:
+def conclude(run: Run, notes: list[str], *, check: bool = True) -> Report:
     """Write the posterior and the record of a fit, finished or not, into its model, and report.
 
-    `notes` are those from before its first step.
+    Args:
+        notes: those from before its first step.
+        check: test whether the rate wanders.
     """
     run.publish()
-    report = run.ranks.decide(lambda: _report(run, notes))
+    report = run.ranks.decide(lambda: _report(run, notes, check))
     kept = ("converged", "passes", "r_hat", "effective_sample_size")
     run.result.record |= {key: getattr(report, key) for key in kept} | {
         "objective": report.objective[-1],
@@ -63,11 +65,12 @@ def _stages(run: Run) -> list[dict[str, Any]]:
     ]
 
 
-def _report(run: Run, notes: list[str]) -> Report:
+def _report(run: Run, notes: list[str], check: bool) -> Report:
     model, outcomes, history = run.result, run.outcomes, run.history(VARIATIONAL)
     notes = [*notes, *model.cautions()]
     settled = all(each.converged for each in outcomes if each.stage == VARIATIONAL)
-    if run.done and settled and not model.settings.feedback:
+    check = check and not model.record.get("rivals")  # Those have said so already.
+    if check and run.done and settled and not model.settings.feedback:
         notes += spells_warning(model, run.variational)
     if run.done and model.settings.feedback and model.feedback is None:
         notes.append("the fit has no feedback: the data supports none of the curves asked for")

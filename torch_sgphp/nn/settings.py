@@ -24,7 +24,7 @@ from torch_sgphp.nn.space.terms import NAMES
 EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names them
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
 FEWEST_NODES, USUAL_NODES, _EVENTS_A_CELL = 49, 129, 16  # of a baseline on a window
-_LAG_FLOOR = 1e-5
+LAG_FLOOR = 1e-5
 MOST_FEEDBACK_TYPES = 24
 MOST_TYPES, _MOST_TRIGGERS = 1000, 5e6
 _LINK_BYTES = 2200  # that a model keeps for each pair of types
@@ -223,7 +223,7 @@ class Settings:
             time = LinearAxis(self.window, baseline.nodes or _enough(usual, baseline))
         nodes = trigger.nodes or _enough(33 if many else 65, trigger)
         if self.lag_scale == "log":
-            return time, LogAxis(support, nodes, self.lag_floor or support * _LAG_FLOOR)
+            return time, LogAxis(support, nodes, self.lag_floor or support * LAG_FLOOR)
         return time, LinearAxis(support, nodes)
 
     def describe(self) -> str:

@@ -13,7 +13,6 @@ from torch_sgphp.data.durations import amount, spoken_length
 from torch_sgphp.data.notes import counted, sizes
 from torch_sgphp.data.text import printable, two_columns
 from torch_sgphp.nn.base import HawkesModel, pooled
-from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.effects.extremes import LEVEL, in_words
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.gp.axes import ConstantAxis
@@ -24,9 +23,11 @@ from torch_sgphp.nn.posterior.ratio import (
     branching_ratio,
     cautions,
     matrix_interval,
+    offspring_lags,
     ratio_interval,
 )
 
+GIVEN = "given this model"
 REAL = 0.9
 _MOST_LINKS = 5
 NO_TRIGGER = 0.005  # a branching ratio below which the trigger's shape means nothing
@@ -75,7 +76,7 @@ def summarise(fitted: HawkesModel, model: HawkesModel | None = None) -> Summary:
         size = record["effective_sample_size"]
         rows["chains"] = f"R-hat {record['r_hat']:.3f}, effective sample size {size:.0f}"
     ratio, (low, high) = float(branching_ratio(model)), ratio_interval(model)
-    rows["branching ratio"] = f"{ratio:.3f} (90% interval {low:.3f} to {high:.3f})"
+    rows["branching ratio"] = f"{ratio:.3f} (90% interval {low:.3f} to {high:.3f}), {GIVEN}"
     if model.feedback is not None:
         rows["branching ratio"] += f": {RATIO_WITH_FEEDBACK}"
     rows["baseline"] = baseline_range(model)
@@ -124,11 +125,7 @@ def baseline_range(model: HawkesModel) -> str:
 
 def trigger_lags(model: HawkesModel) -> str:
     """How soon an event's offspring follow, over all links together."""
-    axis = model.trigger.axis
-    table = RateTable(axis, model.trigger.values.double().view(-1, axis.nodes).sum(0))
-    masses = table.total * table.total.new_tensor([0.5, 0.9])
-    lags = table.invert(torch.zeros_like(masses, dtype=torch.int64), masses).tolist()
-    half, most = (spoken_length(lag, model.unit, 2) for lag in lags)
+    half, most = (spoken_length(lag, model.unit, 2) for lag in offspring_lags(model, [0.5, 0.9]))
     return f"half of an event's offspring come within {half}, and 90% within {most}"
 
 

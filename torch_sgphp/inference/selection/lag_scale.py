@@ -20,14 +20,16 @@ _WORTH = 0.001  # nats an event
 _TICKED = 0.05  # the share of the gaps that have the commonest length
 
 
-def choose_lag_floor(model: SGPHP, data: EventSequences, support: float) -> float | None:
-    """The floor of a logarithmic axis that resolves the peak, or None to leave the axis as it is.
-
-    What was fixed by hand for the trigger was meant for a linear axis.
-    """
+def may_choose_axis(model: SGPHP) -> bool:
+    """What was fixed by hand for the trigger was meant for a linear axis."""
     given, trigger = model.given, model.given.trigger
     by_hand = given.preset or trigger.lengthscale or trigger.num_inducing or trigger.nodes
-    if given.lag_scale != "auto" or by_hand:
+    return given.lag_scale == "auto" and not by_hand
+
+
+def choose_lag_floor(model: SGPHP, data: EventSequences, support: float) -> float | None:
+    """The floor of a logarithmic axis that resolves the peak, or None to leave the axis alone."""
+    if not may_choose_axis(model):
         return None
     sample = beginning(data, _SAMPLE).to("cpu")
     starts = (sample.end - sample.start + support).cumsum(0) - sample.end

@@ -1,21 +1,56 @@
-"""What the data allows: clocks for the baseline, supports, marks and covariates."""
+"""What the data allows: clocks for the baseline, covariates, supports and spells."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 
 from torch_sgphp.data.clock import window_ends
 from torch_sgphp.data.durations import YEAR
+from torch_sgphp.data.rounding import time_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.nn.likelihood.design import depths
+from torch_sgphp.nn.model import SGPHP
 
-_DAY = SECONDS["day"]
-_CYCLES = (_DAY, 7 * _DAY, YEAR)
+WEEKLY = ("weekend", "weekday")  # the covariates that a weekly clock makes needless
+_DAY, _WEEK = SECONDS["day"], SECONDS["week"]
 _FEWEST_CYCLES = 3
 _MOST_PAIRS = 5e8
 _RAGGED_ROOM = 1.1  # of the longest window, where a later one may well be longer
 _MOST_BINS, _PADDING, _BAND = 1 << 18, 8, 64
+_TICKS_A_FLOOR = 8
+_GAPS_A_SPELL = 4  # What wanders within a spell is left to the trigger.
+_SPELLS_A_DURATION = 16  # are enough to follow a slow level
+
+
+class Clocks(NamedTuple):
+    """Those that a baseline may have."""
+
+    usual: list[dict[str, Any]]  # as arguments of `SGPHP`; a search begins with the first
+    week: float | None = None
+
+
+def has_clock(arguments: dict[str, Any]) -> bool:
+    constant = arguments.get("baseline") == "constant"
+    return constant or bool(arguments.get("window") or arguments.get("period"))
+
+
+def clocks(train: EventSequences, fixed: dict[str, Any], window: float | None) -> Clocks:
+    """A `window`, a constant and the data's periods, unless `fixed` has a clock."""
+    if has_clock(fixed):
+        return Clocks([{}])
+    found: list[dict[str, Any]] = [] if window is None else [{"window": window}]
+    found += [{"baseline": "constant"}] if "baseline" not in fixed else []
+    week = None
+    if train.epoch is None or train.unit is None:
+        found += [{"period": period}] if (period := strongest_period(train)) else []
+    else:
+        day, week, year = (_period(train, x / SECONDS[train.unit]) for x in (_DAY, _WEEK, YEAR))
+        found += [{"period": period} for period in (day, year) if period]
+    if not found:
+        raise ValueError("a baseline's GP needs a window or a period for such data: give one")
+    return Clocks(found, week)
 
 
 def rounded(value: float, digits: int = 3, *, up: bool = False) -> float:
@@ -40,17 +75,10 @@ def window(train: EventSequences, held_out: list[EventSequences]) -> float | Non
     return rounded(float(ends.max()) * (_RAGGED_ROOM if ragged else 1), 6, up=True)
 
 
-def periods(train: EventSequences) -> list[float]:
-    """The calendar's that the data sees a few times, or else the strongest of its own."""
-    time = float((train.end - train.scored_start).sum())
-    if train.epoch is None or train.unit is None:
-        return [] if (found := strongest_period(train)) is None else [found]
-    longest, cycles = (
-        float((train.end - train.start).max()),
-        (c / SECONDS[train.unit] for c in _CYCLES),
-    )
-    # A sequence of just one cycle has its window for that.
-    return [c for c in cycles if time >= _FEWEST_CYCLES * c and abs(longest / c - 1) > 0.05]
+def _period(train: EventSequences, cycle: float) -> float | None:
+    """`cycle`, if the data sees it a few times. A sequence of just one has its window for that."""
+    time, longest = (train.end - train.scored_start).sum(), (train.end - train.start).max()
+    return cycle if time >= _FEWEST_CYCLES * cycle and abs(longest / cycle - 1) > 0.05 else None
 
 
 def strongest_period(train: EventSequences) -> float | None:
@@ -81,13 +109,32 @@ def affordable(train: EventSequences, support: float) -> bool:
     return bool(depth[train.scored].sum() <= _MOST_PAIRS)
 
 
-def covariates(train: EventSequences) -> list[str]:
-    """Those that the data was given, and the calendar's of which it sees each value twice."""
+def calendar(train: EventSequences) -> list[str]:
+    """The calendar's covariates of which the data sees each value twice, and then the trend."""
     if train.epoch is None or train.unit is None:
-        return list(train.covariates)
+        return []
     seconds = SECONDS[train.unit]
     span = (train.epoch + train.end * seconds).max() - (train.epoch + train.start * seconds).min()
-    calendar = [
-        n for n, cycle in (("weekday", _CYCLES[1]), ("month", _CYCLES[2])) if span >= 2 * cycle
-    ]
-    return list(dict.fromkeys([*train.covariates, *calendar]))
+    cycles = dict.fromkeys(WEEKLY, _WEEK) | {"season": YEAR, "month": YEAR, "trend": _WEEK}
+    return [n for n, cycle in cycles.items() if span >= 2 * cycle and n not in train.covariates]
+
+
+def mean_gap(data: EventSequences) -> float:
+    return float((data.end - data.scored_start).sum()) / data.num_scored
+
+
+def lowest_floor(data: EventSequences) -> float:
+    """That of a logarithmic lag axis whose nodes lie no closer than the ticks of the clock."""
+    return _TICKS_A_FLOOR * time_resolution(data)
+
+
+def shortest_spell(data: EventSequences, types: int) -> float:
+    return _GAPS_A_SPELL * types * mean_gap(data)
+
+
+def coarsened(fitted: SGPHP, length: float | None = None) -> float | None:
+    """That of its spells, or `length`, doubled for as long as they still follow the level."""
+    if fitted.wandering is None or (length := length or fitted.spells) is None:
+        return None
+    spare = float(fitted.wandering.duration.min()) / _SPELLS_A_DURATION / length
+    return length * 2 ** max(0, math.floor(math.log2(spare)))

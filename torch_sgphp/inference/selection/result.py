@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 CHOSEN = (  # the arguments of `SGPHP` that a search can set
-    *("window", "period", "baseline", "support", "lag_scale"),
+    *("window", "period", "baseline", "support", "lag_scale", "lag_floor"),
     *("marks", "covariates", "levels", "spells", "feedback"),
 )
 

@@ -1,106 +1,64 @@
-"""A greedy search: change one option at a time, and keep it if the validation data gains."""
+"""The one search: fit candidates that differ by an option at a time, and keep the best.
+
+It is given a score. `evidence.py` scores on the training data, for the automatic settings and for
+`excitation`; `prediction.py` scores on held-out data, for `select`.
+"""
 
 import dataclasses
-import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import torch
-
-from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fit import fit_quietly
-from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.report import Report
-from torch_sgphp.inference.selection import offers
-from torch_sgphp.inference.selection.result import Choice, as_flags
-from torch_sgphp.inference.selection.support import candidates
+from torch_sgphp.inference.selection.offers import WEEKLY, Clocks
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
 
-Arguments = dict[str, Any]
+Arguments = dict[str, Any]  # of `SGPHP`. None stands for the default.
 
-_BETTER = 2.0  # nats on the held-out data that an addition must gain; a removal, any
-_DECISIVE = 0.02  # nats an event: where feedback gains more, nothing is tried in its place
-_LONGER, _SHORTER = 4, 2  # the steps of the support
-_QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
-_LATE = ("marks", "feedback")  # even if fixed, these join a trial only at their own step
-_CLOCKS = {"window": None, "period": None, "baseline": None}
-# A trial is one model for all sequences, by mean field.
-_TRIAL: Arguments = {"batch_shape": (), "pooling": None, "inference": "mean_field", "preset": None}
-
-
-def has_clock(arguments: Arguments) -> bool:
-    constant = arguments.get("baseline") == "constant"
-    return constant or bool(arguments.get("window") or arguments.get("period"))
-
-
-class Fold(NamedTuple):
-    train: EventSequences
-    held_out: EventSequences
+_NO_CLOCK: Arguments = {"window": None, "period": None, "baseline": None}
 
 
 class Candidate(NamedTuple):
-    arguments: Arguments  # of `SGPHP`, but for those that the user fixed
-    models: list[SGPHP]  # one for each fold
+    arguments: Arguments  # but for those that are fixed
+    models: list[SGPHP]  # one for each part of the data that was fitted
+    score: float  # in nats
     report: Report  # of the first
-    score: float  # on all held-out data
-    fresh: bool  # whether `fit` gives just the first model from those arguments
+
+
+class Trial(NamedTuple):
+    """What came of one change."""
+
+    change: Arguments
+    candidate: Candidate | None
+    gain: float | None  # over the best candidate before it
+    kept: bool
+    seconds: float
+    error: str = ""  # why there is no candidate
 
 
 @dataclasses.dataclass(kw_only=True)
 class Search:
-    """`run` tries the options in turn, and returns the best candidate.
+    """Call `begin`, and then `offer` changes.
 
     Attributes:
-        folds: the first is the training and the validation data. Any others lie within the former.
-        fixed: the arguments of `SGPHP` that are not to be chosen.
-        window: of a baseline that can score all held-out data, if there is one.
-        tell: is told each row of the table as it comes.
+        fit: fits and scores a candidate, given an earlier one to start from.
+        fixed: the arguments that are not to be changed.
+        margin: the nats that an addition must gain. A simplification must only gain.
+        tell: is told of each trial as it ends.
     """
 
-    folds: list[Fold]
+    fit: Callable[[Arguments, Candidate | None], Candidate]
     fixed: Arguments
-    options: Options
-    window: float | None
-    device: torch.device
-    tell: Callable[[Choice], None]
-    choices: list[Choice] = dataclasses.field(default_factory=list)
+    margin: float
+    tell: Callable[[Trial], None] = lambda _: None
+    trials: list[Trial] = dataclasses.field(default_factory=list)
     best: Candidate = dataclasses.field(init=False)
 
-    @property
-    def train(self) -> EventSequences:
-        return self.folds[0].train
-
-    def run(self) -> Candidate:
-        clocks = self._clocks()
-        self._begin(clocks[0] if clocks else {})
-        for clock in clocks[1:]:
-            self.offer(_CLOCKS | clock, simpler="baseline" in clock)
-        self._offer_effects("covariates", offers.covariates(self.train))
-        longest = offers.rounded(candidates(self.train, logarithmic=True)[-1])
-        self.offer({"lag_scale": "log"} | ({} if "support" in self.fixed else {"support": longest}))
-        if not self._walk_support(_LONGER):
-            self._walk_support(1 / _SHORTER)
-        # Marks make each fit dearer, so they come late even where they are fixed.
-        if marks := self.fixed.get("marks"):
-            self.offer({"marks": marks}, forced=True)
-        self._offer_effects("marks", self.train.marks)
-
-        plain = self.best
-        if wanted := self.fixed.get("feedback"):
-            self._offer_levels(plain)
-            self.offer({"feedback": wanted}, forced=True)
-            return self.best
-        self.offer({"feedback": True})
-        if self._each(self.best.score - plain.score) > _DECISIVE:
-            return self.best
-        if (self.fixed | plain.arguments).get("baseline") != "constant":
-            self.offer({"feedback": ("clock",)}, onto=plain, simpler=self.best is not plain)
-        kinds = self.best.arguments.get("feedback")
-        # Beside feedback they are dear to fit, so they must first do as well in its place.
-        if self._offer_levels(plain) and kinds:
-            self.offer({"feedback": kinds})
+    def begin(self, arguments: Arguments) -> Candidate:
+        started = time.process_time()
+        self.best = self.fit(arguments, None)
+        self.note(Trial(arguments, self.best, None, True, time.process_time() - started))
         return self.best
 
     def offer(
@@ -108,102 +66,69 @@ class Search:
         change: Arguments,
         *,
         onto: Candidate | None = None,
-        simpler: bool = False,
+        margin: float | None = None,
         forced: bool = False,
-    ) -> bool:
-        """Fit the best so far, or `onto`, with a change, and say whether that is the best now."""
-        onto, started, label = onto or self.best, time.process_time(), as_flags(change)
-        if not forced and not self._allowed(onto.arguments | change, change):
-            return False
+    ) -> Candidate | None:
+        """Fit the best so far, or `onto`, with a change. Returns the result, if it is possible.
+
+        Args:
+            margin: in place of the search's own.
+            forced: keep it whatever its score, even if it changes what is fixed.
+        """
+        onto, started = onto or self.best, time.process_time()
+        arguments = onto.arguments | change
+        if not forced and not self._allows(arguments, change):
+            return None
         try:
-            found = self._fit(onto.arguments | change, None if "feedback" in change else onto)
+            found = self.fit(arguments, onto)
         except (ValueError, FloatingPointError) as error:
             if forced:
                 raise
-            self._note(Choice(label, None, None, False, 0.0, f"not possible: {error}"), started)
-            return False
+            self.note(Trial(change, None, None, False, time.process_time() - started, str(error)))
+            return None
         gain = found.score - self.best.score
-        empty = change.get("spells") and found.models[0].spells is None
-        if kept := forced or (gain > (0 if simpler else _BETTER) and not empty):
+        in_vain = change.get("spells") and found.models[0].spells is None
+        if kept := forced or (gain > (self.margin if margin is None else margin) and not in_vain):
             self.best = found
-        self._note(Choice(label, self._each(found.score), self._each(gain), kept, 0.0), started)
-        return kept
+        self.note(Trial(change, found, gain, kept, time.process_time() - started))
+        return found
 
-    def _offer_levels(self, plain: Candidate) -> bool:
-        """Add spells and levels to `plain`, which has no feedback. Returns whether any was kept."""
-        before = self.best
-        spells = not self.fixed.get("space")  # With space, the first fit has chosen them.
-        if spells and self.offer({"spells": "auto"}, onto=plain, simpler=before is not plain):
-            self._walk_support(1 / _SHORTER)  # A long support may have stood in for them.
-        if len(self.train) > 1:
-            self.offer({"levels": True}, onto=plain if self.best is before else None)
-        return self.best is not before
+    def keeps(self, change: Arguments, **how: Any) -> bool:
+        """`offer` it, and say whether it is the best now."""
+        return self.offer(change, **how) is self.best
 
-    def _offer_effects(self, key: str, names: Iterable[str]) -> None:
+    def offer_backgrounds(self, clocks: Clocks, covariates: Iterable[str]) -> None:
+        """The other clocks, then each covariate, and last a weekly clock in place of both."""
+        for clock in clocks.usual[1:]:
+            self.offer(_NO_CLOCK | clock, margin=0 if "baseline" in clock else None)
+        self.offer_effects("covariates", covariates)
+        if clocks.week is not None:
+            names = self.best.arguments.get("covariates", ())
+            rest = {"covariates": tuple(x for x in names if x not in WEEKLY)} if names else {}
+            self.offer(_NO_CLOCK | {"period": clocks.week} | rest)
+
+    def offer_effects(self, key: str, names: Iterable[str]) -> None:
+        """Add each name in turn to the "covariates" or the "marks"."""
         for name in names:
             self.offer({key: (*self.best.arguments.get(key, ()), name)})
 
-    def _clocks(self) -> list[Arguments]:
-        if has_clock(self.fixed):
-            return []
-        found: list[Arguments] = [] if self.window is None else [{"window": self.window}]
-        found += [{"baseline": "constant"}] if "baseline" not in self.fixed else []
-        found += [{"period": period} for period in offers.periods(self.train)]
-        if not found:
-            raise ValueError("a baseline's GP needs a window or a period for such data: give one")
-        return found
+    def note(self, trial: Trial) -> None:
+        self.trials.append(trial)
+        self.tell(trial)
 
-    def _begin(self, clock: Arguments) -> None:
-        started = time.process_time()
-        self.best = self._fit(clock, None, quick=True)
-        label = as_flags(self.fixed | self.best.arguments | dict.fromkeys(_LATE))
-        self._note(Choice(label, self._each(self.best.score), None, True, 0.0), started)
+    def _allows(self, arguments: Arguments, change: Arguments) -> bool:
+        changed = (key for key, value in change.items() if value is not None)
+        return not any(key in self.fixed for key in changed) and is_valid(arguments | self.fixed)
 
-    def _walk_support(self, factor: float) -> bool:
-        """Go on by `factor` while that gains, and say whether it did at all."""
-        first, longest = self.best, float((self.train.end - self.train.start).max())
-        while now := self.best.arguments.get("support"):
-            support = offers.rounded(min(now * factor, longest))
-            if support == now or not offers.affordable(self.train, support):
-                break
-            if not self.offer({"support": support}, simpler=factor < 1):
-                break
-        return self.best is not first
 
-    def _allowed(self, arguments: Arguments, change: Arguments) -> bool:
-        """Whether the change leaves alone what is fixed, and can be combined with it."""
-        if any(key in self.fixed for key, value in change.items() if value is not None):
-            return False
-        try:
-            Settings(**{k: v for k, v in (arguments | self.fixed).items() if v is not None})
-        except ValueError:
-            return False
-        return True
+def is_valid(arguments: Arguments) -> bool:
+    """Whether they can be combined."""
+    try:
+        Settings(**given(arguments))
+    except ValueError:
+        return False
+    return True
 
-    def _note(self, row: Choice, started: float) -> None:
-        self.choices.append(row._replace(seconds=time.process_time() - started))
-        self.tell(self.choices[-1])
 
-    def _fit(
-        self, arguments: Arguments, earlier: Candidate | None, *, quick: bool = False
-    ) -> Candidate:
-        """What the first fit itself chooses, such as a support, is written into the arguments."""
-        quick, late = quick or earlier is not None, {key: arguments.get(key, ()) for key in _LATE}
-        options = dataclasses.replace(self.options, **_QUICK) if quick else self.options
-        models, reports, score = [], [], 0.0
-        for index, (train, held_out) in enumerate(self.folds):
-            model = SGPHP(**arguments | self.fixed | _TRIAL | late).to(self.device)
-            start = None if earlier is None else earlier.models[index]
-            reports.append(fit_quietly(model, train, options, earlier=start))
-            models.append(model)
-            score += float(model.log_likelihood(held_out).double().sum())
-            none = False if model.space else None  # With space, None would ask for them again.
-            for key in ("support", "spells"):
-                if key not in self.fixed and getattr(model.settings, key) == "auto":
-                    chosen = getattr(model, key)
-                    arguments = arguments | {key: offers.rounded(chosen) if chosen else none}
-        score = score if math.isfinite(score) else -math.inf
-        return Candidate(arguments, models, reports[0], score, fresh=not quick)
-
-    def _each(self, nats: float) -> float:
-        return nats / sum(fold.held_out.num_scored for fold in self.folds)
+def given(arguments: Arguments) -> Arguments:
+    return {key: value for key, value in arguments.items() if value is not None}

@@ -7,17 +7,16 @@ from typing import Any
 
 import torch
 
-from torch_sgphp.data.checks import names
-from torch_sgphp.data.sequences import EventSequences, count_types
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import fit_quietly
-from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
-from torch_sgphp.inference.selection.result import Choice, Selection
-from torch_sgphp.inference.selection.search import Fold, Search, has_clock
+from torch_sgphp.inference.selection.arguments import sort_arguments
+from torch_sgphp.inference.selection.prediction import LATE, Fold, Prediction
+from torch_sgphp.inference.selection.result import Choice, Selection, as_flags
+from torch_sgphp.inference.selection.search import Trial, given
 from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.settings import Settings, feedback_kinds, with_numbers
 
 _HELD_OUT, _ALSO_HELD_OUT = 1 / 5, 1 / 3
 _ENOUGH = 5000  # validation events; with fewer, candidates are also scored within the training data
@@ -55,7 +54,7 @@ def select(
 def choose(
     train: EventSequences,
     validation: EventSequences | None,
-    given: dict[str, Any],
+    arguments: dict[str, Any],
     *,
     device: torch.device | str,
     seed: int,
@@ -75,58 +74,41 @@ def choose(
     for name, data in (("training", part), ("validation", held)):
         if not data.num_scored:
             raise ValueError(f"a model cannot be chosen with no {name} events: give more data")
-    fixed, options = _sorted(given, train)
+    fixed, options = sort_arguments("select", arguments, train)
     folds = [Fold(part, held)]
     if held.num_scored < _ENOUGH:
         more = _split(part, _ALSO_HELD_OUT)
         folds += [more] if all(data.num_scored for data in more) else []
-    window = offers.window(part, [held, *to_hold])
+    clocks = offers.clocks(part, fixed, offers.window(part, [held, *to_hold]))
+    choices = list[Choice]()
     with progress_bar("select", "tried", show=progress, each=True) as bar:
 
-        def tell(row: Choice) -> None:
+        def tell(trial: Trial) -> None:
+            first = None if choices else fixed | dict.fromkeys(LATE)
+            choices.append(row := _choice(trial, first, search.events))
             bar.set_postfix_str(f"{row.choice}: {'kept' if row.kept else 'dropped'}", refresh=False)
             bar.update()
 
-        search = Search(
-            folds=folds,
-            fixed=fixed,
-            options=options,
-            window=window,
-            device=torch.device(device),
-            tell=tell,
-        )
-        best = search.run()
-        settings = {k: v for k, v in (best.arguments | fixed).items() if v is not None}
+        search = Prediction(folds, fixed, options, torch.device(device), tell)
+        best = search.run(clocks)
+        settings = given(best.arguments | fixed)
         model, report = SGPHP(**settings).to(device), best.report
         same = part is train and model.given.to_plain() == best.models[0].given.to_plain()
-        if not finish or (same and best.fresh):
+        if not finish or (same and best.models[0] in search.fresh):
             model = best.models[0]
         else:
             report = fit_quietly(model, train, options, seed=seed)
-    return Selection(model=model, report=report, settings=settings, choices=tuple(search.choices))
+    return Selection(model=model, report=report, settings=settings, choices=tuple(choices))
 
 
-def _sorted(given: dict[str, Any], train: EventSequences) -> tuple[dict[str, Any], Options]:
-    """The arguments of the model, with the data's number of types; and the options of the fit."""
-    of_model, of_fit = ([f.name for f in dataclasses.fields(kind)] for kind in (Settings, Options))
-    if unknown := sorted(given.keys() - {*of_model, *of_fit}):
-        raise TypeError(f"select has no option {unknown[0]}; it takes those of SGPHP and of fit")
-    fixed = {key: value for key, value in given.items() if key in of_model}
-    fixed |= {key: names(key, fixed[key]) for key in ("marks", "covariates") if key in fixed}
-    if "feedback" in fixed:
-        fixed["feedback"] = feedback_kinds(fixed["feedback"])
-    if fixed.get("lag_floor") is not None:
-        fixed.setdefault("lag_scale", "log")
-    if (count := count_types(train)) > 1:
-        fixed.setdefault("num_types", count)
-    if train.places is not None and not fixed.get("preset"):
-        fixed.setdefault("space", True)
-    if fixed.get("space") and ("spells" in fixed or fixed.get("inference") == "gibbs"):
-        fixed["spells"] = fixed.get("spells") or False  # Here None is a choice, not the default.
-    clock: dict[str, Any] = {} if has_clock(fixed) else {"window": 1.0}
-    SGPHP(**fixed | clock)  # A bad argument is refused before anything is fitted.
-    fixed = with_numbers(fixed, train.unit)
-    return fixed, Options(**{key: value for key, value in given.items() if key in of_fit})
+def _choice(trial: Trial, fixed: dict[str, Any] | None, events: int) -> Choice:
+    """Its row of the table. That of the first trial also shows what is `fixed`."""
+    if (found := trial.candidate) is None:
+        note = f"not possible: {trial.error}"
+        return Choice(as_flags(trial.change), None, None, False, trial.seconds, note)
+    label = as_flags(trial.change if fixed is None else fixed | found.arguments)
+    gain = None if trial.gain is None else trial.gain / events
+    return Choice(label, found.score / events, gain, trial.kept, trial.seconds)
 
 
 def _split(data: EventSequences, share: float) -> Fold:

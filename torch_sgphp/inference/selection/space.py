@@ -16,8 +16,9 @@ from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.place_rounding import place_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.selection.evidence import BETTER
+from torch_sgphp.inference.selection.offers import coarsened, shortest_spell
 from torch_sgphp.inference.selection.offspring import Offspring
-from torch_sgphp.inference.selection.spells import BETTER, coarsened, shortest_spell
 from torch_sgphp.inference.selection.support import candidates
 from torch_sgphp.inference.selection.trials import beginning, quick, trial_fit
 from torch_sgphp.nn.effects.axes import NumberAxis
@@ -124,4 +125,4 @@ def _spells(pilot: SGPHP, found: ConditionalIntensity, types: int) -> float | No
     steady -= found.components.by_sequence().sum()
     if level.log_evidence(found.data).sum() - steady < BETTER:
         return None
-    return coarsened(pilot.spells * max(1, types / _LONGER_SPELLS), pilot)
+    return coarsened(pilot, pilot.spells * max(1, types / _LONGER_SPELLS))

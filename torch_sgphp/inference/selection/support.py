@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.rounding import time_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.reader import SideBySide
@@ -18,6 +19,7 @@ from torch_sgphp.nn.model import SGPHP
 _MOST_GAPS = 300  # the longest candidate, in mean gaps between events
 _MOST_GAPS_A_TYPE = 10  # if that is more
 _MOST_CANDIDATES = 9
+_FEWEST_TICKS = 64  # of the clock, in a support: closer nodes could put a spike on one
 _AS_GOOD, _FAR_BEHIND = 1.0, 20.0  # nats
 _TAIL_COST = 6.0  # nats: about what the ELBO charges for doubling a support that was long enough
 _MOST_LONGER = 2  # candidates
@@ -33,8 +35,9 @@ def candidates(data: EventSequences, *, logarithmic: bool, types: int = 1) -> li
     gaps = data.times.diff()[data.sequence_index.diff() == 0]
     gaps = gaps[gaps > 0]
     short = float(gaps.kthvalue(len(gaps) // 4 + 1).values) if len(gaps) else mean_gap
+    tick = 0.0 if logarithmic else time_resolution(data)
     # A logarithmic axis resolves short lags under any support.
-    shortest = min(longest, max(2 * short, mean_gap if logarithmic else 0.0))
+    shortest = min(longest, max(2 * short, mean_gap if logarithmic else _FEWEST_TICKS * tick))
     count = min(_MOST_CANDIDATES, int(math.log2(longest / shortest)) + 1)
     return [longest * (shortest / longest) ** (i / max(count - 1, 1)) for i in range(count)][::-1]
 
@@ -45,22 +48,21 @@ def choose_supports(
     options: Options,
     *,
     spells: float | None,
-    longest: float = math.inf,
 ) -> tuple[float, float]:
     """The shortest support that is about the best, and one with room for a faint tail.
 
-    Both are for the whole batch and up to `longest`, given the length of the spells. The ELBO
-    cuts off a faint tail, and the intervals then miss the ratio. So the second is a little longer,
-    where that costs little. With spells it is always the next, as they can take over such a tail.
+    Both are for the whole batch, given the length of the spells. The ELBO cuts off a faint tail,
+    and the intervals then miss the ratio. So the second is a little longer, where that costs
+    little. With spells it is always the next, as they can take over such a tail. Marks are left
+    out: they make each fit dear, and say little of the lags.
     """
     types, options = model.num_types or 1, quick(options)
     sample = thinned(data, MOST_EVENTS * (1 if types <= MOST_DENSE else types // 8))
     supports = candidates(sample, logarithmic=model.settings.lag_scale == "log", types=types)
-    supports = sorted({min(support, longest) for support in supports})
     links, targets = None if model.settings.links is None else model.allowed_links, None
 
     def problem(support: float, **changes: object) -> Problem:
-        trial = trial_model(model, sample, support=support, spells=spells, **changes)
+        trial = trial_model(model, sample, support=support, spells=spells, marks=(), **changes)
         host = step_device(trial, model.device, options)
         return Problem(trial.to(host), sample, options, model.device, links)
 

@@ -12,6 +12,13 @@ from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.model import SGPHP
 
 MOST_EVENTS = 40_000
+# A trial is one model for all sequences, by mean field.
+POOLED: dict[str, Any] = {
+    "batch_shape": (),
+    "pooling": None,
+    "inference": "mean_field",
+    "preset": None,
+}
 
 
 def thinned(data: EventSequences, most: int = MOST_EVENTS) -> EventSequences:
@@ -40,6 +47,7 @@ def trial_model(
     settings = dataclasses.replace(pooled.settings_of(plain, spells), **changes)
     trial = SGPHP(**vars(settings)).to("cpu")
     trial.adopt_effects(model)
+    trial.settle_clock(sample)
     settle_effects(trial, sample)
     trial.check(sample)
     return trial
@@ -52,11 +60,13 @@ def trial_fit(
     support: float,
     spells: float | None,
     earlier: SGPHP | None = None,
+    *,
+    whole: bool = False,
     **changes: Any,
 ) -> Run:
-    """The first stage of a `trial_model`, run to its end and published."""
+    """A `trial_model`, fitted and published: its first stage alone, unless `whole`."""
     trial = trial_model(model, sample, support=support, spells=spells, **changes).to(model.device)
-    run = Run(trial, sample, options, earlier=earlier, trial=True)
+    run = Run(trial, sample, options, earlier=earlier, trial=not whole)
     while not run.done:
         run.step()
     run.publish()

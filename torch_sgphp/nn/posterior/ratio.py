@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.nn.base import HawkesModel
 from torch_sgphp.nn.curves.posterior import central, shifts
+from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.posterior import draws as posterior
 
 _DRAWS, _NETWORK_DRAWS = 2000, 200  # each is used with both signs
@@ -79,6 +80,14 @@ def spectral_radius(matrix: Tensor) -> Tensor:
         return matrix[..., 0, 0]
     # CUDA has no batched kernel for this, and would fetch the matrices one by one.
     return torch.linalg.eigvals(matrix.cpu()).abs().amax(-1).to(matrix.device)
+
+
+def offspring_lags(model: HawkesModel, shares: list[float]) -> list[float]:
+    """The lags within which these shares of an event's offspring come, over all links together."""
+    axis = model.trigger.axis
+    table = RateTable(axis, model.trigger.values.double().view(-1, axis.nodes).sum(0))
+    masses = table.total * table.total.new_tensor(shares)
+    return table.invert(torch.zeros_like(masses, dtype=torch.int64), masses).tolist()
 
 
 def cautions(model: HawkesModel) -> list[str]:

@@ -1,0 +1,110 @@
+"""support="auto" and spells="auto", chosen together; and a warning if a rival fits as well."""
+
+from typing import NamedTuple
+
+from torch_sgphp.data.durations import spoken_length
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.selection import offers
+from torch_sgphp.inference.selection.evidence import BETTER, Explanations, support_of
+from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
+from torch_sgphp.inference.selection.search import Arguments, Candidate
+from torch_sgphp.inference.selection.space import choose_space
+from torch_sgphp.inference.selection.support import choose_supports
+from torch_sgphp.inference.selection.trials import MOST_EVENTS, beginning
+from torch_sgphp.nn.model import SGPHP
+
+_RIVAL_EVENTS = 15_000  # are enough to warn by
+_SLIGHT = 0.02  # a difference between branching ratios
+
+
+class Chosen(NamedTuple):
+    support: float
+    spells: float | None
+    lag_floor: float | None  # if lag_scale="auto" is to be logarithmic
+    warnings: tuple[str, ...] = ()
+
+
+def choose_settings(
+    model: SGPHP, data: EventSequences, options: Options, earlier: SGPHP | None = None
+) -> Chosen:
+    """Each is as given, or else from the data.
+
+    Args:
+        earlier: as for `choose_space`.
+    """
+    given = model.settings
+    spells, support = None if given.spells == "auto" else given.spells or None, given.support
+    if model.space is not None:
+        spells, support = choose_space(model, data, options, earlier)
+    elif support == "auto":
+        support = choose_supports(model, data, options, spells=spells)[1]
+    if model.space is None and "auto" in (given.support, given.spells) and not given.preset:
+        return _against_rivals(model, data, options, support)
+    return Chosen(support, spells, choose_lag_floor(model, data, support))
+
+
+def _against_rivals(model: SGPHP, data: EventSequences, options: Options, support: float) -> Chosen:
+    """Set a `support` with no spells against a heavy tail, and against a wandering background."""
+    given = model.settings
+    wants_spells = given.spells == "auto"
+    sample = beginning(data, MOST_EVENTS if wants_spells else _RIVAL_EVENTS).to("cpu")
+    # Marks and many types make each fit dear, and say little of the lags.
+    changes: Arguments = {"marks": ()}
+    if given.many_types and not wants_spells:
+        changes |= {"num_types": None, "links": None}
+    fixed: Arguments = {"window": 1.0} | ({} if given.support == "auto" else {"support": support})
+    tried = Explanations(model, sample, options, fixed, changes)
+    chosen = tried.search.begin(tried.trigger(support))
+    if given.support == "auto":
+        chosen = tried.try_tails(chosen)
+    if wants_spells and (wandering := tried.try_wandering(chosen, shorten=False)):
+        wandering = tried.try_needed(wandering)
+        chosen = wandering if wandering.score > chosen.score + BETTER else chosen
+    elif _may_be_wandering(model, chosen):
+        tried.try_wandering(chosen, shorten=True)
+
+    fitted, support = chosen.models[0], support_of(chosen)
+    spells = offers.coarsened(fitted) if wants_spells else fitted.spells
+    floor = choose_lag_floor(model, data, support) or chosen.arguments.get("lag_floor")
+    has_one_ratio = not (given.feedback or given.batch_shape)
+    warnings = _rival_warning(tried, chosen, model.unit) if has_one_ratio else ()
+    return Chosen(support, spells, floor, warnings)
+
+
+def _may_be_wandering(model: SGPHP, chosen: Candidate) -> bool:
+    given = model.settings
+    if given.spells or given.feedback or given.batch_shape:
+        return False
+    return bool(chosen.models[0].branching_ratio() > _SLIGHT)
+
+
+def _rival_warning(tried: Explanations, chosen: Candidate, unit: str | None) -> tuple[str, ...]:
+    """Of the best rival that fits as well with another ratio, or clearly better with spells."""
+    ratio = float(chosen.models[0].branching_ratio())
+    for rival in filter(tried.fits_as_well, tried.candidates):
+        model, gain = rival.models[0], rival.score - chosen.score
+        low, high = map(float, model.branching_ratio_interval())
+        wanders = model.spells is not None and chosen.models[0].spells is None
+        differs = not low <= ratio <= high and abs(model.branching_ratio() - ratio) > _SLIGHT
+        if rival is chosen or not (differs or (wanders and gain > BETTER)):
+            continue
+        fits = f"{gain:.0f} nats better" if gain > BETTER else "about as well"
+        figure = (
+            f"fits {fits}, and gives a branching ratio of {model.branching_ratio():.2f} "
+            f"({low:.2f} to {high:.2f}) in place of {ratio:.2f}"
+        )
+        if wanders:
+            advice = 'spells="auto", or ' * (tried.model.settings.spells != "auto")
+            return (
+                f"the rate {'seems to' if gain > BETTER else 'may'} wander, and busy spells pass "
+                f"for excitation: a model with spells {figure}; try {advice}excitation for a "
+                "verdict",
+            )
+        support = spoken_length(support_of(rival), unit, 2)
+        lacks = " and no spells" * (model.spells is None and chosen.models[0].spells is not None)
+        return (
+            f"the data does not settle the support: one of {support}{lacks} {figure}; try "
+            "excitation for a range over all that fit",
+        )
+    return ()

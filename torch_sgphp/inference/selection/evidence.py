@@ -1,0 +1,177 @@
+"""Competing explanations of why events cluster, scored by their evidence on the training data.
+
+A trigger and a background that wanders imitate each other, and so each is tried beside the other.
+The score is the Laplace evidence of a pooled mean-field fit.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.report import conclude
+from torch_sgphp.inference.run import LAPLACE
+from torch_sgphp.inference.selection import offers
+from torch_sgphp.inference.selection.lag_scale import choose_lag_floor, may_choose_axis
+from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial
+from torch_sgphp.inference.selection.support import candidates, choose_supports
+from torch_sgphp.inference.selection.trials import quick, trial_fit
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.posterior.ratio import offspring_lags
+
+BETTER = 3.0  # nats that an addition must gain
+AS_GOOD = 8.0  # nats: no explanation is exactly true, and the nearest may be so far behind
+_HEAVY_TAIL = 6.0  # nats: a logarithmic axis gains a few even where the tail is light
+_MOST_PASSES = 150
+_LONGER, _SHORTER = 4.0, 2.5  # the steps of the support
+_MEDIANS = 6.0  # a support of so many median lags holds 98% of an exponential trigger
+_FLOOR = 1 / 32  # of the support, for a logarithmic axis where the data shows no need of a lower
+
+
+class Explanations:
+    """A `Search` over variants of `model`, fitted to `sample`.
+
+    Args:
+        fixed: as for `Search`. The model has those arguments already.
+        changes: to the model's settings, in every variant.
+    """
+
+    def __init__(
+        self,
+        model: SGPHP,
+        sample: EventSequences,
+        options: Options,
+        fixed: Arguments,
+        changes: Arguments,
+        tell: Callable[[Trial], None] = lambda _: None,
+    ) -> None:
+        self.model, self.sample, self.changes = model, sample, changes
+        self.options = dataclasses.replace(quick(options), max_passes=_MOST_PASSES)
+        self.search = Search(fit=self._fit, fixed=fixed, margin=BETTER, tell=tell)
+        self.types = changes.get("num_types", model.num_types) or 1
+        self.longest = candidates(sample, logarithmic=True, types=model.num_types or 1)[-1]
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """Best first."""
+        found = (trial.candidate for trial in self.search.trials if trial.candidate is not None)
+        return sorted(found, key=lambda each: -each.score)
+
+    def fits_as_well(self, candidate: Candidate) -> bool:
+        return is_plausible(candidate, self.candidates[0].score)
+
+    def behind(self, candidate: Candidate) -> float:
+        return self.candidates[0].score - candidate.score
+
+    def trigger(self, support: float, *, wide: bool = False) -> Arguments:
+        """The arguments for a support, with the axis that `fit` would give it.
+
+        Args:
+            wide: take a logarithmic axis, if the axis is free, even with no peak at zero.
+        """
+        found: Arguments = {} if "support" in self.search.fixed else {"support": support}
+        if not may_choose_axis(self.model):
+            return found
+        floor = choose_lag_floor(self.model, self.sample, support)
+        if wide and not floor:
+            floor = max(_FLOOR * support, offers.lowest_floor(self.sample))
+        return found | {"lag_scale": "log" if floor else "linear", "lag_floor": floor}
+
+    def try_no_trigger(self, onto: Candidate) -> Candidate | None:
+        none = {"num_types": self.types, "links": ((False,) * self.types,) * self.types}
+        short = {} if "support" in self.search.fixed else {"support": offers.mean_gap(self.sample)}
+        axis = {"lag_scale": "linear", "lag_floor": None} if may_choose_axis(self.model) else {}
+        return self.search.offer(none | short | axis, onto=onto)
+
+    def usual_support(self, onto: Candidate) -> float:
+        """That which the ELBO chooses, given the background of `onto`."""
+        fitted = onto.models[0]
+        return choose_supports(fitted, self.sample, self.options, spells=fitted.spells)[1]
+
+    def try_tails(self, usual: Candidate) -> Candidate:
+        """`usual`, or the same with the longest support if its trigger has a heavy tail.
+
+        Such a tail is too faint to be seen for itself. It shows in that the lags which are seen
+        span orders of magnitude, and so need a logarithmic axis.
+        """
+        support, heavy = support_of(usual), is_logarithmic(usual)
+        if support >= self.longest and (heavy or not may_choose_axis(self.model)):
+            return usual
+        longer = usual
+        if not heavy:
+            change = self.trigger(min(_LONGER * support, self.longest), wide=True)
+            longer = self.search.offer(change, onto=usual, margin=_HEAVY_TAIL) or usual
+            if longer.score < usual.score + _HEAVY_TAIL:
+                return usual
+        if support_of(longer) >= self.longest or not offers.affordable(self.sample, self.longest):
+            return longer
+        change = self.trigger(self.longest) | _axis_of(longer)
+        longest = self.search.offer(change, onto=longer, margin=-BETTER)
+        return longest if longest and longest.score > longer.score - BETTER else longer
+
+    def try_wandering(self, onto: Candidate, *, shorten: bool) -> Candidate | None:
+        """`onto` with spells. With `shorten`, its support is cut to what its trigger needs."""
+        change = {"spells": offers.shortest_spell(self.sample, self.types) or None}
+        if change["spells"] is None:
+            return None
+        return self.search.offer(change | (self._needed(onto) if shorten else {}), onto=onto)
+
+    def try_needed(self, onto: Candidate) -> Candidate:
+        """`onto`, or the same with the support that its trigger needs, if that is as good."""
+        change = self._needed(onto, least_cut=2)
+        found = self.search.offer(change, onto=onto, margin=-BETTER) if change else None
+        return found if found and found.score > onto.score - BETTER else onto
+
+    def try_shorter(self, onto: Candidate) -> Candidate | None:
+        return self.search.offer(self.trigger(support_of(onto) / _SHORTER), onto=onto)
+
+    def _needed(self, fitted: Candidate, least_cut: float = 1) -> Arguments:
+        """A shorter support, if the longer may only have stood in for a wandering background."""
+        support, model = support_of(fitted), fitted.models[0]
+        if "support" in self.search.fixed or not model.branching_ratio() > 0:
+            return {}
+        shortest = candidates(self.sample, logarithmic=False)[0]
+        needed = max(_MEDIANS * offspring_lags(model, [0.5])[0], shortest)
+        peaked = choose_lag_floor(self.model, self.sample, needed) is not None
+        return self.trigger(needed) if least_cut * needed < support and not peaked else {}
+
+    def _fit(self, arguments: Arguments, earlier: Candidate | None) -> Candidate:
+        settings = self.changes | arguments
+        if settings.get("baseline", "") is None:
+            del settings["baseline"]
+        support = settings.pop("support", self.model.settings.support)
+        spells = settings.pop("spells", self.model.settings.spells)
+        spells = None if spells == "auto" else spells or None
+        start = earlier.models[0] if earlier and _has_same_clock(earlier, arguments) else None
+        run = trial_fit(
+            self.model, self.sample, self.options, support, spells, start, whole=True, **settings
+        )
+        evidence = run.history(LAPLACE)[-1]
+        score = evidence if math.isfinite(evidence) else -math.inf
+        return Candidate(arguments, [run.result], score, conclude(run, [], check=False))
+
+
+def is_plausible(candidate: Candidate, best: float) -> bool:
+    """Whether it fits about as well. A fit that did not converge is no evidence against it."""
+    return best - candidate.score <= AS_GOOD or not candidate.report.converged
+
+
+def has_trigger(candidate: Candidate) -> bool:
+    return bool(candidate.models[0].allowed_links.any())
+
+
+def support_of(candidate: Candidate) -> float:
+    return candidate.models[0].layout.trigger.length
+
+
+def is_logarithmic(candidate: Candidate) -> bool:
+    return candidate.models[0].settings.lag_scale == "log"
+
+
+def _axis_of(candidate: Candidate) -> Arguments:
+    return {k: v for k, v in candidate.arguments.items() if k in ("lag_scale", "lag_floor")}
+
+
+def _has_same_clock(earlier: Candidate, arguments: Arguments) -> bool:
+    return all(earlier.arguments.get(key) == arguments.get(key) for key in ("window", "period"))

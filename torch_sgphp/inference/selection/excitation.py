@@ -1,0 +1,228 @@
+"""Do events trigger each other? Fit the competing explanations, and see whether they agree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torch_sgphp.data.joining import joined
+from torch_sgphp.data.rounding import deround
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.fit import fit_quietly
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.progress import progress_bar
+from torch_sgphp.inference.selection import offers
+from torch_sgphp.inference.selection.arguments import sort_arguments
+from torch_sgphp.inference.selection.evidence import BETTER, Explanations, has_trigger, is_plausible
+from torch_sgphp.inference.selection.search import Arguments, Candidate, Trial, given, is_valid
+from torch_sgphp.inference.selection.space import choose_space
+from torch_sgphp.inference.selection.trials import POOLED, beginning
+from torch_sgphp.inference.selection.verdict import Excitation, Explanation, describe, link_rows
+from torch_sgphp.inference.settling import settle_effects
+from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.nn.gp.precision import full_precision
+from torch_sgphp.nn.model import SGPHP
+
+_FIRST_GAPS = 30  # the support under which the clock is chosen, in mean gaps
+_MOST_SHORTER = 3  # supports to try beside spells
+_NEAR = 30.0  # nats: so far behind, an explanation with no trigger gets a second chance
+_TIMES_ALONE: Arguments = {"num_types": None, "links": None, "marks": ()}
+_TIMES_ALONE |= {"space": False, "reach": None, "region": None}
+_BACKGROUND = ("window", "period", "baseline", "covariates")
+_FREE = (*POOLED, "num_types", "links")  # An explanation with no trigger has fewer links.
+_RHYTHMS = (*offers.WEEKLY, "season")  # A wandering level stands in for the trend.
+_NEED_SEQUENCES = ("window", "levels", "batch_shape")
+
+
+def excitation(
+    data: EventSequences,
+    *,
+    device: torch.device | str = "cpu",
+    seed: int = 0,
+    progress: bool = True,
+    **fixed: Any,
+) -> Excitation:
+    """Say how much events trigger each other, under every explanation that fits about as well.
+
+    It tries no trigger and short, long and heavy-tailed ones, on backgrounds with and without a
+    rhythm and a wandering level. Neighbouring days are joined, and rounded times are spread. The
+    data's types, marks, covariates and places are all used.
+
+    Args:
+        device: where to fit.
+        seed: for spreading rounded times and places.
+        progress: show each explanation as it is fitted.
+        fixed: arguments of `SGPHP` that every explanation is to have, such as `space=False`; and
+            any options of `fit`.
+    """
+    return explain(data, fixed, device=device, seed=seed, progress=progress)
+
+
+@full_precision()
+def explain(
+    data: EventSequences,
+    arguments: Arguments,
+    *,
+    device: torch.device | str,
+    seed: int,
+    progress: bool,
+    finish: bool = True,
+) -> Excitation:
+    """`excitation`. Without `finish`, the best model is left as it was tried."""
+    require_sequences(data)
+    if not data.num_scored:
+        raise ValueError("excitation cannot be judged with no events: give more data")
+    fixed, options = sort_arguments("excitation", arguments, data)
+    fixed.setdefault("marks", tuple(data.marks))
+    data = deround(data, seed=seed)
+    data = data if any(map(fixed.get, _NEED_SEQUENCES)) else joined(data)
+    sample = beginning(data)
+    with progress_bar("excitation", "tried", show=progress) as bar:
+
+        def tell(trial: Trial) -> None:
+            if trial.candidate is not None:
+                bar.set_postfix_str(describe(trial.candidate.models[0], data.unit), refresh=False)
+            bar.update()
+
+        tried, shared = _search(sample, fixed, options, torch.device(device), tell)
+    ranked = _ranked(tried, shared, data.unit)
+    top = ranked[0][0].score
+    plausible = [each.models[0] for each, _ in ranked if is_plausible(each, top)]
+    best = next(each for each in tried.candidates if is_valid(fixed | each.arguments))
+    model = best.models[0]
+    if finish:
+        spells = {"spells": offers.coarsened(model) or False} if "spells" not in fixed else {}
+        model = SGPHP(**given(fixed | best.arguments | spells)).to(device)
+        fit_quietly(model, data, options, seed=seed, earlier=best.models[0])
+    return Excitation(
+        model=model,
+        explanations=tuple(_row(each, text, top) for each, text in ranked),
+        link_rows=link_rows(plausible, data.type_names),
+        notes=tuple(_notes(tried, data, fixed)),
+    )
+
+
+def _search(
+    sample: EventSequences,
+    fixed: Arguments,
+    options: Options,
+    device: torch.device,
+    tell: Callable[[Trial], None],
+) -> tuple[Explanations, float]:
+    """All that was tried; and with types, the nats that a wandering level shared by all gains."""
+    is_one_record = len(sample) == 1 and sample.epoch is not None and "baseline" not in fixed
+    clocks = offers.clocks(sample, fixed, None if is_one_record else offers.window(sample, []))
+    automatic = [key for key in ("support", "spells", "lag_scale") if fixed.get(key) == "auto"]
+    held = {key: value for key, value in fixed.items() if key not in (*_FREE, *automatic)}
+
+    def variants(clock: Arguments, **changes: Any) -> Explanations:
+        model = SGPHP(**fixed | POOLED | given(clock)).to(device)
+        model.unit = sample.unit
+        changes = {"feedback": model.settings.feedback} | changes
+        return Explanations(model, sample, options, held, changes, tell)
+
+    any_clock = {"window": 1.0} if clocks.usual[0] else {}
+    tried = timing = variants(any_clock)
+    if fixed.get("num_types") or fixed["marks"] or fixed.get("space") or fixed.get("feedback"):
+        # Those say little of the clock, and are dear to fit.
+        timing = variants(any_clock, feedback=(), **_TIMES_ALONE)
+    left_out = _try_clocks(timing, clocks)
+    first = timing.search.best
+    support = held.get("support") or timing.usual_support(first)
+    if fixed.get("space"):
+        placed = variants({k: v for k, v in first.arguments.items() if k in _BACKGROUND}).model
+        settle_effects(placed, sample)
+        support = choose_space(placed, sample, options, None)[1]
+        tried.model.adopt_effects(placed)
+    if tried is not timing:
+        usual = tried.search.begin(first.arguments | tried.trigger(support))
+    elif "support" in held:
+        usual = first
+    else:
+        usual = tried.search.offer(tried.trigger(support)) or first
+    _try_rivals(tried, usual if "support" in held else tried.try_tails(usual), left_out)
+    return tried, _shared_wandering(timing, first) if tried.types > 1 else 0.0
+
+
+def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
+    """Choose the clock and the calendar's terms. Returns the terms that were left out."""
+    search, sample = tried.search, tried.sample
+    support = min(_FIRST_GAPS * offers.mean_gap(sample), tried.longest)
+    trigger = tried.trigger(support, wide=True)
+    if "support" in search.fixed:
+        trigger = tried.trigger(search.fixed["support"])
+    own = {} if "covariates" in search.fixed else {"covariates": tuple(sample.covariates)}
+    names = [name for name in offers.calendar(sample) if own and name in _RHYTHMS]
+    search.begin(clocks.usual[0] | own | trigger)
+    search.offer_backgrounds(clocks, names)
+    weekly = clocks.week is not None and search.best.arguments.get("period") == clocks.week
+    used = (*search.best.arguments.get("covariates", ()), *offers.WEEKLY * weekly)
+    return tuple(name for name in names if name not in used)
+
+
+def _try_rivals(tried: Explanations, usual: Candidate, left_out: tuple[str, ...]) -> None:
+    """Set the `usual` explanation against wandering backgrounds, shorter triggers and none."""
+    search = tried.search
+    tried.try_no_trigger(usual)
+    if len(tried.sample) > 1:
+        levels = search.offer({"levels": True}, onto=usual)
+        if levels is not None and tried.fits_as_well(levels):
+            tried.try_no_trigger(levels)
+    wandering = tried.try_wandering(usual, shorten=False)
+    wandering = usual if wandering is None else tried.try_needed(wandering)
+    untriggered = tried.try_no_trigger(wandering) if wandering is not usual else None
+    if untriggered is not None and not tried.fits_as_well(untriggered):
+        # What the trigger explained may be a rhythm, or a quicker level, that it had hidden.
+        if left_out and tried.behind(untriggered) < _NEAR:
+            names = (*untriggered.arguments["covariates"], *left_out)
+            search.offer({"covariates": names}, onto=untriggered)
+        if tried.behind(untriggered) < _NEAR:
+            search.offer({"spells": untriggered.arguments["spells"] / 2}, onto=untriggered)
+    if any(tried.fits_as_well(each) and not has_trigger(each) for each in tried.candidates):
+        return
+    shorter: Candidate | None = wandering
+    for _ in range(_MOST_SHORTER):
+        if shorter is None or (shorter is not wandering and not tried.fits_as_well(shorter)):
+            break
+        shorter = tried.try_shorter(shorter)
+
+
+def _shared_wandering(merged: Explanations, background: Candidate) -> float:
+    """The nats that spells gain on all types together, with no trigger.
+
+    A level that all types share leaves each event's type as likely as before. So it gains the same
+    for the model with types, in which it cannot itself be fitted.
+    """
+    steady = merged.try_no_trigger(background)
+    wandering = steady and merged.try_wandering(steady, shorten=False)
+    return wandering.score - steady.score if steady and wandering else 0.0
+
+
+def _ranked(tried: Explanations, shared: float, unit: str | None) -> list[tuple[Candidate, str]]:
+    """Each explanation with its name, best first."""
+    found = [(each, describe(each.models[0], unit)) for each in tried.candidates]
+    steady = (pair for pair in found if not has_trigger(pair[0]) and not pair[0].models[0].spells)
+    if shared > BETTER and (pair := next(steady, None)):
+        each, text = pair
+        found.append((each._replace(score=each.score + shared), f"{text}, all wandering together"))
+    return sorted(found, key=lambda pair: -pair[0].score)
+
+
+def _row(candidate: Candidate, text: str, best: float) -> Explanation:
+    model, behind = candidate.models[0], best - candidate.score
+    ratio, low, high = map(float, (model.branching_ratio(), *model.branching_ratio_interval()))
+    plausible = is_plausible(candidate, best)
+    return Explanation(text, ratio, low, high, behind, plausible, candidate.report.converged)
+
+
+def _notes(tried: Explanations, data: EventSequences, fixed: Arguments) -> list[str]:
+    """What limits the answer."""
+    notes = []
+    if (used := tried.sample.num_scored) < data.num_scored:
+        notes.append(f"The explanations were fitted to {used:,} of the {data.num_scored:,} events.")
+    if "spells" in fixed and not fixed["spells"]:
+        notes.append("A background that wanders was ruled out by the arguments, and not tried.")
+    if tried.types > 1:
+        notes.append("Busy spells that only some types share can pass for links between them.")
+    failed = (trial.error for trial in tried.search.trials if trial.error)
+    return notes + [f"An explanation could not be fitted: {x}." for x in dict.fromkeys(failed)]

@@ -1,0 +1,153 @@
+"""The search that `select` makes: which options predict held-out data best."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.fit import fit_quietly
+from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.selection import offers
+from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial
+from torch_sgphp.inference.selection.support import candidates, choose_supports
+from torch_sgphp.inference.selection.trials import POOLED
+from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.settings import LAG_FLOOR
+
+LATE = ("marks", "feedback")  # even if fixed, these join a trial only at their own step
+_BETTER = 2.0  # nats on the held-out data
+_DECISIVE = 0.02  # nats an event: where feedback gains more, nothing is tried in its place
+_LONGER, _SHORTER = 4, 2  # the steps of the support
+_QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
+
+
+class Fold(NamedTuple):
+    train: EventSequences
+    held_out: EventSequences
+
+
+class Prediction:
+    """`run` tries the options in turn, and returns the best candidate.
+
+    Args:
+        folds: the first is the training and the validation data. Any others lie within the former.
+        fixed, tell: as for `Search`.
+
+    Attributes:
+        fresh: the models that `fit` would repeat from their arguments.
+    """
+
+    def __init__(
+        self,
+        folds: list[Fold],
+        fixed: Arguments,
+        options: Options,
+        device: torch.device,
+        tell: Callable[[Trial], None],
+    ) -> None:
+        self.folds, self.fixed, self.options, self.device = folds, fixed, options, device
+        self.train, self.fresh = folds[0].train, list[SGPHP]()
+        self.events = sum(fold.held_out.num_scored for fold in folds)
+        self.search = Search(fit=self._fit, fixed=fixed, margin=_BETTER, tell=tell)
+
+    def run(self, clocks: offers.Clocks) -> Candidate:
+        search, fixed, train = self.search, self.fixed, self.train
+        search.begin(clocks.usual[0] | self._first_support(clocks.usual[0]))
+        search.offer_backgrounds(clocks, [*train.covariates, *offers.calendar(train)])
+        search.offer(self._logarithmic())
+        if not self._walk_support(_LONGER):
+            self._walk_support(1 / _SHORTER)
+        # Marks make each fit dearer, so they come late even where they are fixed.
+        if marks := fixed.get("marks"):
+            search.offer({"marks": marks}, forced=True)
+        search.offer_effects("marks", train.marks)
+
+        plain = search.best
+        if wanted := fixed.get("feedback"):
+            self._offer_levels(plain)
+            search.offer({"feedback": wanted}, forced=True)
+            return search.best
+        search.offer({"feedback": True})
+        if search.best.score - plain.score > _DECISIVE * self.events:
+            return search.best
+        if (fixed | plain.arguments).get("baseline") != "constant":
+            self._offer_in_place({"feedback": ("clock",)}, plain)
+        kinds = search.best.arguments.get("feedback")
+        # Beside feedback they are dear to fit, so they must first do as well in its place.
+        if self._offer_levels(plain) and kinds:
+            search.offer({"feedback": kinds})
+        return search.best
+
+    def _first_support(self, clock: Arguments) -> Arguments:
+        """With space, the first fit chooses it."""
+        if "support" in self.fixed or self.fixed.get("space"):
+            return {}
+        model = self._model(clock)
+        spells = None if model.settings.spells == "auto" else model.spells
+        support = choose_supports(model, self.train, self.options, spells=spells)[1]
+        return {"support": offers.rounded(support)}
+
+    def _logarithmic(self) -> Arguments:
+        """The longest support, on an axis that does not resolve the ticks of the clock."""
+        longest = offers.rounded(candidates(self.train, logarithmic=True)[-1])
+        change: Arguments = {"lag_scale": "log"}
+        change |= {} if "support" in self.fixed else {"support": longest}
+        if (floor := offers.lowest_floor(self.train)) > LAG_FLOOR * longest:
+            change["lag_floor"] = offers.rounded(floor, up=True)
+        return change
+
+    def _offer_in_place(self, change: Arguments, plain: Candidate) -> bool:
+        """Of whatever `plain` has gained since, and so with no margin over that."""
+        return self.search.keeps(
+            change, onto=plain, margin=None if self.search.best is plain else 0
+        )
+
+    def _offer_levels(self, plain: Candidate) -> bool:
+        """Add spells and levels to `plain`, which has no feedback. Returns whether any was kept."""
+        search, before = self.search, self.search.best
+        spells = not self.fixed.get("space")  # With space, the first fit has chosen them.
+        if spells and self._offer_in_place({"spells": "auto"}, plain):
+            self._walk_support(1 / _SHORTER)  # A long support may have stood in for them.
+        if len(self.train) > 1:
+            search.offer({"levels": True}, onto=plain if search.best is before else None)
+        return search.best is not before
+
+    def _walk_support(self, factor: float) -> bool:
+        """Go on by `factor` while that gains, and say whether it did at all."""
+        search, longest = self.search, float((self.train.end - self.train.start).max())
+        first = search.best
+        while now := search.best.arguments.get("support"):
+            support = offers.rounded(min(now * factor, longest))
+            if support == now or not offers.affordable(self.train, support):
+                break
+            if not search.keeps({"support": support}, margin=0 if factor < 1 else None):
+                break
+        return search.best is not first
+
+    def _model(self, arguments: Arguments) -> SGPHP:
+        late = {key: arguments.get(key, ()) for key in LATE}
+        return SGPHP(**arguments | self.fixed | POOLED | late).to(self.device)
+
+    def _fit(self, arguments: Arguments, earlier: Candidate | None) -> Candidate:
+        """What the first fit itself chooses, such as the spells, is written into the arguments."""
+        fresh = earlier is not None and earlier.arguments.get("feedback") != arguments.get(
+            "feedback"
+        )
+        options = self.options if fresh else dataclasses.replace(self.options, **_QUICK)
+        models, reports, score = [], [], 0.0
+        for index, (train, held_out) in enumerate(self.folds):
+            models.append(model := self._model(arguments))
+            start = None if earlier is None or fresh else earlier.models[index]
+            reports.append(fit_quietly(model, train, options, earlier=start))
+            score += float(model.log_likelihood(held_out).double().sum())
+            none = False if model.space else None  # With space, None would ask for them again.
+            for key in ("support", "spells"):
+                if key not in self.fixed and getattr(model.settings, key) == "auto":
+                    chosen = getattr(model, key)
+                    arguments = arguments | {key: offers.rounded(chosen) if chosen else none}
+        self.fresh += models[:1] * fresh
+        score = score if math.isfinite(score) else -math.inf
+        return Candidate(arguments, models, score, reports[0])
