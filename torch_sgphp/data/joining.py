@@ -40,9 +40,10 @@ def joined(data: EventSequences) -> EventSequences:
         begins = (ordered.scored_start + shift).masked_fill(is_history, torch.inf)
         cut = end.scatter_reduce(0, run, begins, "amin")
     events = ordered.events_at(slice(None))
+    events["times"] = ordered.times + shift[ordered.sequence_index]
     return dataclasses.replace(
         ordered[firsts],
-        **events | {"times": ordered.times + shift[ordered.sequence_index]},
+        **events,
         offsets=ordered.offsets[edges],
         end=end,
         cut=cut,

@@ -25,6 +25,7 @@ from torch_sgphp.nn.model import SGPHP
 
 _FIRST_GAPS = 30  # the support under which the clock is chosen, in mean gaps
 _MOST_SHORTER = 3  # supports to try beside spells
+_SAME = 0.5  # nats
 _NEAR = 30.0  # nats: so far behind, an explanation with no trigger gets a second chance
 _TIMES_ALONE: Arguments = {"num_types": None, "links": None, "marks": ()}
 _TIMES_ALONE |= {"space": False, "reach": None, "region": None}
@@ -200,12 +201,18 @@ def _shared_wandering(merged: Explanations, background: Candidate) -> float:
 
 def _ranked(tried: Explanations, shared: float, unit: str | None) -> list[tuple[Candidate, str]]:
     """Each explanation with its name, best first."""
-    found = [(each, describe(each.models[0], unit)) for each in tried.candidates]
+    shown = (x.candidate for x in tried.search.trials if x.candidate and not _changed_nothing(x))
+    found = [(each, describe(each.models[0], unit)) for each in shown]
     steady = (pair for pair in found if not has_trigger(pair[0]) and not pair[0].models[0].spells)
     if shared > BETTER and (pair := next(steady, None)):
         each, text = pair
         found.append((each._replace(score=each.score + shared), f"{text}, all wandering together"))
     return sorted(found, key=lambda pair: -pair[0].score)
+
+
+def _changed_nothing(trial: Trial) -> bool:
+    """A covariate that has no effect gives the explanation before it again."""
+    return set(trial.change) == {"covariates"} and abs(trial.gain or 0) < _SAME
 
 
 def _row(candidate: Candidate, text: str, best: float) -> Explanation:

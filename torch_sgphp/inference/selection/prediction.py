@@ -101,9 +101,8 @@ class Prediction:
 
     def _offer_in_place(self, change: Arguments, plain: Candidate) -> bool:
         """Of whatever `plain` has gained since, and so with no margin over that."""
-        return self.search.keeps(
-            change, onto=plain, margin=None if self.search.best is plain else 0
-        )
+        margin = None if self.search.best is plain else 0
+        return self.search.keeps(change, onto=plain, margin=margin)
 
     def _offer_levels(self, plain: Candidate) -> bool:
         """Add spells and levels to `plain`, which has no feedback. Returns whether any was kept."""
@@ -133,9 +132,8 @@ class Prediction:
 
     def _fit(self, arguments: Arguments, earlier: Candidate | None) -> Candidate:
         """What the first fit itself chooses, such as the spells, is written into the arguments."""
-        fresh = earlier is not None and earlier.arguments.get("feedback") != arguments.get(
-            "feedback"
-        )
+        before = arguments if earlier is None else earlier.arguments
+        fresh = before.get("feedback") != arguments.get("feedback")
         options = self.options if fresh else dataclasses.replace(self.options, **_QUICK)
         models, reports, score = [], [], 0.0
         for index, (train, held_out) in enumerate(self.folds):
