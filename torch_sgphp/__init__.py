@@ -12,7 +12,6 @@ __all__ = [  # noqa: F405
     "SGPHP",
     "EventSequences",
     "deround",
-    "excitation",
     "fit",
     "forecast",
     "goodness_of_fit",

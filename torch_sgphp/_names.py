@@ -7,7 +7,6 @@ from torch_sgphp.data.reader import read_events as read_events
 from torch_sgphp.data.rounding import deround as deround
 from torch_sgphp.data.sequences import EventSequences as EventSequences
 from torch_sgphp.inference.fit import fit as fit
-from torch_sgphp.inference.selection.excitation import excitation as excitation
 from torch_sgphp.inference.selection.select import select as select
 from torch_sgphp.nn.gp.prior import GP as GP
 from torch_sgphp.nn.loading import load as load
