@@ -114,8 +114,21 @@ def test_a_search_a_warm_start_and_the_baselines_run(data):
 def test_the_commands_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fit = "fit --case 2 --case-sequences 3 --holdout 1 --support 6 --max-passes 2 --out run"
-    for line in (fit, "evaluate run", "forecast run --horizon 1 --samples 2", "simulate run"):
+    forecast = "forecast run --horizon 2 --every 1 --samples 2 --past-window repeat"
+    backtest = "backtest run --horizon 70 --samples 2"
+    for line in (fit, "evaluate run", forecast, backtest, "simulate run"):
         assert main([*line.split(), "--device", "cuda"]) == 0, capsys.readouterr().err
+
+
+@emulated
+def test_a_few_sequences_with_feedback_are_simulated_on_the_cpu(data):
+    model = fit_on("cpu", data, *KINDS["feedback"])
+    expected = sg.simulate(model)
+    model.cuda()
+    emulator.STATS.reset()
+    found = sg.simulate(model)
+    assert sum(emulator.STATS.kernels.values()) < 500
+    assert found.times.is_cuda and found.times.cpu().equal(expected.times)
 
 
 @emulated

@@ -99,7 +99,7 @@ def test_a_history_may_itself_outlast_the_window(fitted):
     model = copy.deepcopy(fitted("levels")[0])
     model.trigger.values.zero_()
     history = sg.EventSequences.from_arrays([[5.0, 40.0, 55.0], []], end=60.0)
-    found = sg.forecast(model, history, 30.0, samples=8000, past_window="repeat", uncertainty=False)
+    found = sg.forecast(model, history, 30.0, samples=8000, past_window="mean", uncertainty=False)
     day = float(model.baseline.integral([30.0]))
     assert found.mean.tolist() == pytest.approx([day * n / (3 + 2 * day) for n in (6, 3)], rel=0.04)
 

@@ -104,7 +104,7 @@ def test_simulate_from_a_bare_model_file(sgphp, run):
     ("command", "message"),
     [
         ("forecast", "--horizon is required"),
-        ("forecast --horizon 1 --at 2025-01-01", "at must lie within a sequence"),
+        ("forecast --horizon 1 --at 2024-01-01", "at must not come before the events"),
         ("forecast --horizon 1 --at soon", "a date such as"),
         ("forecast --horizon 1 --past-window error", "the baseline is known up to 24"),
         ("simulate --since 2024-04-05", "--since and --until"),
@@ -114,3 +114,40 @@ def test_simulate_from_a_bare_model_file(sgphp, run):
 )
 def test_bad_requests_get_a_message(sgphp, run, command, message):
     assert message in sgphp(command, run, status=2).err
+
+
+def test_forecast_by_the_hour_after_the_record_ends(sgphp, summary, run):
+    line = "--at 2024-03-16T23:00 --horizon 3h --every 1h --samples 20 --out next"
+    assert "the history ends at 2024-03-14" in sgphp("forecast", run, line).err
+    rows = table(Path("next/steps.csv").read_text())
+    assert [row["from"][8:13] for row in rows[::2]] == ["16 23", "17 00", "17 01"]
+    assert {row["type"] for row in rows} == {"car", "'=bike"}
+    total = summary("next")["forecasts"][0]["mean"]
+    assert sum(float(row["mean"]) for row in rows) == pytest.approx(total)
+
+
+def test_backtest_starts_where_the_training_data_ends(sgphp, summary, run, data):
+    assert "seen" not in sgphp("backtest", run, "--horizon 1d --samples 20 --out back").err
+    expected = sg.backtest(sg.load(run), data, "2024-03-12", "1d", samples=20)
+    rows, found = table(Path("back/backtest.csv").read_text()), summary("back")
+    assert [int(row["observed"]) for row in rows] == data[8:].lengths.tolist()
+    for key, column in (("mean_error", "mean"), ("naive_mean_error", "naive")):
+        assert found[key] == pytest.approx((expected[column] - expected["observed"]).mean())
+    assert Path("back/figures/backtest.png").exists()
+    early = sgphp("backtest", run, "--start 2024-03-11 --horizon 3d --samples 5")
+    assert early.err.count("has seen the answer") == 1
+    assert "2024-03-11 00:00:00+01:00" in early.out
+
+
+def test_update_fits_old_and_new_events_and_keeps_the_old_run(sgphp, summary, run, no_figures):
+    before = {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+    hours = "".join(f"2024-03-14,{hour:02}:30:00.5,car\n" for hour in range(24))
+    Path("new.csv").write_text(f"DATE,TIME,KIND\n{hours}")
+    Path("bad.csv").write_text("WHEN\nnever\n")
+    sgphp("update", run, "bad.csv --out later", status=2)
+    assert "another folder" in sgphp("update", run, "--overwrite --out", run, status=2).err
+    assert "left out --holdout" in sgphp("update", run, "new.csv --out later").err
+    old = summary(run)
+    assert summary("later")["events"] == old["events"] + old["test_events"] + 24
+    assert "2024-03-15 00:00:00+01:00 to" in sgphp("forecast later --horizon 1 --samples 5").out
+    assert before == {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}

@@ -3,6 +3,7 @@
 Figures are in `torch_sgphp.analysis.plots`. Nothing here imports matplotlib until then.
 """
 
+from torch_sgphp.analysis.backtesting import backtest
 from torch_sgphp.analysis.cases import CASES, Case
 from torch_sgphp.analysis.conditional import (
     compensator,
@@ -25,6 +26,7 @@ __all__ = [
     "Forecast",
     "GoodnessOfFit",
     "Process",
+    "backtest",
     "causes",
     "compensator",
     "event_scores",

@@ -1,4 +1,4 @@
-"""What a simulation assumes of covariates that are not given. Each function also says it."""
+"""What a simulation assumes of covariates that are not given or were never seen, in words too."""
 
 import dataclasses
 
@@ -7,7 +7,7 @@ import torch
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.covariates import Steps
-from torch_sgphp.data.notes import counted
+from torch_sgphp.data.notes import counted, listed
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import BaselineEffect
@@ -42,6 +42,24 @@ def with_held_covariates(
             covariates[effect.name], said = _held(effect.name, covariates[effect.name], windows)
             notes += said
     return dataclasses.replace(windows, covariates=covariates), notes
+
+
+def unseen_categories(process: Process, windows: EventSequences) -> list[str]:
+    """A note on each covariate with a category in the windows that it never had in training."""
+    effects = process.layout.effects_on(BASELINE).values()
+    if not any(effect.categories and not effect.usage.all() for effect in effects):
+        return []
+    stretches, positions = process.layout.stretches(windows, windows.start, windows.end)
+    notes = []
+    for effect, position in zip(effects, positions, strict=True):
+        if effect.categories:
+            met = position[stretches.end > stretches.start].unique().long()
+            if unseen := [effect.categories[i] for i in met[effect.usage[met] == 0].tolist()]:
+                notes.append(
+                    f"the covariate {effect.name} takes values that the fit never saw, "
+                    f"{listed(unseen)}, so their effect is a guess"
+                )
+    return notes
 
 
 def _held(name: str, steps: Steps, windows: EventSequences) -> tuple[Steps, list[str]]:

@@ -3,6 +3,7 @@
 Each generation is a Poisson process given the one before, drawn by inverting its integral.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -43,6 +44,7 @@ def cascade(
     runs: Runs,
     random: RandomStream,
     max_events: int | None,
+    reached: Callable[[float], None],
 ) -> tuple[Outcome, list[str]]:
     """`unfold`, a few runs at a time, and what to warn of.
 
@@ -70,8 +72,9 @@ def cascade(
     for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
         chunk = _Cascade(background, marks, places, runs.part(span), limit[span], random)
-        points, kept = chunk.run(past.pick(index)._replace(run=run))
+        points, kept = chunk.run(past.pick(index)._replace(run=run), by_default=max_events is None)
         parts.append((*points[1:], kept, chunk.end))
+        reached(span.stop / len(seeds))
     times, types, drawn, placed, counts, ends = zip(*parts, strict=True)
     length, fields = torch.cat(ends), {} if marks is None else marks.fields(torch.cat(drawn))
     fields |= {} if places is None else places.fields(torch.cat(placed))
@@ -102,11 +105,18 @@ class _Cascade:
         self.places, self.runs, self.limit, self.random = places, runs, limit, random
         self.types, self.end = self.process.layout.types, background.length[runs.sequence]
 
-    def run(self, history: Points) -> tuple[Points, Tensor]:
-        """All that follows some events at times <= 0, as from `settle`."""
+    def run(self, history: Points, *, by_default: bool) -> tuple[Points, Tensor]:
+        """All that follows some events at times <= 0, as from `settle`.
+
+        A limit that was set `by_default` grows with the history's own offspring.
+        """
         generation = self.immigrants()
         if len(history.run):
-            generation = _join([generation, self.children(history, -history.time)])
+            offspring = self.children(history, -history.time)
+            generation = _join([generation, offspring])
+            if by_default:
+                number = offspring.run.bincount(minlength=len(self.end))
+                self.limit = self.limit + EXPLOSIVE_GROWTH * number
         born, counts = [generation], torch.zeros_like(self.end)
         while len(generation.run):
             counts += torch.bincount(generation.run, minlength=len(counts))

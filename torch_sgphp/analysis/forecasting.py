@@ -10,37 +10,34 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
+from torch_sgphp.analysis.assumptions import without_unknown
 from torch_sgphp.analysis.cells import Cells
-from torch_sgphp.analysis.limits import require_few_events
+from torch_sgphp.analysis.futures import LESS, draw_futures
 from torch_sgphp.analysis.process import PastWindow, Process
-from torch_sgphp.analysis.random_stream import RandomStream
-from torch_sgphp.analysis.runs import Runs, draw_states
-from torch_sgphp.analysis.simulation import blank, emptied, fill, unfold
-from torch_sgphp.data.calendar import points_in
-from torch_sgphp.data.checks import at_least
+from torch_sgphp.analysis.restarts import restart_period
+from torch_sgphp.analysis.simulation import blank, emptied, plan
+from torch_sgphp.analysis.time_grid import ROUNDING, stepped
+from torch_sgphp.data.calendar import moment, points_in, time_in
+from torch_sgphp.data.checks import at_least, at_most
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import Columns, dates, frame, named
+from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.writing import whole
+from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.curves.posterior import central
-from torch_sgphp.nn.likelihood.background import Background
-from torch_sgphp.nn.likelihood.components import FeedbackComponents
-from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
-from torch_sgphp.nn.likelihood.filters import LevelFilter, SpellFilter
 from torch_sgphp.nn.model import SGPHP
 
 if TYPE_CHECKING:
     import pandas as pd
 
 TIMES = ("from", "to", "next_median", "next_low", "next_high")
-_MOST_DRAWN_VALUES = 1 << 23
-_INSTANTS = 32  # of a history, at which draws of the feedback are compared
+_MOST_COUNTS = 2e8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Forecast:
-    """D sampled futures for each of S sequences, from the end of its history to `horizon` later.
+    """D sampled futures for each of S sequences, from its `start` to `horizon` later.
 
     Attributes:
         counts: (D, S) int64, the number of events in each future.
@@ -48,7 +45,8 @@ class Forecast:
         stopped: (D, S) whether a future reached `max_events`, so that its count is too low.
         history: what the forecast started from.
         num_types: K, which is 1 without types.
-        assumptions: what stood in for covariates that were not given, as it was warned of.
+        assumptions: the warnings about covariates that were not given, or never seen.
+        gap: (S,) the time from the history's end to the `start`.
     """
 
     counts: Tensor
@@ -58,6 +56,12 @@ class Forecast:
     horizon: float
     num_types: int
     assumptions: tuple[str, ...] = ()
+    gap: Tensor | float = 0.0
+
+    @property
+    def start(self) -> Tensor:
+        """(S,) where the futures begin."""
+        return self.history.end + self.gap
 
     @property
     def mean(self) -> Tensor:
@@ -74,7 +78,7 @@ class Forecast:
         return self._tally(self._types, self.num_types)
 
     def counts_until(self, elapsed: Any) -> Tensor:
-        """(D, S, n) the number of events within each of n times after the history's end."""
+        """(D, S, n) the number of events within each of n times after the start."""
         elapsed = points_in("elapsed", elapsed, self.futures.unit)
         edges = torch.as_tensor(elapsed, dtype=torch.float64, device=self.counts.device).reshape(-1)
         if (outside := ~((edges >= 0) & (edges <= self.horizon * (1 + 1e-6)))).any():
@@ -106,19 +110,22 @@ class Forecast:
         kinds = torch.arange(self.num_types, device=self.counts.device)
         return (self.next_type[..., None] == kinds).double().mean(0)
 
-    def to_frame(self, level: float = 0.9) -> "pd.DataFrame":
+    def to_frame(self, level: float = 0.9, *, every: Duration | None = None) -> "pd.DataFrame":
         """A row for each sequence, with the count and the time of the next event.
 
         Times are dates where the history has them. A next event past the horizon is missing.
+        If any future was stopped, the column `stopped` has their share.
+
+        Args:
+            every: a step such as "1h". Gives the count in each step, and of each type, instead.
         """
-        history, columns = self.history, forecast_columns(self, level)
-        each = torch.arange(len(history), device=history.device)
-        for key in TIMES:
-            times = columns[key]
-            dated = history.epoch is not None
-            columns[key] = (
-                dates(history, each, times) if dated else times.where(times.isfinite(), torch.nan)
-            )
+        history = self.history
+        columns = (
+            forecast_columns(self, level) if every is None else step_columns(self, every, level)
+        )
+        index = columns.pop("index", torch.arange(len(history), device=history.device))
+        for key in columns.keys() & TIMES:
+            columns[key] = shown_times(history, index, columns[key])
         return frame(columns)
 
     def cells(self, size: float | str | None = None, level: float = 0.9) -> "pd.DataFrame":
@@ -132,7 +139,7 @@ class Forecast:
                 By default it is a round one. `attrs["size"]` of the table holds it.
         """
         cells = Cells.of(self.futures, len(self.history), size)
-        table = frame(cells.columns(self.history.names, self.num_types, level))
+        table = frame(cell_columns(self, cells, level))
         table.attrs["size"] = cells.size
         return table
 
@@ -145,7 +152,7 @@ class Forecast:
         as they are.
         """
         cells = Cells.of(self.futures, len(self.history), size)
-        found = cells.geojson(cells.columns(self.history.names, self.num_types, 0.9))
+        found = cells.geojson(cell_columns(self, cells, 0.9))
         if path is not None:
             with whole(path) as partial:
                 partial.write_text(json.dumps(found), encoding="utf-8")
@@ -175,11 +182,13 @@ def forecast(
     history: EventSequences | None,
     horizon: Duration,
     *,
+    start: Any = None,
     samples: int = 1000,
     seed: int = 0,
     past_window: PastWindow | None = None,
     uncertainty: bool = True,
     max_events: int | None = None,
+    progress: bool = True,
 ) -> Forecast:
     """Simulate what follows each sequence of `history`, on the model's device.
 
@@ -189,60 +198,71 @@ def forecast(
             Future covariates are the rows of its tables past the windows' ends. A table that ends
             too soon holds its last value, and with None the effect of a covariate is 1.
         horizon: how far to look ahead, in the data's time unit or as a duration such as "3h".
+        start: a later time or date at which to start. The time before it counts as unobserved.
         samples: the number of futures for each sequence.
         past_window, max_events: as in `simulate`.
         uncertainty: give each future its own posterior draw of all the curves, not their mean.
+        progress: as in `fit`.
     """
     process, samples = Process.of(model), at_least("samples", samples, 1)
     horizon = length("horizon", horizon, process.unit or getattr(history, "unit", None))
-    assumed: list[str] = []
-    if history is None:
-        history = blank(process, None, horizon)
-        process, assumed = without_unknown(process, history, "a history")
-        history.end = history.start.clone()
-    history = process.accept(history, anywhen=True)
+    afresh, device, assumed = history is None, process.device, list[str]()
+    require_sequences(history := blank(process, None, horizon) if history is None else history)
     if not len(history):
         raise ValueError("history must hold a sequence, even one with no events, or be None")
-    layout, random = process.layout, RandomStream(seed, 1, process.device)
-    clock = history.end - layout.zero(history)
-    end = history.end + horizon
-    process = process.reaching(layout.clock(history, end).until(end), past_window)
-    less = "shorten the horizon, and check its time unit, or ask for fewer samples"
-    require_few_events(process, clock, torch.full_like(clock, horizon), samples, max_events, less)
-    drawn = _draw(process, samples, random) if uncertainty else process
-    ahead = dataclasses.replace(emptied(history), start=history.end, end=history.end + horizon)
-    ahead, held = with_held_covariates(process, ahead)
-    background = Background(drawn, ahead, ahead.start, torch.full_like(clock, horizon))
-    for note in (*assumed, *held):
-        warnings.warn(note, stacklevel=2)
-
-    each = torch.arange(len(history), device=process.device)
-    sequence = each.repeat(samples)
-    draw = torch.arange(samples, device=process.device).repeat_interleave(len(history))
-    member = (draw * layout.models + sequence % layout.models) % drawn.layout.models
-    runs = Runs(sequence, member, clock.new_ones(len(sequence), layout.types))
-    latent = ConditionalIntensity(process, history).filter if process.has_levels else None
-    if isinstance(latent, LevelFilter):
-        runs = runs._replace(level=_levels(latent, drawn, runs, random))
-    elif isinstance(latent, SpellFilter):
-        runs = runs._replace(state=draw_states(latent.at_end(), sequence, random))
-    outcome = unfold(drawn, background, history, runs, random, max_events)
-    return Forecast(
-        counts=outcome.counts.view(samples, -1),
-        futures=fill(process, ahead[sequence], outcome),
-        stopped=outcome.stopped.view(samples, -1),
-        history=history,
-        horizon=horizon,
-        num_types=layout.types,
-        assumptions=(*assumed, *held),
+    process = process.where_quickest(samples * len(history))
+    history = process.accept(history, anywhen=True)
+    if afresh:
+        process, assumed = without_unknown(process, history, "a history")
+        history.end = history.start.clone()
+    begin = history.end if start is None else _later_start(history, start)
+    wanted = dataclasses.replace(emptied(history), start=begin, end=begin + horizon)
+    period = restart_period(process, history, past_window)
+    process, parts, notes = plan(
+        process, history, wanted, period, past_window, samples, max_events, LESS
     )
+    futures, stopped, cautions = draw_futures(
+        process, parts, samples, seed, max_events, uncertainty=uncertainty, progress=progress
+    )
+    for note in (*assumed, *notes, *cautions):
+        warnings.warn(note, stacklevel=2)
+    return Forecast(
+        counts=futures.lengths.view(samples, -1).to(device),
+        futures=futures.to(device),
+        stopped=stopped.view(samples, -1).to(device),
+        history=history.to(device),
+        horizon=horizon,
+        num_types=process.layout.types,
+        assumptions=(*assumed, *notes),
+        gap=(begin - history.end).to(device),
+    )
+
+
+def _later_start(history: EventSequences, start: Any) -> Tensor:
+    begin = time_in(history, "start", start)
+    if begin.shape != history.end.shape or not begin.isfinite().all():
+        raise ValueError(f"start must be a time, or one for each sequence; got {start!r}")
+    if (early := begin < history.end - ROUNDING * (history.end - history.start)).any():
+        s = int(early.nonzero()[0])
+        raise ValueError(
+            f"start must not come before the history ends, {moment(history, s, history.end[s])}; "
+            f"got {start!r}. Cut the history there, with between(high=)"
+        )
+    return begin.maximum(history.end)
+
+
+def shown_times(data: EventSequences, sequence: Tensor, times: Tensor) -> Any:
+    """(n,) times as a table shows them: dates if the data has any, and missing if infinite."""
+    if data.epoch is not None:
+        return dates(data, sequence, times)
+    return times.where(times.isfinite(), torch.nan)
 
 
 def forecast_columns(found: Forecast, level: float) -> Columns:
     """Those of `to_frame`, with `TIMES` still on each sequence's own axis."""
     history = found.history
     columns: Columns = {"sequence": named(history.names, range(len(history)))}
-    columns |= {"from": history.end, "to": history.end + found.horizon, "mean": found.mean}
+    columns |= {"from": found.start, "to": found.start + found.horizon, "mean": found.mean}
     columns["low"], columns["high"] = found.interval(level)
     columns["next_median"] = found.next_time.median(0).values
     columns["next_low"], columns["next_high"] = found.next_time_interval(level)
@@ -250,70 +270,45 @@ def forecast_columns(found: Forecast, level: float) -> Columns:
         means, chances = found.counts_by_type.double().mean(0), found.next_type_probability
         for k, name in enumerate(named(found.futures.type_names, range(found.num_types))):
             columns |= {f"mean:{name}": means[:, k], f"next_probability:{name}": chances[:, k]}
-    return columns
+    return columns | stopped_column(found.stopped)
 
 
-def _draw(process: Process, samples: int, random: RandomStream) -> Process:
-    """Member d M + m is posterior draw d of model m. Samples share draws if memory is short."""
-    if process.model is None:
-        return process
-    size = sum(curve.numel() for curve in process.curves)
-    count = min(
-        samples, max(_MOST_DRAWN_VALUES // size, min(100, 4 * _MOST_DRAWN_VALUES // size), 4)
-    )
-    seed = int(random.numpy.integers(1 << 62))
-    baseline, trigger, *effects = process.model.draw_curves(count, seed=seed)
-    of_curve = dict(zip(process.model.curves[2:], effects, strict=True))
-    draws = [baseline, trigger, *(of_curve[effect] for effect in process.layout.effects)]
-    baseline, trigger, *effects = (
-        draw.double().reshape(-1, *mean.shape[1:])
-        for draw, mean in zip(draws, process.curves, strict=True)
-    )
-    layout = dataclasses.replace(process.layout, models=count * process.layout.models)
-    drawn = dataclasses.replace(
-        process,
-        layout=layout,
-        baseline=baseline,
-        trigger=trigger,
-        effects=tuple(effects),
-        drawn=True,
-    )
-    if process.feedback is None:
-        return drawn
-    feedback, noise = process.feedback[0], process.model.noise(count, seed)
-    return dataclasses.replace(drawn, feedback=(feedback, feedback.table(noise)))
+def step_columns(found: Forecast, every: Duration, level: float) -> Columns:
+    """Those of `to_frame(every=)`, with times likewise; and `index`, the place of each sequence."""
+    history, futures, start = found.history, found.futures, found.start[:, None]
+    step = length("every", every, futures.unit)
+    count = math.ceil(found.horizon / step * (1 - ROUNDING))
+    cells = found.counts.numel() * count * found.num_types
+    at_most("samples * the table's rows", cells, _MOST_COUNTS, "lengthen every, or check its unit")
+    # One more step than the horizon holds, as a day may be short of 24 hours.
+    edges = stepped(history, start, step, torch.arange(count + 2, device=start.device))
+    end = start + found.horizon
+    edges = edges.where(edges < end - ROUNDING * step, end)
+
+    owner, steps = futures.sequence_index, count + 1
+    first = owner % len(history) * (steps + 1)
+    place = search(edges.flatten(), first + 1, first + steps, futures.times) - first - 1
+    counts = found._tally(place * found.num_types + found._types, steps * found.num_types)
+    lasting = (edges.diff() > 0).repeat_interleave(found.num_types, 1)
+    index, cell = lasting.nonzero().T
+    counts, place = counts[:, lasting], cell // found.num_types
+
+    columns: Columns = {"index": index, "sequence": named(history.names, index)}
+    columns |= {"from": edges[index, place], "to": edges[index, place + 1]}
+    if futures.types is not None:
+        columns["type"] = named(futures.type_names, cell % found.num_types)
+    columns["mean"] = counts.double().mean(0)
+    columns["low"], columns["high"] = central(counts, level)
+    early = futures.end.view(found.stopped.shape)[:, index] <= columns["to"]
+    return columns | stopped_column(found.stopped[:, index] & early)
 
 
-def _levels(levels: LevelFilter, drawn: Process, runs: Runs, random: RandomStream) -> Tensor:
-    """(R, K) each future's level, from the Gamma with the posterior's mean and variance.
-
-    The posterior is a mixture of Gammas of rate k + the background's integral over the history.
-    That is taken from the future's own draw: the higher it is, the lower the level has to be.
-    """
-    posterior, components = levels.at_end(), levels.components
-    mean, variance, expected, concentration = (
-        values.view(-1, drawn.layout.types)[runs.sequence]
-        for values in (posterior.mean, posterior.variance, levels.expected, levels.concentration)
-    )
-    background = Background.of_windows(drawn, components.data)
-    if isinstance(components, FeedbackComponents):
-        own = expected * _relative_background(components, background, runs)
-    else:
-        own = background.totals(runs.sequence, runs.member)
-    shape = mean.square() / variance.clamp(min=1e-12)
-    return random.gamma(shape) / shape * mean * ((concentration + expected) / (concentration + own))
+def cell_columns(found: Forecast, cells: Cells, level: float) -> Columns:
+    """Those of `Forecast.cells`."""
+    columns = cells.columns(found.history.names, found.num_types, level)
+    return columns | {key: x[cells.sequence] for key, x in stopped_column(found.stopped).items()}
 
 
-def _relative_background(fitted: FeedbackComponents, drawn: Background, runs: Runs) -> Tensor:
-    """(R, K) each run's background with its feedback over the fit's, summed over some instants."""
-    assert drawn.values.feedback is not None
-    data, (feedback, table), sequence = fitted.data, drawn.values.feedback, runs.sequence
-    each = torch.arange(len(data), device=data.device)
-    own, usual = runs.level.new_full((2, *runs.level.shape), 1e-300)
-    for step in range(1, _INSTANTS + 1):
-        times = data.start.lerp(data.end, step * (math.sqrt(5) - 1) / 2 % 1)
-        past = fitted.reader.past(each, times).pick(sequence)
-        rate = drawn.rate(sequence, times[sequence], drawn.layout.targets(runs.member))
-        own += rate * feedback.log_factor(table, runs.member, past).exp()
-        usual += fitted.rates(each, times)[0, sequence]
-    return own / usual
+def stopped_column(stopped: Tensor) -> Columns:
+    """The share of futures that were stopped in each row, from (D, n); or nothing, if none was."""
+    return {"stopped": stopped.double().mean(0)} if stopped.any() else {}

@@ -1,5 +1,6 @@
 """A Hawkes process whose rates are known: a model's posterior mean, its draws, or two functions."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Collection
@@ -21,6 +22,7 @@ from torch_sgphp.nn.model import SGPHP
 PastWindow = Literal["hold", "repeat", "mean", "error"]
 
 _LAG_FLOOR = 1e-9  # of the support: a function's lags are resolved down to this
+_FEW_RUNS = 256  # Thinning so few is all kernel launches on a GPU.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,6 +86,13 @@ class Process(TermValues):
             model.baseline.require_posterior()
         return cls.from_terms(model.layout, model.terms, typed=bool(model.num_types), model=model)
 
+    def where_quickest(self, runs: int) -> "Process":
+        """This process, or a copy on the CPU if so many runs are quicker to simulate there."""
+        if self.feedback is None or self.device.type == "cpu" or runs > _FEW_RUNS:
+            return self
+        assert self.model is not None
+        return Process.of(copy.deepcopy(self.model).cpu())
+
     @property
     def unit(self) -> str | None:
         return None if self.model is None else self.model.unit
@@ -128,5 +137,5 @@ class Process(TermValues):
         if past_window == "error":
             raise ValueError(f"{problem}; choose {choices}")
         if past_window is None:
-            warnings.warn(f"{problem}, so its last value is held; choose {choices}", stacklevel=3)
+            warnings.warn(f"{problem}, so its last value is held; choose {choices}", stacklevel=4)
         return dataclasses.replace(self, beyond=past_window or "hold")

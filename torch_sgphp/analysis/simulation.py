@@ -4,18 +4,25 @@ import dataclasses
 import warnings
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.assumptions import with_held_covariates, without_unknown
+from torch_sgphp.analysis.assumptions import (
+    unseen_categories,
+    with_held_covariates,
+    without_unknown,
+)
 from torch_sgphp.analysis.cascade import cascade
 from torch_sgphp.analysis.limits import require_few_events, require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.random_stream import RandomStream
+from torch_sgphp.analysis.restarts import Parts, restart_period
 from torch_sgphp.analysis.runs import Outcome, Runs, draw_states
 from torch_sgphp.analysis.thinning import thin
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.curves.functions import Function
 from torch_sgphp.nn.likelihood.background import Background
@@ -49,8 +56,9 @@ def simulate(
         like: in place of `sequences` and `window`, copy the windows, dates and covariates of these.
             A table that ends too soon holds its last value, and without `like` the effect of a
             covariate is 1. Each is warned of.
-        past_window: the baseline past the model's window: "hold" its last value, "repeat" it,
-            take its "mean", or raise an "error". By default it is held, with a warning.
+        past_window: the baseline past the model's window: "hold" its last value, "repeat" the
+            window with no past, take its "mean", or raise an "error". By default days and weeks
+            from `read_events` repeat, and any other is held, with a warning.
         max_events: end a sequence at this many events, with a warning. By default only an
             explosive process is bounded, and one with feedback.
     """
@@ -63,61 +71,104 @@ def simulate(
     elif support is not None:
         raise ValueError(f"support is only for two functions: a model has its own, got {support}")
     process = Process.of(model)
-    assumed: list[str] = []
+    device, assumed = process.device, list[str]()
     if like is None:
-        like = blank(process, sequences, window)
-        process, assumed = without_unknown(process, like, "like=")
+        windows = blank(process, sequences, window)
     elif sequences is not None or window is not None:
         raise ValueError("give like=, or sequences= and window=, but not both")
-    require_sequences(like)
-    if not len(like):
+    else:
+        require_sequences(windows := like)
+    if not len(windows):
         raise ValueError("like must hold at least one sequence, got none")
-    like = process.accept(emptied(like), anywhen=True)
-    zero = process.layout.zero(like)
-    process = process.reaching(process.layout.clock(like).until(like.end), past_window)
-    require_few_events(process, like.start - zero, like.end - like.start, 1, max_events, _LESS)
-    like, held = with_held_covariates(process, like)
-    background = Background.of_windows(process, like)
-    for note in (*assumed, *held):
+    process = process.where_quickest(len(windows))
+    windows = process.accept(emptied(windows), anywhen=True)
+    if like is None:
+        process, assumed = without_unknown(process, windows, "like=")
+    history = dataclasses.replace(windows, end=windows.start)
+    period = restart_period(process, windows, past_window)
+    process, parts, notes = plan(
+        process, history, windows, period, past_window, 1, max_events, _LESS
+    )
+    for note in (*assumed, *notes):
         warnings.warn(note, stacklevel=2)
 
     random = RandomStream(seed, 0, process.device)
-    level = zero.new_ones(len(like), process.layout.types)
-    each, state = torch.arange(len(like), device=process.device), None
+    level = windows.start.new_ones(len(parts.windows), process.layout.types)
+    each, state = torch.arange(len(level), device=process.device), None
     if (concentration := process.concentration) is not None:
         level = random.gamma(level * concentration) / concentration
     elif (law := process.chain) is not None:
         state = draw_states(
             torch.kron(law.weight, law.start).expand(*level.shape, -1), each, random
         )
-    runs = Runs(each, process.members(like), level, state)
-    return fill(process, like, unfold(process, background, like, runs, random, max_events))
+    runs = Runs(each, process.members(parts.windows), level, state)
+    found, _, notes = unfold(process, parts, runs, random, max_events, progress=False)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return found.to(device)
+
+
+def plan(
+    process: Process,
+    history: EventSequences,
+    wanted: EventSequences,
+    period: float | None,
+    past_window: PastWindow | None,
+    copies: int,
+    max_events: int | None,
+    remedy: str,
+) -> tuple[Process, Parts, list[str]]:
+    """Check that so many copies of the `wanted` windows can be simulated, after their history.
+
+    Args:
+        period: the time between restarts, if there are any.
+        remedy: what to say if they are too many.
+
+    Returns:
+        The process with a baseline that reaches so far, the parts, and what was assumed.
+    """
+    wanted, held = with_held_covariates(process, wanted)
+    parts = Parts.of(process, history, wanted, period)
+    windows, zero = parts.windows, process.layout.zero(parts.windows)
+    if period is None or past_window not in (None, "repeat"):
+        process = process.reaching(process.layout.clock(windows).until(windows.end), past_window)
+    lengths = windows.end - windows.start
+    require_few_events(process, windows.start - zero, lengths, copies, max_events, remedy)
+    return process, parts, held + unseen_categories(process, wanted)
 
 
 def unfold(
     process: Process,
-    background: Background,
-    history: EventSequences,
+    parts: Parts,
     runs: Runs,
     random: RandomStream,
     max_events: int | None,
-) -> Outcome:
-    """Simulate the runs. One stops at its `max_events`-th event, and up to there it is exact.
+    *,
+    progress: bool,
+) -> tuple[EventSequences, Tensor, list[str]]:
+    """Simulate runs of the parts. One stops at its `max_events`-th event, and is exact up to there.
 
-    Args:
-        background: that of the S sequences, over the time to simulate.
-        history: their earlier events, if any. Its windows then end where that time starts.
+    Returns:
+        The sequences, whether each was stopped, and what to warn of.
     """
     method = cascade if process.feedback is None else thin
-    outcome, notes = method(process, background, history, runs, random, max_events)
-    if (stopped := outcome.stopped).any():
+    background = Background.of_windows(process, parts.windows)
+    with progress_bar("forecast", "%", show=progress, total=100) as bar:
+
+        def reached(share: float) -> None:
+            bar.update(int(100 * share) - bar.n)
+
+        outcome, notes = method(
+            process, background, parts.history, runs, random, max_events, reached
+        )
+    found = fill(process, parts.windows[runs.sequence], outcome)
+    found, stopped = parts.join(found, outcome.stopped, max_events)
+    if stopped.any():
         notes.append(
             f"{int(stopped.sum()):,} of {len(stopped):,} simulated sequences reached max_events "
             "and end early; raise max_events to go further"
         )
-    if notes:
-        warnings.warn("; ".join(notes), stacklevel=3)
-    return outcome
+    return found, stopped, ["; ".join(notes)] if notes else []
 
 
 def blank(process: Process, sequences: int | None, window: Duration | None) -> EventSequences:

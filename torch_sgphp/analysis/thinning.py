@@ -6,6 +6,8 @@ is the next event. A run that keeps none goes on from its last point. With space
 kept draws its cause and then its place, and is dropped after all if that lies outside the region.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -25,7 +27,9 @@ from torch_sgphp.nn.likelihood.pairs import recent, spans
 _GRID = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the reach
 _CANDIDATES = 4
 _CHUNK_VALUES = 1 << 21
-_GROWTH, _SPARE = 10, 1000  # the default limit: so many times the usual count, and so many more
+# The default limit: so many times the counts at the usual and the present rate, and so many more.
+_GROWTH, _SPARE = 10, 1000
+_MOST_FOR_THE_PRESENT = 20_000  # Just after an event, the intensity may be all but infinite.
 
 
 def thin(
@@ -35,6 +39,7 @@ def thin(
     runs: Runs,
     random: RandomStream,
     max_events: int | None,
+    reached: Callable[[float], None],
 ) -> tuple[Outcome, list[str]]:
     """`unfold` for a process with feedback, which no branching ratio shows to be stable."""
     layout = process.layout
@@ -50,10 +55,13 @@ def thin(
     first = recent(history, each, history.end, layout.trigger.length)[0][runs.sequence]
     last, length = history.offsets[1:][runs.sequence], background.length[runs.sequence]
     usual = float(feedback.rates.sum())
-    limit = (_GROWTH * usual * length * runs.level.amax(1).clamp(min=1) + _SPARE).long()
-    if max_events is not None:
-        limit.fill_(max_events)
-    parts = []
+    ordinary = _GROWTH * usual * length * runs.level.amax(1).clamp(min=1) + _SPARE
+    parts, done = [], 0.0
+
+    def advance(more: float) -> None:
+        nonlocal done
+        reached((done := done + more) / len(length))
+
     depth = last - first + usual * length.clamp(max=layout.trigger.length) + 32
     if process.chain is not None:
         depth += background.sizes(runs.sequence)
@@ -61,7 +69,11 @@ def thin(
         sequence, member = runs.sequence[span], runs.member[span]
         parents = ActiveParents(process, marks, places, history, member, first[span], last[span])
         thinning = _Thinning(background, parents, runs.part(span), random)
-        parts.append(thinning.run(past.pick(sequence), limit[span]))
+        present = thinning.first_intensity(past.pick(sequence)) * length[span]
+        limit = (ordinary[span] + (_GROWTH * present).clamp(max=_MOST_FOR_THE_PRESENT)).long()
+        if max_events is not None:
+            limit.fill_(max_events)
+        parts.append(thinning.run(past.pick(sequence), limit, advance))
     times, types, drawn, placed, counts, ends = map(torch.cat, zip(*parts, strict=True))
     fields = {} if marks is None else marks.fields(drawn)
     fields |= {} if places is None else places.fields(placed)
@@ -103,14 +115,26 @@ class _Thinning:
         if self.feedback.of_clock is not None:
             self.top_clock = self.feedback.blocks(self.table)[-1].amax((1, 2)).exp()[member]
 
-    def run(self, past: Past, limit: Tensor) -> tuple[Tensor, ...]:
-        """The events' times, types, marks and places, run by run; and each run's count and end."""
+    def first_intensity(self, past: Past) -> Tensor:
+        """(R,) that of all types, as each run starts."""
+        run, now = torch.arange(len(past.age), device=past.age.device), 0 * past.age
+        return self.components(run, past, now, now[:, None]).sum((0, 2, 3))
+
+    def run(
+        self, past: Past, limit: Tensor, advance: Callable[[float], None]
+    ) -> tuple[Tensor, ...]:
+        """The events' times, types, marks and places, run by run; and each run's count and end.
+
+        Args:
+            advance: is told of each step's progress, in runs.
+        """
         end = self.background.length[self.sequence].clone()
         run, counts, now = torch.arange(len(end), device=end.device), 0 * limit, 0 * end
         reach, found = now + 4 / self.feedback.rates.sum(), []
         while len(run):
             wait, kind, share = self.step(run, past, now, reach.minimum(end[run] - now))
             ended = (kind < 0) & (wait >= end[run] - now)
+            advance(float((wait / end[run]).nansum()))
             now, came = now + wait, (kind >= 0).nonzero()[:, 0]
             place = now.new_zeros(len(came), 0)
             if (places := self.parents.places) is not None:

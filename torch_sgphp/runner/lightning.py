@@ -23,6 +23,7 @@ from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import VARIATIONAL, Run
+from torch_sgphp.inference.variational.warm_start import starting_model
 from torch_sgphp.nn.base import pooled, require_sequences
 from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
@@ -113,6 +114,7 @@ class SGPHPModule(LightningModule):
         seed: for Gibbs sampling and for `steps`.
         log_every: update `model` and log once in this many steps. By default at each step, or at
             each 100th of the plain updates, which take thousands.
+        warm_start: as in `fit`. A checkpoint does not keep it, and has no need to.
         options: the keywords of `fit`, such as `memory_budget`.
 
     Attributes:
@@ -127,11 +129,13 @@ class SGPHPModule(LightningModule):
         *,
         seed: int = 0,
         log_every: int | None = None,
+        warm_start: SGPHP | bool = False,
         **options: Any,
     ) -> None:
         super().__init__()
         self.model = SGPHP(**vars(Settings.from_plain(model))) if isinstance(model, dict) else model
         self.options, self.seed = Options(**options), int(seed)
+        self._earlier = functools.partial(starting_model, warm_start=warm_start)  # no submodule
         self.log_every = log_every and at_least("log_every", log_every, 1)
         stored = {"seed": seed, "log_every": log_every, **dataclasses.asdict(self.options)}
         # A NumPy scalar would be saved, and then refused on loading.
@@ -192,14 +196,21 @@ class SGPHPModule(LightningModule):
         self.seconds, self._phase = 0.0, None
         with self._fitting(), self._timed():
             train, notes = apply_options(model, data.train, self.options, self.seed)
-            settle = functools.partial(prepare, resumed=restored is not None)
+            earlier = None if restored else self._earlier(model)
+            settle = functools.partial(prepare, resumed=restored is not None, earlier=earlier)
             self._notes = notes + ranks.change(model, lambda: settle(model, train, self.options))
             named = {"validation": data.validation, "test": data.test}
             parts = {name: part for name, part in named.items() if part is not None}
             for name, part in parts.items():
                 held_out.check(model, part, name)
             self.run = run = Run(
-                model, train, self.options, seed=self.seed, ranks=ranks, restored=restored
+                model,
+                train,
+                self.options,
+                seed=self.seed,
+                ranks=ranks,
+                restored=restored,
+                earlier=earlier,
             )
         # The training data comes first, and half of what it leaves is for working in.
         plan = run.variational[0].passes.plan

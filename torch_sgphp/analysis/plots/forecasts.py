@@ -44,10 +44,11 @@ def plot_forecast(
     if observed is not None and len(observed) != total:
         raise ValueError(f"observed must hold the history's {total} sequences, got {len(observed)}")
     history, ax = forecast.history[sequence], given_or_new(ax)
-    now, horizon, unit = float(history.end), forecast.horizon, forecast.futures.unit
+    now, horizon, unit = float(forecast.start[sequence]), forecast.horizon, forecast.futures.unit
+    known = float(history.end)
     since = max(
         float(history.start),
-        now - (horizon if lookback is None else in_unit("lookback", lookback, unit)),
+        known - (horizon if lookback is None else in_unit("lookback", lookback, unit)),
     )
     ahead = np.linspace(0, horizon, 121)
     counts = forecast.counts_until(ahead)[:, sequence]
@@ -60,8 +61,8 @@ def plot_forecast(
     mean = to_numpy(counts.double().mean(0))
     ax.plot(now + ahead, mean, color=BLUE, lw=2, label=f"forecast: {mean[-1]:,.1f} events")
     past = to_numpy(history.times[history.times > since])
-    if since < now:
-        _steps(ax, since, past, now, -len(past), INK, "history")
+    if since < known:
+        _steps(ax, since, past, known, -len(past), INK, "history")
     if observed is not None:
         later = observed[sequence]
         until, times = min(now + horizon, float(later.end)), to_numpy(later.times)

@@ -6,15 +6,20 @@ import math
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_sgphp.analysis import forecasting
+from torch_sgphp.analysis.backtesting import SEEN
 from torch_sgphp.analysis.cells import Cells
+from torch_sgphp.analysis.process import Process
+from torch_sgphp.analysis.restarts import restart_period
 from torch_sgphp.analysis.simulation import emptied
-from torch_sgphp.data.calendar import time_in
+from torch_sgphp.data.calendar import are_dates, time_in
 from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.durations import amount, length
 from torch_sgphp.data.frames import Columns
+from torch_sgphp.data.joining import joined
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.projection import as_given
 from torch_sgphp.data.sequences import EventSequences
@@ -26,6 +31,7 @@ from torch_sgphp.runner.output import console
 from torch_sgphp.runner.output.console import ABOUT_A_COVARIATE, reworded
 from torch_sgphp.runner.output.dates import spoken
 from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv, write_text
+from torch_sgphp.runner.output.tables import plain_columns, print_table
 
 _MOST_SHOWN, _MOST_COMPARED = 5, 200  # sequences
 
@@ -40,11 +46,18 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
             if model.space is None:
                 raise ValueError("--cell needs a model with space, and this one has none")
             cell = distance_in("--cell", self.cell, model.space.plane.unit)
-        self.model_copy(update={"horizon": horizon, "cell": cell})._run(model, folder)
+        every = self.every and length("--every", self.every, model.unit or self.unit)
+        settled = {"horizon": horizon, "cell": cell, "every": every}
+        self.model_copy(update=settled)._run(model, folder)
 
     def _run(self, model: SGPHP, folder: RunFolder | None) -> None:
         settings = self.for_model(model)
-        observed, history = self._history(settings.without_covariates().read_events(model))
+        data = settings.without_covariates().read_events(model)
+        observed, history = self._history(joined(data) if self._goes_on(model, data) else data)
+        start = history.end if self.at is None else time_in(history, "at", self.at)
+        if (start > history.end).any():
+            ends = spoken(history, -1, float(history.end[-1]))
+            console.note(f"the history ends at {ends}, so the time from there to --at is simulated")
         seen = self._seen_by_fit(history)
         for text in seen:
             console.warn(text)
@@ -58,12 +71,14 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 model,
                 dataclasses.replace(history, covariates=read.covariates),
                 self.horizon,
+                start=start,
                 samples=self.samples,
                 seed=self.seed,
-                past_window=self.beyond(model, history.end - history.origin + self.horizon),
+                past_window=self.beyond(model, start - history.origin + self.horizon),
                 max_events=self.max_events,
             )
         columns = self._columns(result, observed)
+        steps = self.every and plain_columns(result.to_frame(self.level, every=self.every))
         records = [dict(zip(columns, row, strict=True)) for row in rows_of(columns)]
         cells = model.space and Cells.of(result.futures, len(records), self.cell)
         for number, record in enumerate(records[:_MOST_SHOWN]):
@@ -73,12 +88,18 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         if len(records) > _MOST_SHOWN:
             rest = counted(len(records) - _MOST_SHOWN, "more sequence")
             print(f"\n... and {rest}{'' if folder else ': --out writes them all'}")
+        if steps:
+            print()
+            shown = {k: v for k, v in steps.items() if k != "sequence" or len(records) > 1}
+            print_table(shown, written=folder is not None)
         assumed = [reworded(text) for text in result.assumptions]
         for text in assumed:
             print(f"\nassumed: {text}")
         if folder:
             self._draw(folder, result, observed)
             write_csv(folder.path / "forecast.csv", columns)
+            if steps:
+                write_csv(folder.path / "steps.csv", steps)
             summary: dict[str, Any] = {
                 "horizon": self.horizon,
                 "unit": model.unit,
@@ -94,22 +115,31 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 summary["cell"] = cells.size
             folder.write_summary(summary | {"forecasts": records})
 
+    def _goes_on(self, model: SGPHP, days: EventSequences) -> bool:
+        """Whether the model carries over from one day to the next, so that all are its history."""
+        one = self.by_calendar and (self.at is None or are_dates(np.asarray(self.at)))
+        return one and not model.window and not restart_period(Process.of(model), days, None)
+
     def _history(self, data: EventSequences) -> tuple[EventSequences, EventSequences]:
         """The sequences to go on from: whole, and up to the forecast's start."""
         if self.at is None:
-            data = data[-1] if self.by_calendar else _last_pieces(data)
+            data = self._latest(data)
             return data, data
         now = time_in(data, "at", self.at)
         if (inside := (data.start < now) & (now <= data.end)).any():
             return data[inside], data[inside].between(high=now[inside])
         if (inside := data.start == now).any():
             return data[inside], dataclasses.replace(emptied(data[inside]), end=now[inside])
-        first, last = spoken(data, 0, float(data.start[0])), spoken(data, -1, float(data.end[-1]))
+        if (earlier := data.end < now).any():
+            data = self._latest(data[earlier])
+            return data, data
         raise ValueError(
-            f"at must lie within a sequence that was observed, from {first} to {last}; "
-            f"got {self.at!r}. If the record went on with no events, give its end in --until; to "
-            "look further ahead, leave out --at and lengthen --horizon"
+            f"at must not come before the events, which begin at "
+            f"{spoken(data, 0, float(data.start[0]))}; got {self.at!r}"
         )
+
+    def _latest(self, data: EventSequences) -> EventSequences:
+        return data[-1] if self.by_calendar else _last_pieces(data)
 
     def _seen_by_fit(self, history: EventSequences) -> list[str]:
         """A warning, if the time to forecast is one that the model was fitted to."""
@@ -127,13 +157,12 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         else:
             return []
         return [
-            "the model was fitted to the time that it forecasts, so it has seen the answer and "
-            "will look better than it is: fit with --holdout-from, or leave out --at"
+            f"{SEEN} and will look better than it is: fit with --holdout-from, or leave out --at"
         ]
 
     def _columns(self, result: forecasting.Forecast, observed: EventSequences) -> Columns:
-        history = result.history.to("cpu")
-        start, end, detail = history.end, history.end + self.horizon, _detail(result)
+        history, start = result.history.to("cpu"), result.start.cpu()
+        end, detail = start + self.horizon, _detail(result)
 
         def times(values: Any) -> list[Any]:
             """None stands for a time past the horizon."""
@@ -170,6 +199,8 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         rows = {"sequence": str(record["sequence"])} if named else {}
         rows["forecast"] = f"{time('from')} to {time('to')} ({amount(self.horizon, model.unit)})"
         rows["events"] = f"{record['mean']:,.1f} ({interval} {record['low']} to {record['high']})"
+        if record.get("stopped"):
+            rows["stopped"] = f"{record['stopped']:.1%} of futures, so the counts are too low"
         for name in model.labels.types(model.num_types):
             chance = record[f"next_probability:{name}"]
             rows[f"  {name}"] = (
@@ -190,7 +221,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
 
         folder.open(self.to_yaml())
         figure, ax = blank()
-        later = observed if float(observed.end[-1]) > float(result.history.end[-1]) else None
+        later = observed if float(observed.end[-1]) > float(result.start[-1]) else None
         plot_forecast(result, ax, sequence=-1, level=self.level, observed=later)
         folder.write_figure("forecast", png(figure))
 
@@ -202,7 +233,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         from torch_sgphp.runner.output.figures import blank, png
 
         assert model.space is not None
-        columns = cells.columns(result.history.names, result.num_types, self.level)
+        columns = forecasting.cell_columns(result, cells, self.level)
         write_csv(folder.path / "cells.csv", columns)
         write_text(folder.path / "cells.geojson", json.dumps(cells.geojson(columns)))
         if result.counts[:, -1].any():

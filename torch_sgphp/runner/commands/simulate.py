@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis import simulation
 from torch_sgphp.analysis.process import PastWindow, Process
+from torch_sgphp.data.durations import seconds_in
 from torch_sgphp.data.frames import with_marks
 from torch_sgphp.data.notes import DataWarning, sizes
 from torch_sgphp.data.reader import read_events
@@ -24,13 +25,14 @@ class Simulating(FromRun, flags.SimulatingFlags):
 
     @property
     def by_calendar(self) -> bool:
-        return (self.sequence or "").strip().lower() in ("day", "week")
+        word = (self.sequence or "").strip().lower()
+        return word in ("day", "week") or seconds_in(word) is not None
 
     def beyond(self, model: SGPHP, clock: Tensor) -> PastWindow | None:
         """What the baseline does if it is needed up to these times on its clock."""
         past = model.window is not None and float(clock.max()) > model.window * (1 + 1e-9)
         if past and self.past_window is None and self.by_calendar:
-            console.note(f"past the {self.sequence}'s end the baseline repeats; see --past-window")
+            console.note("past a sequence's end the baseline repeats; see --past-window")
             return "repeat"
         return self.past_window
 

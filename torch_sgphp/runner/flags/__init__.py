@@ -7,6 +7,7 @@ Nothing here imports PyTorch, so `--help` and a mistyped flag are answered at on
 from torch_sgphp.runner.flags.commands import (
     COMMANDS,
     TEST_KEYS,
+    BacktestFlags,
     BenchmarkFlags,
     CompareFlags,
     EvaluateFlags,
@@ -15,6 +16,7 @@ from torch_sgphp.runner.flags.commands import (
     FromRunFlags,
     SimulateFlags,
     SimulatingFlags,
+    UpdateFlags,
 )
 from torch_sgphp.runner.flags.events import (
     CovariateFlags,
@@ -29,6 +31,7 @@ from torch_sgphp.runner.flags.model import FittingFlags, ModellingFlags, Placeme
 __all__ = [
     "COMMANDS",
     "TEST_KEYS",
+    "BacktestFlags",
     "BenchmarkFlags",
     "CompareFlags",
     "CovariateFlags",
@@ -47,4 +50,5 @@ __all__ = [
     "ScoringFlags",
     "SimulateFlags",
     "SimulatingFlags",
+    "UpdateFlags",
 ]

@@ -49,6 +49,31 @@ class FitFlags(DataFlags, ModellingFlags, FittingFlags, PlacementFlags, RankFlag
     overwrite: bool = option(False, "replace the earlier run in --out")
     resume: bool = option(False, "go on from the checkpoint in --out, if there is one")
     log_every: Count | None = option(None, "log once in N steps; by default at each", "N")
+    excitation: bool | None = option(
+        None,
+        "also fit competing explanations, for a verdict on whether events trigger each other "
+        "(default: on, except with --case)",
+    )
+
+    @property
+    def seeks_verdict(self) -> bool:
+        return not self.case if self.excitation is None else self.excitation
+
+
+class UpdateFlags(FitFlags):
+    """Fit a run's settings to its own files and new ones, starting from its model.
+
+    This writes a new run folder, and leaves the old one as it is.
+
+    example:
+      sgphp update runs/nyc february.csv --out runs/nyc-february
+    """
+
+    positional = ("run", "files")
+
+    run: Path = pydantic.Field(
+        description="a run folder", json_schema_extra={"metavar": "RUN", "nargs": "?"}
+    )
 
 
 class ContestFlags(Section):
@@ -129,32 +154,59 @@ class SimulatingFlags(FromRunFlags):
     max_events: Count | None = option(None, "end each at this many events, with a warning", "N")
 
 
-class ForecastFlags(SimulatingFlags):
+class ForecastingFlags(SimulatingFlags):
+    """What each forecast gives."""
+
+    horizon: Length = pydantic.Field(
+        description="how far to look ahead: a number in the run's unit, or a duration such as 3h",
+        json_schema_extra={"metavar": "TIME"},
+    )
+    samples: Count = option(1000, "the number of futures for each sequence", "N")
+    level: Fraction = option(0.9, "the probability that each interval holds", "SHARE")
+
+
+class ForecastFlags(ForecastingFlags):
     """Forecast the number of events to come, and the time of the next.
 
     The history is the files given, or else the run's own. Of days or weeks, the last is taken.
 
     examples:
       sgphp forecast runs/nyc --at 2013-01-31T17:00 --horizon 1h
-      sgphp forecast runs/quakes recent.csv --horizon 7d --out runs/next-week
+      sgphp forecast runs/quakes recent.csv --horizon 7d --every 1d --out runs/next-week
     """
 
-    horizon: Length = pydantic.Field(
-        description="how far to look ahead: a number in the run's unit, or a duration such as 3h",
-        json_schema_extra={"metavar": "TIME"},
-    )
     at: NumberOrText | None = option(
         None,
-        "a date, a time of day or a number to start from; by default where the history ends",
+        "a date, a time of day or a number to start at, even past the history; by default its end",
         "WHEN",
     )
-    samples: Count = option(1000, "the number of futures for each sequence", "N")
-    level: Fraction = option(0.9, "the probability that each interval holds", "SHARE")
+    every: Length | None = option(None, "also give a row for each such step and type", "TIME")
     cell: Distance | None = option(
         None, "with space, the side of a cell of the grid, such as 500m; by default chosen", "SIZE"
     )
     out: Path | None = option(None, "write tables and figures into this folder", "FOLDER")
     overwrite: bool = option(False, "replace the earlier forecast in --out")
+
+
+class BacktestFlags(ForecastingFlags):
+    """Forecast from rolling origins, and compare with what came and with a naive forecast.
+
+    Each forecast sees only the events before it. They are the files given, or else the run's own.
+
+    examples:
+      sgphp backtest runs/nyc --horizon 1d
+      sgphp backtest runs/thefts 2023.csv --at 2023-07-03 --horizon 7d --refit 4
+    """
+
+    at: NumberOrText | None = option(
+        None,
+        "the first origin, as is --start without this; by default where the training data ends",
+        "WHEN",
+    )
+    every: Length | None = option(None, "the time between origins; by default the horizon", "TIME")
+    refit: Count | None = option(None, "refit to all earlier events, once in N origins", "N")
+    out: Path | None = option(None, "the folder for the results; by default under runs/", "FOLDER")
+    overwrite: bool = option(False, "replace the earlier backtest in --out")
 
 
 class SimulateFlags(SimulatingFlags):
@@ -172,6 +224,10 @@ class SimulateFlags(SimulatingFlags):
     window: Length | None = option(None, "their length; by default the model's", "TIME")
     out: Path | None = option(None, "the CSV file; by default standard output", "FILE")
     overwrite: bool = option(False, "replace the file --out")
+
+    @property
+    def out_folder(self) -> None:
+        return None
 
 
 class BenchmarkFlags(PlacementFlags, Command):
@@ -194,9 +250,11 @@ COMMANDS: dict[str, type[Command]] = {
     each.__name__.removesuffix("Flags").lower(): each
     for each in (
         FitFlags,
+        UpdateFlags,
         CompareFlags,
         EvaluateFlags,
         ForecastFlags,
+        BacktestFlags,
         SimulateFlags,
         BenchmarkFlags,
     )
