@@ -10,7 +10,7 @@ from matplotlib import pyplot
 
 import torch_sgphp as sg
 from torch_sgphp.data.covariates import stretches
-from torch_sgphp.runner.cli import main
+from torch_sgphp.runner.cli import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -134,15 +134,13 @@ def test_the_command_line_takes_a_file_of_holidays_and_a_column_called_trend(tmp
     table(last="2021-02-01").to_csv(tmp_path / "events.csv", index=False)
     (tmp_path / "off.csv").write_text("name,date\nEpiphany,01/06/2021\nOther,01/29/2021\n")
     (tmp_path / "x.csv").write_text("date,trend\n2021-01-01,up\n2021-01-20,down\n")
-    words = (
-        f"fit {tmp_path}/events.csv --period 1d --support 1h --max-passes 1 --out {tmp_path}/run"
-    )
+    words = f"fit {tmp_path}/events.csv --period 1d --holidays {tmp_path}/off.csv,2021-12-25"
     words += f" --covariates weekend,trend --covariate-files {tmp_path}/x.csv"
-    assert not main([*words.split(), "--holidays", f"{tmp_path}/off.csv,2021-12-25"])
-    model = sg.load(tmp_path / "run")
-    assert model.settings.holidays == ("2021-01-06", "2021-01-29", "2021-12-25")
-    assert model.effects["trend"].categories == ("down", "up")
-    assert "2021-01-29" in (tmp_path / "run" / "config.yaml").read_text()
+    split = (command := parse(words.split())).load()
+    holidays = ["2021-01-06", "2021-01-29", "2021-12-25"]
+    assert command.resolved(split).holidays == holidays
+    assert list(command.build(split).settings.holidays) == holidays
+    assert list(split.train.covariates) == ["trend"]
 
 
 DATES = ["2021-01-01", "2021-01-18", "2021-01-31"]

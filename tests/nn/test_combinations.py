@@ -20,6 +20,7 @@ OPTIONS = {
     "links": {"num_types": 2, "links": [[True, False], [True, True]]},
     "marks": {"marks": ["size"]},
     "covariates": {"covariates": ["rain"]},
+    "holidays": {"holidays": ["2025-12-25"]},
     'lag_scale="log"': {"lag_scale": "log"},
     'inference="em"': {"inference": "em"},
     'inference="gibbs"': {"inference": "gibbs"},

@@ -45,8 +45,9 @@ class Rule(NamedTuple):
         changes = np.append(True, np.diff(values) != 0)
         times = low.new_tensor((instants[changes] - first) / unit)
         rows, shift = torch.zeros_like(data.lengths), (data.epoch - first) / unit
-        values = low.new_tensor(values[changes])
-        return Steps(times, values, rows, rows + len(times), shift, self.categories)
+        return Steps(
+            times, low.new_tensor(values[changes]), rows, rows + len(times), shift, self.categories
+        )
 
 
 def day_of_year(days: np.ndarray) -> np.ndarray:

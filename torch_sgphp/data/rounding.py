@@ -62,7 +62,8 @@ def rounding_warning(data: EventSequences, lags: np.ndarray | None = None) -> st
     clock, _ = sample.best_clock(_second(data))
     tied, adjacent = sample.share_within(0.0), sample.share_within(1.5 * clock.resolution)
     crowded = clock.resolution > 0 and (tied >= 0.05 or adjacent >= 0.25)
-    resolved = [] if lags is None else lags[1:][np.diff(lags) < clock.resolution / 2]
+    lags = np.zeros(1) if lags is None else lags
+    resolved = lags[1:][np.diff(lags) < clock.resolution / 2]
     spiked = len(resolved) and sample.share_within(resolved[-1]) >= 0.01
     if crowded or ((spiked or clock.heaped >= 0.1) and sample.feels(clock)):
         return (

@@ -22,6 +22,7 @@ REFUSED = {
     ("marks", PAPER): _NOT_PRINTED + "marks",
     ("space=True", PAPER): _NOT_PRINTED + "space",
     ("covariates", PAPER): _NOT_PRINTED + "covariates",
+    ("holidays", PAPER): _NOT_PRINTED + "holidays",
 }
 
 

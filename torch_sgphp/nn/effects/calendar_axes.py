@@ -90,7 +90,8 @@ class TrendAxis(CalendarAxis, NumberAxis):
         if not self.dated:
             return super().spoken(shown)
         date = _date(shown)
-        return f"on {date.date()}" + f" at {date:%H:%M}" * (self.high - self.low < self.nodes / 4)
+        is_brief = self.high - self.low < 7
+        return f"on {date.date()}" + f" at {date:%H:%M}" * is_brief
 
     def to_plain(self) -> dict[str, Any]:
         names = ("low", "high", "dated", "timezone")
