@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_sgphp.data.clock import window_clock
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.labels import Labels
+from torch_sgphp.nn.curves.observed import Observed, observed_in
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
@@ -207,11 +208,18 @@ class HawkesModel(nn.Module, abc.ABC):
             rate.set_axis(axis)
 
     def settle_clock(self, data: EventSequences) -> None:
-        """Follow the wall clock, unless some of the training data would then leave the window."""
+        """Note where the training data lies on the baseline's clock.
+
+        That follows the wall clock, unless some of the data would then leave the window.
+        """
         window = self.window or math.inf
         ends = window_clock(data, window, data.end).until(data.end)
         leaves = (ends > window * (1 + 1e-9)) & (data.end - data.origin <= window * (1 + 1e-9))
-        self.wall_clock = not leaves.any()
+        self.wall_clock, self.labels.observed = not leaves.any(), Observed()
+        if self.settings.baseline != "constant":
+            self.labels.observed = observed_in(
+                data, self.period or window, repeats=bool(self.period)
+            )
 
     def adopt_effects(self, other: "HawkesModel") -> None:
         """Take on each effect that was added to `other` by hand, and the bases of its space."""
@@ -261,6 +269,7 @@ class HawkesModel(nn.Module, abc.ABC):
             "spells": self.spells,
             "baseline_nodes": self._nodes,
             "wall_clock": self.wall_clock,
+            "observed": tuple(self.labels.observed),
             "type_names": self.type_names and list(self.type_names),
             "unit": self.unit,
             "record": copy.deepcopy(self.record),
@@ -278,6 +287,7 @@ class HawkesModel(nn.Module, abc.ABC):
             state = state | {"baseline_nodes": FEWEST_NODES if state["coarse"] else USUAL_NODES}
         self._nodes = state["baseline_nodes"]
         self.wall_clock = state.get("wall_clock", False)  # new in version 5
+        self.labels.observed = Observed(*state.get("observed", ()))  # likewise
         self.set_lag_floor(floor)
         self.set_axes(state["support"] or 1.0)
         self.support = state["support"]

@@ -109,7 +109,7 @@ def _objectives(model: HawkesModel) -> dict[str, str]:
 
 def baseline_range(model: HawkesModel) -> str:
     """Its lowest and highest rate, summed over the types, and when those come."""
-    grid, clock, unit = model.baseline.grid, model.record.get("clock"), model.unit
+    grid, clock, unit = model.baseline.shown_grid, model.record.get("clock"), model.unit
     rates, per = model.baseline(grid).view(-1, len(grid)).sum(0), unit or "unit of time"
     if isinstance(model.baseline.axis, ConstantAxis) or rates.max() < LEVEL * rates.min():
         return f"{rates.mean():.3g} events per {per} throughout"
@@ -117,7 +117,7 @@ def baseline_range(model: HawkesModel) -> str:
     def rate(index: torch.Tensor) -> str:
         time = float(grid[index])
         if clock is None or unit is None:
-            return f"{rates[index]:.3g} (at {amount(time, unit, 3)})"
+            return f"{rates[index]:.3g} (at {amount(time + model.labels.observed.origin, unit, 3)})"
         return f"{rates[index]:.3g} (at {on_clock(clock, time, unit):{_CLOCKS[clock['cycle']]}})"
 
     return f"from {rate(rates.argmin())} to {rate(rates.argmax())} events per {per}"
@@ -198,7 +198,7 @@ def _links(model: HawkesModel) -> dict[str, str]:
     for link in matrix.argsort(descending=True)[:_MOST_LINKS].tolist():
         if matrix[link] >= NO_TRIGGER:
             rows[f"link {names[link % count]} to {names[link // count]}"] = (
-                f"{matrix[link]:.3f} (90% interval {low[link]:.3f} to {high[link]:.3f})"
+                f"{matrix[link]:.3f} (90% interval {low[link]:.3f} to {high[link]:.3f}), {GIVEN}"
             )
     return rows
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from torch_sgphp.nn.curves.observed import Observed
+
 
 @dataclasses.dataclass
 class Labels:
@@ -9,11 +11,13 @@ class Labels:
 
     Attributes:
         batched: the curves lead with a dimension for the sequences.
+        observed: where it lay on the baseline's clock.
     """
 
     unit: str | None = None
     type_names: tuple[str, ...] | None = None
     batched: bool = False
+    observed: Observed = dataclasses.field(default_factory=Observed)
 
     def types(self, count: int | None) -> list[str]:
         """The names of so many types, which are their numbers where the data gave none."""

@@ -60,6 +60,11 @@ class PosteriorCurve(nn.Module, abc.ABC):
         return self.axis.from_unit(z).clamp(0, self.axis.length)
 
     @property
+    def shown_grid(self) -> Any:
+        """The x that tables show: `grid`, less the times of a baseline that were not observed."""
+        return self.labels.observed.points(self.grid) if self.reads == "time" else self.grid
+
+    @property
     def reads(self) -> str:
         """What a table calls x."""
         return "time" if self.closed else "lag"
@@ -88,13 +93,15 @@ class PosteriorCurve(nn.Module, abc.ABC):
     def to_frame(self, x: Any = None, level: float = 0.9) -> "pd.DataFrame":
         """The `mean` and its interval, `low` to `high`, at each x; by default at `grid`.
 
-        There is a row for each type or link too, and for each model of a batch.
+        There is a row for each type or link too, and for each model of a batch. A baseline's table
+        gives the data's own time, origin + x, and by default only where that was observed.
         """
-        return frame(curve_columns(self, self.grid if x is None else self._plain(x), level))
+        return frame(curve_columns(self, self.shown_grid if x is None else self._plain(x), level))
 
     def shown(self, x: Any) -> np.ndarray:
         """(n,) points as a table shows them."""
-        return np.ravel(on_host(x))
+        points = np.ravel(on_host(x))
+        return points + self.labels.observed.origin if self.reads == "time" else points
 
     def draw_from(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) posterior draws, from (groups, P, D) standard normal noise.

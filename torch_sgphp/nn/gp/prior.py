@@ -35,6 +35,12 @@ class GP:
                 "covariance must be an instance of torch_sgphp.nn.Covariance, "
                 f"got {self.covariance!r}"
             )
+        if learnable := [k for k, x in self.covariance.named_parameters() if x.requires_grad]:
+            raise ValueError(
+                f"the covariance {type(self.covariance).__name__} has the learnable parameter "
+                f"{learnable[0]}, and a fit learns only the variance and the lengthscale: fix it "
+                "with covariance.requires_grad_(False), and compare fits with several values"
+            )
         for name, check in (("variance", positive), ("lengthscale", checked)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(name, getattr(self, name)))

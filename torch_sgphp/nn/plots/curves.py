@@ -38,15 +38,20 @@ def plot_baseline(
 ) -> Axes:
     """mu with its calibrated band: a line for each type, and a faint one for each model of a batch.
 
+    It is drawn on the data's own clock, and only where that was observed.
+
     Args:
         level: of the band; None leaves it out.
         truth: a function to draw beside the fit.
     """
     end, constant = model.baseline.axis.length, isinstance(model.baseline.axis, ConstantAxis)
-    x = np.linspace(0, model.window or end, 2 * POINTS)
+    stretches = model.labels.observed.stretches or ((0.0, model.window or end),)
+    x = np.linspace(stretches[0][0], stretches[-1][1], 2 * POINTS)
     lines, ax = _lines(model, "baseline", x, level, truth), given_or_new(ax)
+    clock, observed = None if constant else model.record.get("clock"), model.labels.observed
+    lines = lines.only(observed.covers(x))
+    lines = lines._replace(x=x + observed.origin) if clock is None else lines
     draw_all(ax, lines, type_labels(model), BLUE)
-    clock = None if constant else model.record.get("clock")
     label = time_ticks(ax, clock, model.unit)
     if constant and model.window is None:
         label = "any time: the baseline is constant"
@@ -54,7 +59,7 @@ def plot_baseline(
     elif clock is None and model.period is not None:
         label = with_unit("time within the period", model.unit)
     finish_axes(ax, label, rate_label(r"baseline $\mu$", model.unit))
-    ax.set_xlim(x[0], x[-1])
+    ax.set_xlim(lines.x[0], lines.x[-1])
     ax.set_ylim(0, 1.12 * ax.get_ylim()[1])
     return ax
 

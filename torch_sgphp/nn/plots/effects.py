@@ -1,5 +1,6 @@
 """The effect of a covariate, a mark or the history."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from torch_sgphp.nn.effects.base import Effect, TriggerEffect
 from torch_sgphp.nn.effects.calendar_axes import SeasonAxis, TrendAxis, WeekendAxis
 from torch_sgphp.nn.feedback.curves import FeedbackEffect
 from torch_sgphp.nn.plots.lines import POINTS, Lines, draw_all, fitted_lines, styles
+from torch_sgphp.nn.plots.names import short_labels
 from torch_sgphp.nn.plots.style import (
     BLUE,
     GREEN,
@@ -28,7 +30,6 @@ from torch_sgphp.nn.plots.style import (
     band_label,
     finish_axes,
     given_or_new,
-    short,
     to_numpy,
     type_labels,
     with_unit,
@@ -66,7 +67,7 @@ def plot_effect(
     effect.require_posterior()
     color, scaled = (RED, "offspring") if isinstance(effect, TriggerEffect) else (BLUE, "baseline")
     lines, ax = _lines(model, effect, level, truth), given_or_new(ax)
-    names, label = type_labels(model), figure_text(name)
+    names, label = type_labels(model), textwrap.fill(figure_text(name), _LEVEL_TEXT)
     if isinstance(effect, FeedbackEffect):
         part = effect.part
         color, scaled = GREEN, "offspring" if part.kind == "clock" else "intensity"
@@ -174,7 +175,7 @@ def _draw_usage(ax: Axes, effect: Effect, edges: np.ndarray) -> None:
 
 def _label_categories(ax: Axes, labels: tuple[str, ...]) -> None:
     ticks = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
-    cut = [short(label) for label in labels]
+    cut = short_labels(labels)
     crowded = len(ticks) * max(map(len, cut)) > _LEVEL_TEXT
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(ticks, [cut[i] for i in ticks], **(slant if crowded else {}))

@@ -38,6 +38,12 @@ class Lines(NamedTuple):
     def label(self) -> str:
         return "fit" if len(self.mean) == 1 else f"mean of {len(self.mean):,} models"
 
+    def only(self, shown: np.ndarray) -> "Lines":
+        """With gaps in the fit where the (n,) mask is false."""
+        gaps = np.where(shown, 0.0, np.nan)
+        band = None if self.band is None else self.band + gaps
+        return self._replace(mean=self.mean + gaps, band=band)
+
     def with_truth(self, values: Tensor) -> "Lines":
         true = to_numpy(values).reshape(-1, len(self.x))
         if len(true) != self.mean.shape[1]:
@@ -70,7 +76,8 @@ def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
 def draw_all(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
     """Of many curves, only the largest few get a colour and a name, and none gets a band."""
     means = lines.mean.mean(0)
-    areas, named = (means[:, 1:] + means[:, :-1]) @ np.diff(lines.x), np.arange(len(means))
+    areas = np.nan_to_num(means[:, 1:] + means[:, :-1]) @ np.diff(lines.x)
+    named = np.arange(len(means))
     named = named[areas >= _NEGLIGIBLE * areas.max()] if len(named) > 3 else named
     if len(named) > _MOST_NAMED + 3:
         named, lines = np.argsort(-areas, kind="stable")[:_MOST_NAMED], lines._replace(band=None)

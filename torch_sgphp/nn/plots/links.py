@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torch_sgphp.nn.base import HawkesModel
+from torch_sgphp.nn.plots.names import add_fonts
 from torch_sgphp.nn.plots.style import GREY, INK, given_or_new, to_numpy, type_labels
 from torch_sgphp.nn.posterior.ratio import branching_matrix
 from torch_sgphp.nn.summary import REAL, real_links
@@ -31,6 +32,7 @@ def plot_links(model: HawkesModel, ax: Axes | None = None) -> Axes:
     )
     ax.set_yticks(ticks, labels, fontsize=size)
     ax.set(xlabel="source: the type that triggers", ylabel="target: the type that follows")
+    add_fonts(ax)
     if count > _MOST_WRITTEN:
         return ax
     real = real_links(model)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.base import HawkesModel
+from torch_sgphp.nn.plots.names import add_fonts, short_labels
 
 BLUE, RED, GREEN, INK, GREY = "#2166ac", "#c8452d", "#2a7f62", "#222222", "#8c8c8c"
-_LONGEST = 24  # characters
 
 
 def given_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:
@@ -32,17 +32,12 @@ def finish_axes(ax: Axes, x: str, y: str, *, legend: bool = True, loc: Any = "be
     entries = len(ax.get_legend_handles_labels()[1])
     if legend and 0 < entries <= 20:
         ax.legend(frameon=False, fontsize="small", loc=loc, ncols=1 + (entries - 1) // 6)
+    add_fonts(ax)
 
 
 def type_labels(model: HawkesModel) -> list[str]:
     names = model.labels.types(model.num_types)[: model.num_types or 0]
-    return [short(name) if model.type_names else f"type {name}" for name in names]
-
-
-def short(name: str) -> str:
-    """A user's name as a label. A long one loses its middle, as names often differ at the end."""
-    half = _LONGEST // 2
-    return figure_text(name if len(name) <= _LONGEST else f"{name[:half]}…{name[1 - half :]}")
+    return short_labels(names) if model.type_names else [f"type {name}" for name in names]
 
 
 def with_unit(label: str, unit: str | None) -> str:

@@ -99,16 +99,17 @@ def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str
     if any(periods):
         end = min(end, start + max(filter(None, periods)))
     t = torch.linspace(start, end, _POINTS, dtype=torch.float64, device="cpu")
-    elapsed = t - longest.origin
+    elapsed, clock = t - longest.origin, clock_zero(train, train.origin, None)
+    x = elapsed if clock or train.origin.diff().any() else t
     for trial, period in zip(trials, periods, strict=True):
         values = trial.model.baseline(t + longest.phase if period else elapsed)  # type: ignore[attr-defined]
-        _line(ax, elapsed, values.cpu().reshape(-1, _POINTS).sum(0), trial, colors)
+        _line(ax, x, values.cpu().reshape(-1, _POINTS).sum(0), trial, colors)
     if split.truth is not None:
-        ax.plot(elapsed, evaluate("mu", split.truth.mu, elapsed), label="truth", **_TRUTH)
+        ax.plot(x, evaluate("mu", split.truth.mu, elapsed), label="truth", **_TRUTH)
     unit = train.unit
-    label = time_ticks(ax, clock_zero(train, train.origin, None), unit)
+    label = time_ticks(ax, clock, unit)
     finish_axes(ax, label, rate_label(r"baseline $\mu$", unit), legend=False)
-    ax.set(xlim=(float(elapsed[0]), float(elapsed[-1])), ylim=(0, None))
+    ax.set(xlim=(float(x[0]), float(x[-1])), ylim=(0, None))
 
 
 def _triggers(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from torch_sgphp.analysis.goodness import GoodnessOfFit
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.plots.curves import draw_grid, grid_size
 from torch_sgphp.nn.plots.links import links_size
+from torch_sgphp.nn.plots.names import add_fonts
 from torch_sgphp.nn.plots.space import MAP_SIZE, plot_map, plot_spread
 from torch_sgphp.runner.output.effects import figure_names
 
@@ -60,8 +61,9 @@ def qq(goodness: GoodnessOfFit) -> Figure:
 
 def png(figure: Figure) -> bytes:
     """It is drawn once, for the folder, the report and TensorBoard alike."""
+    add_fonts(figure)
     with warnings.catch_warnings():
-        # There would be one for each letter of a name that the font lacks. Tables have it whole.
+        # That has warned already, and matplotlib would do so again for each letter.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file := io.BytesIO(), format="png")
     return file.getvalue()
