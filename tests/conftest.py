@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torch_sgphp.runner.flags import FitFlags
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
@@ -21,6 +23,15 @@ def shared():
         return root / name
 
     return find
+
+
+@pytest.fixture(scope="session", autouse=True)
+def default_verdict():
+    """A fit in these tests seeks a verdict only with --excitation. This yields the real rule."""
+    with pytest.MonkeyPatch.context() as patch:
+        real = FitFlags.seeks_verdict
+        patch.setattr(FitFlags, "seeks_verdict", property(lambda self: bool(self.excitation)))
+        yield real
 
 
 def pytest_collection_modifyitems(items):

@@ -3,13 +3,18 @@
 import importlib
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 from torch_sgphp.runner.flags.parser import read_arguments
 from torch_sgphp.runner.flags.schema import Command
+from torch_sgphp.runner.output.claim import claimed
 from torch_sgphp.runner.output.console import is_first_rank, reworded, warn
+
+# On the CPU, PyTorch says so in a plain RuntimeError.
+_NO_MEMORY = re.compile(r"(can't allocate memory|not enough memory|std::bad_alloc).*")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,26 +24,37 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
-            parse(sys.argv[1:] if argv is None else argv).execute()
+            command = parse(sys.argv[1:] if argv is None else argv)
+            with claimed(command.out_folder):
+                command.execute()
     except BrokenPipeError:  # As after `| head`. Python would flush, and fail again, as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, FloatingPointError, MemoryError, RuntimeError) as error:
-        full = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+        full = _out_of_memory(error)
         if os.environ.get("SGPHP_TRACEBACK") or (isinstance(error, RuntimeError) and not full):
             raise
         text = reworded(str(error)) or repr(error)
         if isinstance(error, OSError) and error.filename:
             text = f"{error.filename}: {error.strerror}"
         if full:
-            cause = ". ".join(text.splitlines()[0].split(". ")[:2])
-            text = f"out of memory ({cause}): lower --memory-budget, or use less data at once"
+            text = f"out of memory ({full}): lower --memory-budget, or use less data at once"
         if is_first_rank() or not isinstance(error, ValueError):  # All ranks share their input.
             print(f"sgphp: error: {text}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _out_of_memory(error: Exception) -> str | None:
+    """Its cause in a few words, if that is what the error is."""
+    text = str(error) or repr(error)
+    if isinstance(error, RuntimeError) and (found := _NO_MEMORY.search(text)):
+        text = found[0]
+    elif not isinstance(error, MemoryError) and type(error).__name__ != "OutOfMemoryError":
+        return None
+    return ". ".join(text.splitlines()[0].split(". ")[:2])
 
 
 def parse(argv: Sequence[str]) -> Command:

@@ -1,15 +1,20 @@
-"""What `sgphp fit` writes and prints once its model is saved."""
+"""What `sgphp fit` does once its model is fitted: save it, seek the verdict, and report."""
 
 import time
 from typing import Any, NamedTuple
 
 from torch.utils.tensorboard import SummaryWriter
 
+from torch_sgphp.data.text import printable
+from torch_sgphp.inference.report import Report
+from torch_sgphp.inference.selection.verdict import Excitation
+from torch_sgphp.nn.base import pooled
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.summary import summarise
 from torch_sgphp.runner import flags
+from torch_sgphp.runner.config import explaining
 from torch_sgphp.runner.config.splitting import Split
-from torch_sgphp.runner.output import board, console, figures, metrics, results
+from torch_sgphp.runner.output import board, console, figures, metrics, results, resuming, verdict
 from torch_sgphp.runner.output.folder import RunFolder
 from torch_sgphp.runner.reports import fit as report
 
@@ -22,28 +27,71 @@ class Finished(NamedTuple):
     config: flags.FitFlags
     split: Split
     fitted: SGPHP
-    model: SGPHP  # `fitted` itself, or the average of its batch
-    summary: dict[str, Any]  # as in summary.json
+    report: Report
+    how: dict[str, Any]  # the keys of summary.json that say where the fit ran, and how long
+    kept: dict[str, Any]  # as in resume.json
 
     def write(self, folder: RunFolder, writer: SummaryWriter, started: float) -> None:
-        """The tables, the figures and the report. The command began at `started`."""
-        config, split, fitted, model, summary = self
+        """The model is saved first, so that nothing can cost it. The command began at `started`."""
+        config, split, fitted = self.config, self.split, self.fitted
+        (model := pooled(fitted)).save(folder.model)
+        if fitted.batch_shape:
+            fitted.save(folder.path / "models.pt")
         results.write_curves(folder, model)
-        checked = report.check(model, split)
+        summary = results.summarise(fitted, model, split, self.report) | self.how
+        if "auto" in self.kept:
+            summary["auto"] = self.kept["auto"]
+        found = self._verdict(folder, model, summary["warnings"]) if config.seeks_verdict else None
+
+        checked, step = report.check(model, split), fitted.record["steps"]
         drawn = figures.curves(fitted, split.truth, grid=True) | {"qq": figures.qq(checked.result)}
         pictures = {name: figures.png(figure) for name, figure in drawn.items()}
+        if found is not None:
+            summary["excitation"] = verdict.to_plain(found)
+            pictures["explanations"] = verdict.picture(found)
+            verdict.log(writer, found, step)
+            for text in verdict.disagreement(found, summary):
+                _warn(text, summary["warnings"])
         for name, picture in pictures.items():
             folder.write_figure(name, picture)
         rows = results.describe(summarise(fitted, model), summary, time.perf_counter() - started)
 
-        board.add_figures(writer, pictures, step := fitted.record["steps"])
+        board.add_figures(writer, pictures, step)
         board.add_lines(writer, "summary", (f"{key}: {text}" for key, text in rows.items()), step)
-        board.add_lines(writer, "warnings", summary["warnings"], step)
+        board.add_lines(writer, "warnings", map(console.reworded, summary["warnings"]), step)
         chosen = {"data": config.title, "support": model.support, "spells": model.spells}
         settings = {key: getattr(config, key) for key in _HYPERPARAMETERS} | chosen
         board.add_hyperparameters(writer, settings, metrics.outcomes(model))
 
-        page = report.page(config.title, model, summary, rows, checked, split.notes, pictures)
+        page = report.page(
+            config.title, model, summary, rows, checked, split.notes, pictures, found
+        )
         where = folder.write_report(page.finish("fit", config))
         folder.write_summary(summary)
+        if found is not None:
+            print(*map(printable, str(found).splitlines()), "", "The saved model:", sep="\n")
         console.show(rows | where)
+
+    def _verdict(self, folder: RunFolder, model: SGPHP, warnings: list[str]) -> Excitation | None:
+        """That of an earlier search, if it was finished. A failure is added to the `warnings`."""
+        if "excitation" in self.kept:
+            return verdict.from_plain(self.kept["excitation"], model)
+        console.note("the model is saved; seeking a verdict, which --no-excitation would skip")
+        try:
+            found = explaining.search(self.config, self.split, model.device)
+        except Exception as error:  # Whatever went wrong, the fit that was asked for stands.
+            cause = (str(error) or repr(error)).splitlines()[0]
+            _warn(f"there is no verdict on excitation, as its search failed: {cause}", warnings)
+            return None
+        except KeyboardInterrupt:
+            console.note(
+                f"stopped, with the model saved; go on with: sgphp fit --resume --out {folder.path}"
+            )
+            raise
+        resuming.write(folder, self.kept | {"excitation": verdict.to_plain(found)})
+        return found
+
+
+def _warn(text: str, warnings: list[str]) -> None:
+    console.warn(text)
+    warnings.append(text)

@@ -55,17 +55,16 @@ class Recorder(Callback):
     Args:
         open_folder: called on the first rank once all input has passed its checks, so that bad
             input neither leaves a folder nor costs an earlier run.
-        finish: called on that rank at the end, while its TensorBoard file is still open.
         truth: the process to draw beside the fit, if it is known.
+
+    Attributes:
+        folder, logger: on the first rank. A fit that ends leaves the logger open, for its results.
     """
 
-    def __init__(
-        self,
-        open_folder: Callable[[], RunFolder],
-        finish: Callable[[RunFolder, Any], None],
-        truth: Case | None,
-    ) -> None:
-        self.open_folder, self.finish, self.truth = open_folder, finish, truth
+    logger: TensorBoardLogger
+
+    def __init__(self, open_folder: Callable[[], RunFolder], truth: Case | None) -> None:
+        self.open_folder, self.truth = open_folder, truth
         self.folder: RunFolder | None = None
         self.saving, self.drawing = Pacer(10), Pacer(20, _FIRST_FIGURES)
 
@@ -75,7 +74,7 @@ class Recorder(Callback):
             self.folder = self.open_folder()
             board.wait_to_follow(self.folder.tensorboard)
             # What a killed run logged after its last checkpoint is hidden, and logged anew.
-            trainer.logger = TensorBoardLogger(
+            trainer.logger = self.logger = TensorBoardLogger(
                 self.folder.tensorboard,
                 name="",
                 version="",
@@ -92,7 +91,7 @@ class Recorder(Callback):
             with self.drawing.running():
                 drawn = figures.curves(module.model, self.truth, grid=False)
                 pictures = {name: figures.png(figure) for name, figure in drawn.items()}
-                board.add_figures(trainer.logger.experiment, pictures, module.run.steps)  # type: ignore[union-attr]
+                board.add_figures(self.logger.experiment, pictures, module.run.steps)
         if trainer.strategy.broadcast(self.saving.due or done):
             with self.saving.running():
                 self._checkpoint(trainer)
@@ -101,8 +100,7 @@ class Recorder(Callback):
         self.bar.close()
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        if self.folder is not None and module.report is not None:
-            self.finish(self.folder, trainer.logger.experiment)  # type: ignore[union-attr]
+        trainer.logger = None  # The trainer would close it.
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         # Lightning raises this between two steps. Several ranks keep their last checkpoint.
@@ -116,7 +114,7 @@ class Recorder(Callback):
         if self.folder is None:
             trainer.save_checkpoint("", weights_only=False)
             return
-        trainer.logger.experiment.flush()  # type: ignore[union-attr]
+        self.logger.experiment.flush()
         # Lightning's own write is not atomic where the temporary folder is on another disk.
         with whole(self.folder.checkpoint) as partial:
             trainer.save_checkpoint(partial, weights_only=False)
@@ -124,13 +122,22 @@ class Recorder(Callback):
 
 @contextlib.contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Silence Lightning's banners, and its advice on data loaders and logging intervals."""
+    """Silence Lightning's banners, and its advice on data loaders and logging intervals.
+
+    A signal ends the command with its usual status, and not with Lightning's.
+    """
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         with silenced("lightning", logging.WARNING):
             warnings.simplefilter("ignore", PossibleUserWarning)
             yield
     except SIGTERMException:  # It would exit with status 0, as if the run had finished.
         raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, on_interrupt)  # Lightning has set it to be ignored.
+        raise KeyboardInterrupt from None
 
 
 def launch(device: str, devices: int, num_nodes: int) -> Ranks:

@@ -10,6 +10,7 @@ from torch_sgphp.data.frames import named, on_host
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.summary import GIVEN
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.saved_run import FromRun
 from torch_sgphp.runner.config.splitting import Scoring
@@ -38,10 +39,11 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
         rows = {"observed": f"{first} to {last}"} if data.epoch is not None else {}
         if history := data.num_events - data.num_scored:
             rows["history"] = f"{counted(history, 'earlier event')}, not scored"
+        share = summary["background_share"]
         rows |= {
             label: results.describe_scores(summary, "test"),
             "expected events": f"{goodness.expected_events:,.1f}",
-            "background": f"{summary['background_share']:.1%} of events; the rest were triggered",
+            "background": f"{share:.1%} of events, {GIVEN}; the rest were triggered",
             "KS test": _verdict(goodness),
         }
         rows |= {f"  {name}": _verdict(test) for name, test in goodness.by_type.items()}

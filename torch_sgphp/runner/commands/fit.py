@@ -7,14 +7,12 @@ from typing import Any, Self
 
 import pydantic
 import torch
-from torch.utils.tensorboard import SummaryWriter
 
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.region import region_text
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.selection.select import choose
-from torch_sgphp.nn.base import pooled
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags, training
 from torch_sgphp.runner.config import choosing
@@ -24,7 +22,7 @@ from torch_sgphp.runner.finishing import Finished
 from torch_sgphp.runner.flags.files import read_config
 from torch_sgphp.runner.flags.schema import NOT_STORED
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
-from torch_sgphp.runner.output import console, effects, results
+from torch_sgphp.runner.output import console, effects, resuming
 from torch_sgphp.runner.output.folder import REGION, RunFolder, write_text
 
 _FREE_ON_RESUME = (
@@ -35,6 +33,7 @@ _FREE_ON_RESUME = (
     "devices",
     "num_nodes",
     "log_every",
+    "excitation",
 )
 
 
@@ -50,7 +49,10 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         if not given.get("out"):
             raise ValueError("resume needs --out, the folder of the run to go on with")
         folder = RunFolder(Path(str(given["out"])).expanduser())
-        return cls.read(folder.config) if folder.is_run and folder.config.exists() else {}
+        if not (folder.is_run and folder.config.exists()):
+            return {}
+        # A config without this key is of a release that sought no verdict.
+        return {"excitation": False} | cls.read(folder.config)
 
     def execute(self, warm_start: SGPHP | bool = False) -> None:
         started, reuse = time.perf_counter(), self.overwrite or self.resume
@@ -66,36 +68,37 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
             console.note("the events have places, which --space would model")
         fitted = config.build(split)
         checkpoint = config._checkpoint()
+        kept = config._kept(split, checkpoint) | ({} if search is None else {"auto": search})
 
         def open_folder() -> RunFolder:
             folder = asked or RunFolder.fresh(self.stem)
             region = fitted.settings.region
             stored = config.to_yaml(region=region and REGION)
             folder.open(stored, clear=checkpoint is None, also=_effect_figures(folder))
+            resuming.write(folder, kept)
             if region:
                 write_text(folder.path / REGION, region)
             return folder
-
-        def finish(folder: RunFolder, writer: SummaryWriter) -> None:
-            assert module.report is not None
-            (model := pooled(fitted)).save(folder.model)
-            if fitted.batch_shape:
-                fitted.save(folder.path / "models.pt")
-            summary = results.summarise(fitted, model, split, module.report)
-            summary |= {"device": device, "ranks": trainer.world_size, "seconds": module.seconds}
-            if search is not None:
-                summary["auto"] = search
-            Finished(config, split, fitted, model, summary).write(folder, writer, started)
 
         options = self.values_of(flags.FittingFlags)
         module = SGPHPModule(
             fitted, seed=self.seed, log_every=self.log_every, warm_start=warm_start, **options
         )
         data = EventsDataModule(split.train, validation=split.validation, test=split.test)
-        recorder = training.Recorder(open_folder, finish, split.truth)
+        recorder = training.Recorder(open_folder, split.truth)
         with training.quiet_lightning():
             trainer = training.make_trainer([recorder], device, self.devices, self.num_nodes)
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+        if recorder.folder is None or module.report is None:
+            return  # The other ranks are done, and need not wait for the first.
+        module.run = None  # The verdict may need its memory.
+        fitted.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU.
+        how = {"device": device, "ranks": trainer.world_size, "seconds": module.seconds}
+        finished = Finished(config, split, fitted, module.report, how, kept)
+        try:
+            finished.write(recorder.folder, recorder.logger.experiment, started)
+        finally:
+            recorder.logger.finalize("success")
 
     def has_space(self, data: EventSequences) -> bool:
         """Naming the places is enough."""
@@ -123,7 +126,8 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         split = reading.load()
         ranks = training.launch(self.device_type, self.devices, self.num_nodes)
         settings, search = ranks.decide(lambda: self._search(split))
-        return self.model_copy(update=choosing.repeating(settings)), split, search
+        winner = self.model_copy(update=choosing.repeating(settings))
+        return winner, winner.load_quietly(), search  # without the columns that were dropped
 
     def _search(self, split: Split) -> tuple[dict[str, Any], dict[str, Any]]:
         """Print the search. Returns the winner's arguments, and what summary.json keeps."""
@@ -140,6 +144,20 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         print(f"{found}\n", flush=True)
         table = [choice._asdict() for choice in found.choices]
         return found.settings, {"flags": found.flags, "table": table}
+
+    def _kept(self, split: Split, checkpoint: Path | None) -> dict[str, Any]:
+        """The content of resume.json. A run that goes on keeps its searches, and its events."""
+        digest, out = resuming.digest(split.train), self.out
+        earlier = resuming.read(RunFolder(out.expanduser())) if self.resume and out else {}
+        changed = earlier.get("digest", digest) != digest
+        if changed and checkpoint:
+            raise ValueError(
+                f"cannot resume {out}: its training data has changed since it began; "
+                f"sgphp fit --config {checkpoint.with_name('config.yaml')} fits it anew"
+            )
+        if not checkpoint:  # Its settings may have changed too.
+            earlier.pop("excitation", None)
+        return ({} if changed else earlier) | {"digest": digest}
 
     def _checkpoint(self) -> Path | None:
         """The checkpoint to go on from, which must be of this very fit."""

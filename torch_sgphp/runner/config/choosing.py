@@ -1,11 +1,14 @@
 """`--auto`: from the settings that were given to a search, and from its winner back to settings."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from torch_sgphp.data.covariates import CALENDAR, SMOOTH
+from torch_sgphp.data.frames import on_host
 from torch_sgphp.data.notes import listed
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.selection.result import CHOSEN
 from torch_sgphp.nn.feedback.parts import KINDS
 from torch_sgphp.runner.config.effects import Covariates
@@ -16,6 +19,10 @@ from torch_sgphp.runner.output import console
 
 _MOST_COLUMNS, _MOST_LABELS = 8, 12
 _IN_ORDER = 0.95  # of its steps one way, and a column is a time or a row number
+_TIME_NAME = re.compile(  # as `header_key` spells it
+    r"(event|local|utc)?(year|month|week|weekday|day|date|hour|minute|second|(date)?time(stamp)?)"
+    r"(of(day|week|month|year)|since(start|lastevent)|utc|local)?"
+)
 
 
 def fixed(config: Any, split: Split) -> dict[str, Any]:
@@ -51,7 +58,9 @@ def repeating(settings: dict[str, Any]) -> dict[str, Any]:
 
 def spare_columns(config: Data) -> list[str]:
     """Those that no setting names, and that have a number or one of a few labels in every row."""
-    from torch_sgphp.data.columns.places import place_columns  # These import pandas.
+    from torch_sgphp.data.columns.labels import filter_rows  # These import pandas.
+    from torch_sgphp.data.columns.places import place_columns
+    from torch_sgphp.data.columns.times import find_time
     from torch_sgphp.data.columns.values import read_values
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, header_key
@@ -64,29 +73,44 @@ def spare_columns(config: Data) -> list[str]:
         path.expanduser() for path in (*config.files, *config.validation_files, *config.test_files)
     ]
     table = load_table(files, Reading(time=config.time or [], **how))
-    named = [
-        config.sequence,
-        config.types,
-        config.counts,
-        config.start,
-        config.end,
-        "split",
-        *(config.time or ()),
-        *place_columns(table, config.place)[0],
-    ]
+    named = [config.sequence, config.types, config.counts, config.start, config.end, "split"]
+    named += [*find_time(table), *place_columns(table, config.place)[0]]
+    for option in ("where", "exclude"):
+        filter_rows(table, option, rules := getattr(config, option))
+        named += rules or ()
     taken, found, patchy = {header_key(name) for name in named}, list[str](), list[str]()
-    for column in (name for name in table.columns if header_key(name) not in taken):
+    for column in table.columns:
+        if header_key(column) in taken or _TIME_NAME.fullmatch(header_key(column)):
+            continue
         try:
             values, _, labels = read_values(table, column)
         except ValueError:
             continue
-        known = np.isfinite(values := values[table.is_event])
-        steps = np.sign(np.diff(values[known]))
-        ordered = not steps.any() or abs(steps[steps != 0].mean()) > 2 * _IN_ORDER - 1
-        if not ordered and len(labels or ()) <= _MOST_LABELS:
+        if (
+            len(labels or ()) <= _MOST_LABELS
+            and (known := np.isfinite(values[table.is_event])).any()
+        ):
             (found if known.all() else patchy).append(column)
+    if found:
+        train = config.model_copy(update={"marks": found}).load_quietly().train
+        found = [name for name in found if not _follows_time(train, name)]
     if patchy:
         console.note(f"not trying {listed(patchy, 8)} as marks: some rows have no readable value")
     if rest := found[_MOST_COLUMNS:]:
         console.note(f"not trying {listed(rest, 8)} as marks, as {_MOST_COLUMNS} are the most")
     return found[:_MOST_COLUMNS]
+
+
+def _follows_time(data: EventSequences, mark: str) -> bool:
+    """Whether it only rises, or only falls, within each sequence, as a time or a row number does.
+
+    Events at one time count by their midrange, since they stand in no order.
+    """
+    sequence, times = on_host(data.sequence_index), on_host(data.times)
+    firsts = np.flatnonzero(
+        (np.diff(times, prepend=np.nan) != 0) | (np.diff(sequence, prepend=-1) != 0)
+    )
+    values = on_host(data.marks[mark])
+    middles = (np.minimum.reduceat(values, firsts) + np.maximum.reduceat(values, firsts)) / 2
+    steps = np.sign(np.diff(middles)[np.diff(sequence[firsts]) == 0])
+    return not steps.any() or abs(steps[steps != 0].mean()) > 2 * _IN_ORDER - 1

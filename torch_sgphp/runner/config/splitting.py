@@ -1,6 +1,8 @@
 """Read or simulate the events, and cut them into training, validation and test parts."""
 
+import contextlib
 import dataclasses
+import io
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +93,11 @@ class Data(Scoring, flags.DataFlags):
         parts = (part for part in (train, validation, test) if part is not None)
         notes = tuple(dict.fromkeys(text for part in parts for text in part.notes))
         return Split(train=train, validation=validation, test=test, truth=truth, notes=notes)
+
+    def load_quietly(self) -> Split:
+        """`load`, where another reading of the same files prints the notes."""
+        with contextlib.redirect_stderr(io.StringIO()):
+            return self.load()
 
     def _read_part(
         self, train: EventSequences, files: Paths, split: str | None

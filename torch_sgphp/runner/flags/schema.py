@@ -109,6 +109,11 @@ class Command(Section):
 
     positional: ClassVar[tuple[str, ...]] = ("files",)
 
+    @property
+    def out_folder(self) -> Path | None:
+        """The folder that it was asked to write, which it has to itself while it runs."""
+        return getattr(self, "out", None)
+
     def execute(self) -> None:
         raise NotImplementedError
 

@@ -3,7 +3,7 @@
 import re
 import struct
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +31,14 @@ def add_figures(writer: SummaryWriter, pictures: Mapping[str, bytes], step: int)
 
 
 def add_lines(writer: SummaryWriter, tag: str, lines: Iterable[str], step: int) -> None:
-    """A list, in which nothing that comes from a user's file can act as Markdown or HTML."""
-    plain = (re.sub(r"[][<>&*_`\\#|~\n\r]", lambda c: f"&#{ord(c[0])};", line) for line in lines)
-    writer.add_text(tag, "\n".join(f"- {line}" for line in plain) or "none", step)
+    writer.add_text(tag, "\n".join(f"- {_plain(line)}" for line in lines) or "none", step)
+
+
+def add_table(
+    writer: SummaryWriter, tag: str, header: Sequence[str], rows: Iterable[Sequence[str]], step: int
+) -> None:
+    lines = (" | ".join(map(_plain, row)) for row in (header, ["---"] * len(header), *rows))
+    writer.add_text(tag, "\n".join(lines), step)
 
 
 def add_hyperparameters(
@@ -44,6 +49,11 @@ def add_hyperparameters(
     plain = {key: _hyperparameter(value) for key, value in given.items()}
     for summary in hparams(plain, dict.fromkeys(tags, 0.0)):
         _add(writer, summary, None)
+
+
+def _plain(text: str) -> str:
+    """Nothing that comes from a user's file may act as Markdown or HTML."""
+    return re.sub(r"[][<>&*_`\\#|~\n\r]", lambda c: f"&#{ord(c[0])};", text)
 
 
 def _hyperparameter(value: Any) -> float | str:

@@ -14,6 +14,13 @@ ABOUT_A_COVARIATE = "the covariate "  # how the library's messages of that kind 
 _OPTIONS = (
     "spells|start|end|window|period|support|past_window|unobserved|counts|separator|covariates"
 )
+_PHRASES = {
+    "space=True": "--space",
+    "raise max_passes": "raise --max-passes",
+    "try excitation for a verdict": "see the verdict of sgphp fit",
+    "or excitation for a verdict": "or see the verdict of sgphp fit",
+    "try excitation for a range": "the verdict of sgphp fit gives a range",
+}
 
 # How messages name the keywords of `with_covariates`, and how the command line does.
 _KEYWORDS = "time_format|timezone|time|sequence|where|fill"
@@ -58,8 +65,9 @@ def reworded(text: str) -> str:
         lambda found: f"--{found[1].replace('_', '-')} {found[3]}".rstrip(),
         text,
     )
-    text = text.replace("space=True", "--space")
-    return text.replace("raise max_passes", "raise --max-passes")
+    for python, command_line in _PHRASES.items():
+        text = text.replace(python, command_line)
+    return text
 
 
 def with_flags(text: str) -> str:

@@ -13,9 +13,10 @@ from typing import Any, Self, TextIO
 from torch_sgphp.data.text import csv_text
 from torch_sgphp.data.writing import PARTIAL, whole
 from torch_sgphp.nn.loading import CHECKPOINT, IN_A_RUN
+from torch_sgphp.runner.output.claim import LOCK
 
 SUMMARY_VERSION = 1
-REGION = "region.wkt"
+REGION, RESUME = "region.wkt", "resume.json"
 _MARKER = ".sgphp-run"
 _ALWAYS = ("summary.json", "config.yaml", f".{PARTIAL}-*")  # The last is left by a killed run.
 _LOGS = ("report.html", "tensorboard/hparams.yaml", "tensorboard/**/events.out.tfevents.*")
@@ -23,7 +24,7 @@ _FIGURES = ("baseline", "trigger", "feedback", "links", "trigger_grid", "map", "
 _WRITTEN = {
     "fit": (
         *(CHECKPOINT, IN_A_RUN, "models.pt", "baseline.csv", "trigger.csv", "effects.csv"),
-        *("map.csv", "spread.csv", REGION),
+        *("map.csv", "spread.csv", REGION, RESUME, "figures/explanations.png"),
         *(f"figures/{name}.png" for name in _FIGURES),
         *_LOGS,
     ),
@@ -36,8 +37,9 @@ _WRITTEN = {
         *_LOGS,
     ),
     "evaluate": ("sequences.csv", "events.csv", "figures/qq.png"),
+    "backtest": ("backtest.csv", "figures/backtest.png"),
     "forecast": (
-        *("forecast.csv", "cells.csv", "cells.geojson"),
+        *("forecast.csv", "steps.csv", "cells.csv", "cells.geojson"),
         *("figures/forecast.png", "figures/cells.png"),
     ),
 }
@@ -133,8 +135,9 @@ class RunFolder:
 
 
 def _in_use(folder: Path) -> bool:
-    """A run that was killed as it made its folder leaves a half-written marker at most."""
-    return any(PARTIAL not in path.name or path.name[0] != "." for path in folder.iterdir())
+    """A run that was killed as it made its folder leaves its lock and a partial file at most."""
+    names = (path.name for path in folder.iterdir() if path.name != LOCK)
+    return any(PARTIAL not in name or name[0] != "." for name in names)
 
 
 def write_text(path: Path, text: str) -> None:

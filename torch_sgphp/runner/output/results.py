@@ -96,7 +96,8 @@ def describe(found: Summary, summary: dict[str, Any], in_all: float) -> dict[str
     rows = dict(found.rows)
     rows["fit"] += (
         f", {summary['seconds']:.1f} s on {summary['device']} "
-        f"({in_all:.1f} s with reading, scores and figures)"
+        f"({in_all:.1f} s with reading, "
+        f"{'the verdict, ' * ('excitation' in summary)}scores and figures)"
     )
     for name in ("validation", "test"):
         if summary[f"{name}_sequences"]:
@@ -124,4 +125,4 @@ def write_curves(folder: RunFolder, model: SGPHP) -> None:
     effects.write_table(folder, model)
     space.write_tables(folder, model)
     for name, curve in (("baseline", model.baseline), ("trigger", model.trigger)):
-        write_csv(folder.path / f"{name}.csv", curve_columns(curve, curve.grid, 0.9))
+        write_csv(folder.path / f"{name}.csv", curve_columns(curve, curve.shown_grid, 0.9))

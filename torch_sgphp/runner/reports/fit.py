@@ -11,21 +11,25 @@ from torch_sgphp.data.durations import amount
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.selection.trials import beginning
+from torch_sgphp.inference.selection.verdict import EXCITED, Excitation
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.summary import GIVEN
 from torch_sgphp.runner.config.splitting import Split
+from torch_sgphp.runner.output import verdict
 from torch_sgphp.runner.output.console import reworded
 from torch_sgphp.runner.output.effects import figure_names
 from torch_sgphp.runner.reports.page import Page
 
 _MOST_CHECKED = 5000  # events
+_MOST_LINKS = 20
 _LITTLE = 0.02  # a branching ratio
 _CURVES = {
     "baseline": "The baseline: the rate of events that nothing triggered. Any band holds 90%.",
     "trigger": "The trigger: what one event adds to the rate, so long after it. Its area is the "
-    "number of events that it triggers.",
+    "number of events that it triggers, given this model.",
     "spread": "The spread: where an event's offspring fall, by their distance from it.",
-    "links": "How many events of each type one event triggers directly.",
+    "links": "How many events of each type one event triggers directly, given this model.",
     "trigger_grid": "The trigger of each link, with its area. Of over six types, these are the "
     "six with the strongest links.",
 }
@@ -62,11 +66,15 @@ def page(
     checked: Check,
     notes: tuple[str, ...],
     pictures: Mapping[str, bytes],
+    found: Excitation | None,
 ) -> Page:
     """From summary.json, the `rows` that were printed, and the reader's `notes`."""
     page = Page(f"A Hawkes process fitted to {name}")
-    page.heading("Findings")
-    page.items(_findings(summary, rows))
+    if found is None:
+        page.heading("Findings")
+        page.items(_findings(summary, rows, None))
+    else:
+        _add_verdict(page, found, pictures)
     page.heading("Warnings")
     if warnings := summary["warnings"][len(notes) :]:
         page.items((_sentence(reworded(text)) for text in warnings), warning=True)
@@ -75,6 +83,10 @@ def page(
     if notes:
         page.paragraph("While the data was read:")
         page.items(notes)
+    if found is not None:
+        page.heading("The saved model")
+        page.paragraph("The rest of this page is about the one model that was asked for.")
+        page.items(_findings(summary, rows, found))
     page.heading("Curves")
     page.figures(pictures, _CURVES)
     if "space" in summary:
@@ -95,6 +107,30 @@ def page(
         page.paragraph("Scores are in nats an event of the validation data, and higher is better.")
         page.table(map(_choice, summary["auto"]["table"]), ("choice", "score", "gain", "kept"))
     return page
+
+
+def _add_verdict(page: Page, found: Excitation, pictures: Mapping[str, bytes]) -> None:
+    page.heading("Do events trigger each other?")
+    first, *others = found.sentences
+    page.headline(first)
+    page.items(others)
+    caption = (
+        "Each line is one explanation of the same events. Its branching ratio is the number of "
+        "events that one event directly triggers, if that explanation is right."
+    )
+    page.figures(pictures, {"explanations": caption})
+    page.table(map(verdict.cells, found.explanations), verdict.HEADER)
+    page.paragraph(
+        "Each ratio is given its own explanation. The fewer nats one is behind the best, the "
+        "better it fits. In one that wanders, events come in busy and quiet spells for outside "
+        "reasons, such as the weather."
+    )
+    if held := [link for link in found.link_rows if link.holds]:
+        links = (
+            (f"{x.source} to {x.target}", f"{x.ratio:.2f}", f"{x.low:.2f} to {x.high:.2f}")
+            for x in held[:_MOST_LINKS]
+        )
+        page.table(links, ("link that holds", "under the best", "under all that fit"))
 
 
 def _add_map(
@@ -121,24 +157,37 @@ def _add_map(
     page.table(rows, ("place", *names, "share", f"expected events per {per}"))
 
 
-def _findings(summary: dict[str, Any], rows: Mapping[str, str]) -> Iterator[str]:
+def _ratio(summary: dict[str, Any], *, alone: bool) -> str:
+    """The saved model's. What it means is spelled out only if it is `alone`, with no verdict."""
     ratio, (low, high) = summary["branching_ratio"], summary["branching_ratio_interval"]
-    found = f"The branching ratio is {ratio:.2f} (90% interval {low:.2f} to {high:.2f})"
+    text = f"The branching ratio is {ratio:.2f} (90% interval {low:.2f} to {high:.2f}), {GIVEN}"
     if "feedback" in summary:
-        yield f"{found}. With feedback, that counts {RATIO_WITH_FEEDBACK}."
-    elif high < _LITTLE:
-        yield f"{found}: events do not seem to trigger each other."
+        return f"{text}. With feedback, that counts {RATIO_WITH_FEEDBACK}."
+    if not alone:
+        return f"{text}."
+    if high < _LITTLE:
+        meaning = "events do not seem to trigger each other"
     elif low < _LITTLE:
-        yield f"{found}: the data does not settle whether events trigger each other at all."
+        meaning = "the data does not settle whether events trigger each other at all"
     elif ratio >= 1:
-        yield f"{found}: each event triggers at least one more, so cascades need never end."
+        meaning = "each event triggers at least one more, so cascades need never end"
     else:
-        yield (
-            f"{found}: on average, 100 events directly trigger {100 * ratio:.0f} more. Anything "
-            "else that brings events together, and that the model lacks, counts towards this, so "
-            "it is no proof of cause."
-        )
+        meaning = f"on average, 100 events directly trigger {100 * ratio:.0f} more"
+    return (
+        f"{text}. If the model is right, {meaning}. Anything else that brings events together, "
+        "and that the model lacks, counts towards the ratio, so it is no proof of cause. "
+        "There is no verdict over other explanations, which --excitation seeks."
+    )
+
+
+def _findings(
+    summary: dict[str, Any], rows: Mapping[str, str], found: Excitation | None
+) -> Iterator[str]:
+    """Offspring are described only where no verdict doubts that there are any."""
+    yield _ratio(summary, alone=found is None)
     for label, text in rows.items():
+        if found and found.verdict != EXCITED and label.startswith(("trigger", "spread", "link")):
+            continue
         if label in _OPENINGS:
             yield _sentence(_OPENINGS[label] + text.replace("from ", "", label == "baseline"))
         elif label.startswith("spread by "):
@@ -165,10 +214,10 @@ def _checks(summary: dict[str, Any], checked: Check) -> Iterator[str]:
         f"Where {result.events:,} {part} events came, the model expected "
         f"{result.expected_events:,.0f}."
     )
-    verdict = "are not those" if result.p_value < 0.05 else "agree with those"
+    outcome = "are not those" if result.p_value < 0.05 else "agree with those"
     lenient = " The test is lenient on training data: --holdout keeps some back."
     yield (
-        f"The gaps between them {verdict} that it expects (Kolmogorov-Smirnov distance "
+        f"The gaps between them {outcome} that it expects (Kolmogorov-Smirnov distance "
         f"{result.statistic:.3f}, p = {result.p_value:.2g}).{lenient * (part == 'training')}"
     )
 

@@ -16,6 +16,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; }
 main { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.6rem; }
 h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ddd; }
+.headline { font-size: 1.25rem; font-weight: 600; }
 li { margin: 0.3rem 0; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tabular-nums; }
@@ -44,6 +45,9 @@ class Page:
 
     def heading(self, text: str) -> None:
         self.parts.append(_text("h2", text))
+
+    def headline(self, text: str) -> None:
+        self.parts.append(f'<div class="headline">{_text("p", text)}</div>')
 
     def paragraph(self, text: str) -> None:
         self.parts.append(_text("p", text))
