@@ -11,10 +11,10 @@ from torch_sgphp.data.durations import amount
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.selection.trials import beginning
-from torch_sgphp.inference.selection.verdict import EXCITED, Excitation
+from torch_sgphp.inference.selection.verdict import Excitation
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
-from torch_sgphp.nn.summary import GIVEN
+from torch_sgphp.nn.summary import GIVEN, NO_TRIGGER
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import verdict
 from torch_sgphp.runner.output.console import reworded
@@ -24,6 +24,7 @@ from torch_sgphp.runner.reports.page import Page
 _MOST_CHECKED = 5000  # events
 _MOST_LINKS = 20
 _LITTLE = 0.02  # a branching ratio
+_OF_OFFSPRING = ("trigger", "spread", "link")  # how such rows of the summary begin
 _CURVES = {
     "baseline": "The baseline: the rate of events that nothing triggered. Any band holds 90%.",
     "trigger": "The trigger: what one event adds to the rate, so long after it. Its area is the "
@@ -183,10 +184,15 @@ def _ratio(summary: dict[str, Any], *, alone: bool) -> str:
 def _findings(
     summary: dict[str, Any], rows: Mapping[str, str], found: Excitation | None
 ) -> Iterator[str]:
-    """Offspring are described only where no verdict doubts that there are any."""
+    """Those of the saved model, but for any that the verdict puts in doubt."""
     yield _ratio(summary, alone=found is None)
+    doubted: tuple[str, ...] = ()
+    if found is not None and verdict.disagreement(found, summary):
+        doubted = ("baseline", *_OF_OFFSPRING)
+    elif found is not None and found.low < NO_TRIGGER:
+        doubted = _OF_OFFSPRING
     for label, text in rows.items():
-        if found and found.verdict != EXCITED and label.startswith(("trigger", "spread", "link")):
+        if label.startswith(doubted):
             continue
         if label in _OPENINGS:
             yield _sentence(_OPENINGS[label] + text.replace("from ", "", label == "baseline"))
