@@ -12,6 +12,7 @@ from torch_sgphp.analysis.conditional import (
     place_scores,
     type_probability,
 )
+from torch_sgphp.analysis.evaluation import evaluate
 from torch_sgphp.analysis.forecasting import Forecast, forecast
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit, ks_test
 from torch_sgphp.analysis.parents import Causes, causes
@@ -29,6 +30,7 @@ __all__ = [
     "backtest",
     "causes",
     "compensator",
+    "evaluate",
     "event_scores",
     "forecast",
     "goodness_of_fit",

@@ -202,8 +202,8 @@ def _forecast(
 def _refitted(process: Process, data: EventSequences, seed: int) -> Process:
     earlier = process.model
     assert earlier is not None
-    window = earlier.window and max(earlier.window, float(window_ends(data).max()))
-    chosen = {"window": window, "support": earlier.support, "spells": earlier.spells or False}
+    chosen: dict[str, Any] = {"support": earlier.support, "spells": earlier.spells or False}
+    chosen["window"] = earlier.window and max(earlier.window, float(window_ends(data).max()))
     model = SGPHP(**vars(earlier.given) | chosen).to(earlier.baseline.values)
     model.adopt_effects(earlier)
     fit(model, data, warm_start=earlier, seed=seed, progress=False)
@@ -214,7 +214,7 @@ def _naive_lag(process: Process, records: Records, horizon: float, first: Tensor
     """The horizon, rounded up to the longest cycle that still fits before the first origin."""
     unit = process.unit or records.events.unit
     cycles = [SECONDS[name] / SECONDS[unit] for name in ("week", "day")] if unit else []
-    cycles += filter(None, [process.model and process.model.period, records.cut])
+    cycles += filter(None, [process.model.period if process.model else None, records.cut])
     lags = (math.ceil(horizon / cycle * (1 - ROUNDING)) * cycle for cycle in cycles)
     past = float((first - records.events.start).max()) * (1 + ROUNDING)
     return next((lag for lag in lags if lag <= past), horizon)

@@ -52,11 +52,14 @@ class Records:
         if (gaps < -ROUNDING * (ordered.end - ordered.start).max()).any():
             return cls.apart(data)
         events = joined(dataclasses.replace(ordered, end=ordered.end + pad(gaps, (0, 1))))
-        forms = [(x, (x.epoch - ordered.epoch[0]) / unit) for x in (data, joined(data))]
-        runs = joined(ordered)
-        shift = (runs.epoch - ordered.epoch[0]) / unit
-        cut = cut_length(data)
-        return cls(events, (runs.start + shift)[None], (runs.end + shift)[None], (*forms,), cut)
+
+        def shifted(form: EventSequences) -> tuple[EventSequences, Tensor]:
+            assert form.epoch is not None and events.epoch is not None
+            return form, (form.epoch - events.epoch) / unit
+
+        runs, shift = shifted(joined(ordered))
+        low, high = (runs.start + shift)[None], (runs.end + shift)[None]
+        return cls(events, low, high, (shifted(data), shifted(joined(data))), cut_length(data))
 
     @classmethod
     def end_to_end(cls, data: EventSequences) -> Self:

@@ -43,9 +43,8 @@ def restart_period(
             return None
         if cut and axis.length < cut * (1 + _CLOCK_CHANGE):
             return cut
-        week = (
-            named and data.unit and SECONDS["week"] / SECONDS[data.unit]
-        )  # if only Monday is here
+        # The start of a week looks like a day, so its window decides.
+        week = SECONDS["week"] / SECONDS[data.unit] if named and data.unit else None
         for length in filter(None, (named, week)):
             if abs(axis.length / length - 1) < _CLOCK_CHANGE:
                 return length
@@ -88,9 +87,9 @@ class Parts(NamedTuple):
         since = edges[0].where(edges[0] < history.end, torch.inf)
         kept = history.times >= since[history.sequence_index]
         offsets = pad(kept.cumsum(0), (1, 0))[history.offsets]
-        no_events = history.events_at(slice(0)) | {"offsets": 0 * offsets}
+        empty = dataclasses.replace(history, **history.events_at(slice(0)), offsets=0 * offsets)
         before = dataclasses.replace(
-            dataclasses.replace(history.scored_from(None), **no_events)[each],
+            empty.scored_from(None)[each],
             **history.events_at(kept),
             offsets=torch.cat([offsets, offsets[-1].repeat(len(each) - len(history))]),
             origin=origin,
@@ -118,10 +117,11 @@ class Parts(NamedTuple):
             rank -= torch.searchsorted(owner[kept], owner[kept])
             last, kept = kept[rank == max_events - 1], kept[rank < max_events]
             stop[owner[last]] = found.times[last]
+        fields = found.events_at(kept) | {key: getattr(found, key) for key in _LABELS}
+        fields["rows"] = torch.arange(len(kept), device=found.device)
         joined = dataclasses.replace(
             whole,
-            **found.events_at(kept) | {"rows": torch.arange(len(kept), device=found.device)},
-            **{key: getattr(found, key) for key in _LABELS},
+            **fields,
             offsets=pad(owner[kept].bincount(minlength=len(whole)).cumsum(0), (1, 0)),
             end=stop.clamp(whole.start, whole.end),
         )

@@ -128,7 +128,7 @@ def _end_of(train: EventSequences, data: EventSequences) -> float | str:
 def _scores(table: "pd.DataFrame") -> dict[str, Any]:
     """An error is the forecast less the count. Both kinds are taken over the same rows."""
     both = table.dropna(subset="naive")
-    scores = {"forecasts": len(table), "compared": len(both)}
+    scores: dict[str, Any] = {"forecasts": len(table), "compared": len(both)}
     scores["coverage"] = float(table["observed"].between(table["low"], table["high"]).mean())
     rows = both if len(both) else table
     for prefix, column in (("", "mean"), ("naive_", "naive")):
