@@ -6,7 +6,7 @@ from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection import offers
-from torch_sgphp.inference.selection.evidence import BETTER, Explanations, support_of
+from torch_sgphp.inference.selection.evidence import BETTER, Explanations, support_of, wanders
 from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
 from torch_sgphp.inference.selection.search import Arguments, Candidate
 from torch_sgphp.inference.selection.space import choose_space
@@ -85,16 +85,16 @@ def _rival_warning(tried: Explanations, chosen: Candidate, unit: str | None) -> 
     for rival in filter(tried.fits_as_well, tried.candidates):
         model, gain = rival.models[0], rival.score - chosen.score
         low, high = map(float, model.branching_ratio_interval())
-        wanders = model.spells is not None and chosen.models[0].spells is None
+        adds_spells = wanders(rival) and not wanders(chosen)
         differs = not low <= ratio <= high and abs(model.branching_ratio() - ratio) > _SLIGHT
-        if rival is chosen or not (differs or (wanders and gain > BETTER)):
+        if rival is chosen or not (differs or (adds_spells and gain > BETTER)):
             continue
         fits = f"{gain:.0f} nats better" if gain > BETTER else "about as well"
         figure = (
             f"fits {fits}, and gives a branching ratio of {model.branching_ratio():.2f} "
             f"({low:.2f} to {high:.2f}) in place of {ratio:.2f}"
         )
-        if wanders:
+        if adds_spells:
             advice = 'spells="auto", or ' * (tried.model.settings.spells != "auto")
             return (
                 f"the rate {'seems to' if gain > BETTER else 'may'} wander, and busy spells pass "
@@ -102,7 +102,7 @@ def _rival_warning(tried: Explanations, chosen: Candidate, unit: str | None) -> 
                 "verdict",
             )
         support = spoken_length(support_of(rival), unit, 2)
-        lacks = " and no spells" * (model.spells is None and chosen.models[0].spells is not None)
+        lacks = " and no spells" * (wanders(chosen) and not wanders(rival))
         return (
             f"the data does not settle the support: one of {support}{lacks} {figure}; try "
             "excitation for a range over all that fit",

@@ -21,10 +21,13 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.posterior.ratio import offspring_lags
 
 BETTER = 3.0  # nats that an addition must gain
-AS_GOOD = 8.0  # nats: no explanation is exactly true, and the nearest may be so far behind
+_AS_GOOD = 7.0  # nats: no explanation is exactly true, and the nearest may be so far behind
+_CRUDE_LEVEL = 4e-4  # more nats an event with spells, whose steps only approximate a real level
 _HEAVY_TAIL = 6.0  # nats: a logarithmic axis gains a few even where the tail is light
-_MOST_PASSES = 150
-_LONGER, _SHORTER = 4.0, 2.5  # the steps of the support
+_FAILED = 15.0  # nats: added spells cannot cost so much
+_MOST_PASSES = 80
+_LONGER, _SHORTER = 4.0, 2.2  # the steps of the support
+_MOST_SHORTER = 3
 _MEDIANS = 6.0  # a support of so many median lags holds 98% of an exponential trigger
 _FLOOR = 1 / 32  # of the support, for a logarithmic axis where the data shows no need of a lower
 
@@ -59,7 +62,9 @@ class Explanations:
         return sorted(found, key=lambda each: -each.score)
 
     def fits_as_well(self, candidate: Candidate) -> bool:
-        return is_plausible(candidate, self.candidates[0].score)
+        """A fit that did not converge is no evidence against its explanation."""
+        allowed = _AS_GOOD + _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
+        return self.behind(candidate) <= allowed or not candidate.report.converged
 
     def behind(self, candidate: Candidate) -> float:
         return self.candidates[0].score - candidate.score
@@ -89,11 +94,14 @@ class Explanations:
         fitted = onto.models[0]
         return choose_supports(fitted, self.sample, self.options, spells=fitted.spells)[1]
 
-    def try_tails(self, usual: Candidate) -> Candidate:
+    def try_tails(self, usual: Candidate, wide: Candidate | None = None) -> Candidate:
         """`usual`, or the same with the longest support if its trigger has a heavy tail.
 
         Such a tail is too faint to be seen for itself. It shows in that the lags which are seen
         span orders of magnitude, and so need a logarithmic axis.
+
+        Args:
+            wide: the same on such an axis, if it has been fitted.
         """
         support, heavy = support_of(usual), is_logarithmic(usual)
         if support >= self.longest and (heavy or not may_choose_axis(self.model)):
@@ -101,7 +109,8 @@ class Explanations:
         longer = usual
         if not heavy:
             change = self.trigger(min(_LONGER * support, self.longest), wide=True)
-            longer = self.search.offer(change, onto=usual, margin=_HEAVY_TAIL) or usual
+            wide = wide if wide and support_of(wide) > support else None
+            longer = wide or self.search.offer(change, onto=usual, margin=_HEAVY_TAIL) or usual
             if longer.score < usual.score + _HEAVY_TAIL:
                 return usual
         if support_of(longer) >= self.longest or not offers.affordable(self.sample, self.longest):
@@ -123,8 +132,16 @@ class Explanations:
         found = self.search.offer(change, onto=onto, margin=-BETTER) if change else None
         return found if found and found.score > onto.score - BETTER else onto
 
-    def try_shorter(self, onto: Candidate) -> Candidate | None:
-        return self.search.offer(self.trigger(support_of(onto) / _SHORTER), onto=onto)
+    def try_shorter(self, onto: Candidate) -> None:
+        """Cut the support while that fits as well. If the first cut does not, try half of it."""
+        last = onto
+        for _ in range(_MOST_SHORTER * ("support" not in self.search.fixed)):
+            found = self.search.offer(self.trigger(support_of(last) / _SHORTER), onto=last)
+            if found is None or not self.fits_as_well(found):
+                break
+            last = found
+        if last is onto and "support" not in self.search.fixed:
+            self.search.offer(self.trigger(support_of(onto) / _SHORTER**0.6), onto=onto)
 
     def _needed(self, fitted: Candidate, least_cut: float = 1) -> Arguments:
         """A shorter support, if the longer may only have stood in for a wandering background."""
@@ -137,24 +154,39 @@ class Explanations:
         return self.trigger(needed) if least_cut * needed < support and not peaked else {}
 
     def _fit(self, arguments: Arguments, earlier: Candidate | None) -> Candidate:
+        """A fit that begins with a trigger in the place of spells tends to keep it there.
+
+        So one that adds spells begins afresh, and only from `earlier` if it then does worse.
+        """
+        if earlier is None or not _has_same_clock(earlier, arguments):
+            return self._fit_from(arguments, None)
+        if wanders(earlier) or not arguments.get("spells"):
+            return self._fit_from(arguments, earlier.models[0])
+        fresh = self._fit_from(arguments, None)
+        if fresh.score > earlier.score - _FAILED:
+            return fresh
+        return max(fresh, self._fit_from(arguments, earlier.models[0]), key=lambda x: x.score)
+
+    def _fit_from(self, arguments: Arguments, start: SGPHP | None) -> Candidate:
         settings = self.changes | arguments
         if settings.get("baseline", "") is None:
             del settings["baseline"]
         support = settings.pop("support", self.model.settings.support)
         spells = settings.pop("spells", self.model.settings.spells)
         spells = None if spells == "auto" else spells or None
-        start = earlier.models[0] if earlier and _has_same_clock(earlier, arguments) else None
         run = trial_fit(
             self.model, self.sample, self.options, support, spells, start, whole=True, **settings
         )
         evidence = run.history(LAPLACE)[-1]
         score = evidence if math.isfinite(evidence) else -math.inf
-        return Candidate(arguments, [run.result], score, conclude(run, [], check=False))
+        # The last stage may circle without converging, but never far from its answer.
+        converged = all(solver.converged for solver in run.variational)
+        report = dataclasses.replace(conclude(run, [], check=False), converged=converged)
+        return Candidate(arguments, [run.result], score, report)
 
 
-def is_plausible(candidate: Candidate, best: float) -> bool:
-    """Whether it fits about as well. A fit that did not converge is no evidence against it."""
-    return best - candidate.score <= AS_GOOD or not candidate.report.converged
+def wanders(candidate: Candidate) -> bool:
+    return any(model.spells for model in candidate.models)
 
 
 def has_trigger(candidate: Candidate) -> bool:

@@ -13,7 +13,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.arguments import sort_arguments
-from torch_sgphp.inference.selection.evidence import BETTER, Explanations, has_trigger, is_plausible
+from torch_sgphp.inference.selection.evidence import BETTER, Explanations, has_trigger, wanders
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Trial, given, is_valid
 from torch_sgphp.inference.selection.space import choose_space
 from torch_sgphp.inference.selection.trials import POOLED, beginning
@@ -24,7 +24,6 @@ from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
 
 _FIRST_GAPS = 30  # the support under which the clock is chosen, in mean gaps
-_MOST_SHORTER = 3  # supports to try beside spells
 _SAME = 0.5  # nats
 _NEAR = 30.0  # nats: so far behind, an explanation with no trigger gets a second chance
 _TIMES_ALONE: Arguments = {"num_types": None, "links": None, "marks": ()}
@@ -32,6 +31,7 @@ _TIMES_ALONE |= {"space": False, "reach": None, "region": None}
 _BACKGROUND = ("window", "period", "baseline", "covariates")
 _FREE = (*POOLED, "num_types", "links")  # An explanation with no trigger has fewer links.
 _RHYTHMS = (*offers.WEEKLY, "season")  # A wandering level stands in for the trend.
+_SHARED: Arguments = {"spells": "shared"}
 _NEED_SEQUENCES = ("window", "levels", "batch_shape")
 
 
@@ -85,11 +85,10 @@ def explain(
                 bar.set_postfix_str(describe(trial.candidate.models[0], data.unit), refresh=False)
             bar.update()
 
-        tried, shared = _search(sample, fixed, options, torch.device(device), tell)
-    ranked = _ranked(tried, shared, data.unit)
-    top = ranked[0][0].score
-    plausible = [each.models[0] for each, _ in ranked if is_plausible(each, top)]
-    best = next(each for each in tried.candidates if is_valid(fixed | each.arguments))
+        tried = _search(sample, fixed, options, torch.device(device), tell)
+    rows = (_row(tried, trial, data.unit) for trial in filter(_is_news, tried.search.trials))
+    plausible = [each.models[0] for each in filter(tried.fits_as_well, tried.candidates)]
+    best = next(x for x in tried.candidates if not x.models[1:] and is_valid(fixed | x.arguments))
     model = best.models[0]
     if finish:
         spells = {"spells": offers.coarsened(model) or False} if "spells" not in fixed else {}
@@ -97,7 +96,7 @@ def explain(
         fit_quietly(model, data, options, seed=seed, earlier=best.models[0])
     return Excitation(
         model=model,
-        explanations=tuple(_row(each, text, top) for each, text in ranked),
+        explanations=tuple(sorted(rows, key=lambda row: row.behind)),
         link_rows=link_rows(plausible, data.type_names),
         notes=tuple(_notes(tried, data, fixed)),
     )
@@ -109,8 +108,7 @@ def _search(
     options: Options,
     device: torch.device,
     tell: Callable[[Trial], None],
-) -> tuple[Explanations, float]:
-    """All that was tried; and with types, the nats that a wandering level shared by all gains."""
+) -> Explanations:
     is_one_record = len(sample) == 1 and sample.epoch is not None and "baseline" not in fixed
     clocks = offers.clocks(sample, fixed, None if is_one_record else offers.window(sample, []))
     automatic = [key for key in ("support", "spells", "lag_scale") if fixed.get(key) == "auto"]
@@ -141,8 +139,12 @@ def _search(
         usual = first
     else:
         usual = tried.search.offer(tried.trigger(support)) or first
-    _try_rivals(tried, usual if "support" in held else tried.try_tails(usual), left_out)
-    return tried, _shared_wandering(timing, first) if tried.types > 1 else 0.0
+    if "support" not in held:
+        usual = tried.try_tails(usual, first if tried is timing else None)
+    _try_rivals(tried, usual, left_out)
+    if tried.types > 1:
+        _try_shared_level(tried, timing)
+    return tried
 
 
 def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
@@ -179,47 +181,37 @@ def _try_rivals(tried: Explanations, usual: Candidate, left_out: tuple[str, ...]
             search.offer({"covariates": names}, onto=untriggered)
         if tried.behind(untriggered) < _NEAR:
             search.offer({"spells": untriggered.arguments["spells"] / 2}, onto=untriggered)
-    if any(tried.fits_as_well(each) and not has_trigger(each) for each in tried.candidates):
-        return
-    shorter: Candidate | None = wandering
-    for _ in range(_MOST_SHORTER):
-        if shorter is None or (shorter is not wandering and not tried.fits_as_well(shorter)):
-            break
-        shorter = tried.try_shorter(shorter)
+    if all(map(has_trigger, filter(tried.fits_as_well, tried.candidates))):
+        tried.try_shorter(wandering)
 
 
-def _shared_wandering(merged: Explanations, background: Candidate) -> float:
-    """The nats that spells gain on all types together, with no trigger.
+def _try_shared_level(tried: Explanations, merged: Explanations) -> None:
+    """Add the explanation that no type triggers, and that all share one wandering level.
 
-    A level that all types share leaves each event's type as likely as before. So it gains the same
-    for the model with types, in which it cannot itself be fitted.
+    Such a level leaves each event's type as likely as before. So it gains as much for the model
+    with types, in which it cannot be fitted, as for the one in which the types are `merged`.
     """
-    steady = merged.try_no_trigger(background)
+    steady = merged.try_no_trigger(merged.search.best)
     wandering = steady and merged.try_wandering(steady, shorten=False)
-    return wandering.score - steady.score if steady and wandering else 0.0
+    typed = next((x for x in tried.candidates if not has_trigger(x) and not wanders(x)), None)
+    if steady and wandering and typed and (gain := wandering.score - steady.score) > BETTER:
+        shared = typed._replace(models=[*typed.models, *wandering.models], score=typed.score + gain)
+        tried.search.note(Trial(_SHARED, shared, None, False, 0.0))
 
 
-def _ranked(tried: Explanations, shared: float, unit: str | None) -> list[tuple[Candidate, str]]:
-    """Each explanation with its name, best first."""
-    shown = (x.candidate for x in tried.search.trials if x.candidate and not _changed_nothing(x))
-    found = [(each, describe(each.models[0], unit)) for each in shown]
-    steady = (pair for pair in found if not has_trigger(pair[0]) and not pair[0].models[0].spells)
-    if shared > BETTER and (pair := next(steady, None)):
-        each, text = pair
-        found.append((each._replace(score=each.score + shared), f"{text}, all wandering together"))
-    return sorted(found, key=lambda pair: -pair[0].score)
-
-
-def _changed_nothing(trial: Trial) -> bool:
-    """A covariate that has no effect gives the explanation before it again."""
-    return set(trial.change) == {"covariates"} and abs(trial.gain or 0) < _SAME
-
-
-def _row(candidate: Candidate, text: str, best: float) -> Explanation:
-    model, behind = candidate.models[0], best - candidate.score
+def _row(tried: Explanations, trial: Trial, unit: str | None) -> Explanation:
+    assert trial.candidate is not None
+    found, model = trial.candidate, trial.candidate.models[0]
+    text = describe(model, unit) + ", one wandering level for all" * (trial.change is _SHARED)
     ratio, low, high = map(float, (model.branching_ratio(), *model.branching_ratio_interval()))
-    plausible = is_plausible(candidate, best)
-    return Explanation(text, ratio, low, high, behind, plausible, candidate.report.converged)
+    standing = (tried.behind(found), tried.fits_as_well(found), found.report.converged)
+    return Explanation(text, ratio, low, high, *standing)
+
+
+def _is_news(trial: Trial) -> bool:
+    """A covariate that has no effect gives the explanation before it again."""
+    same = set(trial.change) == {"covariates"} and abs(trial.gain or 0) < _SAME
+    return trial.candidate is not None and not same
 
 
 def _notes(tried: Explanations, data: EventSequences, fixed: Arguments) -> list[str]:

@@ -16,15 +16,21 @@ from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
 
 
-def first(model: SGPHP, layout: Layout) -> SpellState | tuple[()]:
-    """The prior's mean, or nothing without spells."""
+def first(
+    model: SGPHP, layout: Layout, earlier: SGPHP | None, groups: Tensor
+) -> SpellState | tuple[()]:
+    """The prior's mean or, for these (B,) groups, what `earlier` found. Nothing without spells."""
     if model.spells is None:
         return ()
     shape = (layout.groups, 2 if model.levels is None else 3)
     zero = torch.zeros(shape, dtype=torch.float64, device=model.device)
     mean, precision = _prior(zero)
     response = zero.new_zeros(*shape, layout.nodes)
-    return SpellState(zero + mean, zero, (zero + precision).diag_embed(), response)
+    parameters = zero + mean
+    if earlier is not None and earlier.wandering is not None:
+        found = earlier.wandering.chain(model.spells, None).parameters
+        parameters[:, :2] = found[groups.to(found.device) % len(found)]
+    return SpellState(parameters, zero, (zero + precision).diag_embed(), response)
 
 
 def log_prior(state: SpellState) -> Tensor:

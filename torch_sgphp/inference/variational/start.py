@@ -93,4 +93,5 @@ def first_state(
         states.append(constant(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
     zero = torch.zeros_like(events[:, 0])
     levels = LevelState(zero + math.log(FIRST_CONCENTRATION), zero, zero)
-    return State(tuple(states), levels, zero - math.inf, spells.first(model, passes.layout))
+    wandering = spells.first(model, passes.layout, earlier, places[0].view(-1))
+    return State(tuple(states), levels, zero - math.inf, wandering)
