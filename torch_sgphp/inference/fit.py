@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from torch_sgphp.data.cuts import cut_length
+from torch_sgphp.data.joining import joined
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import on_cpu
@@ -96,8 +98,9 @@ def fit_quietly(
 def apply_options(
     model: SGPHP, data: EventSequences, options: Options, seed: int
 ) -> tuple[EventSequences, list[str]]:
-    """The sequences that `steps` leaves to fit, and a note on each option that does nothing."""
+    """The sequences to fit, and a note on each option that does nothing."""
     require_sequences(data)
+    data = as_fitted(model, data)
     unused = _unused(model, options)
     notes = [
         f"{name}={getattr(options, name)!r} has no effect{why}" for name, why in unused.items()
@@ -111,6 +114,15 @@ def apply_options(
         f"{len(data):,} sequences, and leaves the others unread"
     )
     return data[order[:count].sort().values.to(data.device)], notes
+
+
+def as_fitted(model: SGPHP, data: EventSequences) -> EventSequences:
+    """Spells of a day say how one day's level follows another's, so such days are joined."""
+    given, cut = model.given.in_unit(data.unit), cut_length(data)
+    slow = cut and isinstance(given.spells, float) and given.spells >= cut * (1 - 1e-9)
+    return (
+        joined(data) if slow and not (given.window or given.levels or given.batch_shape) else data
+    )
 
 
 def _unused(model: SGPHP, options: Options) -> dict[str, str]:

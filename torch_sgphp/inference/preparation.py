@@ -1,6 +1,7 @@
 """Before the first step: check the data, settle what was left to it, and note what is amiss."""
 
 from torch_sgphp.data.calendar import clock_zero
+from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.data_warnings import data_warnings
 from torch_sgphp.inference.options import Options
@@ -59,6 +60,7 @@ def prepare(
         "sequences": int(scored_sequences(data).sum()),
         "events": data.num_scored,
         "clock": clock_zero(data, model.layout.zero(data), model.period),
+        "cut": cut_length(data),
         "rivals": list(rivals),
     }
     return [*data_warnings(model, data), *rivals]

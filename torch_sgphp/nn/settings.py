@@ -16,7 +16,7 @@ from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.effects.covariate import Covariate, Holidays
 from torch_sgphp.nn.effects.mark import Mark
 from torch_sgphp.nn.feedback.parts import KINDS, PARTS
-from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis
+from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis, LogAxis, PeriodicAxis, RepeatingAxis
 from torch_sgphp.nn.gp.covariances import Covariance, Matern32, Matern52, SquaredExponential
 from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.space.terms import NAMES
@@ -217,7 +217,9 @@ class Settings:
         many = self.many_types
         time: LinearAxis = ConstantAxis(support)
         if self.period is not None:
-            time = PeriodicAxis(self.period, baseline.nodes or _enough(253, baseline))
+            # Where each period has its own level, the rate jumps between periods anyway.
+            kind = RepeatingAxis if self.spells == self.period else PeriodicAxis
+            time = kind(self.period, baseline.nodes or _enough(253, baseline))
         elif self.window is not None and self.baseline != "constant":
             usual = min(most, 65) if many else most
             time = LinearAxis(self.window, baseline.nodes or _enough(usual, baseline))

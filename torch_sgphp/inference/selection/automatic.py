@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.evidence import BETTER, Explanations, support_of, wanders
 from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
 from torch_sgphp.inference.selection.search import Arguments, Candidate
@@ -58,14 +57,13 @@ def _against_rivals(model: SGPHP, data: EventSequences, options: Options, suppor
     chosen = tried.search.begin(tried.trigger(support))
     if given.support == "auto":
         chosen = tried.try_tails(chosen)
-    if wants_spells and (wandering := tried.try_wandering(chosen, shorten=False)):
+    if wants_spells and (wandering := tried.try_wandering(chosen)):
         wandering = tried.try_needed(wandering)
         chosen = wandering if wandering.score > chosen.score + BETTER else chosen
     elif _may_be_wandering(model, chosen):
-        tried.try_wandering(chosen, shorten=True)
+        tried.try_wandering(chosen)
 
-    fitted, support = chosen.models[0], support_of(chosen)
-    spells = offers.coarsened(fitted) if wants_spells else fitted.spells
+    spells, support = chosen.models[0].spells, support_of(chosen)
     floor = choose_lag_floor(model, data, support) or chosen.arguments.get("lag_floor")
     has_one_ratio = not (given.feedback or given.batch_shape)
     warnings = _rival_warning(tried, chosen, model.unit) if has_one_ratio else ()

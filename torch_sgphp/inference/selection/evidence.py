@@ -24,11 +24,11 @@ BETTER = 3.0  # nats that an addition must gain
 _AS_GOOD = 7.0  # nats: no explanation is exactly true, and the nearest may be so far behind
 _CRUDE_LEVEL = 4e-4  # more nats an event with spells, whose steps only approximate a real level
 _HEAVY_TAIL = 6.0  # nats: a logarithmic axis gains a few even where the tail is light
-_FAILED = 15.0  # nats: added spells cannot cost so much
+_FAILED = 10.0  # nats: added spells cannot cost so much
 _MOST_PASSES = 80
 _LONGER, _SHORTER = 4.0, 2.2  # the steps of the support
 _MOST_SHORTER = 3
-_MEDIANS = 6.0  # a support of so many median lags holds 98% of an exponential trigger
+_QUARTILES, _MEAN_LAGS = (0.25, 0.5), 4.2  # So many hold 98% of an exponential trigger.
 _FLOOR = 1 / 32  # of the support, for a logarithmic axis where the data shows no need of a lower
 
 
@@ -53,6 +53,7 @@ class Explanations:
         self.options = dataclasses.replace(quick(options), max_passes=_MOST_PASSES)
         self.search = Search(fit=self._fit, fixed=fixed, margin=BETTER, tell=tell)
         self.types = changes.get("num_types", model.num_types) or 1
+        self.shortest_spell = offers.shortest_spell(sample, self.types)
         self.longest = candidates(sample, logarithmic=True, types=model.num_types or 1)[-1]
 
     @property
@@ -87,6 +88,7 @@ class Explanations:
         none = {"num_types": self.types, "links": ((False,) * self.types,) * self.types}
         short = {} if "support" in self.search.fixed else {"support": offers.mean_gap(self.sample)}
         axis = {"lag_scale": "linear", "lag_floor": None} if may_choose_axis(self.model) else {}
+        short |= {"spells": self.shortest_spell} if onto.arguments.get("spells") else {}
         return self.search.offer(none | short | axis, onto=onto)
 
     def usual_support(self, onto: Candidate) -> float:
@@ -119,16 +121,15 @@ class Explanations:
         longest = self.search.offer(change, onto=longer, margin=-BETTER)
         return longest if longest and longest.score > longer.score - BETTER else longer
 
-    def try_wandering(self, onto: Candidate, *, shorten: bool) -> Candidate | None:
-        """`onto` with spells. With `shorten`, its support is cut to what its trigger needs."""
-        change = {"spells": offers.shortest_spell(self.sample, self.types) or None}
-        if change["spells"] is None:
-            return None
-        return self.search.offer(change | (self._needed(onto) if shorten else {}), onto=onto)
+    def try_wandering(self, onto: Candidate) -> Candidate | None:
+        """`onto` with spells, and with no more support than its trigger needs."""
+        change = {"spells": self.shortest_spell} | self._needed(onto)
+        return self.search.offer(change, onto=onto) if self.shortest_spell else None
 
     def try_needed(self, onto: Candidate) -> Candidate:
-        """`onto`, or the same with the support that its trigger needs, if that is as good."""
-        change = self._needed(onto, least_cut=2)
+        """`onto`, or the same with the support and the spells that it needs, if that is as good."""
+        change, spells = self._needed(onto, least_cut=2), offers.coarsened(onto.models[0])
+        change |= {} if spells == onto.models[0].spells else {"spells": spells}
         found = self.search.offer(change, onto=onto, margin=-BETTER) if change else None
         return found if found and found.score > onto.score - BETTER else onto
 
@@ -144,12 +145,19 @@ class Explanations:
             self.search.offer(self.trigger(support_of(onto) / _SHORTER**0.6), onto=onto)
 
     def _needed(self, fitted: Candidate, least_cut: float = 1) -> Arguments:
-        """A shorter support, if the longer may only have stood in for a wandering background."""
+        """A shorter support, if the longer may only have stood in for a wandering background.
+
+        It is judged by the early lags, as if the trigger were exponential.
+        """
         support, model = support_of(fitted), fitted.models[0]
         if "support" in self.search.fixed or not model.branching_ratio() > 0:
             return {}
         shortest = candidates(self.sample, logarithmic=False)[0]
-        needed = max(_MEDIANS * offspring_lags(model, [0.5])[0], shortest)
+        lags = offspring_lags(model, list(_QUARTILES))
+        needed = _MEAN_LAGS * min(
+            x / -math.log1p(-p) for x, p in zip(lags, _QUARTILES, strict=True)
+        )
+        needed = max(needed, shortest)
         peaked = choose_lag_floor(self.model, self.sample, needed) is not None
         return self.trigger(needed) if least_cut * needed < support and not peaked else {}
 
@@ -160,6 +168,8 @@ class Explanations:
         """
         if earlier is None or not _has_same_clock(earlier, arguments):
             return self._fit_from(arguments, None)
+        if arguments.get("links") and earlier.arguments.get("spells") != arguments.get("spells"):
+            return self._fit_from(arguments, None)  # The level has all the more to explain.
         if wanders(earlier) or not arguments.get("spells"):
             return self._fit_from(arguments, earlier.models[0])
         fresh = self._fit_from(arguments, None)

@@ -30,7 +30,6 @@ _TIMES_ALONE: Arguments = {"num_types": None, "links": None, "marks": ()}
 _TIMES_ALONE |= {"space": False, "reach": None, "region": None}
 _BACKGROUND = ("window", "period", "baseline", "covariates")
 _FREE = (*POOLED, "num_types", "links")  # An explanation with no trigger has fewer links.
-_RHYTHMS = (*offers.WEEKLY, "season")  # A wandering level stands in for the trend.
 _SHARED: Arguments = {"spells": "shared"}
 _NEED_SEQUENCES = ("window", "levels", "batch_shape")
 
@@ -91,7 +90,7 @@ def explain(
     best = next(x for x in tried.candidates if not x.models[1:] and is_valid(fixed | x.arguments))
     model = best.models[0]
     if finish:
-        spells = {"spells": offers.coarsened(model) or False} if "spells" not in fixed else {}
+        spells = {"spells": model.spells or False}  # With space, None would ask for a search.
         model = SGPHP(**given(fixed | best.arguments | spells)).to(device)
         fit_quietly(model, data, options, seed=seed, earlier=best.models[0])
     return Excitation(
@@ -155,7 +154,7 @@ def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
     if "support" in search.fixed:
         trigger = tried.trigger(search.fixed["support"])
     own = {} if "covariates" in search.fixed else {"covariates": tuple(sample.covariates)}
-    names = [name for name in offers.calendar(sample) if own and name in _RHYTHMS]
+    names = [name for name in offers.calendar(sample) if own and name != "month"]
     search.begin(clocks.usual[0] | own | trigger)
     search.offer_backgrounds(clocks, names)
     weekly = clocks.week is not None and search.best.arguments.get("period") == clocks.week
@@ -171,7 +170,7 @@ def _try_rivals(tried: Explanations, usual: Candidate, left_out: tuple[str, ...]
         levels = search.offer({"levels": True}, onto=usual)
         if levels is not None and tried.fits_as_well(levels):
             tried.try_no_trigger(levels)
-    wandering = tried.try_wandering(usual, shorten=False)
+    wandering = tried.try_wandering(usual)
     wandering = usual if wandering is None else tried.try_needed(wandering)
     untriggered = tried.try_no_trigger(wandering) if wandering is not usual else None
     if untriggered is not None and not tried.fits_as_well(untriggered):
@@ -192,7 +191,7 @@ def _try_shared_level(tried: Explanations, merged: Explanations) -> None:
     with types, in which it cannot be fitted, as for the one in which the types are `merged`.
     """
     steady = merged.try_no_trigger(merged.search.best)
-    wandering = steady and merged.try_wandering(steady, shorten=False)
+    wandering = steady and merged.try_wandering(steady)
     typed = next((x for x in tried.candidates if not has_trigger(x) and not wanders(x)), None)
     if steady and wandering and typed and (gain := wandering.score - steady.score) > BETTER:
         shared = typed._replace(models=[*typed.models, *wandering.models], score=typed.score + gain)

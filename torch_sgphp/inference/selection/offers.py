@@ -110,12 +110,12 @@ def affordable(train: EventSequences, support: float) -> bool:
 
 
 def calendar(train: EventSequences) -> list[str]:
-    """The calendar's covariates of which the data sees each value twice, and then the trend."""
+    """The calendar's covariates of which the data sees each value twice."""
     if train.epoch is None or train.unit is None:
         return []
     seconds = SECONDS[train.unit]
     span = (train.epoch + train.end * seconds).max() - (train.epoch + train.start * seconds).min()
-    cycles = dict.fromkeys(WEEKLY, _WEEK) | {"season": YEAR, "month": YEAR, "trend": _WEEK}
+    cycles = dict.fromkeys(WEEKLY, _WEEK) | {"season": YEAR, "month": YEAR}
     return [n for n, cycle in cycles.items() if span >= 2 * cycle and n not in train.covariates]
 
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import torch
 
+from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.fit import fit_quietly
+from torch_sgphp.inference.fit import as_fitted, fit_quietly
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial
@@ -21,6 +22,7 @@ LATE = ("marks", "feedback")  # even if fixed, these join a trial only at their 
 _BETTER = 2.0  # nats on the held-out data
 _DECISIVE = 0.02  # nats an event: where feedback gains more, nothing is tried in its place
 _LONGER, _SHORTER = 4, 2  # the steps of the support
+_LASTING = 2  # spells
 _QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
 
 
@@ -74,11 +76,13 @@ class Prediction:
         if search.best.score - plain.score > _DECISIVE * self.events:
             return search.best
         if (fixed | plain.arguments).get("baseline") != "constant":
-            self._offer_in_place({"feedback": ("clock",)}, plain)
-        kinds = search.best.arguments.get("feedback")
-        # Beside feedback they are dear to fit, so they must first do as well in its place.
-        if self._offer_levels(plain) and kinds:
-            search.offer({"feedback": kinds})
+            margin = None if search.best is plain else 0
+            search.offer({"feedback": ("clock",)}, onto=plain, margin=margin)
+        with_feedback = search.best
+        found = self._offer_levels(plain)
+        if found is not plain and (kinds := with_feedback.arguments.get("feedback")):
+            margin = -_BETTER if search.best is with_feedback else None
+            search.offer({"feedback": kinds}, onto=found, margin=margin)
         return search.best
 
     def _first_support(self, clock: Arguments) -> Arguments:
@@ -86,6 +90,7 @@ class Prediction:
         if "support" in self.fixed or self.fixed.get("space"):
             return {}
         model = self._model(clock)
+        model.unit = self.train.unit
         spells = None if model.settings.spells == "auto" else model.spells
         support = choose_supports(model, self.train, self.options, spells=spells)[1]
         return {"support": offers.rounded(support)}
@@ -99,20 +104,35 @@ class Prediction:
             change["lag_floor"] = offers.rounded(floor, up=True)
         return change
 
-    def _offer_in_place(self, change: Arguments, plain: Candidate) -> bool:
-        """Of whatever `plain` has gained since, and so with no margin over that."""
-        margin = None if self.search.best is plain else 0
-        return self.search.keeps(change, onto=plain, margin=margin)
+    def _offer_levels(self, plain: Candidate) -> Candidate:
+        """The best of `plain`, which has no feedback, with spells, levels or a trend.
 
-    def _offer_levels(self, plain: Candidate) -> bool:
-        """Add spells and levels to `plain`, which has no feedback. Returns whether any was kept."""
-        search, before = self.search, self.search.best
-        spells = not self.fixed.get("space")  # With space, the first fit has chosen them.
-        if spells and self._offer_in_place({"spells": "auto"}, plain):
+        A level that wanders matters more to long forecasts than to the next event. So spells that
+        the training data shows are kept, unless the held-out data is clearly against them.
+        """
+        search, found, cut = self.search, plain, cut_length(self.train)
+
+        def add(change: Arguments, onto: Candidate, margin: float) -> Candidate:
+            new = search.offer(change, onto=onto, margin=margin)
+            has_it = new is not None and ("spells" not in change or new.models[0].spells)
+            return new if new and has_it and new.score > found.score + margin else found
+
+        if not self.fixed.get("space"):  # With space, the first fit has chosen them.
+            found = add({"spells": "auto"}, plain, -_BETTER)
+        if found is not plain and found is search.best:
             self._walk_support(1 / _SHORTER)  # A long support may have stood in for them.
+            found = search.best
         if len(self.train) > 1:
-            search.offer({"levels": True}, onto=plain if search.best is before else None)
-        return search.best is not before
+            found = add({"levels": True}, found, _BETTER)
+        if not offers.calendar(self.train):
+            return found
+        if cut:  # a level that carries over from one day to the next
+            clock = {"window": None, "period": cut} if plain.models[0].window else {}
+            found = add({"spells": cut} | clock, plain, -_BETTER if found is plain else 0)
+        if found is plain and "trend" not in self.train.covariates:
+            names = (*plain.arguments.get("covariates", ()), "trend")
+            found = add({"covariates": names}, plain, _BETTER)
+        return found
 
     def _walk_support(self, factor: float) -> bool:
         """Go on by `factor` while that gains, and say whether it did at all."""
@@ -140,7 +160,7 @@ class Prediction:
             models.append(model := self._model(arguments))
             start = None if earlier is None or fresh else earlier.models[index]
             reports.append(fit_quietly(model, train, options, earlier=start))
-            score += float(model.log_likelihood(held_out).double().sum())
+            score += _score(model, held_out)
             none = False if model.space else None  # With space, None would ask for them again.
             for key in ("support", "spells"):
                 if key not in self.fixed and getattr(model.settings, key) == "auto":
@@ -149,3 +169,13 @@ class Prediction:
         self.fresh += models[:1] * fresh
         score = score if math.isfinite(score) else -math.inf
         return Candidate(arguments, models, score, reports[0])
+
+
+def _score(model: SGPHP, held_out: EventSequences) -> float:
+    """Where a level carries over from one day to the next, so does the score."""
+    data = as_fitted(model, held_out)
+    if data is not held_out:
+        assert model.wandering is not None and model.spells is not None
+        if model.wandering.duration.max() < _LASTING * model.spells:
+            raise ValueError("the level does not last from one sequence to the next")
+    return float(model.log_likelihood(data).double().sum())

@@ -46,6 +46,7 @@ def trial_model(
     )
     settings = dataclasses.replace(pooled.settings_of(plain, spells), **changes)
     trial = SGPHP(**vars(settings)).to("cpu")
+    trial.unit = model.unit
     trial.adopt_effects(model)
     trial.settle_clock(sample)
     settle_effects(trial, sample)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational import spells
 from torch_sgphp.inference.variational.objective import Objective
@@ -19,8 +20,8 @@ from torch_sgphp.nn.model import SGPHP
 
 _HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is slow to undo
 _FIRST_RATIO = 0.4
-# A trigger that starts so high can take over a sharp rush before the weekend's hours are learned.
-_FIRST_RATIO_WITH_WEEKEND = 0.01
+# A trigger that starts so high can take over a sharp rush before a week's hours are learned.
+_FIRST_RATIO_WITH_WEEKS = 0.003
 _PRIOR_BOUND = 20.0  # the prior mean of a bound, in multiples of its natural scale
 _PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
 _TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
@@ -53,8 +54,7 @@ def first_state(
     model, events = objective.model, passes.events.double()[:, None].clamp(min=1)
     exposures = passes.exposures()
     time, parents = (exposure.sum(-1) for exposure in exposures)
-    has_weekend = any(isinstance(axis, WeekendAxis) for axis in passes.layout.axes)
-    ratio = _FIRST_RATIO_WITH_WEEKEND if has_weekend else _FIRST_RATIO
+    ratio = _FIRST_RATIO_WITH_WEEKS if _follows_weeks(model) else _FIRST_RATIO
     heights = (
         (1 - ratio) * events / time,
         ratio * events / parents.sum(-1, keepdim=True).maximum(events / 2),
@@ -95,3 +95,10 @@ def first_state(
     levels = LevelState(zero + math.log(FIRST_CONCENTRATION), zero, zero)
     wandering = spells.first(model, passes.layout, earlier, places[0].view(-1))
     return State(tuple(states), levels, zero - math.inf, wandering)
+
+
+def _follows_weeks(model: SGPHP) -> bool:
+    """Whether the background can have other hours on some days of the week."""
+    clock = model.period or model.window or 0.0
+    days = clock * SECONDS[model.unit] / SECONDS["day"] if model.unit else 0.0
+    return round(days) == 7 or any(isinstance(axis, WeekendAxis) for axis in model.layout.axes)

@@ -118,10 +118,14 @@ class LinearAxis:
         return (crossed / 2 + to_left + (crossed / 2 + to_right).roll(1, -1)) / (self.nodes - 1)
 
 
-class PeriodicAxis(LinearAxis):
-    """z = x / length on a circle: the first and the last node are the same point."""
+class RepeatingAxis(LinearAxis):
+    """A rate on it repeats, and may jump from the last node to the first."""
 
     repeats = True
+
+
+class PeriodicAxis(RepeatingAxis):
+    """z = x / length on a circle: the first and the last node are the same point."""
 
     def distance(self, difference: Tensor) -> Tensor:
         """The chord, on which every covariance of the plane stays positive definite."""
