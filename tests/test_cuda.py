@@ -11,6 +11,7 @@ import torch_sgphp as sg
 from tests.support import distance, network
 from torch_sgphp import analysis, baselines
 from torch_sgphp.runner.cli import main
+from torch_sgphp.runner.output import results
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -113,11 +114,14 @@ def test_a_search_a_warm_start_and_the_baselines_run(data):
 @needs_cuda
 def test_the_commands_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    places, scores = [], results.scores
+    monkeypatch.setattr(results, "scores", lambda *x: places.append(x[0].device.type) or scores(*x))
     fit = "fit --case 2 --case-sequences 3 --holdout 1 --support 6 --max-passes 2 --out run"
     forecast = "forecast run --horizon 2 --every 1 --samples 2 --past-window repeat"
     backtest = "backtest run --horizon 70 --samples 2"
     for line in (fit, "evaluate run", forecast, backtest, "simulate run"):
         assert main([*line.split(), "--device", "cuda"]) == 0, capsys.readouterr().err
+    assert set(places) == {"cuda"}
 
 
 @emulated

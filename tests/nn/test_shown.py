@@ -28,6 +28,7 @@ def test_trials_that_start_before_zero_keep_their_clock(tmp_path):
     np.testing.assert_allclose(table["mean"], model.baseline(table.time.to_numpy() + 0.5))
     assert f"(at {table.time[table['mean'].idxmax()]:.3g})" in model.summary().rows["baseline"]
     x, y = plot_baseline(model, Figure().subplots()).lines[0].get_data()
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
     assert (x[0], x[-1]) == (-0.5, 1.0) and x[y.argmax()] == pytest.approx(0.2, abs=0.04)
 
 

@@ -153,7 +153,7 @@ def test_the_marks_on_offer_do_not_depend_on_the_order_of_rows(order, events, tm
 
 def test_a_folder_is_one_commands_at_a_time_and_bad_input_leaves_none(sgphp, events):
     with claimed(Path("run")):
-        for line in (FIT, f"{FIT} --overwrite", "compare --case 1 --out run"):
+        for line in (FIT, f"{FIT} --overwrite", "evaluate other --out run"):
             assert "another sgphp command is at work in run" in sgphp(line, status=2).err
     sgphp("fit missing.csv --out deep/run", status=2)
     assert [path.name for path in Path().iterdir()] == ["events.csv"]

@@ -1,5 +1,6 @@
 """The `sgphp` command."""
 
+import functools
 import importlib
 import io
 import os
@@ -23,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A type's name must not cost the result.
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            warn_once = functools.cache(warn)
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             command = parse(sys.argv[1:] if argv is None else argv)
             with claimed(command.out_folder):
                 command.execute()

@@ -45,10 +45,9 @@ def plot_baseline(
         truth: a function to draw beside the fit.
     """
     end, constant = model.baseline.axis.length, isinstance(model.baseline.axis, ConstantAxis)
-    stretches = model.labels.observed.stretches or ((0.0, model.window or end),)
-    x = np.linspace(stretches[0][0], stretches[-1][1], 2 * POINTS)
-    lines, ax = _lines(model, "baseline", x, level, truth), given_or_new(ax)
     clock, observed = None if constant else model.record.get("clock"), model.labels.observed
+    x = np.union1d(np.linspace(0, model.window or end, 2 * POINTS), np.ravel(observed.stretches))
+    lines, ax = _lines(model, "baseline", x, level, truth), given_or_new(ax)
     lines = lines.only(observed.covers(x))
     lines = lines._replace(x=x + observed.origin) if clock is None else lines
     draw_all(ax, lines, type_labels(model), BLUE)

@@ -30,6 +30,7 @@ def short_labels(names: Sequence[str]) -> list[str]:
 
 def add_fonts(artist: Artist) -> None:
     """Give each text in it the installed fonts that its letters need, or warn that none will do."""
+    lacking = set[str]()
     for text in artist.findobj(lambda each: isinstance(each, Text)):
         assert isinstance(text, Text)
         if text.get_text().isascii():
@@ -40,15 +41,16 @@ def add_fonts(artist: Artist) -> None:
             if ord(letter) in _letters(own):
                 continue
             if (family := _family_with(letter)) is None:
-                script = unicodedata.name(letter, "such").split()[0]
-                warnings.warn(
-                    f"matplotlib knows no font with {script} characters, so figures show boxes for "
-                    "them: install one, such as Noto Sans, and delete matplotlib's font cache",
-                    stacklevel=1,
-                )
+                lacking.add(unicodedata.name(letter, "such").split()[0])
             elif family not in families:
                 families.append(family)
         text.set_fontfamily(families)
+    for script in sorted(lacking):
+        warnings.warn(
+            f"matplotlib knows no font with {script} characters, so figures show boxes for them: "
+            "install one, such as Noto Sans, and delete matplotlib's font cache",
+            stacklevel=1,
+        )
 
 
 @functools.cache
