@@ -59,7 +59,7 @@ def _against_rivals(model: SGPHP, data: EventSequences, options: Options, suppor
         chosen = tried.try_tails(chosen)
     if wants_spells and (wandering := tried.try_wandering(chosen)):
         wandering = tried.try_needed(wandering)
-        chosen = wandering if wandering.score > chosen.score + BETTER else chosen
+        chosen = wandering if wandering.beats(chosen, BETTER) else chosen
     elif _may_be_wandering(model, chosen):
         tried.try_wandering(chosen)
 

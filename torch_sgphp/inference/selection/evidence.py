@@ -113,13 +113,13 @@ class Explanations:
             change = self.trigger(min(_LONGER * support, self.longest), wide=True)
             wide = wide if wide and support_of(wide) > support else None
             longer = wide or self.search.offer(change, onto=usual, margin=_HEAVY_TAIL) or usual
-            if longer.score < usual.score + _HEAVY_TAIL:
+            if not longer.beats(usual, _HEAVY_TAIL):
                 return usual
         if support_of(longer) >= self.longest or not offers.affordable(self.sample, self.longest):
             return longer
         change = self.trigger(self.longest) | _axis_of(longer)
         longest = self.search.offer(change, onto=longer, margin=-BETTER)
-        return longest if longest and longest.score > longer.score - BETTER else longer
+        return longest if longest and longest.beats(longer, -BETTER) else longer
 
     def try_wandering(self, onto: Candidate) -> Candidate | None:
         """`onto` with spells, and with no more support than its trigger needs."""
@@ -131,7 +131,7 @@ class Explanations:
         change, spells = self._needed(onto, least_cut=2), offers.coarsened(onto.models[0])
         change |= {} if spells == onto.models[0].spells else {"spells": spells}
         found = self.search.offer(change, onto=onto, margin=-BETTER) if change else None
-        return found if found and found.score > onto.score - BETTER else onto
+        return found if found and found.beats(onto, -BETTER) else onto
 
     def try_shorter(self, onto: Candidate) -> None:
         """Cut the support while that fits as well. If the first cut does not, try half of it."""
@@ -173,7 +173,7 @@ class Explanations:
         if wanders(earlier) or not arguments.get("spells"):
             return self._fit_from(arguments, earlier.models[0])
         fresh = self._fit_from(arguments, None)
-        if fresh.score > earlier.score - _FAILED:
+        if fresh.beats(earlier, -_FAILED):
             return fresh
         return max(fresh, self._fit_from(arguments, earlier.models[0]), key=lambda x: x.score)
 

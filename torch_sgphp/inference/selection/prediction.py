@@ -12,9 +12,10 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import as_fitted, fit_quietly
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection import offers
-from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial
+from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial, has_effect
 from torch_sgphp.inference.selection.support import candidates, choose_supports
 from torch_sgphp.inference.selection.trials import POOLED
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import LAG_FLOOR
 
@@ -114,8 +115,7 @@ class Prediction:
 
         def add(change: Arguments, onto: Candidate, margin: float) -> Candidate:
             new = search.offer(change, onto=onto, margin=margin)
-            has_it = new is not None and ("spells" not in change or new.models[0].spells)
-            return new if new and has_it and new.score > found.score + margin else found
+            return new if new and has_effect(change, new) and new.beats(found, margin) else found
 
         if not self.fixed.get("space"):  # With space, the first fit has chosen them.
             found = add({"spells": "auto"}, plain, -_BETTER)
@@ -155,12 +155,14 @@ class Prediction:
         before = arguments if earlier is None else earlier.arguments
         fresh = before.get("feedback") != arguments.get("feedback")
         options = self.options if fresh else dataclasses.replace(self.options, **_QUICK)
-        models, reports, score = [], [], 0.0
+        models, reports, terms, score = [], [], [], 0.0
         for index, (train, held_out) in enumerate(self.folds):
             models.append(model := self._model(arguments))
             start = None if earlier is None or fresh else earlier.models[index]
             reports.append(fit_quietly(model, train, options, earlier=start))
-            score += _score(model, held_out)
+            scored = _scored(model, held_out)
+            score += float(scored.log_likelihood().sum())
+            terms.append(scored.log_intensity())
             none = False if model.space else None  # With space, None would ask for them again.
             for key in ("support", "spells"):
                 if key not in self.fixed and getattr(model.settings, key) == "auto":
@@ -168,14 +170,15 @@ class Prediction:
                     arguments = arguments | {key: offers.rounded(chosen) if chosen else none}
         self.fresh += models[:1] * fresh
         score = score if math.isfinite(score) else -math.inf
-        return Candidate(arguments, models, score, reports[0])
+        return Candidate(arguments, models, score, reports[0], torch.cat(terms))
 
 
-def _score(model: SGPHP, held_out: EventSequences) -> float:
+def _scored(model: SGPHP, held_out: EventSequences) -> ConditionalIntensity:
     """Where a level carries over from one day to the next, so does the score."""
     data = as_fitted(model, held_out)
     if data is not held_out:
         assert model.wandering is not None and model.spells is not None
         if model.wandering.duration.max() < _LASTING * model.spells:
             raise ValueError("the level does not last from one sequence to the next")
-    return float(model.log_likelihood(data).double().sum())
+    model.check(data)
+    return ConditionalIntensity(model.term_values(), data.to(model.device))

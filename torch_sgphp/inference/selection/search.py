@@ -5,9 +5,12 @@ It is given a score. `evidence.py` scores on the training data, for the automati
 """
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from torch_sgphp.inference.report import Report
 from torch_sgphp.inference.selection.offers import WEEKLY, Clocks
@@ -24,6 +27,17 @@ class Candidate(NamedTuple):
     models: list[SGPHP]  # one for each part of the data that was fitted
     score: float  # in nats
     report: Report  # of the first
+    terms: Tensor | None = None  # (N,) the log intensities in a held-out score
+
+    def beats(self, other: "Candidate", margin: float) -> bool:
+        """Whether it gains more than `margin` nats or, if that is negative, loses less.
+
+        A margin is widened to the standard error of a difference between held-out scores.
+        """
+        if margin and self.terms is not None and other.terms is not None:
+            error = float((self.terms - other.terms).nan_to_num(0.0, 0.0, 0.0).norm())
+            margin = math.copysign(max(abs(margin), error), margin)
+        return self.score - other.score > margin
 
 
 class Trial(NamedTuple):
@@ -87,8 +101,8 @@ class Search:
             self.note(Trial(change, None, None, False, time.process_time() - started, str(error)))
             return None
         gain = found.score - self.best.score
-        in_vain = change.get("spells") and found.models[0].spells is None
-        if kept := forced or (gain > (self.margin if margin is None else margin) and not in_vain):
+        margin = self.margin if margin is None else margin
+        if kept := forced or (found.beats(self.best, margin) and has_effect(change, found)):
             self.best = found
         self.note(Trial(change, found, gain, kept, time.process_time() - started))
         return found
@@ -119,6 +133,11 @@ class Search:
     def _allows(self, arguments: Arguments, change: Arguments) -> bool:
         changed = (key for key, value in change.items() if value is not None)
         return not any(key in self.fixed for key in changed) and is_valid(arguments | self.fixed)
+
+
+def has_effect(change: Arguments, found: Candidate) -> bool:
+    """spells="auto" may find none."""
+    return not change.get("spells") or found.models[0].spells is not None
 
 
 def is_valid(arguments: Arguments) -> bool:
