@@ -13,6 +13,7 @@ __all__ = [  # noqa: F405
     "EventSequences",
     "backtest",
     "deround",
+    "evaluate",
     "excitation",
     "fit",
     "forecast",

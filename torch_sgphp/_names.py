@@ -1,6 +1,7 @@
 """Where the package's own names come from."""
 
 from torch_sgphp.analysis.backtesting import backtest as backtest
+from torch_sgphp.analysis.evaluation import evaluate as evaluate
 from torch_sgphp.analysis.forecasting import forecast as forecast
 from torch_sgphp.analysis.goodness import goodness_of_fit as goodness_of_fit
 from torch_sgphp.analysis.simulation import simulate as simulate

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import abc
+import dataclasses
+import os
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sgphp.baselines.gaps import Gaps
-from torch_sgphp.baselines.protocol import Convention, Report, Scores, check_convention, under
+from torch_sgphp.analysis.scores import Convention, Predictions, Scores, check_convention, under
+from torch_sgphp.analysis.survival import expected_times
+from torch_sgphp.baselines import branching, storage
+from torch_sgphp.baselines.gaps import Gaps, InGaps
+from torch_sgphp.baselines.protocol import Report
 from torch_sgphp.data.calendar import points_in
-from torch_sgphp.data.checks import at_most
-from torch_sgphp.data.durations import Duration, checked, in_unit
+from torch_sgphp.data.checks import at_least, at_most
+from torch_sgphp.data.durations import Duration, checked, in_unit, length
 from torch_sgphp.data.ragged import as_array
 from torch_sgphp.data.sequences import EventSequences, count_types
 from torch_sgphp.nn.settings import MOST_TYPES
@@ -54,6 +59,14 @@ class Baseline(abc.ABC):
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         """(N,) each event's log intensity, and (M,) the integral over each gap's scored part."""
 
+    @abc.abstractmethod
+    def _intensity(self, gaps: Gaps) -> InGaps:
+        """In any gap that reaches the scored time."""
+
+    @abc.abstractmethod
+    def _counts(self, gaps: Gaps, samples: int, random: np.random.Generator) -> np.ndarray:
+        """(samples, S) simulated in the scored time, which is equally long in each and empty."""
+
     def _score_places(self, gaps: Gaps, log_intensity: np.ndarray) -> np.ndarray | None:
         """(N,) `Scores.log_place`, given the log intensities of `_score`."""
         return None
@@ -93,9 +106,7 @@ class Baseline(abc.ABC):
 
     def score(self, data: EventSequences) -> Scores:
         """Log intensities and compensators, in float64 on the data's device."""
-        self._check_fitted()
-        gaps = self._gaps("data", data, "window")
-        self._check_alike("data", data)
+        gaps = self._accept("data", data)
         log_intensity, integral = self._score(gaps) if len(gaps) else (np.empty(0), np.empty(0))
         log_place = self._score_places(gaps, log_intensity)
         return Scores(
@@ -106,6 +117,53 @@ class Baseline(abc.ABC):
             tail=torch.as_tensor(integral[gaps.tail], device=data.device),
             log_place=None if log_place is None else torch.as_tensor(log_place, device=data.device),
         )
+
+    def predict(self, data: EventSequences) -> Predictions:
+        """Each scored event's expected time and the chance of each type, given those before it."""
+        gaps = self._accept("data", data)
+        events = np.flatnonzero(gaps.counted)
+        time, chances = np.zeros(len(gaps.times)), np.zeros((len(gaps.times), self.num_types))
+        if len(events):
+            intensity = self._intensity(gaps)
+            before, source = gaps.before[events], gaps.source[events]
+
+            def total(index: Tensor, wait: Tensor) -> Tensor:
+                gap = before[index.numpy()]
+                rates = intensity(gap, gaps.skipped[gap] + wait.numpy())
+                return torch.from_numpy(rates.sum(1, keepdims=True))
+
+            time[events] = expected_times(gaps.data, torch.from_numpy(events), total).numpy()
+            rates = intensity(source, gaps.width[source])
+            chances[events] = rates / rates.sum(1, keepdims=True)
+        by_type = torch.as_tensor(chances, device=data.device) if self.num_types > 1 else None
+        return Predictions(time=torch.as_tensor(time, device=data.device), type_probability=by_type)
+
+    def sample_counts(
+        self, history: EventSequences, horizon: Duration, *, samples: int = 1000, seed: int = 0
+    ) -> Tensor:
+        """(samples, S) the events in futures that start where each sequence ends.
+
+        A new event's marks are drawn, each on its own, from those of the training data.
+        """
+        past = self._accept("history", history).data
+        end = past.end + length("horizon", horizon, past.unit or self._labels["unit"])
+        # An event at the very end is history too.
+        ahead = dataclasses.replace(past, end=end, cut=past.end.nextafter(end), skips_first=False)
+        random = np.random.default_rng(seed)
+        counts = self._counts(Gaps(ahead), at_least("samples", samples, 1), random)
+        return torch.as_tensor(counts, device=history.device)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model as plain data and tensors, for `baselines.load`."""
+        self._check_fitted()
+        storage.write(path, self)
+
+    def _accept(self, name: str, data: EventSequences) -> Gaps:
+        """The gaps of data that the fitted model can read."""
+        self._check_fitted()
+        gaps = self._gaps(name, data, "window")
+        self._check_alike(name, data)
+        return gaps
 
     def _per_event(self, gaps: Gaps) -> float:
         """The log-likelihood per event scored, without places."""
@@ -149,6 +207,22 @@ class Classical(Baseline):
     def _trigger(self, lag: np.ndarray) -> np.ndarray:
         """(K, K, n) phi at n lags."""
         return np.zeros((self.num_types, self.num_types, len(lag)))
+
+    def _productivity(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """(count,) the factors on `_trigger` of new events."""
+        return np.ones(count)
+
+    def _counts(self, gaps: Gaps, samples: int, random: np.random.Generator) -> np.ndarray:
+        edges, intensity = branching.EDGES * gaps.exposed[-1], self._intensity(gaps)
+        lags, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)[:, None]
+        first = [intensity(np.full(len(lags), gap), gaps.skipped[gap] + lags) for gap in gaps.tail]
+        return branching.simulate_counts(
+            np.stack(first) * widths,
+            self._trigger(lags).transpose(1, 2, 0) * widths,
+            lambda count: self._productivity(count, random),
+            samples,
+            random,
+        )
 
     def _fit(self, train: Gaps, validation: Gaps, report: Report | None) -> None:
         self._estimate(train, validation)

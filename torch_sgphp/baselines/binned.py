@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torch_sgphp.analysis.scores import Convention
 from torch_sgphp.baselines.base import Classical
-from torch_sgphp.baselines.gaps import Gaps
-from torch_sgphp.baselines.protocol import Convention
+from torch_sgphp.baselines.gaps import Gaps, InGaps
 from torch_sgphp.data.durations import Duration
 
 BINS = 96
@@ -98,10 +98,25 @@ class BinnedHawkes(Classical):
                 if max(values[-3:]) < max(values) - 1.0:  # well past the peak
                     break
 
+    @property
+    def _steps(self) -> np.ndarray:
+        """(BINS + 1,) how phi changes at each edge."""
+        return np.diff(self.mass / np.diff(self.edges), prepend=0.0, append=0.0)
+
+    def _intensity(self, gaps: Gaps) -> InGaps:
+        def rates(gap: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+            sequence, excitation = gaps.sequence[gap], np.zeros(len(gap))
+            known = gap - sequence  # the index of the event that ends each gap
+            earlier = _earlier(gaps, self.edges, sequence, gaps.left[gap] + elapsed)
+            for step, index in zip(self._steps, earlier, strict=True):
+                excitation += step * np.minimum(index - known, 0)
+            return self.rate + excitation.clip(min=0.0)[:, None]
+
+        return rates
+
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         # phi is a sum of steps, one at each edge. A step adds its height for every event further
         # back than the edge, and its integral grows with the time by which they are further back.
-        steps = np.diff(self.mass / np.diff(self.edges), prepend=0.0, append=0.0)
         sums = np.append(0.0, gaps.times.cumsum())
         # Read both at the end of each gap, but not before scoring begins, and then where it does.
         sequence = np.append(gaps.sequence, np.arange(len(gaps.begin)))
@@ -109,7 +124,7 @@ class BinnedHawkes(Classical):
         first = gaps.head[sequence] - sequence
         excitation, area = np.zeros((2, len(at)))
         earlier = _earlier(gaps, self.edges, sequence, at)
-        for step, edge, index in zip(steps, self.edges, earlier, strict=True):
+        for step, edge, index in zip(self._steps, self.edges, earlier, strict=True):
             excitation += step * (index - first)
             area += step * ((index - first) * (at - edge) - (sums[index] - sums[first]))
         area, at_begin = np.split(area, [len(gaps)])

@@ -9,10 +9,10 @@ import torch
 from scipy.optimize import minimize
 from scipy.special import expit, gammaln
 
+from torch_sgphp.analysis.scores import Convention
 from torch_sgphp.baselines.base import Classical
-from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.gaps import Gaps, InGaps
 from torch_sgphp.baselines.inputs import Coding, check_names, read_mark
-from torch_sgphp.baselines.protocol import Convention
 from torch_sgphp.baselines.spatial.likelihood import JointLikelihood, Parameters
 from torch_sgphp.baselines.spatial.pairs import Pairs
 from torch_sgphp.baselines.spatial.region import Region
@@ -126,10 +126,28 @@ class ETAS(Classical):
         """(N,) each event's trigger at a lag of zero."""
         return np.exp(self._log_peak + (marks - self._m0) @ self._alpha)
 
-    def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+    def _productivity(self, count: int, random: np.random.Generator) -> np.ndarray:
+        columns = [c.plain(c.draw(count, random)) for c in self._codings.values()]
+        return self._peaks(np.hstack([np.zeros((count, 0)), *columns])) / self._mean_peak
+
+    def _exponentials(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(D,) the decays and weights of the power law, and (M, 1) the peak that opens each gap."""
         decays = _decays(self._c, gaps.end.max() + self._c)
-        weights = _weights(decays * self._c, self._p)
         peaks = gaps.opened_by(self._peaks(self._columns(gaps))[:, None])
+        return decays, _weights(decays * self._c, self._p), peaks
+
+    def _intensity(self, gaps: Gaps) -> InGaps:
+        decays, weights, peaks = self._exponentials(gaps)
+        opening = gaps.faded(decays, peaks)
+
+        def rates(gap: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+            fading = np.exp(-np.outer(elapsed, decays).clip(max=200))  # Subnormals are slow.
+            return self._mu + (opening[gap] * fading) @ weights[:, None]
+
+        return rates
+
+    def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+        decays, weights, peaks = self._exponentials(gaps)
         at_end, fallen = gaps.fading(decays, peaks)
         intensity = self._mu + (at_end @ weights)[gaps.source]
         return np.log(intensity), self._mu * gaps.exposed + fallen @ (weights / decays)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from torch_sgphp.baselines.base import Classical
-from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.gaps import Gaps, InGaps
 
 
 class ExponentialHawkes(Classical):
@@ -88,6 +88,15 @@ class ExponentialHawkes(Classical):
         excitation = (self.branching[gaps.types] * self.decays * at_end[gaps.source]).sum(1)
         integral = self.rates.sum() * gaps.exposed + fallen @ self.branching.sum(0)
         return np.log(self.rates[gaps.types] + excitation), integral
+
+    def _intensity(self, gaps: Gaps) -> InGaps:
+        opening = self.decays * gaps.faded(self.decays, gaps.openers(self.num_types))
+
+        def rates(gap: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+            excitation = opening[gap] * np.exp(-np.outer(elapsed, self.decays))
+            return self.rates + excitation @ self.branching.T
+
+        return rates
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:
         return np.outer(self.rates, np.ones_like(t))

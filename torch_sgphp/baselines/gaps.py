@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg.blas import dtbsv
 
 from torch_sgphp.data.sequences import EventSequences
+
+# (n, K) the intensity in n gaps, at (n,) times since each began. A time may outlast its gap, and
+# is then read as if no event had ended that.
+InGaps = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Gaps:
@@ -101,6 +107,10 @@ class Gaps:
             bands[1, self.tail] = 0.0
             column[:] = dtbsv(1, bands, column, lower=1, trans=int(back), diag=1)
         return total
+
+    def faded(self, decays: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+        """(M, D) the sum of `fading` at the start of each gap, with the event that opens it."""
+        return self.accumulate(np.exp(-np.outer(np.roll(self.width, 1), decays)), jumps)
 
     def fading(self, decays: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sum of jump * exp(-decay * lag) over past events, at each of (D,) decays.

@@ -58,6 +58,13 @@ class Coding:
             self.labels = [train.categories[i] for i in seen]
             self._shares = counts / counts.sum()
 
+    def draw(self, count: int, random: np.random.Generator) -> Variable:
+        """So many of the training values, at random."""
+        if self.labels is None:
+            return Variable("a draw", random.choice(self._sorted, count), None)
+        drawn = random.choice(len(self.labels), count, p=self._shares)
+        return Variable("a draw", drawn, tuple(self.labels))
+
     def plain(self, given: Variable) -> np.ndarray:
         """(n, 1) the numbers themselves, or (n, labels) one-hot. A new label is their average."""
         if (given.categories is None) != (self.labels is None):

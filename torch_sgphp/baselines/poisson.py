@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from torch_sgphp.analysis.scores import Convention
 from torch_sgphp.baselines.base import Classical
-from torch_sgphp.baselines.gaps import Gaps
-from torch_sgphp.baselines.protocol import Convention
+from torch_sgphp.baselines.gaps import Gaps, InGaps
 from torch_sgphp.data.durations import Duration
 
 _BINS = 480
@@ -24,6 +24,9 @@ class Poisson(Classical):
 
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         return np.log(self._rates[gaps.types]), self._rates.sum() * gaps.exposed
+
+    def _intensity(self, gaps: Gaps) -> InGaps:
+        return lambda gap, elapsed: np.tile(self._rates, (len(gap), 1))
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:
         return np.outer(self._rates, np.ones_like(t))
@@ -158,6 +161,10 @@ class TimeVaryingPoisson(Classical):
         rates = self._profile.at_events(gaps)[gaps.types, np.arange(len(gaps.types))]
         low = gaps.begin[gaps.sequence].clip(gaps.left, gaps.right)
         return np.log(rates), self._profile.over(gaps, slice(None), low, gaps.right)
+
+    def _intensity(self, gaps: Gaps) -> InGaps:
+        clock = self._profile.offset(gaps)[gaps.sequence] + gaps.left
+        return lambda gap, elapsed: self._baseline(clock[gap] + elapsed).T
 
     def _baseline(self, t: np.ndarray) -> np.ndarray:
         return self._profile.rates[:, self._profile.bin(t)]

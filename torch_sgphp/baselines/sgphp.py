@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Iterable
 from typing import Any, Self
 
 from torch import Tensor
 
-from torch_sgphp.analysis.conditional import event_scores, place_scores
-from torch_sgphp.baselines.protocol import (
+from torch_sgphp.analysis.evaluation import ProcessScorer
+from torch_sgphp.analysis.scores import (
     Convention,
-    Report,
+    Predictions,
     Scores,
     check_convention,
     mean_score,
@@ -20,6 +21,7 @@ from torch_sgphp.baselines.protocol import (
     under,
     without_places,
 )
+from torch_sgphp.baselines.protocol import Report
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import fit as fitting
 from torch_sgphp.inference.selection.select import choose
@@ -56,11 +58,19 @@ class FittedSGPHP:
 
     def score(self, data: EventSequences) -> Scores:
         """Log intensities and compensators at the posterior mean, on the data's device."""
-        parts = event_scores(self.model, data)._asdict()
-        if self.model.space is not None:
-            parts["log_place"] = place_scores(self.model, data)
-            parts["log_intensity"] = parts["log_intensity"] - parts["log_place"]
-        return Scores(**{name: part.to(data.device) for name, part in parts.items()})
+        return ProcessScorer(self.model).score(data)
+
+    def predict(self, data: EventSequences) -> Predictions:
+        return ProcessScorer(self.model).predict(data)
+
+    def sample_counts(
+        self, history: EventSequences, horizon: float, *, samples: int, seed: int
+    ) -> Tensor:
+        return ProcessScorer(self.model).sample_counts(history, horizon, samples=samples, seed=seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model that was kept, for `torch_sgphp.load`."""
+        self.model.save(path)
 
     def baseline(self, t: Any) -> Tensor:
         return self.model.baseline(t)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -64,7 +65,7 @@ class Chunks:
         arrivals = np.zeros((len(gaps), profile.num_types))
         np.add.at(arrivals, (gaps.source, gaps.types), gaps.counted)
         self.features, self.widths, self.arrivals, self.closing = tensors(
-            features.describe(gaps, widths, pieces.opening), widths, arrivals, pieces.closing
+            features.describe(gaps, widths, pieces.opening)[0], widths, arrivals, pieces.closing
         )
         left = gaps.left[pieces.gap]
         low, high = (profile.over(gaps, pieces.gap, left, t) for t in (pieces.low, pieces.high))
@@ -85,6 +86,10 @@ class Chunks:
 
     def __len__(self) -> int:
         return len(self._first)
+
+    def batches(self, size: int) -> Iterator[Batch]:
+        """All chunks in order, so many at a time."""
+        return (self.batch(slice(first, first + size)) for first in range(0, len(self), size))
 
     def batch(self, chunks: list[int] | slice) -> Batch:
         length = self._length[chunks, None]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +41,8 @@ class Features:
         lasting = found.end > found.start
         self.covariates = {name: Coding(_covariate(found, name, lasting)) for name in covariates}
 
-    def pieces(self, gaps: Gaps) -> Pieces:
+    def stretches(self, gaps: Gaps) -> tuple[Stretches, np.ndarray]:
+        """The Q stretches of the windows over which the covariates hold still, and (Q, C) those."""
         data = gaps.data
         found = stretches(data, list(self.covariates), data.start, data.end)
         lasting = found.end > found.start  # A window of no length has no values.
@@ -49,7 +50,10 @@ class Features:
         columns += [c.scaled(_covariate(found, n, lasting)) for n, c in self.covariates.items()]
         values = np.zeros((len(lasting), sum(column.shape[1] for column in columns)))
         values[lasting.numpy()] = np.hstack(columns)
+        return found, values
 
+    def pieces(self, gaps: Gaps) -> Pieces:
+        data, (found, values) = gaps.data, self.stretches(gaps)
         first, last = np.empty((2, len(gaps)), dtype=np.int64)
         first[gaps.head], last[gaps.tail] = (
             found.offsets[:-1].numpy(),
@@ -68,24 +72,69 @@ class Features:
         held = values[stretch[kept]]
         return Pieces(gap[kept], low[kept], high[kept], held, values[first], values[last])
 
-    def describe(self, gaps: Gaps, widths: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    def describe(
+        self, gaps: Gaps, widths: np.ndarray, covariates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """(M, F) features of the start of each gap. None looks at the gap itself, or later.
 
         They are the type and the marks of the last event, the gap before it, the time in the
         window, the (M, C) covariates, and the recent events against those expected over several
         spans, which carries memory from chunk to chunk. For a mark that is a number, the recent
         events are also weighted by how rarely it is as large, so that a great one is remembered.
+
+        Returns:
+            The features, and (M, D) the decaying sums that they were made from.
         """
-        profile = self.profile
-        openers = gaps.openers(profile.num_types)
+        marks = {name: read_mark(gaps.data, name) for name in self.marks}
+        events = [gaps.opened_by(each) for each in self._of_events(gaps.types, marks)]
+        clock = self.profile.offset(gaps)[gaps.sequence] + gaps.left
+        return self._columns(events, np.roll(widths, 1), clock, covariates, gaps.accumulate)
+
+    def following(
+        self,
+        memory: np.ndarray,
+        widths: np.ndarray,
+        types: np.ndarray,
+        clock: np.ndarray,
+        covariates: np.ndarray,
+        random: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`describe` after n simulated events, which end gaps that had these sums and widths."""
+        marks = {name: coding.draw(len(types), random) for name, coding in self.marks.items()}
+        events = self._of_events(types, marks)
+        return self._columns(
+            events, widths, clock, covariates, lambda decay, jump: decay * memory + jump
+        )
+
+    def _of_events(self, types: np.ndarray, marks: dict[str, Variable]) -> list[np.ndarray]:
+        """The one-hot types, how rare each mark that is a number is, and each mark's columns."""
+        rarity = [
+            0.5 / coding.share_above(marks[name].values[:, None])
+            for name, coding in self.marks.items()
+            if coding.labels is None
+        ]
+        scaled = (coding.scaled(marks[name]) for name, coding in self.marks.items())
+        openers = np.eye(self.profile.num_types)[types]
+        return [openers, np.hstack([openers[:, :0], *rarity]), *scaled]
+
+    def _columns(
+        self,
+        events: list[np.ndarray],
+        previous: np.ndarray,
+        clock: np.ndarray,
+        covariates: np.ndarray,
+        accumulate: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        profile, (openers, rarity, *marks) = self.profile, events
         opened = openers.sum(1, keepdims=True)
-        previous = np.roll(widths, 1)[:, None] * opened
+        previous = previous[:, None] * opened
         decay = np.exp(-previous / _MEMORIES)
-        recent = gaps.accumulate(decay, opened)
-        expected = gaps.accumulate(decay, _MEMORIES * (1 - decay))
+        weights = np.hstack([opened, rarity]).repeat(len(_MEMORIES), 1)
+        jumps, sums = np.hstack([_MEMORIES * (1 - decay), weights]), 2 + rarity.shape[1]
+        memory = accumulate(np.tile(decay, sums), jumps)
+        expected, recent, *weighted = np.split(memory, sums, 1)
         surprise = np.log((recent + 1) / (expected + opened + 1))
 
-        clock = profile.offset(gaps)[gaps.sequence] + gaps.left
         total = profile.rates.sum(0)
         level = np.log(total[profile.bin(clock)] / total.mean())[:, None]
         columns = [openers, opened * np.log(previous + 1e-4) / 2, np.log1p(previous), 2 * surprise]
@@ -93,13 +142,11 @@ class Features:
             turn = 2 * np.pi if profile.period else np.pi
             angles = np.outer(profile.position(clock), turn * np.arange(1, _HARMONICS + 1))
             columns += [level, np.sin(angles) / 2, np.cos(angles) / 2]
-        for name, coding in self.marks.items():
-            mark = read_mark(gaps.data, name)
-            columns.append(gaps.opened_by(coding.scaled(mark)))
+        for coding, mark in zip(self.marks.values(), marks, strict=True):
+            columns.append(mark)
             if coding.labels is None:
-                rarity = gaps.opened_by(0.5 / coding.share_above(mark.values[:, None]))
-                columns.append(np.log((gaps.accumulate(decay, rarity) + 1) / (recent + 1)) / 2)
-        return np.concatenate([*columns, covariates], axis=1)
+                columns.append(np.log((weighted.pop(0) + 1) / (recent + 1)) / 2)
+        return np.concatenate([*columns, covariates], axis=1), memory
 
 
 def _covariate(found: Stretches, name: str, kept: torch.Tensor) -> Variable:

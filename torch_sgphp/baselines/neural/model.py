@@ -6,19 +6,21 @@ import abc
 import itertools
 import numbers
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torch_sgphp.analysis.scores import Convention
 from torch_sgphp.baselines.base import Baseline
-from torch_sgphp.baselines.gaps import Gaps
+from torch_sgphp.baselines.gaps import Gaps, InGaps
 from torch_sgphp.baselines.inputs import check_names
+from torch_sgphp.baselines.neural import futures
 from torch_sgphp.baselines.neural.batches import Chunks
 from torch_sgphp.baselines.neural.features import Features
 from torch_sgphp.baselines.neural.network import CovariateEffect, Network
 from torch_sgphp.baselines.poisson import Profile
-from torch_sgphp.baselines.protocol import Convention, Report
+from torch_sgphp.baselines.protocol import Report
 from torch_sgphp.data.checks import positive
 from torch_sgphp.data.durations import Duration
 
@@ -87,6 +89,29 @@ class Neural(Baseline):
     @abc.abstractmethod
     def _build(self, num_features: int, size: int) -> Network: ...
 
+    def _new_network(self, num_features: int, num_covariates: int, size: int) -> Network:
+        """With random weights, on the CPU."""
+        with torch.device("cpu"):
+            network = self._build(num_features, size)
+            if self.covariates:
+                network.effect = CovariateEffect(num_features, num_covariates, size, self.num_types)
+        return network.float()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The network as its weights, and the device as its name."""
+        state = vars(self) | {"device": str(self.device)}
+        if "network" in state:
+            state["network"] = dict(self.network.state_dict())
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, device=torch.device(state["device"]))
+        if isinstance(state.get("network"), dict):
+            with torch.random.fork_rng(devices=[]):
+                self.network = self._new_network(*self._sizes).eval()
+            self.network.load_state_dict(state["network"], assign=True)
+            self.device = next(self.network.parameters()).device
+
     def _fit(self, train: Gaps, validation: Gaps, report: Report | None) -> None:
         from torch_sgphp.baselines.neural.training import Training  # Lightning is slow to import
 
@@ -106,13 +131,8 @@ class Neural(Baseline):
             with torch.random.fork_rng(devices=[]), torch.enable_grad():
                 # Every draw is made on the CPU, so that no other generator is disturbed.
                 torch.default_generator.manual_seed(self.seed)
-                with torch.device("cpu"):
-                    self.network = self._build(width := chunks.features.shape[1], size)
-                    if self.covariates:
-                        self.network.effect = CovariateEffect(
-                            width, chunks.held.shape[1], size, self.num_types
-                        )
-                    self.network.float()
+                self._sizes = (chunks.features.shape[1], chunks.held.shape[1], size)
+                self.network = self._new_network(*self._sizes)
                 run = Training(self.network, validate, learning_rate=step, patience=self.patience)
                 run.run(chunks, max_epochs=self.max_epochs, device=self.device)
             return _Trained(run.best, self.network, size, step, run.best_epoch)
@@ -124,7 +144,7 @@ class Neural(Baseline):
             size = max(tried, key=lambda each: each.score).hidden_size
             tried.append(attempt(size, self.learning_rate / 3))
         best = max(tried, key=lambda each: each.score)
-        self.network = best.network
+        self.network, self._sizes = best.network, (*self._sizes[:2], best.hidden_size)
         self.settings = {"epoch": best.epoch, "clock_penalty": self._profile.penalty}
         if self.search:
             self.settings |= {"hidden_size": best.hidden_size, "learning_rate": best.learning_rate}
@@ -133,11 +153,30 @@ class Neural(Baseline):
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         chunks = Chunks(gaps, self._features, self.device)
         log_intensity, integral = np.zeros((len(gaps), self.num_types)), np.zeros(len(gaps))
-        for first in range(0, len(chunks), _CHUNKS_SCORED_AT_ONCE):
-            batch = chunks.batch(slice(first, first + _CHUNKS_SCORED_AT_ONCE))
+        for batch in chunks.batches(_CHUNKS_SCORED_AT_ONCE):
             rows = batch.rows.cpu().numpy()
             log_intensity[rows], integral[rows] = (x.cpu().numpy() for x in self.network(batch))
         return log_intensity[gaps.source, gaps.types] + self._log_rate(gaps), integral
+
+    @torch.no_grad()
+    def _intensity(self, gaps: Gaps) -> InGaps:
+        chunks, rows, states = Chunks(gaps, self._features, self.device), [], []
+        for batch in chunks.batches(_CHUNKS_SCORED_AT_ONCE):
+            rows.append(batch.rows)
+            states.append(self.network.encode(batch.features, batch.widths)[batch.scored])
+        state = states[0].new_zeros(len(gaps), states[0].shape[1])
+        state[torch.cat(rows)] = torch.cat(states)
+        intensity = futures.Intensity(self.network, self._features, gaps)
+
+        def rates(gap: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+            left = gaps.left[gap]
+            return intensity.rates(gap, left, left + elapsed, state[gap], chunks.features[gap])
+
+        return rates
+
+    def _counts(self, gaps: Gaps, samples: int, random: np.random.Generator) -> np.ndarray:
+        intensity = futures.Intensity(self.network, self._features, gaps)
+        return futures.simulate_counts(intensity, samples, random, self.device)
 
     def _log_rate(self, gaps: Gaps) -> np.ndarray:
         """(N,) log r at each event."""

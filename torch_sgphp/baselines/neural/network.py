@@ -35,6 +35,12 @@ class CovariateEffect(nn.Module):
         output = self.direct(covariates) + self.mixed(torch.cat([features, covariates], dim=1))
         return output[:, 0], output[:, 1:]
 
+    def apply_to(self, log_intensity: Tensor, features: Tensor, covariates: Tensor) -> Tensor:
+        """(n, K) with this effect."""
+        log_factor, odds = self(features, covariates)
+        log_total = log_intensity.logsumexp(1) + log_factor
+        return log_total[:, None] + (log_intensity + odds).log_softmax(1)
+
 
 class Network(nn.Module, abc.ABC):
     """A point process of K types, on a clock that expects one event per unit of time."""
@@ -74,9 +80,7 @@ class Network(nn.Module, abc.ABC):
         if self.effect is not None:
             features = batch.features[batch.scored]
             pieces = pieces * self.effect(features[batch.owner], batch.held)[0].exp()
-            log_factor, odds = self.effect(features, batch.closing)
-            log_total = log_intensity.logsumexp(1) + log_factor
-            log_intensity = log_total[:, None] + (log_intensity + odds).log_softmax(1)
+            log_intensity = self.effect.apply_to(log_intensity, features, batch.closing)
         return log_intensity, torch.zeros_like(width).index_add(0, batch.owner, pieces)
 
 

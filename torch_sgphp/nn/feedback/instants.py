@@ -65,9 +65,11 @@ class Reader:
         inside = layout.share_inside(curves, data)
         self.lags = Lags(layout, data, weights if inside is None else weights * inside)
 
-    def past(self, sequence: Tensor, times: Tensor) -> Past:
+    def past(self, sequence: Tensor, times: Tensor, known: Tensor | None = None) -> Past:
+        """Of the events before each time, and before the index `known` if that is given."""
         data = self.data
-        last = search(data.times, data.offsets[sequence], data.offsets[sequence + 1], times)
+        known = data.offsets[sequence + 1] if known is None else known
+        last = search(data.times, data.offsets[sequence], known, times)
         opening = self.openings.pick(last + sequence)
         return self.memory.later(opening, (times - data.start[sequence] - opening.age).clamp(min=0))
 

@@ -10,6 +10,7 @@ Shapes: n times, each in a sequence; N events; Q stretches of the background; K 
 
 import abc
 import functools
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -20,7 +21,9 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.instants import Reader
 from torch_sgphp.nn.feedback.quadrature import integrate
 from torch_sgphp.nn.likelihood.background import Background
-from torch_sgphp.nn.likelihood.lags import triggered
+from torch_sgphp.nn.likelihood.lags import Lags, triggered
+from torch_sgphp.nn.likelihood.pairs import recent
+from torch_sgphp.nn.likelihood.running_sums import worth_merging
 from torch_sgphp.nn.likelihood.triggered import EventDesign, Triggered
 from torch_sgphp.nn.likelihood.values import TermValues
 
@@ -39,6 +42,12 @@ class Components(abc.ABC):
     @abc.abstractmethod
     def rates(self, sequence: Tensor, times: Tensor) -> Tensor:
         """(2, n, K) the background and the triggered component."""
+
+    @abc.abstractmethod
+    def rates_given(self, sequence: Tensor, times: Tensor, known: Tensor) -> Tensor:
+        """(n, K + 1) each type's background and all that is triggered, had the events ended just
+        before the (n,) index `known`. Past the time that is covered, covariates hold still.
+        """
 
     @abc.abstractmethod
     def at_events(self) -> Tensor:
@@ -65,6 +74,22 @@ class Components(abc.ABC):
         total = self.data.end.new_zeros(len(self.data), self.layout.types)
         return total.index_add(0, self.background.stretches.sequence, self.by_stretch())
 
+    def _chunks(self, lags: Lags, *points: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Few enough of some points at a time for their columns of W to be small."""
+        size = max(1, _CHUNK_VALUES // (lags.width + 32 * self.layout.types))
+        return zip(*(each.split(size) for each in points if len(each)), strict=True)
+
+    def _by_lags(
+        self, lags: Lags, sequence: Tensor, times: Tensor, known: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """(n, K) each component without outer terms, at a cost that the support hardly changes."""
+        trigger, member = self.values.trigger.flatten(2), sequence % self.layout.models
+        background = self.background.rate(sequence, times, self.layout.targets(member))
+        columns = lags(sequence, times, known)
+        if len(trigger) == 1:
+            return background, triggered(columns, trigger[0])
+        return background, (columns.transpose(0, 1) * trigger[member]).sum(-1)
+
 
 class ExactComponents(Components):
     """Without outer terms. `design` is the data's W, if that is built already."""
@@ -85,6 +110,20 @@ class ExactComponents(Components):
             self.triggered.rate(sequence, times, k.expand_as(sequence)) for k in self.all_types[0]
         ]
         return torch.stack([background, torch.stack(each, 1)])
+
+    def rates_given(self, sequence: Tensor, times: Tensor, known: Tensor) -> Tensor:
+        axis, types = self.layout.trigger, self.layout.types
+        first, last = recent(self.data, sequence, times, axis.length, known)
+        if (last - first).double().mean() > worth_merging(axis, types):
+            chunks = self._chunks(self._lags, sequence, times, known)
+            return torch.cat([_joined(*self._by_lags(self._lags, *each)) for each in chunks])
+        background = self.background.rate(sequence, times, self.layout.targets(sequence))
+        return _joined(background, self.triggered.total_rate(times, first, last)[:, None])
+
+    @functools.cached_property
+    def _lags(self) -> Lags:
+        weights, ones = self.triggered.weights, torch.ones_like(self.data.times)[:, None]
+        return Lags(self.layout, self.data, ones if weights is None else weights)
 
     def at_events(self) -> Tensor:
         sequence, times = self.data.sequence_index, self.data.times
@@ -139,24 +178,21 @@ class FeedbackComponents(Components):
         self.reader = Reader(self.layout, data, self.feedback.memory, values.curves, low)
 
     def rates(self, sequence: Tensor, times: Tensor) -> Tensor:
-        size = max(1, _CHUNK_VALUES // (self.reader.lags.width + 32 * self.layout.types))
-        found = [times.new_zeros(2, 0, self.layout.types)]
-        for first in range(0, len(times), size):
-            found.append(self._rates(sequence[first : first + size], times[first : first + size]))
-        return torch.cat(found, 1)
+        found = [self._rates(*each) for each in self._chunks(self.reader.lags, sequence, times)]
+        return torch.cat([times.new_zeros(2, 0, self.layout.types), *found], 1)
 
-    def _rates(self, sequence: Tensor, times: Tensor) -> Tensor:
-        reader, trigger = self.reader, self.values.trigger.flatten(2)
-        member, lags = sequence % self.layout.models, reader.lags(sequence, times)
-        background = self.background.rate(sequence, times, self.layout.targets(member))
-        if len(trigger) == 1:
-            offspring = triggered(lags, trigger[0])
-        else:
-            offspring = (lags.transpose(0, 1) * trigger[member]).sum(-1)
-        return self._multiply(sequence, times, background, offspring)
+    def rates_given(self, sequence: Tensor, times: Tensor, known: Tensor) -> Tensor:
+        chunks = self._chunks(self.reader.lags, sequence, times, known)
+        return torch.cat([_joined(*self._rates(*each)) for each in chunks])
 
-    def _multiply(self, sequence: Tensor, times: Tensor, *components: Tensor) -> Tensor:
-        past, clock = self.reader.past(sequence, times), self.reader.clock(sequence, times)
+    def _rates(self, sequence: Tensor, times: Tensor, known: Tensor | None = None) -> Tensor:
+        components = self._by_lags(self.reader.lags, sequence, times, known)
+        return self._multiply(sequence, times, *components, known=known)
+
+    def _multiply(
+        self, sequence: Tensor, times: Tensor, *components: Tensor, known: Tensor | None = None
+    ) -> Tensor:
+        past, clock = self.reader.past(sequence, times, known), self.reader.clock(sequence, times)
         return self.feedback.multiply(
             self.table, sequence % self.layout.models, past, clock, *components
         )
@@ -222,3 +258,7 @@ class FeedbackComponents(Components):
         left = knots.roll(1).index_copy(0, offsets[:-1], self.low)
         gaps = integrate(rates, left, knots, 2 * self.layout.types, parts=2)
         return knots, offsets, gaps.unflatten(1, (2, -1)).cumsum(0)
+
+
+def _joined(background: Tensor, offspring: Tensor) -> Tensor:
+    return torch.cat([background, offspring.sum(1, keepdim=True)], 1)

@@ -9,6 +9,7 @@ whose integral is the evidence Z. A "unit" is one type of one sequence, as in `l
 
 import abc
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -116,6 +117,27 @@ class Filter(abc.ABC):
         found = self.before(*queries, types.flatten(), exposure.flatten())  # type: ignore[call-arg]
         return torch.stack(found).view(2, -1, count)
 
+    def states(self, sequence: Tensor, times: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        """(n, K, states) the chance of each and its level, given the events before (n,) `known`."""
+        count = self.num_types
+        types = self.components.all_types.expand(len(times), -1).flatten()
+        sequence, times, known = (x.repeat_interleave(count) for x in (sequence, times, known))
+        unit = sequence * count + types
+        seen = search(self.order, self.offsets[unit], self.offsets[unit + 1], known)
+        exposure = self.components.background_integral(sequence, times, types)
+        terms, levels = zip(*self._terms(unit, seen, exposure, times), strict=True)
+        chance, level = torch.cat(terms).softmax(0), torch.cat(levels).exp()
+        return chance.T.unflatten(0, (-1, count)), level.T.unflatten(0, (-1, count))
+
+    def _posterior(
+        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None = None
+    ) -> LevelMoments:
+        """At `times`, given the unit's events before index `seen`, and m = `exposure`."""
+        moments = exposure.new_full((3, len(exposure)), -torch.inf)
+        for term, log_level in self._terms(unit, seen, exposure, times) if len(unit) else ():
+            LevelMoments.gather(moments, term, log_level)
+        return LevelMoments.of(moments)
+
     def _unsorted(self, values: Tensor) -> Tensor:
         return torch.empty_like(values).index_copy_(0, self.order, values)
 
@@ -127,11 +149,16 @@ class Filter(abc.ABC):
     def _background_probability(self) -> Tensor:
         """(N,) sorted by unit."""
 
+    @property
     @abc.abstractmethod
-    def _posterior(
-        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor
-    ) -> LevelMoments:
-        """At `times`, given the unit's events before index `seen`, and m = `exposure`."""
+    def num_states(self) -> int:
+        """How many values a level can take."""
+
+    @abc.abstractmethod
+    def _terms(
+        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """For `_posterior`, J states at a time: the (J, n) logs of their weights and levels."""
 
 
 class LevelFilter(Filter):
@@ -162,20 +189,20 @@ class LevelFilter(Filter):
         unit = self.unit[events]
         return integrate_levels(background, triggered, unit, exposure, self.concentration)
 
-    def _posterior(
-        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None = None
-    ) -> LevelMoments:
-        moments = exposure.new_full((3, len(exposure)), -torch.inf)
-        if not len(exposure):
-            return LevelMoments(*moments)
+    @property
+    def num_states(self) -> int:
+        return len(self._grid()[0])
+
+    def _terms(
+        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         first, rows = self.offsets[unit], max(1, _CHUNK_VALUES // (len(unit) + len(self.unit)))
         for log_level, log_weight in zip(*(part.split(rows) for part in self._grid()), strict=True):
             level = log_level.exp()
             running = _running_log(level[:, self.unit] * self.background + self.triggered)
             term = log_weight[:, unit] - level[:, unit] * exposure
             term += running[:, seen] - running[:, first]
-            LevelMoments.gather(moments, term, log_level[:, unit])
-        return LevelMoments.of(moments)
+            yield term, log_level[:, unit]
 
     def _grid(self) -> tuple[Tensor, Tensor]:
         """(J, U) each: log nu, and the log of its weight under the prior.
@@ -266,20 +293,24 @@ class SpellFilter(Filter):
         """(states, groups, rows) log p(state, earlier spells)."""
         return self.forward.log_prior().permute(1, 3, 0, 2).flatten(0, 1)
 
-    def _posterior(
-        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor
-    ) -> LevelMoments:
+    @property
+    def num_states(self) -> int:
+        return self.chain.level[0].numel()
+
+    def _terms(
+        self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        assert times is not None
         row, group = self._cell(unit, times)
         first = torch.searchsorted(self.key, unit * len(self.expected) + row).minimum(seen)
         exposure = exposure - self.earlier[row, group]
         size = max(1, _CHUNK_VALUES // (len(unit) + len(self.unit) + 1))
-        levels, moments = self.chain.level.flatten(1).T, times.new_full((3, len(times)), -torch.inf)
+        levels = self.chain.level.flatten(1).T
         for level, log_prior in zip(levels.split(size), self._log_prior.split(size), strict=True):
             running = _running_log(level[:, self.group] * self.background + self.triggered)
             term = log_prior[:, group, row] - level[:, group] * exposure
             term += running[:, seen] - running[:, first]
-            LevelMoments.gather(moments, term, level.log()[:, group])
-        return LevelMoments.of(moments)
+            yield term, level.log()[:, group]
 
 
 def _running_log(intensity: Tensor) -> Tensor:

@@ -34,14 +34,14 @@ class Lags:
         """How many values W has for one instant."""
         return self.weights.shape[1] * self.layout.types * self.layout.trigger.nodes
 
-    def __call__(self, sequence: Tensor, times: Tensor) -> Tensor:
-        """(K or 1, n, source * G) at n times.
+    def __call__(self, sequence: Tensor, times: Tensor, known: Tensor | None = None) -> Tensor:
+        """(K or 1, n, source * G) at n times, from the events that `recent` gives.
 
         Far parents at nearly one lag count as one, at their centroid. So a long support costs no
         more than a short one. On an even axis that is exact.
         """
         data, layout, axis = self.data, self.layout, self.layout.trigger
-        first, last = recent(data, sequence, times, axis.length)
+        first, last = recent(data, sequence, times, axis.length, known)
         near = first.where(last - first <= _NEAR + len(self.edges) * layout.types, last - _NEAR)
         lags = times.new_zeros(self.weights.shape[1], len(times) * layout.types * axis.nodes)
 

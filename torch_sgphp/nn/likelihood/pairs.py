@@ -23,10 +23,18 @@ class Pairs(NamedTuple):
 
 
 def recent(
-    data: EventSequences, sequence: Tensor, times: Tensor, support: float
+    data: EventSequences,
+    sequence: Tensor,
+    times: Tensor,
+    support: float,
+    known: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Events first:last of each query's sequence lie strictly before it and within the support."""
-    low, high = data.offsets[sequence], data.offsets[sequence + 1]
+    """Events first:last of each query's sequence lie strictly before it and within the support.
+
+    Args:
+        known: for each query, the index of the first event that it is not to see.
+    """
+    low, high = data.offsets[sequence], data.offsets[sequence + 1] if known is None else known
     first = search(data.times, low, high, times - support * (1 + SLACK))
     return first, search(data.times, first, high, times)
 

@@ -85,6 +85,18 @@ class Triggered:
             total.index_add_(0, query, rate)
         return total
 
+    def total_rate(self, times: Tensor, first: Tensor, last: Tensor) -> Tensor:
+        """(n,) summed over types, from the parents first:last of each time."""
+        total = torch.zeros_like(times)
+        for query, parent, lag in pairs(self.data, times, first, last):
+            for curves, rows, weight in self._to_all_types:
+                total.index_add_(0, query, curves.rate(rows[parent], lag) * weight[parent])
+        return total
+
+    @functools.cached_property
+    def _to_all_types(self) -> list[tuple[RateTable, Tensor, Tensor]]:
+        return list(self._triggers(None))
+
     def integral(self, sequence: Tensor, times: Tensor, kind: int | None) -> Tensor:
         """(n,) from each window's start, of one type or summed over all."""
         data, total = self.data, torch.zeros_like(times)

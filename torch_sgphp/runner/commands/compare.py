@@ -15,18 +15,22 @@ class CompareCommand(Comparison):
     def execute(self) -> None:
         asked = RunFolder.asked_for(self.out, "compare", reuse=self.overwrite)
         split = self.load()
-        entered = models.line_up(self, split)
-        standings = table.Standings(split, self.convention)
+        entered = models.with_seeds(models.line_up(self, split), self, split)
+        standings, horizon = table.Standings(split, self.convention), self.horizon_in(split)
         folder = asked or RunFolder.fresh(f"compare-{self.stem}", "compare")
         folder.open(self.to_yaml())
-        for trial in scoring.run_all(entered, split, self.convention, folder.tensorboard):
-            standings.add(trial)
+        contest = scoring.Contest(
+            split=split, convention=self.convention, horizon=horizon, seed=self.seed, folder=folder
+        )
+        for trials in contest.run_all(entered):
+            standings.add(trials)
             standings.write_csv(folder.path / "results.csv")  # An interrupt loses one model only.
         standings.write_pairs(folder.path / "paired.csv")
-        folder.write_summary(standings.summary() | {"device": self.device_type})
+        folder.write_summary(standings.summary() | {"device": self.device_type, "horizon": horizon})
         if not standings.scored:
             raise ValueError(f"no model could be scored: {folder.path}/summary.json says why")
 
+        standings.write_tables(folder.path)
         print(f"{standings.describe()}\n", flush=True)
         pictures = {name: png(figure) for name, figure in figures.draw(standings).items()}
         for name, picture in pictures.items():

@@ -1,11 +1,14 @@
 """`sgphp evaluate`."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from torch_sgphp.analysis.conditional import place_scores
+from torch_sgphp.analysis.evaluation import evaluate
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torch_sgphp.analysis.parents import Causes, causes
+from torch_sgphp.analysis.scores import under
 from torch_sgphp.data.frames import named, on_host
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
@@ -24,9 +27,11 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
         folder = RunFolder.asked_for(self.out, "evaluate", reuse=self.overwrite)
         model = self.load_model()
         data, label = self.for_model(model)._events(model)
-        data = data.to(model.device)
+        data = under(data, self.convention).to(model.device)
         goodness, found = goodness_of_fit(model, data), causes(model, data)
+        metrics = evaluate(model, data, horizon=self.horizon, seed=self.seed).to_dict()
         summary = results.scores(model, data, "test") | {
+            **metrics,
             "expected_events": goodness.expected_events,
             "background_share": float(found.background_probability[data.scored].mean()),
             "ks_statistic": goodness.statistic,
@@ -42,6 +47,11 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
         share = summary["background_share"]
         rows |= {
             label: results.describe_scores(summary, "test"),
+            "per event": ", ".join(
+                f"{name} {metrics[key]:{spec}}"
+                for key, (name, spec) in results.METRIC_FORMATS.items()
+                if not math.isnan(metrics[key])
+            ),
             "expected events": f"{goodness.expected_events:,.1f}",
             "background": f"{share:.1%} of events, {GIVEN}; the rest were triggered",
             "KS test": _verdict(goodness),

@@ -66,7 +66,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         config = config.resolved(split)
         if config.space is None and split.train.places is not None and not config.preset:
             console.note("the events have places, which --space would model")
-        fitted = config.build(split)
+        fitted, split = config.build(split), split.under(self.convention)
         checkpoint = config._checkpoint()
         kept = config._kept(split, checkpoint) | ({} if search is None else {"auto": search})
 
@@ -131,9 +131,10 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
 
     def _search(self, split: Split) -> tuple[dict[str, Any], dict[str, Any]]:
         """Print the search. Returns the winner's arguments, and what summary.json keeps."""
+        scored = split.under(self.convention)
         found = choose(
-            split.train,
-            split.validation,
+            scored.train,
+            scored.validation,
             choosing.fixed(self, split),
             device=self.device_type,
             seed=self.seed,

@@ -52,6 +52,27 @@ def line_up(config: Comparison, split: Split) -> dict[str, Model]:
     return models
 
 
+def with_seeds(
+    models: dict[str, Model], config: Comparison, split: Split
+) -> dict[str, dict[int | None, Model]]:
+    """A copy of each model for each of `--seeds`; or itself, if none of those would change it."""
+    found: dict[str, dict[int | None, Model]] = {}
+    for label, model in models.items():
+        name, *pairs = label.split()
+        options, make = _options(pairs), _ours if name == OURS else _rival
+        if name == OURS:
+            is_random = config.varied(options).inference == "gibbs"
+        else:
+            is_random = "seed" in inspect.signature(type(model)).parameters
+        found[label] = {None: model}
+        if config.seeds and is_random and "seed" not in options:
+            found[label] = {
+                seed: make(name, options | {"seed": seed}, config, split)
+                for seed in config.each_seed
+            }
+    return found
+
+
 def _all_that_apply(config: Comparison, split: Split) -> list[str]:
     types = split.train.types
     typed = types is not None and (len(split.train.type_names or ()) > 1 or bool(types.any()))

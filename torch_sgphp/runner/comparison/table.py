@@ -7,11 +7,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_sgphp.baselines import protocol
-from torch_sgphp.baselines.protocol import Convention, Scores
+from torch_sgphp.analysis.scores import Convention, Scores, scored_events, under
+from torch_sgphp.runner.comparison import formats, seeds
 from torch_sgphp.runner.comparison.scoring import Trial
 from torch_sgphp.runner.config.splitting import Split
-from torch_sgphp.runner.output.folder import write_csv
+from torch_sgphp.runner.output.folder import write_csv, write_text
 
 _FEWEST_SEQUENCES, _BLOCKS = 5, 20
 _NUMBERS = (
@@ -60,7 +60,7 @@ class Standings:
         self.parts = {"": split.train, "validation_": split.validation, "test_": split.test}
         self.split, self.test, self.convention = split, split.test, convention
         for key, part in self.parts.items():
-            if not protocol.scored_events(part, convention=convention).sum():
+            if not scored_events(part, convention=convention).sum():
                 raise ValueError(
                     f"the {key.rstrip('_') or 'training'} part must hold events to score under "
                     f"the {convention} convention, got none"
@@ -68,7 +68,7 @@ class Standings:
         self.scored: list[Trial] = []
         self.rows: list[dict[str, Any]] = []
 
-        test, counted = self.test, protocol.under(self.test, convention).scored
+        test, counted = self.test, under(self.test, convention).scored
         self.events, self.by_sequence = int(counted.sum()), len(test) >= _FEWEST_SEQUENCES
         if self.by_sequence:
             self.event_unit = test.sequence_index
@@ -85,7 +85,9 @@ class Standings:
         """The trials that scored places."""
         return [trial for trial in self.scored if trial.has_places]
 
-    def add(self, trial: Trial) -> None:
+    def add(self, trials: list[Trial]) -> None:
+        """A row for one model, from its fit under each seed."""
+        trial = seeds.merged(trials)
         row: dict[str, Any] = {"model": trial.label, **dict.fromkeys(_NUMBERS)}
         row |= {"seconds": trial.seconds, "cpu_seconds": trial.cpu_seconds}
         if trial.scores is not None and trial.goodness is not None:
@@ -94,6 +96,7 @@ class Standings:
             row |= {"ks_statistic": trial.goodness.statistic, "p_value": trial.goodness.p_value}
         if trial.has_places:
             row |= self._place_likelihoods(trial)
+        row |= seeds.columns(trials)
         row |= {"settings": trial.settings, "warnings": trial.warnings, "error": trial.error}
         self.rows.append(row)
         if self.spatial:
@@ -157,8 +160,13 @@ class Standings:
         return summary
 
     def write_csv(self, path: Path) -> None:
-        keys = ("model", *_NUMBERS, *(_PLACE_NUMBERS if self.spatial else ()), "error")
+        keys = ("model", *_NUMBERS, *(_PLACE_NUMBERS if self.spatial else ()), "error", *seeds.KEYS)
         write_csv(path, {key: [row[key] for row in self.rows] for key in keys})
+
+    def write_tables(self, folder: Path) -> None:
+        """The metrics, ready for a paper."""
+        write_text(folder / "table.md", formats.markdown(self.metric_cells()))
+        write_text(folder / "table.tex", formats.latex(self.metric_cells()))
 
     def write_pairs(self, path: Path) -> None:
         """Each model's test log-likelihood in each of the units by which differences are paired."""
@@ -193,6 +201,17 @@ class Standings:
             f"{self.scored[0].label},\nwith standard errors paired over {self.units} {units}."
         ) + "\nThese scores leave out the places, for every model." * bool(self.spatial)
 
+    def metric_cells(self) -> list[list[str]]:
+        """The table of the scores of `evaluate`, as text under its header."""
+        return seeds.cells(self.rows)
+
+    def metric_legend(self) -> str:
+        unit, fits = self.test.unit, max(len(row["fits"]) for row in self.rows)
+        return (
+            "The log-likelihood and its parts are in nats an event. RMSE is that of each event's "
+            f"expected time{f', in {unit}s' if unit else ''}."
+        ) + f"\nA ± gives the standard deviation over {fits} seeds." * (fits > 1)
+
     def place_cells(self) -> list[list[str]]:
         """The table of the models that score places, as text under its header."""
         lines = [["model", "time", "place", "difference", "total", "difference"]]
@@ -213,18 +232,11 @@ class Standings:
 
     def describe(self) -> str:
         """The tables for a person, and what their differences mean."""
-        paragraphs = [_aligned(self.cells()), self.legend()]
+        paragraphs = [formats.aligned(self.cells()), self.legend()]
         if self.spatial:
-            paragraphs += [_aligned(self.place_cells()), self.place_legend()]
+            paragraphs += [formats.aligned(self.place_cells()), self.place_legend()]
+        paragraphs += [formats.aligned(self.metric_cells()), self.metric_legend()]
         return "\n\n".join(paragraphs)
-
-
-def _aligned(cells: list[list[str]]) -> str:
-    widths = [max(len(line[i]) for line in cells if i < len(line)) for i in range(len(cells[0]))]
-    return "\n".join(
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-        for name, *rest in cells
-    )
 
 
 def _cells(row: dict[str, Any], reference: str) -> list[str]:

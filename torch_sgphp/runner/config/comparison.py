@@ -3,6 +3,9 @@
 import dataclasses
 from typing import Any, Self
 
+from torch_sgphp.analysis.count_scores import origins
+from torch_sgphp.analysis.scores import under
+from torch_sgphp.data.durations import length
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner import flags
@@ -19,6 +22,21 @@ class Comparison(Data, Modelling, Placement, flags.CompareFlags):
     def varied(self, changes: dict[str, Any]) -> Self:
         """These settings with some replaced, as flags replace those of a config file."""
         return self.parse(self.overlay(self.model_dump(exclude_unset=True), changes))
+
+    @property
+    def each_seed(self) -> list[int]:
+        """Those of the fits. One number in `seeds` counts them, from `seed` on."""
+        if len(self.seeds) > 1:
+            return self.seeds
+        return [self.seed + more for more in range(self.seeds[0] if self.seeds else 1)]
+
+    def horizon_in(self, split: Split) -> float | None:
+        """As a number in the data's unit. One that the test part cannot hold is refused."""
+        if self.horizon is None or split.test is None:
+            return None
+        horizon = length("--horizon", self.horizon, split.test.unit)
+        origins(under(split.test, self.convention), horizon)
+        return horizon
 
     def load(self) -> Split:
         """The split, with a test and a validation part even where none was named."""

@@ -23,6 +23,7 @@ from torch_sgphp.runner.flags.schema import (
     Paths,
     Rivals,
     Section,
+    Seed,
     option,
     split_commas,
 )
@@ -30,6 +31,12 @@ from torch_sgphp.runner.flags.schema import (
 TEST_KEYS = (*HoldingOutFlags.rivals[0], "test_dates")
 
 Lags = Annotated[list[Length], pydantic.BeforeValidator(split_commas)]
+Seeds = Annotated[
+    list[Seed],
+    pydantic.BeforeValidator(lambda value: [value] if type(value) is int else split_commas(value)),
+]
+
+_HORIZON = "also score simulated forecasts of the count over this time, by their CRPS"
 
 
 class FitFlags(DataFlags, ModellingFlags, FittingFlags, PlacementFlags, RankFlags, Command):
@@ -94,13 +101,21 @@ class ContestFlags(Section):
         "MODELS",
     )
     supports: Lags = option([], "choose sgphp's support from these, on validation data", "LAGS")
-    convention: Literal["window", "easytpp"] = option(
-        "window", "easytpp scores from the first event to the last", "{window,easytpp}"
+    seeds: Seeds = option(
+        [], "fit each random model so many times, or once for each of a list of seeds", "N"
     )
+    horizon: Length | None = option(None, _HORIZON, "TIME")
     test_dates: Names = option([], "test on these days, on a clock of their own", "FIRST,LAST")
     validation_dates: Names = option(
         [], "validate on these days, on a clock of their own", "FIRST,LAST"
     )
+
+    @pydantic.field_validator("seeds")
+    @classmethod
+    def _count_or_list(cls, seeds: list[int]) -> list[int]:
+        if seeds == [0] or len(set(seeds)) < len(seeds):
+            raise ValueError(f"must be a count of 1 or more, or seeds that differ; got {seeds}")
+        return seeds
 
 
 class CompareFlags(DataFlags, ContestFlags, ModellingFlags, FittingFlags, PlacementFlags, Command):
@@ -129,7 +144,7 @@ class FromRunFlags(ReadingFlags, PlacementFlags, Command):
 
 
 class EvaluateFlags(FromRunFlags, ScoringFlags):
-    """Score a run on events: their likelihood, the goodness of fit and each event's cause.
+    """Score a run on events: their likelihood and prediction, the fit, and each one's cause.
 
     Without files, the run's held-out data is scored.
 
@@ -138,6 +153,7 @@ class EvaluateFlags(FromRunFlags, ScoringFlags):
       sgphp evaluate runs/nyc february.csv --out runs/nyc-february
     """
 
+    horizon: Length | None = option(None, _HORIZON, "TIME")
     out: Path | None = option(None, "write tables and a Q-Q plot into this folder", "FOLDER")
     overwrite: bool = option(False, "replace the earlier evaluation in --out")
 

@@ -1,6 +1,6 @@
 """The flags that name the events, say how to read them, and hold some out."""
 
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 
@@ -170,6 +170,9 @@ class ScoringFlags(ReadingFlags):
 
     scored_from: NumberOrText | None = option(
         None, "a date, a time or first: earlier events excite, but are not scored", "WHEN"
+    )
+    convention: Literal["window", "easytpp"] = option(
+        "window", "easytpp fits and scores from the first event to the last", "{window,easytpp}"
     )
 
 

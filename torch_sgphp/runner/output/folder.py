@@ -31,6 +31,7 @@ _WRITTEN = {
     "compare": (
         "results.csv",
         "paired.csv",
+        *("table.md", "table.tex", "models/[0-9][0-9]-*.pt"),
         "figures/curves.png",
         "figures/scores.png",
         "figures/qq.png",

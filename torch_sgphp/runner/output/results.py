@@ -15,6 +15,15 @@ from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import effects, metrics, space
 from torch_sgphp.runner.output.folder import RunFolder, write_csv
 
+# How each score of `evaluate` is headed and printed.
+METRIC_FORMATS = {
+    "log_likelihood": ("log-likelihood", ".4f"),
+    **{part: (part, ".4f") for part in ("time", "type", "place")},
+    "rmse": ("RMSE", "#.4g"),
+    "accuracy": ("accuracy", ".2%"),
+    "crps": ("CRPS", "#.4g"),
+}
+
 
 def scores(model: SGPHP, data: EventSequences | None, name: str) -> dict[str, Any]:
     """The size and the likelihood of a held-out part, which may be absent.
