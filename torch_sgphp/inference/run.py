@@ -111,6 +111,13 @@ class Run:
                 solver.step()
         self.steps += 1
 
+    def finish(self) -> "Run":
+        """Take every step that is left, and publish."""
+        while not self.done:
+            self.step()
+        self.publish()
+        return self
+
     @torch.no_grad()
     def publish(self) -> None:
         """Write the posterior after the last step into the result."""

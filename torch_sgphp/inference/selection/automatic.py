@@ -52,8 +52,10 @@ def _against_rivals(model: SGPHP, data: EventSequences, options: Options, suppor
     changes: Arguments = {"marks": ()}
     if given.many_types and not wants_spells:
         changes |= {"num_types": None, "links": None}
-    fixed: Arguments = {"window": 1.0} | ({} if given.support == "auto" else {"support": support})
-    tried = Explanations(model, sample, options, fixed, changes)
+    fixed: Arguments = {name: getattr(given, name) for name in ("window", "period", "baseline")}
+    fixed |= {} if given.support == "auto" else {"support": support}
+    # Spells take thousands of tiny steps, one after the other, at which a CPU is the quicker.
+    tried = Explanations(model, sample, options, fixed, changes, sample.device)
     chosen = tried.search.begin(tried.trigger(support))
     if given.support == "auto":
         chosen = tried.try_tails(chosen)
@@ -90,7 +92,7 @@ def _rival_warning(tried: Explanations, chosen: Candidate, unit: str | None) -> 
         fits = f"{gain:.0f} nats better" if gain > BETTER else "about as well"
         figure = (
             f"fits {fits}, and gives a branching ratio of {model.branching_ratio():.2f} "
-            f"({low:.2f} to {high:.2f}) in place of {ratio:.2f}"
+            f"({low:.2f} to {high:.2f})"
         )
         if adds_spells:
             advice = 'spells="auto", or ' * (tried.model.settings.spells != "auto")

@@ -8,20 +8,22 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import torch
+
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.report import conclude
-from torch_sgphp.inference.run import LAPLACE
+from torch_sgphp.inference.run import LAPLACE, Run
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.lag_scale import choose_lag_floor, may_choose_axis
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial
 from torch_sgphp.inference.selection.support import candidates, choose_supports
-from torch_sgphp.inference.selection.trials import quick, trial_fit
+from torch_sgphp.inference.selection.trials import quick, trial_model
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.posterior.ratio import offspring_lags
 
 BETTER = 3.0  # nats that an addition must gain
-_AS_GOOD = 7.0  # nats: no explanation is exactly true, and the nearest may be so far behind
+AS_GOOD = 7.0  # nats: no explanation is exactly true, and the nearest may be so far behind
 _CRUDE_LEVEL = 4e-4  # more nats an event with spells, whose steps only approximate a real level
 _HEAVY_TAIL = 6.0  # nats: a logarithmic axis gains a few even where the tail is light
 _FAILED = 10.0  # nats: added spells cannot cost so much
@@ -47,9 +49,10 @@ class Explanations:
         options: Options,
         fixed: Arguments,
         changes: Arguments,
+        device: torch.device,
         tell: Callable[[Trial], None] = lambda _: None,
     ) -> None:
-        self.model, self.sample, self.changes = model, sample, changes
+        self.model, self.sample, self.changes, self.device = model, sample, changes, device
         self.options = dataclasses.replace(quick(options), max_passes=_MOST_PASSES)
         self.search = Search(fit=self._fit, fixed=fixed, margin=BETTER, tell=tell)
         self.types = changes.get("num_types", model.num_types) or 1
@@ -64,7 +67,7 @@ class Explanations:
 
     def fits_as_well(self, candidate: Candidate) -> bool:
         """A fit that did not converge is no evidence against its explanation."""
-        allowed = _AS_GOOD + _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
+        allowed = AS_GOOD + _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
         return self.behind(candidate) <= allowed or not candidate.report.converged
 
     def behind(self, candidate: Candidate) -> float:
@@ -184,9 +187,8 @@ class Explanations:
         support = settings.pop("support", self.model.settings.support)
         spells = settings.pop("spells", self.model.settings.spells)
         spells = None if spells == "auto" else spells or None
-        run = trial_fit(
-            self.model, self.sample, self.options, support, spells, start, whole=True, **settings
-        )
+        trial = trial_model(self.model, self.sample, support=support, spells=spells, **settings)
+        run = Run(trial.to(self.device), self.sample, self.options, earlier=start).finish()
         evidence = run.history(LAPLACE)[-1]
         score = evidence if math.isfinite(evidence) else -math.inf
         # The last stage may circle without converging, but never far from its answer.

@@ -1,5 +1,6 @@
 """Do events trigger each other? Fit the competing explanations, and see whether they agree."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -17,13 +18,20 @@ from torch_sgphp.inference.selection.evidence import BETTER, Explanations, has_t
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Trial, given, is_valid
 from torch_sgphp.inference.selection.space import choose_space
 from torch_sgphp.inference.selection.trials import POOLED, beginning
-from torch_sgphp.inference.selection.verdict import Excitation, Explanation, describe, link_rows
+from torch_sgphp.inference.selection.verdict import (
+    CANNOT_TELL,
+    Excitation,
+    Explanation,
+    describe,
+    link_rows,
+)
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
 
 _FIRST_GAPS = 30  # the support under which the clock is chosen, in mean gaps
+_WIDE = 0.25  # a range
 _SAME = 0.5  # nats
 _NEAR = 30.0  # nats: so far behind, an explanation with no trigger gets a second chance
 _TIMES_ALONE: Arguments = {"num_types": None, "links": None, "marks": ()}
@@ -85,7 +93,7 @@ def explain(
             bar.update()
 
         tried = _search(sample, fixed, options, torch.device(device), tell)
-    rows = (_row(tried, trial, data.unit) for trial in filter(_is_news, tried.search.trials))
+    rows = (_row(tried, trial, data.unit) for trial in tried.search.trials if trial.candidate)
     plausible = [each.models[0] for each in filter(tried.fits_as_well, tried.candidates)]
     best = next(x for x in tried.candidates if not x.models[1:] and is_valid(fixed | x.arguments))
     model = best.models[0]
@@ -93,12 +101,15 @@ def explain(
         spells = {"spells": model.spells or False}  # With space, None would ask for a search.
         model = SGPHP(**given(fixed | best.arguments | spells)).to(device)
         fit_quietly(model, data, options, seed=seed, earlier=best.models[0])
-    return Excitation(
+    found = Excitation(
         model=model,
         explanations=tuple(sorted(rows, key=lambda row: row.behind)),
         link_rows=link_rows(plausible, data.type_names),
         notes=tuple(_notes(tried, data, fixed)),
     )
+    if found.verdict == CANNOT_TELL or found.high - found.low > _WIDE:
+        return dataclasses.replace(found, notes=(_remedies(data), *found.notes))
+    return found
 
 
 def _search(
@@ -117,7 +128,7 @@ def _search(
         model = SGPHP(**fixed | POOLED | given(clock)).to(device)
         model.unit = sample.unit
         changes = {"feedback": model.settings.feedback} | changes
-        return Explanations(model, sample, options, held, changes, tell)
+        return Explanations(model, sample, options, held, changes, device, tell)
 
     any_clock = {"window": 1.0} if clocks.usual[0] else {}
     tried = timing = variants(any_clock)
@@ -154,9 +165,18 @@ def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
     if "support" in search.fixed:
         trigger = tried.trigger(search.fixed["support"])
     own = {} if "covariates" in search.fixed else {"covariates": tuple(sample.covariates)}
-    names = [name for name in offers.calendar(sample) if own and name != "month"]
+    names = [name for name in offers.calendar(sample) if name != "month"]
+    if len(sample) == 1 and "trend" not in sample.covariates:
+        names.insert(0, "trend")  # Left out, it would pass for a difference between weekdays.
+    names = names if own else []
     search.begin(clocks.usual[0] | own | trigger)
     search.offer_backgrounds(clocks, names)
+    # A covariate that has no effect gives the explanation before it again.
+    search.trials = [
+        trial
+        for trial in search.trials
+        if set(trial.change) != {"covariates"} or trial.gain is None or abs(trial.gain) > _SAME
+    ]
     weekly = clocks.week is not None and search.best.arguments.get("period") == clocks.week
     used = (*search.best.arguments.get("covariates", ()), *offers.WEEKLY * weekly)
     return tuple(name for name in names if name not in used)
@@ -207,10 +227,11 @@ def _row(tried: Explanations, trial: Trial, unit: str | None) -> Explanation:
     return Explanation(text, ratio, low, high, *standing)
 
 
-def _is_news(trial: Trial) -> bool:
-    """A covariate that has no effect gives the explanation before it again."""
-    same = set(trial.change) == {"covariates"} and abs(trial.gain or 0) < _SAME
-    return trial.candidate is not None and not same
+def _remedies(data: EventSequences) -> str:
+    places = "the events' places, since offspring fall near their parents"
+    causes = "covariates that explain the busy times, such as the weather"
+    found = [places if data.places is None else "", "more " * bool(data.covariates) + causes]
+    return f"These would help to settle it: {'; '.join(filter(None, found))}; a longer record."
 
 
 def _notes(tried: Explanations, data: EventSequences, fixed: Arguments) -> list[str]:

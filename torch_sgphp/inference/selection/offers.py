@@ -10,6 +10,7 @@ from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.rounding import time_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.design import depths
 from torch_sgphp.nn.model import SGPHP
 
@@ -130,6 +131,15 @@ def lowest_floor(data: EventSequences) -> float:
 
 def shortest_spell(data: EventSequences, types: int) -> float:
     return _GAPS_A_SPELL * types * mean_gap(data)
+
+
+def level_gain(fitted: ConditionalIntensity) -> float:
+    """The nats by which its events are likelier than with the latent level held at 1."""
+    if (level := fitted.filter) is None:
+        return 0.0
+    steady = torch.add(level.background, level.triggered).log().sum()
+    steady -= fitted.components.by_sequence().sum()
+    return float(level.log_evidence(fitted.data).sum() - steady)
 
 
 def coarsened(fitted: SGPHP, length: float | None = None) -> float | None:

@@ -12,6 +12,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import as_fitted, fit_quietly
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection import offers
+from torch_sgphp.inference.selection.evidence import AS_GOOD, BETTER
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial, has_effect
 from torch_sgphp.inference.selection.support import candidates, choose_supports
 from torch_sgphp.inference.selection.trials import POOLED
@@ -82,8 +83,8 @@ class Prediction:
         with_feedback = search.best
         found = self._offer_levels(plain)
         if found is not plain and (kinds := with_feedback.arguments.get("feedback")):
-            margin = -_BETTER if search.best is with_feedback else None
-            search.offer({"feedback": kinds}, onto=found, margin=margin)
+            replaces = search.best is with_feedback
+            search.offer({"feedback": kinds}, onto=found, margin=-_BETTER if replaces else None)
         return search.best
 
     def _first_support(self, clock: Arguments) -> Arguments:
@@ -118,7 +119,7 @@ class Prediction:
             return new if new and has_effect(change, new) and new.beats(found, margin) else found
 
         if not self.fixed.get("space"):  # With space, the first fit has chosen them.
-            found = add({"spells": "auto"}, plain, -_BETTER)
+            found = add({"spells": "auto"}, plain, -AS_GOOD)
         if found is not plain and found is search.best:
             self._walk_support(1 / _SHORTER)  # A long support may have stood in for them.
             found = search.best
@@ -128,7 +129,7 @@ class Prediction:
             return found
         if cut:  # a level that carries over from one day to the next
             clock = {"window": None, "period": cut} if plain.models[0].window else {}
-            found = add({"spells": cut} | clock, plain, -_BETTER if found is plain else 0)
+            found = add({"spells": cut} | clock, plain, -AS_GOOD if found is plain else 0)
         if found is plain and "trend" not in self.train.covariates:
             names = (*plain.arguments.get("covariates", ()), "trend")
             found = add({"covariates": names}, plain, _BETTER)
@@ -156,11 +157,13 @@ class Prediction:
         fresh = before.get("feedback") != arguments.get("feedback")
         options = self.options if fresh else dataclasses.replace(self.options, **_QUICK)
         models, reports, terms, score = [], [], [], 0.0
-        for index, (train, held_out) in enumerate(self.folds):
+        for index, (train, held) in enumerate(self.folds):
             models.append(model := self._model(arguments))
             start = None if earlier is None or fresh else earlier.models[index]
             reports.append(fit_quietly(model, train, options, earlier=start))
-            scored = _scored(model, held_out)
+            _require_lasting_level(model, train)
+            model.check(held_out := as_fitted(model, held))
+            scored = ConditionalIntensity(model.term_values(), held_out.to(model.device))
             score += float(scored.log_likelihood().sum())
             terms.append(scored.log_intensity())
             none = False if model.space else None  # With space, None would ask for them again.
@@ -173,12 +176,12 @@ class Prediction:
         return Candidate(arguments, models, score, reports[0], torch.cat(terms))
 
 
-def _scored(model: SGPHP, held_out: EventSequences) -> ConditionalIntensity:
-    """Where a level carries over from one day to the next, so does the score."""
-    data = as_fitted(model, held_out)
-    if data is not held_out:
-        assert model.wandering is not None and model.spells is not None
-        if model.wandering.duration.max() < _LASTING * model.spells:
-            raise ValueError("the level does not last from one sequence to the next")
-    model.check(data)
-    return ConditionalIntensity(model.term_values(), data.to(model.device))
+def _require_lasting_level(model: SGPHP, train: EventSequences) -> None:
+    """Joined days are scored with more history, so they are joined only for the level's sake."""
+    if (record := as_fitted(model, train)) is train:
+        return
+    assert model.wandering is not None and model.spells is not None
+    lasts = model.wandering.duration.max() >= _LASTING * model.spells
+    fitted = ConditionalIntensity(model.term_values(), record.to(model.device))
+    if not lasts or offers.level_gain(fitted) < BETTER:
+        raise ValueError("no level lasts from one sequence to the next")

@@ -112,12 +112,12 @@ class Search:
         return self.offer(change, **how) is self.best
 
     def offer_backgrounds(self, clocks: Clocks, covariates: Iterable[str]) -> None:
-        """The other clocks, then each covariate; and a weekly clock, if the week's days differ."""
+        """The other clocks, then each covariate; and a weekly clock, if weekends differ."""
         for clock in clocks.usual[1:]:
             self.offer(_NO_CLOCK | clock, margin=0 if "baseline" in clock else None)
         self.offer_effects("covariates", covariates)
         names = self.best.arguments.get("covariates", ())
-        if clocks.week is not None and (set(names) & set(WEEKLY) or "covariates" in self.fixed):
+        if clocks.week is not None and ("weekend" in names or "covariates" in self.fixed):
             rest = {"covariates": tuple(x for x in names if x not in WEEKLY)} if names else {}
             self.offer(_NO_CLOCK | {"period": clocks.week} | rest)
 

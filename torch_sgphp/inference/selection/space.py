@@ -10,14 +10,12 @@ it finds also give the spread's growth, the reach and the support.
 import dataclasses
 from typing import Any
 
-import torch
-
 from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.place_rounding import place_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.evidence import BETTER
-from torch_sgphp.inference.selection.offers import coarsened, shortest_spell
+from torch_sgphp.inference.selection.offers import coarsened, level_gain, shortest_spell
 from torch_sgphp.inference.selection.offspring import Offspring
 from torch_sgphp.inference.selection.support import candidates
 from torch_sgphp.inference.selection.trials import beginning, quick, trial_fit
@@ -118,11 +116,6 @@ def _pilot_settings(model: SGPHP, support: float) -> dict[str, Any]:
 
 def _spells(pilot: SGPHP, found: ConditionalIntensity, types: int) -> float | None:
     """Their length for so many types, if the pilot would be less likely with a level of 1."""
-    if found.filter is None or pilot.spells is None:
-        return None
-    level = found.filter
-    steady = torch.add(level.background, level.triggered).log().sum()
-    steady -= found.components.by_sequence().sum()
-    if level.log_evidence(found.data).sum() - steady < BETTER:
+    if pilot.spells is None or level_gain(found) < BETTER:
         return None
     return coarsened(pilot, pilot.spells * max(1, types / _LONGER_SPELLS))

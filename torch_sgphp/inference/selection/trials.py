@@ -61,17 +61,11 @@ def trial_fit(
     support: float,
     spells: float | None,
     earlier: SGPHP | None = None,
-    *,
-    whole: bool = False,
     **changes: Any,
 ) -> Run:
-    """A `trial_model`, fitted and published: its first stage alone, unless `whole`."""
+    """The first stage of a `trial_model`, run to its end and published."""
     trial = trial_model(model, sample, support=support, spells=spells, **changes).to(model.device)
-    run = Run(trial, sample, options, earlier=earlier, trial=not whole)
-    while not run.done:
-        run.step()
-    run.publish()
-    return run
+    return Run(trial, sample, options, earlier=earlier, trial=True).finish()
 
 
 def quick(options: Options) -> Options:

@@ -11,19 +11,23 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.durations import spoken_length
-from torch_sgphp.data.notes import listed
 from torch_sgphp.nn.model import SGPHP
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 EXCITED, NOT_EXCITED, CANNOT_TELL = "excited", "not excited", "cannot tell"
 _SOME = 0.02  # Events are excited if the range lies above this,
 _LITTLE = 0.15  # and otherwise not excited if it lies below this.
-_WIDE = 0.25  # a range
 _MOST_LINKS = 8
-_CALENDAR = {"weekend": "weekend hours", "weekday": "weekdays", "season": "seasons"}
+_CALENDAR = {
+    "weekend": "weekend hours",
+    "weekday": "weekdays",
+    "season": "seasons",
+    "trend": "a trend",
+}
 
 
 class Explanation(NamedTuple):
@@ -54,7 +58,7 @@ class Excitation:
     Attributes:
         model: the best explanation, fitted.
         explanations, link_rows: the rows of `table` and of `links`.
-        notes: what limits the answer.
+        notes: what would narrow the range, and what limits the answer.
     """
 
     model: SGPHP
@@ -98,7 +102,7 @@ class Excitation:
 
     @property
     def sentences(self) -> list[str]:
-        """The verdict in plain words, what would settle it, and the notes."""
+        """The verdict in plain words, and the notes."""
         figures = f"{self.low:.2f} to {self.high:.2f} over the explanations that fit about as well"
         low, high = (f"{100 * end:.0f}" for end in (self.low, self.high))
         most, least = (f(self._plausible, key=lambda row: row.ratio) for f in (max, min))
@@ -121,21 +125,16 @@ class Excitation:
         }[self.verdict]
         if self.link_rows:
             held = [f"{x.source} to {x.target}" for x in self.link_rows if x.holds]
-            names = f"These links hold under all of them: {listed(held, _MOST_LINKS)}."
+            more = f", and {len(held) - _MOST_LINKS} more" * (len(held) > _MOST_LINKS)
+            names = f"These links hold under all of them: {', '.join(held[:_MOST_LINKS])}{more}."
             found.append(names if held else "No link between types holds under all of them.")
-        if self.verdict == CANNOT_TELL or self.high - self.low > _WIDE:
-            places = "the events' places, since offspring fall near their parents; "
-            found.append(
-                f"These would help to settle it: {places * (self.model.space is None)}covariates "
-                "that explain the busy times, such as the weather; a longer record."
-            )
         return [*found, *self.notes]
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Each explanation's ratio and interval, over the range."""
         from torch_sgphp.inference.selection.figure import plot_explanations  # matplotlib
 
-        return plot_explanations(self.explanations, self.low, self.high)
+        return plot_explanations(self.explanations, self.low, self.high, ax)
 
     @property
     def _plausible(self) -> list[Explanation]:

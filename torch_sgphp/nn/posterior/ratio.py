@@ -12,6 +12,7 @@ from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.posterior import draws as posterior
 
 _DRAWS, _NETWORK_DRAWS = 2000, 200  # each is used with both signs
+_SOME_RATIO, _PEAK, _NEAR_CUT = 0.1, 2.0, 1 / 8  # the last as a share of a sequence
 
 
 def branching_matrix(model: HawkesModel) -> Tensor:
@@ -108,4 +109,20 @@ def cautions(model: HawkesModel) -> list[str]:
             f"the trigger is still high at the end of its support ({support}): "
             f"try a longer support{hint}"
         )
-    return found
+    return found + _cut_off(model)
+
+
+def _cut_off(model: HawkesModel) -> list[str]:
+    """A word on a peak of the baseline where the record was cut, as at midnight."""
+    cut, axis = model.record.get("cut"), model.baseline.axis
+    if not cut or model.batch_shape or branching_ratio(model) < _SOME_RATIO:
+        return []
+    rates = model.baseline.values.view(-1, axis.nodes).sum(0)
+    near = max(2, round(_NEAR_CUT * axis.nodes * min(cut / axis.length, 1)))
+    if rates[0] < _PEAK * max(rates[:near].min(), rates[-near:].min()):
+        return []
+    return [
+        "the baseline peaks where each sequence begins, which is at least in part the excitation "
+        "that was cut off from the sequence before: for the true background, read the events as "
+        "one record, and fit it with a period"
+    ]
