@@ -80,6 +80,7 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp
         *(effect.interval(effect.grid)[0] for effect in model.factors),
     ]
     assert all(each.is_cuda and each.isfinite().all() for each in found)
+    assert sg.evaluate(model, data.between(high=3.0).to(place))["rmse"] > 0
     assert len(data[found[0] > -torch.inf]) == 3
     assert model.summary().rows.keys() == expected.summary().rows.keys()
     tables = [ahead, analysis.causes(model, data), *model.curves, data.to(place)]
@@ -109,6 +110,7 @@ def test_a_search_a_warm_start_and_the_baselines_run(data):
     rival = baselines.NeuralHawkes(max_epochs=1, device="cuda")
     rival.fit(data[:2], data[2:])
     assert baselines.log_likelihood(rival.score(data), data).isfinite().all()
+    assert sg.evaluate(rival, data[2:].between(high=3.0).to("cuda"), horizon=1)["crps"] >= 0
 
 
 @needs_cuda

@@ -22,7 +22,7 @@ def crps(samples: Tensor, observed: Tensor) -> Tensor:
     """(n,) E|X - observed| - E|X - X'| / 2, estimated without bias from (D, n) samples of X."""
     count, ordered = len(samples), samples.double().sort(0).values
     weights = torch.arange(1 - count, count, 2, dtype=torch.float64, device=samples.device)
-    return (ordered - observed).abs().mean(0) - weights @ ordered / (count * (count - 1))
+    return (ordered - observed).abs().mean(0) - ordered.T @ weights / (count * (count - 1))
 
 
 def origins(data: EventSequences, horizon: float) -> Tensor:

@@ -20,7 +20,6 @@ from torch_sgphp.data.sequences import EventSequences
 Rates = Callable[[Tensor, Tensor], Tensor]
 
 _POWER = 3  # x = scale * u^3 puts nodes near the start, where the intensity moves fastest
-_TOLERANCE = 1e-3  # of a panel by the rough rule; but for a jump, the fine one errs far less
 _NARROWEST = 1e-5  # panel, in u
 _CERTAIN = 14.0  # a cumulative hazard after which the survival, 1e-6, counts for nothing
 _REACH = 1000  # mean waits
@@ -72,12 +71,18 @@ def expected_times(
 
 
 def integrate(
-    rates: Rates, scale: float, reach: Tensor, threshold: Tensor, level: Level | None = None
+    rates: Rates,
+    scale: float,
+    reach: Tensor,
+    threshold: Tensor,
+    level: Level | None = None,
+    tolerance: float = 1e-3,
 ) -> Waited:
     """Follow n waits to their (n,) `reach`, or until the cumulative hazard is at `threshold`.
 
     Args:
         scale: the length of a typical wait. It only places the nodes.
+        tolerance: of a panel by the rough rule. But for a jump, the fine one errs far less.
     """
     nodes, rule = (reach.new_tensor(array) for array in _rules())
     mean, spent, low = reach.new_zeros(3, len(reach))
@@ -102,8 +107,8 @@ def integrate(
         # An error in the hazard matters less where few waits last so long.
         error = (hazard[:, -2] - hazard[:, -1]).abs() * (-spent[live] / 2).exp()
         error = error.maximum((area - survival @ rule[-1]).abs() / (mean[live] + area + 1e-300))
-        kept = ~(error > _TOLERANCE) | (width[:, 0] < _NARROWEST)
-        grown = (step[live] * (1 + (error < _TOLERANCE / 2))).minimum((high / 2).clamp(min=1))
+        kept = ~(error > tolerance) | (width[:, 0] < _NARROWEST)
+        grown = (step[live] * (1 + (error < tolerance / 2))).minimum((high / 2).clamp(min=1))
         step[live] = grown.where(kept, width[:, 0] / 2)
 
         moved, ends = live[kept], scale * torch.stack([low[live], high], 1)[kept] ** _POWER

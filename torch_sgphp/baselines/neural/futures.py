@@ -14,6 +14,7 @@ from torch_sgphp.baselines.neural.features import Features
 from torch_sgphp.baselines.neural.network import Network
 
 _RUNS_AT_ONCE = 2048
+_TOLERANCE = 0.02  # events in a panel, which is small beside the noise of a simulation
 
 
 class Intensity:
@@ -122,6 +123,7 @@ def _step(
         1 / intensity.profile.rates.sum(0).mean(),
         torch.from_numpy(gaps.right[runs.tail] - runs.now),
         torch.from_numpy(random.exponential(size=len(runs.now))),
+        tolerance=_TOLERANCE,
     ).crossing.numpy()
     going = np.flatnonzero(np.isfinite(waits))
     if not len(going):

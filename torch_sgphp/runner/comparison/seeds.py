@@ -60,6 +60,7 @@ def cells(rows: Sequence[dict[str, Any]]) -> Cells:
 
     def cell(row: dict[str, Any], key: str) -> str:
         mean, deviation, spec = row[key], row[f"{key}_sd"], _FORMATS[key][1]
+        # Where a mean has four significant digits, its deviation needs only two.
         spread = "" if math.isnan(deviation) else f" ± {deviation:{spec.replace('.4g', '.2g')}}"
         return "NaN" if math.isnan(mean) else f"{mean:{spec}}{spread}"
 
