@@ -12,6 +12,7 @@ __all__ = [  # noqa: F405
     "SGPHP",
     "EventSequences",
     "backtest",
+    "collate",
     "deround",
     "evaluate",
     "excitation",

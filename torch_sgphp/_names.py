@@ -5,6 +5,7 @@ from torch_sgphp.analysis.evaluation import evaluate as evaluate
 from torch_sgphp.analysis.forecasting import forecast as forecast
 from torch_sgphp.analysis.goodness import goodness_of_fit as goodness_of_fit
 from torch_sgphp.analysis.simulation import simulate as simulate
+from torch_sgphp.data.collation import collate as collate
 from torch_sgphp.data.reader import read_events as read_events
 from torch_sgphp.data.rounding import deround as deround
 from torch_sgphp.data.sequences import EventSequences as EventSequences

@@ -17,18 +17,18 @@ from torch_sgphp.nn.model import SGPHP
 _MOST_DAYS = 15  # in a baseline that can follow each of them
 
 
-def data_warnings(model: SGPHP, data: EventSequences) -> list[str]:
-    """For a model whose axes are settled."""
+def data_warnings(model: SGPHP, data: EventSequences, windows: EventSequences) -> list[str]:
+    """For a model whose axes are settled. `windows` are all sequences, if `data` is a sample."""
     support = model.layout.trigger.length
     notes = [note] if (note := rounding_warning(data, on_host(model.trigger.grid))) else []
     notes += [note] if model.space and (note := place_rounding_warning(data)) else []
     notes += _empty_windows(model, data) + _missed_rhythms(model, data)
-    if support > (longest := float((data.end - data.start).max())) * (1 + 1e-6):
+    if support > (longest := float((windows.end - windows.start).max())) * (1 + 1e-6):
         notes.append(
             f"support={support:g} is longer than any sequence ({longest:g}), so the trigger past "
             "that lag, and with it the branching ratio, is only the prior's: shorten the support"
         )
-    notes += _unseen(model, data)
+    notes += _unseen(model, windows)
     if model.num_types is None and data.types is not None and data.types.any():
         notes.append(
             "the data has event types, which are fitted as one: "

@@ -7,16 +7,20 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader
 
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.joining import joined
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.ranks import on_cpu
+from torch_sgphp.inference.passes.loader import Loader
+from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
+from torch_sgphp.inference.passes.stream import Stream
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import Run
+from torch_sgphp.inference.subproblems import MOST_DENSE, is_network
 from torch_sgphp.inference.variational.solver import is_printed
 from torch_sgphp.inference.variational.warm_start import starting_model
 from torch_sgphp.nn.base import require_sequences
@@ -28,7 +32,7 @@ __all__ = ["Report", "fit"]
 
 def fit(
     model: SGPHP,
-    data: EventSequences,
+    data: EventSequences | DataLoader[Any],
     *,
     seed: int = 0,
     progress: bool = True,
@@ -38,6 +42,8 @@ def fit(
     """Fit `model` to `data` in place, on the model's device.
 
     Args:
+        data: the sequences, or a `DataLoader` of them with `collate_fn=collate`. Each pass is then
+            an epoch, so they need not fit in memory.
         seed: for Gibbs sampling and for `steps`. EM and mean field draw no random number.
         progress: show a bar once the fit has taken half a second; in a log, a line every ten.
         warm_start: a fitted model with as many types, whose baseline and triggers to start from.
@@ -76,7 +82,7 @@ def undone_on(kind: type[BaseException], model: SGPHP, before: dict[str, Any]) -
 @full_precision()
 def fit_quietly(
     model: SGPHP,
-    data: EventSequences,
+    data: EventSequences | DataLoader[Any],
     settings: Options,
     *,
     seed: int = 0,
@@ -84,10 +90,10 @@ def fit_quietly(
     earlier: SGPHP | None = None,
 ) -> Report:
     """`fit`, which leaves its warnings in the report, and does not restore the model on failure."""
-    data, notes = apply_options(model, data, settings, seed)
-    notes += prepare(model, data, settings, earlier=earlier)
+    train, notes = apply_options(model, data, settings, seed, Ranks())
+    notes += prepare(model, train, settings, earlier=earlier)
     with progress_bar("fit", "steps", show=progress) as bar:
-        run = Run(model, data, settings, seed=seed, earlier=earlier)
+        run = Run(model, train, settings, seed=seed, earlier=earlier)
         while not run.done:
             run.step()
             bar.set_postfix_str("{}={:.2f}".format(*run.objective), refresh=False)
@@ -96,15 +102,18 @@ def fit_quietly(
 
 
 def apply_options(
-    model: SGPHP, data: EventSequences, options: Options, seed: int
-) -> tuple[EventSequences, list[str]]:
+    model: SGPHP, data: EventSequences | DataLoader[Any], options: Options, seed: int, ranks: Ranks
+) -> tuple[EventSequences | Stream, list[str]]:
     """The sequences to fit, and a note on each option that does nothing."""
-    require_sequences(data)
-    data = as_fitted(model, data)
     unused = _unused(model, options)
     notes = [
         f"{name}={getattr(options, name)!r} has no effect{why}" for name, why in unused.items()
     ]
+    if isinstance(data, DataLoader):
+        stream = _stream(model, data, options, ranks)
+        return stream, notes + stream.loader.notes
+    require_sequences(data)
+    data = as_fitted(model, data)
     count = (options.minibatch or 0) * (options.steps or 0)
     if "steps" in unused or not 0 < count < len(data):
         return data, notes
@@ -122,6 +131,28 @@ def as_fitted(model: SGPHP, data: EventSequences) -> EventSequences:
     slow = cut and isinstance(given.spells, float) and given.spells >= cut * (1 - 1e-9)
     return (
         joined(data) if slow and not (given.window or given.levels or given.batch_shape) else data
+    )
+
+
+def _stream(model: SGPHP, loader: DataLoader[Any], options: Options, ranks: Ranks) -> Stream:
+    """Read a first epoch, unless the fit needs more of the data than sums over its sequences."""
+    given = model.settings
+    needs_all = {
+        'inference="gibbs"': given.inference == "gibbs",
+        "batch_shape": given.batch_shape,
+        "feedback": given.feedback,
+        "space": given.space,
+        f"a network of more than {MOST_DENSE} types": is_network(model),
+        "steps": options.steps and options.minibatch,
+    }
+    if not any(needs_all.values()):
+        stream = Stream.of(Loader(loader, ranks))
+        if as_fitted(model, stream.windows) is stream.windows:
+            return stream
+        needs_all["a spell that lasts from one sequence to the next"] = True
+    raise ValueError(
+        f"{next(name for name, used in needs_all.items() if used)} needs all the data at once, "
+        "and a DataLoader gives it in parts: give one EventSequences, such as collate(items)"
     )
 
 

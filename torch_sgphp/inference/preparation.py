@@ -5,10 +5,10 @@ from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.data_warnings import data_warnings
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.passes.stream import Stream, in_memory
 from torch_sgphp.inference.selection.automatic import choose_settings
 from torch_sgphp.inference.settling import settle_effects
 from torch_sgphp.inference.subproblems import require_feasible
-from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.model import SGPHP
 
 _MANY_TYPES, _EVENTS_A_TYPE = 100, 5
@@ -16,7 +16,7 @@ _MANY_TYPES, _EVENTS_A_TYPE = 100, 5
 
 def prepare(
     model: SGPHP,
-    data: EventSequences,
+    data: EventSequences | Stream,
     options: Options,
     *,
     resumed: bool = False,
@@ -28,12 +28,13 @@ def prepare(
         resumed: the model comes from a checkpoint, and keeps its axes, spells and feedback.
         earlier: a fitted model to start from.
     """
-    require_sequences(data)
-    if data.num_scored == 0:
+    events, (data, stream) = data.num_scored, in_memory(data)
+    windows = data if stream is None else stream.windows
+    if events == 0:
         raise ValueError(f"the data has no events to fit, in {len(data)} sequences")
-    if (types := model.num_types or 1) > _MANY_TYPES and data.num_scored < _EVENTS_A_TYPE * types:
+    if (types := model.num_types or 1) > _MANY_TYPES and events < _EVENTS_A_TYPE * types:
         raise ValueError(
-            f"{types:,} types with {data.num_scored:,} events in all look like ids, and leave "
+            f"{types:,} types with {events:,} events in all look like ids, and leave "
             "nothing to learn of their links: merge the rare types, or use them as sequences"
         )
     model.given.in_unit(data.unit)  # Durations are refused if the data has no unit.
@@ -41,8 +42,8 @@ def prepare(
     if model.feedback is not None and not resumed:
         model.feedback.start([])
     if not resumed:
-        model.settle_clock(data)
-    settle_effects(model, data)
+        model.settle_clock(windows)
+    settle_effects(model, data, windows)
     require_feasible(model)
     if resumed and model.support is not None:
         rivals = model.record.get("rivals", [])
@@ -53,14 +54,14 @@ def prepare(
         model.set_spells(spells)
         alone = model.batch_shape and model.spreads is None
         each = data.sequence_index[data.scored].bincount() if alone else None
-        model.set_axes(support, events=data.num_scored if each is None else int(each.max()))
-    model.layout.check(data)
+        model.set_axes(support, events=events if each is None else int(each.max()))
+    model.layout.check(windows)
     model.type_names = data.type_names if model.num_types else None
     model.record = {
-        "sequences": int(scored_sequences(data).sum()),
-        "events": data.num_scored,
-        "clock": clock_zero(data, model.layout.zero(data), model.period),
-        "cut": cut_length(data),
+        "sequences": int(scored_sequences(windows).sum()),
+        "events": events,
+        "clock": clock_zero(windows, model.layout.zero(windows), model.period),
+        "cut": cut_length(windows),
         "rivals": list(rivals),
     }
-    return [*data_warnings(model, data), *rivals]
+    return [*data_warnings(model, data, windows), *rivals]

@@ -23,6 +23,7 @@ from torch_sgphp.inference.laplace.links import Screened
 from torch_sgphp.inference.laplace.solver import LaplaceSolver
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks
+from torch_sgphp.inference.passes.stream import Stream, in_memory
 from torch_sgphp.inference.screening import screen
 from torch_sgphp.inference.solver import Solver
 from torch_sgphp.inference.subproblems import (
@@ -65,7 +66,7 @@ class Run:
     def __init__(
         self,
         result: SGPHP,
-        data: EventSequences,
+        data: EventSequences | Stream,
         options: Options,
         *,
         seed: int = 0,
@@ -75,6 +76,7 @@ class Run:
         trial: bool = False,
     ) -> None:
         self.result, self.seed, self.ranks = result, seed, ranks or Ranks()
+        data, stream = in_memory(data)
         self.last_stage = (
             VARIATIONAL if trial else GIBBS if result.inference == "gibbs" else LAPLACE
         )
@@ -85,7 +87,7 @@ class Run:
         self._published: int | None = None
         links = None if result.settings.links is None else result.allowed_links
         packed = not keeps_all_links(result)
-        self.problem = Problem(self.model, data, options, result.device, links, packed)
+        self.problem = Problem(self.model, data, options, result.device, links, packed, stream)
         if restored is not None:
             self._restore(checkpoint.upgraded(restored, self.model.layout.models))
             return

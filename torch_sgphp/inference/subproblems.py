@@ -22,6 +22,7 @@ from torch_sgphp.inference.passes.memory import (
 from torch_sgphp.inference.passes.plan import Place, Plan, pass_dtype, row_bytes
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.passes.reader import Passes
+from torch_sgphp.inference.passes.stream import Epochs, Stream
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 from torch_sgphp.nn.model import SGPHP
@@ -79,6 +80,7 @@ class Problem:
         device: that of the passes.
         links: (K, K) those to fit, if not all.
         packed: whether W leaves out the others' columns, or only leaves them empty.
+        stream: what the passes read, if `data` is only its sample.
         weights: the most that the feedback of a group can have.
         room: what the result leaves of the `budget`, in bytes.
     """
@@ -89,6 +91,7 @@ class Problem:
     device: torch.device
     links: Tensor | None = None
     packed: bool = True
+    stream: Stream | None = None
 
     def __post_init__(self) -> None:
         self.budget = budget_of(self.options, self.device)
@@ -145,7 +148,8 @@ class Problem:
             room = self.room * need / sum(needs) - layout.groups * node_bytes(layout, self.weights)
             place = Place(self.device, dtype, self.budget, room)
             plan = Plan(self.model, data, self.options, layout, place)
-            found.append(Passes(plan, self.model.device, ranks))
+            host, stream = self.model.device, self.stream
+            found.append(Epochs(stream, plan, host) if stream else Passes(plan, host, ranks))
         return found
 
     def _bytes(self, subproblem: Subproblem) -> float:

@@ -5,7 +5,8 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, scored_sequences
+from torch_sgphp.inference.passes.loader import Loader
 from torch_sgphp.inference.passes.plan import row_bytes
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, informative
@@ -53,6 +54,18 @@ class Share:
         model.check(self.data)
         conditional = ConditionalIntensity(model.term_values(), self.data, design=self.design)
         return conditional.log_likelihood().sum()
+
+
+def mean_score(model: SGPHP, loader: Loader) -> float:
+    """The mean log-likelihood of a sequence under a pooled model, from one epoch of all ranks."""
+    sums = torch.zeros(2, dtype=torch.float64, device=model.device)
+    for block in loader.blocks(model.type_names):
+        sums[0] += Share(model, block, 0, 1).total(model)
+        sums[1] += int(scored_sequences(block).sum())
+    total, count = loader.ranks.sum(sums).tolist()
+    if not count:
+        raise ValueError("the DataLoader has no sequence to score")
+    return total / count
 
 
 def _pooled_layout(model: SGPHP) -> Layout:

@@ -10,48 +10,34 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningModule
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.data.writing import require_intact
 from torch_sgphp.inference.fit import apply_options, undone_on
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.passes.loader import Loader
 from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import VARIATIONAL, Run
 from torch_sgphp.inference.variational.warm_start import starting_model
-from torch_sgphp.nn.base import pooled, require_sequences
+from torch_sgphp.nn.base import pooled
 from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out, monitors
+from torch_sgphp.runner.datamodule import Data, EventsDataModule, Pass, take_over_loaders
 from torch_sgphp.runner.output import effects, metrics, space
 
 __all__ = ["EventsDataModule", "SGPHPModule"]
 
 CHECKPOINT_VERSION = 1
 _PLAIN_LOG_EVERY = 100
-
-
-class Pass:
-    """A loader whose only batch is a whole data set.
-
-    The module takes its own rank's share and streams it within the memory budget. So every rank
-    has one batch an epoch however uneven the shares are, and no sampler repeats a sequence.
-    """
-
-    def __init__(self, data: EventSequences) -> None:
-        self.data = data
-
-    def __len__(self) -> int:
-        return 1
-
-    def __iter__(self) -> Iterator["Pass"]:
-        yield self
 
 
 class Processes(Ranks):
@@ -66,42 +52,11 @@ class Processes(Ranks):
     def broadcast(self, message: Any) -> Any:
         return self.strategy.broadcast(message)
 
-
-class EventsDataModule(LightningDataModule):
-    """The sequences to fit and to score. Under DDP, give every rank the same ones.
-
-    Args:
-        train: what the model is fitted to.
-        validation: scored as `ValidationLL`, which callbacks may monitor.
-        test: scored as `TestLL`, which during a fit only the loggers see.
-    """
-
-    def __init__(
-        self,
-        train: EventSequences,
-        *,
-        validation: EventSequences | None = None,
-        test: EventSequences | None = None,
-    ) -> None:
-        super().__init__()
-        for name, part in {"train": train, "validation": validation, "test": test}.items():
-            if part is not None or name == "train":
-                require_sequences(part)
-                at_least(f"the number of {name} sequences", len(part), 1)  # type: ignore[arg-type]
-        self.train, self.validation, self.test = train, validation, test
-
-    def train_dataloader(self) -> Pass:
-        return Pass(self.train)
-
-    def val_dataloader(self) -> Pass | list[Pass]:
-        return [] if self.validation is None else Pass(self.validation)
-
-    def test_dataloader(self) -> Pass | list[Pass]:
-        return [] if self.test is None else Pass(self.test)
-
-    def predict_dataloader(self) -> Pass:
-        """The test sequences or, failing those, the validation or the training ones."""
-        return Pass(self.test or self.validation or self.train)
+    def gather(self, message: Any) -> list[Any]:
+        each = [message] * self.count
+        if self.count > 1:
+            torch.distributed.all_gather_object(each, message)
+        return each
 
 
 class SGPHPModule(LightningModule):
@@ -149,6 +104,8 @@ class SGPHPModule(LightningModule):
         self.published, self.seconds = False, 0.0
         self._before: dict[str, Any] = {}
         self._shares: dict[EventSequences, held_out.Share] = {}
+        self._loaders: dict[DataLoader[Any], Loader] = {}
+        self._data: EventsDataModule | None = None
         self._room = 0.0  # bytes, for the held-out data's W
         self._notes: list[str] = []
         self._phase: tuple[int, int, str] | None = None  # of the last step
@@ -169,10 +126,11 @@ class SGPHPModule(LightningModule):
 
     @property
     def data(self) -> EventsDataModule:
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, EventsDataModule):
-            raise TypeError("call trainer.fit(module, datamodule=EventsDataModule(train))")
-        return data
+        if self._data is None:
+            raise TypeError(
+                "call trainer.fit(module, datamodule=EventsDataModule(train)), or give a DataLoader"
+            )
+        return self._data
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
@@ -187,7 +145,8 @@ class SGPHPModule(LightningModule):
             raise ValueError(f"strategy must be DDP or one device, got {trainer.strategy}")
         if stage == "fit" and trainer.ckpt_path is None:
             self._restored = None
-        self._shares, self._room = {}, 0.0
+        self._data = take_over_loaders(trainer, stage)
+        self._shares, self._loaders, self._room = {}, {}, 0.0
 
     def on_fit_start(self) -> None:
         model, data, ranks, restored = self.model, self.data, self._ranks, self._restored
@@ -195,14 +154,16 @@ class SGPHPModule(LightningModule):
         self.run, self.report, self._restored, self.published = None, None, None, False
         self.seconds, self._phase = 0.0, None
         with self._fitting(), self._timed():
-            train, notes = apply_options(model, data.train, self.options, self.seed)
+            train, notes = apply_options(model, data.train, self.options, self.seed, ranks)
             earlier = None if restored else self._earlier(model)
             settle = functools.partial(prepare, resumed=restored is not None, earlier=earlier)
             self._notes = notes + ranks.change(model, lambda: settle(model, train, self.options))
             named = {"validation": data.validation, "test": data.test}
             parts = {name: part for name, part in named.items() if part is not None}
             for name, part in parts.items():
-                held_out.check(model, part, name)
+                loader = self._loader(part) if isinstance(part, DataLoader) else None
+                for block in [part] if loader is None else loader.blocks(model.type_names):
+                    held_out.check(model, block, name)  # type: ignore[arg-type]
             self.run = run = Run(
                 model,
                 train,
@@ -213,8 +174,8 @@ class SGPHPModule(LightningModule):
                 earlier=earlier,
             )
         # The training data comes first, and half of what it leaves is for working in.
-        plan = run.variational[0].passes.plan
-        self._room = (run.problem.room - train.num_events / ranks.count * plan.row_bytes) / 2
+        plan, held = run.variational[0].passes.plan, run.problem.data.num_events
+        self._room = (run.problem.room - held / ranks.count * plan.row_bytes) / 2
 
     def training_step(self, batch: Pass) -> None:
         run = self.run
@@ -259,7 +220,7 @@ class SGPHPModule(LightningModule):
     def on_train_end(self) -> None:
         with self._fitting():
             report = self._conclude()
-        self._shares, self._before = {}, {}
+        self._shares, self._loaders, self._before = {}, {}, {}
         if self.trainer.is_global_zero:
             for note in report.warnings:
                 warnings.warn(note, stacklevel=1)
@@ -323,16 +284,26 @@ class SGPHPModule(LightningModule):
             values = {f"Gibbs/{tag}": value for tag, value in (mixing | ratios | scores).items()}
             self._record(values, monitored=False)
 
-    def _score(self, model: SGPHP, data: EventSequences) -> float:
+    def _score(self, model: SGPHP, data: Data) -> float:
         """The mean log-likelihood of a sequence. Each rank scores its own share."""
         ranks = self._ranks
+        if isinstance(data, DataLoader):
+            return held_out.mean_score(model, self._loader(data))
         if data not in self._shares:
             self._shares[data] = held_out.Share(model, data, ranks.rank, ranks.count, self._room)
             self._room -= self._shares[data].kept
         total = ranks.sum(self._shares[data].total(model))
         return float(total) / int(scored_sequences(data).sum())
 
-    def _report(self, tag: str, data: EventSequences) -> None:
+    def _loader(self, data: DataLoader[Any]) -> Loader:
+        """This rank's share of a held-out part."""
+        if data not in self._loaders:
+            self._loaders[data] = Loader(data, self._ranks)
+            for note in self._loaders[data].notes * self.trainer.is_global_zero:
+                warnings.warn(note, stacklevel=1)
+        return self._loaders[data]
+
+    def _report(self, tag: str, data: Data) -> None:
         """A score for `trainer.validate` or `trainer.test` to return."""
         self.log(tag, self._score(pooled(self.model), data), batch_size=1, sync_dist=True)
 

@@ -108,6 +108,7 @@ class Plan:
 
     Attributes:
         events: (B,) how many events each group has to explain.
+        strata: the same for each stratum of each group, flattened.
         rows: W, once it is built, if one piece holds all of it.
     """
 
@@ -122,7 +123,7 @@ class Plan:
         if place is None:
             device, budget = model.device, budget_of(options, model.device)
             place = Place(device, pass_dtype(model, data, options, device), budget, budget)
-        self.data, self.place, self.minibatch = data, place, options.minibatch
+        self.model, self.data, self.options, self.place = model, data, options, place
         self.layout = layout = layout or model.layout
         self.device, self.dtype, self.budget, self.room = place
         self.levels, self.moving = model.levels is not None, moving_curves(model)
@@ -137,11 +138,9 @@ class Plan:
         stratum = (
             stratum if data.cut is None and layout.sparse_links is None else stratum[self.scored]
         )
-        strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
-        self.events = strata.view(-1, _STRATA).sum(1)
-        sizes = [max(n // layout.num_sources**power, _LEAST_SAMPLE_ROWS) for n, power in _SAMPLES]
-        strides = (((strata * _STRATA + n // 2) // n).clamp(min=1) for n in sizes)
-        self.strides = [stride for stride in strides if (stride > 1).any()]
+        self.strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
+        self.events = self.strata.view(-1, _STRATA).sum(1)
+        self.strides = sample_strides(layout, self.strata)
         self.entries = layout.entries(data)
         self.row_bytes = row_bytes(layout, self.entries, self.dtype)
         self.rows: Rows | None = None
@@ -167,8 +166,8 @@ class Plan:
                 f"raise it to {least * working} or more"
             )
         most = int(max(self.room, self.budget / 4) / working) // 4
-        if self.minibatch:
-            most = min(most, self.minibatch * self.data.num_events // len(self.data))
+        if self.options.minibatch:
+            most = min(most, self.options.minibatch * self.data.num_events // len(self.data))
         size = max(_LEAST_ROWS, min(most, PIECE_VALUES // (self.layout.width + self.entries)))
         own = float(self.events.sum()) / max(self.data.num_events, 1)
         room, pieces = self.room - min(size, self.data.num_events) * own * working, []
@@ -295,6 +294,13 @@ class _Spells:
             offsets = pad(offsets.diff().max()[None], (1, 0))
         rows, spans, offsets = (each.to(self.device) for each in (of_rows, of_spans, offsets))
         return Units(rows, spans, int(offsets[-1]), offsets)
+
+
+def sample_strides(layout: Layout, strata: Tensor) -> list[Tensor]:
+    """For each sample of the curvature, how many events of each stratum a row stands for."""
+    sizes = [max(n // layout.num_sources**power, _LEAST_SAMPLE_ROWS) for n, power in _SAMPLES]
+    strides = (((strata * _STRATA + n // 2) // n).clamp(min=1) for n in sizes)
+    return [stride for stride in strides if (stride > 1).any()]
 
 
 def _scramble(numbers: Tensor) -> Tensor:

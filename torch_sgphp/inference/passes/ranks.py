@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 
 
 class Ranks:
-    """One process. The Lightning module overrides `sum` and `broadcast` for several."""
+    """One process. The Lightning module overrides the three ways to communicate."""
 
     rank, count = 0, 1
 
@@ -22,6 +22,10 @@ class Ranks:
     def broadcast(self, message: Any) -> Any:
         """The first rank's. Any tensors in it must be on the CPU."""
         return message
+
+    def gather(self, message: Any) -> list[Any]:
+        """Every rank's, in their order. Any tensors in it must be on the CPU."""
+        return [message]
 
     def decide(self, work: Callable[[], Result]) -> Result:
         """Do `work` on the first rank alone. All get its result, or raise its error."""

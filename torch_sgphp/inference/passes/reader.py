@@ -1,12 +1,12 @@
 """A whole pass. The query goes to the device of W, and the sums come back to that of the steps."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.passes.plan import Plan
+from torch_sgphp.inference.passes.plan import CachedPiece, Plan
 from torch_sgphp.inference.passes.ranks import Ranks, Result
 from torch_sgphp.inference.passes.sums import Query, Sums, accumulate
 
@@ -30,9 +30,12 @@ class Passes:
         query = query.to(self.plan.device)
         flat = query.rates.new_zeros(sum(shape.numel() for shape in Sums.shapes(query)))
         sums = Sums.within(flat, query)
-        for piece in self.pieces:
+        for piece in self._own_pieces():
             accumulate(self.layout, piece.prepare(), query, sums)
         return Sums.within(self.ranks.sum(flat).to(self.events.device), query)
+
+    def _own_pieces(self) -> Iterable[CachedPiece]:
+        return self.pieces
 
     def lead(self, work: Callable[[], Result]) -> Result:
         """`Ranks.decide`, for work that may call `together`. The other ranks stand by for that."""
