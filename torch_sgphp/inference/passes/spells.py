@@ -21,7 +21,7 @@ class SpellPosterior:
     """
 
     def __init__(self, seen: Observed, parameters: Tensor) -> None:
-        self.chain = Chain(parameters)
+        self.chain, self.dtype = Chain(parameters), seen.background.dtype
         self.seen = seen._replace(
             background=seen.background.double(), triggered=seen.triggered.double()
         )
@@ -74,8 +74,10 @@ class SpellPosterior:
         explained = self._explained(coupling, known, covariances * weight[..., None])
         explained = torch.cat([explained, torch.stack(shifts, -1)], -1)
         coupling, width = pad(coupling, (0, len(shifts))), torch.stack(widths, -1)
-        left = (known[..., None] * explained / 2 - coupling).mT @ (weight[..., None] * explained)
-        total = left + left.mT - coupling.mT @ ((variance * weight)[..., None] * coupling)
+        explained, coupling = explained.to(self.dtype), coupling.to(self.dtype)
+        known, weight, variance = (x[..., None].to(self.dtype) for x in (known, weight, variance))
+        left = (known / 2 * explained).sub_(coupling).mT @ (weight * explained)
+        total = (left + left.mT - coupling.mT @ (variance * weight * coupling)).double()
         total[:, -len(shifts) :, -len(shifts) :] += width.mT @ width / 2
         return total
 

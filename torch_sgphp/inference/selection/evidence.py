@@ -29,7 +29,7 @@ _HEAVY_TAIL = 6.0  # nats: a logarithmic axis gains a few even where the tail is
 _FAILED = 10.0  # nats: added spells cannot cost so much
 _MOST_PASSES = 80
 _LONGER, _SHORTER = 4.0, 2.2  # the steps of the support
-_MOST_SHORTER = 3
+_MOST_SHORTER, _SUPPORTS = 3, 5
 _QUARTILES, _MEAN_LAGS = (0.25, 0.5), 4.2  # So many hold 98% of an exponential trigger.
 _FLOOR = 1 / 32  # of the support, for a logarithmic axis where the data shows no need of a lower
 
@@ -91,13 +91,12 @@ class Explanations:
         none = {"num_types": self.types, "links": ((False,) * self.types,) * self.types}
         short = {} if "support" in self.search.fixed else {"support": offers.mean_gap(self.sample)}
         axis = {"lag_scale": "linear", "lag_floor": None} if may_choose_axis(self.model) else {}
-        short |= {"spells": self.shortest_spell} if onto.arguments.get("spells") else {}
         return self.search.offer(none | short | axis, onto=onto)
 
     def usual_support(self, onto: Candidate) -> float:
-        """That which the ELBO chooses, given the background of `onto`."""
-        fitted = onto.models[0]
-        return choose_supports(fitted, self.sample, self.options, spells=fitted.spells)[1]
+        """The shortest that is about the best by the ELBO, given the background of `onto`."""
+        model, options = onto.models[0], quick(self.options)
+        return choose_supports(model, self.sample, options, spells=model.spells, most=_SUPPORTS)[0]
 
     def try_tails(self, usual: Candidate, wide: Candidate | None = None) -> Candidate:
         """`usual`, or the same with the longest support if its trigger has a heavy tail.
@@ -108,21 +107,21 @@ class Explanations:
         Args:
             wide: the same on such an axis, if it has been fitted.
         """
-        support, heavy = support_of(usual), is_logarithmic(usual)
-        if support >= self.longest and (heavy or not may_choose_axis(self.model)):
-            return usual
-        longer = usual
-        if not heavy:
-            change = self.trigger(min(_LONGER * support, self.longest), wide=True)
-            wide = wide if wide and support_of(wide) > support else None
-            longer = wide or self.search.offer(change, onto=usual, margin=_HEAVY_TAIL) or usual
-            if not longer.beats(usual, _HEAVY_TAIL):
+        found, support = usual, support_of(usual)
+        if not is_logarithmic(usual):
+            if wide is not None and support_of(wide) <= support and wide.beats(usual, 0):
+                return wide
+            if wide is None or support_of(wide) <= support:
+                change = self.trigger(min(_LONGER * support, self.longest), wide=True)
+                is_new = may_choose_axis(self.model) or support < self.longest
+                wide = self.search.offer(change, onto=usual) if is_new else None
+            if wide is None or not wide.beats(usual, _HEAVY_TAIL):
                 return usual
-        if support_of(longer) >= self.longest or not offers.affordable(self.sample, self.longest):
-            return longer
-        change = self.trigger(self.longest) | _axis_of(longer)
-        longest = self.search.offer(change, onto=longer, margin=-BETTER)
-        return longest if longest and longest.beats(longer, -BETTER) else longer
+            found = wide
+        if 2 * support_of(found) > self.longest or not offers.affordable(self.sample, self.longest):
+            return found
+        longest = self.search.offer(self.trigger(self.longest) | _axis_of(found), onto=found)
+        return longest if longest and longest.beats(found, -BETTER) else found
 
     def try_wandering(self, onto: Candidate) -> Candidate | None:
         """`onto` with spells, and with no more support than its trigger needs."""
@@ -133,7 +132,7 @@ class Explanations:
         """`onto`, or the same with the support and the spells that it needs, if that is as good."""
         change, spells = self._needed(onto, least_cut=2), offers.coarsened(onto.models[0])
         change |= {} if spells == onto.models[0].spells else {"spells": spells}
-        found = self.search.offer(change, onto=onto, margin=-BETTER) if change else None
+        found = self.search.offer(change, onto=onto) if change else None
         return found if found and found.beats(onto, -BETTER) else onto
 
     def try_shorter(self, onto: Candidate) -> None:
@@ -167,18 +166,18 @@ class Explanations:
     def _fit(self, arguments: Arguments, earlier: Candidate | None) -> Candidate:
         """A fit that begins with a trigger in the place of spells tends to keep it there.
 
-        So one that adds spells begins afresh, and only from `earlier` if it then does worse.
+        So one that adds spells begins afresh, and only from `earlier` if it then does worse. With
+        covariates it is the other way round: fresh spells would take their place.
         """
         if earlier is None or not _has_same_clock(earlier, arguments):
             return self._fit_from(arguments, None)
-        if arguments.get("links") and earlier.arguments.get("spells") != arguments.get("spells"):
-            return self._fit_from(arguments, None)  # The level has all the more to explain.
-        if wanders(earlier) or not arguments.get("spells"):
-            return self._fit_from(arguments, earlier.models[0])
+        start = earlier.models[0]
+        if wanders(earlier) or not arguments.get("spells") or start.settings.covariates:
+            return self._fit_from(arguments, start)
         fresh = self._fit_from(arguments, None)
         if fresh.beats(earlier, -_FAILED):
             return fresh
-        return max(fresh, self._fit_from(arguments, earlier.models[0]), key=lambda x: x.score)
+        return max(fresh, self._fit_from(arguments, start), key=lambda each: each.score)
 
     def _fit_from(self, arguments: Arguments, start: SGPHP | None) -> Candidate:
         settings = self.changes | arguments

@@ -170,29 +170,28 @@ def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
         names.insert(0, "trend")  # Left out, it would pass for a difference between weekdays.
     names = names if own else []
     search.begin(clocks.usual[0] | own | trigger)
-    search.offer_backgrounds(clocks, names)
+    # The calendar's terms are a weekly clock too, and one that needs far less data.
+    search.offer_backgrounds(clocks._replace(week=None) if own else clocks, names)
     # A covariate that has no effect gives the explanation before it again.
     search.trials = [
         trial
         for trial in search.trials
         if set(trial.change) != {"covariates"} or trial.gain is None or abs(trial.gain) > _SAME
     ]
-    weekly = clocks.week is not None and search.best.arguments.get("period") == clocks.week
-    used = (*search.best.arguments.get("covariates", ()), *offers.WEEKLY * weekly)
-    return tuple(name for name in names if name not in used)
+    return tuple(name for name in names if name not in search.best.arguments["covariates"])
 
 
 def _try_rivals(tried: Explanations, usual: Candidate, left_out: tuple[str, ...]) -> None:
     """Set the `usual` explanation against wandering backgrounds, shorter triggers and none."""
     search = tried.search
-    tried.try_no_trigger(usual)
+    steady = tried.try_no_trigger(usual)
     if len(tried.sample) > 1:
         levels = search.offer({"levels": True}, onto=usual)
         if levels is not None and tried.fits_as_well(levels):
             tried.try_no_trigger(levels)
     wandering = tried.try_wandering(usual)
     wandering = usual if wandering is None else tried.try_needed(wandering)
-    untriggered = tried.try_no_trigger(wandering) if wandering is not usual else None
+    untriggered = steady and tried.try_wandering(steady)
     if untriggered is not None and not tried.fits_as_well(untriggered):
         # What the trigger explained may be a rhythm, or a quicker level, that it had hidden.
         if left_out and tried.behind(untriggered) < _NEAR:

@@ -27,7 +27,9 @@ _FIRST_HEAT = 9  # passes
 _SIDE_BY_SIDE = 128  # curves, beyond which a step costs more than its overhead
 
 
-def candidates(data: EventSequences, *, logarithmic: bool, types: int = 1) -> list[float]:
+def candidates(
+    data: EventSequences, *, logarithmic: bool, types: int = 1, most: int = _MOST_CANDIDATES
+) -> list[float]:
     """From a few short gaps up to half a window, in steps of a factor of 2 or more."""
     spans = data.end - data.start
     mean_gap = float(spans.sum()) / data.num_events
@@ -38,7 +40,7 @@ def candidates(data: EventSequences, *, logarithmic: bool, types: int = 1) -> li
     tick = 0.0 if logarithmic else time_resolution(data)
     # A logarithmic axis resolves short lags under any support.
     shortest = min(longest, max(2 * short, mean_gap if logarithmic else _FEWEST_TICKS * tick))
-    count = min(_MOST_CANDIDATES, int(math.log2(longest / shortest)) + 1)
+    count = min(most, int(math.log2(longest / shortest)) + 1)
     return [longest * (shortest / longest) ** (i / max(count - 1, 1)) for i in range(count)][::-1]
 
 
@@ -48,6 +50,7 @@ def choose_supports(
     options: Options,
     *,
     spells: float | None,
+    most: int = _MOST_CANDIDATES,
 ) -> tuple[float, float]:
     """The shortest support that is about the best, and one with room for a faint tail.
 
@@ -58,7 +61,8 @@ def choose_supports(
     """
     types, options = model.num_types or 1, quick(options)
     sample = thinned(data, MOST_EVENTS * (1 if types <= MOST_DENSE else types // 8))
-    supports = candidates(sample, logarithmic=model.settings.lag_scale == "log", types=types)
+    logarithmic = model.settings.lag_scale == "log"
+    supports = candidates(sample, logarithmic=logarithmic, types=types, most=most)
     links, targets = None if model.settings.links is None else model.allowed_links, None
 
     def problem(support: float, **changes: object) -> Problem:

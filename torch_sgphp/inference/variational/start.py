@@ -10,7 +10,7 @@ from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational import spells
 from torch_sgphp.inference.variational.objective import Objective
 from torch_sgphp.inference.variational.state import CurveState, LevelState, State, Trend
-from torch_sgphp.inference.variational.warm_start import carry_over
+from torch_sgphp.inference.variational.warm_start import carry_over, same_effect
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.calendar_axes import WeekendAxis
 from torch_sgphp.nn.gp.axes import ConstantAxis
@@ -48,7 +48,7 @@ def first_state(
     """Level rates that together account for the events seen, and effects of 1.
 
     Args:
-        earlier: a fitted model, whose baseline and triggers stand in for those rates.
+        earlier: a fitted model, whose curves stand in for those.
         places: where its curves are, as from `Layout.places`.
     """
     model, events = objective.model, passes.events.double()[:, None].clamp(min=1)
@@ -90,7 +90,11 @@ def first_state(
     one = torch.ones_like(events)
     for effect in passes.layout.effects:
         exposure = events[..., None] / 2 * effect.usage.double()
-        states.append(constant(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0))
+        state = constant(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0)
+        if earlier is not None and (factors := same_effect(earlier, effect, places[0])):
+            moments = effect.gp.moments(factors, point=objective.point)
+            state = state._replace(factors=factors, moments=moments)
+        states.append(state)
     zero = torch.zeros_like(events[:, 0])
     levels = LevelState(zero + math.log(FIRST_CONCENTRATION), zero, zero)
     wandering = spells.first(model, passes.layout, earlier, places[0].view(-1))

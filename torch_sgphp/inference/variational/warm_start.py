@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.variational.state import CurveState
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
+from torch_sgphp.nn.effects.base import Effect
 from torch_sgphp.nn.gp.factors import Factors
 from torch_sgphp.nn.gp.linalg import matvec, root_solve
 from torch_sgphp.nn.model import SGPHP
@@ -66,6 +67,16 @@ def carry_over(
     shift = precision * (wanted / bound[..., None]).logit()
     mean = root_solve(root, matvec(factors.basis.features.mT, shift))
     return factors._replace(mean=mean, root=root, shape=(bound * factors.rate).clamp(min=1))
+
+
+def same_effect(earlier: SGPHP, effect: Effect, places: Tensor) -> Factors | None:
+    """The factors of that effect of `earlier`, if it lies on the same axis and has no trend."""
+    if effect.name not in earlier.effects or effect.trend_basis() is not None:
+        return None
+    fitted = earlier.effects[effect.name]
+    same = type(fitted.axis) is type(effect.axis) and vars(fitted.axis) == vars(effect.axis)
+    usable = same and fitted.batch_shape == effect.batch_shape and fitted.mean.shape[-1]
+    return fitted.factors(places=places) if usable and earlier.feedback is None else None
 
 
 def _alike(*rates: SigmoidGPRate) -> bool:
