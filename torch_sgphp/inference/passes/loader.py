@@ -21,7 +21,7 @@ from torch_sgphp.data.collation import collate, with_type_names
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.passes.ranks import Ranks
 
-BLOCK = 1 << 17  # events: enough to outweigh the fixed cost of building a W
+BLOCK = 1 << 16  # events: enough to outweigh the fixed cost of building a W
 _MOST_HELD = 16  # batches. Each tensor that comes from a worker holds a file open.
 _DISTINCTIVE = 10  # events: two sequences that share so many are copies
 _KEPT = ("num_workers", "collate_fn", "timeout", "worker_init_fn", "multiprocessing_context")

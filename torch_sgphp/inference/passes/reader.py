@@ -30,11 +30,11 @@ class Passes:
         query = query.to(self.plan.device)
         flat = query.rates.new_zeros(sum(shape.numel() for shape in Sums.shapes(query)))
         sums = Sums.within(flat, query)
-        for piece in self._own_pieces():
+        for piece in self._pieces_for(query):
             accumulate(self.layout, piece.prepare(), query, sums)
         return Sums.within(self.ranks.sum(flat).to(self.events.device), query)
 
-    def _own_pieces(self) -> Iterable[CachedPiece]:
+    def _pieces_for(self, query: Query) -> Iterable[CachedPiece]:
         return self.pieces
 
     def lead(self, work: Callable[[], Result]) -> Result:

@@ -12,6 +12,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.passes.loader import Loader, fingerprints
 from torch_sgphp.inference.passes.plan import CachedPiece, Plan, sample_strides
 from torch_sgphp.inference.passes.reader import Passes
+from torch_sgphp.inference.passes.sums import Query
 
 SAMPLE = 200_000  # events
 
@@ -68,9 +69,10 @@ class Epochs(Passes):
     def exposures(self) -> list[Tensor]:
         return [each.to(self.events.device) for each in self._exposures]
 
-    def _own_pieces(self) -> Iterator[CachedPiece]:
+    def _pieces_for(self, query: Query) -> Iterator[CachedPiece]:
         for plan in self._plans():
-            plan.strides = self._strides  # The curvature's sample is that of the whole data.
+            # The curvature's sample is that of the whole data, and is drawn only if it is wanted.
+            plan.strides = [] if query.sample is None else self._strides
             for piece in plan.pieces():
                 yield CachedPiece(plan, piece.piece, keep=False)
 
