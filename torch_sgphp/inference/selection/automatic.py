@@ -14,7 +14,7 @@ from torch_sgphp.inference.selection.trials import MOST_EVENTS, beginning
 from torch_sgphp.nn.model import SGPHP
 
 _RIVAL_EVENTS = 15_000  # are enough to warn by
-_SLIGHT = 0.02  # a difference between branching ratios
+_SLIGHT = 0.05  # a difference between branching ratios
 
 
 class Chosen(NamedTuple):

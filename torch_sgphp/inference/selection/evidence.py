@@ -31,6 +31,7 @@ _MOST_PASSES = 80
 _LONGER, _SHORTER = 4.0, 2.2  # the steps of the support
 _MOST_SHORTER, _SUPPORTS = 3, 5
 _QUARTILES, _MEAN_LAGS = (0.25, 0.5), 4.2  # So many hold 98% of an exponential trigger.
+_DIED_OUT = 1 / 20  # of the support: a trigger that ends within so little has no tail
 _FLOOR = 1 / 32  # of the support, for a logarithmic axis where the data shows no need of a lower
 
 
@@ -120,13 +121,21 @@ class Explanations:
             found = wide
         if 2 * support_of(found) > self.longest or not offers.affordable(self.sample, self.longest):
             return found
+        if offspring_lags(found.models[0], [0.95])[0] < _DIED_OUT * support_of(found):
+            return found
         longest = self.search.offer(self.trigger(self.longest) | _axis_of(found), onto=found)
-        return longest if longest and longest.beats(found, -BETTER) else found
+        return longest if longest and longest.beats(found, -AS_GOOD) else found
 
     def try_wandering(self, onto: Candidate) -> Candidate | None:
-        """`onto` with spells, and with no more support than its trigger needs."""
-        change = {"spells": self.shortest_spell} | self._needed(onto)
-        return self.search.offer(change, onto=onto) if self.shortest_spell else None
+        """`onto` with spells and the support that its trigger needs; or else, with all of it."""
+        if not self.shortest_spell:
+            return None
+        spells, needed = {"spells": self.shortest_spell}, self._needed(onto)
+        found = self.search.offer(spells | needed, onto=onto)
+        if found is None or found.beats(onto, -BETTER) or not self._needed(onto, _LONGER):
+            return found
+        whole = self.search.offer(spells, onto=onto)
+        return whole if whole and whole.beats(found, 0) else found
 
     def try_needed(self, onto: Candidate) -> Candidate:
         """`onto`, or the same with the support and the spells that it needs, if that is as good."""
@@ -160,8 +169,7 @@ class Explanations:
             x / -math.log1p(-p) for x, p in zip(lags, _QUARTILES, strict=True)
         )
         needed = max(needed, shortest)
-        peaked = choose_lag_floor(self.model, self.sample, needed) is not None
-        return self.trigger(needed) if least_cut * needed < support and not peaked else {}
+        return self.trigger(needed) if least_cut * needed < support else {}
 
     def _fit(self, arguments: Arguments, earlier: Candidate | None) -> Candidate:
         """A fit that begins with a trigger in the place of spells tends to keep it there.
