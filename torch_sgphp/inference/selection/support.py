@@ -19,7 +19,7 @@ from torch_sgphp.nn.model import SGPHP
 _MOST_GAPS = 300  # the longest candidate, in mean gaps between events
 _MOST_GAPS_A_TYPE = 10  # if that is more
 _MOST_CANDIDATES = 9
-_FEWEST_TICKS = 64  # of the clock, in a support: closer nodes could put a spike on one
+_FEWEST_TICKS = 96.5  # of the clock: closer nodes, or an end on a tick, could put a spike on one
 _AS_GOOD, _FAR_BEHIND = 1.0, 20.0  # nats
 _TAIL_COST = 6.0  # nats: about what the ELBO charges for doubling a support that was long enough
 _MOST_LONGER = 2  # candidates
