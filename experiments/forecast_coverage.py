@@ -1,4 +1,4 @@
-"""Do forecast intervals cover, and does the KS test keep its level? See docs/analysis.md.
+"""Do forecast intervals cover, and does the KS test keep its level? See validation.md.
 
 python experiments/forecast_coverage.py [forecasts | ks] [--sets N]
 """

@@ -1,4 +1,4 @@
-"""The tables of docs/pooling.md: python -m experiments.pooling [SETS] [FIRST_SEED]."""
+"""The pooling tables of validation.md: python -m experiments.pooling [SETS] [FIRST_SEED]."""
 
 import sys
 import time

@@ -1,4 +1,4 @@
-"""Run the comparisons of docs/results.md, and rewrite its tables and its figure.
+"""Run the comparisons, and rewrite their tables in results.md and their summary in the manual.
 
 python -m experiments.results FOLDER [--only NAME ...] [--keep]
 
@@ -248,7 +248,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--runs", type=Path, default=Path("runs/results"))
     parser.add_argument("--keep", action="store_true", help="reuse the runs that are finished")
-    parser.add_argument("--page", type=Path, default=ROOT / "docs/results.md")
+    parser.add_argument("--page", type=Path, default=ROOT / "experiments/results.md")
+    parser.add_argument("--summary", type=Path, default=ROOT / "docs/results.md")
     args = parser.parse_args(argv)
     headlines = []
     for name in args.only:
@@ -258,8 +259,8 @@ def main(argv: list[str] | None = None) -> None:
         if name in REAL | SIMULATED:
             headlines.append(headline(runner, models))
     if len(headlines) == len(REAL | SIMULATED):
-        put(args.page, "headline", markdown(headlines))
-        draw_leads(headlines, args.page.parent / "figures/leads.png")
+        put(args.summary, "headline", markdown(headlines))
+        draw_leads(headlines, args.summary.parent / "figures/leads.png")
 
 
 if __name__ == "__main__":

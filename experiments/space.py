@@ -1,4 +1,4 @@
-"""The measurements of docs/space.md, on one thread.
+"""The measurements of experiments/space.md, on one thread.
 
 python -m experiments.space simulated [--sets N] [--seed FIRST]   recovery and coverage
 python -m experiments.space cities FOLDER                         the ratio under other settings

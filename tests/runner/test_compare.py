@@ -291,7 +291,8 @@ def test_a_bad_model_is_refused_before_anything_is_written(sgphp, models, words)
 
 def test_the_documented_commands_and_shipped_configs_parse(monkeypatch):
     monkeypatch.chdir(ROOT)
-    text = "".join((ROOT / f"docs/{page}.md").read_text("utf-8") for page in ("compare", "results"))
+    pages = ("README.md", "docs/compare.md", "experiments/results.md")
+    text = "".join((ROOT / page).read_text("utf-8") for page in pages)
     commands = [shlex.split(line)[1:] for line in re.findall(r"^sgphp compare .*", text, re.M)]
     assert all(parse(words).files or parse(words).case for words in commands)
     shown = {word for words in commands for word in words if word.endswith(".yaml")}
