@@ -10,7 +10,7 @@ from scipy import integrate
 import torch_sgphp as sg
 from tests.support import NETWORK, fitted, network
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.laplace import links, modes
+from torch_sgphp.inference.laplace import links, modes, search
 from torch_sgphp.nn.gp.factors import GammaPrior
 
 
@@ -45,7 +45,9 @@ def test_a_modes_evidence_matches_importance_sampling():
     )
     information = 30 * torch.eye(9)[None].double()
     likelihood = modes.Quadratic(centre, one[0], 0 * centre, information, 0 * centre, 0 * one)
-    position = modes.climb(likelihood, priors, one.new_zeros(1, 4), 0 * one)[0]
+    position, damping = one.new_zeros(1, 4), one[0]
+    for _ in range(10):
+        position, *_, damping = search.step(likelihood, priors, position, damping)
     mode, evidence = modes.laplace(likelihood, modes.evaluate(likelihood, priors, position))
 
     f = torch.randn(400_000, 3, generator=random, dtype=torch.float64) @ normal.T / 3

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.inference.laplace.modes import RatePrior
-from torch_sgphp.inference.variational.state import CurveState
+from torch_sgphp.inference.variational.state import CurveState, take
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.factors import GammaPrior
 from torch_sgphp.nn.gp.linalg import matvec, root_solve
@@ -49,7 +49,8 @@ _VISIBLE = 3.0  # standard deviations of the number of events
 class _Choices(NamedTuple):
     """n priors for one rate. The first is the first stage's."""
 
-    features: Tensor  # (B, n, C, G, M)
+    features: Tensor  # (B, n, C, M, G)
+    widths: Tensor  # (B, n) how many of those M are not padding
     means: Tensor  # (n, G) of f
     log_weights: Tensor  # (n,)
     starts: Tensor  # (B, n, C, M + 1) near the first stage's fit, as in `modes.py`
@@ -92,17 +93,31 @@ class Candidates:
         self.rough = baseline * len(self._choices[1].means) + trigger
         self.starts = torch.cat([own.starts[:, index].flatten(2) for own, index in pairs], -1)
 
-    def priors(self, group: Tensor, pair: Tensor) -> tuple[RatePrior, ...]:
-        """For rows that are each of one of the (rows,) groups and pairs."""
-        return tuple(
-            RatePrior(
-                own.features[group, index],
-                own.means[index, None],
-                GammaPrior(*(each[group] for each in own.bound)),
-                own.usage[group],
-            )
-            for own, index in zip(self._choices, self._pairs[:, pair], strict=True)
-        )
+    def widths(self, group: Tensor, pair: Tensor) -> Tensor:
+        """(rows, 2) each rate's number of inducing points, for (rows,) groups and pairs."""
+        each = zip(self._choices, self._pairs[:, pair], strict=True)
+        return torch.stack([own.widths[group, index] for own, index in each], 1)
+
+    def priors(
+        self, group: Tensor, pair: Tensor, widths: Sequence[int | None] = (None, None)
+    ) -> tuple[RatePrior, ...]:
+        """Likewise their priors, with no more than `widths` inducing points."""
+        found = []
+        for own, index, width in zip(self._choices, self._pairs[:, pair], widths, strict=True):
+            features = own.features.flatten(0, 1)[:, :, :width]
+            features = features.index_select(0, index.add(group, alpha=len(own.means)))
+            rest = take((own.bound, own.usage), group)
+            found.append(RatePrior(features.mT, own.means[index, None], *rest))
+        return tuple(found)
+
+    def columns(self, widths: Sequence[int]) -> Tensor:
+        """The entries of a position that priors of these `widths` have."""
+        used = []
+        for own, width in zip(self._choices, widths, strict=True):
+            count, most = own.features.shape[2:4]
+            used += ([True] * width + [False] * (most - width) + [True]) * count
+        columns = [column for column, is_used in enumerate(used) if is_used]
+        return torch.tensor(columns, device=self.starts.device)
 
 
 def _choices(
@@ -152,6 +167,6 @@ def _choices(
     visible = _VISIBLE * (events + 1).sqrt() / (1 + state.exposure.sum((1, 2)))
     level = level[:, None].maximum((visible[:, None, None, None] * ~relative[..., None]).log())
     starts = torch.cat([u, level], -1)
-    return _Choices(
-        basis.features, means, settings[:, 2].log().log_softmax(0), starts, bound, usage
-    )
+    features, widths = basis.features.mT.contiguous(), count.amax(-1).long()
+    log_weights = settings[:, 2].log().log_softmax(0)
+    return _Choices(features, widths, means, log_weights, starts, bound, usage)

@@ -1,8 +1,8 @@
 """The average of the candidates' Laplace approximations, each weighted by its evidence.
 
 All modes are first sought on one quadratic likelihood. That holds while the intensity at the events
-changes little, so a candidate whose mode changes it much gets an expansion of its own. Most do on a
-hundred events, and few on many thousands.
+changes little. Most modes change it much on a hundred events, and few on many thousands. The
+likeliest of those get an expansion of their own, and the rest are judged on that of the best.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,21 +11,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.laplace import modes
+from torch_sgphp.inference.laplace import modes, search
 from torch_sgphp.inference.laplace.candidates import Candidates
 from torch_sgphp.inference.laplace.modes import Mode, Quadratic
-from torch_sgphp.inference.variational.state import choose, tree_map
+from torch_sgphp.inference.laplace.search import Rows
+from torch_sgphp.inference.variational.state import choose, take, tree_map
 from torch_sgphp.nn.gp.linalg import cholesky
 
 _FAR = 0.06  # the root mean square of the relative change in those intensities
+_EXPANSIONS = 6  # for each group
 # No candidate is the truth's own prior, so the evidence is too sure of which is best. Raised to
 # this power, it weights the covariance.
 _TEMPERING = 0.4
 # The evidence smooths away detail that the data cannot tell from noise, and that is a bias. So the
 # rough candidate has this share of the covariance whatever its evidence, as in undersmoothing.
 _UNDERSMOOTHING = 0.5
-_CHUNK_VALUES = 1 << 22  # of the information matrices that are held at once
-_CHUNK_BYTES = 600  # of the memory budget, for each of those values
+_VALUE_BYTES = 600  # of the memory budget, for each value of the information matrices that are held
+_CPU_VALUES = 1 << 22  # of those, on a CPU
+_CACHED_VALUES = 600_000  # of those that a chunk copies, for each of its threads
 
 Expand = Callable[[Tensor], Quadratic]
 
@@ -66,74 +69,79 @@ def average(
     Args:
         expand: gives the likelihood around other (B, V) node values, if that is affordable.
     """
-    room = int(min(_CHUNK_VALUES, budget / _CHUNK_BYTES)) // likelihood.information[0].numel()
     (groups, count), every = starts.shape[:2], torch.arange(len(starts), device=starts.device)
-    found = [
-        _survey(likelihood, candidates, some, starts) for some in every.split(room // count or 1)
-    ]
-    positions, centres, matters = _joined(found)
-    change = centres - likelihood.centre[:, None]
+    held, size = _room(likelihood, budget)
+    group, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
+    found = search.climb(
+        Rows(candidates, likelihood, group, pair, group, size), starts.flatten(0, 1)
+    )
+    positions, centres, behind = (each.unflatten(0, (groups, count)) for each in found)
+    change, matters = centres - likelihood.centre[:, None], behind < search.HOPELESS
     distance = (change @ likelihood.information * change).sum(-1)
     far = (distance > _FAR**2 * (events[:, None] + 1)) & matters & (expand is not None)
-
-    def around(pair: Tensor) -> Quadratic:
-        """For each group, the likelihood that its one of (B,) candidates is judged on."""
-        if expand is None or not (own := far[every, pair]).any():
-            return likelihood
-        return choose(own, expand(centres[every, pair]), likelihood)
-
-    total = _Sums(likelihood, candidates)
-    for pairs in matters.any(0).nonzero()[:, 0].split(room // groups or 1):
-        column, group = matters[:, pairs].T.nonzero().T
-        pair = pairs[column]
-        own, priors, position = (
-            likelihood.of(group),
-            candidates.priors(group, pair),
-            positions[group, pair],
-        )
-        if far[:, pairs].any():
-            own = _joined([around(each.expand(groups)) for each in pairs]).of(
-                column * groups + group
-            )
-            again = modes.climb(own, priors, position, position.new_zeros(len(pair), 1))[0]
-            position = again.where(far[group, pair, None], position)
-        mode, evidence = modes.laplace(own, modes.evaluate(own, priors, position))
-        total.add(group, pair, evidence, mode, own.information.expand(len(pair), -1, -1))
+    total, left = _Sums(candidates, likelihood, positions), matters.clone()
+    expansions = min(_EXPANSIONS, int(far.sum(1).max()))
+    ranked = behind.where(far, torch.inf).argsort(dim=1, stable=True)[:, :expansions]
+    for pairs in ranked.split(held // groups or 1, 1) if expansions else ():
+        assert expand is not None
+        own = _joined([expand(centres[every, each]) for each in pairs.T])
+        column, group = far.gather(1, pairs).T.nonzero().T
+        rows = Rows(candidates, own, group, pairs[group, column], column * groups + group, size)
+        total.add(rows, search.climb(rows, positions[group, rows.pair], compete=False).positions)
+        left[group, rows.pair] = False
+    for own, which in ((total.likeliest, far), (likelihood, ~far)):
+        group, pair = (left & which).nonzero().T
+        if len(group):
+            total.add(Rows(candidates, own, group, pair, group, size), positions[group, pair])
     return total.mixture(positions)
+
+
+def _room(likelihood: Quadratic, budget: float) -> tuple[int, int]:
+    """How many information matrices may be held at once, and how many rows make a chunk."""
+    values, each = budget / _VALUE_BYTES, likelihood.information[0].numel()
+    if likelihood.centre.device.type != "cpu":
+        return (max(1, int(values // each)),) * 2
+    held = max(1, int(min(values, _CPU_VALUES) // each))
+    cached = _CACHED_VALUES * torch.get_num_threads() // each + 1
+    return held, held if len(likelihood.centre) == 1 else min(held, cached)
 
 
 class _Sums:
     """Running sums over the candidates, so that their modes need not be held together."""
 
-    def __init__(self, likelihood: Quadratic, candidates: Candidates) -> None:
+    def __init__(self, candidates: Candidates, likelihood: Quadratic, like: Tensor) -> None:
         (groups, size), count = likelihood.centre.shape, len(candidates.log_weights)
-        self.candidates, like = candidates, likelihood.centre
+        self.candidates, self.positions = candidates, torch.zeros_like(like)
         self.mass = like.new_full((groups, count), -torch.inf)  # log(prior weight * evidence)
         self.top = like.new_full((groups,), torch.finfo(like.dtype).min)  # the largest so far
         self.values = like.new_zeros(groups, count, size)
         self.tempered = like.new_zeros(groups, size, size)  # covariances, weighted against `top`
         self.rough = like.new_zeros(groups, size, size)
-        self.likeliest: tuple[Mode, Tensor] | None = None  # with its information
+        self.likeliest = likelihood  # that on which each group's best candidate so far was judged
 
-    def add(
-        self, group: Tensor, pair: Tensor, evidence: Tensor, mode: Mode, information: Tensor
-    ) -> None:
-        """Rows that are each of one of the groups and one of the candidates."""
+    def add(self, rows: Rows, positions: Tensor) -> None:
+        """The Laplace approximations of some rows, around their (rows, P) modes."""
+        self.positions[rows.group, rows.pair], before = positions, self.top
+        for index, columns, likelihood, priors in rows.chunks():
+            at = modes.evaluate(likelihood, priors, positions[index[:, None], columns])
+            self._add(rows.group[index], rows.pair[index], *modes.laplace(likelihood, at))
+        source = torch.zeros_like(self.mass, dtype=torch.int64)
+        source[rows.group, rows.pair] = rows.source
+        found = take(rows.likelihoods, source.gather(1, self.mass.argmax(1, keepdim=True))[:, 0])
+        self.likeliest = choose(self.top > before, found, self.likeliest)
+
+    def _add(self, group: Tensor, pair: Tensor, mode: Mode, evidence: Tensor) -> None:
         mass = evidence + self.candidates.log_weights[pair]
         self.mass[group, pair], self.values[group, pair] = mass, mode.values
-        before, (self.top, best) = self.top, self.mass.clamp(min=self.top[:, None]).max(1)
-        root = modes.loadings(mode)
-        covariance, weight = root @ root.mT, (_TEMPERING * (mass - self.top[group])).exp()
-        self.tempered *= (_TEMPERING * (before - self.top)).exp()[:, None, None]
-        self.tempered.index_add_(0, group, weight[:, None, None] * covariance)
-        self.rough.index_add_(0, group, (pair == self.candidates.rough)[:, None, None] * covariance)
-        row = torch.zeros_like(self.mass, dtype=torch.int64)
-        row[group, pair] = torch.arange(len(pair), device=pair.device)
-        found = tree_map(lambda each: each[row.gather(1, best[:, None])[:, 0]], (mode, information))
-        self.likeliest = choose(self.top > before, found, self.likeliest or found)
+        before, self.top = self.top, self.mass.amax(1).maximum(self.top)
+        risen = (self.top > before).nonzero()[:, 0]
+        self.tempered[risen] *= (_TEMPERING * (before - self.top)[risen, None, None]).exp()
+        root, weight = modes.loadings(mode), (_TEMPERING * (mass - self.top[group])).exp()
+        self.tempered.index_add_(0, group, (weight[:, None, None] * root) @ root.mT)
+        rough = (pair == self.candidates.rough).nonzero()[:, 0]
+        self.rough.index_add_(0, group[rough], root[rough] @ root[rough].mT)
 
     def mixture(self, positions: Tensor) -> Mixture:
-        assert self.likeliest is not None
         mean = (self.mass.softmax(1)[..., None] * self.values).sum(1)
         moves, weight = self.values - mean[:, None], (_TEMPERING * (self.mass.T - self.top)).exp().T
         tempered = self.tempered + (weight[..., None] * moves).mT @ moves
@@ -142,18 +150,11 @@ class _Sums:
         covariance = (tempered / weight.sum(1)[:, None, None]).lerp(rough, _UNDERSMOOTHING)
         covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-200)  # It is nearly singular.
         moments, best = (mean, cholesky(covariance)), self.mass.argmax(1)
-        return Mixture(self.mass.logsumexp(1), *moments, *self.likeliest, positions, best)
-
-
-def _survey(
-    likelihood: Quadratic, candidates: Candidates, groups: Tensor, starts: Tensor
-) -> tuple[Tensor, ...]:
-    """For some groups, (groups, n, ...) each mode's position and values, and whether it matters."""
-    log_weights = candidates.log_weights.expand(len(groups), -1)
-    local, pair = torch.ones_like(log_weights, dtype=torch.bool).nonzero().T
-    own, priors = likelihood.of(groups).of(local), candidates.priors(groups[local], pair)
-    found = modes.climb(own, priors, starts[groups].flatten(0, 1), log_weights, candidates.rough)
-    return tuple(each.unflatten(0, log_weights.shape) for each in found)
+        every = torch.arange(len(best), device=best.device)
+        priors = self.candidates.priors(every, best)
+        at = modes.evaluate(self.likeliest, priors, self.positions[every, best])
+        likeliest = modes.laplace(self.likeliest, at)[0], self.likeliest.information
+        return Mixture(self.mass.logsumexp(1), *moments, *likeliest, positions, best)
 
 
 def _joined(trees: Sequence[Any]) -> Any:

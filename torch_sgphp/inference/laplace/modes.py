@@ -21,14 +21,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.inference.variational.state import choose, tree_map
+from torch_sgphp.inference.variational.state import take
 from torch_sgphp.nn.gp.blocks import diagonal_blocks, join, project, split
 from torch_sgphp.nn.gp.factors import GammaPrior
-from torch_sgphp.nn.gp.linalg import cholesky, gram, inverse_root, matvec
-
-_MOST_STEPS = 60
-_CLOSE = 0.05  # nats that a step may still expect to gain
-_HOPELESS = 8.0  # nats behind the group's best row
+from torch_sgphp.nn.gp.linalg import gram, inverse_root, matvec
 
 
 class Quadratic(NamedTuple):
@@ -45,12 +41,12 @@ class Quadratic(NamedTuple):
     absorbed: Tensor  # (rows, curves) the power to which a rate's growth is raised, to give m
 
     def of(self, rows: Tensor) -> "Quadratic":
-        return self if len(self.centre) == 1 else tree_map(lambda each: each[rows], self)
+        return self if len(self.centre) == 1 else take(self, rows)
 
     def at(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Its (rows,) value and its (rows, V) slope."""
         change = values - self.centre
-        response = torch.einsum("ri,rij->rj", change, self.information)
+        response = _times(change[:, None], self.information)[:, 0]
         return self.height + (change * (self.slope - response / 2)).sum(1), self.slope - response
 
 
@@ -84,33 +80,46 @@ class Mode(NamedTuple):
     root: Tensor  # (rows, P, P) of the covariance of the position
 
 
-def evaluate(likelihood: Quadratic, priors: tuple[RatePrior, ...], position: Tensor) -> Evaluation:
+def evaluate(
+    likelihood: Quadratic,
+    priors: tuple[RatePrior, ...],
+    position: Tensor,
+    *,
+    derivatives: bool = True,
+) -> Evaluation:
+    """Without `derivatives`, the gradient, the Jacobians and the bounds are empty."""
     values, read, jacobians, bounds, gradients = [], [], [], [], []
     log_prior = position.new_zeros(len(position))
     shapes = [(prior.features.shape[1], prior.features.shape[3] + 1) for prior in priors]
     parts = position.split([math.prod(shape) for shape in shapes], 1)
-    centres = likelihood.centre.split([prior.usage[0].numel() for prior in priors], 1)
+    centres = likelihood.centre.split([prior.usage.shape[1:].numel() for prior in priors], 1)
     powers = likelihood.absorbed[..., None].split([count for count, _ in shapes], 1)
     for prior, part, shape, flat, power in zip(priors, parts, shapes, centres, powers, strict=True):
-        u, level = part.unflatten(1, shape).split([shape[1] - 1, 1], -1)
-        sigmoid = (prior.mean + matvec(prior.features, u)).clamp(min=-50).sigmoid()
-        bound = level.exp() / (sigmoid * prior.usage).sum(-1, keepdim=True)
-        own, tangent = bound * sigmoid, (1 - sigmoid)[..., None] * prior.features
-        moves = pad(matvec(tangent.mT, own * prior.usage / -level.exp()), (0, 1), value=1.0)
-        centre = flat.unflatten(1, own.shape[1:])
-        m = (level.exp() / (centre * prior.usage).sum(-1, keepdim=True)) ** power
+        part = part.view(-1, *shape)
+        u, mean = part[..., :-1], part[..., -1:].exp()
+        sigmoid = (prior.mean + matvec(prior.features, u)).clamp_(min=-50).sigmoid_()
+        bound = mean / (sigmoid * prior.usage).sum(-1, keepdim=True)
+        own, centre = bound * sigmoid, flat.view(-1, *sigmoid.shape[1:])
+        m = (mean / (centre * prior.usage).sum(-1, keepdim=True)) ** power
         left, shrunk = own / m, m.clamp(max=1)
         grown = (m / shrunk).log() * centre
-        values.append(left * shrunk + grown)  # A step from the centre, which stays positive.
-        read.append(left + (shrunk - 1) * centre + grown)
-        bounds.append(moves)
-        jacobians.append(pad(tangent, (0, 1)).add_(moves[:, :, None]).mul_(left[..., None]))
-        jacobians[-1][..., -1].addcmul_(power, shrunk * centre - left)
+        values.append(grown.addcmul(left, shrunk))  # A step from the centre, which stays positive.
+        read.append(left.addcmul(shrunk - 1, centre) + grown)
         cost = prior.bound.rate * bound[..., 0]
         log_prior += (prior.bound.shape * cost.log() - cost - u.square().sum(-1) / 2).sum(1)
-        gradients.append((prior.bound.shape - cost)[..., None] * moves - pad(u, (0, 1)))
+        if not derivatives:
+            continue
+        tangent = (1 - sigmoid)[:, :, None] * prior.features.mT
+        moves = matvec(tangent, own * prior.usage / -mean)
+        by_level = left.addcmul(power, shrunk * centre - left)[:, :, None]
+        by_u = tangent.add_(moves[..., None]).mul_(left[:, :, None])
+        jacobians.append(torch.cat([by_u, by_level], 2).mT)
+        bounds.append(pad(moves, (0, 1), value=1.0))
+        gradients.append((prior.bound.shape - cost)[..., None] * bounds[-1] - pad(u, (0, 1)))
     value, slope = likelihood.at(join(read))
-    gradient = join(gradients) + project(jacobians, slope[..., None])[..., 0]
+    gradient = position[:, :0]
+    if derivatives:
+        gradient = join(gradients) + project(jacobians, slope[..., None])[..., 0]
     each = (*jacobians,), (*bounds,)
     return Evaluation(position, value + log_prior, gradient, join(values), slope, *each)
 
@@ -119,7 +128,7 @@ def precision(likelihood: Quadratic, at: Evaluation) -> Tensor:
     """(rows, P, P) by Gauss-Newton. At a mode, a bound's exponential prior adds 1, as u's does."""
     sizes = [each.shape[1] * each.shape[2] for each in at.jacobians]
     half = [
-        torch.einsum("rcgp,rcgv->rcpv", jacobian, block.unflatten(1, jacobian.shape[1:3]))
+        _times(jacobian.mT, block.unflatten(1, jacobian.shape[1:3]))
         for jacobian, block in zip(
             at.jacobians, likelihood.information.split(sizes, 1), strict=True
         )
@@ -151,53 +160,8 @@ def loadings(mode: Mode) -> Tensor:
     return torch.cat([(jacobian @ root).flatten(1, 2) for jacobian, root in pairs], 1)
 
 
-def climb(
-    likelihood: Quadratic,
-    priors: tuple[RatePrior, ...],
-    start: Tensor,
-    log_weights: Tensor,
-    keep: int = 0,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Levenberg-Marquardt steps. A row stops at its mode, or once it cannot matter to its group.
-
-    Args:
-        log_weights: (groups, n) the prior weight of each row.
-        keep: the one of those n that matters however unlikely it is.
-
-    Returns:
-        The (rows, P) positions, their (rows, V) values, and a (rows,) mask of those that matter.
-    """
-    found, row = start.clone(), torch.arange(len(start), device=start.device)
-    mass, damping = log_weights.flatten().clone(), torch.ones_like(start[:, 0])
-
-    def behind() -> Tensor:
-        each = mass.view_as(log_weights)
-        gap = each.amax(1, keepdim=True) - each
-        gap[:, keep] = 0
-        return gap.flatten()
-
-    best = evaluate(likelihood, priors, start)
-    values = best.values.clone()
-    for _ in range(_MOST_STEPS):
-        system = precision(likelihood, best)
-        system.diagonal(dim1=1, dim2=2).add_(damping[:, None])
-        factor = cholesky(system)
-        step = torch.cholesky_solve(best.gradient[..., None], factor)[..., 0]
-        expected = (step * (best.gradient + damping[:, None] * step)).sum(1) / 2
-        trial = evaluate(likelihood, priors, best.position + step)
-        ratio = ((trial.log_density - best.log_density) / expected).nan_to_num(-1.0)
-        best = choose(ratio > 0, trial, best)
-        # The determinant is that of the undamped system, were all its eigenvalues 1.
-        volume = factor.diagonal(dim1=1, dim2=2).square().sub(damping[:, None]).clamp(min=1).log()
-        evidence = (best.log_density - volume.sum(1) / 2).nan_to_num(-1e30)
-        found[row], values[row] = best.position, best.values
-        mass[row] = log_weights.flatten()[row] + evidence
-        hope = expected * (1 + damping)
-        going = ((hope > _CLOSE) & (behind()[row] < _HOPELESS + 4 * hope)).nonzero()[:, 0]
-        damping = torch.where(ratio > 0.3, damping / 4, 4 * damping + 0.5)
-        if not len(going):
-            break
-        if len(going) < len(row):
-            likelihood, rest = likelihood.of(going), (priors, best, damping, row)
-            priors, best, damping, row = tree_map(lambda each, i=going: each[i], rest)
-    return found, values, behind() < _HOPELESS
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right, without copying a `right` whose leading dimension of 1 serves all rows."""
+    if len(right) == len(left):
+        return left @ right
+    return torch.einsum("r...pg,...gv->r...pv", left, right[0])

@@ -111,3 +111,8 @@ def named_tensors(tree: tuple, prefix: str = "") -> Iterator[tuple[str, Tensor]]
 def choose(mask: Tensor, yes: Tree, no: Tree) -> Tree:
     """For each group, `yes` where the (B,) mask holds and `no` elsewhere."""
     return tree_map(lambda a, b: a if a is b else torch.where(per_group(mask, a), a, b), yes, no)
+
+
+def take(tree: Tree, index: Tensor) -> Tree:
+    """The rows of every tensor that are at `index`."""
+    return tree_map(lambda values: values.index_select(0, index), tree)
