@@ -9,7 +9,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.likelihoods.exact import ExactLikelihood
 from torch_sgphp.inference.likelihoods.expansion import Likelihood, Point
 from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
-from torch_sgphp.inference.likelihoods.feedback_design import FeedbackDesign
+from torch_sgphp.inference.likelihoods.feedback_design import FeedbackDesign, building_device
 from torch_sgphp.inference.likelihoods.pooling import PooledLikelihood
 from torch_sgphp.inference.likelihoods.quadrature import QuadratureLikelihood
 from torch_sgphp.inference.likelihoods.variables import Variables, fitted_values
@@ -37,8 +37,12 @@ def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> A
         data: that of all subproblems, which share the feedback's axes.
     """
     plan, pooled = first.passes.plan, result.spreads is not None
-    curves = [each.to(plan.device) for each in fitted_values(first.objective, first.best)[0]]
-    basis = _basis(first, curves, data.to(plan.device)) if result.settings.feedback else None
+    home = building_device(plan.layout, data, plan.place)
+    curves = [each.to(home) for each in fitted_values(first.objective, first.best)[0]]
+    if result.settings.feedback or pooled:  # These have designs of their own.
+        for piece in first.passes.pieces:
+            piece.release()
+    basis = _basis(first, curves, data.to(home)) if result.settings.feedback else None
     variables = Variables(
         first.objective, first.best, feedback=basis.width if basis else 0, levels=not pooled
     )
@@ -47,13 +51,13 @@ def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> A
     def of(own: EventSequences, copies: int, share: float) -> Likelihood:
         """For so many copies of the first stage's models, with this share of the whole."""
         layout = dataclasses.replace(plan.layout, models=plan.layout.models * copies)
+        place = plan.place._replace(room=plan.room * share)
         if basis is not None:
             repeated = [each.repeat(copies, 1, 1) for each in curves]
-            design = FeedbackDesign(basis, layout, repeated, own.to(plan.device), plan.room * share)
+            design = FeedbackDesign(basis, layout, repeated, own.to(home), place)
             return QuadratureLikelihood(variables, design, int(sample * plan.layout.models * share))
         if not pooled:
             return ExactLikelihood(variables, first.passes, first.passes.together)
-        place = plan.place._replace(room=plan.room * share)
         passes = Passes(Plan(result, own, first.options, layout, place), first.model.device)
         return ExactLikelihood(variables, passes)
 

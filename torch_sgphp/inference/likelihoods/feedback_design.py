@@ -11,12 +11,14 @@ from torch.nn.functional import one_hot
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
 from torch_sgphp.inference.likelihoods.instants import instants_of
+from torch_sgphp.inference.passes.plan import Place
 from torch_sgphp.nn.feedback.instants import Reader
 from torch_sgphp.nn.likelihood.design import pack
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.triggered import EventDesign
 
 _PIECE_VALUES = 1 << 22
+_WORKING_BYTES = 32  # for each value of a piece, while it is built and read
 
 
 class FeedbackRows(NamedTuple):
@@ -39,7 +41,8 @@ class FeedbackDesign:
 
     Args:
         curves: the node values of each of the layout's. Only the effects' are read.
-        room: pieces are kept up to so many bytes, and the rest are built anew on each pass.
+        data: on the device where pieces are built: see `building_device`.
+        place: where they are read. Those that its room cannot keep are built anew on each pass.
 
     Attributes:
         offsets: chain c of levels is units `offsets[c]:offsets[c + 1]`. In a batch each group has
@@ -52,9 +55,9 @@ class FeedbackDesign:
         layout: Layout,
         curves: list[Tensor],
         data: EventSequences,
-        room: float,
+        place: Place,
     ) -> None:
-        self.basis, self.layout = basis, layout
+        self.basis, self.layout, self.device = basis, layout, place.device
         self.reader = Reader(layout, data, basis.feedback.memory, curves, data.scored_start)
         self.instants = instants_of(self.reader)
         self._placed = _at_places(layout, curves, data)
@@ -68,7 +71,11 @@ class FeedbackDesign:
                 self.offsets = torch.stack([self.offsets[0], self.offsets.diff().max()])
         self.model, self.index, self.padding = pack(sequence % layout.models, 0 * sequence, 0)
         width = (self.reader.lags.width + basis.width + 2 * layout.types + 8) * self.index.shape[1]
-        self._blocks = max(1, _PIECE_VALUES // width)
+        self.offsets = self.offsets.to(self.device)
+        # A quarter of the memory is for the piece in hand.
+        self._blocks = max(1, int(min(_PIECE_VALUES, place.budget / 4 / _WORKING_BYTES) / width))
+        held = _reader_bytes(layout, data) * (data.device.type == self.device.type != "cpu")
+        room = 0.75 * place.room - held
         self._most_kept, self._kept = room // (4 * width * self._blocks), list[FeedbackRows]()
 
     def __len__(self) -> int:
@@ -78,7 +85,8 @@ class FeedbackDesign:
     def __iter__(self) -> Iterator[FeedbackRows]:
         yield from self._kept
         for first in range(len(self._kept) * self._blocks, len(self), self._blocks):
-            rows = self._rows(slice(first, first + self._blocks))
+            built = self._rows(slice(first, first + self._blocks))
+            rows = FeedbackRows(*(field.to(self.device) for field in built))
             if len(self._kept) < self._most_kept:
                 self._kept.append(rows)
             yield rows
@@ -108,6 +116,17 @@ class FeedbackDesign:
             lags.unflatten(1, index.shape).transpose(0, 1).float().contiguous(),
             *(each.unflatten(0, index.shape) for each in self.basis.features(past, clock)),
         )
+
+
+def building_device(layout: Layout, data: EventSequences, place: Place) -> torch.device:
+    """That of the passes, if it has room for what the feedback remembers of every event."""
+    return place.device if _reader_bytes(layout, data) < place.room / 2 else torch.device("cpu")
+
+
+def _reader_bytes(layout: Layout, data: EventSequences) -> int:
+    """About the peak of a `Reader` and its instants, and with space of `_at_places`."""
+    values = 80 + 16 * layout.types + 4 * layout.types**2
+    return 8 * data.num_events * (values + layout.lag_width * layout.types * bool(layout.map))
 
 
 def _at_places(

@@ -49,7 +49,7 @@ class QuadratureLikelihood:
 
     def __init__(self, variables: Variables, design: FeedbackDesign, sample: int) -> None:
         self.variables, self.design, self.layout = variables, design, design.layout
-        self.sample, layout, allowed = sample, design.layout, design.basis.allowed
+        self.sample, layout, allowed = sample, design.layout, design.basis.allowed.to(design.device)
         links = pick(allowed.new_ones(layout.groups * layout.types, 1), layout.places()[1])
         links = links.expand(-1, -1, layout.trigger.nodes).flatten(1)
         free = [

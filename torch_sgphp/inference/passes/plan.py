@@ -85,6 +85,10 @@ class CachedPiece:
                 self.plan.rows = prepared.rows
         return prepared
 
+    def release(self) -> None:
+        """Free its W, and build it anew if it is asked for again."""
+        self.keep, self._kept, self.plan.rows = False, None, None
+
 
 def moving_curves(model: SGPHP) -> list[int]:
     """Those whose exposure changes during a fit, as effects or levels multiply them."""

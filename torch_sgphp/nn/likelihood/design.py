@@ -20,7 +20,7 @@ from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 _BLOCK_ROWS = 1024
 _ROW_MULTIPLE = 32
 _CHUNK_PAIRS = 1 << 17  # pairs held at once: they stay in a CPU's cache
-_CHUNK_PAIRS_GPU = 1 << 22
+_CHUNK_PAIRS_GPU, _PAIRS_A_ROW = 1 << 22, 4
 
 
 class Events(NamedTuple):
@@ -220,8 +220,13 @@ def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Te
 
 
 def chunks(depth: Tensor) -> Iterator[tuple[slice, int]]:
-    """Runs of rows that hold a bounded number of pairs, each with its greatest depth."""
-    limit = _CHUNK_PAIRS if depth.device.type == "cpu" else _CHUNK_PAIRS_GPU
+    """Runs of rows that hold a bounded number of pairs, each with its greatest depth.
+
+    A GPU takes more at once, in proportion to the rows, whose number the memory budget sets.
+    """
+    limit = _CHUNK_PAIRS
+    if depth.device.type != "cpu":
+        limit = min(max(limit, _PAIRS_A_ROW * len(depth)), _CHUNK_PAIRS_GPU)
     runs = pad(depth, (0, -len(depth) % _ROW_MULTIPLE)).view(-1, _ROW_MULTIPLE)
     depths = pad(runs.amax(1), (0, 1), value=limit + 1).tolist()
     first, deepest = 0, 0
