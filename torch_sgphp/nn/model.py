@@ -1,6 +1,7 @@
 """`SGPHP`: the model's arguments, and all that a user may ask of it."""
 
 import dataclasses
+import operator
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -18,7 +19,7 @@ from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.likelihood import gradients
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.posterior import draws as posterior
-from torch_sgphp.nn.posterior import ratio
+from torch_sgphp.nn.posterior import members, ratio
 from torch_sgphp.nn.settings import (
     Settings,
     feedback_kinds,
@@ -252,9 +253,20 @@ class SGPHP(HawkesModel):
         """One model whose curves are the means over this batch of models."""
         if not self.batch_shape:
             raise ValueError("average() needs a batch of models, but batch_shape is ()")
-        merged = SGPHP(**vars(dataclasses.replace(self.settings, batch_shape=(), pooling=None)))
-        posterior.average(self, merged)
+        posterior.average(self, merged := _unbatched(self, self.settings))
         return merged
+
+    def __getitem__(self, index: int) -> "SGPHP":
+        """A copy of one model of a batch, with its own intervals. It scores any sequences."""
+        if not self.batch_shape:
+            raise TypeError("model[i] needs a batch of models, but batch_shape is ()")
+        index, count = operator.index(index), self.batch_shape[0]
+        if not -count <= index < count:
+            raise IndexError(f"the batch has {count} models, so it has no model {index}")
+        one = _unbatched(self, self.given)
+        one.adopt_effects(self)
+        one.load_state_dict(members.state_of(self, index))
+        return one
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, whole or not at all. `load` reads it."""
@@ -266,3 +278,17 @@ class SGPHP(HawkesModel):
             )
         state = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in self.state_dict().items()}
         storage.write(path, {"settings": self.given.to_plain(), "state": state})
+
+
+def mean_model(model: SGPHP) -> SGPHP:
+    """`pooled(model)` without its uncertainty, which scores do not need and which takes draws."""
+    if not model.batch_shape:
+        return model
+    posterior.average_means(model, merged := _unbatched(model, model.settings))
+    return merged
+
+
+def _unbatched(batch: SGPHP, settings: Settings) -> SGPHP:
+    """A new model, on the device of `batch`."""
+    single = dataclasses.replace(settings, batch_shape=(), pooling=None)
+    return SGPHP(**vars(single)).to(batch.baseline.values)

@@ -181,13 +181,17 @@ class SigmoidGPRate(PosteriorCurve):
             places = torch.arange(self.batch_shape.numel(), device="cpu").view(factors.shape.shape)
         for name, value in (_flatten(factors) | {"values": values}).items():
             put(self, name, places, value.detach())
-        if not whole:  # Padding has the prior's variance.
-            diagonal = self.root.diagonal(dim1=-2, dim2=-1)
-            diagonal.masked_fill_(diagonal == 0, 1)
+        if not whole:
+            self.fill_padding()
         if loadings is not None:
             if self.kept.numel():
                 places = (self.kept.flatten().cumsum(0).cpu() - 1)[places].where(places >= 0, -1)
             put(self, "loadings", places, loadings)
+
+    def fill_padding(self) -> None:
+        """Give the prior's variance to inducing points that only pad a rate to the widest."""
+        diagonal = self.root.diagonal(dim1=-2, dim2=-1)
+        diagonal.masked_fill_(diagonal == 0, 1)
 
     def assign_average(self, batch: "SigmoidGPRate", draws: Tensor) -> None:
         """Become the mean of `batch` over its first dimension, given draws of that mean."""

@@ -44,10 +44,10 @@ def draws(model: HawkesModel, count: int, seed: int) -> Iterator[list[Tensor]]:
         yield [curve.draw_from(drawn, part) for curve in model.curves]
 
 
-def average(batch: HawkesModel, merged: HawkesModel) -> None:
-    """Give a new model, `merged`, the mean of each term of `batch`, with its uncertainty."""
+def average_means(batch: HawkesModel, merged: HawkesModel) -> None:
+    """Give a new model, `merged`, the mean of each term of `batch`."""
     batch.trigger.require_posterior()
-    merged.to(batch.baseline.values).set_extra_state(batch.get_extra_state())
+    merged.set_extra_state(batch.get_extra_state())
     merged.adopt_effects(batch)
     merged.mark_distribution = copy.deepcopy(batch.mark_distribution)
     if batch.links.probability.numel():  # The intervals of an average come from its draws.
@@ -56,6 +56,14 @@ def average(batch: HawkesModel, merged: HawkesModel) -> None:
         merged.wandering.assign_average(batch.wandering)
     if batch.feedback is not None:
         merged.get_submodule("effects.feedback").start_as_average(batch.feedback)  # type: ignore[operator]
+    for source, target in _curve_pairs(batch, merged):
+        target.assign_average(source, source.values.mean(0, keepdim=True))
+        target.samples = target.samples[:0]
+
+
+def average(batch: HawkesModel, merged: HawkesModel) -> None:
+    """Likewise, with the uncertainty of those means."""
+    average_means(batch, merged)
     if batch.spreads is not None or batch.feedback is not None:
         _average_loadings(batch, merged)
         return
@@ -64,15 +72,15 @@ def average(batch: HawkesModel, merged: HawkesModel) -> None:
         target.assign_average(source, torch.stack(parts).sum(0) / batch.layout.models)
 
 
+def _curve_pairs(*models: HawkesModel) -> list[tuple[Any, ...]]:
+    return list(zip(*([m.baseline, m.trigger, *m.factors] for m in models), strict=True))
+
+
 def _average_loadings(batch: HawkesModel, merged: HawkesModel) -> None:
     """The variables that all models share keep their loadings, and their own average away."""
     models, types = batch.layout.models, batch.layout.types
     shared = 0 if batch.spreads is None else int(batch.spreads.shared)
-    sources, targets = ([m.baseline, m.trigger, *m.factors] for m in (batch, merged))
-    for source, target in zip(sources, targets, strict=True):
-        target.assign_average(source, source.values.mean(0, keepdim=True))
-        target.samples = target.samples[:0]
-    pairs: list[tuple[Any, Any]] = list(zip(sources, targets, strict=True))
+    pairs = _curve_pairs(batch, merged)
     pairs += [] if batch.feedback is None else [(batch.feedback, merged.feedback)]
     size = batch.trigger.loadings.shape[-1]
     rows = [source.loadings.reshape(models, types, -1, size) for source, _ in pairs]
