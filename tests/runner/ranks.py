@@ -42,6 +42,11 @@ def scenarios():
             data[:3],
             {},
         ),
+        "rounds": (
+            sg.SGPHP(100.0, 6.0, batch_shape=(5,), feedback=["last"], **few),
+            ragged,
+            {"memory_budget": 1e6},
+        ),
         "partial": (sg.SGPHP(100.0, 6.0, batch_shape=(5,), pooling="partial", **few), ragged, {}),
         "feedback": (sg.SGPHP(100.0, 6.0, feedback=["clock"], **few), ragged, {}),
     }

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 
 import torch_sgphp as sg
 from tests import known_effects
@@ -204,3 +204,17 @@ def test_held_out_data_that_lacks_an_effect_is_refused_before_the_fit(marked, fi
     with pytest.raises(ValueError, match=f"in the test data, the data has no {lacks}"):
         trainer().fit(fitted := with_effects(), datamodule=parts)
     assert fitted.run is None
+
+
+def test_a_batch_is_scored_at_each_step_as_if_all_of_it_were_published(data):
+    class Scores(Callback):
+        def on_train_epoch_end(self, trainer, module):
+            logged.append(float(trainer.callback_metrics["ValidationLL"]))
+
+    logged, parts = [], EventsDataModule(data[:2], validation=data[2:4])
+    for every in (None, 1):
+        model = sg.SGPHP(100.0, 6.0, batch_shape=(2,))
+        runner = trainer(callbacks=[Scores()], enable_checkpointing=False, max_epochs=5)
+        runner.fit(SGPHPModule(model, log_every=every), datamodule=parts)
+    assert logged[:5] == pytest.approx(logged[5:]) and len(set(logged[:5])) > 3
+    assert logged[-1] == pytest.approx(float(model.average().log_likelihood(data[2:4]).mean()))

@@ -16,6 +16,7 @@ from tests.runner import ranks
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace.solver import LaplaceSolver
 from torch_sgphp.inference.variational.solver import VariationalSolver
+from torch_sgphp.nn.base import pooled
 from torch_sgphp.runner.output.folder import RunFolder
 from torch_sgphp.runner.training import Pacer
 
@@ -69,18 +70,21 @@ def test_two_ranks_that_add_in_different_orders_give_the_answer_of_one(
     first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
     for name, (model, data, options) in ranks.scenarios().items():
         report = sg.fit(model, data, **options)
-        assert sum(first[name][0]) + sum(second[name][0]) == data.num_events
+        if name != "rounds":  # Its shards are those of the first round.
+            assert sum(first[name][0]) + sum(second[name][0]) == data.num_events
         assert first[name][1] == second[name][1]
         assert torch.equal(first[name][2]["trigger.values"], second[name][2]["trigger.values"])
         for _, objective, state, score in (first[name], second[name]):
             assert objective == pytest.approx(report.objective[-1], abs=TOLERANCE)
             assert_same_curves(state, model)
             if model.effects:
-                expected = float(model.log_likelihood(data).mean())
+                expected = float(pooled(model).log_likelihood(data).mean())
                 assert float(score) == pytest.approx(expected, abs=10 * TOLERANCE)
     assert len(first["streamed"][0]) > 1
     assert sum(first["typed"][0]) > 2 * sum(second["typed"][0]) > 0
     assert second["empty"][0] == []
+    lengths = ranks.scenarios()["independent"][1].lengths.tolist()
+    assert sum(first["independent"][0]) in (lengths[0], lengths[0] + lengths[1])
 
 
 def open_in_the_second_of_the_last_log(folder, *args, opened=RunFolder.open, **keywords):

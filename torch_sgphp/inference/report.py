@@ -93,7 +93,7 @@ def _report(run: Run, notes: list[str], check: bool) -> Report:
 
 def _unfinished(run: Run) -> str:
     """Which stage was not finished, and what the model lacks for that."""
-    stage = min(run.stage + all(one.done for one in run.solvers), run.last_stage)
+    stage = min(run.stage + all(one.done for one in run.snapshots[-1]), run.last_stage)
     lacks = run.later_terms * (run.stage == VARIATIONAL)
     if run.last_stage == GIBBS and not run.result.trigger.samples.numel():
         lacks.append("draws")

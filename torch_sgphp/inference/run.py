@@ -9,13 +9,13 @@ run.publish()
 import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import checkpoint, pooled
+from torch_sgphp.inference import checkpoint, pooled, sharing
 from torch_sgphp.inference.checkpoint import SolverStatus
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace import publishing
@@ -25,6 +25,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.passes.stream import Stream, in_memory
 from torch_sgphp.inference.screening import screen
+from torch_sgphp.inference.sharing import Item, Snapshot
 from torch_sgphp.inference.solver import Solver
 from torch_sgphp.inference.subproblems import (
     Problem,
@@ -36,6 +37,7 @@ from torch_sgphp.inference.subproblems import (
 )
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.posterior import members
 
 STAGES = ("variational", "Laplace", "Gibbs")
 VARIATIONAL, LAPLACE, GIBBS = range(len(STAGES))
@@ -45,7 +47,8 @@ class Run:
     """Takes each subproblem through the stages: variational, Laplace and, if asked for, Gibbs.
 
     The subproblems of one round share the memory, and go through each stage together. Most fits
-    have one round of one subproblem. Every rank must make the same calls.
+    have one round of one subproblem. Every rank must make the same calls. They share out the
+    subproblems of a batch of independent models, and otherwise the events of each pass.
 
     Args:
         result: the model that is to be fitted.
@@ -57,7 +60,8 @@ class Run:
     Attributes:
         model: the one that the solvers see. It is `result` itself, or a copy on the device of the
             steps, or under partial pooling one model for all sequences.
-        stages: for each stage that this round has begun, a solver for each subproblem.
+        stages: for each stage that this round has begun, a solver for each of this rank's
+            subproblems.
         variational: the first of those lists.
         finished: how each solver of the earlier rounds ended.
         steps: how many all stages of all rounds have taken.
@@ -85,6 +89,8 @@ class Run:
         self.model = model if model.device == device else copy.deepcopy(model).to(device)
         self.earlier = earlier and earlier.to(device)
         self._published: int | None = None
+        by_model = result.batch_shape.numel() > 1 and not stays_whole(result)
+        self._owners, self._readers = (self.ranks, Ranks()) if by_model else (Ranks(), self.ranks)
         links = None if result.settings.links is None else result.allowed_links
         packed = not keeps_all_links(result)
         self.problem = Problem(self.model, data, options, result.device, links, packed, stream)
@@ -94,23 +100,20 @@ class Run:
         network = is_network(result)
         self._keep_links(self.ranks.decide(lambda: screen(self.problem)) if network else None)
         targets = torch.arange(len(result.allowed_links), device="cpu") if network else None
-        self.rounds = self.ranks.decide(
-            self.problem.whole if stays_whole(result) else lambda: self.problem.rounds(targets)
-        )
+        cut = functools.partial(self.problem.rounds, targets, self._owners.count)
+        self.rounds = self.ranks.decide(self.problem.whole if stays_whole(result) else cut)
         self.round, self.steps, self.finished = 0, 0, list[SolverStatus]()
-        self._begin_round()
+        self._together(self._begin_round)
 
     def step(self) -> None:
         """One step of each solver that is not done. Once all are, the next stage begins."""
         if self._stage_done and self.stage < self.last_stage:
-            self._begin_stage()
+            self._together(self._begin_stage)
         elif self._stage_done:
             self.publish()
             self.finished, self.round = self.outcomes, self.round + 1
-            self._begin_round()
-        for solver in self.solvers:
-            if not solver.done:
-                solver.step()
+            self._together(self._begin_round)
+        self._together(self._step_solvers)
         self.steps += 1
 
     def finish(self) -> "Run":
@@ -124,8 +127,24 @@ class Run:
     def publish(self) -> None:
         """Write the posterior after the last step into the result."""
         if self._published != self.steps:
-            self.ranks.change(self.result, self._write)
+            self._readers.change(self.result, self._write)
             self._published = self.steps
+
+    @torch.no_grad()
+    def publish_means(self) -> None:
+        """`publish`, but the first stage of a batch keeps the uncertainty that it last published.
+
+        That would cost many steps' time.
+        """
+        if self.stage == VARIATIONAL and self.model.batch_shape:
+            self._readers.change(self.result, functools.partial(self._write, means_only=True))
+        else:
+            self.publish()
+
+    @property
+    def snapshots(self) -> Sequence[Sequence[Any]]:
+        """`stages`, but where ranks have solvers of their own, a `Snapshot` of everyone's."""
+        return self._heard if self._owners.count > 1 else self.stages
 
     @property
     def stage(self) -> int:
@@ -163,7 +182,7 @@ class Run:
         """Where every solver so far stands."""
         return self.finished + [
             SolverStatus(stage, list(one.history), bool(one.converged), list(one.notes))
-            for stage, solvers in enumerate(self.stages)
+            for stage, solvers in enumerate(self.snapshots)
             for one in solvers
         ]
 
@@ -175,7 +194,7 @@ class Run:
 
     def objective_name(self, stage: int) -> str:
         """The tag of a stage that this round has begun."""
-        names = {one.objective_name for one in self.stages[stage]}
+        names = {one.objective_name for one in self.snapshots[stage]}
         # Subproblems leave the ELBO for EM one by one, and until then it bounds their sum.
         return "ELBO" if len(names) > 1 else names.pop()
 
@@ -202,16 +221,40 @@ class Run:
             "round": self.round,
             "steps": self.steps,
             "finished": [list(each) for each in self.finished],
-            "stages": [[one.state_dict() for one in solvers] for solvers in self.stages],
+            "stages": self._of_all_solvers(lambda one: one.state_dict()),
         }
 
     @property
     def _stage_done(self) -> bool:
-        return all(solver.done for solver in self.solvers)
+        return all(solver.done for solver in self.snapshots[-1])
+
+    def _of_all_solvers(
+        self, ask: Callable[[Solver], Item], first: Callable[[], None] = lambda: None
+    ) -> list[list[Item]]:
+        """For each stage, an answer from the solvers of all ranks, once each has done `first`."""
+
+        def work() -> list[list[Item]]:
+            first()
+            return [list(map(ask, solvers)) for solvers in zip(*self.stages, strict=True)]
+
+        found = sharing.collect(self._owners, len(self.rounds[self.round]), work)
+        return list(map(list, zip(*found, strict=True)))
+
+    def _together(self, work: Callable[[], None]) -> None:
+        """Each rank does `work` on its solvers, and then hears where the others' stand."""
+        if self._owners.count == 1:
+            work()
+        else:
+            self._heard = self._of_all_solvers(Snapshot.of, work)
+
+    def _step_solvers(self) -> None:
+        for solver in self.solvers:
+            if not solver.done:
+                solver.step()
 
     def _histories(self, stage: int) -> list[list[float]]:
         each = [one.history for one in self.finished if one.stage == stage]
-        each += [one.history for solvers in self.stages[stage : stage + 1] for one in solvers]
+        each += [one.history for solvers in self.snapshots[stage : stage + 1] for one in solvers]
         return [own for own in each if own]
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -219,14 +262,17 @@ class Run:
         self.rounds = [[Subproblem(*each) for each in together] for together in state["rounds"]]
         self.round, self.steps = state["round"], state["steps"]
         self.finished = [SolverStatus(*each) for each in state["finished"]]
-        self._begin_round()
+        self._together(self._begin_round)
         for stage, stored in enumerate(state["stages"]):
             if stage:
                 if not self._stage_done:  # `max_passes` was raised, so later stages start anew.
                     break
                 self._begin_stage()
-            for solver, own in zip(self.solvers, stored, strict=True):
-                solver.load_state_dict(own)
+            self._together(functools.partial(self._load_solvers, stored))
+
+    def _load_solvers(self, stored: list[dict[str, Any]]) -> None:
+        for solver, own in zip(self.solvers, sharing.own(self._owners, stored), strict=True):
+            solver.load_state_dict(own)
 
     def _keep_links(self, screened: Screened | None) -> None:
         self.screened = screened
@@ -237,9 +283,10 @@ class Run:
         # The last round's memory is free before this one takes any.
         self.variational: list[VariationalSolver] = []
         self.stages: list[Sequence[Solver]] = [self.variational]
-        together, options = self.rounds[self.round], self.problem.options
+        own = list(sharing.own(self._owners, self.rounds[self.round]))
+        options = self.problem.options
         write = functools.partial(publishing.publish_first_stage, screened=self.screened)
-        for each, passes in zip(together, self.problem.passes(together, self.ranks), strict=True):
+        for each, passes in zip(own, self.problem.passes(own, self._readers), strict=True):
             self.variational.append(
                 VariationalSolver(self.model, passes, options, self.earlier, each.first, write)
             )
@@ -255,13 +302,23 @@ class Run:
             ]
         )
 
-    def _write(self) -> None:
-        if self.round == 0:
-            publishing.clear(self.model, self.screened)
-        elif self.stage == VARIATIONAL and self.later_terms:
+    def _write(self, *, means_only: bool = False) -> None:
+        if self.round and self.stage == VARIATIONAL and self.later_terms:
             return  # Earlier rounds have written terms that this one has yet to fit.
-        for solver in self.solvers:
-            solver.publish()
+        if not self.round and not means_only:
+            publishing.clear(self.model, self.screened)
+        parts = [slice(each.first, each.last) for each in self.rounds[self.round]]
+        left_out = ("loadings", "mean", "root") if means_only else ()
+
+        def write_own() -> list[dict[str, torch.Tensor]]:
+            for first, solver in zip(self.variational, self.solvers, strict=True):
+                publishing.publish_means(first) if means_only else solver.publish()
+            own = sharing.own(self._owners, parts) if self._owners.count > 1 else []
+            return [members.read(self.model, part, left_out) for part in own]
+
+        found = sharing.collect(self._owners, len(parts), write_own)
+        for part, rows in zip(parts, found, strict=False):
+            members.write(self.model, part, rows)
         if self.result.spreads is None:
             if self.model is not self.result:
                 self.result.load_state_dict(self.model.state_dict())

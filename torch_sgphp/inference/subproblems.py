@@ -116,17 +116,17 @@ class Problem:
         require_room(self.layout(subproblem), self.device, self.weights)
         return [[subproblem]]
 
-    def rounds(self, targets: Tensor | None = None) -> list[list[Subproblem]]:
+    def rounds(self, targets: Tensor | None = None, ranks: int = 1) -> list[list[Subproblem]]:
         """The subproblems of a round take their steps together, and one round follows another.
 
         Args:
             targets: those of a network that are to be fitted.
+            ranks: a round of a batch has a subproblem for each of so many.
         """
-        if targets is None and self.model.layout.models == 1:
-            return self.whole()
-        subproblems = self._by_model() if targets is None else self._by_target(targets)
+        if targets is None:
+            return self.whole() if self.model.layout.models == 1 else self._by_model(ranks)
         rounds, left = list[list[Subproblem]](), 0.0
-        for subproblem in subproblems:
+        for subproblem in self._by_target(targets):
             if (need := self._bytes(subproblem)) > left:
                 rounds.append([])
                 left = self.room
@@ -164,7 +164,7 @@ class Problem:
         """With room to work in."""
         return 2 * row_bytes(layout, 0, torch.float64)
 
-    def _by_model(self) -> list[Subproblem]:
+    def _by_model(self, ranks: int) -> list[list[Subproblem]]:
         layout = self.layout(Subproblem(0, 1))
         require_room(layout, self.device, self.weights)
         each = layout.groups * node_bytes(
@@ -172,11 +172,12 @@ class Problem:
         ) + self.data.lengths * self._row_bytes(layout)
         cuts, total = [0], 0
         for index, size in enumerate(each.tolist()):
-            if total and total + size > self.room:
+            if total and total + size > self.room * ranks:
                 cuts.append(index)
                 total = 0
             total += size
-        return list(itertools.starmap(Subproblem, itertools.pairwise([*cuts, len(each)])))
+        rounds = itertools.pairwise([*cuts, len(each)])
+        return [_even_parts(first, each[first:last].cpu(), ranks) for first, last in rounds]
 
     def _by_target(self, targets: Tensor) -> list[Subproblem]:
         """An idle slot costs as much as any other, so at most a quarter of a subproblem's are."""
@@ -196,3 +197,11 @@ class Problem:
             subproblems.append(Subproblem(0, 1, sorted(ordered[:count])))
             ordered = ordered[count:]
         return subproblems
+
+
+def _even_parts(first: int, sizes: Tensor, count: int) -> list[Subproblem]:
+    """Up to `count` runs of the models from `first` on, whose `sizes` have about the same sum."""
+    part = (count * (sizes.cumsum(0) - sizes // 2)) // (sizes.sum() + 1)
+    lengths = part.unique_consecutive(return_counts=True)[1].tolist()
+    cuts = itertools.accumulate(lengths, initial=first)
+    return list(itertools.starmap(Subproblem, itertools.pairwise(cuts)))

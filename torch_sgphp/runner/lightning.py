@@ -26,9 +26,8 @@ from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import VARIATIONAL, Run
 from torch_sgphp.inference.variational.warm_start import starting_model
-from torch_sgphp.nn.base import pooled
 from torch_sgphp.nn.gp.precision import full_precision
-from torch_sgphp.nn.model import SGPHP
+from torch_sgphp.nn.model import SGPHP, mean_model
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out, monitors
 from torch_sgphp.runner.datamodule import Data, EventsDataModule, Pass, take_over_loaders
@@ -38,6 +37,7 @@ __all__ = ["EventsDataModule", "SGPHPModule"]
 
 CHECKPOINT_VERSION = 1
 _PLAIN_LOG_EVERY = 100
+_INTERVALS_EVERY = 50  # steps of a batch's first stage
 
 
 class Processes(Ranks):
@@ -119,7 +119,7 @@ class SGPHPModule(LightningModule):
 
     def forward(self, data: EventSequences) -> Tensor:
         """(S,) log-likelihoods. Independent models score by their average."""
-        return pooled(self.model).log_likelihood(data)
+        return mean_model(self.model).log_likelihood(data)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.anchor], lr=0.0)
@@ -193,22 +193,24 @@ class SGPHPModule(LightningModule):
             ended = self.trainer.received_sigterm and self.trainer.world_size == 1
             last = run.done or ended or self.current_epoch + 1 in limits
             name, objective = run.objective
-            plain = run.stage == VARIATIONAL and not run.variational[0].accelerated
+            plain = run.stage == VARIATIONAL and not run.snapshots[-1][0].accelerated
             every = self.log_every or (_PLAIN_LOG_EVERY if plain else 1)
             before, self._phase = self._phase, (run.round, run.stage, name)
-            self.published = last or run.steps % every == 0 or self._phase != before
+            landmark = last or self._phase != before
+            self.published = landmark or run.steps % every == 0
             self.log_dict(monitors.objectives(run), logger=False, batch_size=1)
             self._record({name: objective})
             if self.published:
+                whole = landmark or self.log_every or run.steps % _INTERVALS_EVERY == 0
                 with self._timed() if last else contextlib.nullcontext():
-                    run.publish()
+                    run.publish() if whole else run.publish_means()
                 self._describe(self._conclude() if last else None)
 
     def validation_step(self, batch: Pass) -> None:
         if self.trainer.state.fn != "fit":
             self._report("ValidationLL", batch.data)
         elif self.published:
-            self._record({"ValidationLL": self._score(pooled(self.model), batch.data)})
+            self._record({"ValidationLL": self._score(mean_model(self.model), batch.data)})
 
     def test_step(self, batch: Pass) -> None:
         self._report("TestLL", batch.data)
@@ -273,7 +275,7 @@ class SGPHPModule(LightningModule):
 
     def _describe(self, report: Report | None) -> None:
         """Log the published model and, from the `report` of a last step, how any chains mixed."""
-        model, test = pooled(self.model), self.data.test
+        model, test = mean_model(self.model), self.data.test
         scores = {} if test is None else {"TestLL": self._score(model, test)}
         ratios = metrics.branching(model)
         terms = effects.scalars(model) | space.scalars(model)
@@ -305,7 +307,7 @@ class SGPHPModule(LightningModule):
 
     def _report(self, tag: str, data: Data) -> None:
         """A score for `trainer.validate` or `trainer.test` to return."""
-        self.log(tag, self._score(pooled(self.model), data), batch_size=1, sync_dist=True)
+        self.log(tag, self._score(mean_model(self.model), data), batch_size=1, sync_dist=True)
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
         """Log against the number of steps, whatever the trainer's logging interval."""

@@ -14,7 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace.solver import LaplaceSolver
-from torch_sgphp.inference.run import GIBBS, Run
+from torch_sgphp.inference.run import GIBBS, VARIATIONAL, Run
 
 Judged = Callable[[str], bool]
 
@@ -29,7 +29,7 @@ def objectives(run: Run) -> dict[str, float]:
     names += [GibbsSolver.objective_name] * (run.last_stage == GIBBS)
     found = dict.fromkeys(names, run.objective[1]) | run.objectives
     if "LogPosterior" in run.objectives:  # EM has left the ELBO, which stays as it last was.
-        found["ELBO"] = sum(solver.last_elbo for solver in run.variational)
+        found["ELBO"] = sum(solver.last_elbo for solver in run.snapshots[VARIATIONAL])
     return found
 
 

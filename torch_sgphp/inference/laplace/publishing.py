@@ -1,5 +1,6 @@
 """Write a posterior into the model's curves."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -44,6 +45,14 @@ def publish_first_stage(first: VariationalSolver, *, screened: Screened | None) 
     publish(first, variables, variables.start, found.joint.root, found.links)
 
 
+def publish_means(first: VariationalSolver) -> None:
+    """Its posterior means, beside the uncertainty that the model has from an earlier step."""
+    for curve in first.model.curves:
+        curve.values = curve.values.clone()  # It is written in place, and others may hold it.
+    variables = Variables(first.objective, first.best)
+    _publish_point(first, variables, variables.start, [None] * len(first.places))
+
+
 def publish(
     first: VariationalSolver,
     variables: Variables,
@@ -61,13 +70,8 @@ def publish(
     factors = variables.factors(point)
     rows = root[:, size:][:, variables.effects].split([x.shape[-1] for _, x in factors], 1)
     for (own, jacobian), moves in zip(factors, rows, strict=True):
-        values.append(own[:, None])
         loadings.append((own[..., None] * _log_normal(jacobian @ moves))[:, None])
-    for curve, state, scale, own, moves, at in zip(
-        model.curves, first.best.curves, variables.scales, values, loadings, places, strict=True
-    ):
-        fitted = state.factors._replace(rate=state.factors.rate / scale[..., 0])
-        curve.assign(fitted, values=own, loadings=moves, places=at)
+    _publish_point(first, variables, point, loadings)
     if links:
         total, along = (model.trigger.axis.total(x) for x in (values[1], loadings[1].mT))
         put(model.links, "probability", places[TRIGGER], links.probability)
@@ -75,6 +79,18 @@ def publish(
         put(model.links, "spread", places[TRIGGER], links.spread / along.norm(dim=-1))
     else:
         model.links.clear()
+
+
+def _publish_point(
+    first: VariationalSolver, variables: Variables, point: Point, loadings: Sequence[Tensor | None]
+) -> None:
+    model, places = first.model, first.places
+    values = variables.rates(point.values) + [own[:, None] for own, _ in variables.factors(point)]
+    for curve, state, scale, own, moves, at in zip(
+        model.curves, first.best.curves, variables.scales, values, loadings, places, strict=True
+    ):
+        fitted = state.factors._replace(rate=state.factors.rate / scale[..., 0])
+        curve.assign(fitted, values=own, loadings=moves, places=at)
     latent, groups = point.coefficients[:, variables.latent], places[BASELINE][:, 0]
     if model.wandering is not None and model.spells is not None:
         spread = model.wandering.assign(Chain(latent), model.spells, groups)
