@@ -7,7 +7,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLISHED = ["nyc_collisions_2013_01.csv", "nyc_collisions_2022_01.csv", "usgs_indonesia.csv"]
+TABLES = sorted((ROOT / "experiments").glob("*.md"))
+COLLISIONS = "nyc_collisions_2022_01.csv"
 
 
 def examples(page):
@@ -20,15 +21,14 @@ def test_examples_run(page, shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     blocks, names = examples(page), {"__name__": "example"}
-    for name in PUBLISHED:
-        if any(name in block for block in blocks):
-            (tmp_path / name).symlink_to(shared(f"data/{name}"))
+    if any(COLLISIONS in block for block in blocks):
+        (tmp_path / COLLISIONS).symlink_to(shared(f"data/{COLLISIONS}"))
     for block in blocks:
         exec(compile(block, page.name, "exec"), names)
     assert "sg" in names
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TABLES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):

@@ -42,8 +42,8 @@ def test_exactly_the_pairs_of_the_table_are_refused():
 
 
 def test_the_manual_has_the_same_table():
-    page = (Path(__file__).parents[2] / "docs/options.md").read_text("utf-8")
-    section = page.split("## What cannot be combined")[1].split("\n## ")[0]
+    page = (Path(__file__).parents[2] / "docs/models.md").read_text("utf-8")
+    section = page.split("## What is refused")[1].split("\n## ")[0]
     rows = re.findall(r"^\| `(.+)` \| `(.+)` \| (.+) \|$", section, re.MULTILINE)
     assert {(first, second): reason for first, second, reason in rows} == REFUSED
 
