@@ -1,6 +1,7 @@
 """`sgphp benchmark`."""
 
 import dataclasses
+import logging
 import time
 import warnings
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 import torch
 
 from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.data.notes import silenced
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import fit
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.modelling import Placement
+from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
+from torch_sgphp.runner.training import make_trainer
 
 _EVENTS_A_SEQUENCE = 218
 _SMALL = 12  # sequences
@@ -51,9 +55,10 @@ class BenchmarkCommand(Placement, flags.BenchmarkFlags):
         print("\nAll fits agree.")
 
     def _rows(self) -> dict[str, tuple[int, dict[str, Any]]]:
-        """The number of sequences, and the arguments of the model."""
+        """The number of sequences, and the arguments of the model beside `trainer`."""
         most = max(2, self.events // _EVENTS_A_SEQUENCE)
         small, some = min(most, _SMALL), max(2, most // 10)
+        models = max(2, some // 2)
         return {
             "default": (small, {}),
             "EM, 3 types": (small, {"inference": "em", "num_types": 3}),
@@ -61,7 +66,9 @@ class BenchmarkCommand(Placement, flags.BenchmarkFlags):
             "levels and spells": (small, {"levels": True, "spells": 10.0}),
             "feedback": (small, {"feedback": True}),
             "16 types": (some, {"num_types": 16}),
-            "independent models": (max(2, some // 2), {"batch_shape": (max(2, some // 2),)}),
+            "space": (small, {"space": True}),
+            "independent models": (models, {"batch_shape": (models,)}),
+            "the same under a Trainer": (models, {"batch_shape": (models,), "trainer": True}),
             "large": (most, {}),
         }
 
@@ -69,18 +76,25 @@ class BenchmarkCommand(Placement, flags.BenchmarkFlags):
         self, arguments: dict[str, Any], data: EventSequences, device: str
     ) -> tuple[float, float]:
         """The seconds of a fit, and its score of new events."""
-        model, started = SGPHP(100.0, 6.0, **arguments).to(device), time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            fit(model, data, progress=False, max_passes=self.max_passes)
+        model = SGPHP(100.0, 6.0, **{k: v for k, v in arguments.items() if k != "trainer"})
+        new = _events(len(data) if model.batch_shape else _SMALL, arguments, seed=1)
+        model, started = model.to(device), time.perf_counter()
+        with warnings.catch_warnings(action="ignore"), silenced("lightning", logging.WARNING):
+            if arguments.get("trainer"):
+                parts = EventsDataModule(data, validation=new[:_SMALL], test=new[-_SMALL:])
+                module = SGPHPModule(model, max_passes=self.max_passes)
+                make_trainer([], device, 1, 1).fit(module, datamodule=parts)
+            else:
+                fit(model, data, progress=False, max_passes=self.max_passes)
         model.branching_ratio().cpu()  # waits for the device
         seconds = time.perf_counter() - started
-        new = _events(len(data) if model.batch_shape else _SMALL, arguments, seed=1)
         return seconds, float(model.log_likelihood(new).sum()) / new.num_events
 
 
 def _events(sequences: int, arguments: dict[str, Any], seed: int = 0) -> EventSequences:
-    """The paper's case 2, with types and a mark that mean nothing."""
+    """The paper's case 2, with types, a mark and places that mean nothing."""
     data = CASES[2].simulate(sequences, seed=seed)
     count, noise = arguments.get("num_types"), data.times * 1e4 % 1
     types = None if count is None else (noise * count).long()
-    return dataclasses.replace(data, types=types, marks={"size": noise})
+    places = torch.stack([noise * 1e2 % 1, noise * 1e4 % 1], 1) if "space" in arguments else None
+    return dataclasses.replace(data, types=types, marks={"size": noise}, places=places)
