@@ -138,3 +138,15 @@ def test_autocast_and_tf32_change_nothing_and_are_left_as_they_were():
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_mps_is_refused_in_plain_words(monkeypatch):
+    data, model = sg.analysis.CASES[2].simulate(3), sg.SGPHP(100.0, 6.0)
+    for call in (sg.select, sg.excitation):
+        with pytest.raises(ValueError, match=r"^MPS has no float64"):
+            call(data, device="mps", progress=False)
+    with pytest.raises(ValueError, match="MPS has no float64"):
+        model.to("mps")
+    monkeypatch.setattr(sg.SGPHP, "device", torch.device("mps"))  # as within another module
+    with pytest.raises(ValueError, match="MPS has no float64"):
+        sg.fit(model, data)

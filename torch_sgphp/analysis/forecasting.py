@@ -264,7 +264,8 @@ def forecast_columns(found: Forecast, level: float) -> Columns:
     columns: Columns = {"sequence": named(history.names, range(len(history)))}
     columns |= {"from": found.start, "to": found.start + found.horizon, "mean": found.mean}
     columns["low"], columns["high"] = found.interval(level)
-    columns["next_median"] = found.next_time.median(0).values
+    # CUDA has no deterministic `median` along a dimension.
+    columns["next_median"] = found.next_time.sort(0).values[(len(found.next_time) - 1) // 2]
     columns["next_low"], columns["next_high"] = found.next_time_interval(level)
     if found.futures.types is not None:
         means, chances = found.counts_by_type.double().mean(0), found.next_type_probability

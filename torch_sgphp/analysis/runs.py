@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.analysis.random_stream import RandomStream
+from torch_sgphp.data.ranges import prefix_sums
 from torch_sgphp.nn.latent.spells import spell_number
 from torch_sgphp.nn.latent.wandering import BITS
 from torch_sgphp.nn.likelihood.background import Segments
@@ -57,6 +58,6 @@ def draw_levels(values: TermValues, runs: Runs, segments: Segments, random: Rand
     began = runs.state[run] % (BITS + 1)
     now = runs.state[run] - began
     for bit in range(BITS):
-        flips = (random.uniform(flip) < flip).cumsum(0)
+        flips = prefix_sums(random.uniform(flip) < flip)[1:]
         now += (flips - flips[first] + (bit < began)) % 2
     return chain.level.flatten(1)[group, now]

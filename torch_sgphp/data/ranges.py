@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def search(line: Tensor, low: Tensor, high: Tensor, x: Tensor) -> Tensor:
@@ -19,6 +20,14 @@ def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
     sizes = last - first
     owner = torch.repeat_interleave(sizes)
     return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
+
+
+def prefix_sums(values: Tensor) -> Tensor:
+    """(n + 1, ...) the sums of the first 0, 1, ..., n of (n, ...) `values`.
+
+    It scans the last dimension, as CUDA gives a scan of the first only one thread for each column.
+    """
+    return pad(values.movedim(0, -1).cumsum(-1), (1, 0)).movedim(-1, 0).contiguous()
 
 
 def distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ from torch_sgphp.inference.subproblems import MOST_DENSE, is_network
 from torch_sgphp.inference.variational.solver import is_printed
 from torch_sgphp.inference.variational.warm_start import starting_model
 from torch_sgphp.nn.base import require_sequences
-from torch_sgphp.nn.gp.precision import full_precision
+from torch_sgphp.nn.gp.precision import full_precision, require_float64
 from torch_sgphp.nn.model import SGPHP
 
 __all__ = ["Report", "fit"]
@@ -59,6 +59,7 @@ def fit(
         raise TypeError(
             f"fit has no option {unknown[0]}; it has seed, progress, warm_start, {', '.join(known)}"
         )
+    require_float64(model.device)
     earlier = starting_model(model, warm_start)
     with undone_on(BaseException, model, on_cpu(model)):
         report = fit_quietly(

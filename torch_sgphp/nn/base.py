@@ -4,7 +4,7 @@ import abc
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
 from torch_sgphp.nn.feedback.curves import Feedback
+from torch_sgphp.nn.gp.precision import require_float64
 from torch_sgphp.nn.latent.levels import GammaLevels
 from torch_sgphp.nn.latent.spreads import Spreads
 from torch_sgphp.nn.latent.wandering import Wandering
@@ -261,6 +262,13 @@ class HawkesModel(nn.Module, abc.ABC):
     def term_values(self, given: Mapping[nn.Module, Tensor] | None = None) -> TermValues:
         """The posterior mean of each term, or the node values that are `given` for its curve."""
         return TermValues.from_terms(self.layout, self.terms, given)
+
+    def to(self, *args: Any, **keywords: Any) -> Self:
+        """As for any module, but a device that cannot fit or score it is refused."""
+        device = keywords.get("device", args[0] if args else None)
+        if isinstance(device, str | torch.device):
+            require_float64(torch.device(device))
+        return super().to(*args, **keywords)
 
     def get_extra_state(self) -> dict[str, Any]:
         return {

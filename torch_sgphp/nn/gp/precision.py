@@ -29,6 +29,11 @@ def full_precision() -> Iterator[None]:
             backend.fp32_precision = precision
 
 
+def require_float64(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError("MPS has no float64, which the fit needs: use the CPU, or CUDA")
+
+
 def rounds_products(device: torch.device) -> bool:
     """Whether float32 products lose bits there even so, as an environment variable can force."""
     if device.type == "cpu":

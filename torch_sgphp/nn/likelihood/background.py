@@ -5,9 +5,8 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_sgphp.data.ranges import expand
+from torch_sgphp.data.ranges import expand, prefix_sums
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood.layout import BASELINE
 from torch_sgphp.nn.likelihood.pairs import spans
@@ -115,7 +114,7 @@ class Background:
     @functools.cached_property
     def _before(self) -> Tensor:
         """(Q, K) the integral over the earlier stretches of each one's sequence."""
-        before = pad(self.by_stretch.cumsum(0), (0, 0, 1, 0))
+        before = prefix_sums(self.by_stretch)
         return before[:-1] - before[self.stretches.offsets[self.stretches.sequence]]
 
     def _factor(self, stretch: Tensor, group: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.data.ranges import search
+from torch_sgphp.data.ranges import prefix_sums, search
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.instants import Reader
 from torch_sgphp.nn.feedback.quadrature import integrate
@@ -257,7 +257,7 @@ class FeedbackComponents(Components):
 
         left = knots.roll(1).index_copy(0, offsets[:-1], self.low)
         gaps = integrate(rates, left, knots, 2 * self.layout.types, parts=2)
-        return knots, offsets, gaps.unflatten(1, (2, -1)).cumsum(0)
+        return knots, offsets, prefix_sums(gaps.unflatten(1, (2, -1)))[1:]
 
 
 def _joined(background: Tensor, offspring: Tensor) -> Tensor:

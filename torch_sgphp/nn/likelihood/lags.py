@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import one_hot
 
-from torch_sgphp.data.ranges import search
+from torch_sgphp.data.ranges import prefix_sums, search
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.gp.axes import SLACK
 from torch_sgphp.nn.likelihood import running_sums
@@ -25,7 +25,7 @@ class Lags:
         ages = data.times - data.start[data.sequence_index]
         mass = self.weights[..., None] * one_hot(self.types, layout.types)[:, None]
         both = (mass, mass * ages[:, None, None])
-        self.sums = [pad(each.cumsum(0), (0, 0, 0, 0, 1, 0)) for each in both]
+        self.sums = [prefix_sums(each) for each in both]
         self.edges = running_sums.edges(layout.trigger, data.device)
         self.edges[-1] *= 1 + SLACK
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torch_sgphp.data.ranges import prefix_sums
 from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis
 
 NEAR = 16  # parents that are read one by one all the same
@@ -47,7 +48,7 @@ class RunningSums:
         self.times = pad(ticks.maximum(gaps > 0).cumsum(0), (1, 0))
         self.edges = (edges(axis, times.device) / self.tick).long()
         own = one_hot(types, count)
-        self.sums = [pad(x.cumsum(0), (0, 0, 1, 0)) for x in (own, own * self.times[:, None])]
+        self.sums = [prefix_sums(x) for x in (own, own * self.times[:, None])]
 
     def cells(self, event: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
         """(m, cells, K) how many of events first:last lie in each cell, and their mean lag.

@@ -9,7 +9,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+
+from torch_sgphp.data.ranges import prefix_sums
 
 EXTENT = 1 << 24  # steps, on each side of the origin
 _CHUNK_PLACES = 1 << 12
@@ -44,7 +45,7 @@ class Tally:
     @functools.cached_property
     def _running(self) -> tuple[Tensor, Tensor]:
         line = self.number * (len(self.order) + 1) + self.order
-        return line, pad(self.weights.T.cumsum(1), (1, 0)).T.contiguous()
+        return line, prefix_sums(self.weights)
 
 
 def kernel_sums(tally: Tally, places: Tensor, kinds: Tensor, hidden: Tensor | None) -> Tensor:
