@@ -10,6 +10,7 @@ import torch
 import torch_sgphp as sg
 from tests.support import distance, network
 from torch_sgphp import analysis, baselines
+from torch_sgphp.inference.likelihoods import feedback_design
 from torch_sgphp.runner.cli import main
 from torch_sgphp.runner.output import results
 
@@ -157,3 +158,32 @@ def test_a_batch_keeps_to_its_budget(monkeypatch):
     emulator.STATS.reset()
     sg.fit(model, data, progress=False, memory_budget=1.6e7, max_passes=3, step_device="cuda")
     assert 4e6 < emulator.STATS.peak <= 1.6e7
+
+
+@emulated
+def test_the_pairs_of_a_long_support_keep_to_the_budget(monkeypatch):
+    data = analysis.CASES[2].simulate(100)
+    monkeypatch.setattr(emulator.OPTIONS, "memory", True)
+    emulator.STATS.reset()
+    fit_on("cuda", data, {"support": 15.0}, {"max_passes": 1, "memory_budget": 2e7})
+    assert 4e6 < emulator.STATS.peak <= 2e7
+
+
+@needs_cuda
+def test_feedback_that_the_device_has_no_room_for_is_built_on_the_cpu(data, monkeypatch):
+    monkeypatch.setattr(feedback_design, "_reader_bytes", lambda *_: 1e15)
+    arguments, options = {"feedback": ["last"], "marks": ["m"], "levels": True}, {"max_passes": 1}
+    model = fit_on("cuda", data, arguments, options)
+    assert distance(model.cpu(), fit_on("cpu", data, arguments, options)) < 1e-3
+
+
+@emulated
+def test_the_launches_of_a_batch_do_not_grow_with_its_size():
+    data, launches = analysis.CASES[2].simulate(2).between(high=30.0), []
+    for copies in (1, 12):
+        model = sg.SGPHP(100.0, 6.0, batch_shape=(2 * copies,), lag_scale="linear").cuda()
+        emulator.STATS.reset()
+        options = {"max_passes": 1, "step_device": "cuda", "memory_budget": 1e10}
+        sg.fit(model, data[torch.arange(2).repeat(copies)], progress=False, **options)
+        launches.append(sum(emulator.STATS.kernels.values()))
+    assert launches[1] <= 1.02 * launches[0], launches

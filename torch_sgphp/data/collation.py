@@ -100,7 +100,7 @@ def _events(items: Sequence[EventSequences]) -> dict[str, Any]:
         found["types"], found["type_names"] = _labelled([(x.types, x.type_names) for x in items])
     if first.places is not None:
         planes: list[Any] = [(item.places, item.projection) for item in items]
-        found["places"] = torch.cat([reprojected(*each, first.projection) for each in planes])
+        found["places"] = torch.cat([reprojected(xy, own, first.projection) for xy, own in planes])
     marks = {
         name: _labelled([(item.marks[name], item.mark_categories.get(name)) for item in items])
         for name in first.marks

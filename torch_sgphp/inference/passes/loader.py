@@ -24,8 +24,16 @@ from torch_sgphp.inference.passes.ranks import Ranks
 BLOCK = 1 << 16  # events: enough to outweigh the fixed cost of building a W
 _MOST_HELD = 16  # batches. Each tensor that comes from a worker holds a file open.
 _DISTINCTIVE = 10  # events: two sequences that share so many are copies
-_KEPT = ("num_workers", "collate_fn", "timeout", "worker_init_fn", "multiprocessing_context")
-_KEPT += ("prefetch_factor", "persistent_workers", "generator")
+_KEPT = [  # of a DataLoader's settings
+    "collate_fn",
+    "generator",
+    "multiprocessing_context",
+    "num_workers",
+    "persistent_workers",
+    "prefetch_factor",
+    "timeout",
+    "worker_init_fn",
+]
 
 
 class Loader:
