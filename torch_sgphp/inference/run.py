@@ -312,7 +312,10 @@ class Run:
 
         def write_own() -> list[dict[str, torch.Tensor]]:
             for first, solver in zip(self.variational, self.solvers, strict=True):
-                publishing.publish_means(first) if means_only else solver.publish()
+                if means_only:
+                    publishing.publish_means(first)
+                else:
+                    solver.publish()
             own = sharing.own(self._owners, parts) if self._owners.count > 1 else []
             return [members.read(self.model, part, left_out) for part in own]
 

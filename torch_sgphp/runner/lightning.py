@@ -68,7 +68,8 @@ class SGPHPModule(LightningModule):
         model: an `SGPHP`, or its settings as a checkpoint stores them.
         seed: for Gibbs sampling and for `steps`.
         log_every: update `model` and log once in this many steps. By default at each step, or at
-            each 100th of the plain updates, which take thousands.
+            each 100th of the plain updates, which take thousands. If it is not given, a batch
+            renews its intervals less often.
         warm_start: as in `fit`. A checkpoint does not keep it, and has no need to.
         options: the keywords of `fit`, such as `memory_budget`.
 
@@ -203,7 +204,7 @@ class SGPHPModule(LightningModule):
             if self.published:
                 whole = landmark or self.log_every or run.steps % _INTERVALS_EVERY == 0
                 with self._timed() if last else contextlib.nullcontext():
-                    run.publish() if whole else run.publish_means()
+                    (run.publish if whole else run.publish_means)()
                 self._describe(self._conclude() if last else None)
 
     def validation_step(self, batch: Pass) -> None:

@@ -22,7 +22,7 @@ HOPELESS = 8.0  # nats behind the group's best row
 
 
 class Chunk(NamedTuple):
-    index: Tensor  # (rows,) among all
+    rows: Tensor  # their places among all
     columns: Tensor  # the entries of their positions that are not padding
     likelihood: Quadratic
     priors: tuple[RatePrior, ...]
@@ -79,7 +79,7 @@ def climb(rows: Rows, start: Tensor, *, compete: bool = True) -> Found:
     damping, going = torch.ones_like(hope), torch.ones_like(hope, dtype=torch.bool).cpu()
     for _ in range(_MOST_STEPS):
         for chunk in rows.chunks(going):
-            index, at = chunk.index, (chunk.index[:, None], chunk.columns)
+            index, at = chunk.rows, (chunk.rows[:, None], chunk.columns)
             found = step(chunk.likelihood, chunk.priors, position[at], damping[index])
             position[at], values[index], evidence[index], hope[index], damping[index] = found
         if compete:
