@@ -128,11 +128,11 @@ def apply_options(
 
 def as_fitted(model: SGPHP, data: EventSequences) -> EventSequences:
     """Spells of a day say how one day's level follows another's, so such days are joined."""
-    given, cut = model.given.in_unit(data.unit), cut_length(data)
-    slow = cut and isinstance(given.spells, float) and given.spells >= cut * (1 - 1e-9)
-    return (
-        joined(data) if slow and not (given.window or given.levels or given.batch_shape) else data
-    )
+    given = model.given.in_unit(data.unit)
+    if not isinstance(given.spells, float) or given.window or given.levels or given.batch_shape:
+        return data
+    cut = cut_length(data)
+    return joined(data) if cut and given.spells >= cut * (1 - 1e-9) else data
 
 
 def _stream(model: SGPHP, loader: DataLoader[Any], options: Options, ranks: Ranks) -> Stream:

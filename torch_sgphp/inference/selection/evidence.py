@@ -68,7 +68,8 @@ class Explanations:
 
     def fits_as_well(self, candidate: Candidate) -> bool:
         """A fit that did not converge is no evidence against its explanation."""
-        allowed = AS_GOOD + _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
+        allowed = AS_GOOD + BETTER * (not has_trigger(candidate))  # It is the harder to rule out.
+        allowed += _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
         return self.behind(candidate) <= allowed or not candidate.report.converged
 
     def behind(self, candidate: Candidate) -> float:
@@ -118,6 +119,10 @@ class Explanations:
                 wide = self.search.offer(change, onto=usual) if is_new else None
             if wide is None or not wide.beats(usual, _HEAVY_TAIL):
                 return usual
+            needed = self._needed(wide)  # The usual support may simply have been too short.
+            linear = self.search.offer(needed, onto=wide) if needed else None
+            if linear is not None and not wide.beats(linear, _HEAVY_TAIL):
+                return linear
             found = wide
         if 2 * support_of(found) > self.longest or not offers.affordable(self.sample, self.longest):
             return found

@@ -33,7 +33,7 @@ from torch_sgphp.nn.model import SGPHP
 _FIRST_GAPS = 30  # the support under which the clock is chosen, in mean gaps
 _WIDE = 0.25  # a range
 _SAME = 0.5  # nats
-_NEAR = 30.0  # nats: so far behind, an explanation with no trigger gets a second chance
+_NEAR = 20.0  # nats: so far behind, an explanation with no trigger gets a second chance
 _TIMES_ALONE: Arguments = {"num_types": None, "links": None, "marks": ()}
 _TIMES_ALONE |= {"space": False, "reach": None, "region": None}
 _BACKGROUND = ("window", "period", "baseline", "covariates")
@@ -192,13 +192,10 @@ def _try_rivals(tried: Explanations, usual: Candidate, left_out: tuple[str, ...]
     wandering = tried.try_wandering(usual)
     wandering = usual if wandering is None else tried.try_needed(wandering)
     untriggered = steady and tried.try_wandering(steady)
-    if untriggered is not None and not tried.fits_as_well(untriggered):
-        # What the trigger explained may be a rhythm, or a quicker level, that it had hidden.
-        if left_out and tried.behind(untriggered) < _NEAR:
-            names = (*untriggered.arguments["covariates"], *left_out)
-            search.offer({"covariates": names}, onto=untriggered)
-        if tried.behind(untriggered) < _NEAR:
-            search.offer({"spells": untriggered.arguments["spells"] / 2}, onto=untriggered)
+    near = untriggered and not tried.fits_as_well(untriggered) and tried.behind(untriggered) < _NEAR
+    if untriggered and near and left_out:  # The trigger may have hidden a rhythm.
+        names = (*untriggered.arguments["covariates"], *left_out)
+        search.offer({"covariates": names}, onto=untriggered)
     if all(map(has_trigger, filter(tried.fits_as_well, tried.candidates))):
         tried.try_shorter(wandering)
 
