@@ -23,8 +23,8 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.posterior.ratio import offspring_lags
 
 BETTER = 3.0  # nats that an addition must gain
-AS_GOOD = 7.0  # nats: no explanation is exactly true, and the nearest may be so far behind
-_CRUDE_LEVEL = 4e-4  # more nats an event with spells, whose steps only approximate a real level
+AS_GOOD = 5.0  # nats: no explanation is exactly true, and the nearest may be so far behind
+_CRUDE_LEVEL = 2e-4  # more nats an event with spells, whose steps only approximate a real level
 _HEAVY_TAIL = 6.0  # nats: a logarithmic axis gains a few even where the tail is light
 _FAILED = 10.0  # nats: added spells cannot cost so much
 _MOST_PASSES = 80
@@ -68,8 +68,8 @@ class Explanations:
 
     def fits_as_well(self, candidate: Candidate) -> bool:
         """A fit that did not converge is no evidence against its explanation."""
-        allowed = AS_GOOD + BETTER * (not has_trigger(candidate))  # It is the harder to rule out.
-        allowed += _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
+        allowed = AS_GOOD + _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
+        allowed *= 1 if has_trigger(candidate) else 2  # To rule out "none" is the gravest claim.
         return self.behind(candidate) <= allowed or not candidate.report.converged
 
     def behind(self, candidate: Candidate) -> float:
@@ -129,7 +129,7 @@ class Explanations:
         if offspring_lags(found.models[0], [0.95])[0] < _DIED_OUT * support_of(found):
             return found
         longest = self.search.offer(self.trigger(self.longest) | _axis_of(found), onto=found)
-        return longest if longest and longest.beats(found, -AS_GOOD) else found
+        return longest if longest and longest.beats(found, -_HEAVY_TAIL) else found
 
     def try_wandering(self, onto: Candidate) -> Candidate | None:
         """`onto` with spells and the support that its trigger needs; or else, with all of it."""
