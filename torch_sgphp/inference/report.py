@@ -69,7 +69,7 @@ def _report(run: Run, notes: list[str], check: bool) -> Report:
     model, outcomes, history = run.result, run.outcomes, run.history(VARIATIONAL)
     notes = [*notes, *model.cautions()]
     settled = all(each.converged for each in outcomes if each.stage == VARIATIONAL)
-    check = check and not model.record.get("rivals")  # Those have said so already.
+    check = check and model.settings.support != "auto"  # A chosen one was set against spells.
     if check and run.done and settled and not model.settings.feedback:
         notes += spells_warning(model, run.variational)
     if run.done and model.settings.feedback and model.feedback is None:

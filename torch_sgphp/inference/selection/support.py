@@ -61,14 +61,17 @@ def choose_supports(
     """
     types, options = model.num_types or 1, quick(options)
     sample = thinned(data, MOST_EVENTS * (1 if types <= MOST_DENSE else types // 8))
+    sample = sample if types > MOST_DENSE else sample.to("cpu")
     logarithmic = model.settings.lag_scale == "log"
     supports = candidates(sample, logarithmic=logarithmic, types=types, most=most)
     links, targets = None if model.settings.links is None else model.allowed_links, None
+    # A small sample takes thousands of tiny steps, for which a GPU is no help.
+    device = model.device if types > MOST_DENSE else torch.device("cpu")
 
     def problem(support: float, **changes: object) -> Problem:
         trial = trial_model(model, sample, support=support, spells=spells, marks=(), **changes)
-        host = step_device(trial, model.device, options)
-        return Problem(trial.to(host), sample, options, model.device, links)
+        host = step_device(trial, device, options)
+        return Problem(trial.to(host), sample, options, device, links)
 
     if types > MOST_DENSE:  # Some targets stand for all. A logarithmic axis finds links at any lag.
         targets = _typical(sample, types)

@@ -91,9 +91,9 @@ def first_state(
     for effect in passes.layout.effects:
         exposure = events[..., None] / 2 * effect.usage.double()
         state = constant(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0)
-        if earlier is not None and (factors := same_effect(earlier, effect, places[0])):
-            moments = effect.gp.moments(factors, point=objective.point)
-            state = state._replace(factors=factors, moments=moments)
+        if earlier is not None and (carried := same_effect(earlier, effect, places[0])):
+            moments = effect.gp.moments(carried, point=objective.point)
+            state = state._replace(factors=carried, moments=moments)
         states.append(state)
     zero = torch.zeros_like(events[:, 0])
     levels = LevelState(zero + math.log(FIRST_CONCENTRATION), zero, zero)
