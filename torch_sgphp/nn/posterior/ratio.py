@@ -12,7 +12,7 @@ from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.posterior import draws as posterior
 
 _DRAWS, _NETWORK_DRAWS = 2000, 200  # each is used with both signs
-_SOME_RATIO, _PEAK, _NEAR_CUT = 0.1, 1.8, 1 / 6  # the last as a share of a sequence
+_SOME_RATIO, _PEAK, _NEAR_CUT = 0.1, 2.2, 1 / 6  # the last as a share of a sequence
 
 
 def branching_matrix(model: HawkesModel) -> Tensor:
