@@ -4,6 +4,7 @@ python -m experiments.benchmark [--device cuda] [--threads 2] [--only fits pass 
 """
 
 import argparse
+import functools
 import multiprocessing
 import re
 import statistics
@@ -221,9 +222,16 @@ def scaling(arguments: argparse.Namespace) -> None:
     plt.savefig(arguments.figure, dpi=110)
 
 
+def searches(arguments: argparse.Namespace) -> None:
+    data = CASE.simulate(round(10_000 / EVENTS_PER_SEQUENCE))
+    for search in (sg.excitation, sg.select):
+        work = functools.partial(search, data, device=arguments.device, progress=False)
+        print(f"{search.__name__} on {data.num_events:,} events: {seconds(work, 1):.1f} s")
+
+
 def main() -> None:
     parts = {"fits": whole_fits, "pass": one_pass, "batch": batch_of_fits}
-    parts |= {"networks": networks, "scaling": scaling}
+    parts |= {"networks": networks, "scaling": scaling, "searches": searches}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)

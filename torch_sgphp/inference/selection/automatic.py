@@ -7,6 +7,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.evidence import BETTER, Explanations, support_of, wanders
 from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
+from torch_sgphp.inference.selection.offers import affordable
 from torch_sgphp.inference.selection.search import Arguments, Candidate
 from torch_sgphp.inference.selection.space import choose_space
 from torch_sgphp.inference.selection.support import choose_supports
@@ -58,7 +59,8 @@ def _against_rivals(model: SGPHP, data: EventSequences, options: Options, suppor
     tried = Explanations(model, sample, options, fixed, changes, sample.device)
     chosen = tried.search.begin(tried.trigger(support))
     if given.support == "auto":
-        chosen = tried.try_tails(chosen)
+        longer = tried.try_tails(chosen)
+        chosen = chosen if longer is chosen or not affordable(data, support_of(longer)) else longer
     if wants_spells and (wandering := tried.try_wandering(chosen)):
         wandering = tried.try_needed(wandering)
         chosen = wandering if wandering.beats(chosen, BETTER) else chosen
