@@ -1,5 +1,6 @@
 """What every fitted model promises, whatever its terms. A new term needs a case here."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -17,6 +18,7 @@ SEQUENCES, END = 3, 40.0
 OPTIONS = {
     "baseline": {"window": 2 * END, "baseline": sg.GP(nodes=9)},
     "covariate": {"covariates": ["x"]},
+    "calendar": {"covariates": ["weekend"], "holidays": ["1970-01-02"]},
     "mark": {"marks": ["size"]},
     "types": {"num_types": 2},
     "links": {"num_types": 2, "links": [[True, False], [True, True]]},
@@ -60,6 +62,8 @@ def fitted(case):
         arguments |= OPTIONS[option]
     model = sg.SGPHP(**arguments)
     data = processes.with_every_term(SEQUENCES, end=END, typed=bool(model.num_types))
+    if "calendar" in case:  # hours from the midnights of 1, 2 and 3 January 1970
+        data = dataclasses.replace(data, epoch=86400 * torch.arange(3.0).double(), unit="hour")
     return model, sg.fit(model, data, progress=False), data
 
 

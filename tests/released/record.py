@@ -23,7 +23,7 @@ from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 
 MODULES = ["", ".nn", ".analysis", ".analysis.plots", ".baselines", ".runner.lightning"]
 LONE_NAMES = ["data.notes.DataWarning", "data.text.csv_text", "data.text.figure_text"]
-COMMANDS = ["fit", "compare", "evaluate", "forecast", "simulate", "benchmark"]
+COMMANDS = ["fit", "compare", "evaluate", "forecast", "simulate", "benchmark", "backtest", "update"]
 
 FEW = {"baseline": sg.GP(nodes=17), "trigger": sg.GP(nodes=17)}
 KINDS = {

@@ -37,15 +37,24 @@ def choose_settings(
     spells, support = None if given.spells == "auto" else given.spells or None, given.support
     if model.space is not None:
         spells, support = choose_space(model, data, options, earlier)
-    elif support == "auto":
-        support = choose_supports(model, data, options, spells=spells)[1]
-    if model.space is None and "auto" in (given.support, given.spells) and not given.preset:
-        return _against_rivals(model, data, options, support)
+        return Chosen(support, spells, choose_lag_floor(model, data, support))
+    if support == "auto":
+        short, support = choose_supports(model, data, options, spells=spells)
+    else:
+        short = support
+    if "auto" in (given.support, given.spells) and not given.preset:
+        return _against_rivals(model, data, options, short, support)
     return Chosen(support, spells, choose_lag_floor(model, data, support))
 
 
-def _against_rivals(model: SGPHP, data: EventSequences, options: Options, support: float) -> Chosen:
-    """Set a `support` with no spells against a heavy tail, and against a wandering background."""
+def _against_rivals(
+    model: SGPHP, data: EventSequences, options: Options, short: float, support: float
+) -> Chosen:
+    """Set a `support` with no spells against a heavy tail, and against a wandering background.
+
+    Args:
+        short: one with no room for a faint tail. Room would only hide that the rate wanders.
+    """
     given = model.settings
     wants_spells = given.spells == "auto"
     sample = beginning(data, MOST_EVENTS if wants_spells else _RIVAL_EVENTS).to("cpu")
@@ -57,17 +66,17 @@ def _against_rivals(model: SGPHP, data: EventSequences, options: Options, suppor
     fixed |= {} if given.support == "auto" else {"support": support}
     # Spells take thousands of tiny steps, one after the other, at which a CPU is the quicker.
     tried = Explanations(model, sample, options, fixed, changes, sample.device)
-    chosen = tried.search.begin(tried.trigger(support))
+    chosen = first = tried.search.begin(tried.trigger(support))
     if given.support == "auto":
         longer = tried.try_tails(chosen)
         chosen = chosen if longer is chosen or not affordable(data, support_of(longer)) else longer
     if wants_spells and (wandering := tried.try_wandering(chosen)):
         wandering = tried.try_needed(wandering)
         chosen = wandering if wandering.beats(chosen, BETTER) else chosen
-    elif _may_be_wandering(model, chosen):
-        tried.try_wandering(chosen)
+    elif _may_be_wandering(model, chosen) and (wandering := tried.try_wandering(chosen)):
+        support = short if wandering.beats(chosen, BETTER) else support
 
-    spells, support = chosen.models[0].spells, support_of(chosen)
+    spells, support = chosen.models[0].spells, support if chosen is first else support_of(chosen)
     floor = choose_lag_floor(model, data, support) or chosen.arguments.get("lag_floor")
     has_one_ratio = not (given.feedback or given.batch_shape)
     warnings = _rival_warning(tried, chosen, model.unit) if has_one_ratio else ()
