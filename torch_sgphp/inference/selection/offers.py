@@ -22,7 +22,7 @@ _RAGGED_ROOM = 1.1  # of the longest window, where a later one may well be longe
 _MOST_BINS, _PADDING, _BAND = 1 << 18, 8, 64
 _TICKS_A_FLOOR = 8
 _GAPS_A_SPELL = 4  # What wanders within a spell is left to the trigger.
-_SPELLS_A_DURATION = 16  # are enough to follow a slow level
+_SPELLS_A_DURATION = 8  # So 8 to 16 remain, about the 10 that the prior of the duration expects.
 
 
 class Clocks(NamedTuple):
