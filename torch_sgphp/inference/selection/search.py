@@ -20,6 +20,8 @@ from torch_sgphp.nn.settings import Settings
 Arguments = dict[str, Any]  # of `SGPHP`. None stands for the default.
 
 _NO_CLOCK: Arguments = {"window": None, "period": None, "baseline": None}
+# A term must gain a standard error too. Another clock or lag axis adds none, and only has to win.
+_TERMS = {"covariates", "marks", "levels", "spells", "feedback"}
 
 
 class Candidate(NamedTuple):
@@ -102,7 +104,8 @@ class Search:
             return None
         gain = found.score - self.best.score
         margin = self.margin if margin is None else margin
-        if kept := forced or (found.beats(self.best, margin) and has_effect(change, found)):
+        wins = found.beats(self.best, margin) if change.keys() & _TERMS else gain > margin
+        if kept := forced or (wins and has_effect(change, found)):
             self.best = found
         self.note(Trial(change, found, gain, kept, time.process_time() - started))
         return found
