@@ -94,9 +94,11 @@ def test_only_the_true_link_holds():
     effects = np.append(others, effects + rng.exponential(3, len(effects)))
     kinds = ["cause"] * len(causes) + ["effect"] * len(effects)
     times = np.append(causes, effects).clip(max=14399)
-    links = sg.excitation(by_day(times, kind=kinds), baseline="constant", progress=False).links
+    found = sg.excitation(by_day(times, kind=kinds), baseline="constant", progress=False)
+    links = found.links
+    assert found.verdict == "excited" and found.low < 0.02
     assert links[links.holds][["source", "target"]].values.tolist() == [["cause", "effect"]]
-    assert links.low[0] < 0.6 < links.high[0]
+    assert links.low[0] < (len(effects) - len(others)) / len(causes) < links.high[0]
 
 
 def test_a_level_that_all_types_share_is_no_link():

@@ -19,6 +19,7 @@ from torch_sgphp.inference.selection.lag_scale import choose_lag_floor, may_choo
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial
 from torch_sgphp.inference.selection.support import candidates, choose_supports
 from torch_sgphp.inference.selection.trials import quick, trial_model
+from torch_sgphp.inference.subproblems import MOST_DENSE
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.posterior.ratio import offspring_lags
 
@@ -57,6 +58,8 @@ class Explanations:
         self.options = dataclasses.replace(quick(options), max_passes=_MOST_PASSES)
         self.search = Search(fit=self._fit, fixed=fixed, margin=BETTER, tell=tell)
         self.types = changes.get("num_types", model.num_types) or 1
+        # Each further link that is absent costs one lag axis about a nat more than another.
+        self.slack = min(self.types, MOST_DENSE) ** 2 - 1.0
         self.shortest_spell = offers.shortest_spell(sample, self.types)
         self.longest = candidates(sample, logarithmic=True, types=model.num_types or 1)[-1]
 
@@ -69,7 +72,8 @@ class Explanations:
     def fits_as_well(self, candidate: Candidate) -> bool:
         """A fit that did not converge is no evidence against its explanation."""
         allowed = AS_GOOD + _CRUDE_LEVEL * self.sample.num_scored * wanders(candidate)
-        allowed *= 1 if has_trigger(candidate) else 2  # To rule out "none" is the gravest claim.
+        # To rule out any trigger is the gravest claim.
+        allowed += self.slack if has_trigger(candidate) else allowed
         return self.behind(candidate) <= allowed or not candidate.report.converged
 
     def behind(self, candidate: Candidate) -> float:
@@ -109,7 +113,7 @@ class Explanations:
         Args:
             wide: the same on such an axis, if it has been fitted.
         """
-        found, support = usual, support_of(usual)
+        found, support, margin = usual, support_of(usual), _HEAVY_TAIL + self.slack
         if not is_logarithmic(usual):
             if wide is not None and support_of(wide) <= support and wide.beats(usual, 0):
                 return wide
@@ -117,11 +121,11 @@ class Explanations:
                 change = self.trigger(min(_LONGER * support, self.longest), wide=True)
                 is_new = may_choose_axis(self.model) or support < self.longest
                 wide = self.search.offer(change, onto=usual) if is_new else None
-            if wide is None or not wide.beats(usual, _HEAVY_TAIL):
+            if wide is None or not wide.beats(usual, margin):
                 return usual
             needed = self._needed(wide)  # The usual support may simply have been too short.
             linear = self.search.offer(needed, onto=wide) if needed else None
-            if linear is not None and not wide.beats(linear, _HEAVY_TAIL):
+            if linear is not None and not wide.beats(linear, margin):
                 return linear
             found = wide
         if 2 * support_of(found) > self.longest or not offers.affordable(self.sample, self.longest):

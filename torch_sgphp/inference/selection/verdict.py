@@ -83,8 +83,13 @@ class Excitation:
 
     @property
     def verdict(self) -> str:
-        """One of "excited", "not excited" and "cannot tell"."""
-        return EXCITED if self.low > _SOME else NOT_EXCITED if self.high < _LITTLE else CANNOT_TELL
+        """One of "excited", "not excited" and "cannot tell".
+
+        Links count too: where one type triggers another and none itself, the ratio is 0.
+        """
+        if max([self.low, *(link.low for link in self.link_rows)]) > _SOME:
+            return EXCITED
+        return NOT_EXCITED if self.high < _LITTLE else CANNOT_TELL
 
     @property
     def table(self) -> pd.DataFrame:
@@ -108,7 +113,9 @@ class Excitation:
         most, least = (f(self._plausible, key=lambda row: row.ratio) for f in (max, min))
         found = {
             EXCITED: [
-                f"Events trigger each other: 100 of them directly trigger {low} to {high} more.",
+                f"Events trigger each other: 100 of them directly trigger {low} to {high} more."
+                if self.low > _SOME
+                else "Events of some types trigger others, though they may start no chains.",
                 f"The branching ratio is {self.ratio:.2f}, and {figures}.",
                 "A common cause that is as brief as the trigger would look the same.",
             ],
