@@ -51,7 +51,7 @@ def searches(monkeypatch):
         explain.given.append((data, arguments))
         if explain.outcomes:
             raise explain.outcomes.pop()
-        links = (Link("a", "b", 0.2, 0.1, 0.3, True),)
+        links = (Link("a", "b", 0.2, 0.0, 0.3, False),)
         return answer((0.3, 0.2, 0.4), (0.0, 0.0, 0.0), links=links)
 
     explain.given, explain.outcomes = [], []
