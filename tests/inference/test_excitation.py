@@ -87,6 +87,13 @@ def test_a_background_that_wanders_is_no_evidence_and_a_default_fit_says_so():
     assert (found.verdict == "cannot tell") == ("places" in str(found))
 
 
+def test_automatic_spells_leave_no_false_ratio_unremarked():
+    data = sg.EventSequences.from_arrays(minutes(wandering(8, 200, time=60.0)), end=8 * 1440.0)
+    report = sg.fit(model := sg.SGPHP(baseline="constant", spells="auto"), data, progress=False)
+    doubted = any("excitation for a" in text for text in report.warnings)
+    assert doubted or model.branching_ratio_interval()[0] == 0
+
+
 def test_only_the_true_link_holds():
     rng = np.random.default_rng(0)
     causes, others = (minutes(np.full(10 * 1440, 0.05), seed=seed) for seed in (1, 2))

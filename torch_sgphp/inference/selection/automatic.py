@@ -5,7 +5,13 @@ from typing import NamedTuple
 from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.selection.evidence import BETTER, Explanations, support_of, wanders
+from torch_sgphp.inference.selection.evidence import (
+    BETTER,
+    Explanations,
+    has_trigger,
+    support_of,
+    wanders,
+)
 from torch_sgphp.inference.selection.lag_scale import choose_lag_floor
 from torch_sgphp.inference.selection.offers import affordable
 from torch_sgphp.inference.selection.search import Arguments, Candidate
@@ -73,6 +79,8 @@ def _against_rivals(
     if wants_spells and (wandering := tried.try_wandering(chosen)):
         wandering = tried.try_needed(wandering)
         chosen = wandering if wandering.beats(chosen, BETTER) else chosen
+        if given.support == "auto" and wandering.models[0].branching_ratio() > _SLIGHT:
+            tried.try_no_trigger(wandering)  # The spells may explain all of it.
     elif _may_be_wandering(model, chosen) and (wandering := tried.try_wandering(chosen)):
         support = short if wandering.beats(chosen, BETTER) else support
 
@@ -105,6 +113,11 @@ def _rival_warning(tried: Explanations, chosen: Candidate, unit: str | None) -> 
             f"fits {fits}, and gives a branching ratio of {model.branching_ratio():.2f} "
             f"({low:.2f} to {high:.2f})"
         )
+        if not has_trigger(rival):
+            return (
+                f"the data does not settle whether there is a trigger: spells alone fit {fits}, "
+                "with a branching ratio of 0; try excitation for a verdict",
+            )
         if adds_spells:
             advice = 'spells="auto", or ' * (tried.model.settings.spells != "auto")
             return (
