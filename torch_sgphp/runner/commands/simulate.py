@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis import simulation
 from torch_sgphp.analysis.process import PastWindow, Process
-from torch_sgphp.data.durations import seconds_in
+from torch_sgphp.data.durations import period_seconds
 from torch_sgphp.data.frames import with_marks
 from torch_sgphp.data.notes import DataWarning, sizes
 from torch_sgphp.data.reader import read_events
@@ -25,8 +25,7 @@ class Simulating(FromRun, flags.SimulatingFlags):
 
     @property
     def by_calendar(self) -> bool:
-        word = (self.sequence or "").strip().lower()
-        return word in ("day", "week") or seconds_in(word) is not None
+        return period_seconds((self.sequence or "").strip().lower()) is not None
 
     def beyond(self, model: SGPHP, clock: Tensor) -> PastWindow | None:
         """What the baseline does if it is needed up to these times on its clock."""
