@@ -137,12 +137,13 @@ def _search(
         timing = variants(any_clock, feedback=(), **_TIMES_ALONE)
     left_out = _try_clocks(timing, clocks)
     first = timing.search.best
-    support = held.get("support") or timing.usual_support(first)
     if fixed.get("space"):
         placed = variants({k: v for k, v in first.arguments.items() if k in _BACKGROUND}).model
         settle_effects(placed, sample)
         support = choose_space(placed, sample, options, None)[1]
         tried.model.adopt_effects(placed)
+    else:
+        support = held.get("support") or timing.usual_support(first)
     if tried is not timing:
         usual = tried.search.begin(first.arguments | tried.trigger(support))
     elif "support" in held:
