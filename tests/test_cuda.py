@@ -27,6 +27,7 @@ KINDS = {
     "effects": ({"num_types": 3, "marks": ["m"], "covariates": ["x"]}, {"step_device": "cuda"}),
     "spells": ({"spells": 20.0, "levels": True, "window": None, "period": 50.0}, {}),
     "batch": ({"batch_shape": (3,), "lag_scale": "log"}, {"step_device": "cuda"}),
+    "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
     "partial": ({"batch_shape": (3,), "pooling": "partial"}, {}),
     "feedback": ({"feedback": True}, {}),
     "gibbs": ({"inference": "gibbs"}, {"chains": 2, "warmup": 0, "draws": 8}),
@@ -64,6 +65,7 @@ def fit_on(device, data, arguments, options):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp_path):
     place = "cuda" if list(KINDS).index(kind) % 2 else "cpu"
+    data = data.with_groups(["b", "a", "b"]) if kind == "groups" else data
     expected, model = (
         fit_on("cpu", data, *KINDS[kind]),
         fit_on("cuda", data.to(place), *KINDS[kind]),

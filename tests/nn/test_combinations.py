@@ -13,7 +13,7 @@ OPTIONS = {
     "levels=True": {"levels": True},
     "spells": {"spells": 5.0},
     "feedback": {"feedback": True},
-    "batch_shape": {"batch_shape": (2,)},
+    "batch_shape=(len(data),)": {"batch_shape": (2,)},
     'pooling="partial"': {"batch_shape": (2,), "pooling": "partial"},
     "space=True": {"space": True},
     "num_types": {"num_types": 2},
@@ -29,12 +29,12 @@ OPTIONS = {
 
 
 def test_exactly_the_pairs_of_the_table_are_refused():
-    refused = 0
+    refused, data = 0, sg.EventSequences.from_arrays([[1.0], [2.0]], end=10.0)
     for first, second in itertools.combinations(OPTIONS, 2):
         arguments = OPTIONS[first] | OPTIONS[second]
         if reason := REFUSED.get((first, second)) or REFUSED.get((second, first)):
             with pytest.raises(ValueError, match=f"cannot combine .*: {re.escape(reason)}"):
-                sg.SGPHP(10.0, 1.0, **arguments)
+                sg.fit(sg.SGPHP(10.0, 1.0, **arguments), data)
             refused += 1
         else:
             sg.SGPHP(10.0, 1.0, **arguments)

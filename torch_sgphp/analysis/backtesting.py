@@ -83,7 +83,13 @@ def backtest(
     horizon = length("horizon", horizon, unit)
     every = horizon if every is None else length("every", every, unit)
     records = _records(process, data.to(process.device), start, horizon)
-    if process.model is not None and process.layout.models not in (1, len(records.events)):
+    if process.layout.model_names:
+        if len(records.events) < len(data) and len(data.group_names or ()) > 1:
+            raise ValueError(
+                "these sequences follow each other as one record, but belong to several groups: "
+                "back-test each, as model[name] on data[data.groups == name]"
+            )
+    elif process.model is not None and process.layout.models not in (1, len(records.events)):
         process = Process.of(pooled(process.model))
     process.accept(records.events, anywhen=True)
     period = restart_period(process, data, past_window, records.cut)

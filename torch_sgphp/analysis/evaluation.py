@@ -56,8 +56,10 @@ class ProcessScorer:
     def sample_counts(
         self, history: EventSequences, horizon: float, *, samples: int, seed: int
     ) -> Tensor:
-        """A batch of models forecasts by its average."""
-        model = pooled(self.model) if isinstance(self.model, SGPHP) else self.model
+        """A batch with a model for each sequence forecasts by its average."""
+        model = self.model
+        if isinstance(model, SGPHP) and not model.group_names:
+            model = pooled(model)
         found = forecast(model, history, horizon, samples=samples, seed=seed, progress=False)
         return found.counts.to(history.device)
 

@@ -37,7 +37,7 @@ def draw_futures(
     drawn = _draw(process, samples, random) if uncertainty else process
     sequence = torch.arange(len(history), device=process.device).repeat(samples)
     draw = torch.arange(samples, device=process.device).repeat_interleave(len(history))
-    member = (draw * layout.models + sequence % layout.models) % drawn.layout.models
+    member = (draw * layout.models + layout.model_of(history)[sequence]) % drawn.layout.models
     runs = Runs(sequence, member, history.end.new_ones(len(sequence), layout.types))
     latent = ConditionalIntensity(process, history).filter if process.has_levels else None
     if isinstance(latent, LevelFilter):

@@ -1,10 +1,10 @@
 """Refuse a simulation that would not end in reasonable time or memory, before it starts."""
 
 import torch
-from torch import Tensor
 
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.checks import at_least
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.posterior.ratio import spectral_radius
 
 _MOST_RUNS = 50_000_000  # sequences, times samples, times types
@@ -24,17 +24,18 @@ def require_few_runs(process: Process, runs: int, remedy: str) -> None:
 
 
 def require_few_events(
-    process: Process, clock: Tensor, length: Tensor, copies: int, most: int | None, remedy: str
+    process: Process, windows: EventSequences, copies: int, most: int | None, remedy: str
 ) -> None:
-    """For so many copies of S runs, each of (S,) `length` from a reading of the baseline's clock.
+    """For so many runs over each of the windows.
 
     Args:
         most: the events at which a run stops, if given.
     """
-    layout, runs = process.layout, copies * len(clock)
+    layout, runs = process.layout, copies * len(windows)
+    clock, length = windows.start - layout.zero(windows), windows.end - windows.start
     require_few_runs(process, runs, remedy)
     most = None if most is None else at_least("max_events", most, 1)
-    member, limit = torch.arange(len(clock), device=clock.device) % layout.models, _MOST_EVENTS
+    member, limit = layout.model_of(windows), _MOST_EVENTS
     if process.feedback is not None:
         events = (process.feedback[0].rates.sum() * length).clamp(max=most or torch.inf)
         limit = min(_MOST_THINNED, _MOST_THINNED_IN_ONE * runs)

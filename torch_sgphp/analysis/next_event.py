@@ -50,7 +50,7 @@ class _Levels:
         if isinstance(latent, SpellFilter):
             self.length, clock = latent.spells.length, starts - latent.spells.zero[sequence]
             self.changes = (spell_number(clock, self.length) + 1).double() * self.length - clock
-            self.transition, self.group = latent.chain.transition, latent.layout.targets(sequence)
+            self.transition, self.group = latent.chain.transition, latent.targets[sequence]
 
     def hazard(self, index: Tensor, integrals: Tensor) -> Tensor:
         chance, level = self.chance[index], self.level[index]

@@ -101,7 +101,8 @@ class Process(TermValues):
         self, data: EventSequences, sequence: Tensor, types: Tensor, times: Tensor
     ) -> tuple[Tensor, Tensor]:
         """mu times its effects at some times, and its integral from each sequence's start."""
-        found, group = Background.of_windows(self, data), self.layout.group_of(sequence, types)
+        found = Background.of_windows(self, data)
+        group = self.layout.group_of(found.members[sequence], types)
         rate = found.rate(sequence, times, group[:, None])
         return rate[:, 0], found.integral(sequence, times, types[:, None])[:, 0]
 

@@ -31,7 +31,7 @@ def response(model: SGPHP, data: EventSequences, lags: Any, *, level: float = 0.
 
     The means are over times spread evenly through `data`. All other events stay as they were, so
     this is the direct effect. The added event has an average mark, and moves no latent level.
-    Each model of a batch averages over its own sequence.
+    Each model of a batch averages over its own sequences.
 
     Args:
         model: one with feedback, whose curves overlap too much to be read one by one as links.
@@ -52,8 +52,9 @@ def response(model: SGPHP, data: EventSequences, lags: Any, *, level: float = 0.
     mu, phi = (torch.cat([fit[None], drawn.view(-1, *fit.shape)]) for fit, drawn in pairs)
     fit, drawn = feedback.table(), feedback.table(model.noise(_DRAWS, 0))
     tables = torch.cat([fit[None], drawn.view(-1, *fit.shape)])
+    member = process.layout.model_of(data)
     each = [
-        _factors(conditional, _spread(data, process.members(data) == m), *curves, lags)
+        _factors(conditional, _spread(data, member == m), *curves, lags)
         for m, curves in enumerate(zip(mu.unbind(1), phi.unbind(1), tables.unbind(1), strict=True))
     ]
     found = torch.stack(each, 1).view(1 + _DRAWS, *model.trigger.batch_shape, len(lags))

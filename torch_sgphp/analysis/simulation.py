@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -50,7 +51,7 @@ def simulate(
 
     Args:
         model: a fitted model, or `(mu, phi)` as in `Process.from_functions`.
-        sequences: how many; by default one, or one for each model of a batch.
+        sequences: how many; by default one, or one for each model of a batch. Groups take turns.
         window: the length of each sequence; by default the model's window or period.
         support: the longest lag of `phi`. Only for two functions.
         like: in place of `sequences` and `window`, copy the windows, dates and covariates of these.
@@ -95,13 +96,15 @@ def simulate(
     random = RandomStream(seed, 0, process.device)
     level = windows.start.new_ones(len(parts.windows), process.layout.types)
     each, state = torch.arange(len(level), device=process.device), None
-    if (concentration := process.concentration) is not None:
+    member = process.layout.model_of(parts.windows)
+    if process.concentration is not None:
+        concentration = process.concentration[process.layout.targets(member)]
         level = random.gamma(level * concentration) / concentration
     elif (law := process.chain) is not None:
         state = draw_states(
             torch.kron(law.weight, law.start).expand(*level.shape, -1), each, random
         )
-    runs = Runs(each, process.members(parts.windows), level, state)
+    runs = Runs(each, member, level, state)
     found, _, notes = unfold(process, parts, runs, random, max_events, progress=False)
     for note in notes:
         warnings.warn(note, stacklevel=2)
@@ -129,11 +132,10 @@ def plan(
     """
     wanted, held = with_held_covariates(process, wanted)
     parts = Parts.of(process, history, wanted, period)
-    windows, zero = parts.windows, process.layout.zero(parts.windows)
+    windows = parts.windows
     if period is None or past_window not in (None, "repeat"):
         process = process.reaching(process.layout.clock(windows).until(windows.end), past_window)
-    lengths = windows.end - windows.start
-    require_few_events(process, windows.start - zero, lengths, copies, max_events, remedy)
+    require_few_events(process, windows, copies, max_events, remedy)
     return process, parts, held + unseen_categories(process, wanted)
 
 
@@ -180,7 +182,7 @@ def blank(process: Process, sequences: int | None, window: Duration | None) -> E
         window = process.layout.baseline.length if model is None else model.window or model.period
     if window is None:
         raise ValueError('baseline="constant" has no window of its own: give window=')
-    zeros = process.baseline.new_zeros(count)
+    zeros, names = process.baseline.new_zeros(count), process.layout.model_names
     offsets = torch.zeros(count + 1, dtype=torch.int64, device=process.device)
     return EventSequences(
         times=zeros[:0],
@@ -190,6 +192,7 @@ def blank(process: Process, sequences: int | None, window: Duration | None) -> E
         end=zeros + length("window", window, process.unit),
         origin=zeros.clone(),
         phase=zeros.clone(),
+        groups=None if names is None else np.resize(names, count),
     )
 
 

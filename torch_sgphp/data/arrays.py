@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -167,6 +168,27 @@ def _per_sequence(name: str, value: Any, count: int) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite, got {values[~np.isfinite(values)][0]}")
     return np.broadcast_to(values, count).copy()
+
+
+def group_labels(groups: Any, count: int) -> np.ndarray | None:
+    """(count,) text, from one label or one for each sequence."""
+    if groups is None:
+        return None
+    labels = as_array(groups) if torch.is_tensor(groups) else np.array(groups, dtype=object)
+    if labels.shape not in ((), (count,)):
+        raise ValueError(
+            f"groups must be one label or one per sequence ({count}), got shape {labels.shape}"
+        )
+    texts = list[str]()
+    for label in np.broadcast_to(labels, count).tolist():
+        value = label.item() if torch.is_tensor(label) else label
+        whole = isinstance(value, numbers.Real) and float(value).is_integer()
+        if not (whole or isinstance(value, str | np.bool_)):
+            raise ValueError(
+                f"groups must be names or whole numbers, got {value!r} for sequence {len(texts)}"
+            )
+        texts.append(str(int(value) if isinstance(value, float | np.floating) else value))
+    return np.array(texts, dtype=str)
 
 
 def _note_padding(padded: np.ndarray, notes: list[str]) -> None:

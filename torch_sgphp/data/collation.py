@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -20,6 +21,7 @@ _OF_SEQUENCES: Traits = {
     "device": lambda x: str(x.device),
     "time unit": lambda x: x.unit,
     "dates": lambda x: x.epoch is not None,
+    "groups": lambda x: x.groups is not None,
     "time zone": lambda x: x.timezone,
     "covariates": lambda x: _kinds({name: s.categories for name, s in x.covariates.items()}),
 }
@@ -34,8 +36,8 @@ def collate(items: Iterable[EventSequences]) -> EventSequences:
     """All sequences of all items, in order. It is the `collate_fn` for a `DataLoader`.
 
     Types and categories are matched by name, and places in degrees go into the first item's plane.
-    Items are refused that differ in their time unit or zone, or in which of dates, types, marks,
-    places and covariates they have.
+    Items are refused that differ in their time unit or zone, or in which of dates, groups, types,
+    marks, places and covariates they have.
     """
     items = list(items)
     if not items:
@@ -49,13 +51,14 @@ def collate(items: Iterable[EventSequences]) -> EventSequences:
     with_events = [item for item in items if item.num_events] or items[:1]
     _require_alike(items, _OF_SEQUENCES)
     _require_alike(with_events, _OF_EVENTS)
-    first = items[0]
+    first, groups = items[0], [item.groups for item in items if item.groups is not None]
     return EventSequences(
         **_events(with_events),
         **_cuts(items),
         **{f: _cat(items, f) for f in ("start", "end", "origin", "phase", "epoch", "positions")},
         offsets=pad(torch.cat([item.lengths for item in items]).cumsum(0), (1, 0)),
         names=_names(items),
+        groups=np.concatenate(groups) if groups else None,
         unit=first.unit,
         timezone=first.timezone,
         notes=tuple(dict.fromkeys(note for item in items for note in item.notes)),

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sgphp.data.names import by_name
+from torch_sgphp.data.names import by_name, natural_order
 from torch_sgphp.data.projection import Projection
 from torch_sgphp.data.step_function import Steps
 from torch_sgphp.data.units import SECONDS, find_zone
@@ -40,6 +40,7 @@ class FlatSequences:
         cut, skips_first: what `scored_from` set. Read `scored` and `scored_start` instead.
         rows: (N,) int64, where each event stood in the input.
         names: what each sequence is called: its date or its id.
+        groups: (S,) text, the group of each sequence. A batch has one model for each group.
         positions: (S,) where each sequence stood in the input, once some have been picked.
         epoch: (S,) Unix seconds at t = 0, where the input had dates.
         unit: the name of the time unit, where it is known.
@@ -71,6 +72,7 @@ class FlatSequences:
     cut: Tensor | None = None
     skips_first: bool = False
     positions: Tensor | None = None
+    groups: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.start.shape[0]
@@ -92,6 +94,11 @@ class FlatSequences:
     def sequence_index(self) -> Tensor:
         """(N,) the sequence of each event."""
         return torch.repeat_interleave(self.lengths, output_size=self.num_events)
+
+    @property
+    def group_names(self) -> tuple[str, ...] | None:
+        """The groups that these sequences belong to, sorted, with any numbers as numbers."""
+        return None if self.groups is None else tuple(natural_order([*{*self.groups.tolist()}]))
 
     @property
     def scored_start(self) -> Tensor:
@@ -140,6 +147,8 @@ class FlatSequences:
         changes["covariates"] = {name: s.pick(picked) for name, s in self.covariates.items()}
         if self.names is not None:
             changes["names"] = tuple(self.names[i] for i in picked.tolist())
+        if self.groups is not None:
+            changes["groups"] = self.groups[picked.cpu().numpy()]
         return dataclasses.replace(self, **changes)
 
     def __iter__(self) -> Iterator[Self]:

@@ -22,6 +22,13 @@ def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
     return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
 
 
+def earlier_alike(labels: Tensor) -> Tensor:
+    """(n,) how many of the labels before each are the same as it."""
+    ordered, order = labels.sort(stable=True)
+    rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(ordered, ordered)
+    return rank.index_copy(0, order, rank)
+
+
 def prefix_sums(values: Tensor) -> Tensor:
     """(n + 1, ...) the sums of the first 0, 1, ..., n of (n, ...) `values`.
 

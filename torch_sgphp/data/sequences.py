@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.data import frames
-from torch_sgphp.data.arrays import flatten_arrays
+from torch_sgphp.data.arrays import flatten_arrays, group_labels
 from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.durations import in_unit
 from torch_sgphp.data.flat import FlatSequences
@@ -42,6 +42,7 @@ class EventSequences(FlatSequences):
         type_names: Sequence[str] | None = None,
         marks: Mapping[str, Any] | None = None,
         places: Any = None,
+        groups: Any = None,
         mask: Any = None,
         unit: str | None = None,
     ) -> EventSequences:
@@ -59,6 +60,7 @@ class EventSequences(FlatSequences):
             marks: {name: values}, each a number or a label per event, laid out like `times`.
             places: (n, 2) x and y for each sequence, or (S, L, 2) with `mask`. They are plane
                 coordinates in any one unit; `read_events` takes longitude and latitude.
+            groups: as for `with_groups`.
             mask: (S, L) for padded `times` of that shape, true where there is an event.
             unit: that of the times, such as "second", so that durations such as "3h" can be used.
         """
@@ -75,7 +77,7 @@ class EventSequences(FlatSequences):
             mask=mask,
         )
         announce(fields["notes"])
-        data = cls(**fields, unit=unit)
+        data = cls(**fields, unit=unit, groups=group_labels(groups, len(fields["start"])))
         if order is not None:
             data = dataclasses.replace(data, **data.events_at(torch.from_numpy(order)))
         return order_ties(data) if data.marks or places is not None else data
@@ -99,6 +101,17 @@ class EventSequences(FlatSequences):
         if len(self) and (cut > self.end).all():
             raise ValueError(f"t must not lie past the end of every window, got {t}")
         return dataclasses.replace(self, cut=cut.clone(), skips_first=False)
+
+    def with_groups(self, groups: Any) -> EventSequences:
+        """The same sequences, each in a group, such as its borough.
+
+        A batch fits one model to each group, and a model without `batch_shape` ignores them.
+
+        Args:
+            groups: a name or a whole number for each sequence, or one for all. They are kept as
+                text. None takes the groups away.
+        """
+        return dataclasses.replace(self, groups=group_labels(groups, len(self)))
 
     def with_covariates(
         self,

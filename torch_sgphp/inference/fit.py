@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
+from torch_sgphp.data.collation import collate
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.joining import joined
 from torch_sgphp.data.sequences import EventSequences
@@ -129,10 +130,14 @@ def apply_options(
 def as_fitted(model: SGPHP, data: EventSequences) -> EventSequences:
     """Spells of a day say how one day's level follows another's, so such days are joined."""
     given = model.given.in_unit(data.unit)
-    if not isinstance(given.spells, float) or given.window or given.levels or given.batch_shape:
+    if not isinstance(given.spells, float) or given.window or given.levels:
         return data
-    cut = cut_length(data)
-    return joined(data) if cut and given.spells >= cut * (1 - 1e-9) else data
+    if not (cut := cut_length(data)) or given.spells < cut * (1 - 1e-9):
+        return data
+    if not given.batch_shape:
+        return joined(data)
+    each = [joined(data[data.groups == name]) for name in data.group_names or ()]
+    return collate(each) if each else data
 
 
 def _stream(model: SGPHP, loader: DataLoader[Any], options: Options, ranks: Ranks) -> Stream:
@@ -169,7 +174,7 @@ def _unused(model: SGPHP, options: Options) -> dict[str, str]:
     if options.steps and not options.minibatch:
         found["steps"] = " without minibatch: max_passes cuts a fit short"
     elif options.steps and model.batch_shape:
-        found["steps"] = " with batch_shape: each model needs its own sequence"
+        found["steps"] = " with batch_shape: each model needs its own sequences"
     if options.step_device == "cuda" and model.device.type != "cuda":
         found["step_device"] = f", as the model is on the {model.device.type.upper()}"
     return found

@@ -39,6 +39,7 @@ def prepare(
         )
     model.given.in_unit(data.unit)  # Durations are refused if the data has no unit.
     model.unit = data.unit
+    model.settle_groups(windows)
     if model.feedback is not None and not resumed:
         model.feedback.start([])
     if not resumed:
@@ -52,9 +53,12 @@ def prepare(
         support, spells, floor, rivals = choose_settings(model, data, options, earlier)
         model.set_lag_floor(floor)
         model.set_spells(spells)
-        alone = model.batch_shape and model.spreads is None
-        each = data.sequence_index[data.scored].bincount() if alone else None
-        model.set_axes(support, events=events if each is None else int(each.max()))
+        model.set_axes(support)
+        if model.batch_shape and model.spreads is None:
+            most = int(model.layout.model_of_events(data)[data.scored].bincount().max())
+        else:
+            most = events
+        model.set_axes(support, events=most)
     model.layout.check(windows)
     model.type_names = data.type_names if model.num_types else None
     model.record = {
@@ -64,4 +68,6 @@ def prepare(
         "cut": cut_length(windows),
         "rivals": list(rivals),
     }
+    if model.group_names:
+        model.record["groups"] = list(model.group_names)
     return [*data_warnings(model, data, windows), *rivals]

@@ -4,6 +4,7 @@ A large batch is cut by models, and a network by targets that have about as many
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -105,10 +106,8 @@ class Problem:
         sparse_links = (
             None if self.links is None else SparseLinks.of(self.links, targets, packed=self.packed)
         )
-        models = subproblem.last - subproblem.first
-        return dataclasses.replace(
-            self.model.layout, models=models, links=None, sparse_links=sparse_links
-        )
+        layout = self.model.layout.of_models(subproblem.first, subproblem.last)
+        return dataclasses.replace(layout, links=None, sparse_links=sparse_links)
 
     def whole(self) -> list[list[Subproblem]]:
         """One round of one subproblem."""
@@ -143,8 +142,7 @@ class Problem:
         dtype = pass_dtype(self.model, self.data, self.options, self.device)
         for subproblem, need in zip(together, needs, strict=True):
             layout = self.layout(subproblem)
-            whole = layout.models == self.model.layout.models
-            data = self.data if whole else self.data[subproblem.first : subproblem.last]
+            data = self.model.layout.sequences_of(self.data, subproblem.first, subproblem.last)
             room = self.room * need / sum(needs) - layout.groups * node_bytes(layout, self.weights)
             place = Place(self.device, dtype, self.budget, room)
             plan = Plan(self.model, data, self.options, layout, place)
@@ -152,10 +150,14 @@ class Problem:
             found.append(Epochs(stream, plan, host) if stream else Passes(plan, host, ranks))
         return found
 
+    @functools.cached_property
+    def _events(self) -> Tensor:
+        return self.model.layout.events_by_model(self.data)
+
     def _bytes(self, subproblem: Subproblem) -> float:
-        layout, offsets = self.layout(subproblem), self.data.offsets
+        layout = self.layout(subproblem)
         if subproblem.targets is None:
-            events = int(offsets[subproblem.last] - offsets[subproblem.first])
+            events = int(self._events[subproblem.first : subproblem.last].sum())
         else:
             events = int(layout.explains(self.data).sum())
         return layout.groups * node_bytes(layout, self.weights) + events * self._row_bytes(layout)
@@ -167,9 +169,8 @@ class Problem:
     def _by_model(self, ranks: int) -> list[list[Subproblem]]:
         layout = self.layout(Subproblem(0, 1))
         require_room(layout, self.device, self.weights)
-        each = layout.groups * node_bytes(
-            layout, self.weights
-        ) + self.data.lengths * self._row_bytes(layout)
+        fixed = layout.groups * node_bytes(layout, self.weights)
+        each = fixed + self._events * self._row_bytes(layout)
         cuts, total = [0], 0
         for index, size in enumerate(each.tolist()):
             if total and total + size > self.room * ranks:

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_sgphp.data.clock import window_clock
+from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.combinations import ONE_EACH, require_compatible
 from torch_sgphp.nn.curves.labels import Labels
 from torch_sgphp.nn.curves.observed import Observed, observed_in
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
@@ -60,7 +62,7 @@ class HawkesModel(nn.Module, abc.ABC):
         if self._allowed is not None:
             self.trigger.values *= self._allowed[..., None].to(self.device)
         self.branching = Branching()
-        self.levels = GammaLevels(types) if settings.levels else None
+        self.levels = GammaLevels(shape) if settings.levels else None
         self.links = Links()
         self.spreads = Spreads(types) if settings.pooling else None
         self.spells: float | None = None
@@ -82,7 +84,8 @@ class HawkesModel(nn.Module, abc.ABC):
     def terms(self) -> list[Term]:
         """The factors of the intensity. Those of the feedback are there once it is fitted."""
         shared: Any = "type" if self.num_types else "all"
-        own: Any = "sequence" if self.batch_shape and self.spreads is None else shared
+        member: Any = "group" if self.group_names else "sequence"
+        own = member if self.batch_shape and self.spreads is None else shared
         terms = [
             Term("baseline", "time", "background", own, self.baseline),
             Term("trigger", "time since the parent", "triggered", own, self.trigger),
@@ -90,10 +93,10 @@ class HawkesModel(nn.Module, abc.ABC):
         ]
         if self.feedback is not None:
             terms.append(Term("feedback", "whether an event came yet", "outer", own, self.feedback))
-        if self.spreads is not None:  # The stored curves of each sequence include these.
+        if self.spreads is not None:  # The stored curves of each model include these.
             terms += [
-                Term("baseline deviation", "time", "background", "sequence", self.spreads),
-                Term("trigger deviation", "nothing", "triggered", "sequence", self.spreads),
+                Term("baseline deviation", "time", "background", member, self.spreads),
+                Term("trigger deviation", "nothing", "triggered", member, self.spreads),
             ]
         latent = [("levels", "nothing", self.levels), ("spells", "the spell", self.wandering)]
         return terms + [
@@ -155,6 +158,11 @@ class HawkesModel(nn.Module, abc.ABC):
         self.labels.type_names = type_names
 
     @property
+    def group_names(self) -> tuple[str, ...] | None:
+        """The group of sequences that each model of a batch was fitted to, if there were groups."""
+        return self.labels.group_names
+
+    @property
     def window(self) -> float | None:
         return self.settings.window
 
@@ -186,7 +194,8 @@ class HawkesModel(nn.Module, abc.ABC):
         axes = self.baseline.axis, self.trigger.axis
         links = self.trigger.kept if self.trigger.kept.numel() else self._allowed
         effects = (*self._factors, *self._densities)
-        return Layout(*axes, types, models, effects, self.spells, links, wall_clock=self.wall_clock)
+        rest: dict[str, Any] = {"wall_clock": self.wall_clock, "model_names": self.group_names}
+        return Layout(*axes, types, models, effects, self.spells, links, **rest)
 
     @property
     def allowed_links(self) -> Tensor:
@@ -207,6 +216,18 @@ class HawkesModel(nn.Module, abc.ABC):
         axes = self.settings.axes(support, self._nodes)
         for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
             rate.set_axis(axis)
+
+    def settle_groups(self, data: EventSequences) -> None:
+        """Give each model of a batch one of the training data's groups, if that has any."""
+        names = data.group_names if self.batch_shape else None
+        if names is not None and len(names) != self.batch_shape[0]:
+            raise ValueError(
+                f"a batch has one model for each group, so the data's {listed(names)} need "
+                f"batch_shape=({len(names)},), got {tuple(self.batch_shape)}"
+            )
+        if self.batch_shape and len(data) == self.batch_shape[0]:
+            require_compatible({ONE_EACH, *["levels=True"] * self.settings.levels})
+        self.labels.group_names = names
 
     def settle_clock(self, data: EventSequences) -> None:
         """Note where the training data lies on the baseline's clock.
@@ -291,6 +312,8 @@ class HawkesModel(nn.Module, abc.ABC):
             if (ours := getattr(settings, name) or None) not in ("auto", theirs):
                 raise ValueError(f"the state has {name}={theirs!r}, the model {ours!r}")
         self.unit, self.record = state["unit"], copy.deepcopy(state.get("record", {}))
+        groups = self.record.get("groups") if self.batch_shape else None
+        self.labels.group_names = groups and tuple(groups)
         if "coarse" in state:  # before version 4
             state = state | {"baseline_nodes": FEWEST_NODES if state["coarse"] else USUAL_NODES}
         self._nodes = state["baseline_nodes"]

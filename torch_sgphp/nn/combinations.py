@@ -3,12 +3,13 @@
 from collections.abc import Collection
 
 GIBBS, PAPER, PARTIAL = 'inference="gibbs"', 'preset="paper"', 'pooling="partial"'
+ONE_EACH = "batch_shape=(len(data),)"  # Only a fit can tell.
 _NOT_PRINTED = "the preset is by definition the printed model, which has no "
 _NOT_CONJUGATE = "the sweep needs conjugate conditionals, and there is none for "
 
 REFUSED = {
     ("levels=True", PARTIAL): "each sequence has a level already, and two are not identified",
-    ("levels=True", "batch_shape"): "one sequence cannot tell its level from its own baseline",
+    ("levels=True", ONE_EACH): "one sequence cannot tell its level from its own baseline",
     ("levels=True", GIBBS): _NOT_CONJUGATE + "the spread of the levels",
     ("spells", GIBBS): _NOT_CONJUGATE + "the spread and the duration of the spells",
     (PARTIAL, GIBBS): _NOT_CONJUGATE + "the log-normal deviations",

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_sgphp.data.checks import at_least, at_most, names
 from torch_sgphp.data.durations import Duration
+from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn import storage
 from torch_sgphp.nn.base import HawkesModel
@@ -51,7 +52,8 @@ class SGPHP(HawkesModel):
         window: T. The baseline is a function of the time since a sequence's origin, up to this.
         support: T_phi, the longest lag at which an event excites; "auto" leaves it to `fit`.
         inference: "mean_field" (Algorithm 2), "em" (Algorithm 1) or "gibbs".
-        batch_shape: (S,) for one independent model per sequence.
+        batch_shape: (M,) for M independent models: one for each of the data's groups or, if it
+            has none, for each sequence.
         pooling: "partial" shrinks those models towards shared curves, by learned `spreads`.
         period: in place of `window`, a baseline that repeats.
         num_types: K. Gives `baseline` a dimension K and `trigger` two, [target, source].
@@ -85,6 +87,7 @@ class SGPHP(HawkesModel):
         given, settings: the arguments; in the latter, durations are numbers of the data's unit,
             and the lag scale is the one in use.
         record: plain data on the last fit: the size and the clock of its data, and how it went.
+        group_names: in a batch that was fitted to groups, that of each model.
         terms: each factor of the intensity: what it reads and multiplies, and who shares it.
         effects: each curve of a covariate, a mark or the feedback, by name. Each has a mean of 1.
         space: with places, the `map`, the `spread` and its `reach`; or None.
@@ -153,9 +156,10 @@ class SGPHP(HawkesModel):
     ) -> Tensor:
         """(S,) the sum of log intensities less the integral over the window, in nats (Eq. 2).
 
-        The rates are the posterior means, and levels and spells are integrated out. In a batch of
-        independent models, model s scores sequence s. After `scored_from`, it is that of the
-        later part given the earlier. With space it is that of the times and the places.
+        The rates are the posterior means, and levels and spells are integrated out. In a batch,
+        each sequence is scored by its group's model; without groups, sequence s by model s. After
+        `scored_from`, it is that of the later part given the earlier. With space it is that of the
+        times and the places.
 
         The result is differentiable in the tensors below.
 
@@ -256,10 +260,18 @@ class SGPHP(HawkesModel):
         posterior.average(self, merged := _unbatched(self, self.settings))
         return merged
 
-    def __getitem__(self, index: int) -> "SGPHP":
-        """A copy of one model of a batch, with its own intervals. It scores any sequences."""
+    def __getitem__(self, index: int | str) -> "SGPHP":
+        """A copy of one model of a batch, by its position or its group's name.
+
+        It has its own intervals, and scores any sequences.
+        """
         if not self.batch_shape:
             raise TypeError("model[i] needs a batch of models, but batch_shape is ()")
+        if isinstance(index, str):
+            if index not in (groups := self.group_names or ()):
+                has = f"they are {listed(groups)}" if groups else "this batch was fitted to none"
+                raise KeyError(f"no group is called {index!r}: {has}")
+            index = groups.index(index)
         index, count = operator.index(index), self.batch_shape[0]
         if not -count <= index < count:
             raise IndexError(f"the batch has {count} models, so it has no model {index}")
@@ -286,6 +298,11 @@ def mean_model(model: SGPHP) -> SGPHP:
         return model
     posterior.average_means(model, merged := _unbatched(model, model.settings))
     return merged
+
+
+def scoring_model(model: SGPHP) -> SGPHP:
+    """The one for held-out data: a batch of groups itself, and any other batch's `mean_model`."""
+    return model if model.group_names else mean_model(model)
 
 
 def _unbatched(batch: SGPHP, settings: Settings) -> SGPHP:

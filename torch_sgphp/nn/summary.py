@@ -155,7 +155,8 @@ def _arguments(model: HawkesModel) -> str:
         parts += ["within a region"] * bool(given.region)
     parts += ["logarithmic lags"] * (given.lag_scale == "log") + ["feedback"] * bool(given.feedback)
     parts += [counted(model.num_types, "type")] if model.num_types else []
-    return ", ".join(parts + ["the average of one fit per sequence"] * bool(model.batch_shape))
+    each = f"the average of one fit per {'group' if model.group_names else 'sequence'}"
+    return ", ".join(parts + [each] * bool(model.batch_shape))
 
 
 def _space(model: HawkesModel, *, has_offspring: bool) -> dict[str, str]:

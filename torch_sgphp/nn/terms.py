@@ -22,7 +22,7 @@ class Term:
         reads: what its value depends on, in words.
         component: what it multiplies. An "outer" term multiplies the sum of both components.
         shared_by: what has one copy of it: "all" events, each "type" (for a trigger, each pair of
-            types), or each "sequence", with its types.
+            types), or each "group" of sequences or each "sequence", with its types.
         module: the curve, or else what holds the term's distribution.
         latent: whether it is integrated out of the likelihood, and not stored.
     """
@@ -30,6 +30,6 @@ class Term:
     name: str
     reads: str
     component: Component
-    shared_by: Literal["all", "type", "sequence"]
+    shared_by: Literal["all", "type", "group", "sequence"]
     module: nn.Module = dataclasses.field(repr=False)
     latent: bool = False

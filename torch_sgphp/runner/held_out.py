@@ -1,7 +1,5 @@
 """Score held-out data again and again during a fit."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
@@ -10,7 +8,6 @@ from torch_sgphp.inference.passes.loader import Loader
 from torch_sgphp.inference.passes.plan import row_bytes
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, informative
-from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.triggered import EventDesign, without_dead_links
 from torch_sgphp.nn.model import SGPHP
 
@@ -18,7 +15,7 @@ from torch_sgphp.nn.model import SGPHP
 def check(model: SGPHP, data: EventSequences, name: str) -> None:
     """Refuse a part that `model`, once its axes are settled, could not score."""
     try:
-        layout = _pooled_layout(model)
+        layout = model.layout if model.group_names else model.layout.of_models(0, 1)
         layout.check(data)
         spans.read(layout, _seen(model, data))
     except ValueError as error:
@@ -38,7 +35,7 @@ class Share:
     def __init__(
         self, model: SGPHP, data: EventSequences, rank: int, ranks: int, room: float = 0
     ) -> None:
-        self.data, layout = data[rank::ranks].to(model.device), _pooled_layout(model)
+        self.data, layout = data[rank::ranks].to(model.device), model.layout
         self.design, self.kept = None, 0
         if len(self.data):
             entries = (linked := without_dead_links(layout)).entries(_seen(model, self.data))
@@ -48,7 +45,7 @@ class Share:
                 self.kept = size
 
     def total(self, model: SGPHP) -> Tensor:
-        """The sum of their log-likelihoods under a pooled model, in float64."""
+        """The sum of their log-likelihoods under a `scoring_model`, in float64."""
         if not len(self.data):
             return self.data.end.new_zeros(())
         model.check(self.data)
@@ -57,7 +54,7 @@ class Share:
 
 
 def mean_score(model: SGPHP, loader: Loader) -> float:
-    """The mean log-likelihood of a sequence under a pooled model, from one epoch of all ranks."""
+    """The mean log-likelihood of a sequence under a `scoring_model`, by one epoch of all ranks."""
     sums = torch.zeros(2, dtype=torch.float64, device=model.device)
     for block in loader.blocks(model.type_names):
         sums[0] += Share(model, block, 0, 1).total(model)
@@ -66,10 +63,6 @@ def mean_score(model: SGPHP, loader: Loader) -> float:
     if not count:
         raise ValueError("the DataLoader has no sequence to score")
     return total / count
-
-
-def _pooled_layout(model: SGPHP) -> Layout:
-    return dataclasses.replace(model.layout, models=1)
 
 
 def _seen(model: SGPHP, data: EventSequences) -> EventSequences:

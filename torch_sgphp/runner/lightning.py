@@ -27,7 +27,7 @@ from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import VARIATIONAL, Run
 from torch_sgphp.inference.variational.warm_start import starting_model
 from torch_sgphp.nn.gp.precision import full_precision
-from torch_sgphp.nn.model import SGPHP, mean_model
+from torch_sgphp.nn.model import SGPHP, mean_model, scoring_model
 from torch_sgphp.nn.settings import Settings
 from torch_sgphp.runner import held_out, monitors
 from torch_sgphp.runner.datamodule import Data, EventsDataModule, Pass, take_over_loaders
@@ -119,8 +119,8 @@ class SGPHPModule(LightningModule):
         return super().load_from_checkpoint(checkpoint_path, *args, **keywords)
 
     def forward(self, data: EventSequences) -> Tensor:
-        """(S,) log-likelihoods. Independent models score by their average."""
-        return mean_model(self.model).log_likelihood(data)
+        """(S,) log-likelihoods. A batch that has no groups scores by its average."""
+        return scoring_model(self.model).log_likelihood(data)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.anchor], lr=0.0)
@@ -211,7 +211,7 @@ class SGPHPModule(LightningModule):
         if self.trainer.state.fn != "fit":
             self._report("ValidationLL", batch.data)
         elif self.published:
-            self._record({"ValidationLL": self._score(mean_model(self.model), batch.data)})
+            self._record({"ValidationLL": self._score(batch.data)})
 
     def test_step(self, batch: Pass) -> None:
         self._report("TestLL", batch.data)
@@ -277,7 +277,7 @@ class SGPHPModule(LightningModule):
     def _describe(self, report: Report | None) -> None:
         """Log the published model and, from the `report` of a last step, how any chains mixed."""
         model, test = mean_model(self.model), self.data.test
-        scores = {} if test is None else {"TestLL": self._score(model, test)}
+        scores = {} if test is None else {"TestLL": self._score(test)}
         ratios = metrics.branching(model)
         terms = effects.scalars(model) | space.scalars(model)
         self._record(ratios | metrics.hyperparameters(self.model) | terms)
@@ -287,9 +287,9 @@ class SGPHPModule(LightningModule):
             values = {f"Gibbs/{tag}": value for tag, value in (mixing | ratios | scores).items()}
             self._record(values, monitored=False)
 
-    def _score(self, model: SGPHP, data: Data) -> float:
+    def _score(self, data: Data) -> float:
         """The mean log-likelihood of a sequence. Each rank scores its own share."""
-        ranks = self._ranks
+        model, ranks = scoring_model(self.model), self._ranks
         if isinstance(data, DataLoader):
             return held_out.mean_score(model, self._loader(data))
         if data not in self._shares:
@@ -308,7 +308,7 @@ class SGPHPModule(LightningModule):
 
     def _report(self, tag: str, data: Data) -> None:
         """A score for `trainer.validate` or `trainer.test` to return."""
-        self.log(tag, self._score(mean_model(self.model), data), batch_size=1, sync_dist=True)
+        self.log(tag, self._score(data), batch_size=1, sync_dist=True)
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
         """Log against the number of steps, whatever the trainer's logging interval."""

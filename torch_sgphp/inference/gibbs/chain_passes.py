@@ -146,6 +146,5 @@ def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
         copied = each.part(
             torch.arange(len(each.high), device=group.device).repeat(count), group.device
         )
-        sequence = _repeat(each.sequence % layout.models, count, layout.models)
-        spans.append((first, copied._replace(sequence=sequence)))
+        spans.append((first, copied._replace(model=_repeat(each.model, count, layout.models))))
     return Prepared(rows, tuple(spans))

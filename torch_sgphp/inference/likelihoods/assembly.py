@@ -16,6 +16,7 @@ from torch_sgphp.inference.likelihoods.variables import Variables, fitted_values
 from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.solver import VariationalSolver
+from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
 
 _SAMPLE, _FEWEST_ROWS = 30_000, 3000  # for the feedback's information: in all, and for each type
@@ -48,9 +49,9 @@ def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> A
     )
     sample = max(_SAMPLE // plan.layout.types, _FEWEST_ROWS)
 
-    def of(own: EventSequences, copies: int, share: float) -> Likelihood:
-        """For so many copies of the first stage's models, with this share of the whole."""
-        layout = dataclasses.replace(plan.layout, models=plan.layout.models * copies)
+    def of(own: EventSequences, layout: Layout, share: float) -> Likelihood:
+        """For the first stage's models or for copies of its one, with this share of the whole."""
+        copies = layout.models // plan.layout.models
         place = plan.place._replace(room=plan.room * share)
         if basis is not None:
             repeated = [each.repeat(copies, 1, 1) for each in curves]
@@ -62,15 +63,16 @@ def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> A
         return ExactLikelihood(variables, passes)
 
     if not pooled:
-        return Assembly(of(plan.data, 1, 1.0), variables, variables.start, basis)
+        return Assembly(of(plan.data, plan.layout, 1.0), variables, variables.start, basis)
     size = variables.start.values.shape[1] + variables.start.coefficients.shape[1]
     most = min(_BATCH_VALUES, plan.budget / 100) // (plan.layout.types * size**2)
-    parts = [(part, data[part]) for part in _ranges(data, max(1, int(most)))]
-    likelihood = PooledLikelihood(
-        plan.layout.baseline,
-        [(part, of(own, len(own), own.num_events / data.num_events)) for part, own in parts],
-        variables.start,
-    )
+    names, batches = result.group_names, []
+    batch = dataclasses.replace(plan.layout, models=result.layout.models, model_names=names)
+    for ends in _ranges(batch.events_by_model(data), max(1, int(most))):
+        own = batch.sequences_of(data, *ends)
+        share = own.num_events / data.num_events
+        batches.append((slice(*ends), of(own, batch.of_models(*ends), share)))
+    likelihood = PooledLikelihood(plan.layout.baseline, batches, variables.start)
     return Assembly(likelihood, variables, likelihood.start, basis)
 
 
@@ -79,15 +81,15 @@ def _basis(
 ) -> FeedbackBasis | None:
     layout = first.passes.layout
     if first.model.batch_shape:  # Each model has effects of its own.
-        layout = dataclasses.replace(layout, effects=(), models=1)
+        layout = dataclasses.replace(layout, effects=(), models=1, model_names=None)
     basis = FeedbackBasis(first.model, layout, curves, data)
     return basis if basis.width else None
 
 
-def _ranges(data: EventSequences, size: int) -> list[slice]:
-    """Runs of about so many sequences, each of which has some events."""
-    cuts, offsets = [0], data.offsets.tolist()
-    for index in range(size, len(data), size):
+def _ranges(events: Tensor, size: int) -> list[tuple[int, int]]:
+    """Runs of about so many models, each of which has some of their (models,) events."""
+    cuts, offsets = [0], [0, *events.cumsum(0).tolist()]
+    for index in range(size, len(events), size):
         if offsets[cuts[-1]] < offsets[index] < offsets[-1]:
             cuts.append(index)
-    return list(itertools.starmap(slice, itertools.pairwise([*cuts, len(data)])))
+    return list(itertools.pairwise([*cuts, len(events)]))

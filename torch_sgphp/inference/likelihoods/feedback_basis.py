@@ -49,10 +49,12 @@ class FeedbackBasis:
         # Tied events have the same past, and so show no more of the curves than one does.
         new = pad((data.times.diff() != 0) | (data.sequence_index.diff() != 0), (1, 0), value=True)
         events = data.sequence_index[scored & new].bincount(minlength=len(data))
+        owner = model.layout.model_of(data)  # The model with the median events stands for a batch.
+        totals = events.new_zeros(model.layout.models).index_add_(0, owner, events)
         feedback.start(
             parts_for(
                 model.settings.feedback,
-                events.median()[None] if model.batch_shape else events,
+                events[owner == totals.argsort(stable=True)[(len(totals) - 1) // 2]],
                 types=layout.types,
                 marks=bool(layout.effects_on(TRIGGER)),
                 clock=not isinstance(layout.baseline, ConstantAxis),

@@ -13,6 +13,7 @@ from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
 from torch_sgphp.inference.likelihoods.instants import instants_of
 from torch_sgphp.inference.passes.plan import Place
 from torch_sgphp.nn.feedback.instants import Reader
+from torch_sgphp.nn.latent.markov import table_rows
 from torch_sgphp.nn.likelihood.design import pack
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.triggered import EventDesign
@@ -45,8 +46,7 @@ class FeedbackDesign:
         place: where they are read. Those that its room cannot keep are built anew on each pass.
 
     Attributes:
-        offsets: chain c of levels is units `offsets[c]:offsets[c + 1]`. In a batch each group has
-            one sequence, so the spells of all lie side by side, as one chain.
+        offsets: chain c of levels is units `offsets[c]:offsets[c + 1]`: see `shared_chains`.
     """
 
     def __init__(
@@ -61,15 +61,14 @@ class FeedbackDesign:
         self.reader = Reader(layout, data, basis.feedback.memory, curves, data.scored_start)
         self.instants = instants_of(self.reader)
         self._placed = _at_places(layout, curves, data)
-        self.units = sequence = self.instants.sequence
-        self.offsets = torch.arange(len(data) + 1, device=data.device)
+        units = sequence = self.instants.sequence
+        model, sizes = layout.model_of(data), torch.ones_like(data.lengths)
         if layout.spells is not None:
             spells = layout.spells_in(data, data.scored_start, data.end)
-            self.units, self.offsets = spells.holding(sequence, self.instants.times), spells.offsets
-            if layout.models > 1:
-                self.units = self.units - spells.offsets[sequence]
-                self.offsets = torch.stack([self.offsets[0], self.offsets.diff().max()])
-        self.model, self.index, self.padding = pack(sequence % layout.models, 0 * sequence, 0)
+            units, sizes = spells.holding(sequence, self.instants.times), spells.offsets.diff()
+        rows, self.offsets = table_rows(model, sizes)
+        self.units = rows[units]
+        self.model, self.index, self.padding = pack(model[sequence], 0 * sequence, 0)
         width = (self.reader.lags.width + basis.width + 2 * layout.types + 8) * self.index.shape[1]
         self.offsets = self.offsets.to(self.device)
         # A quarter of the memory is for the piece in hand.

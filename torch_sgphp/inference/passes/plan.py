@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.memory import budget_of
@@ -36,12 +34,21 @@ _LEAST_ROWS = 32
 
 
 class Units(NamedTuple):
-    """The spells or the sequences of a piece, each of which has a level. The first is 0."""
+    """The spells or the sequences of a piece, each of which has a level.
+
+    They are the rows of a table with a column for each group: see `markov.shared_chains`.
+    """
 
     of_rows: Tensor  # (T, R) that of each row
     of_spans: Tensor  # likewise for each span of the baseline
     size: int
     offsets: Tensor  # chain c is units offsets[c]:offsets[c + 1]
+
+    @classmethod
+    def of(cls, model: Tensor, sizes: Tensor, rows: Tensor, spans: Tensor) -> "Units":
+        """For n runs of (n,) `sizes` levels. `rows` and `spans` count through all their levels."""
+        place, offsets = markov.table_rows(model, sizes)
+        return cls(place[rows], place[spans], int(offsets[-1]), offsets)
 
 
 class Sample(NamedTuple):
@@ -111,6 +118,7 @@ class Plan:
         place: by default, on the model's device and with the whole budget.
 
     Attributes:
+        model_of: (S,) as `Layout.model_of`.
         events: (B,) how many events each group has to explain.
         strata: the same for each stratum of each group, flattened.
         rows: W, once it is built, if one piece holds all of it.
@@ -134,9 +142,9 @@ class Plan:
         self.scored = layout.explains(data)
         _check_pairs(layout, data, self.scored, options.max_pairs)
         self.readings = spans.read(layout, data, truncated=model.settings.preset != "paper")
-        sequence = data.sequence_index
+        sequence, self.model_of = data.sequence_index, layout.model_of(data)
         stratum = self._stratum(
-            layout.group_of(sequence, layout.types_of(data)),
+            layout.group_of(self.model_of[sequence], layout.types_of(data)),
             layout.clock(data).read(sequence, data.times),
         )
         stratum = (
@@ -195,9 +203,9 @@ class Plan:
             return Prepared(rows, shares)
         event = rows.event - (piece.hi - len(events.times))
         sequence = (events.sequence[event] - piece.first).masked_fill(rows.design.padding, 0)
-        count, of_spans = piece.last - piece.first, shares[BASELINE][1].sequence - piece.first
-        each = torch.arange(count + 1, device=self.device)
-        return Prepared(rows, shares, Units(sequence, of_spans, count, each))
+        model = self.model_of[piece.first : piece.last].to(self.device)
+        of_spans = shares[BASELINE][1].sequence - piece.first
+        return Prepared(rows, shares, Units.of(model, torch.ones_like(model), sequence, of_spans))
 
     def _spans(self, product: int, piece: Piece) -> Spans:
         """The piece's share: as large as that of the events or, with levels, its own sequences'."""
@@ -244,10 +252,11 @@ class Plan:
 class _Spells:
     """The spells of the scored time, in runs that no piece cuts.
 
-    With levels, or in a batch, a run is a sequence.
+    With levels, a run is a sequence.
 
     Attributes:
         offsets, events: run r is the spells, and the events, from entry r to entry r + 1.
+        sequence, model: those of each run.
         row_bytes: the working memory that they take, for each event.
     """
 
@@ -256,13 +265,15 @@ class _Spells:
         spells = plan.layout.spells_in(data, data.scored_start, data.end)
         self.of_events = spells.holding(data.sequence_index, data.times)
         self.of_spans = plan.readings.spans[BASELINE].spell(spells)
-        self.batched = plan.layout.models > 1
-        longest = len(spells) if plan.levels or self.batched else RUN
-        self.offsets = markov.sections(spells.offsets, longest)[0]
+        self.offsets = markov.sections(spells.offsets, len(spells) if plan.levels else RUN)[0]
         self.events = torch.searchsorted(self.of_events, self.offsets)
         self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
+        self.model = plan.model_of[self.sequence]
+        table = (
+            int(markov.shared_chains(self.model, self.offsets.diff())[1][-1]) * plan.layout.groups
+        )
         each = _SPELL_BYTES * ((BITS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
-        self.row_bytes = each * len(spells) * plan.layout.num_targets // data.num_events
+        self.row_bytes = each * table // max(data.num_events, 1)
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
         """As `Layout.pieces`, with each cut moved back to the start of its run."""
@@ -284,20 +295,13 @@ class _Spells:
         return torch.searchsorted(self.of_spans, self.of_spans.new_tensor(piece.spells)).tolist()
 
     def units(self, piece: Piece, event: Tensor) -> Units:
-        """For rows whose events are the (T, R) `event`.
-
-        In a batch each group has one sequence, so the spells of all lie side by side, as one chain.
-        """
+        """For rows whose events are the (T, R) `event`."""
         (low, high), offsets = piece.spells, self.offsets
-        offsets = offsets[(offsets >= low) & (offsets <= high)] - low
+        runs = ((offsets >= low) & (offsets < high)).nonzero()[:, 0]
         of_rows = self.of_events[event.to(offsets.device)].clamp(low, high - 1) - low
         of_spans = self.of_spans[slice(*self.spans(piece))] - low
-        if self.batched:
-            place = expand(0 * offsets[1:], offsets.diff())[1]
-            of_rows, of_spans = place[of_rows], place[of_spans]
-            offsets = pad(offsets.diff().max()[None], (1, 0))
-        rows, spans, offsets = (each.to(self.device) for each in (of_rows, of_spans, offsets))
-        return Units(rows, spans, int(offsets[-1]), offsets)
+        parts = (self.model[runs], offsets.diff()[runs], of_rows, of_spans)
+        return Units.of(*(each.to(self.device) for each in parts))
 
 
 def sample_strides(layout: Layout, strata: Tensor) -> list[Tensor]:

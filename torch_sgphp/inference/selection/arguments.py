@@ -26,6 +26,8 @@ def sort_arguments(
         fixed.setdefault("lag_scale", "log")
     if (count := count_types(train)) > 1:
         fixed.setdefault("num_types", count)
+    if fixed.get("batch_shape") and train.groups is None:
+        fixed.setdefault("levels", False)  # They need several sequences for each model.
     if train.places is not None and not fixed.get("preset"):
         fixed.setdefault("space", True)
     if fixed.get("space") and ("spells" in fixed or fixed.get("inference") == "gibbs"):

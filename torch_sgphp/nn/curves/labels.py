@@ -10,13 +10,15 @@ class Labels:
     """Those of the training data.
 
     Attributes:
-        batched: the curves lead with a dimension for the sequences.
+        batched: the curves lead with a dimension for the models of a batch.
+        group_names: the group of sequences that each of those was fitted to, if there were any.
         observed: where it lay on the baseline's clock.
     """
 
     unit: str | None = None
     type_names: tuple[str, ...] | None = None
     batched: bool = False
+    group_names: tuple[str, ...] | None = None
     observed: Observed = dataclasses.field(default_factory=Observed)
 
     def types(self, count: int | None) -> list[str]:

@@ -228,6 +228,8 @@ def curve_columns(curve: PosteriorCurve, x: Any, level: float) -> Columns:
         key: place if key == "sequence" else named(labels.type_names, place)
         for key, place in zip(keys, places, strict=True)
     }
+    if labels.group_names:
+        columns = {"group": named(labels.group_names, columns.pop("sequence"))} | columns
     columns[curve.reads] = np.tile(curve.shown(x), len(rows))
     mean, low, high = on_host(values)[:, rows].reshape(3, -1)
     return columns | {"mean": mean, "low": low, "high": high}

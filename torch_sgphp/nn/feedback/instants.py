@@ -58,9 +58,10 @@ class Reader:
         self.layout, self.data, self.memory = layout, data, memory
         self.types, self._clock = layout.types_of(data), layout.clock(data)
         self.stretches, positions = layout.stretches(data, start, data.end)
-        self.covariates = self._factor(BASELINE, curves, self.stretches.sequence, positions)
+        model = layout.model_of(data)
+        self.covariates = self._factor(BASELINE, curves, model[self.stretches.sequence], positions)
         marks = layout.parent_positions(data)
-        weights = self._factor(TRIGGER, curves, data.sequence_index, marks)
+        weights = self._factor(TRIGGER, curves, model[data.sequence_index], marks)
         self.openings = memory.openings(data, self.types, weights)
         inside = layout.share_inside(curves, data)
         self.lags = Lags(layout, data, weights if inside is None else weights * inside)
@@ -84,10 +85,10 @@ class Reader:
         return Instants(self.past(sequence, times), clock, covariates, lags)
 
     def _factor(
-        self, product: int, curves: list[Tensor], sequence: Tensor, positions: Tensor
+        self, product: int, curves: list[Tensor], model: Tensor, positions: Tensor
     ) -> Tensor:
         """(n, K) the product of some effects at (E, n) positions, or (n, 1) if there are none."""
         if not len(positions):
             return positions.new_ones(positions.shape[1], 1)
-        group = self.layout.targets(sequence)
+        group = self.layout.targets(model)
         return self.layout.factor(product, curves, group, positions[..., None])

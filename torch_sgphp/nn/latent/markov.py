@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.data.ranges import expand
+from torch_sgphp.data.ranges import earlier_alike, expand
 
 SEGMENT = 512  # steps that are taken one after the other
 
@@ -14,6 +14,29 @@ def sections(offsets: Tensor, most: int) -> tuple[Tensor, Tensor]:
     counts = (offsets.diff() + most - 1) // most
     owner, place = expand(torch.zeros_like(counts), counts)
     return torch.cat([offsets[owner] + place * most, offsets[-1:]]), place
+
+
+def shared_chains(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """Lay n runs of steps in a table with a column for each model, to walk all models at once.
+
+    The c-th runs of all models share the rows of chain c, which is as long as the longest of them.
+    Cells that no run fills have no events and no exposure, and so change nothing.
+
+    Args:
+        model, sizes: (n,) that of each run, and its number of steps.
+
+    Returns:
+        (n,) the chain of each run; and offsets, by which chain c is rows offsets[c]:offsets[c + 1].
+    """
+    chain = earlier_alike(model)
+    longest = torch.zeros_like(chain.bincount()).scatter_reduce_(0, chain, sizes, "amax")
+    return chain, pad(longest.cumsum(0), (1, 0))
+
+
+def table_rows(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The row in that table of every step of every run in turn, and the chains' offsets."""
+    chain, offsets = shared_chains(model, sizes)
+    return expand(offsets[chain], offsets[chain] + sizes)[1], offsets
 
 
 def side_by_side(offsets: Tensor) -> tuple[Tensor, Tensor, list[int]]:

@@ -36,6 +36,7 @@ class Background:
         scale: (S, K) a further factor.
 
     Attributes:
+        members: (S,) the process of each sequence.
         clock: (S,) what the baseline's clock reads at `start`, but for any jumps.
         jumped: (Q,) how far it has been set forward in each stretch.
     """
@@ -49,7 +50,7 @@ class Background:
         scale: Tensor | None = None,
     ) -> None:
         self.values, self.layout, self.length, self.scale = values, values.layout, length, scale
-        self.members, self.zero = values.members(data), self.layout.zero(data)
+        self.members, self.zero = self.layout.model_of(data), self.layout.zero(data)
         self.clock = start - self.zero
         self.stretches, self.positions = self.layout.stretches(data, start, start + length)
         offsets, sequence = self.stretches.offsets, self.stretches.sequence
@@ -76,7 +77,7 @@ class Background:
     def integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
         """(n, C) from `start` to n times, for (n or 1, C) `types`."""
         stretch, mu = self.stretches.holding(sequence, times), self.values.mu
-        group = self.layout.group_of(sequence[:, None], types).expand(len(times), -1)
+        group = self.layout.group_of(self.members[sequence, None], types).expand(len(times), -1)
         within = mu.integral(group, self.reading(stretch, times)[:, None])
         within = within - mu.integral(group, self.low[stretch, None])
         return self._before[stretch[:, None], types] + self._factor(stretch, group) * within

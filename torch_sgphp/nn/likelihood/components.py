@@ -37,6 +37,7 @@ class Components(abc.ABC):
     def __init__(self, values: TermValues, data: EventSequences, background: Background) -> None:
         self.values, self.layout, self.data = values, values.layout, data
         self.background, self.types = background, values.layout.types_of(data)
+        self.members = background.members
         self.all_types = torch.arange(self.layout.types, device=data.device)[None]
 
     @abc.abstractmethod
@@ -79,12 +80,16 @@ class Components(abc.ABC):
         size = max(1, _CHUNK_VALUES // (lags.width + 32 * self.layout.types))
         return zip(*(each.split(size) for each in points if len(each)), strict=True)
 
+    def _backgrounds(self, sequence: Tensor, times: Tensor) -> Tensor:
+        """(n, K) without outer terms."""
+        return self.background.rate(sequence, times, self.layout.targets(self.members[sequence]))
+
     def _by_lags(
         self, lags: Lags, sequence: Tensor, times: Tensor, known: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """(n, K) each component without outer terms, at a cost that the support hardly changes."""
-        trigger, member = self.values.trigger.flatten(2), sequence % self.layout.models
-        background = self.background.rate(sequence, times, self.layout.targets(member))
+        trigger, member = self.values.trigger.flatten(2), self.members[sequence]
+        background = self._backgrounds(sequence, times)
         columns = lags(sequence, times, known)
         if len(trigger) == 1:
             return background, triggered(columns, trigger[0])
@@ -105,7 +110,7 @@ class ExactComponents(Components):
         self.triggered, self.design = Triggered(values, data), design
 
     def rates(self, sequence: Tensor, times: Tensor) -> Tensor:
-        background = self.background.rate(sequence, times, self.layout.targets(sequence))
+        background = self._backgrounds(sequence, times)
         each = [
             self.triggered.rate(sequence, times, k.expand_as(sequence)) for k in self.all_types[0]
         ]
@@ -117,7 +122,7 @@ class ExactComponents(Components):
         if (last - first).double().mean() > worth_merging(axis, types):
             chunks = self._chunks(self._lags, sequence, times, known)
             return torch.cat([_joined(*self._by_lags(self._lags, *each)) for each in chunks])
-        background = self.background.rate(sequence, times, self.layout.targets(sequence))
+        background = self._backgrounds(sequence, times)
         return _joined(background, self.triggered.total_rate(times, first, last)[:, None])
 
     @functools.cached_property
@@ -127,7 +132,7 @@ class ExactComponents(Components):
 
     def at_events(self) -> Tensor:
         sequence, times = self.data.sequence_index, self.data.times
-        group = self.layout.group_of(sequence, self.types)[:, None]
+        group = self.layout.group_of(self.members[sequence], self.types)[:, None]
         by_pairs = self.layout.spread is not None or self.layout.trigger.nodes > _MOST_NODES_IN_W
         if by_pairs and self.design is None:
             offspring = self.triggered.at_events()
@@ -193,9 +198,7 @@ class FeedbackComponents(Components):
         self, sequence: Tensor, times: Tensor, *components: Tensor, known: Tensor | None = None
     ) -> Tensor:
         past, clock = self.reader.past(sequence, times, known), self.reader.clock(sequence, times)
-        return self.feedback.multiply(
-            self.table, sequence % self.layout.models, past, clock, *components
-        )
+        return self.feedback.multiply(self.table, self.members[sequence], past, clock, *components)
 
     def at_events(self) -> Tensor:
         data, scored = self.data, self.data.scored

@@ -25,7 +25,7 @@ _MARGIN = 1e-7  # of a window: far more than the rounding that `stretches` forgi
 
 
 class ConditionalIntensity:
-    """For data on the device of `values`. Sequence s follows process s % M.
+    """For data on the device of `values`. `Layout.model_of` gives each sequence's process.
 
     Args:
         within: (low, high), each (S,): the time that will be asked about, and where covariates

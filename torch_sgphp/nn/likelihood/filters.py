@@ -52,11 +52,13 @@ class Filter(abc.ABC):
 
     Attributes:
         unit, times, background, triggered: (N,) of the events, sorted by unit.
+        targets: (S, K) the group of each unit.
     """
 
     def __init__(self, components: Components) -> None:
         self.components, self.layout, data = components, components.layout, components.data
         self.num_types = count = self.layout.types
+        self.targets = self.layout.targets(components.members)
         self.unit, self.order = (data.sequence_index * count + components.types).sort(stable=True)
         self.times = data.times[self.order]
         self.background, self.triggered = components.at_events()[:, self.order]
@@ -171,7 +173,7 @@ class LevelFilter(Filter):
     def __init__(self, components: Components, concentration: Tensor) -> None:
         super().__init__(components)
         self.expected = components.by_sequence().view(-1)
-        self.concentration = concentration.repeat(len(components.data))
+        self.concentration = concentration[self.targets.flatten()]
 
     def at_end(self) -> LevelMoments:
         """(U,) given each unit's whole window."""
@@ -229,25 +231,29 @@ class LevelFilter(Filter):
 class SpellFilter(Filter):
     """Exact: the chain's prediction for a spell, updated by its own events so far.
 
-    The forward pass has a row for each spell and a column for each group. The sequences of one
-    model follow each other in the rows. Those of a batch lie side by side, padded with spells of no
-    exposure. A state is u J + j, as in `latent/wandering.py`.
+    The forward pass has a row for each spell and a column for each group, as laid out by
+    `markov.shared_chains`. A state is u J + j, as in `latent/wandering.py`.
+
+    Attributes:
+        place: indexes a (chains, groups) table, to give (S, K).
     """
 
     def __init__(self, components: Components, chain: Chain) -> None:
         super().__init__(components)
         layout, data, background = self.layout, components.data, components.background
         self.chain, self.spells = chain, layout.spells_in(data, data.start, data.end)
-        spells, each = self.spells, torch.arange(len(data), device=data.device)
-        sizes = spells.offsets.diff().view(-1, layout.models).amax(1)
-        self.chains = pad(sizes.cumsum(0), (1, 0))
-        self.shift = spells.offsets[:-1] - self.chains[each // layout.models]
+        spells = self.spells
+        own, self.chains = markov.shared_chains(components.members, spells.offsets.diff())
+        self.place, self.shift = (
+            (own[:, None], self.targets),
+            spells.offsets[:-1] - self.chains[own],
+        )
 
         owner = background.stretches.sequence
         middle = (background.low + background.high) / 2 - background.jumped
         row = spells.on_clock(owner, middle) - self.shift[owner]
         expected = data.end.new_zeros(int(self.chains[-1]), layout.groups)
-        cells = (row[:, None].expand(-1, layout.types), layout.targets(owner))
+        cells = (row[:, None].expand(-1, layout.types), self.targets[owner])
         self.expected = expected.index_put(cells, components.by_stretch(), accumulate=True)
         self.earlier = markov.sums_before(self.expected.T, self.chains).T
         self.row, self.group = self._cell(self.unit, self.times)
@@ -257,21 +263,24 @@ class SpellFilter(Filter):
     def at_end(self) -> Tensor:
         """(S, K, states) the chance of each just after a window's end."""
         forward, spells, end = self.forward, self.spells, self.components.data.end
-        sequence = torch.arange(len(end), device=end.device)
-        group, last = self.layout.targets(sequence), spells.offsets[1:] - 1 - self.shift
-        within = forward.filtered()[group, :, last[:, None]]
-        by_group = within.reshape(-1, self.layout.groups, *within.shape[2:])
-        moved = torch.einsum("cguj,gjl->cgul", by_group, self.chain.transition)
+        last = spells.offsets[1:] - 1 - self.shift
+        within = forward.filtered()[self.targets, :, last[:, None]]
+        moved = torch.einsum("cguj,gjl->cgul", self._by_chain(within), self.chain.transition)
         begins = spell_number(end - spells.zero, spells.length) >= spells.last
-        within = moved.reshape(within.shape).where(begins[:, None, None, None], within)
-        own = forward.joint.softmax(1)[group, :, sequence[:, None] // self.layout.models]
+        within = moved[self.place].where(begins[:, None, None, None], within)
+        own = forward.joint.softmax(1).permute(2, 0, 1)[self.place]
         return (within * own[..., None]).flatten(2)
+
+    def _by_chain(self, values: Tensor) -> Tensor:
+        """(chains, groups, ...) from (S, K, ...), with zeros where a model has no sequence."""
+        table = values.new_zeros(len(self.chains) - 1, self.layout.groups, *values.shape[2:])
+        return table.index_put(self.place, values)
 
     def _cell(self, unit: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The row and the column of a time in each unit."""
         sequence = unit // self.num_types
         row = self.spells.holding(sequence, times) - self.shift[sequence]
-        return row, unit % self.layout.groups
+        return row, self.targets.flatten()[unit]
 
     def _forward(self, events: slice | Tensor, expected: Tensor) -> Forward:
         fields = [x[events] for x in (self.background, self.triggered, self.row, self.group)]
@@ -279,10 +288,10 @@ class SpellFilter(Filter):
 
     def _log_evidence(self, events: slice | Tensor, exposure: Tensor | None) -> Tensor:
         if exposure is None:
-            return self.forward.log_evidence.T
-        until = exposure.reshape(-1, self.layout.groups)[self.forward.owner]
+            return self.forward.log_evidence.T[self.place]
+        until = self._by_chain(exposure)[self.forward.owner]
         expected = (until - self.earlier).clamp(min=0).minimum(self.expected)
-        return self._forward(events, expected).log_evidence.T
+        return self._forward(events, expected).log_evidence.T[self.place]
 
     def _background_probability(self) -> Tensor:
         scaled = self.background * self.forward.at_events(self.forward.smoothed())[0]

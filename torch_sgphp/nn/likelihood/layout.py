@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_sgphp.data.clock import Clock, periodic_clock, window_clock
 from torch_sgphp.data.covariates import Stretches, stretches
+from torch_sgphp.data.notes import listed
+from torch_sgphp.data.ranges import earlier_alike
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
 from torch_sgphp.nn.gp.axes import SLACK, ConstantAxis, LinearAxis
@@ -39,11 +41,14 @@ class Piece(NamedTuple):
 class Layout:
     """A model's geometry. Group m * T + k is target k of independent model m.
 
+    Each sequence belongs to one of the models: see `model_of`.
+
     Attributes:
         effects: the curves that multiply the baseline or the trigger; last, any map and spread.
         links: (K, K) which triggers are not zero, if some are. It changes no shape.
         sparse_links: the T targets that have groups, and their sources; or else all K.
         wall_clock: whether a daily or weekly baseline follows the changes of the clocks.
+        model_names: for each model, the label in `data.groups` of its sequences, if they had any.
     """
 
     baseline: LinearAxis
@@ -55,6 +60,7 @@ class Layout:
     links: Tensor | None = None
     sparse_links: SparseLinks | None = None
     wall_clock: bool = False
+    model_names: tuple[str, ...] | None = None
 
     @property
     def num_targets(self) -> int:
@@ -155,13 +161,13 @@ class Layout:
             return torch.ones_like(data.times)
         types, values = self.types_of(data), curves[self.index(self.map)].flatten(0, -2)
         slopes = self.map.at_events(data, types) if slopes is None else slopes
-        return (slopes * values[self.group_of(data.sequence_index, types)]).sum(1)
+        return (slopes * values[self.group_of(self.model_of_events(data), types)]).sum(1)
 
     def share_inside(self, curves: list[Tensor], data: EventSequences) -> Tensor | None:
         """(N, K) of each event's offspring of each type, if there is a region."""
         if self.spread is None or (masses := self.spread.masses(data)) is None:
             return None
-        group = self.targets(data.sequence_index)
+        group = self.targets(self.model_of_events(data))
         return self.spread.mass(curves[self.index(self.spread)], group, masses)
 
     @property
@@ -237,11 +243,7 @@ class Layout:
 
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe."""
-        if self.models > 1 and len(data) != self.models:
-            raise ValueError(
-                f"a batch of {self.models} independent models needs {self.models} sequences, "
-                f"got {len(data)}; model.average() is one model for any number of them"
-            )
+        self._check_models(data)
         if self.types > 1 and data.num_events:
             if data.types is None:
                 raise ValueError(f"num_types={self.types} needs data with types, which has none")
@@ -261,6 +263,59 @@ class Layout:
                 f"{end[at]:g} on the baseline's clock, outside "
                 f"window={self.baseline.length:g}; raise window, or use period="
             )
+
+    def _check_models(self, data: EventSequences) -> None:
+        """Refuse a sequence that belongs to no model of a batch."""
+        if (names := self.model_names) is not None:
+            has = f"the batch has a model for each of the groups {listed(names)}"
+            if data.groups is None:
+                raise ValueError(
+                    f"{has}, and the data has no groups: give them by data.with_groups, or take "
+                    "one model, as model[name]"
+                )
+            if unknown := sorted({*data.groups.tolist()} - {*names}):
+                raise ValueError(
+                    f"{has}, and none for {listed(unknown)}; model.average() scores any sequence"
+                )
+        elif self.models > 1 and data.groups is not None:
+            raise ValueError(
+                "the data has groups, and the batch was not fitted to any: fit it to data with "
+                "groups or, for model s to take sequence s, use data.with_groups(None)"
+            )
+        elif self.models > 1 and len(data) != self.models:
+            raise ValueError(
+                f"a batch of {self.models} independent models needs {self.models} sequences, "
+                f"got {len(data)}; model.average() is one model for any number of them, and a "
+                "fit to data.with_groups(labels) gives each model several"
+            )
+
+    def model_of(self, data: EventSequences) -> Tensor:
+        """(S,) the model of each sequence: the one that its label names, or else each in turn."""
+        if self.model_names is None or data.groups is None:
+            return torch.arange(len(data), device=data.device) % self.models
+        number = {name: model for model, name in enumerate(self.model_names)}
+        return data.offsets.new_tensor([number[label] for label in data.groups.tolist()])
+
+    def model_of_events(self, data: EventSequences) -> Tensor:
+        """(N,) the same for each event."""
+        return self.model_of(data).repeat_interleave(data.lengths, output_size=data.num_events)
+
+    def events_by_model(self, data: EventSequences) -> Tensor:
+        """(models,) how many each has, scored or not."""
+        return data.offsets.new_zeros(self.models).index_add_(0, self.model_of(data), data.lengths)
+
+    def of_models(self, first: int, last: int) -> "Layout":
+        """That of models first:last of the batch."""
+        names = self.model_names and self.model_names[first:last]
+        return dataclasses.replace(self, models=last - first, model_names=names)
+
+    def sequences_of(self, data: EventSequences, first: int, last: int) -> EventSequences:
+        """Those of models first:last. The models take turns, so that a piece has some of each."""
+        if self.model_names is None:
+            return data if last - first == self.models else data[first:last]
+        model = self.model_of(data)
+        own = ((model >= first) & (model < last)).nonzero()[:, 0]
+        return data[own[earlier_alike(model[own]).argsort(stable=True)]]
 
     def types_of(self, data: EventSequences, part: slice = slice(None)) -> Tensor:
         """The events' types. A model of one type reads every event as type 0."""
@@ -332,16 +387,16 @@ class Layout:
             clock=self.clock(data).to(device).read(sequence, times),
             types=types,
             sequence=sequence,
-            group=self.group_of(sequence, types),
+            group=self.group_of(self.model_of(data)[span].to(device)[local], types),
             depth=depths(times - data.start[span].to(device)[local], local, self.trigger.length),
         )
 
-    def group_of(self, sequence: Tensor, types: Tensor) -> Tensor:
-        """That of each event. It means nothing for one that `explains` leaves out."""
+    def group_of(self, model: Tensor, types: Tensor) -> Tensor:
+        """That of each model and type. It means nothing for a type that `explains` leaves out."""
         target = (
             types if self.sparse_links is None else self.sparse_links.row.to(types.device)[types]
         )
-        return target if self.models == 1 else sequence * self.num_targets + target
+        return target if self.models == 1 else model * self.num_targets + target
 
     def explains(self, data: EventSequences) -> Tensor:
         """(N,) the events that are scored, and are of a type that has a group."""
@@ -349,7 +404,7 @@ class Layout:
             return data.scored
         return data.scored & (self.sparse_links.row.to(data.device)[self.types_of(data)] >= 0)
 
-    def targets(self, sequence: Tensor) -> Tensor:
-        """(n, T) the group of each target, in each of n sequences."""
-        targets = torch.arange(self.num_targets, device=sequence.device)
-        return (sequence % self.models * self.num_targets)[:, None] + targets
+    def targets(self, model: Tensor) -> Tensor:
+        """(n, T) the group of each target, in each of n models."""
+        targets = torch.arange(self.num_targets, device=model.device)
+        return (model * self.num_targets)[:, None] + targets

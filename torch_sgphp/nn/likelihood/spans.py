@@ -28,6 +28,7 @@ class Spans(NamedTuple):
     """n spans of one product, in the order of their sequences."""
 
     sequence: Tensor  # (n,)
+    model: Tensor  # (n,) that sequence's
     source: Tensor  # (n,) the parent's type; 0 for the baseline
     low: Tensor | None  # (n,) None stands for 0
     high: Tensor  # (n,)
@@ -60,7 +61,8 @@ def of_baseline(layout: Layout, data: EventSequences) -> tuple[Spans, Stretches]
     clock, sequence = layout.clock(data), found.sequence
     jumped = clock.jumped(sequence, (found.start + found.end) / 2)
     low, high = (times - clock.zero[sequence] + jumped for times in (found.start, found.end))
-    return Spans(sequence, torch.zeros_like(sequence), low, high, positions, jumped=jumped), found
+    model, source = layout.model_of(data)[sequence], torch.zeros_like(sequence)
+    return Spans(sequence, model, source, low, high, positions, jumped=jumped), found
 
 
 def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Readings:
@@ -74,7 +76,8 @@ def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Rea
     if not truncated:
         high = torch.full_like(high, layout.trigger.length)
     low = None if data.cut is None else (data.scored_start[sequence] - data.times).clamp(min=0)
-    trigger = Spans(sequence, layout.types_of(data), low, high, layout.parent_positions(data))
+    model, source = layout.model_of_events(data), layout.types_of(data)
+    trigger = Spans(sequence, model, source, low, high, layout.parent_positions(data))
     at_events = positions.new_zeros(0, data.num_events)
     if len(positions):
         at_events = positions[:, found.holding(sequence, data.times)]
@@ -91,7 +94,7 @@ def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Rea
 def plain_exposure(layout: Layout, product: int, spans: Spans) -> Tensor:
     """(B, C, G) the first curve's exposure where all its effects are 1."""
     count = layout.types if product == TRIGGER else 1
-    row = spans.sequence % layout.models * count + spans.source
+    row = spans.model * count + spans.source
     exposure = _exposure(layout, product, spans, row, layout.models * count, None)
     place = layout.places()[product]
     model = place // (layout.types * count)
@@ -110,7 +113,7 @@ class Integrals:
         self, layout: Layout, product: int, spans: Spans, values: Sequence[Tensor]
     ) -> None:
         self.layout, self.product, self.spans = layout, product, spans
-        self.group = layout.targets(spans.sequence)
+        self.group = layout.targets(spans.model)
         slot, linked = spans.source[:, None], None if product != TRIGGER else layout.sparse_links
         if linked is not None:
             slot = linked.slot.T.to(slot.device)[spans.source]

@@ -24,6 +24,8 @@ class Triggered:
     def __init__(self, values: TermValues, data: EventSequences) -> None:
         self.values, self.layout, self.data = values, values.layout, data
         self.sequence, self.types = data.sequence_index, values.layout.types_of(data)
+        self.members = self.layout.model_of(data)
+        self.model = self.members[self.sequence]
 
     @functools.cached_property
     def weights(self) -> Tensor | None:
@@ -35,7 +37,7 @@ class Triggered:
         """Chunks of (query, parent, its part of the rate), for n times and their (n,) `types`."""
         layout, data = self.layout, self.data
         group, candidates = (
-            layout.group_of(sequence, types),
+            layout.group_of(self.members[sequence], types),
             recent(data, sequence, times, layout.trigger.length),
         )
         for query, parent, lag in pairs(data, times, *candidates):
@@ -51,7 +53,7 @@ class Triggered:
             return
         rings, weights = layout.spread.basis, self.values.weights(data)
         (x, y), sizes = rings.plane.places(data).T.contiguous(), layout.spread.sizes(data)
-        group, limit = layout.group_of(self.sequence, self.types), (1.01 * rings.reach * sizes) ** 2
+        group, limit = layout.group_of(self.model, self.types), (1.01 * rings.reach * sizes) ** 2
         for query, parent, lag in pairs(
             data, times, *recent(data, sequence, times, layout.trigger.length)
         ):
@@ -113,10 +115,10 @@ class Triggered:
         """The curves by which events excite one type, or all, and each event's row and weight."""
         layout, weights, ones = self.layout, self.weights, torch.ones_like(self.data.times)
         if kind is None and weights is None:
-            yield self.values.offspring, layout.group_of(self.sequence, self.types), ones
+            yield self.values.offspring, layout.group_of(self.model, self.types), ones
             return
         for k in range(layout.types) if kind is None else [kind]:
-            target = layout.group_of(self.sequence, torch.full_like(self.types, k))
+            target = layout.group_of(self.model, torch.full_like(self.types, k))
             weight = ones if weights is None else weights[:, k]
             yield self.values.phi, target * layout.types + self.types, weight
 

@@ -26,7 +26,7 @@ class TermValues:
         baseline: (M, K, G) float64 node values.
         trigger: (M, target, source, G).
         effects: (M, K, G) for each of the layout's effects.
-        concentration: (K,) the k of the sequences' Gamma levels, or None.
+        concentration: the k of the sequences' Gamma levels for each group of the model, or None.
         chain: with spells, the distribution of all the levels, for each group of the model.
         feedback: the model's, if it has any, with its `Feedback.table` for the M processes.
         beyond: what the baseline does past its window, as in `RateTable`.
@@ -114,7 +114,9 @@ class TermValues:
         if not self.layout.effects_on(TRIGGER):
             return None
         positions = self.layout.parent_positions(data)[..., None]
-        return self.factor(TRIGGER, self.layout.targets(data.sequence_index), positions)
+        return self.factor(
+            TRIGGER, self.layout.targets(self.layout.model_of_events(data)), positions
+        )
 
     def offspring_weights(self, data: EventSequences) -> Tensor | None:
         """`weights` of the offspring that fall inside any region."""
@@ -126,7 +128,3 @@ class TermValues:
         spread = self.layout.spread
         assert spread is not None
         return spread.density(self.curves[self.layout.index(spread)], group, square, size)
-
-    def members(self, data: EventSequences) -> Tensor:
-        """(S,) the process that serves each sequence."""
-        return torch.arange(len(data), device=self.device) % self.layout.models

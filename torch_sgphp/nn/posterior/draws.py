@@ -52,6 +52,8 @@ def average_means(batch: HawkesModel, merged: HawkesModel) -> None:
     merged.mark_distribution = copy.deepcopy(batch.mark_distribution)
     if batch.links.probability.numel():  # The intervals of an average come from its draws.
         merged.links.probability = batch.links.probability.mean(0)
+    if batch.levels is not None and merged.levels is not None:
+        merged.levels.concentration = batch.levels.spread.mean(0) ** -2
     if batch.wandering is not None and merged.wandering is not None:
         merged.wandering.assign_average(batch.wandering)
     if batch.feedback is not None:

@@ -10,6 +10,7 @@ from torch_sgphp.nn.base import HawkesModel
 from torch_sgphp.nn.curves.buffers import put
 from torch_sgphp.nn.curves.posterior import PosteriorCurve
 from torch_sgphp.nn.feedback.curves import Feedback
+from torch_sgphp.nn.latent.levels import GammaLevels
 from torch_sgphp.nn.latent.wandering import Wandering
 from torch_sgphp.nn.posterior.links import Links
 
@@ -50,7 +51,7 @@ def write(batch: HawkesModel, models: slice, found: dict[str, Tensor]) -> None:
 def _buffers(batch: HawkesModel) -> Iterator[tuple[str, nn.Module, str]]:
     """The key, module and name of each buffer whose rows are those of each model in turn."""
     for prefix, module in batch.named_modules():
-        if isinstance(module, PosteriorCurve | Feedback | Wandering | Links):
+        if isinstance(module, PosteriorCurve | Feedback | GammaLevels | Wandering | Links):
             for name, buffer in list(module.named_buffers(recurse=False)):
                 if len(buffer) and name not in _NOT_BY_MODEL:
                     yield f"{prefix}.{name}", module, name
