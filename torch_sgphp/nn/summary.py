@@ -145,10 +145,11 @@ def real_links(model: HawkesModel) -> torch.Tensor | None:
 
 def _arguments(model: HawkesModel) -> str:
     unit, given = model.unit, model.settings
-    parts = [f"{k} {amount(x, unit)}" for k in ("window", "period") if (x := getattr(model, k))]
+    clocks = {"window": model.window, "period": model.period}
+    parts = [f"{name} {spoken_length(x, unit, 3)}" for name, x in clocks.items() if x]
     parts = ["constant baseline"] if given.baseline == "constant" else parts
     chosen = " (chosen from the training data)" * (given.support == "auto")
-    parts.append(f"support {amount(model.layout.trigger.length, unit)}{chosen}")
+    parts.append(f"support {spoken_length(model.layout.trigger.length, unit, 3)}{chosen}")
     if model.space is not None:
         reach = spoken_distance(model.space.reach, model.space.plane.unit)
         parts.append(f"reach {reach}{' (chosen)' * (given.reach is None)}")
@@ -216,7 +217,7 @@ def _variation(model: HawkesModel) -> dict[str, str]:
         )
     if model.spells and (level := model.wandering) is not None:
         rows["spells"] = (
-            f"{amount(model.spells, model.unit, 3)} each; their level varies by "
+            f"{spoken_length(model.spells, model.unit, 3)} each; their level varies by "
             f"{level.spread.mean():.1%}, over about "
             f"{spoken_length(float(level.duration.mean()), model.unit, 2)}"
         )
