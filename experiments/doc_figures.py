@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import torch_sgphp as sg
-from torch_sgphp.nn.plots.space import plot_map
+from torch_sgphp.analysis.plots import plot_map
 from torch_sgphp.nn.plots.style import BLUE, GREY, finish_axes
 from torch_sgphp.runner.cli import main as sgphp
 

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 
 import torch_sgphp as sg
 from tests import hot_spots
+from torch_sgphp.analysis.plots import plot_map
 from torch_sgphp.inference.selection.result import as_flags
 from torch_sgphp.nn.plots.raster import raster
-from torch_sgphp.nn.plots.space import plot_map
 from torch_sgphp.nn.space.rings import Growth
 from torch_sgphp.runner import training
 from torch_sgphp.runner.cli import main, parse
@@ -162,6 +162,8 @@ def test_the_axes_run_across_the_date_line(model):
     assert right - left < 0.2 and ax.get_aspect() == pytest.approx(1 / np.cos(np.radians(17)), 1e-2)
     labels = [label.get_text() for label in ax.get_xticklabels()]
     assert {"179.95°E", "180°", "179.95°W"} <= set(labels)
+    with pytest.raises(ValueError, match="space=True"):
+        plot_map(sg.SGPHP(1.0, 1.0))
 
 
 def test_scores_split_into_time_and_place(sgphp, run, summary, no_figures):

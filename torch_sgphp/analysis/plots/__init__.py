@@ -6,6 +6,7 @@ from torch_sgphp.analysis.plots.goodness import plot_qq
 from torch_sgphp.nn.plots.curves import plot_baseline, plot_trigger, plot_trigger_grid
 from torch_sgphp.nn.plots.effects import plot_effect, plot_feedback
 from torch_sgphp.nn.plots.links import plot_links
+from torch_sgphp.nn.plots.space import plot_map, plot_spread
 
 __all__ = [
     "plot_backtest",
@@ -14,7 +15,9 @@ __all__ = [
     "plot_feedback",
     "plot_forecast",
     "plot_links",
+    "plot_map",
     "plot_qq",
+    "plot_spread",
     "plot_trigger",
     "plot_trigger_grid",
 ]

@@ -21,12 +21,14 @@ MAP_SIZE = (7.0, 5.8)  # inches
 _MAP_RANGE, _SPREAD_RANGE = 1e-5, 1e-9  # the least that is told apart, over the most
 _SHARP = 10.0  # a pixel over so many times the median of those around it is drawn larger
 _PALEST = 0.01  # the share of the total that lies below the colour scale
+_NO_SPACE = "the model has no map or spread: fit one with space=True, to events with places"
 
 
 def plot_map(model: HawkesModel, ax: Axes | None = None) -> Axes:
     """The density of the background over all types, with its busiest places numbered."""
     model = pooled(model)
-    assert model.space is not None
+    if model.space is None:
+        raise ValueError(_NO_SPACE)
     plane, found, ax = model.space.plane, raster(model), given_or_new(ax, MAP_SIZE)
     image = ax.imshow(
         np.ma.masked_equal(_widened(found.image), 0),
@@ -49,7 +51,8 @@ def plot_map(model: HawkesModel, ax: Axes | None = None) -> Axes:
 
 def plot_spread(model: HawkesModel, ax: Axes | None = None, *, level: float | None = 0.9) -> Axes:
     """The density of offspring's places with its band, on logarithmic axes, for each type."""
-    assert model.space is not None
+    if model.space is None:
+        raise ValueError(_NO_SPACE)
     rings, plane = model.space.spread.basis, model.space.plane
     x = np.geomspace(rings.floor / 2, rings.reach, POINTS)
     lines = fitted_lines(model, operator.attrgetter("space.spread"), x, level)
