@@ -59,7 +59,7 @@ def read_places(table: Table, columns: list[str], kind: str | None, needed: np.n
     if degrees:
         _check_degrees(table, columns, known, named=kind is None)
     faults = {
-        "with none that can be read": missing,
+        "with no readable place": missing,
         "at 0, 0": zero & (degrees or _origin_is_far(known)),
         "beyond the range of longitude or latitude": ~missing & ~_in_range(xy) & degrees,
     }
@@ -71,10 +71,10 @@ def read_places(table: Table, columns: list[str], kind: str | None, needed: np.n
     counts = {fault: int((rows & needed).sum()) for fault, rows in faults.items()}
     tally = " and ".join(f"{counted(n, 'row')} {fault}" for fault, n in counts.items() if n)
     alone = "; to read the times alone, give place as ''" if columns == [*POINT[:2]] else ""
-    hint = "" if table.reading.skip_bad_rows else f": the file has {tally}{alone}"
-    table.reject(bad & needed, columns, f"is not a place{hint}")
-    if tally:
+    if tally and table.reading.skipped:  # The note on skipped rows tells only of the first fault.
         table.notes.append(f"For want of a place, left out {tally}.")
+    hint = "" if table.reading.skip_bad_rows else alone
+    table.reject(bad & needed, columns, f"is not a place: the file has {tally}{hint}")
     return degrees
 
 

@@ -16,6 +16,9 @@ _OPTIONS = (
 )
 _PHRASES = {
     "space=True": "--space",
+    "give since and until": "give --since and --until",
+    "choose since and until": "choose --since and --until",
+    "with skip_bad_rows": "with --skip-bad-rows",
     "raise max_passes": "raise --max-passes",
     "try excitation for a verdict": "see the verdict of sgphp fit",
     "or excitation for a verdict": "or see the verdict of sgphp fit",
