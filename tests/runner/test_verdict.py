@@ -37,9 +37,9 @@ def events(tmp_path):
     return table
 
 
-def answer(*rows, links=()):
+def answer(*rows, links=(), model=None):
     explanations = tuple(Explanation(f"<{x[0]}>", *x, 0.0, True, True) for x in rows)
-    model = sg.SGPHP(1.0, 1.0)
+    model = model or sg.SGPHP(1.0, 1.0)
     return Excitation(model=model, explanations=explanations, link_rows=links, notes=())
 
 
@@ -52,9 +52,9 @@ def searches(monkeypatch):
         if explain.outcomes:
             raise explain.outcomes.pop()
         links = (Link("a", "b", 0.2, 0.0, 0.3, False),)
-        return answer((0.3, 0.2, 0.4), (0.0, 0.0, 0.0), links=links)
+        return answer((0.3, 0.2, 0.4), (0.0, 0.0, 0.0), links=links, model=explain.best)
 
-    explain.given, explain.outcomes = [], []
+    explain.given, explain.outcomes, explain.best = [], [], None
     monkeypatch.setattr(explaining, "explain", explain)
     monkeypatch.setattr(verdict, "picture", lambda _: bytes(24))
     return explain
@@ -79,6 +79,22 @@ def test_the_verdict_leads_and_the_model_that_was_asked_for_is_saved(sgphp, summ
     assert logged == pytest.approx([row["ratio"] for row in found["table"]], abs=1e-6)
     assert "figures/explanations" in board.Tags()["images"]
     assert "explanations/text_summary" in board.Tags()["tensors"]
+
+
+@pytest.mark.filterwarnings("ignore:the (fit|last stage|trigger)")
+def test_with_no_flag_for_the_model_the_best_explanation_is_saved(sgphp, summary, events, searches):
+    searches.best = sg.SGPHP(period=50.0, support=0.5, lag_scale="linear", covariates="trend")
+    data = sg.EventSequences.from_arrays(events.t.to_numpy(), end=400.0)
+    sg.fit(searches.best, data, progress=False, max_passes=1)
+    plain = f"fit events.csv {READ} --excitation --max-passes 1 --out run"
+    assert "--period 50 --support 0.5" in sgphp(plain).err
+    sgphp("fit --resume --out run")
+    saved = sg.load("run")
+    assert (saved.period, saved.support, list(saved.effects)) == (50, 0.5, ["trend"])
+    assert summary("run")["excitation"] and len(searches.given) == 1
+
+    searches.outcomes = [RuntimeError("no luck")] * 2
+    assert "search failed" in sgphp(plain, "--overwrite").err and sg.load("run").window == 400
 
 
 def test_a_report_claims_no_more_than_its_verdict(sgphp, summary, events, searches):

@@ -59,7 +59,7 @@ def read_places(table: Table, columns: list[str], kind: str | None, needed: np.n
     if degrees:
         _check_degrees(table, columns, known, named=kind is None)
     faults = {
-        "with no readable place": missing,
+        "with none that can be read": missing,
         "at 0, 0": zero & (degrees or _origin_is_far(known)),
         "beyond the range of longitude or latitude": ~missing & ~_in_range(xy) & degrees,
     }

@@ -12,17 +12,18 @@ from torch_sgphp.data.notes import listed
 from torch_sgphp.data.region import region_text
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.writing import require_intact
+from torch_sgphp.inference.selection.result import as_flags
 from torch_sgphp.inference.selection.select import choose
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags, training
-from torch_sgphp.runner.config import choosing
+from torch_sgphp.runner.config import choosing, explaining
 from torch_sgphp.runner.config.modelling import Modelling, Placement
 from torch_sgphp.runner.config.splitting import Data, Split
 from torch_sgphp.runner.finishing import Finished
 from torch_sgphp.runner.flags.files import read_config
 from torch_sgphp.runner.flags.schema import NOT_STORED
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
-from torch_sgphp.runner.output import console, effects, resuming
+from torch_sgphp.runner.output import console, effects, resuming, verdict
 from torch_sgphp.runner.output.folder import REGION, RunFolder, write_text
 
 _FREE_ON_RESUME = (
@@ -62,13 +63,13 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         device = self.device_type
         if device == "cuda" and self.devices > (gpus := torch.cuda.device_count()):
             raise ValueError(f"devices must be at most the {gpus} GPUs here, got {self.devices}")
-        config, split, search = self._choose() if self.auto else (self, self.load(), None)
+        config, split, searched = self._choose() if self.auto else self._explain()
         config = config.resolved(split)
         if config.space is None and split.train.places is not None and not config.preset:
             console.note("the events have places, which --space would model")
         fitted, split = config.build(split), split.under(self.convention)
         checkpoint = config._checkpoint()
-        kept = config._kept(split, checkpoint) | ({} if search is None else {"auto": search})
+        kept = config._kept(split, checkpoint) | searched
 
         def open_folder() -> RunFolder:
             folder = asked or RunFolder.fresh(self.stem)
@@ -109,12 +110,34 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
     def tries_every_covariate(self) -> bool:
         return self.auto and "covariates" not in self.model_fields_set
 
-    def _choose(self) -> tuple[Self, Split, dict[str, Any] | None]:
+    def _explain(self) -> tuple[Self, Split, dict[str, Any]]:
+        """The settings, the data, and the verdict if that has chosen the model."""
+        split = self.load()
+        if not explaining.leaves_model_open(self):
+            return self, split, {}
+        ranks = training.launch(self.device_type, self.devices, self.num_nodes)
+        settings, searched = ranks.decide(lambda: self._best_explanation(split))
+        return self.model_copy(update=settings), split, searched
+
+    def _best_explanation(self, split: Split) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Its settings, and what resume.json keeps."""
+        scored, device = split.under(self.convention), torch.device(self.device_type)
+        try:
+            found = explaining.search(self, scored, device)
+        except Exception:  # It is tried again after the fit, which then reports any failure.
+            return {}, {}
+        settings = explaining.settings_of(found.model)
+        console.note(
+            f"no flag describes the model, so it follows the best explanation: {as_flags(settings)}"
+        )
+        return settings, {"excitation": verdict.to_plain(found)}
+
+    def _choose(self) -> tuple[Self, Split, dict[str, Any]]:
         """The settings of the winner, the data, and the search's flags and table."""
         if self.resume and self.out and RunFolder(self.out.expanduser()).config.exists():
             console.note("--auto does not search again: the run goes on with the options it has")
             config = self.model_copy(update={"auto": False})
-            return config, config.load(), None
+            return config, config.load(), {}
         reading = self
         if (
             self.files
@@ -127,7 +150,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         ranks = training.launch(self.device_type, self.devices, self.num_nodes)
         settings, search = ranks.decide(lambda: self._search(split))
         winner = self.model_copy(update=choosing.repeating(settings))
-        return winner, winner.load_quietly(), search  # without the columns that were dropped
+        return winner, winner.load_quietly(), {"auto": search}  # without the dropped columns
 
     def _search(self, split: Split) -> tuple[dict[str, Any], dict[str, Any]]:
         """Print the search. Returns the winner's arguments, and what summary.json keeps."""

@@ -41,9 +41,10 @@ def disagreement(found: Excitation, summary: dict[str, Any]) -> list[str]:
     if alone.verdict == found.verdict and found.low - _SLIGHT <= ratio <= found.high + _SLIGHT:
         return []
     return [
-        f"the saved model alone gives a branching ratio of {ratio:.2f} ({low:.2f} to {high:.2f}), "
-        f'but the verdict is "{found.verdict}", with {found.low:.2f} to {found.high:.2f}: quote '
-        "the verdict, and do not rely on the saved model to say which events were triggered"
+        f"the saved model is only one explanation, with a branching ratio of {ratio:.2f} "
+        f'({low:.2f} to {high:.2f}); the verdict is "{found.verdict}", with {found.low:.2f} to '
+        f"{found.high:.2f}: quote the verdict, and do not rely on the saved model to say which "
+        "events were triggered"
     ]
 
 

@@ -83,10 +83,10 @@ def page(
         page.paragraph("The fit gave none.")
     if notes:
         page.paragraph("While the data was read:")
-        page.items(notes)
+        page.items(map(reworded, notes))
     if found is not None:
         page.heading("The saved model")
-        page.paragraph("The rest of this page is about the one model that was asked for.")
+        page.paragraph("The rest of this page is about the one model that was saved.")
         page.items(_findings(summary, rows, found))
     page.heading("Curves")
     page.figures(pictures, _CURVES)
