@@ -47,9 +47,3 @@ def run_of(model, data, **options):
     """A fit that has not yet taken a step."""
     prepare(model, data, Options(**options))
     return Run(model, data, Options(**options))
-
-
-def finish(run):
-    while not run.done:
-        run.step()
-    run.publish()

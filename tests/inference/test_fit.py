@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_sgphp as sg
-from tests.support import distance, finish, fitted, network, run_of
+from tests.support import distance, fitted, network, run_of
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
@@ -179,7 +179,7 @@ def test_a_fit_goes_on_from_its_stored_state_to_the_same_answer(data, inference)
         first = run_of(copy.deepcopy(whole), data)
         for _ in range(cut):
             first.step()
-        finish(second := Run(first.model, data, Options(), restored=first.state_dict()))
+        second = Run(first.model, data, Options(), restored=first.state_dict()).finish()
         assert distance(second.model, whole) < 1e-9
 
 

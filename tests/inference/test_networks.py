@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.support import NETWORK, distance, finish, fitted, network, run_of
+from tests.support import NETWORK, distance, fitted, network, run_of
 from torch_sgphp.analysis import causes
 from torch_sgphp.inference import subproblems
 from torch_sgphp.inference.options import Options
@@ -83,7 +83,7 @@ def test_subproblems_and_rounds_do_not_change_the_answer(monkeypatch):
     assert len(first.rounds) > 1 and first.rounds[0][0].targets == [0]
     for _ in range(30):
         first.step()
-    finish(Run(parts, ring(6), Options(**options), restored=first.state_dict()))
+    Run(parts, ring(6), Options(**options), restored=first.state_dict()).finish()
     assert distance(parts, whole) < 0.02
 
 

@@ -9,7 +9,7 @@ import torch
 import torch_sgphp as sg
 from tests import known_effects
 from tests.known_days import DIFFERENCES, SUPPORT, WINDOW, Days
-from tests.support import finish, run_of
+from tests.support import run_of
 from torch_sgphp.analysis import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -71,7 +71,7 @@ def test_each_sequences_level_and_ratio_match_their_posterior_by_quadrature():
     data = Days(8, level=0.4, ratio=0.3, seed=2).simulate()
     model = fitted(data, None, baseline="constant")
     run = run_of(model, data)
-    finish(run)
+    run.finish()
     mu, phi = run.model.baseline(0.0), run.model.trigger
     u = torch.cartesian_prod(*[torch.linspace(-5, 5, 61, dtype=torch.float64)] * 2)
     level, ratio = (u * torch.stack([model.spreads.level, model.spreads.ratio])).exp().T

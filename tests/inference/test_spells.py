@@ -7,7 +7,7 @@ import torch
 
 import torch_sgphp as sg
 from tests import known_effects
-from tests.support import distance, finish, fitted, network, run_of
+from tests.support import distance, fitted, network, run_of
 from tests.wandering import DAY, SUPPORT, wandering_days
 from torch_sgphp.analysis import CASES, event_scores
 from torch_sgphp.baselines.protocol import log_likelihood
@@ -117,8 +117,8 @@ def test_one_long_sequence_streams_and_resumes():
     assert distance(streamed, whole) < 1e-6
     with pytest.raises(ValueError, match="spells are kept together"):
         fitted(data, {"memory_budget": 1e5}, **arguments)
-    finish(first := run_of(whole, data, max_passes=3))
-    finish(Run(whole, data, Options(max_passes=5), restored=first.state_dict()))
+    first = run_of(whole, data, max_passes=3).finish()
+    Run(whole, data, Options(max_passes=5), restored=first.state_dict()).finish()
     assert distance(streamed, whole) < 1e-6
 
 
