@@ -1,7 +1,6 @@
 """The continuous ranked probability score (CRPS) of forecasts of a count."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis.scores import history_of
 from torch_sgphp.analysis.time_grid import ROUNDING
-from torch_sgphp.data.ranges import search
+from torch_sgphp.data.ranges import GOLDEN, search
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood.pairs import spans
 
@@ -40,7 +39,7 @@ def origins(data: EventSequences, horizon: float) -> Tensor:
     kept = (held * min(1.0, _ORIGINS / float(held.sum()))).round().clamp(min=1).minimum(held)
     number = torch.arange(int(kept.max()), device=data.device)[:, None]
     # Steps of the golden ratio keep the sequences from all starting at one time of their windows.
-    stagger = torch.arange(len(data), device=data.device).to(held) * (math.sqrt(5) - 1) / 2 % 1
+    stagger = torch.arange(len(data), device=data.device).to(held) * GOLDEN % 1
     times = start + horizon * ((number + stagger) * held / kept).floor()
     return times.where(number < kept, torch.nan)
 

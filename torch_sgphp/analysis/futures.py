@@ -1,7 +1,6 @@
 """What follows a history, simulated many times, each under its own draw of the rates and levels."""
 
 import dataclasses
-import math
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.restarts import Parts
 from torch_sgphp.analysis.runs import Runs, draw_states
 from torch_sgphp.analysis.simulation import unfold
+from torch_sgphp.data.ranges import GOLDEN
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.components import FeedbackComponents
@@ -105,7 +105,7 @@ def _relative_background(fitted: FeedbackComponents, drawn: Background, runs: Ru
     each = torch.arange(len(data), device=data.device)
     own, usual = runs.level.new_full((2, *runs.level.shape), 1e-300)
     for step in range(1, _INSTANTS + 1):
-        times = data.start.lerp(data.end, step * (math.sqrt(5) - 1) / 2 % 1)
+        times = data.start.lerp(data.end, step * GOLDEN % 1)
         past = fitted.reader.past(each, times).pick(sequence)
         rate = drawn.rate(sequence, times[sequence], drawn.layout.targets(runs.member))
         own += rate * feedback.log_factor(table, runs.member, past).exp()

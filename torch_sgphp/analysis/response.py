@@ -1,6 +1,5 @@
 """What one more event does to the intensity, through the trigger and the feedback together."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.calendar import points_in
+from torch_sgphp.data.ranges import GOLDEN
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.likelihood.components import FeedbackComponents
@@ -95,6 +95,6 @@ def _spread(data: EventSequences, chosen: Tensor) -> tuple[Tensor, Tensor]:
     if not len(ends) or not ends[-1] > 0:
         raise ValueError("data must hold some scored time for each model to average over, got none")
     steps = torch.arange(1, _INSTANTS + 1, dtype=ends.dtype, device=ends.device)
-    place = steps * (math.sqrt(5) - 1) / 2 % 1 * ends[-1]
+    place = steps * GOLDEN % 1 * ends[-1]
     sequence = torch.searchsorted(ends, place)
     return sequence, data.end[sequence] - (ends[sequence] - place)

@@ -20,7 +20,7 @@ from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 
-_CLOCK_CHANGE = 0.05  # of a day: a window may be so much longer or shorter, and still be one
+_SAME_LENGTH = 0.05  # Lengths within this share count as one, as days of 24 and 25 hours do.
 _LABELS = ("type_names", "mark_categories", "projection", "unit")
 
 
@@ -41,12 +41,12 @@ def restart_period(
     if not axis.repeats:
         if past_window not in (None, "repeat"):
             return None
-        if cut and axis.length < cut * (1 + _CLOCK_CHANGE):
+        if cut and axis.length < cut * (1 + _SAME_LENGTH):
             return cut
         # The start of a week looks like a day, so its window decides.
         week = SECONDS["week"] / SECONDS[data.unit] if named and data.unit else None
         for length in filter(None, (named, week)):
-            if abs(axis.length / length - 1) < _CLOCK_CHANGE:
+            if abs(axis.length / length - 1) < _SAME_LENGTH:
                 return length
         return axis.length if past_window == "repeat" else None
     plain = not (model.period or process.has_levels or process.feedback)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.data.wall_clock import utc_offsets
+from torch_sgphp.data.wall_clock import keeps_to_wall_clock, utc_offsets
 
 ROUNDING = 1e-9  # of a step: times that differ by less are the same
 
@@ -16,8 +16,7 @@ def stepped(data: EventSequences, times: Tensor, step: float, counts: Tensor) ->
     if data.timezone is None or data.epoch is None or data.unit is None:
         return moved
     unit, day, epoch = SECONDS[data.unit], SECONDS["day"], data.epoch[:, None]
-    turns = max(step * unit / day, day / (step * unit))
-    if abs(turns - round(turns)) > ROUNDING * turns or step * unit < 1.001 * SECONDS["hour"]:
+    if not keeps_to_wall_clock(step * unit):
         return moved
     low, high = (epoch + torch.cat([times, moved], 1) * unit).aminmax()
     changes, offsets = map(

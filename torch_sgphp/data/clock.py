@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.step_function import Steps
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.data.wall_clock import utc_offsets
+from torch_sgphp.data.wall_clock import fits_days, utc_offsets
 
 _DAY = SECONDS["day"]
 _LONGEST_WINDOW = 8 * _DAY  # that stands for a day or a week
@@ -51,9 +51,7 @@ class Clock(NamedTuple):
 
 def periodic_clock(data: FlatSequences, period: float, high: Tensor) -> Clock:
     """Up to (S,) `high`. It jumps if the period is whole days, or a day is whole periods."""
-    days = period * SECONDS[data.unit or "day"] / _DAY
-    turns = max(days, 1 / days)
-    offsets = _offsets(data, high) if abs(turns - round(turns)) < 1e-6 else None
+    offsets = _offsets(data, high) if fits_days(period * SECONDS[data.unit or "day"]) else None
     if offsets is None:
         return Clock(-data.phase)
     each, moment = torch.arange(len(data), device=data.device), _MOMENT / SECONDS[str(data.unit)]

@@ -5,7 +5,7 @@ import itertools
 from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.units import SECONDS
 
-_CLOCK_CHANGE = 2 * SECONDS["hour"]  # more than any
+_CLOCK_CHANGE = 2 * SECONDS["hour"]  # more than the clocks ever move
 
 
 def cut_length(data: FlatSequences) -> float | None:

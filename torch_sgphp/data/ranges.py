@@ -1,8 +1,12 @@
 """Work on many ranges of one flat tensor at once."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples, modulo 1, fill [0, 1) evenly and with no rhythm.
 
 
 def search(line: Tensor, low: Tensor, high: Tensor, x: Tensor) -> Tensor:

@@ -14,6 +14,17 @@ _BLOCK = 400 * _DAY  # The changes of a zone are looked up, and remembered, this
 _UNIX = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
+def fits_days(seconds: float) -> bool:
+    """Whether this length is a whole number of days, or a day is a whole number of it."""
+    ratio = max(seconds / _DAY, _DAY / seconds)
+    return abs(ratio - round(ratio)) < 1e-6
+
+
+def keeps_to_wall_clock(seconds: float) -> bool:
+    """Whether steps of this length do when the clocks change: days, and shifts such as 8 hours."""
+    return fits_days(seconds) and seconds > 1.001 * SECONDS["hour"]
+
+
 def utc_offsets(timezone: str | None, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
     """(n,) instants, `low` and each later change of the clocks up to `high`; and their offsets.
 

@@ -7,11 +7,12 @@ import numpy as np
 from torch_sgphp.data.files import limits
 from torch_sgphp.data.files.table import SEQUENCE, TIME, Table
 from torch_sgphp.data.notes import listed
+from torch_sgphp.data.wall_clock import keeps_to_wall_clock
 from torch_sgphp.data.windows.bounds import Windows
 from torch_sgphp.data.windows.coverage import DAY
 from torch_sgphp.data.windows.cutting import MONDAY, Span
 
-_HOUR, _NONE = np.timedelta64(1, "h"), np.timedelta64(0, "us")
+_NONE = np.timedelta64(0, "us")
 
 
 def by_calendar(
@@ -61,17 +62,16 @@ def _edges(span: Span, step: np.timedelta64) -> tuple[np.ndarray, np.ndarray]:
     """
     low, high = span.clock.local(np.array([span.low, span.high]))
     between = f"The time from {low.item():%Y-%m-%d} to {high.item():%Y-%m-%d}"
-    on_wall = step % DAY == _NONE or (step > _HOUR and DAY % step == _NONE)
-    if on_wall:
+    seconds = step / np.timedelta64(1, "s")
+    if on_wall := keeps_to_wall_clock(seconds):
         first = MONDAY if step % (7 * DAY) == _NONE else low.astype("M8[D]")
         first += (low - first) // (7 * DAY) * 7 * DAY
     else:
         first, low, high = span.midnight(span.low), span.low, span.high
     first = first + (low - first) // step * step
     count = max(1, -int((first - high) // step))
-    word = period_name(step / np.timedelta64(1, "s"))
     limit = limits.MAX_PERIODS if step >= DAY else limits.MAX_SHORT_PERIODS
-    limits.check_limit(between, f"{word}s; choose since and until", count, limit)
+    limits.check_limit(between, f"{period_name(seconds)}s; choose since and until", count, limit)
     edges = first + step * np.arange(count + 1)
     return (edges, span.clock.instants(edges)) if on_wall else (span.clock.local(edges), edges)
 

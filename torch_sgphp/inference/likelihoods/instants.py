@@ -4,19 +4,17 @@ The nodes of a gap are evenly spaced in sqrt(time), from a start that differs fr
 their sum is unbiased for every curve, and none can gain by dipping where the nodes lie.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_sgphp.data.ranges import expand
+from torch_sgphp.data.ranges import GOLDEN, expand
 from torch_sgphp.nn.feedback.instants import Reader, gaps_of
 
 _NODES = 2  # in a gap, and one more for each mean gap of its length
 # Few gaps average out little noise, so they get more nodes: those of little data, or a rare type.
 _FEWEST_NODES, _MOST_MORE = 80_000, 10
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Quadrature(NamedTuple):
@@ -36,7 +34,7 @@ def instants_of(reader: Reader) -> Quadrature:
     more = (_FEWEST_NODES / (_NODES + 1) / types / alike[last + 1]).clamp(1, _MOST_MORE)
     count = (more * (_NODES + width * data.num_scored / width.sum())).long() * (width > 0)
     gap, rank = expand(0 * count, count)
-    v = (rank + (0.5 + gap.double() * _GOLDEN) % 1) / count[gap]
+    v = (rank + (0.5 + gap.double() * GOLDEN) % 1) / count[gap]
     return Quadrature(
         torch.cat([data.sequence_index[scored], gaps.sequence[gap]]),
         torch.cat([data.times[scored], gaps.left[gap] + width[gap] * v**2]),

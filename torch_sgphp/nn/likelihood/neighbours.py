@@ -7,7 +7,6 @@ follows a power law in its lag and its distance, and then stands for the recipro
 """
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_sgphp.data.ranges import GOLDEN
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.likelihood.design import Events, chunks
 from torch_sgphp.nn.space.rings import Rings
@@ -22,7 +22,6 @@ from torch_sgphp.nn.space.rings import Rings
 SAMPLE = 32
 # On a GPU and on a CPU: the span of the events that share a tile, and the most pairs in one.
 _TILES = ((1 << 11, 1 << 24), (1 << 8, 1 << 18))
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Located(NamedTuple):
@@ -90,7 +89,7 @@ class _Sampler:
                 rows = slice(low, min(low + step, end))
                 bounds = (each[at] for each in (firsts, children) for at in (low, rows.stop - 1))
                 merit = self._merit(child[rows, None], first[rows, None], *bounds)
-                start = (child[rows] + self.first).double() * _GOLDEN % 1
+                start = (child[rows] + self.first).double() * GOLDEN % 1
                 column, weight = _systematic(merit, start)
                 yield column + firsts[low], weight
 

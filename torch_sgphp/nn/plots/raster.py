@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_sgphp.data.frames import on_host
 from torch_sgphp.data.projection import EARTH_RADIUS, Projection
-from torch_sgphp.data.ranges import distinct_rows
+from torch_sgphp.data.ranges import GOLDEN, distinct_rows
 from torch_sgphp.nn.base import HawkesModel
 from torch_sgphp.nn.space.kernels import Kernels
 from torch_sgphp.nn.space.plane import Plane
@@ -198,7 +198,7 @@ def _surroundings(
     """(n, 2) charted points outside a box, on a logarithmic spiral, and the (n,) area of each."""
     steps, growth = np.arange(_FAR_POINTS), math.log(_FAR_RANGE) / _FAR_POINTS
     radii = kernels.radius / 8 * np.exp(growth * steps)
-    turns = np.exp(1j * math.pi * (3 - math.sqrt(5)) * steps)  # by the golden angle
+    turns = np.exp(-2j * math.pi * GOLDEN * steps)  # by the golden angle
     places = on_host(kernels.origin) + radii[:, None] * np.stack([turns.real, turns.imag], 1)
     points = charted(places, kernels.plane.projection)
     kept = ((points < low) | (points > high)).any(1)

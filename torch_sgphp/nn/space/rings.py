@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.ranges import GOLDEN
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.gp.axes import SLACK, LogAxis
 from torch_sgphp.nn.space.plane import Plane
 
 NODES = 33
 _EDGE_POINTS = 55  # at which a ring's mass inside a region is found; a Fibonacci number
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Growth(NamedTuple):
@@ -86,7 +86,7 @@ class Rings:
             return None
         # A lattice rule: the quantiles of a node's hat function, each in its own direction.
         step = torch.arange(_EDGE_POINTS, dtype=places.dtype, device=places.device)
-        share, angle = (2 * step + 1) / _EDGE_POINTS - 1, 2 * math.pi * _GOLDEN * step
+        share, angle = (2 * step + 1) / _EDGE_POINTS - 1, 2 * math.pi * GOLDEN * step
         hat, clear = share.sign() * (1 - (1 - share.abs()).sqrt()), region.clearance(places)
         found = region.contains(places).to(places)[:, None].repeat(1, NODES)
         for node in range(NODES):
