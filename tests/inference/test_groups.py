@@ -136,6 +136,13 @@ def test_a_small_budget_and_several_ranks_change_nothing():
         assert_close(each.result.levels.spread, batch_of("levels").levels.spread, rtol=1e-4, atol=0)
 
 
+def test_a_group_with_no_events_is_fitted_alike_under_any_budget():
+    data = sg.collate([events(), events()[0].between(high=1e-6).with_groups("z")])
+    arguments = FEW | KINDS["levels"] | {"batch_shape": (4,)}
+    whole, cut = (fitted(data, SHORT | {"memory_budget": x}, **arguments)[0] for x in (1e9, 6e4))
+    assert distance(cut["z"], whole["z"]) < 1e-4
+
+
 def test_a_trainer_scores_held_out_groups_by_their_own_models():
     from lightning import Trainer
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
@@ -170,7 +171,10 @@ class Problem:
         layout = self.layout(Subproblem(0, 1))
         require_room(layout, self.device, self.weights)
         fixed = layout.groups * node_bytes(layout, self.weights)
-        each = fixed + self._events * self._row_bytes(layout)
+        sizes = (fixed + self._events * self._row_bytes(layout)).cpu()
+        # A pass needs some events, so a model that has none stays with its neighbour.
+        edges = [0, *self._events.nonzero()[1:, 0].tolist(), len(sizes)]
+        each = pad(sizes.cumsum(0), (1, 0))[edges].diff()
         cuts, total = [0], 0
         for index, size in enumerate(each.tolist()):
             if total and total + size > self.room * ranks:
@@ -178,7 +182,7 @@ class Problem:
                 total = 0
             total += size
         rounds = itertools.pairwise([*cuts, len(each)])
-        return [_even_parts(first, each[first:last].cpu(), ranks) for first, last in rounds]
+        return [_even_parts(edges[low : high + 1], each[low:high], ranks) for low, high in rounds]
 
     def _by_target(self, targets: Tensor) -> list[Subproblem]:
         """An idle slot costs as much as any other, so at most a quarter of a subproblem's are."""
@@ -200,9 +204,9 @@ class Problem:
         return subproblems
 
 
-def _even_parts(first: int, sizes: Tensor, count: int) -> list[Subproblem]:
-    """Up to `count` runs of the models from `first` on, whose `sizes` have about the same sum."""
+def _even_parts(edges: list[int], sizes: Tensor, count: int) -> list[Subproblem]:
+    """Up to `count` runs of about the same size. Models edges[i]:edges[i + 1] have `sizes[i]`."""
     part = (count * (sizes.cumsum(0) - sizes // 2)) // (sizes.sum() + 1)
     lengths = part.unique_consecutive(return_counts=True)[1].tolist()
-    cuts = itertools.accumulate(lengths, initial=first)
+    cuts = (edges[index] for index in itertools.accumulate(lengths, initial=0))
     return list(itertools.starmap(Subproblem, itertools.pairwise(cuts)))

@@ -273,7 +273,7 @@ class _Spells:
             int(markov.shared_chains(self.model, self.offsets.diff())[1][-1]) * plan.layout.groups
         )
         each = _SPELL_BYTES * ((BITS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
-        self.row_bytes = each * table // max(data.num_events, 1)
+        self.row_bytes = each * table // data.num_events
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
         """As `Layout.pieces`, with each cut moved back to the start of its run."""
