@@ -27,7 +27,6 @@ KINDS = {
     "effects": ({"num_types": 3, "marks": ["m"], "covariates": ["x"]}, {"step_device": "cuda"}),
     "spells": ({"spells": 20.0, "levels": True, "window": None, "period": 50.0}, {}),
     "batch": ({"batch_shape": (3,), "lag_scale": "log"}, {"step_device": "cuda"}),
-    "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
     "partial": ({"batch_shape": (3,), "pooling": "partial"}, {}),
     "feedback": ({"feedback": True}, {}),
     "gibbs": ({"inference": "gibbs"}, {"chains": 2, "warmup": 0, "draws": 8}),
@@ -35,6 +34,7 @@ KINDS = {
     "space": ({"space": True, "num_types": 3, "marks": ["m"]}, {"step_device": "cuda"}),
     "region": ({"space": True, "region": SQUARE, "spells": False, "feedback": ["last"]}, {}),
     "network": ({"num_types": 13, "support": 2.0}, {}),
+    "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import torch_sgphp as sg
-from torch_sgphp.nn.combinations import REFUSED
+from torch_sgphp.nn.combinations import LOADER, REFUSED
 
 OPTIONS = {
     "levels=True": {"levels": True},
@@ -38,7 +38,7 @@ def test_exactly_the_pairs_of_the_table_are_refused():
             refused += 1
         else:
             sg.SGPHP(10.0, 1.0, **arguments)
-    assert refused == len(REFUSED)
+    assert refused == sum(LOADER not in pair for pair in REFUSED)  # Those have tests of their own.
 
 
 def test_the_manual_has_the_same_table():

@@ -21,10 +21,11 @@ from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.report import Report, conclude
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.subproblems import MOST_DENSE, is_network
+from torch_sgphp.inference.subproblems import is_network
 from torch_sgphp.inference.variational.solver import is_printed
 from torch_sgphp.inference.variational.warm_start import starting_model
 from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.nn.combinations import LOADER, LONG_SPELLS, NETWORK, require_compatible
 from torch_sgphp.nn.gp.precision import full_precision, require_float64
 from torch_sgphp.nn.model import SGPHP
 
@@ -142,24 +143,14 @@ def as_fitted(model: SGPHP, data: EventSequences) -> EventSequences:
 
 def _stream(model: SGPHP, loader: DataLoader[Any], options: Options, ranks: Ranks) -> Stream:
     """Read a first epoch, unless the fit needs more of the data than sums over its sequences."""
-    given = model.settings
-    needs_all = {
-        'inference="gibbs"': given.inference == "gibbs",
-        "batch_shape": given.batch_shape,
-        "feedback": given.feedback,
-        "space": given.space,
-        f"a network of more than {MOST_DENSE} types": is_network(model),
-        "steps": options.steps and options.minibatch,
-    }
-    if not any(needs_all.values()):
-        stream = Stream.of(Loader(loader, ranks))
-        if as_fitted(model, stream.windows) is stream.windows:
-            return stream
-        needs_all["a spell that lasts from one sequence to the next"] = True
-    raise ValueError(
-        f"{next(name for name, used in needs_all.items() if used)} needs all the data at once, "
-        "and a DataLoader gives it in parts: give one EventSequences, such as collate(items)"
-    )
+    chosen = {LOADER, *model.settings.chosen()}
+    chosen |= {NETWORK} if is_network(model) else set()
+    chosen |= {"steps"} if options.steps and options.minibatch else set()
+    require_compatible(chosen)
+    stream = Stream.of(Loader(loader, ranks))
+    if as_fitted(model, stream.windows) is not stream.windows:
+        require_compatible({LOADER, LONG_SPELLS})
+    return stream
 
 
 def _unused(model: SGPHP, options: Options) -> dict[str, str]:

@@ -226,7 +226,7 @@ class HawkesModel(nn.Module, abc.ABC):
                 f"batch_shape=({len(names)},), got {tuple(self.batch_shape)}"
             )
         if self.batch_shape and len(data) == self.batch_shape[0]:
-            require_compatible({ONE_EACH, *["levels=True"] * self.settings.levels})
+            require_compatible({ONE_EACH, *self.settings.chosen()})
         self.labels.group_names = names
 
     def settle_clock(self, data: EventSequences) -> None:

@@ -3,7 +3,10 @@
 from collections.abc import Collection
 
 GIBBS, PAPER, PARTIAL = 'inference="gibbs"', 'preset="paper"', 'pooling="partial"'
-ONE_EACH = "batch_shape=(len(data),)"  # Only a fit can tell.
+# Only a fit can tell these.
+ONE_EACH, LOADER = "batch_shape=(len(data),)", "DataLoader"
+NETWORK, LONG_SPELLS = "num_types over 12", "spells as long as a sequence"
+_AT_ONCE = " needs all the data at once, such as collate(items)"
 _NOT_PRINTED = "the preset is by definition the printed model, which has no "
 _NOT_CONJUGATE = "the sweep needs conjugate conditionals, and there is none for "
 
@@ -24,6 +27,13 @@ REFUSED = {
     ("space=True", PAPER): _NOT_PRINTED + "space",
     ("covariates", PAPER): _NOT_PRINTED + "covariates",
     ("holidays", PAPER): _NOT_PRINTED + "holidays",
+    (LOADER, GIBBS): "the sampler" + _AT_ONCE,
+    (LOADER, "batch_shape"): "sharing out the models" + _AT_ONCE,
+    (LOADER, "feedback"): "its quadrature" + _AT_ONCE,
+    (LOADER, "space=True"): "the map" + _AT_ONCE,
+    (LOADER, NETWORK): "screening the links" + _AT_ONCE,
+    (LOADER, "steps"): "drawing the sequences" + _AT_ONCE,
+    (LOADER, LONG_SPELLS): "joining the sequences" + _AT_ONCE,
 }
 
 

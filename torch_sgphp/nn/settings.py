@@ -146,9 +146,9 @@ class Settings:
                 f"feedback with over {MOST_FEEDBACK_TYPES} types would take too much memory, got "
                 f"num_types={self.num_types}: merge the rare types"
             )
-        require_compatible(self._chosen())
+        require_compatible(self.chosen())
 
-    def _chosen(self) -> set[str]:
+    def chosen(self) -> set[str]:
         """The arguments that are in use, each by its name and as name=value."""
         used = {name: value for name, value in vars(self).items() if value}
         plain = {name: value for name, value in used.items() if isinstance(value, bool | str)}
