@@ -59,7 +59,7 @@ class MarkDistribution(nn.Module):
 
         The marks lie on the axes, so it is linear in the values of each effect.
         """
-        lead = torch.broadcast_shapes(*(each.shape[:-1] for each in values))
+        lead = torch.broadcast_tensors(*(each[..., 0] for each in values))[0].shape
         if not len(self.marks):
             return values[0].new_ones(*lead, len(self.probability))
         marks, means = self.marks.double().T, []
