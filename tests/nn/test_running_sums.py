@@ -9,10 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_sgphp as sg
+from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis
+from torch_sgphp.nn.effects.mark import Mark
 from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis
-from torch_sgphp.nn.likelihood import design
+from torch_sgphp.nn.likelihood import design, log_lags, spans
+from torch_sgphp.nn.likelihood.intensity import Intensity, build_rows
 from torch_sgphp.nn.likelihood.layout import Layout, Piece
+from torch_sgphp.nn.likelihood.parents import DenseParents
 from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
+from torch_sgphp.nn.likelihood.triggered import EventDesign, Triggered
+from torch_sgphp.nn.likelihood.values import TermValues
 
 
 def both_ways(data, layout):
@@ -49,6 +55,71 @@ def test_on_a_logarithmic_axis_the_intensity_is_close_and_not_biased():
     for values in (torch.ones(65), torch.linspace(0, 6, 65).exp()):
         error = (merged @ values.double() + 1e-9) / (exact @ values.double() + 1e-9) - 1
         assert error.abs().max() < 1e-3 and abs(float(error.mean())) < 2e-5
+
+
+def marked(seed, axis, models):
+    """Two sequences of two types with tied times, a number and a category; and rough curves."""
+    random = torch.Generator().manual_seed(seed)
+
+    def uniform(*shape):
+        return torch.rand(shape, generator=random, dtype=torch.float64)
+
+    marks = {"size": list(uniform(2, 500).numpy())}
+    marks["kind"] = [["ab"[int(x)] for x in row] for row in 2 * uniform(2, 500)]
+    times, types = (10 * uniform(2, 500)).round(decimals=2), (2 * uniform(2, 500)).long()
+    data = sg.EventSequences.from_arrays(list(times), types=list(types), marks=marks, end=10.0)
+    effects = (Mark("size"), Mark("kind"))
+    axes = (NumberAxis(0.0, 1.0, nodes=3), CategoryAxis(("a", "b")))
+    for effect, own in zip(effects, axes, strict=True):
+        effect.settle(effect.read(data)[0], 1 + 0 * data.times, effect.read(data)[1], own)
+    layout = Layout(LinearAxis(10.0, 3), axis, 2, models, effects)
+    mu, phi, *rest = (1 + uniform(models, 2, *shape) for shape in layout.shapes)
+    rest = tuple(each[:, :, 0] for each in rest)
+    return data, TermValues(layout=layout, baseline=mu[:, :, 0], trigger=phi, effects=rest)
+
+
+@pytest.mark.parametrize("models", [1, 2])
+@pytest.mark.parametrize(
+    ("axis", "error"), [(LinearAxis(6.005, 9), 1e-7), (LogAxis(6.005, 9, 0.5), 1e-3)]
+)
+def test_with_marks_they_give_the_rate_and_its_slopes(axis, error, models):
+    data, values = marked(models, axis, models)
+    layout, piece = values.layout, Piece(0, len(data), 0, data.num_events)
+    events, every = layout.events(data, piece, data.device), torch.arange(data.num_events)
+    place = (layout, events, every, piece, spans.read(layout, data), torch.float64)
+    rows = build_rows(*place, exact=False)
+    assert isinstance(rows.parents, DenseParents)
+    found, real = Intensity(layout, rows, layout.join(*values.curves)), ~rows.design.padding
+    curves = [each.requires_grad_() for each in values.curves[1:]]
+    exact = Triggered(values, data).at_events()
+    torch.testing.assert_close(found.triggered[real], exact[rows.event[real]], rtol=error, atol=0)
+
+    slopes = torch.cat(
+        [x.view(layout.groups, -1) for x in torch.autograd.grad(exact.sum(), curves)], 1
+    )
+    summed = torch.zeros_like(slopes).index_add_(
+        0, rows.design.group, found.derivative().lags.sum(1)
+    )
+    summed[:, : layout.lag_width] /= axis.length
+    torch.testing.assert_close(summed, slopes, rtol=10 * error, atol=0)
+
+
+def test_with_marks_they_leave_out_dead_links():
+    data, values = marked(0, LinearAxis(6.005, 9), 1)
+    links = torch.tensor([[0, 1], [1, 1]]) > 0
+    values.trigger.mul_(links[..., None])
+    found = EventDesign(dataclasses.replace(values.layout, links=links), data).triggered(values)
+    torch.testing.assert_close(found, Triggered(values, data).at_events(), rtol=1e-7, atol=0)
+
+
+@given(st.integers(0, 99), st.sampled_from([0.05, 1.0]), st.sampled_from([1, 2]))
+def test_scores_on_a_logarithmic_axis_are_exact(seed, support, models):
+    data, values = marked(seed, LogAxis(support, 9, 1e-3), models)
+    data = data.scored_from(3.0)
+    exact = Triggered(values, data).at_events()
+    torch.testing.assert_close(
+        log_lags.triggered_at_events(values, data), exact, rtol=1e-11, atol=0
+    )
 
 
 def test_a_dense_process_near_its_critical_point_converges():

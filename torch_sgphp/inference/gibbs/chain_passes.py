@@ -131,12 +131,7 @@ def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
     """The piece once for each chain, with that chain's groups."""
     design, event, positions, parents, maps = piece.rows
     if parents is not None:
-        slots = design.left.numel() * layout.lag_width
-        parents = parents._replace(
-            slot=_repeat(parents.slot, count, slots),
-            vertex=_repeat(parents.vertex, count, layout.groups * parents.positions.shape[1]),
-            share=_repeat(parents.share, count),
-        )
+        parents = parents.repeated(count, design.left.numel() * layout.lag_width, layout.groups)
     group = _repeat(design.group, count, layout.groups)
     design = tree_map(lambda values: _repeat(values, count), design)._replace(group=group)
     maps = None if maps is None else _repeat(maps, count)

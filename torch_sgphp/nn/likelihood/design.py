@@ -5,13 +5,12 @@ of its lags to earlier events. Rows are packed into blocks. All rows of a block 
 (one target type of one independent model), so that a pass is two batched products.
 """
 
-import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis
 from torch_sgphp.nn.likelihood.running_sums import NEAR, RunningSums, worth_merging
@@ -49,10 +48,14 @@ class Design(NamedTuple):
 
 
 class LagWeights(NamedTuple):
-    """n rows of W, each with d possible parents. An idle pair has weights of zero."""
+    """n rows of W, each with d possible parents. An idle pair has weights of zero.
+
+    A merged pair stands for all the far parents between two nodes. With marks, its weights have a
+    last dimension for the vertices.
+    """
 
     rows: slice
-    parent: Tensor  # (n, d); empty where a pair stands for several parents
+    parent: Tensor  # (n, d); empty for merged pairs, whose columns are alike in all rows
     column: Tensor  # (n, d) the trigger's node to the left of the lag
     lower: Tensor  # (n, d) its weight
     upper: Tensor  # (n, d) the weight of the next node
@@ -93,40 +96,66 @@ def pairs(
     *,
     sparse_links: SparseLinks | None = None,
     merge: bool = False,
+    shares: Tensor | None = None,
 ) -> Iterator[LagWeights]:
     """Each of the (T, R) `event` with the earlier ones within its support.
 
     Args:
         merge: take far parents a cell at a time, where that is cheaper: see `running_sums.py`.
+        shares: (N, C) to merge parents that have marks, each one's share in each vertex.
     """
     flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
-    weighed = functools.partial(lag_weights, trigger, types, dtype)
     slots = torch.arange(
         types if sparse_links is None else sparse_links.sources.shape[1], device=flat.device
     )
+    sources = None
     if sparse_links is not None:
         sources = sparse_links.sources.to(flat.device)[
             events.group[flat] % len(sparse_links.sources)
         ]
-    if merge and (deep := depth > worth_merging(trigger, types)).any():
-        sums = RunningSums(events.times, events.sequence, events.types, types, trigger)
-        first, depth = flat - depth, depth.masked_fill(deep, NEAR)
-        for rows, _ in chunks(deep * (len(sums.edges) * types)):
-            count, lag = sums.cells(flat[rows], first[rows], flat[rows] - depth[rows])
-            if sparse_links is not None:
-                own = sources[rows, None].expand(-1, lag.shape[1], -1)
-                count, lag = (x.gather(2, own.clamp(min=0)) for x in (count, lag))
-                count = count * (own >= 0)
-            yield weighed(rows, flat[:0], lag, slots, count)
+    vertices = 1 if shares is None else shares.shape[1]
+    if merge and (deep := depth > worth_merging(trigger, types, vertices)).any():
+        near, counts = depth.masked_fill(deep, NEAR), one_hot(events.types, types)
+        counts = counts if shares is None else counts[..., None] * shares[:, None]
+        sums = RunningSums(events.times, events.sequence, counts, trigger)
+        yield from _merged(sums, events, flat, flat - depth, flat - near, trigger, sources, dtype)
+        depth = near
     found = (
         _all_parents(events, flat, depth, types)
-        if sparse_links is None
+        if sources is None
         else _parents_by_slot(events, flat, depth, sources, slots)
     )
     for rows, parents, times, slot, within in found:
         lag = events.times[flat[rows], None] - times
         linked = within & (lag > 0) & (lag <= trigger.length * (1 + SLACK))
-        yield weighed(rows, parents, lag, slot, linked)
+        yield lag_weights(trigger, types, dtype, rows, parents, lag, slot, linked)
+
+
+def _merged(
+    sums: RunningSums,
+    events: Events,
+    flat: Tensor,
+    first: Tensor,
+    last: Tensor,
+    trigger: LinearAxis,
+    sources: Tensor | None,
+    dtype: torch.dtype,
+) -> Iterator[LagWeights]:
+    """The parents first:last of each event of `flat`; with (rows, slots) `sources`, only those."""
+    nearest = trigger.locate(events.times[flat] - events.times[last - 1])[0]
+    reached = (trigger.nodes - nearest).clamp_(max=trigger.nodes - 1) * (first < last)
+    size = sums.height.shape[-1] * sums.shape.numel()
+    for rows, deepest in chunks(reached * size, sums.shape[1:].numel()):
+        skip = trigger.nodes - 1 - deepest // size
+        found = sums.weights(flat[rows], first[rows], last[rows], skip).movedim(0, 3)
+        if sources is not None:
+            own = sources[rows].view(1, -1, sources.shape[1], *[1] * (found.dim() - 3))
+            index = own.clamp(min=0).expand(2, -1, -1, *found.shape[3:])
+            found = found.gather(2, index) * (own >= 0)
+        lower, upper = found.to(dtype, memory_format=torch.contiguous_format).flatten(2, 3)
+        column = torch.arange(found.shape[2] * trigger.nodes, device=flat.device)
+        column = column.view(-1, trigger.nodes)[:, skip:-1].flatten().expand(len(lower), -1)
+        yield LagWeights(rows, flat[:0], column, lower, upper)
 
 
 def lag_weights(
@@ -219,14 +248,15 @@ def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Te
     return group, event.clamp(min=0), event < 0
 
 
-def chunks(depth: Tensor) -> Iterator[tuple[slice, int]]:
+def chunks(depth: Tensor, vertices: int = 1) -> Iterator[tuple[slice, int]]:
     """Runs of rows that hold a bounded number of pairs, each with its greatest depth.
 
-    A GPU takes more at once, in proportion to the rows, whose number the memory budget sets.
+    A GPU takes more at once, in proportion to the rows, whose number the memory budget sets,
+    and to the `vertices` for which each of their columns has room.
     """
     limit = _CHUNK_PAIRS
     if depth.device.type != "cpu":
-        limit = min(max(limit, _PAIRS_A_ROW * len(depth)), _CHUNK_PAIRS_GPU)
+        limit = min(max(limit, _PAIRS_A_ROW * vertices * len(depth)), _CHUNK_PAIRS_GPU)
     runs = pad(depth, (0, -len(depth) % _ROW_MULTIPLE)).view(-1, _ROW_MULTIPLE)
     depths = pad(runs.amax(1), (0, 1), value=limit + 1).tolist()
     first, deepest = 0, 0

@@ -7,6 +7,7 @@ values too, so the effects are further columns of W wherever a derivative is wan
 spread are one more factor on each side.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,7 +20,14 @@ from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.design import Design, Events, LagWeights
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout, Piece
 from torch_sgphp.nn.likelihood.neighbours import Located, neighbours
-from torch_sgphp.nn.likelihood.parents import Parents, entries, vertices
+from torch_sgphp.nn.likelihood.parents import (
+    DenseParents,
+    SparseParents,
+    dense,
+    is_dense,
+    sparse,
+    vertices,
+)
 from torch_sgphp.nn.likelihood.spans import Readings
 
 
@@ -29,7 +37,7 @@ class Rows(NamedTuple):
     design: Design  # where the trigger has effects, with no columns for it
     event: Tensor  # (T, R) the place of each in `data.times`
     positions: Tensor  # (E, T, R) on the axis of each effect of the baseline
-    parents: Parents | None
+    parents: SparseParents | DenseParents | None
     maps: Tensor | None  # (T, R, G) as in `Readings`
 
 
@@ -50,20 +58,23 @@ def build_rows(
     """
     part, device = slice(piece.hi - len(events.times), piece.hi), events.times.device
     design, event = designs.baseline_design(events, rows, layout.baseline, dtype)
-    width, parents, effects = layout.lag_width, None, layout.effects_on(TRIGGER).values()
-    merge = not effects and not (exact and isinstance(layout.trigger, LogAxis))
+    width, effects = layout.lag_width, layout.effects_on(TRIGGER).values()
+    merge = not (exact and isinstance(layout.trigger, LogAxis))
     place = (events, event, design.padding, layout.trigger, layout.types, dtype)
-    pairs = designs.pairs(*place, sparse_links=layout.sparse_links, merge=merge)
-    rings = 0 if layout.spread is None else layout.spread.axis.nodes
-    if readings.located is not None:
-        pairs = placed_pairs(layout, events, event, design, readings.located.part(part, device))
-    if effects or rings:
+    pairs = functools.partial(designs.pairs, *place, sparse_links=layout.sparse_links)
+    parents: SparseParents | DenseParents | None = None
+    if layout.factors_on(TRIGGER):
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
         found = vertices(marks, [effect.axis.nodes for effect in effects], dtype)
-        group = design.group.repeat_interleave(event.shape[1])
-        parents = entries(found, pairs, group, width, rings)
+        if layout.spread is not None and readings.located is not None:
+            near = placed_pairs(layout, events, event, design, readings.located.part(part, device))
+            parents = sparse(found, near, design, width, layout.spread.axis.nodes)
+        elif is_dense(found, events.depth[rows], width):
+            parents = dense(found, pairs(merge=merge, shares=found.table()), design, width)
+        else:
+            parents = sparse(found, pairs(), design, width)
     else:
-        design = designs.with_lags(design, pairs, width)
+        design = designs.with_lags(design, pairs(merge=merge), width)
     maps = None if readings.maps is None else readings.maps[part].to(device, dtype)[event]
     positions = readings.positions[:, part].to(device)[:, event]
     return Rows(design, event + part.start, positions, parents, maps)
@@ -101,6 +112,8 @@ class Intensity:
         background, triggered: (T, R) its two parts.
     """
 
+    parents: SparseParents | DenseParents  # where the trigger has effects, weighted by them
+
     def __init__(self, layout: Layout, rows: Rows, rates: Tensor) -> None:
         self.layout, self.rows, design = layout, rows, rows.design
         width = layout.lag_width
@@ -121,10 +134,8 @@ class Intensity:
             group = torch.arange(layout.groups, device=rates.device)[:, None]
             effects = zip(layout.factors_on(TRIGGER).items(), parents.positions, strict=True)
             weight = torch.stack([e.at(self.values[i], group, x) for (i, e), x in effects]).prod(0)
-            self.shares = weight.flatten().index_select(0, parents.vertex).mul_(parents.share)
-            lags = self.shares.new_zeros(design.left.numel() * width)
-            lags.index_add_(0, parents.slot, self.shares)
-            design = design._replace(lags=lags.view(*design.left.shape, width))
+            self.parents, lags = parents.weighted(weight, design, width)
+            design = design._replace(lags=lags)
         self.design = design
         self.background, self.triggered = Branching().split(design, self.rates)
 
@@ -153,21 +164,11 @@ class Intensity:
         if layout.map is not None and (maps := self.rows.maps) is not None:
             others = self.background / self.factors[index := layout.index(layout.map)]
             columns[index] = others.masked_fill(design.padding, 0)[..., None] * maps
-        if (parents := self.rows.parents) is not None:
-            width = design.lags.shape[-1]
-            trigger = self.rates[:, -width:].to(design.lags.dtype).index_select(0, design.group)
-            each = trigger[:, None].expand_as(design.lags).flatten().index_select(0, parents.slot)
-            each, child = each.mul_(self.shares), parents.slot // width
-            for (index, effect), position in zip(
-                layout.factors_on(TRIGGER).items(), parents.positions, strict=True
-            ):
-                nodes = effect.axis.nodes
-                node = position.round().int().repeat(layout.groups).index_select(0, parents.vertex)
-                column = each.new_zeros(count * nodes).index_add_(
-                    0, node.add_(child, alpha=nodes), each
-                )
-                own = self.values[index].index_select(0, design.group)
-                columns[index] = column.view(*row.shape, nodes) / own
+        if effects := layout.factors_on(TRIGGER):
+            trigger = self.rates[:, -layout.lag_width :].to(design.lags.dtype)
+            parts = self.parents.by_node(trigger, design, [e.axis.nodes for e in effects.values()])
+            for index, part in zip(effects, parts, strict=True):
+                columns[index] = part / self.values[index].index_select(0, design.group)
         return design._replace(
             lags=torch.cat([design.lags, *(columns[i] for i in sorted(columns))], -1)
         )

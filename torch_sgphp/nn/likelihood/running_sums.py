@@ -1,22 +1,25 @@
 """The far parents of an event, a cell of lags at a time, without visiting their pairs.
 
-The parents of one source in one cell count as so many at their mean lag. Their number and their
-summed times are differences of running sums. On a linear axis a hat function is linear within a
-cell, so this is exact. On a logarithmic one, a cell spans a tenth of a unit of log lag at most, and
-its parents are taken as evenly spread about their mean. That keeps the intensity within 0.1% or so.
+Where a function of the lag is linear within a cell, its sum over the cell's parents needs only
+their number and their summed times, which are differences of running sums. On a linear axis a
+node's weight is such a function, so this is exact. On a logarithmic one, a cell spans a tenth of a
+unit of log lag at most, and a chord stands for the weight. The intensity is then within 0.1% or so.
 """
+
+import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from torch_sgphp.data.ranges import prefix_sums
 from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis
 
 NEAR = 16  # parents that are read one by one all the same
 _WIDEST = 0.1  # in log lag
+_SUMS_A_PAIR = 16  # the columns of running sums that cost as much as one pair
 # Times are counted in whole ticks, so that their running sums lose nothing. Should a sum overflow,
-# its differences are still right.
+# its differences are still right. Parents' shares are no whole numbers, and are summed in float64.
 _TICKS = 1 << 34  # in a support
 
 
@@ -26,46 +29,79 @@ def edges(axis: LinearAxis, device: torch.device) -> Tensor:
     return axis.from_unit(unit).clamp(max=axis.length)
 
 
-def worth_merging(axis: LinearAxis, types: int) -> int:
+def worth_merging(axis: LinearAxis, types: int, vertices: int = 1) -> int:
     """The number of parents above which cells are cheaper than pairs."""
-    return NEAR + _cells(axis) * (1 + types)
+    return NEAR + _cells(axis) * (1 + types * (1 + vertices // _SUMS_A_PAIR))
 
 
 def _cells(axis: LinearAxis) -> int:
     cells = axis.nodes - 1
-    return cells * (int(axis.span / cells / _WIDEST) + 1) if isinstance(axis, LogAxis) else cells
+    return cells * (
+        max(2, math.ceil(axis.span / cells / _WIDEST)) if isinstance(axis, LogAxis) else 1
+    )
 
 
 class RunningSums:
-    """Over n consecutive events, given their (n,) times, sequences and types."""
+    """Over n consecutive events, given their (n,) times and sequences.
 
-    def __init__(
-        self, times: Tensor, sequence: Tensor, types: Tensor, count: int, axis: LinearAxis
-    ) -> None:
-        self.axis, self.tick = axis, axis.length / _TICKS
+    Args:
+        counts: (n, ...) how much each counts towards each of several sums, such as its type's.
+    """
+
+    def __init__(self, times: Tensor, sequence: Tensor, counts: Tensor, axis: LinearAxis) -> None:
+        tick, lags = axis.length / _TICKS, edges(axis, times.device)
         gaps = times.diff().masked_fill_(sequence.diff() > 0, 2 * axis.length)
-        ticks = (gaps.clamp(max=2 * axis.length) / self.tick).round_().long()
+        ticks = (gaps.clamp(max=2 * axis.length) / tick).round_().long()
         self.times = pad(ticks.maximum(gaps > 0).cumsum(0), (1, 0))
-        self.edges = (edges(axis, times.device) / self.tick).long()
-        own = one_hot(types, count)
-        self.sums = [prefix_sums(x) for x in (own, own * self.times[:, None])]
+        self.edges, self.shape = (lags / tick).long()[:, None], counts.shape[1:]
+        counts = counts.flatten(1)
+        self.sums = [prefix_sums(x) for x in (counts, counts * self.times[:, None])]
+        self.height, slope = _chords(axis, lags)
+        self.slope = slope * tick
 
-    def cells(self, event: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-        """(m, cells, K) how many of events first:last lie in each cell, and their mean lag.
+    def weights(self, event: Tensor, first: Tensor, last: Tensor, skip: int = 0) -> Tensor:
+        """(G - 1 - skip, 2, m, ...) the summed weights of the parents between each two nodes, on
+        the lower node and on the upper.
 
-        Each argument is (m,). An event that is tied with its child is left out.
+        Args:
+            event, first, last: (m,) the children, and their parents first:last. One that is tied
+                with its child is left out.
+            skip: so many of the first nodes are left out.
         """
-        now = self.times[event, None]
-        edge = torch.searchsorted(self.times, now - self.edges)
-        edge[:, -1] = first
-        edge = edge.clamp_(first[:, None], last[:, None]).view(-1)
-        at_edges = (x.index_select(0, edge).unflatten(0, (len(event), -1)) for x in self.sums)
-        count, total = (x[:, :-1] - x[:, 1:] for x in at_edges)
-        lag = (count * now[..., None]).sub_(total).double().mul_(self.tick)
-        lag.div_(some := count.clamp(min=1))
-        if not isinstance(self.axis, LogAxis):
-            return count, lag
-        # To second order in their relative variance, spread parents act as fewer and nearer ones.
-        variance = (1 - 1 / some.double()) * (self.axis.span / (len(self.edges) - 1)) ** 2 / 12
-        nearer = lag.addcmul_(lag + self.axis.floor, variance, value=-1.5).clamp_(min=0)
-        return count * (1 - variance / 2), nearer
+        height, slope = self.height[skip:], self.slope[skip:]
+        bounds = self.times[event] - self.edges[skip * height.shape[-1] :]
+        edge = torch.searchsorted(self.times, bounds)
+        edge[-1] = first
+        edge = edge.clamp_(first, last).view(-1)
+        at_edges = (x.index_select(0, edge).unflatten(0, bounds.shape) for x in self.sums)
+        count, total = (x[:-1] - x[1:] for x in at_edges)
+        # The summed lags, from the cell's lower edge, with their sign turned.
+        total.addcmul_(count, bounds[:-1, :, None].to(count), value=-1)
+        count, total = (x.double().view(len(height), height.shape[-1], -1) for x in (count, total))
+        found = torch.bmm(height, count).baddbmm_(slope, total, alpha=-1).clamp_(min=0)
+        return found.view(len(height), 2, len(event), *self.shape)
+
+
+def _chords(axis: LinearAxis, lags: Tensor) -> tuple[Tensor, Tensor]:
+    """(G - 1, 2, S) the height at the lower edge, and the slope, of the lines that stand for the
+    weights of two neighbouring nodes in the S cells between them.
+
+    A chord lies to one side of its curve, so the lines are moved until each weight has its true
+    integral.
+    """
+    steps = (len(lags) - 1) // (axis.nodes - 1)
+    lags = lags.unfold(0, steps + 1, steps)[:, None]
+
+    def area(weight: Tensor) -> Tensor:
+        cells = (weight[..., 1:] + weight[..., :-1]) * lags.diff() / 2
+        return cells.sum(-1, keepdim=True) * ((axis.nodes - 1) / axis.length)
+
+    rising = torch.linspace(0, 1, steps + 1, dtype=lags.dtype, device=lags.device)
+    both = torch.ones_like(lags) * axis.stretch(lags)
+    both /= area(both)
+    upper = both * rising
+    if steps > 1:
+        inner = upper * (1 - rising)
+        upper += inner * (0.5 - area(upper)) / area(inner)
+    weight = torch.cat([both - upper, upper], 1)
+    return weight[..., :-1].contiguous(), weight.diff() / lags.diff()

@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.table import RateTable
-from torch_sgphp.nn.likelihood import spans
+from torch_sgphp.nn.gp.axes import LogAxis
+from torch_sgphp.nn.likelihood import log_lags, spans
 from torch_sgphp.nn.likelihood.intensity import Intensity, Rows, build_rows, scored_rows
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.likelihood.pairs import pairs, recent
@@ -155,7 +156,11 @@ class EventDesign:
 
     def triggered(self, values: TermValues) -> Tensor:
         """(N,) of each event's own type; zero for one that is not scored."""
-        found = torch.zeros_like(self.data.times)
+        layout, found = self.linked, torch.zeros_like(self.data.times)
+        once = self._kept is None and not any(each.requires_grad for each in values.curves)
+        plain = layout.spread is None and layout.sparse_links is None
+        if once and plain and isinstance(layout.trigger, LogAxis):  # W would visit every pair too.
+            return log_lags.triggered_at_events(values, self.data)
         for rows, intensity in self._intensities(values.curves):
             real = ~rows.design.padding
             found[rows.event[real]] = intensity.triggered[real]

@@ -1,0 +1,59 @@
+"""The exact triggered rate on a logarithmic lag axis, where running sums only come close.
+
+Between two nodes the trigger is (a + b log x) / x, with x = 1 + lag / floor. That is summed over
+every pair, in place, for many times with about as many parents each.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.gp.axes import LogAxis
+from torch_sgphp.nn.likelihood.design import chunks
+from torch_sgphp.nn.likelihood.pairs import recent
+from torch_sgphp.nn.likelihood.values import TermValues
+
+
+def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
+    """(N,) of each event's own type; zero for one that is not scored. It has no gradient."""
+    layout, axis, child = values.layout, values.layout.trigger, data.scored.nonzero()[:, 0]
+    assert isinstance(axis, LogAxis)
+    first, last = recent(data, data.sequence_index[child], data.times[child], axis.length)
+    depth, order = (last - first).sort(stable=True)
+    child, last, types = child[order], last[order], layout.types_of(data)
+    group, step = layout.group_of(data.sequence_index, types)[child], axis.span / (axis.nodes - 1)
+    lines, weights = _lines(values.trigger, step) / (axis.span * axis.floor), values.weights(data)
+    most, total = int(depth[-1]) if len(depth) else 0, torch.zeros_like(data.times)
+    times, sources = (pad(x, (most, 0)) for x in (data.times, types * (axis.nodes + 1)))
+    if weights is not None:
+        weights = pad(weights.T, (most, 0)).flatten()
+    for rows, deepest in chunks(depth):
+        start, back = last[rows] + most - deepest, torch.arange(deepest, 0, -1, device=data.device)
+        x = _runs(times, start, deepest).sub_(data.times[child[rows], None])
+        x.mul_(-1 / axis.floor).add_(1)
+        x.masked_fill_(back > depth[rows, None], math.exp(axis.span + 1.5 * step))
+        log = x.log()
+        cell = (log / step).long()
+        if layout.types > 1:
+            cell += _runs(sources, start, deepest)
+        a, b = (each[group[rows]].gather(1, cell) for each in lines)
+        rate = a.addcmul_(b, log).div_(x)
+        if weights is not None:
+            rate *= _runs(weights, start + types[child[rows]] * len(times), deepest)
+        total[child[rows]] = rate.sum(1).clamp_(min=0)
+    return total
+
+
+def _runs(values: Tensor, start: Tensor, length: int) -> Tensor:
+    """(n, length) consecutive values from each start."""
+    return values.unfold(0, length, 1).index_select(0, start)
+
+
+def _lines(trigger: Tensor, step: float) -> Tensor:
+    """(2, groups, source * (G + 1)) a and b from each node on, and zeros a step past the last."""
+    slope = pad(trigger.diff() / step, (0, 1))
+    nodes = torch.arange(trigger.shape[-1]).to(trigger) * step
+    return pad(torch.stack([trigger - slope * nodes, slope]), (0, 1)).flatten(1, 2).flatten(2)
