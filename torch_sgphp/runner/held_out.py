@@ -39,7 +39,7 @@ class Share:
         self.design, self.kept = None, 0
         if len(self.data):
             entries = (linked := without_dead_links(layout)).entries(_seen(model, self.data))
-            size = self.data.num_events * row_bytes(linked, entries, torch.float64)
+            size = _seen(model, self.data).num_scored * row_bytes(linked, entries, torch.float64)
             if 0 < size <= room:
                 self.design = EventDesign(layout, _seen(model, self.data), keep=True)
                 self.kept = size

@@ -329,7 +329,7 @@ class Layout:
         return self.nodes - self.baseline.nodes
 
     def entries(self, data: EventSequences) -> int:
-        """About the most that an event adds, on average, to the entries of `parents.py`."""
+        """About the most that a scored event adds, on average, to the shares of `parents.py`."""
         if not (effects := self.factors_on(TRIGGER).values()) or not data.num_events:
             return 0
         sequence = data.sequence_index
@@ -337,7 +337,7 @@ class Layout:
         depth = depth if self.spread is None else depth.clamp(max=SAMPLE)
         merged = self.lag_width * math.prod(e.axis.nodes for e in effects)
         each = (depth * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
-        return int((each * data.scored).mean()) + 1
+        return int((each * data.scored).sum() / max(data.num_scored, 1)) + 1
 
     def pieces(
         self,
