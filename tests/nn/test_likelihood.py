@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import torch_sgphp as sg
 from tests import oracle
-from torch_sgphp.nn.likelihood.layout import Piece
+from torch_sgphp.nn.likelihood.pieces import Piece, cut_pieces
 
 GEOMETRIES = [
     {"window": 20.0},
@@ -100,7 +100,7 @@ def test_pieces_hold_every_event_once(lengths, size, ranks, whole):
     pieces: list[Piece] = [
         piece
         for rank in range(ranks)
-        for piece in layout.pieces(data, size=size, whole=whole, rank=rank, ranks=ranks)
+        for piece in cut_pieces(layout, data, size=size, whole=whole, rank=rank, ranks=ranks)
     ]
     assert [i for p in pieces for i in range(p.lo, p.hi)] == list(range(data.num_events))
     assert all(data.offsets[p.first] <= p.lo and p.hi <= data.offsets[p.last] for p in pieces)

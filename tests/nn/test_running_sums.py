@@ -14,15 +14,16 @@ from torch_sgphp.nn.effects.mark import Mark
 from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis
 from torch_sgphp.nn.likelihood import design, log_lags, spans
 from torch_sgphp.nn.likelihood.intensity import Intensity, build_rows
-from torch_sgphp.nn.likelihood.layout import Layout, Piece
+from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.parents import DenseParents
+from torch_sgphp.nn.likelihood.pieces import Piece, events_in
 from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 from torch_sgphp.nn.likelihood.triggered import EventDesign, Triggered
 from torch_sgphp.nn.likelihood.values import TermValues
 
 
 def both_ways(data, layout):
-    events = layout.events(data, Piece(0, len(data), 0, data.num_events), data.device)
+    events = events_in(layout, data, Piece(0, len(data), 0, data.num_events), data.device)
     tiles, event = design.baseline_design(
         events, torch.arange(data.num_events), layout.baseline, torch.float64
     )
@@ -85,7 +86,7 @@ def marked(seed, axis, models):
 def test_with_marks_they_give_the_rate_and_its_slopes(axis, error, models):
     data, values = marked(models, axis, models)
     layout, piece = values.layout, Piece(0, len(data), 0, data.num_events)
-    events, every = layout.events(data, piece, data.device), torch.arange(data.num_events)
+    events, every = events_in(layout, data, piece, data.device), torch.arange(data.num_events)
     place = (layout, events, every, piece, spans.read(layout, data), torch.float64)
     rows = build_rows(*place, exact=False)
     assert isinstance(rows.parents, DenseParents)

@@ -12,6 +12,7 @@ from tests import by_hand
 from torch_sgphp.data.clock import window_ends
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.layout import BASELINE
+from torch_sgphp.nn.likelihood.pieces import cut_pieces, events_in
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -66,7 +67,7 @@ def test_the_score_and_what_a_fit_reads_follow_the_wall_clock(zone, first, clock
 
     exposure = spans.plain_exposure(layout, BASELINE, spans.of_baseline(layout, data)[0])
     assert (exposure * model.baseline.values).sum() == pytest.approx(float(integral), abs=1e-3)
-    read = layout.events(data, next(layout.pieces(data)), data.device).clock
+    read = events_in(layout, data, next(cut_pieces(layout, data)), data.device).clock
     assert read.numpy() % cycle == pytest.approx(expected)
 
 

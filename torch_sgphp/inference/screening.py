@@ -21,6 +21,7 @@ from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.likelihood import design, spans
 from torch_sgphp.nn.likelihood.intensity import placed_pairs
 from torch_sgphp.nn.likelihood.layout import TRIGGER
+from torch_sgphp.nn.likelihood.pieces import events_in
 
 _ROUGH = {"max_passes": 12, "tolerance": 0.3, "accelerate": True}
 _JOINS, _LEAVES = 0.2, 0.1  # probabilities
@@ -92,7 +93,7 @@ def _sweep(solver: VariationalSolver) -> Tensor:
     width = layout.types * axis.nodes
     total = query.rates.new_zeros(2, layout.groups * width)
     for piece in solver.passes.pieces:
-        prepared, events = piece.prepare(), layout.events(plan.data, piece.piece, plan.device)
+        prepared, events = piece.prepare(), events_in(layout, plan.data, piece.piece, plan.device)
         rows, event = (
             prepared.rows.design,
             prepared.rows.event - (piece.piece.hi - len(events.times)),

@@ -8,6 +8,7 @@ from torch_sgphp.inference.passes.loader import Loader
 from torch_sgphp.inference.passes.plan import row_bytes
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, informative
+from torch_sgphp.nn.likelihood.pieces import entries_per_event
 from torch_sgphp.nn.likelihood.triggered import EventDesign, without_dead_links
 from torch_sgphp.nn.model import SGPHP
 
@@ -38,7 +39,8 @@ class Share:
         self.data, layout = data[rank::ranks].to(model.device), model.layout
         self.design, self.kept = None, 0
         if len(self.data):
-            entries = (linked := without_dead_links(layout)).entries(_seen(model, self.data))
+            linked = without_dead_links(layout)
+            entries = entries_per_event(linked, _seen(model, self.data))
             size = _seen(model, self.data).num_scored * row_bytes(linked, entries, torch.float64)
             if 0 < size <= room:
                 self.design = EventDesign(layout, _seen(model, self.data), keep=True)

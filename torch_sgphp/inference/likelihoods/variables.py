@@ -105,7 +105,7 @@ def to_mean_one(layout: Layout, values: Sequence[Tensor]) -> list[Tensor]:
     """(..., 1, 1) factors for each curve's (..., C, G) values. They change no product."""
     scales = [each.new_ones(*each.shape[:-2], 1, 1) for each in values]
     for first in (BASELINE, TRIGGER):
-        for index, effect in layout.factors_on(first).items():
+        for index, effect in layout.effects_on(first, with_space=True).items():
             mean = (values[index] @ effect.usage.double())[..., None]
             scales[index], scales[first] = 1 / mean, scales[first] * mean
     return scales

@@ -17,7 +17,14 @@ from torch_sgphp.nn.latent.wandering import BITS
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.design import Events, pack
 from torch_sgphp.nn.likelihood.intensity import Rows, build_rows, scored_rows
-from torch_sgphp.nn.likelihood.layout import BASELINE, PIECE_VALUES, TRIGGER, Layout, Piece
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
+from torch_sgphp.nn.likelihood.pieces import (
+    Piece,
+    cut_pieces,
+    entries_per_event,
+    events_in,
+    most_events,
+)
 from torch_sgphp.nn.likelihood.spans import Spans
 from torch_sgphp.nn.model import SGPHP
 
@@ -153,7 +160,7 @@ class Plan:
         self.strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
         self.events = self.strata.view(-1, _STRATA).sum(1)
         self.strides = sample_strides(layout, self.strata)
-        self.entries = layout.entries(data)
+        self.entries = entries_per_event(layout, data)
         self.row_bytes = row_bytes(layout, self.entries, self.dtype)
         self.rows: Rows | None = None
         self.spells = None if layout.spells is None else _Spells(self)
@@ -180,10 +187,12 @@ class Plan:
         most = int(max(self.room, self.budget / 4) / working) // 4
         if self.options.minibatch:
             most = min(most, self.options.minibatch * self.data.num_events // len(self.data))
-        size = max(_LEAST_ROWS, min(most, PIECE_VALUES // (self.layout.width + self.entries)))
+        size = max(_LEAST_ROWS, min(most, most_events(self.layout, self.entries)))
         own = float(self.events.sum()) / max(self.data.num_events, 1)
         room, pieces = self.room - min(size, self.data.num_events) * own * working, []
-        share = self.layout.pieces(self.data, size=size, whole=self.levels, rank=rank, ranks=ranks)
+        share = cut_pieces(
+            self.layout, self.data, size=size, whole=self.levels, rank=rank, ranks=ranks
+        )
         for piece in share if self.spells is None else self.spells.pieces(size, rank, ranks):
             room -= int(self.scored[piece.lo : piece.hi].sum()) * self.row_bytes
             pieces.append(CachedPiece(self, piece, keep=room >= 0))
@@ -191,7 +200,7 @@ class Plan:
 
     def prepare(self, piece: Piece) -> Prepared:
         layout = self.layout
-        events = layout.events(self.data, piece, self.device)
+        events = events_in(layout, self.data, piece, self.device)
         own = scored_rows(piece, events, self.scored)
         rows = build_rows(layout, events, own, piece, self.readings, self.dtype, exact=False)
         if not self.moving:
@@ -276,7 +285,7 @@ class _Spells:
         self.row_bytes = each * table // data.num_events
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
-        """As `Layout.pieces`, with each cut moved back to the start of its run."""
+        """As `cut_pieces`, with each cut moved back to the start of its run."""
         total = len(self.of_events)
         begin, end = (total * r // ranks for r in (rank, rank + 1))
         cuts = self.events.new_tensor([*range(begin, end, size), end])
@@ -318,7 +327,7 @@ def _scramble(numbers: Tensor) -> Tensor:
 
 
 def row_bytes(layout: Layout, entries: int, dtype: torch.dtype) -> int:
-    """What is kept of an event that has so many `Layout.entries`."""
+    """What is kept of an event that has so many `entries_per_event`."""
     dense = 0 if entries else layout.lag_width
     effects = _EFFECT_ROW_BYTES * len(layout.effects)
     return dense * dtype.itemsize + entries * (8 + dtype.itemsize) + effects + _ROW_BYTES
@@ -340,8 +349,8 @@ def _check_pairs(layout: Layout, data: EventSequences, scored: Tensor, limit: fl
     if data.lengths.double().square().sum() / 2 <= limit:
         return
     pairs = 0
-    for piece in layout.pieces(data):
-        events = layout.events(data, piece, data.device)
+    for piece in cut_pieces(layout, data):
+        events = events_in(layout, data, piece, data.device)
         pairs += int(events.depth[scored_rows(piece, events, scored)].sum())
         if pairs > limit:
             whole = pairs * data.num_events / piece.hi

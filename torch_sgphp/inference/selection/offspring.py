@@ -11,8 +11,8 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood.layout import Piece
 from torch_sgphp.nn.likelihood.neighbours import Located, neighbours
+from torch_sgphp.nn.likelihood.pieces import Piece, events_in
 from torch_sgphp.nn.likelihood.triggered import Triggered
 from torch_sgphp.nn.likelihood.values import TermValues
 from torch_sgphp.nn.space.rings import Growth, Rings
@@ -39,7 +39,7 @@ class Offspring:
         sample = scored[:: -(-len(scored) // _MOST_EVENTS)]
         self.values, self.spread, self.background = values, layout.spread, background[sample]
         rings, self.sizes = self.spread.basis, self.spread.sizes(data)
-        events = layout.events(data, Piece(0, len(data), 0, data.num_events), data.device)
+        events = events_in(layout, data, Piece(0, len(data), 0, data.num_events), data.device)
         located = Located(rings.plane.places(data), self.sizes)
         triggered, marks = Triggered(values, data), values.weights(data)
         parts = [(sample[:0], sample[:0], *[background[:0]] * 3)]

@@ -26,7 +26,8 @@ from torch_sgphp.nn.latent.levels import solve_levels
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.intensity import Intensity, Rows
-from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Piece
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
+from torch_sgphp.nn.likelihood.pieces import Piece
 from torch_sgphp.nn.model import SGPHP
 
 _LEAST_GAPS = 16  # the shortest memory of F is a support, or so many mean gaps

@@ -18,7 +18,7 @@ from torch_sgphp.nn.gp.axes import LogAxis
 from torch_sgphp.nn.likelihood import design as designs
 from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.design import Design, Events, LagWeights
-from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout, Piece
+from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.likelihood.neighbours import Located, neighbours
 from torch_sgphp.nn.likelihood.parents import (
     DenseParents,
@@ -28,6 +28,7 @@ from torch_sgphp.nn.likelihood.parents import (
     sparse,
     vertices,
 )
+from torch_sgphp.nn.likelihood.pieces import Piece
 from torch_sgphp.nn.likelihood.spans import Readings
 
 
@@ -63,7 +64,7 @@ def build_rows(
     place = (events, event, design.padding, layout.trigger, layout.types, dtype)
     pairs = functools.partial(designs.pairs, *place, sparse_links=layout.sparse_links)
     parents: SparseParents | DenseParents | None = None
-    if layout.factors_on(TRIGGER):
+    if layout.effects_on(TRIGGER, with_space=True):
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
         found = vertices(marks, [effect.axis.nodes for effect in effects], dtype)
         if layout.spread is not None and readings.located is not None:
@@ -132,7 +133,8 @@ class Intensity:
             design = design._replace(left=design.left * factor, right=design.right * factor)
         if (parents := rows.parents) is not None:
             group = torch.arange(layout.groups, device=rates.device)[:, None]
-            effects = zip(layout.factors_on(TRIGGER).items(), parents.positions, strict=True)
+            factors = layout.effects_on(TRIGGER, with_space=True)
+            effects = zip(factors.items(), parents.positions, strict=True)
             weight = torch.stack([e.at(self.values[i], group, x) for (i, e), x in effects]).prod(0)
             self.parents, lags = parents.weighted(weight, design, width)
             design = design._replace(lags=lags)
@@ -164,7 +166,7 @@ class Intensity:
         if layout.map is not None and (maps := self.rows.maps) is not None:
             others = self.background / self.factors[index := layout.index(layout.map)]
             columns[index] = others.masked_fill(design.padding, 0)[..., None] * maps
-        if effects := layout.factors_on(TRIGGER):
+        if effects := layout.effects_on(TRIGGER, with_space=True):
             trigger = self.rates[:, -layout.lag_width :].to(design.lags.dtype)
             parts = self.parents.by_node(trigger, design, [e.axis.nodes for e in effects.values()])
             for index, part in zip(effects, parts, strict=True):

@@ -1,9 +1,6 @@
-"""How sequences meet a model: its curves and groups, their clock, and their pieces."""
+"""How sequences meet a model: its curves and groups, each sequence's model, and their clock."""
 
 import dataclasses
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,25 +13,12 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
 from torch_sgphp.nn.gp.axes import SLACK, ConstantAxis, LinearAxis
 from torch_sgphp.nn.latent.spells import Spells
-from torch_sgphp.nn.likelihood.design import Events, depths
-from torch_sgphp.nn.likelihood.neighbours import SAMPLE
 from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 from torch_sgphp.nn.space.terms import Density, Map, Spread
 
 BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
-PIECE_VALUES = 1 << 25  # entries of W in one piece
 _SPELLS, _JUMPS = "", "\0"  # their names among the covariates, which no effect can have
 _MOST_SPELLS = 1_000_000  # beyond ten for each event
-
-
-class Piece(NamedTuple):
-    """Events lo:hi, which lie in sequences first:last. A piece may hold part of a sequence."""
-
-    first: int
-    last: int
-    lo: int
-    hi: int
-    spells: tuple[int, int] = (0, 0)  # in a fit with spells, the range of those that it holds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,14 +90,18 @@ class Layout:
     def nodes(self) -> int:
         return sum(count * nodes for count, nodes in self.shapes)
 
-    def factors_on(self, product: int) -> dict[int, Effect]:
-        """The curves that multiply `BASELINE` or `TRIGGER`, by their index among all."""
-        component = ("background", "triggered")[product]
-        return {i: each for i, each in enumerate(self.effects, 2) if each.component == component}
+    def effects_on(self, product: int, *, with_space: bool = False) -> dict[int, Effect]:
+        """The curves that multiply `BASELINE` or `TRIGGER`, by their index among all.
 
-    def effects_on(self, product: int) -> dict[int, Effect]:
-        """Those of them that read no place."""
-        return {i: x for i, x in self.factors_on(product).items() if not isinstance(x, Density)}
+        Args:
+            with_space: count the map or the spread too, which are read at a place.
+        """
+        component = ("background", "triggered")[product]
+        return {
+            index: each
+            for index, each in enumerate(self.effects, 2)
+            if each.component == component and (with_space or not isinstance(each, Density))
+        }
 
     @property
     def map(self) -> Map | None:
@@ -173,7 +161,7 @@ class Layout:
     @property
     def products(self) -> list[list[int]]:
         """The curves that multiply each other. The intensity is the sum of these products."""
-        return [[first, *self.factors_on(first)] for first in (BASELINE, TRIGGER)]
+        return [[first, *self.effects_on(first, with_space=True)] for first in (BASELINE, TRIGGER)]
 
     def join(self, *values: Tensor) -> Tensor:
         """(B, nodes) rates in the data's time unit, from the node values of every curve."""
@@ -322,74 +310,6 @@ class Layout:
         if self.types == 1 or data.types is None:
             return torch.zeros_like(data.rows[part])
         return data.types[part]
-
-    @property
-    def width(self) -> int:
-        """The dense columns of W: all but the baseline's."""
-        return self.nodes - self.baseline.nodes
-
-    def entries(self, data: EventSequences) -> int:
-        """About the most that a scored event adds, on average, to the shares of `parents.py`."""
-        if not (effects := self.factors_on(TRIGGER).values()) or not data.num_events:
-            return 0
-        sequence = data.sequence_index
-        depth = depths(data.times - data.start[sequence], sequence, self.trigger.length)
-        depth = depth if self.spread is None else depth.clamp(max=SAMPLE)
-        merged = self.lag_width * math.prod(e.axis.nodes for e in effects)
-        each = (depth * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
-        return int((each * data.scored).sum() / max(data.num_scored, 1)) + 1
-
-    def pieces(
-        self,
-        data: EventSequences,
-        *,
-        size: int | None = None,
-        whole: bool = False,
-        rank: int = 0,
-        ranks: int = 1,
-    ) -> Iterator[Piece]:
-        """Cut one rank's share of the events into pieces of at most `size`.
-
-        With `whole`, cuts move on to the next sequence's start, and each sequence, even an empty
-        one, lies in exactly one piece.
-        """
-        size = size or max(1, PIECE_VALUES // (self.width + self.entries(data)))
-        begin, end = (data.num_events * r // ranks for r in (rank, rank + 1))
-        count = max(1, -((begin - end) // size))
-        offsets = data.offsets.cpu()
-        cuts = offsets.new_tensor([begin + (end - begin) * i // count for i in range(count + 1)])
-        after = torch.searchsorted(offsets, cuts)
-        if rank == ranks - 1:
-            after[-1] = len(data)
-        if whole:
-            cuts, holding = offsets[after], after
-        else:
-            holding = torch.searchsorted(offsets, cuts, right=True) - 1
-        bounds = (holding[:-1], after[1:], cuts[:-1], cuts[1:])
-        for first, last, lo, hi in zip(*(b.tolist() for b in bounds), strict=True):
-            if (first < last) if whole else (lo < hi):
-                yield Piece(first, last, lo, hi)
-
-    def events(self, data: EventSequences, piece: Piece, device: torch.device) -> Events:
-        """The piece's events on `device`, after the earlier ones that may have triggered them."""
-        lo = int(data.offsets[piece.first])
-        if lo < piece.lo:
-            horizon = data.times[piece.lo] - self.trigger.length * (1 + 2 * SLACK)
-            lo += int(torch.searchsorted(data.times[lo : piece.lo], horizon))
-        span = slice(piece.first, piece.last)
-        lengths = data.offsets[piece.first : piece.last + 1].clamp(lo, piece.hi).diff().to(device)
-        local = torch.repeat_interleave(lengths, output_size=piece.hi - lo)
-        times = data.times[lo : piece.hi].to(device)
-        types = self.types_of(data, slice(lo, piece.hi)).to(device)
-        sequence = local + piece.first
-        return Events(
-            times=times,
-            clock=self.clock(data).to(device).read(sequence, times),
-            types=types,
-            sequence=sequence,
-            group=self.group_of(self.model_of(data)[span].to(device)[local], types),
-            depth=depths(times - data.start[span].to(device)[local], local, self.trigger.length),
-        )
 
     def group_of(self, model: Tensor, types: Tensor) -> Tensor:
         """That of each model and type. It means nothing for a type that `explains` leaves out."""

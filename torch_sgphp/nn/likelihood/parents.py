@@ -117,7 +117,7 @@ def vertices(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Vertice
 
 def is_dense(found: Vertices, depth: Tensor, width: int) -> bool:
     """Whether all the shares of some rows, with (n,) `depth` parents, take about the memory that
-    `Layout.entries` allows for a list of them, or less.
+    `entries_per_event` allows for a list of them, or less.
     """
     shares, size = width * found.positions.shape[1], found.share.dtype.itemsize
     listed = (2.0 * len(found.vertex) * depth).clamp(max=shares / 2).mean()

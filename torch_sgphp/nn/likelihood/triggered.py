@@ -15,6 +15,7 @@ from torch_sgphp.nn.likelihood import log_lags, spans
 from torch_sgphp.nn.likelihood.intensity import Intensity, Rows, build_rows, scored_rows
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.likelihood.pairs import pairs, recent
+from torch_sgphp.nn.likelihood.pieces import cut_pieces, events_in
 from torch_sgphp.nn.likelihood.sparse_links import SparseLinks, pick
 from torch_sgphp.nn.likelihood.values import TermValues
 
@@ -137,7 +138,7 @@ class EventDesign:
     """
 
     def __init__(self, layout: Layout, data: EventSequences, *, keep: bool = False) -> None:
-        effects = layout.factors_on(TRIGGER)
+        effects = layout.effects_on(TRIGGER, with_space=True)
         self.data, self.curves = data, [BASELINE, TRIGGER, *effects]
         self.layout = dataclasses.replace(layout, effects=(*effects.values(),), spells=None)
         self.linked = without_dead_links(self.layout)
@@ -149,8 +150,8 @@ class EventDesign:
     def _rows(self) -> Iterator[Rows]:
         layout, data, scored = self.linked, self.data, self.data.scored
         readings = spans.read(layout, data)
-        for piece in layout.pieces(data):
-            events = layout.events(data, piece, data.device)
+        for piece in cut_pieces(layout, data):
+            events = events_in(layout, data, piece, data.device)
             rows = scored_rows(piece, events, scored)
             yield build_rows(layout, events, rows, piece, readings, torch.float64)
 
