@@ -27,7 +27,7 @@ KINDS = {
     "types": {"num_types": 2, "inference": "em"},
     "levels": {"levels": True},
     "spells": {"spells": 5.0, "levels": True},
-    "effects": {"marks": ["m"], "covariates": ["x"]},
+    "effects": {"marks": ["m"], "covariates": ["x"], "lag_scale": "log"},
     "feedback": {"feedback": ["last"], "spells": 10.0},
     "gibbs": {"inference": "gibbs", "covariates": ["x"]},
     "partial": {"pooling": "partial"},

@@ -316,7 +316,7 @@ class Layout:
         target = (
             types if self.sparse_links is None else self.sparse_links.row.to(types.device)[types]
         )
-        return target if self.models == 1 else model * self.num_targets + target
+        return torch.add(target, model, alpha=self.num_targets)
 
     def explains(self, data: EventSequences) -> Tensor:
         """(N,) the events that are scored, and are of a type that has a group."""

@@ -24,7 +24,8 @@ def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
     first, last = recent(data, data.sequence_index[child], data.times[child], axis.length)
     depth, order = (last - first).sort(stable=True)
     child, last, types = child[order], last[order], layout.types_of(data)
-    group, step = layout.group_of(data.sequence_index, types)[child], axis.span / (axis.nodes - 1)
+    group = layout.group_of(layout.model_of_events(data), types)[child]
+    step = axis.span / (axis.nodes - 1)
     lines, weights = _lines(values.trigger, step) / (axis.span * axis.floor), values.weights(data)
     most, total = int(depth[-1]) if len(depth) else 0, torch.zeros_like(data.times)
     times, sources = (pad(x, (most, 0)) for x in (data.times, types * (axis.nodes + 1)))
