@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import torch_sgphp as sg
-from torch_sgphp.nn.combinations import LOADER, REFUSED
+from torch_sgphp.nn.combinations import LOADER, REFUSED, TYPES
 
 OPTIONS = {
     "levels=True": {"levels": True},
@@ -38,7 +38,8 @@ def test_exactly_the_pairs_of_the_table_are_refused():
             refused += 1
         else:
             sg.SGPHP(10.0, 1.0, **arguments)
-    assert refused == sum(LOADER not in pair for pair in REFUSED)  # Those have tests of their own.
+    tested_elsewhere = {LOADER, TYPES}
+    assert refused == sum(not tested_elsewhere & {*pair} for pair in REFUSED)
 
 
 def test_the_manual_has_the_same_table():

@@ -3,6 +3,7 @@
 from torch_sgphp.data.calendar import clock_zero
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
+from torch_sgphp.inference import pooled_types
 from torch_sgphp.inference.data_warnings import data_warnings
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.stream import Stream, in_memory
@@ -50,7 +51,8 @@ def prepare(
         rivals = model.record.get("rivals", [])
     else:
         model.set_lag_floor(None)
-        support, spells, floor, rivals = choose_settings(model, data, options, earlier)
+        seen = pooled_types.merged(model, data) if model.settings.pooling == "types" else model
+        support, spells, floor, rivals = choose_settings(seen, data, options, earlier)
         model.set_lag_floor(floor)
         model.set_spells(spells)
         model.set_axes(support)

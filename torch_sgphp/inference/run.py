@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import checkpoint, pooled, sharing
+from torch_sgphp.inference import checkpoint, pooled, pooled_types, sharing
 from torch_sgphp.inference.checkpoint import SolverStatus
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace import publishing
@@ -59,7 +59,7 @@ class Run:
 
     Attributes:
         model: the one that the solvers see. It is `result` itself, or a copy on the device of the
-            steps, or under partial pooling one model for all sequences.
+            steps, or under pooling one model for all sequences or for all types.
         stages: for each stage that this round has begun, a solver for each of this rank's
             subproblems.
         variational: the first of those lists.
@@ -84,6 +84,9 @@ class Run:
         self.last_stage = (
             VARIATIONAL if trial else GIBBS if result.inference == "gibbs" else LAPLACE
         )
+        if result.settings.pooling == "types":
+            result = pooled_types.merged(result, data)
+            earlier = earlier and pooled_types.summed(earlier)
         model = result if result.spreads is None else pooled.model_of(result, data)
         device = step_device(result, result.device, options)
         self.model = model if model.device == device else copy.deepcopy(model).to(device)
@@ -167,7 +170,9 @@ class Run:
     def later_terms(self) -> list[str]:
         """The model's terms that the variational stage leaves out."""
         given = self.result.settings
-        return ["feedback"] * bool(given.feedback) + ["partial pooling"] * bool(given.pooling)
+        return ["feedback"] * bool(given.feedback) + ["partial pooling"] * (
+            given.pooling == "partial"
+        )
 
     @property
     def has_whole_model(self) -> bool:
@@ -322,7 +327,9 @@ class Run:
         found = sharing.collect(self._owners, len(parts), write_own)
         for part, rows in zip(parts, found, strict=False):
             members.write(self.model, part, rows)
-        if self.result.spreads is None:
+        if self.result.settings.pooling == "types":
+            pooled_types.share_out(self.model, self.result, self.problem.data)
+        elif self.result.spreads is None:
             if self.model is not self.result:
                 self.result.load_state_dict(self.model.state_dict())
         elif self.stage == VARIATIONAL:  # Later stages write each sequence's own curves.

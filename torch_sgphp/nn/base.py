@@ -64,7 +64,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.branching = Branching()
         self.levels = GammaLevels(shape) if settings.levels else None
         self.links = Links()
-        self.spreads = Spreads(types) if settings.pooling else None
+        self.spreads = Spreads(types) if settings.pooling == "partial" else None
         self.spells: float | None = None
         self.wandering: Wandering | None = None
         self.set_spells(None if settings.spells == "auto" else settings.spells or None)
@@ -83,7 +83,7 @@ class HawkesModel(nn.Module, abc.ABC):
     @property
     def terms(self) -> list[Term]:
         """The factors of the intensity. Those of the feedback are there once it is fitted."""
-        shared: Any = "type" if self.num_types else "all"
+        shared: Any = "type" if self.num_types and self.settings.pooling != "types" else "all"
         member: Any = "group" if self.group_names else "sequence"
         own = member if self.batch_shape and self.spreads is None else shared
         terms = [

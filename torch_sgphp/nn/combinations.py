@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 GIBBS, PAPER, PARTIAL = 'inference="gibbs"', 'preset="paper"', 'pooling="partial"'
+TYPES = 'pooling="types"'
 # Only a fit can tell these.
 ONE_EACH, LOADER = "batch_shape=(len(data),)", "DataLoader"
 NETWORK, LONG_SPELLS = "num_types over 12", "spells as long as a sequence"
@@ -16,6 +17,12 @@ REFUSED = {
     ("levels=True", GIBBS): _NOT_CONJUGATE + "the spread of the levels",
     ("spells", GIBBS): _NOT_CONJUGATE + "the spread and the duration of the spells",
     (PARTIAL, GIBBS): _NOT_CONJUGATE + "the log-normal deviations",
+    (TYPES, "links"): "pooled types have one trigger between them",
+    (TYPES, "space=True"): "each type has its own map",
+    (TYPES, "levels=True"): "each type has its own levels",
+    (TYPES, "spells"): "each type has its own wandering level",
+    (TYPES, "batch_shape"): "the types' shares are those of one model",
+    (TYPES, PAPER): _NOT_PRINTED + "types",
     ("feedback", GIBBS): _NOT_CONJUGATE + "the log-normal curves of the feedback",
     (PAPER, GIBBS): _NOT_PRINTED + "sampler",
     ("levels=True", PAPER): _NOT_PRINTED + "levels",
@@ -29,6 +36,7 @@ REFUSED = {
     ("holidays", PAPER): _NOT_PRINTED + "holidays",
     (LOADER, GIBBS): "the sampler" + _AT_ONCE,
     (LOADER, "batch_shape"): "sharing out the models" + _AT_ONCE,
+    (LOADER, TYPES): "counting the types" + _AT_ONCE,
     (LOADER, "feedback"): "its quadrature" + _AT_ONCE,
     (LOADER, "space=True"): "the map" + _AT_ONCE,
     (LOADER, NETWORK): "screening the links" + _AT_ONCE,

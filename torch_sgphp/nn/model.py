@@ -55,6 +55,7 @@ class SGPHP(HawkesModel):
         batch_shape: (M,) for M independent models: one for each of the data's groups or, if it
             has none, for each sequence.
         pooling: "partial" shrinks those models towards shared curves, by learned `spreads`.
+            "types" gives all types the same curves, of which each takes a constant share.
         period: in place of `window`, a baseline that repeats.
         num_types: K. Gives `baseline` a dimension K and `trigger` two, [target, source].
         links: a boolean (K, K) mask of the [target, source] triggers that may exist. The others

@@ -100,7 +100,7 @@ class Settings:
         if self.preset is not None:
             self.preset = one_of("preset", self.preset, "paper")
         if self.pooling is not None:
-            self.pooling = one_of("pooling", self.pooling, "partial")
+            self.pooling = one_of("pooling", self.pooling, "partial", "types")
         if self.baseline == "constant":
             self.baseline = "constant"  # a NumPy string would be saved, and then refused on loading
         elif not isinstance(self.baseline, GP):
@@ -126,7 +126,12 @@ class Settings:
             raise ValueError('lag_floor needs lag_scale="log"')
         if self.lag_scale == "log" and isinstance(self.trigger.lengthscale, str):
             raise ValueError("on a log axis the trigger's lengthscale must be a number, in log lag")
-        if self.pooling and not self.batch_shape:
+        if self.pooling == "types" and not 1 < (self.num_types or 1) <= MOST_FEEDBACK_TYPES:
+            raise ValueError(
+                f'pooling="types" needs num_types from 2 to {MOST_FEEDBACK_TYPES}, '
+                f"got {self.num_types}"
+            )
+        if self.pooling == "partial" and not self.batch_shape:
             raise ValueError('pooling="partial" needs batch_shape=(len(data),), got ()')
         effects = self.effect_names
         if self.holidays and effects.count("holidays") > 1:
@@ -162,7 +167,7 @@ class Settings:
     @property
     def many_types(self) -> bool:
         """A row of W holds the trigger's nodes for each type, so many get fewer nodes."""
-        return (self.num_types or 1) > 4
+        return (self.num_types or 1) > 4 and self.pooling != "types"
 
     @property
     def type_shape(self) -> tuple[int, ...]:

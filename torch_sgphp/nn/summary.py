@@ -96,7 +96,7 @@ def _objectives(model: HawkesModel) -> dict[str, str]:
         "value": model.record["objective"],
     }
     given, rows = model.settings, {}
-    later = ["feedback"] * bool(given.feedback) + ["partial pooling"] * bool(given.pooling)
+    later = ["feedback"] * bool(given.feedback) + ["partial pooling"] * (model.spreads is not None)
     for each in model.record.get("stages", [first]):
         text = f"{each['value']:.2f}, of the {each['stage']} stage"
         if "steps" in each:
@@ -192,6 +192,8 @@ def _links(model: HawkesModel) -> dict[str, str]:
     """The strongest few of those that are real."""
     if (count := model.num_types or 1) == 1:
         return {}
+    if model.settings.pooling == "types":
+        return {"links": "not told apart: the types are pooled, and each has a constant share"}
     names, matrix, rows = model.labels.types(count), branching_matrix(model).flatten(), {}
     low, high = (end.flatten() for end in matrix_interval(model))
     if (real := real_links(model)) is not None:

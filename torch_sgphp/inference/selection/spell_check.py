@@ -49,6 +49,8 @@ def spells_warning(model: SGPHP, solvers: Sequence[VariationalSolver]) -> list[s
     rows, plan.rows = plan.rows, None
     if settings.spells or settings.batch_shape or settings.preset or settings.inference == "gibbs":
         return []
+    if settings.pooling == "types":  # It can have no spells.
+        return []
     if settings.space:  # Places tell a busy spell from excitation.
         return []
     most = max(_SAMPLE, 2 * _EVENTS_A_NODE * plan.layout.nodes * plan.layout.types)

@@ -98,7 +98,7 @@ class SigmoidGPRate(PosteriorCurve):
         self.require_posterior()
         if not self.mean.shape[-1]:
             raise ValueError(
-                "an average has no mean-field band, nor has a model with partial pooling or "
+                "an average has no mean-field band, nor has a model with pooling or "
                 "feedback: use interval, or ask a batch of independent models"
             )
         factors = self.factors()

@@ -28,6 +28,8 @@ def noise(model: HawkesModel, count: int, seed: int) -> Iterator[tuple[slice, Te
         if model.spreads is not None:
             first = drawn[: layout.types] if first is None else first
             model.spreads.tie(drawn, first)
+        if model.settings.pooling == "types":
+            drawn[1:] = drawn[0]
         yield slice(low, low + step) if model.batch_shape else slice(None), drawn
 
 

@@ -90,7 +90,7 @@ class Modelling(flags.ModellingFlags):
         plain = ("window", "support", "period", "lag_scale", "lag_floor", "levels")
         return {key: getattr(self, key) for key in (*plain, "inference", "pooling", "preset")} | {
             "spells": False if self.spells == "none" else self.spells,
-            "batch_shape": (len(train),) if self.independent or self.pooling else (),
+            "batch_shape": (len(train),) if self.independent or self.pooling == "partial" else (),
             "num_types": None if types == 1 else types,
             "links": None if self.links is None else _mask(self.links, train, types),
             "baseline": self.baseline or self.prior("baseline"),

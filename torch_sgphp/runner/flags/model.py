@@ -109,8 +109,11 @@ class ModellingFlags(SpaceFlags, PriorFlags, EffectFlags):
     )
     links: Names | None = option(None, "the only links allowed, by the types' names", "FROM:TO,...")
     independent: bool = option(False, "fit one model per sequence, and use their average")
-    pooling: Literal["partial"] | None = option(
-        None, "fit one model per sequence, each shrunk towards shared curves", "partial"
+    pooling: Literal["partial", "types"] | None = option(
+        None,
+        "partial: one model per sequence, each shrunk towards shared curves; types: the same "
+        "curves for all types",
+        "{partial,types}",
     )
     inference: Literal["mean_field", "em", "gibbs"] = option(
         "mean_field", "variational inference, EM or Gibbs sampling", "{mean_field,em,gibbs}"
