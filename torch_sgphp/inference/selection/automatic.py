@@ -7,7 +7,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.evidence import (
     BETTER,
-    Explanations,
+    EvidenceSearch,
     has_trigger,
     support_of,
     wanders,
@@ -21,10 +21,10 @@ from torch_sgphp.inference.selection.trials import MOST_EVENTS, beginning
 from torch_sgphp.nn.model import SGPHP
 
 _RIVAL_EVENTS = 15_000  # are enough to warn by
-_SLIGHT = 0.05  # a difference between branching ratios
+_NEGLIGIBLE = 0.05  # a branching ratio, or a difference between two
 
 
-class Chosen(NamedTuple):
+class AutoSettings(NamedTuple):
     support: float
     spells: float | None
     lag_floor: float | None  # if lag_scale="auto" is to be logarithmic
@@ -33,7 +33,7 @@ class Chosen(NamedTuple):
 
 def choose_settings(
     model: SGPHP, data: EventSequences, options: Options, earlier: SGPHP | None = None
-) -> Chosen:
+) -> AutoSettings:
     """Each is as given, or else from the data.
 
     Args:
@@ -43,26 +43,48 @@ def choose_settings(
     spells, support = None if given.spells == "auto" else given.spells or None, given.support
     if model.space is not None:
         spells, support = choose_space(model, data, options, earlier)
-        return Chosen(support, spells, choose_lag_floor(model, data, support))
+        return AutoSettings(support, spells, choose_lag_floor(model, data, support))
     if support == "auto":
         short, support = choose_supports(model, data, options, spells=spells)
     else:
         short = support
     if "auto" in (given.support, given.spells) and not given.preset:
         return _against_rivals(model, data, options, short, support)
-    return Chosen(support, spells, choose_lag_floor(model, data, support))
+    return AutoSettings(support, spells, choose_lag_floor(model, data, support))
 
 
 def _against_rivals(
     model: SGPHP, data: EventSequences, options: Options, short: float, support: float
-) -> Chosen:
+) -> AutoSettings:
     """Set a `support` with no spells against a heavy tail, and against a wandering background.
 
     Args:
-        short: one with no room for a faint tail. Room would only hide that the rate wanders.
+        short: a support with no room for a faint tail.
     """
+    given, tried = model.settings, _new_search(model, data, options, support)
+    chosen = first = tried.search.begin(tried.trigger(support))
+    if given.support == "auto":
+        chosen = _with_tail(tried, first, data)
+    if given.spells == "auto":
+        chosen = _with_spells(tried, chosen)
+    elif _spells_would_win(tried, chosen):
+        support = short  # Room for a tail would only hide that the rate wanders.
+    if chosen is not first:
+        support = support_of(chosen)
+
+    floor = choose_lag_floor(model, data, support) or chosen.arguments.get("lag_floor")
+    has_one_ratio = not (given.feedback or given.batch_shape)
+    warnings = _rival_warning(tried, chosen, model.unit) if has_one_ratio else ()
+    return AutoSettings(support, chosen.model.spells, floor, warnings)
+
+
+def _new_search(
+    model: SGPHP, data: EventSequences, options: Options, support: float
+) -> EvidenceSearch:
+    """On a sample of the data, with the model's clock."""
     given = model.settings
     wants_spells = given.spells == "auto"
+    # Spells take thousands of tiny steps, one after the other, at which a CPU is the quicker.
     sample = beginning(data, MOST_EVENTS if wants_spells else _RIVAL_EVENTS).to("cpu")
     # Marks and many types make each fit dear, and say little of the lags.
     changes: Arguments = {"marks": ()}
@@ -70,42 +92,42 @@ def _against_rivals(
         changes |= {"num_types": None, "links": None}
     fixed: Arguments = {name: getattr(given, name) for name in ("window", "period", "baseline")}
     fixed |= {} if given.support == "auto" else {"support": support}
-    # Spells take thousands of tiny steps, one after the other, at which a CPU is the quicker.
-    tried = Explanations(model, sample, options, fixed, changes, sample.device)
-    chosen = first = tried.search.begin(tried.trigger(support))
-    if given.support == "auto":
-        longer = tried.try_tails(chosen)
-        chosen = chosen if longer is chosen or not affordable(data, support_of(longer)) else longer
-    if wants_spells and (wandering := tried.try_wandering(chosen)):
-        wandering = tried.try_needed(wandering)
-        chosen = wandering if wandering.beats(chosen, BETTER) else chosen
-        if given.support == "auto" and wandering.models[0].branching_ratio() > _SLIGHT:
-            tried.try_no_trigger(wandering)  # The spells may explain all of it.
-    elif _may_be_wandering(model, chosen) and (wandering := tried.try_wandering(chosen)):
-        support = short if wandering.beats(chosen, BETTER) else support
-
-    spells, support = chosen.models[0].spells, support if chosen is first else support_of(chosen)
-    floor = choose_lag_floor(model, data, support) or chosen.arguments.get("lag_floor")
-    has_one_ratio = not (given.feedback or given.batch_shape)
-    warnings = _rival_warning(tried, chosen, model.unit) if has_one_ratio else ()
-    return Chosen(support, spells, floor, warnings)
+    return EvidenceSearch(model, sample, options, fixed, changes, sample.device)
 
 
-def _may_be_wandering(model: SGPHP, chosen: Candidate) -> bool:
-    given = model.settings
+def _with_tail(tried: EvidenceSearch, onto: Candidate, data: EventSequences) -> Candidate:
+    """`onto`, or the same with a heavy tail if it has one and all of `data` can afford it."""
+    longer = tried.try_tails(onto)
+    return longer if longer is not onto and affordable(data, support_of(longer)) else onto
+
+
+def _with_spells(tried: EvidenceSearch, onto: Candidate) -> Candidate:
+    """`onto`, or the same with spells if that is clearly better."""
+    if (wandering := tried.try_wandering(onto)) is None:
+        return onto
+    wandering = tried.try_needed(wandering)
+    if tried.model.settings.support == "auto" and wandering.model.branching_ratio() > _NEGLIGIBLE:
+        tried.try_no_trigger(wandering)  # If the spells explain all of it, a warning says so.
+    return wandering if wandering.beats(onto, BETTER) else onto
+
+
+def _spells_would_win(tried: EvidenceSearch, onto: Candidate) -> bool:
+    """Whether spells, which were not asked for, explain its trigger clearly better."""
+    given = tried.model.settings
     if given.spells or given.feedback or given.batch_shape:
         return False
-    return bool(chosen.models[0].branching_ratio() > _SLIGHT)
+    wandering = tried.try_wandering(onto) if onto.model.branching_ratio() > _NEGLIGIBLE else None
+    return wandering is not None and wandering.beats(onto, BETTER)
 
 
-def _rival_warning(tried: Explanations, chosen: Candidate, unit: str | None) -> tuple[str, ...]:
+def _rival_warning(tried: EvidenceSearch, chosen: Candidate, unit: str | None) -> tuple[str, ...]:
     """Of the best rival that fits as well with another ratio, or clearly better with spells."""
-    ratio = float(chosen.models[0].branching_ratio())
+    ratio = float(chosen.model.branching_ratio())
     for rival in filter(tried.fits_as_well, tried.candidates):
-        model, gain = rival.models[0], rival.score - chosen.score
+        model, gain = rival.model, rival.score - chosen.score
         low, high = map(float, model.branching_ratio_interval())
         adds_spells = wanders(rival) and not wanders(chosen)
-        differs = not low <= ratio <= high and abs(model.branching_ratio() - ratio) > _SLIGHT
+        differs = not low <= ratio <= high and abs(model.branching_ratio() - ratio) > _NEGLIGIBLE
         if rival is chosen or not (differs or (adds_spells and gain > BETTER)):
             continue
         fits = f"{gain:.0f} nats better" if gain > BETTER else "about as well"

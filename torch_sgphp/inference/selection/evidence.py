@@ -17,7 +17,7 @@ from torch_sgphp.inference.run import LAPLACE, Run
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.lag_scale import choose_lag_floor, may_choose_axis
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial
-from torch_sgphp.inference.selection.support import candidates, choose_supports
+from torch_sgphp.inference.selection.support import choose_supports, trial_supports
 from torch_sgphp.inference.selection.trials import quick, trial_model
 from torch_sgphp.inference.subproblems import MOST_DENSE
 from torch_sgphp.nn.model import SGPHP
@@ -36,7 +36,7 @@ _DIED_OUT = 1 / 20  # of the support: a trigger that ends within so little has n
 _FLOOR = 1 / 32  # of the support, for a logarithmic axis where the data shows no need of a lower
 
 
-class Explanations:
+class EvidenceSearch:
     """A `Search` over variants of `model`, fitted to `sample`.
 
     Args:
@@ -61,7 +61,7 @@ class Explanations:
         # Each further link that is absent costs one lag axis about a nat more than another.
         self.slack = min(self.types, MOST_DENSE) ** 2 - 1.0
         self.shortest_spell = offers.shortest_spell(sample, self.types)
-        self.longest = candidates(sample, logarithmic=True, types=model.num_types or 1)[-1]
+        self.longest = trial_supports(sample, logarithmic=True, types=model.num_types or 1)[-1]
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -79,17 +79,17 @@ class Explanations:
     def behind(self, candidate: Candidate) -> float:
         return self.candidates[0].score - candidate.score
 
-    def trigger(self, support: float, *, wide: bool = False) -> Arguments:
+    def trigger(self, support: float, *, logarithmic: bool = False) -> Arguments:
         """The arguments for a support, with the axis that `fit` would give it.
 
         Args:
-            wide: take a logarithmic axis, if the axis is free, even with no peak at zero.
+            logarithmic: take such an axis, if the axis is free, even with no peak at zero.
         """
         found: Arguments = {} if "support" in self.search.fixed else {"support": support}
         if not may_choose_axis(self.model):
             return found
         floor = choose_lag_floor(self.model, self.sample, support)
-        if wide and not floor:
+        if logarithmic and not floor:
             floor = max(_FLOOR * support, offers.lowest_floor(self.sample))
         return found | {"lag_scale": "log" if floor else "linear", "lag_floor": floor}
 
@@ -99,41 +99,46 @@ class Explanations:
         axis = {"lag_scale": "linear", "lag_floor": None} if may_choose_axis(self.model) else {}
         return self.search.offer(none | short | axis, onto=onto)
 
-    def usual_support(self, onto: Candidate) -> float:
+    def best_support(self, onto: Candidate) -> float:
         """The shortest that is about the best by the ELBO, given the background of `onto`."""
-        model, options = onto.models[0], quick(self.options)
+        model, options = onto.model, quick(self.options)
         return choose_supports(model, self.sample, options, spells=model.spells, most=_SUPPORTS)[0]
 
-    def try_tails(self, usual: Candidate, wide: Candidate | None = None) -> Candidate:
-        """`usual`, or the same with the longest support if its trigger has a heavy tail.
+    def try_tails(self, onto: Candidate, on_log_axis: Candidate | None = None) -> Candidate:
+        """`onto`, or the same with the longest support if its trigger has a heavy tail.
 
         Such a tail is too faint to be seen for itself. It shows in that the lags which are seen
         span orders of magnitude, and so need a logarithmic axis.
 
         Args:
-            wide: the same on such an axis, if it has been fitted.
+            on_log_axis: the same on such an axis, if it has been fitted.
         """
-        found, support, margin = usual, support_of(usual), _HEAVY_TAIL + self.slack
-        if not is_logarithmic(usual):
-            if wide is not None and support_of(wide) <= support and wide.beats(usual, 0):
-                return wide
-            if wide is None or support_of(wide) <= support:
-                change = self.trigger(min(_LONGER * support, self.longest), wide=True)
-                is_new = may_choose_axis(self.model) or support < self.longest
-                wide = self.search.offer(change, onto=usual) if is_new else None
-            if wide is None or not wide.beats(usual, margin):
-                return usual
-            needed = self._needed(wide)  # The usual support may simply have been too short.
-            linear = self.search.offer(needed, onto=wide) if needed else None
-            if linear is not None and not wide.beats(linear, margin):
-                return linear
-            found = wide
-        if 2 * support_of(found) > self.longest or not offers.affordable(self.sample, self.longest):
-            return found
-        if offspring_lags(found.models[0], [0.95])[0] < _DIED_OUT * support_of(found):
-            return found
-        longest = self.search.offer(self.trigger(self.longest) | _axis_of(found), onto=found)
-        return longest if longest and longest.beats(found, -_HEAVY_TAIL) else found
+        if is_logarithmic(onto):
+            return self._try_longest(onto)
+        support, margin = support_of(onto), _HEAVY_TAIL + self.slack
+        if on_log_axis is None or support_of(on_log_axis) <= support:
+            if on_log_axis is not None and on_log_axis.beats(onto, 0):
+                return on_log_axis
+            change = self.trigger(min(_LONGER * support, self.longest), logarithmic=True)
+            is_new = may_choose_axis(self.model) or support < self.longest
+            on_log_axis = self.search.offer(change, onto=onto) if is_new else None
+        if on_log_axis is None or not on_log_axis.beats(onto, margin):
+            return onto
+        needed = self._needed(on_log_axis)  # The first support may simply have been too short.
+        linear = self.search.offer(needed, onto=on_log_axis) if needed else None
+        if linear is not None and not on_log_axis.beats(linear, margin):
+            return linear
+        return self._try_longest(on_log_axis)
+
+    def _try_longest(self, onto: Candidate) -> Candidate:
+        """The same with the longest support, unless its trigger has died out or that fits worse."""
+        support = support_of(onto)
+        if 2 * support > self.longest or not offers.affordable(self.sample, self.longest):
+            return onto
+        if offspring_lags(onto.model, [0.95])[0] < _DIED_OUT * support:
+            return onto
+        longest = self.search.offer(self.trigger(self.longest) | _axis_of(onto), onto=onto)
+        return longest if longest and longest.beats(onto, -_HEAVY_TAIL) else onto
 
     def try_wandering(self, onto: Candidate) -> Candidate | None:
         """`onto` with spells and the support that its trigger needs; or else, with all of it."""
@@ -148,8 +153,8 @@ class Explanations:
 
     def try_needed(self, onto: Candidate) -> Candidate:
         """`onto`, or the same with the support and the spells that it needs, if that is as good."""
-        change, spells = self._needed(onto, least_cut=2), offers.coarsened(onto.models[0])
-        change |= {} if spells == onto.models[0].spells else {"spells": spells}
+        change, spells = self._needed(onto, least_cut=2), offers.coarsened(onto.model)
+        change |= {} if spells == onto.model.spells else {"spells": spells}
         found = self.search.offer(change, onto=onto) if change else None
         return found if found and found.beats(onto, -BETTER) else onto
 
@@ -169,10 +174,10 @@ class Explanations:
 
         It is judged by the early lags, as if the trigger were exponential.
         """
-        support, model = support_of(fitted), fitted.models[0]
+        support, model = support_of(fitted), fitted.model
         if "support" in self.search.fixed or not model.branching_ratio() > 0:
             return {}
-        shortest = candidates(self.sample, logarithmic=False)[0]
+        shortest = trial_supports(self.sample, logarithmic=False)[0]
         lags = offspring_lags(model, list(_QUARTILES))
         needed = _MEAN_LAGS * min(
             x / -math.log1p(-p) for x, p in zip(lags, _QUARTILES, strict=True)
@@ -188,7 +193,7 @@ class Explanations:
         """
         if earlier is None or not _has_same_clock(earlier, arguments):
             return self._fit_from(arguments, None)
-        start = earlier.models[0]
+        start = earlier.model
         if wanders(earlier) or not arguments.get("spells") or start.settings.covariates:
             return self._fit_from(arguments, start)
         fresh = self._fit_from(arguments, None)
@@ -210,23 +215,23 @@ class Explanations:
         # The last stage may circle without converging, but never far from its answer.
         converged = all(solver.converged for solver in run.variational)
         report = dataclasses.replace(conclude(run, [], check=False), converged=converged)
-        return Candidate(arguments, [run.result], score, report)
+        return Candidate(arguments, run.result, score, report)
 
 
 def wanders(candidate: Candidate) -> bool:
-    return any(model.spells for model in candidate.models)
+    return bool(candidate.model.spells) or candidate.shared_level
 
 
 def has_trigger(candidate: Candidate) -> bool:
-    return bool(candidate.models[0].allowed_links.any())
+    return bool(candidate.model.allowed_links.any())
 
 
 def support_of(candidate: Candidate) -> float:
-    return candidate.models[0].layout.trigger.length
+    return candidate.model.layout.trigger.length
 
 
 def is_logarithmic(candidate: Candidate) -> bool:
-    return candidate.models[0].settings.lag_scale == "log"
+    return candidate.model.settings.lag_scale == "log"
 
 
 def _axis_of(candidate: Candidate) -> Arguments:

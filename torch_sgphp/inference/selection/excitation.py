@@ -14,7 +14,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.arguments import sort_arguments
-from torch_sgphp.inference.selection.evidence import BETTER, Explanations, has_trigger, wanders
+from torch_sgphp.inference.selection.evidence import BETTER, EvidenceSearch, has_trigger, wanders
 from torch_sgphp.inference.selection.search import Arguments, Candidate, Trial, given, is_valid
 from torch_sgphp.inference.selection.space import choose_space
 from torch_sgphp.inference.selection.trials import POOLED, beginning
@@ -31,14 +31,13 @@ from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
 
 _FIRST_GAPS = 30  # the support under which the clock is chosen, in mean gaps
-_WIDE = 0.25  # a range
+_WIDE_RANGE = 0.25  # of the branching ratio
 _SAME = 0.5  # nats
 _NEAR = 20.0  # nats: so far behind, an explanation with no trigger gets a second chance
 _TIMES_ALONE: Arguments = {"num_types": None, "links": None, "marks": ()}
 _TIMES_ALONE |= {"space": False, "reach": None, "region": None}
 _BACKGROUND = ("window", "period", "baseline", "covariates")
 _FREE = (*POOLED, "num_types", "links")  # An explanation with no trigger has fewer links.
-_SHARED: Arguments = {"spells": "shared"}
 _NEED_SEQUENCES = ("window", "levels", "batch_shape")
 
 
@@ -89,25 +88,25 @@ def explain(
 
         def tell(trial: Trial) -> None:
             if trial.candidate is not None:
-                bar.set_postfix_str(describe(trial.candidate.models[0], data.unit), refresh=False)
+                bar.set_postfix_str(describe(trial.candidate.model, data.unit), refresh=False)
             bar.update()
 
         tried = _search(sample, fixed, options, torch.device(device), tell)
     rows = (_row(tried, trial, data.unit) for trial in tried.search.trials if trial.candidate)
-    plausible = [each.models[0] for each in filter(tried.fits_as_well, tried.candidates)]
-    best = next(x for x in tried.candidates if not x.models[1:] and is_valid(fixed | x.arguments))
-    model = best.models[0]
+    plausible = [each.model for each in filter(tried.fits_as_well, tried.candidates)]
+    best = next(x for x in tried.candidates if not x.shared_level and is_valid(fixed | x.arguments))
+    model = best.model
     if finish:
         spells = {"spells": model.spells or False}  # With space, None would ask for a search.
         model = SGPHP(**given(fixed | best.arguments | spells)).to(device)
-        fit_quietly(model, data, options, seed=seed, earlier=best.models[0])
+        fit_quietly(model, data, options, seed=seed, earlier=best.model)
     found = Excitation(
         model=model,
         explanations=tuple(sorted(rows, key=lambda row: row.behind)),
         link_rows=link_rows(plausible, data.type_names),
         notes=tuple(_notes(tried, data, fixed)),
     )
-    if found.verdict == CANNOT_TELL or found.high - found.low > _WIDE:
+    if found.verdict == CANNOT_TELL or found.high - found.low > _WIDE_RANGE:
         return dataclasses.replace(found, notes=(_remedies(data), *found.notes))
     return found
 
@@ -118,51 +117,51 @@ def _search(
     options: Options,
     device: torch.device,
     tell: Callable[[Trial], None],
-) -> Explanations:
+) -> EvidenceSearch:
     is_one_record = len(sample) == 1 and sample.epoch is not None and "baseline" not in fixed
     clocks = offers.clocks(sample, fixed, None if is_one_record else offers.window(sample, []))
     automatic = [key for key in ("support", "spells", "lag_scale") if fixed.get(key) == "auto"]
     held = {key: value for key, value in fixed.items() if key not in (*_FREE, *automatic)}
 
-    def variants(clock: Arguments, **changes: Any) -> Explanations:
+    def variants(clock: Arguments, **changes: Any) -> EvidenceSearch:
         model = SGPHP(**fixed | POOLED | given(clock)).to(device)
         model.unit = sample.unit
         changes = {"feedback": model.settings.feedback} | changes
-        return Explanations(model, sample, options, held, changes, device, tell)
+        return EvidenceSearch(model, sample, options, held, changes, device, tell)
 
-    any_clock = {"window": 1.0} if clocks.usual[0] else {}
-    tried = timing = variants(any_clock)
+    any_clock = {"window": 1.0} if clocks.choices[0] else {}
+    tried = times_alone = variants(any_clock)
     if fixed.get("num_types") or fixed["marks"] or fixed.get("space") or fixed.get("feedback"):
         # Those say little of the clock, and are dear to fit.
-        timing = variants(any_clock, feedback=(), **_TIMES_ALONE)
-    left_out = _try_clocks(timing, clocks)
-    first = timing.search.best
+        times_alone = variants(any_clock, feedback=(), **_TIMES_ALONE)
+    left_out = _try_clocks(times_alone, clocks)
+    first = times_alone.search.best
     if fixed.get("space"):
         placed = variants({k: v for k, v in first.arguments.items() if k in _BACKGROUND}).model
         settle_effects(placed, sample)
         support = choose_space(placed, sample, options, None)[1]
         tried.model.adopt_effects(placed)
     else:
-        support = held.get("support") or timing.usual_support(first)
-    if tried is not timing:
-        usual = tried.search.begin(first.arguments | tried.trigger(support))
+        support = held.get("support") or times_alone.best_support(first)
+    if tried is not times_alone:
+        steady = tried.search.begin(first.arguments | tried.trigger(support))
     elif "support" in held:
-        usual = first
+        steady = first
     else:
-        usual = tried.search.offer(tried.trigger(support)) or first
+        steady = tried.search.offer(tried.trigger(support)) or first
     if "support" not in held:
-        usual = tried.try_tails(usual, first if tried is timing else None)
-    _try_rivals(tried, usual, left_out)
+        steady = tried.try_tails(steady, first if tried is times_alone else None)
+    _try_rivals(tried, steady, left_out)
     if tried.types > 1:
-        _try_shared_level(tried, timing)
+        _try_shared_level(tried, times_alone)
     return tried
 
 
-def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
+def _try_clocks(tried: EvidenceSearch, clocks: offers.Clocks) -> tuple[str, ...]:
     """Choose the clock and the calendar's terms. Returns the terms that were left out."""
     search, sample = tried.search, tried.sample
     support = min(_FIRST_GAPS * offers.mean_gap(sample), tried.longest)
-    trigger = tried.trigger(support, wide=True)
+    trigger = tried.trigger(support, logarithmic=True)
     if "support" in search.fixed:
         trigger = tried.trigger(search.fixed["support"])
     own = {} if "covariates" in search.fixed else {"covariates": tuple(sample.covariates)}
@@ -170,7 +169,7 @@ def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
     if len(sample) == 1 and "trend" not in sample.covariates:
         names.insert(0, "trend")  # Left out, it would pass for a difference between weekdays.
     names = names if own else []
-    search.begin(clocks.usual[0] | own | trigger)
+    search.begin(clocks.choices[0] | own | trigger)
     # The calendar's terms are a weekly clock too, and one that needs far less data.
     search.offer_backgrounds(clocks._replace(week=None) if own else clocks, names)
     # A covariate that has no effect gives the explanation before it again.
@@ -182,17 +181,17 @@ def _try_clocks(tried: Explanations, clocks: offers.Clocks) -> tuple[str, ...]:
     return tuple(name for name in names if name not in search.best.arguments["covariates"])
 
 
-def _try_rivals(tried: Explanations, usual: Candidate, left_out: tuple[str, ...]) -> None:
-    """Set the `usual` explanation against wandering backgrounds, shorter triggers and none."""
+def _try_rivals(tried: EvidenceSearch, steady: Candidate, left_out: tuple[str, ...]) -> None:
+    """Set a trigger on a `steady` background against wandering ones, shorter triggers and none."""
     search = tried.search
-    steady = tried.try_no_trigger(usual)
+    poisson = tried.try_no_trigger(steady)
     if len(tried.sample) > 1:
-        levels = search.offer({"levels": True}, onto=usual)
+        levels = search.offer({"levels": True}, onto=steady)
         if levels is not None and tried.fits_as_well(levels):
             tried.try_no_trigger(levels)
-    wandering = tried.try_wandering(usual)
-    wandering = usual if wandering is None else tried.try_needed(wandering)
-    untriggered = steady and tried.try_wandering(steady)
+    wandering = tried.try_wandering(steady)
+    wandering = steady if wandering is None else tried.try_needed(wandering)
+    untriggered = poisson and tried.try_wandering(poisson)
     near = untriggered and not tried.fits_as_well(untriggered) and tried.behind(untriggered) < _NEAR
     if untriggered and near and left_out:  # The trigger may have hidden a rhythm.
         names = (*untriggered.arguments["covariates"], *left_out)
@@ -201,7 +200,7 @@ def _try_rivals(tried: Explanations, usual: Candidate, left_out: tuple[str, ...]
         tried.try_shorter(wandering)
 
 
-def _try_shared_level(tried: Explanations, merged: Explanations) -> None:
+def _try_shared_level(tried: EvidenceSearch, merged: EvidenceSearch) -> None:
     """Add the explanation that no type triggers, and that all share one wandering level.
 
     Such a level leaves each event's type as likely as before. So it gains as much for the model
@@ -211,14 +210,14 @@ def _try_shared_level(tried: Explanations, merged: Explanations) -> None:
     wandering = steady and merged.try_wandering(steady)
     typed = next((x for x in tried.candidates if not has_trigger(x) and not wanders(x)), None)
     if steady and wandering and typed and (gain := wandering.score - steady.score) > BETTER:
-        shared = typed._replace(models=[*typed.models, *wandering.models], score=typed.score + gain)
-        tried.search.note(Trial(_SHARED, shared, None, False, 0.0))
+        shared = typed._replace(shared_level=True, score=typed.score + gain)
+        tried.search.note(Trial({}, shared, None, False, 0.0))
 
 
-def _row(tried: Explanations, trial: Trial, unit: str | None) -> Explanation:
+def _row(tried: EvidenceSearch, trial: Trial, unit: str | None) -> Explanation:
     assert trial.candidate is not None
-    found, model = trial.candidate, trial.candidate.models[0]
-    text = describe(model, unit) + ", one wandering level for all" * (trial.change is _SHARED)
+    found, model = trial.candidate, trial.candidate.model
+    text = describe(model, unit) + ", one wandering level for all" * found.shared_level
     ratio, low, high = map(float, (model.branching_ratio(), *model.branching_ratio_interval()))
     standing = (tried.behind(found), tried.fits_as_well(found), found.report.converged)
     return Explanation(text, ratio, low, high, *standing)
@@ -231,7 +230,7 @@ def _remedies(data: EventSequences) -> str:
     return f"These would help to settle it: {'; '.join(filter(None, found))}; a longer record."
 
 
-def _notes(tried: Explanations, data: EventSequences, fixed: Arguments) -> list[str]:
+def _notes(tried: EvidenceSearch, data: EventSequences, fixed: Arguments) -> list[str]:
     """What limits the answer."""
     notes = []
     if (used := tried.sample.num_scored) < data.num_scored:
@@ -240,5 +239,5 @@ def _notes(tried: Explanations, data: EventSequences, fixed: Arguments) -> list[
         notes.append("A background that wanders was ruled out by the arguments, and not tried.")
     if tried.types > 1:
         notes.append("Busy spells that only some types share can pass for links between them.")
-    failed = (trial.error for trial in tried.search.trials if trial.error)
+    failed = (str(trial.error) for trial in tried.search.trials if trial.error)
     return notes + [f"An explanation could not be fitted: {x}." for x in dict.fromkeys(failed)]

@@ -6,15 +6,21 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_sgphp.data.clock import window_ends
+from torch_sgphp.data.covariates import stretches
 from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.rounding import time_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
+from torch_sgphp.nn.gp.covariances import Matern32
+from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.design import depths
 from torch_sgphp.nn.model import SGPHP
 
 WEEKLY = ("weekend", "weekday")  # the covariates that a weekly clock makes needless
+# A baseline's default prior has one scale. This one puts fine detail on top of slow turns.
+ROUGH = GP(covariance=Matern32(), num_inducing=64)
+ROUGH_FLAGS: dict[str, Any] = {"baseline_covariance": "matern32", "baseline_num_inducing": 64}
 _DAY, _WEEK = SECONDS["day"], SECONDS["week"]
 _FEWEST_CYCLES = 3
 _MOST_PAIRS = 5e8
@@ -28,7 +34,7 @@ _SPELLS_A_DURATION = 8  # So 8 to 16 remain, about the 10 that the prior of the 
 class Clocks(NamedTuple):
     """Those that a baseline may have."""
 
-    usual: list[dict[str, Any]]  # as arguments of `SGPHP`; a search begins with the first
+    choices: list[dict[str, Any]]  # as arguments of `SGPHP`; a search begins with the first
     week: float | None = None
 
 
@@ -111,13 +117,15 @@ def affordable(train: EventSequences, support: float) -> bool:
 
 
 def calendar(train: EventSequences) -> list[str]:
-    """The calendar's covariates of which the data sees each value twice."""
+    """The calendar's covariates whose cycle the data spans twice, and that vary within it."""
     if train.epoch is None or train.unit is None:
         return []
     seconds = SECONDS[train.unit]
     span = (train.epoch + train.end * seconds).max() - (train.epoch + train.start * seconds).min()
     cycles = dict.fromkeys(WEEKLY, _WEEK) | {"season": YEAR, "month": YEAR}
-    return [n for n, cycle in cycles.items() if span >= 2 * cycle and n not in train.covariates]
+    names = [n for n, cycle in cycles.items() if span >= 2 * cycle and n not in train.covariates]
+    found = stretches(train, names, train.scored_start, train.end)
+    return [name for name in names if len(found.values[name][found.end > found.start].unique()) > 1]
 
 
 def mean_gap(data: EventSequences) -> float:

@@ -11,10 +11,11 @@ from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.fit import as_fitted, fit_quietly
 from torch_sgphp.inference.options import Options
+from torch_sgphp.inference.report import Report
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.evidence import AS_GOOD, BETTER
-from torch_sgphp.inference.selection.search import Arguments, Candidate, Search, Trial, has_effect
-from torch_sgphp.inference.selection.support import candidates, choose_supports
+from torch_sgphp.inference.selection.search import Arguments, Candidate, FoldFit, Search, Trial
+from torch_sgphp.inference.selection.support import choose_supports, trial_supports
 from torch_sgphp.inference.selection.trials import POOLED
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.model import SGPHP
@@ -28,6 +29,10 @@ _LASTING = 2  # spells
 _QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
 
 
+class GivenUpError(ValueError):
+    """A candidate that cannot be kept, and so is not fitted to the end."""
+
+
 class Fold(NamedTuple):
     train: EventSequences
     held_out: EventSequences
@@ -37,7 +42,7 @@ class Prediction:
     """`run` tries the options in turn, and returns the best candidate.
 
     Args:
-        folds: the first is the training and the validation data. Any others lie within the former.
+        folds: the first is the training and the validation data. A second lies within the former.
         fixed, tell: as for `Search`.
 
     Attributes:
@@ -59,33 +64,47 @@ class Prediction:
 
     def run(self, clocks: offers.Clocks) -> Candidate:
         search, fixed, train = self.search, self.fixed, self.train
-        search.begin(clocks.usual[0] | self._first_support(clocks.usual[0]))
+        search.begin(clocks.choices[0] | self._first_support(clocks.choices[0]))
+        # Where types are alike, pooling them also makes every later fit cheap.
+        pooled = search.keeps({"pooling": "types"}, margin=0)
         search.offer_backgrounds(clocks, [*train.covariates, *offers.calendar(train)])
         search.offer(self._logarithmic())
         if not self._walk_support(_LONGER):
             self._walk_support(1 / _SHORTER)
+        if pooled:  # Their differences may only show on the clock and the lags chosen since.
+            search.offer(search.best.arguments | {"pooling": None})
+        if (given := search.best.model.settings).baseline != "constant" and not given.many_types:
+            search.offer({"baseline": offers.ROUGH}, margin=_BETTER / 2)  # It adds no term.
         # Marks make each fit dearer, so they come late even where they are fixed.
         if marks := fixed.get("marks"):
             search.offer({"marks": marks}, forced=True)
         search.offer_effects("marks", train.marks)
 
-        plain = search.best
         if wanted := fixed.get("feedback"):
-            self._offer_levels(plain)
+            self._offer_levels(search.best)
             search.offer({"feedback": wanted}, forced=True)
-            return search.best
-        search.offer({"feedback": True})
+        else:
+            self._offer_feedback_and_levels(search.best)
+        return search.best
+
+    def _offer_feedback_and_levels(self, plain: Candidate) -> None:
+        """Each alone, and then both. Fits with feedback cost the most, so few are tried."""
+        search, train = self.search, self.train
+        whole = search.offer({"feedback": True})
         if search.best.score - plain.score > _DECISIVE * self.events:
-            return search.best
-        if (fixed | plain.arguments).get("baseline") != "constant":
-            margin = None if search.best is plain else 0
-            search.offer({"feedback": ("clock",)}, onto=plain, margin=margin)
+            return
+        gains_too_little = whole is not None and search.best is plain and whole.beats(plain, 0)
+        if gains_too_little and plain.model.settings.baseline != "constant":
+            search.offer({"feedback": ("clock",)})
         with_feedback = search.best
         found = self._offer_levels(plain)
-        if found is not plain and (kinds := with_feedback.arguments.get("feedback")):
-            replaces = search.best is with_feedback
-            search.offer({"feedback": kinds}, onto=found, margin=-_BETTER if replaces else None)
-        return search.best
+        if found is plain or with_feedback is plain:
+            return
+        # In one record or over dates, a level that gains little here still serves the forecasts.
+        if len(train) == 1 or offers.calendar(train) or found.beats(plain, _BETTER):
+            margin = -_BETTER if search.best is with_feedback else None
+            kinds = with_feedback.arguments["feedback"]
+            search.offer({"feedback": kinds}, onto=found, margin=margin)
 
     def _first_support(self, clock: Arguments) -> Arguments:
         """With space, the first fit chooses it."""
@@ -99,7 +118,7 @@ class Prediction:
 
     def _logarithmic(self) -> Arguments:
         """The longest support, on an axis that does not resolve the ticks of the clock."""
-        longest = offers.rounded(candidates(self.train, logarithmic=True)[-1])
+        longest = offers.rounded(trial_supports(self.train, logarithmic=True)[-1])
         change: Arguments = {"lag_scale": "log"}
         change |= {} if "support" in self.fixed else {"support": longest}
         if (floor := offers.lowest_floor(self.train)) > LAG_FLOOR * longest:
@@ -116,7 +135,7 @@ class Prediction:
 
         def add(change: Arguments, onto: Candidate, margin: float) -> Candidate:
             new = search.offer(change, onto=onto, margin=margin)
-            return new if new and has_effect(change, new) and new.beats(found, margin) else found
+            return new if new and new.beats(found, margin) else found
 
         if not self.fixed.get("space"):  # With space, the first fit has chosen them.
             found = add({"spells": "auto"}, plain, -AS_GOOD)
@@ -128,7 +147,7 @@ class Prediction:
         if not offers.calendar(self.train):
             return found
         if cut:  # a level that carries over from one day to the next
-            clock = {"window": None, "period": cut} if plain.models[0].window else {}
+            clock = {"window": None, "period": cut} if plain.model.window else {}
             found = add({"spells": cut} | clock, plain, -AS_GOOD if found is plain else 0)
         if found is plain and "trend" not in self.train.covariates:
             names = (*plain.arguments.get("covariates", ()), "trend")
@@ -148,32 +167,58 @@ class Prediction:
         return search.best is not first
 
     def _model(self, arguments: Arguments) -> SGPHP:
+        chosen = arguments | self.fixed
         late = {key: arguments.get(key, ()) for key in LATE}
-        return SGPHP(**arguments | self.fixed | POOLED | late).to(self.device)
+        types: Arguments = {"pooling": "types"} if chosen.get("pooling") == "types" else {}
+        return SGPHP(**chosen | POOLED | types | late).to(self.device)
 
     def _fit(self, arguments: Arguments, earlier: Candidate | None) -> Candidate:
-        """What the first fit itself chooses, such as the spells, is written into the arguments."""
-        before = arguments if earlier is None else earlier.arguments
-        fresh = before.get("feedback") != arguments.get("feedback")
-        options = self.options if fresh else dataclasses.replace(self.options, **_QUICK)
-        models, reports, terms, score = [], [], [], 0.0
-        for index, (train, held) in enumerate(self.folds):
-            models.append(model := self._model(arguments))
-            start = None if earlier is None or fresh else earlier.models[index]
-            reports.append(fit_quietly(model, train, options, earlier=start))
-            _require_lasting_level(model, train)
-            model.check(held_out := as_fitted(model, held))
-            scored = ConditionalIntensity(model.term_values(), held_out.to(model.device))
-            score += float(scored.log_likelihood().sum())
-            terms.append(scored.log_intensity())
-            none = False if model.space else None  # With space, None would ask for them again.
-            for key in ("support", "spells"):
-                if key not in self.fixed and getattr(model.settings, key) == "auto":
-                    chosen = getattr(model, key)
-                    arguments = arguments | {key: offers.rounded(chosen) if chosen else none}
-        self.fresh += models[:1] * fresh
+        """One fold after the other, unless the first settles that the change is not kept."""
+        fresh = earlier is not None and earlier.arguments.get("feedback") != arguments.get(
+            "feedback"
+        )
+        first, report = self._fit_fold(0, arguments, None if fresh else earlier, quick=not fresh)
+        model = first.model
+        if earlier is not None and arguments.get("spells") == "auto" and model.spells is None:
+            raise GivenUpError("the training data shows none")
+        found = Candidate(self._settled(arguments, model), model, first.score, report, (first,))
+        self.fresh += [model] * fresh
+        if not self.folds[1:]:
+            return found
+        if earlier is not None and not self._is_forced(arguments, earlier):
+            before = earlier._replace(score=earlier.folds[0].score, folds=earlier.folds[:1])
+            if not found.beats(before, 0 if fresh else -AS_GOOD):
+                loss = (before.score - found.score) / self.folds[0].held_out.num_scored
+                raise GivenUpError(f"it loses {loss:.4f} on the validation data")
+        second = self._fit_fold(1, found.arguments, earlier, quick=True)[0]
+        return found._replace(score=first.score + second.score, folds=(first, second))
+
+    def _fit_fold(
+        self, index: int, arguments: Arguments, earlier: Candidate | None, *, quick: bool
+    ) -> tuple[FoldFit, Report]:
+        (train, held), model = self.folds[index], self._model(arguments)
+        options = dataclasses.replace(self.options, **_QUICK) if quick else self.options
+        start = None if earlier is None else earlier.folds[index].model
+        report = fit_quietly(model, train, options, earlier=start)
+        _require_lasting_level(model, train)
+        model.check(held_out := as_fitted(model, held))
+        scored = ConditionalIntensity(model.term_values(), held_out.to(model.device))
+        score = float(scored.log_likelihood().sum())
         score = score if math.isfinite(score) else -math.inf
-        return Candidate(arguments, models, score, reports[0], torch.cat(terms))
+        return FoldFit(model, score, scored.log_intensity()), report
+
+    def _settled(self, arguments: Arguments, model: SGPHP) -> Arguments:
+        """With what the fit itself has chosen, such as the spells."""
+        none = False if model.space else None  # With space, None would ask for them again.
+        free = (key for key in ("support", "spells") if key not in self.fixed)
+        chosen = {
+            key: getattr(model, key) for key in free if getattr(model.settings, key) == "auto"
+        }
+        return arguments | {k: offers.rounded(x) if x else none for k, x in chosen.items()}
+
+    def _is_forced(self, arguments: Arguments, earlier: Candidate) -> bool:
+        changed = (key for key in LATE if arguments.get(key) != earlier.arguments.get(key))
+        return any(key in self.fixed for key in changed)
 
 
 def _require_lasting_level(model: SGPHP, train: EventSequences) -> None:

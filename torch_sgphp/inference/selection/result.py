@@ -7,6 +7,7 @@ import shlex
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch_sgphp.inference.report import Report
+from torch_sgphp.inference.selection.offers import ROUGH, ROUGH_FLAGS
 from torch_sgphp.nn.feedback.parts import KINDS
 from torch_sgphp.nn.model import SGPHP
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 CHOSEN = (  # the arguments of `SGPHP` that a search can set
     *("window", "period", "baseline", "support", "lag_scale", "lag_floor"),
-    *("marks", "covariates", "levels", "spells", "feedback"),
+    *("marks", "covariates", "levels", "spells", "feedback", "pooling"),
 )
 
 
@@ -27,7 +28,7 @@ class Choice(NamedTuple):
     gain: float | None  # over the best candidate before it
     kept: bool
     seconds: float
-    note: str = ""  # why it could not be scored
+    note: str = ""  # why it has no score
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,6 +78,10 @@ def as_flags(settings: dict[str, Any]) -> str:
             words += [flag] if value in (True, KINDS) else [f"{flag}-only", ",".join(value)]
         elif key == "spells" and value is False and settings.get("space"):
             words += [flag, "none"]
+        elif value is ROUGH:
+            words += [
+                x for k, v in ROUGH_FLAGS.items() for x in (f"--{k.replace('_', '-')}", str(v))
+            ]
         elif value is True:
             words.append(flag)
         elif isinstance(value, str) and (key, value) != ("lag_scale", "auto"):

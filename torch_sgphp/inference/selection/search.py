@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_sgphp.inference.report import Report
@@ -24,20 +25,31 @@ _NO_CLOCK: Arguments = {"window": None, "period": None, "baseline": None}
 _TERMS = {"covariates", "marks", "levels", "spells", "feedback"}
 
 
+class FoldFit(NamedTuple):
+    """A fit to one part of the data, and its score on another."""
+
+    model: SGPHP
+    score: float  # in nats
+    log_intensity: Tensor  # (N,) at the events that are held out
+
+
 class Candidate(NamedTuple):
     arguments: Arguments  # but for those that are fixed
-    models: list[SGPHP]  # one for each part of the data that was fitted
+    model: SGPHP
     score: float  # in nats
-    report: Report  # of the first
-    terms: Tensor | None = None  # (N,) the log intensities in a held-out score
+    report: Report
+    folds: tuple[FoldFit, ...] = ()  # the parts of a held-out score; the first has `model`
+    shared_level: bool = False  # the score counts a wandering level of all types, which it lacks
 
     def beats(self, other: "Candidate", margin: float) -> bool:
         """Whether it gains more than `margin` nats or, if that is negative, loses less.
 
         A margin is widened to the standard error of a difference between held-out scores.
         """
-        if margin and self.terms is not None and other.terms is not None:
-            error = float((self.terms - other.terms).nan_to_num(0.0, 0.0, 0.0).norm())
+        if margin and self.folds:
+            pairs = zip(self.folds, other.folds, strict=True)
+            apart = torch.cat([ours.log_intensity - theirs.log_intensity for ours, theirs in pairs])
+            error = float(apart.nan_to_num(0.0, 0.0, 0.0).norm())
             margin = math.copysign(max(abs(margin), error), margin)
         return self.score - other.score > margin
 
@@ -50,7 +62,7 @@ class Trial(NamedTuple):
     gain: float | None  # over the best candidate before it
     kept: bool
     seconds: float
-    error: str = ""  # why there is no candidate
+    error: Exception | None = None  # why there is no candidate
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -100,12 +112,12 @@ class Search:
         except (ValueError, FloatingPointError) as error:
             if forced:
                 raise
-            self.note(Trial(change, None, None, False, time.process_time() - started, str(error)))
+            self.note(Trial(change, None, None, False, time.process_time() - started, error))
             return None
         gain = found.score - self.best.score
         margin = self.margin if margin is None else margin
         wins = found.beats(self.best, margin) if change.keys() & _TERMS else gain > margin
-        if kept := forced or (wins and has_effect(change, found)):
+        if kept := forced or wins:
             self.best = found
         self.note(Trial(change, found, gain, kept, time.process_time() - started))
         return found
@@ -116,7 +128,7 @@ class Search:
 
     def offer_backgrounds(self, clocks: Clocks, covariates: Iterable[str]) -> None:
         """The other clocks, then each covariate; and a weekly clock, if weekends differ."""
-        for clock in clocks.usual[1:]:
+        for clock in clocks.choices[1:]:
             self.offer(_NO_CLOCK | clock, margin=0 if "baseline" in clock else None)
         self.offer_effects("covariates", covariates)
         names = self.best.arguments.get("covariates", ())
@@ -136,11 +148,6 @@ class Search:
     def _allows(self, arguments: Arguments, change: Arguments) -> bool:
         changed = (key for key, value in change.items() if value is not None)
         return not any(key in self.fixed for key in changed) and is_valid(arguments | self.fixed)
-
-
-def has_effect(change: Arguments, found: Candidate) -> bool:
-    """spells="auto" may find none."""
-    return not change.get("spells") or found.models[0].spells is not None
 
 
 def is_valid(arguments: Arguments) -> bool:

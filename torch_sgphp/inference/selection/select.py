@@ -12,7 +12,7 @@ from torch_sgphp.inference.fit import fit_quietly
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.arguments import sort_arguments
-from torch_sgphp.inference.selection.prediction import LATE, Fold, Prediction
+from torch_sgphp.inference.selection.prediction import LATE, Fold, GivenUpError, Prediction
 from torch_sgphp.inference.selection.result import Choice, Selection, as_flags
 from torch_sgphp.inference.selection.search import Trial, given
 from torch_sgphp.nn.base import require_sequences
@@ -34,8 +34,8 @@ def select(
 ) -> Selection:
     """Choose the options that the data allows by their score on `validation`, and fit the winner.
 
-    It chooses the baseline's clock, the lag axis, the support, marks, covariates, spells, levels
-    and feedback, one at a time.
+    It chooses whether to pool the types, the baseline's clock and roughness, the lag axis, the
+    support, marks, covariates, spells, levels and feedback, one at a time.
 
     Args:
         validation: never fitted. By default the last fifth of `train` stands in for it, and the
@@ -93,9 +93,9 @@ def choose(
         best = search.run(clocks)
         settings = given(best.arguments | fixed)
         model, report = SGPHP(**settings).to(device), best.report
-        same = part is train and model.given.to_plain() == best.models[0].given.to_plain()
-        if not finish or (same and best.models[0] in search.fresh):
-            model = best.models[0]
+        same = part is train and model.given.to_plain() == best.model.given.to_plain()
+        if not finish or (same and best.model in search.fresh):
+            model = best.model
         else:
             report = fit_quietly(model, train, options, seed=seed)
     return Selection(model=model, report=report, settings=settings, choices=tuple(choices))
@@ -104,7 +104,8 @@ def choose(
 def _choice(trial: Trial, fixed: dict[str, Any] | None, events: int) -> Choice:
     """Its row of the table. That of the first trial also shows what is `fixed`."""
     if (found := trial.candidate) is None:
-        note = f"not possible: {trial.error}"
+        fate = "given up" if isinstance(trial.error, GivenUpError) else "not possible"
+        note = f"{fate}: {trial.error}"
         return Choice(as_flags(trial.change), None, None, False, trial.seconds, note)
     label = as_flags(trial.change if fixed is None else fixed | found.arguments)
     gain = None if trial.gain is None else trial.gain / events

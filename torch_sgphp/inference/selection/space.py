@@ -17,7 +17,7 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.evidence import BETTER
 from torch_sgphp.inference.selection.offers import coarsened, level_gain, shortest_spell
 from torch_sgphp.inference.selection.offspring import Offspring
-from torch_sgphp.inference.selection.support import candidates
+from torch_sgphp.inference.selection.support import trial_supports
 from torch_sgphp.inference.selection.trials import beginning, quick, trial_fit
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.effects.mark import Mark
@@ -55,7 +55,7 @@ def choose_space(
         return _unless_given(model, earlier.spells, earlier.layout.trigger.length)
 
     sample, rings, pilot = beginning(data, _MOST_EVENTS), _widest(model, kernels), None
-    longest = _unless_given(model, None, candidates(sample, logarithmic=True)[-1])[1]
+    longest = _unless_given(model, None, trial_supports(sample, logarithmic=True)[-1])[1]
     length = _LONGER_SPELLS * shortest_spell(sample, 1) or None
     data, passes = data.to("cpu"), min(options.max_passes or _PASSES, _PASSES)
     options = dataclasses.replace(quick(options), max_passes=passes, tolerance=_TOLERANCE)

@@ -10,6 +10,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.reader import SideBySide
 from torch_sgphp.inference.screening import screen
+from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.trials import MOST_EVENTS, quick, thinned, trial_model
 from torch_sgphp.inference.subproblems import MOST_DENSE, Problem, Subproblem, step_device
 from torch_sgphp.inference.variational.solver import VariationalSolver
@@ -27,12 +28,11 @@ _FIRST_HEAT = 9  # passes
 _SIDE_BY_SIDE = 128  # curves, beyond which a step costs more than its overhead
 
 
-def candidates(
+def trial_supports(
     data: EventSequences, *, logarithmic: bool, types: int = 1, most: int = _MOST_CANDIDATES
 ) -> list[float]:
     """From a few short gaps up to half a window, in steps of a factor of 2 or more."""
-    spans = data.end - data.start
-    mean_gap = float(spans.sum()) / data.num_events
+    spans, mean_gap = data.end - data.start, offers.mean_gap(data)
     longest = min(float(spans.max()) / 2, max(_MOST_GAPS, _MOST_GAPS_A_TYPE * types) * mean_gap)
     gaps = data.times.diff()[data.sequence_index.diff() == 0]
     gaps = gaps[gaps > 0]
@@ -63,7 +63,7 @@ def choose_supports(
     sample = thinned(data, MOST_EVENTS * (1 if types <= MOST_DENSE else types // 8))
     sample = sample if types > MOST_DENSE else sample.to("cpu")
     logarithmic = model.settings.lag_scale == "log"
-    supports = candidates(sample, logarithmic=logarithmic, types=types, most=most)
+    supports = trial_supports(sample, logarithmic=logarithmic, types=types, most=most)
     links, targets = None if model.settings.links is None else model.allowed_links, None
     # A small sample takes thousands of tiny steps, for which a GPU is no help.
     device = model.device if types > MOST_DENSE else torch.device("cpu")
