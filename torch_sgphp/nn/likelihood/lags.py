@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torch_sgphp.data.ranges import prefix_sums, search
+from torch_sgphp.data.ranges import prefix_sums
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.gp.axes import SLACK
 from torch_sgphp.nn.likelihood import running_sums
@@ -12,7 +12,7 @@ from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.pairs import pairs, recent
 
 _NEAR = 32  # parents that are read one by one
-_VALUES = 1 << 21
+_VALUES, _VALUES_GPU = 1 << 18, 1 << 21  # held at once
 
 
 class Lags:
@@ -26,6 +26,9 @@ class Lags:
         mass = self.weights[..., None] * one_hot(self.types, layout.types)[:, None]
         both = (mass, mass * ages[:, None, None])
         self.sums = [prefix_sums(each) for each in both]
+        # All sequences on one line, end to end.
+        self.shifts = prefix_sums(2 * (data.end - data.start))
+        self.line = ages + self.shifts[data.sequence_index]
         self.edges = running_sums.edges(layout.trigger, data.device)
         self.edges[-1] *= 1 + SLACK
 
@@ -58,16 +61,25 @@ class Lags:
         for query, parent, lag in pairs(data, times, near, last):
             add(target, query, self.types[parent], lag, self.weights[parent].T)
         source = torch.arange(layout.types, device=times.device)
-        size = max(1, _VALUES // (len(self.edges) * len(lags) * layout.types))
+        most = _VALUES if times.device.type == "cpu" else _VALUES_GPU
+        size = max(1, most // (len(self.edges) * len(lags) * layout.types))
         far = (near > first).nonzero()[:, 0]
-        for query in far.split(size) if len(far) else ():
-            bounds = (first[query, None], near[query, None])
-            edge = search(data.times, *bounds, times[query, None] - self.edges)
-            mass, moment = (-each[edge].diff(dim=1) for each in self.sums)
-            age = (times[query] - data.start[sequence[query]])[:, None, None, None]
-            lag = age - moment / mass.where(mass > 0, 1.0)
-            lag = lag.clamp(self.edges[:-1, None, None], self.edges[1:, None, None])
-            add(target, query[:, None, None, None], source, lag, mass)
+        # Times whose far parents begin at about one lag go together, and skip the cells before it.
+        nearest = torch.searchsorted(self.edges, times[far] - data.times[near[far] - 1])
+        skips, order = (nearest - 2).clamp_(min=0).sort(stable=True)
+        for begin, skip in zip(range(0, len(far), size), skips[::size].tolist(), strict=True):
+            query, edges = far[order[begin : begin + size]], self.edges[skip:, None]
+            age = times[query] - data.start[sequence[query]]
+            edge = torch.searchsorted(self.line, age + self.shifts[sequence[query]] - edges)
+            edge[0], edge[-1] = near[query], first[query]
+            edge = edge.clamp_(first[query], near[query])
+            at_edges = (
+                x.index_select(0, edge.view(-1)).unflatten(0, edge.shape) for x in self.sums
+            )
+            mass, moment = (x[:-1] - x[1:] for x in at_edges)
+            lag = age[:, None, None] - moment / mass.where(mass > 0, 1.0)
+            lag = lag.clamp(edges[:-1, None, None], edges[1:, None, None])
+            add(target, query[:, None, None], source, lag, mass)
         return lags.view(len(lags), len(times), -1)
 
 
