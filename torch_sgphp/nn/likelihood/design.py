@@ -142,12 +142,14 @@ def _merged(
     dtype: torch.dtype,
 ) -> Iterator[LagWeights]:
     """The parents first:last of each event of `flat`; with (rows, slots) `sources`, only those."""
+    # Nodes before a row's nearest such parent are skipped, but for one that rounding may reach.
     nearest = trigger.locate(events.times[flat] - events.times[last - 1])[0]
     reached = (trigger.nodes - nearest).clamp_(max=trigger.nodes - 1) * (first < last)
-    size = sums.height.shape[-1] * sums.shape.numel()
+    size = sums.steps * sums.shape.numel()
     for rows, deepest in chunks(reached * size, sums.shape[1:].numel()):
         skip = trigger.nodes - 1 - deepest // size
-        found = sums.weights(flat[rows], first[rows], last[rows], skip).movedim(0, 3)
+        found = sums.weights(flat[rows], first[rows], last[rows], skip)
+        found = found.movedim(0, 3)  # (2, n, source, node), and any vertices
         if sources is not None:
             own = sources[rows].view(1, -1, sources.shape[1], *[1] * (found.dim() - 3))
             index = own.clamp(min=0).expand(2, -1, -1, *found.shape[3:])

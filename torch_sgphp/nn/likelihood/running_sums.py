@@ -46,6 +46,10 @@ class RunningSums:
 
     Args:
         counts: (n, ...) how much each counts towards each of several sums, such as its type's.
+
+    Attributes:
+        shape: that of the sums.
+        steps: the cells between two nodes.
     """
 
     def __init__(self, times: Tensor, sequence: Tensor, counts: Tensor, axis: LinearAxis) -> None:
@@ -57,7 +61,7 @@ class RunningSums:
         counts = counts.flatten(1)
         self.sums = [prefix_sums(x) for x in (counts, counts * self.times[:, None])]
         self.height, slope = _chords(axis, lags)
-        self.slope = slope * tick
+        self.slope, self.steps = slope * tick, slope.shape[-1]
 
     def weights(self, event: Tensor, first: Tensor, last: Tensor, skip: int = 0) -> Tensor:
         """(G - 1 - skip, 2, m, ...) the summed weights of the parents between each two nodes, on
@@ -69,7 +73,7 @@ class RunningSums:
             skip: so many of the first nodes are left out.
         """
         height, slope = self.height[skip:], self.slope[skip:]
-        bounds = self.times[event] - self.edges[skip * height.shape[-1] :]
+        bounds = self.times[event] - self.edges[skip * self.steps :]
         edge = torch.searchsorted(self.times, bounds)
         edge[-1] = first
         edge = edge.clamp_(first, last).view(-1)
@@ -77,7 +81,7 @@ class RunningSums:
         count, total = (x[:-1] - x[1:] for x in at_edges)
         # The summed lags, from the cell's lower edge, with their sign turned.
         total.addcmul_(count, bounds[:-1, :, None].to(count), value=-1)
-        count, total = (x.double().view(len(height), height.shape[-1], -1) for x in (count, total))
+        count, total = (x.double().view(len(height), self.steps, -1) for x in (count, total))
         found = torch.bmm(height, count).baddbmm_(slope, total, alpha=-1).clamp_(min=0)
         return found.view(len(height), 2, len(event), *self.shape)
 
