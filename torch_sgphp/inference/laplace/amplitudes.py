@@ -36,15 +36,16 @@ class Hierarchy:
         self.amplitudes, self.role = amplitudes, role
         self.own, self.shared = own, shared = amplitudes[:, :, None, role].unbind(1)
         shift, information = (each.unflatten(0, (len(own), -1)) for each in (shift, information))
-        scaled = own[..., None] * information
-        self.root = inverse_root(scaled * own[..., None, :] + identity_like(information))
-        self.cross = self.root.mT @ (scaled * shared[..., None, :])
-        self.whitened = matvec(self.root.mT, own * shift)
+        identity, ratio = identity_like(information), shared / own
+        precision = (own[..., None] * information).mul_(own[..., None, :]).add_(identity)
+        # Given s, e has this covariance, and a mean of `centre - response s`.
+        covariance = torch.cholesky_inverse(cholesky(precision))
+        self.variance = covariance.diagonal(dim1=-2, dim2=-1)
+        self.centre = matvec(covariance, own * shift)
+        self.response = (identity - covariance).mul_(ratio[..., None, :])
         # What each type says of s, with its own e integrated out.
-        direct = shared[..., None] * information * shared[..., None, :]
-        self.messages = direct - self.cross.mT @ self.cross
-        self.shifts = shared * shift - matvec(self.cross.mT, self.whitened)
-        self.precision = self.messages.sum(1, keepdim=True) + identity_like(direct)
+        self.messages, self.shifts = ratio[..., None] * self.response, ratio * self.centre
+        self.precision = self.messages.sum(1, keepdim=True) + identity
 
     def prior(self) -> Normal:
         """That of each type's weights, given what the other types say of s."""
@@ -69,8 +70,8 @@ class Hierarchy:
         """For each amplitude, its variables' squared means, and how many the data decides."""
         root = inverse_root(self.precision)
         s = root_solve(root, self.shifts.sum(1, keepdim=True))
-        e = matvec(self.root, self.whitened - matvec(self.cross, s))
-        variance = self.root.square().sum(-1) + (self.root @ self.cross @ root).square().sum(-1)
+        e = self.centre - matvec(self.response, s)
+        variance = self.variance + (self.response @ root).square().sum(-1)
         pairs = ((e.square(), s.square()), (1 - variance, 1 - root.square().sum(-1)))
         size, freedom = (
             torch.zeros_like(self.amplitudes).index_add_(

@@ -46,7 +46,7 @@ class Expansion(NamedTuple):
 
 class Likelihood(Protocol):
     def expand(self, point: Point, *, information: bool = True) -> Expansion:
-        """One pass over the data. Without `information`, it and the gradient may be empty."""
+        """One pass over the data. Without `information`, quadrature gives only the value."""
 
 
 def vacancy(scores: Tensor, exposure: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import hardshrink, pad
 
 from torch_sgphp.inference.likelihoods.expansion import Expansion, Point
 from torch_sgphp.inference.likelihoods.feedback_design import FeedbackDesign, FeedbackRows
@@ -24,6 +24,7 @@ from torch_sgphp.nn.likelihood.design import pack
 from torch_sgphp.nn.likelihood.sparse_links import pick
 
 _ROUNDING = 1e-6  # of the information, which is summed in float32
+_BAND = 128  # rows of it that one product gives
 
 
 class _Parts(NamedTuple):
@@ -67,7 +68,7 @@ class QuadratureLikelihood:
         latent = point.coefficients[:, self.variables.latent].to(self.free.device)
         levels, at_events = self._levels(variables, latent) if latent.shape[1] else (None, [])
 
-        sums = latent.new_zeros(groups, 1 + 2 * size + 2 + size - nodes)
+        value, sums = latent.new_zeros(groups), latent.new_zeros(groups, 3 * size + 2 - nodes)
         total = latent.new_zeros(groups, *[size * information] * 2)
         coupling = latent.new_zeros(0 if levels is None else len(levels.mean), groups, size + 1)
         for piece, rows in enumerate(self.design):
@@ -77,26 +78,29 @@ class QuadratureLikelihood:
                 level = levels.mean[rows.unit[:, None], group[..., None]].float()
                 level = level.masked_scatter(rows.events > 0, at_events[piece].float())
             parts = _parts(rows, variables, level)
-            each = _sums(rows, parts, self.layout.baseline.nodes)
-            sums.index_add_(0, group.flatten(), each.flatten(0, 1).double())
+            value.index_add_(0, group.flatten(), _value(rows, parts).flatten().double())
             if information:
+                each = _sums(rows, parts, self.layout.baseline.nodes)
+                sums.index_add_(0, group.flatten(), each.flatten(0, 1).double())
                 self._add_information(total, coupling, rows, parts)
 
-        value, scores, exposure, offspring = sums.split([1, size, size, 2 + size - nodes], 1)
-        if information:
-            total *= self.free[:, None] & self.free[..., None]
-            total.diagonal(dim1=1, dim2=2).mul_(1 + _ROUNDING)
-            total = pad(total, (0, count - size, 0, count - size))
+        value = (value if levels is None else value + levels.correction()).to(host)
+        if not information:
+            empty = value.new_zeros(groups, 0)
+            return Expansion(value, empty, empty, empty, empty, empty)
+        scores, exposure, offspring = sums.split([size, size, 2 + size - nodes], 1)
+        total = total.tril() + total.tril(-1).mT
+        total *= self.free[:, None] & self.free[..., None]
+        total.diagonal(dim1=1, dim2=2).mul_(1 + _ROUNDING)
+        total = pad(total, (0, count - size, 0, count - size))
         gradient = pad((scores - exposure) * self.free, (0, count - size))
-        if levels is not None and information:
+        if levels is not None:
             cross = pad(coupling[..., :-1] * self.free, (0, count - size - latent.shape[1]))
             total += levels.information(cross, coupling[..., -1])
-        if levels is not None:
             gradient[:, -latent.shape[1] :] = levels.slope()
-            value = value + levels.correction()[:, None]
         scores, exposure = ((each * self.free)[:, :nodes] for each in (scores, exposure))
         offspring = pad(offspring, (0, count - size))
-        found = Expansion(value[:, 0], gradient, total, scores, exposure, offspring)
+        found = Expansion(value, gradient, total, scores, exposure, offspring)
         return tree_map(lambda each: each.to(host), found)
 
     def _levels(
@@ -142,25 +146,25 @@ class QuadratureLikelihood:
                 continue
             at = _Parts(*(each[block, k, row, None] for each in parts))
             cell, fraction = (each[block, 0, row, None] for each in (rows.cell, rows.fraction))
+            flat = block * own.shape[1] + row  # One index is far quicker than two.
+            lags = rows.lags[:, k % rows.lags.shape[1]].flatten(0, 1).index_select(0, flat)
             hats = fraction.new_zeros(len(row), self.layout.baseline.nodes)
             hats.scatter_(1, cell, 1 - fraction).scatter_(1, cell + 1, fraction)
             columns = [
                 hats * (at.level / at.linear),
-                rows.lags[block, k % rows.lags.shape[1], row] * (at.clock / at.linear),
-                rows.past[block, row],
+                lags.mul_(at.clock / at.linear),
+                rows.past.flatten(0, 1).index_select(0, flat),
                 rows.clock[block, row] * (at.triggered / at.linear),
                 at.background / at.linear,
             ]
-            scores = torch.cat(columns, 1) * mass[block, k, row, None].sqrt()
-            scores.masked_fill_(
-                scores.abs() < 1e-15, 0
-            )  # Their products would be subnormal, and slow.
+            scores = torch.cat(columns, 1).mul_(mass[block, k, row, None].sqrt())
+            scores = hardshrink(scores, 1e-15)  # Their products would be subnormal, and slow.
             group = rows.model[block] * self.layout.types + k
             if len(coupling):
                 place = rows.unit[block, row] * len(total) + group
                 coupling.flatten(0, 1).index_add_(0, place, (scores * scores[:, -1:]).double())
             if self.layout.models == 1:
-                total[k] += scores[:, :-1].T @ scores[:, :-1]
+                _add_lower_gram(total[k], scores[:, :-1])
             else:
                 group, packed, padding = pack(group, 0 * group, 0)
                 scores = scores[packed, :-1].masked_fill_(padding[..., None], 0)
@@ -180,8 +184,14 @@ def _parts(rows: FeedbackRows, variables: Tensor, level: Tensor | float) -> _Par
     return _Parts(log_factor, clock, level, mu * level, triggered.flatten(1, 2) * clock)
 
 
+def _value(rows: FeedbackRows, parts: _Parts) -> Tensor:
+    """(T, K) the log-likelihood."""
+    logs = parts.log_factor + parts.linear.log()
+    return (rows.events * logs - rows.weight * logs.exp()).sum(-1)
+
+
 def _sums(rows: FeedbackRows, parts: _Parts, nodes: int) -> Tensor:
-    """(T, K, ...) the log-likelihood, the gradients of its two terms, and `Expansion.offspring`."""
+    """(T, K, ...) the gradients of the log-likelihood's two terms, and `Expansion.offspring`."""
     linear, time = parts.linear, rows.weight * parts.log_factor.exp()
 
     def gradient(weight: Tensor) -> list[Tensor]:
@@ -194,12 +204,18 @@ def _sums(rows: FeedbackRows, parts: _Parts, nodes: int) -> Tensor:
         weights = [(weight * linear) @ rows.past, (weight * parts.triggered) @ rows.clock]
         return [baseline, trigger.flatten(1, 2), *weights]
 
-    value = rows.events * (parts.log_factor + linear.log()) - time * linear
     children, exposure = time * parts.triggered, gradient(time)
-    totals = (value, rows.weight * parts.triggered / parts.clock, children)
-    value, plain, scaled = (each.sum(-1, keepdim=True) for each in totals)
+    totals = (rows.weight * parts.triggered / parts.clock, children)
+    plain, scaled = (each.sum(-1, keepdim=True) for each in totals)
     offspring = [plain, scaled, children @ rows.past, exposure[-1]]
-    return torch.cat([value, *gradient(rows.events / linear), *exposure, *offspring], -1)
+    return torch.cat([*gradient(rows.events / linear), *exposure, *offspring], -1)
+
+
+def _add_lower_gram(total: Tensor, scores: Tensor) -> None:
+    """Add scores^T scores to the lower triangle of `total`, and to little of the rest."""
+    for low in range(0, len(total), _BAND):
+        high = low + _BAND
+        total[low:high, :high] += scores[:, low:high].T @ scores[:, :high]
 
 
 def _chances(rows: FeedbackRows, expected: Tensor, count: float) -> Tensor:
