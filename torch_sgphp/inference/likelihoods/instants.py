@@ -1,7 +1,8 @@
 """Where a fit with feedback reads the intensity: at each event, and a few times in each gap.
 
 The nodes of a gap are evenly spaced in sqrt(time), from a start that differs from gap to gap. So
-their sum is unbiased for every curve, and none can gain by dipping where the nodes lie.
+their sum is unbiased for every curve, and none can gain by dipping where the nodes lie. Every
+other node is mirrored in its cell, so that the errors of a trend cancel in pairs.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,8 @@ def instants_of(reader: Reader) -> Quadrature:
     more = (_FEWEST_NODES / (_NODES + 1) / types / alike[last + 1]).clamp(1, _MOST_MORE)
     count = (more * (_NODES + width * data.num_scored / width.sum())).long() * (width > 0)
     gap, rank = expand(0 * count, count)
-    v = (rank + (0.5 + gap.double() * GOLDEN) % 1) / count[gap]
+    shift = (0.5 + gap.double() * GOLDEN) % 1
+    v = (rank + shift.where(rank % 2 == 0, 1 - shift)) / count[gap]
     return Quadrature(
         torch.cat([data.sequence_index[scored], gaps.sequence[gap]]),
         torch.cat([data.times[scored], gaps.left[gap] + width[gap] * v**2]),
