@@ -49,6 +49,14 @@ def components(model, sequence, times):
         for back in (3, 7):
             ratio = (since(1) + tiny) / ((since(back + 1) - since(1)) / back + tiny)
             factor = factor * effect(f"pause_{back}", ratio)
+        usual, between = 1 / rates.sum(), np.diff(events[earlier])[::-1]
+        alike = between[:15][types[-2::-1][:15] == types[-1]]
+        held = {f"gap_{back}": np.r_[between, usual, usual][back - 1] for back in (1, 2)}
+        held["pace"] = np.prod(alike / usual + 0.03) ** (1 / (len(alike) + 2))
+        power = np.tanh(np.log(since(1) / usual) / 2)
+        for name, x in (held | {"events_so_far": float(len(types))}).items():
+            factor = factor * effect(f"{name}_by_type", x, types[-1])
+            factor = factor * effect(f"{name}_tilt_by_type", x, types[-1]) ** power
     for gaps in (0.25, 2, 16, 128):
         span = gaps / rates.sum()
         counts = np.stack([np.exp(-lags[:, types == k] / span).sum(1) for k in range(count)])

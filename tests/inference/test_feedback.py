@@ -15,6 +15,7 @@ import torch_sgphp as sg
 from tests import oracle_feedback, processes
 from torch_sgphp import analysis
 from torch_sgphp.analysis.plots import plot_effect, plot_feedback
+from torch_sgphp.nn.feedback.past import Memory
 from torch_sgphp.nn.feedback.quadrature import integrate
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -176,6 +177,41 @@ def test_an_inhibitory_link_is_found_with_its_sign():
     )
     assert (factor[others] - 1).abs().max() < 0.15
     assert ((low[others] < 1) & (high[others] > 1)).double().mean() > 0.7
+
+
+def turns(sequences, seed):
+    """Two types take turns. A gap grows with the one before it after type 0, and else shrinks."""
+    noise = np.random.default_rng(seed).normal(size=(sequences, 40))
+    logs = np.zeros_like(noise)
+    for n in range(1, 40):
+        logs[:, n] = (0.7 if n % 2 else -0.7) * logs[:, n - 1] + 0.5 * noise[:, n]
+    times = np.exp(logs).cumsum(1)
+    data = sg.EventSequences.from_arrays(
+        list(times), types=[np.arange(40) % 2] * sequences, end=times[:, -1]
+    )
+    return data.scored_from("first"), (stats.norm.logpdf(noise) - np.log(0.5) - logs)[:, 1:].sum()
+
+
+def test_a_gap_that_depends_on_the_last_gap_and_the_last_type_is_found():
+    model = sg.SGPHP(baseline="constant", support=1.0, num_types=2, feedback=["last"])
+    sg.fit(model, turns(60, 0)[0], progress=False, tolerance=0.1)
+    test, truth = turns(20, 1)
+    assert truth - model.log_likelihood(test).sum() < 0.05 * test.num_scored
+
+
+def test_one_more_event_is_remembered_as_if_it_had_been_in_the_data():
+    memory, types = Memory(torch.tensor([0.5, 1.0]).double()), np.arange(20) % 3 // 2
+
+    def past(times, kinds):
+        data = sg.EventSequences.from_arrays([times], types=[kinds], end=30.0)
+        found = memory.openings(data, data.types, None).pick(torch.tensor([-1]))
+        return memory.later(found, 30 - found.age)
+
+    for count, lag in ((20, 0.5), (20, 14.5), (20, 28.5), (3, 29.5)):
+        times, at = np.arange(1.0, count + 1), min(int(30 - lag), count)
+        expected = past(np.insert(times, at, 30 - lag), np.insert(types[:count], at, 1))
+        found = memory.with_event(past(times, types[:count]), torch.tensor([1]), lag=lag)
+        torch.testing.assert_close(found, expected)
 
 
 def test_needless_feedback_stays_level_and_keeps_an_interval():

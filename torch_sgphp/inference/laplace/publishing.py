@@ -130,13 +130,14 @@ def publish_feedback(
     ):
         logs = functions.to(block) @ block.unflatten(1, (curve.sources, -1))
         mean = _log_mean(logs, usage.to(block), jointly=curve.part.sources != "each")
+        mean = mean * (not curve.part.tilts)  # No constant could make up for that of a tilt.
         if curve.part.sources == "last" and feedback.links is not None:
             # A forbidden source holds its curve at 1, and with it the level of the target's others.
             mean = mean * feedback.links.all(1).to(mean)[groups[:, 0] % curve.sources].view(
                 -1, 1, 1, 1
             )
         # A curve of the last event is not read before the first.
-        scale[:, int(curve.part.kind == "last") :] += mean.sum(1)
+        scale[:, int(curve.part.needs_event) :] += mean.sum(1)
         if curve is feedback.of_clock:
             baseline = trigger - mean[:, 0, 0]
         logs, at = logs - mean, groups * curve.sources + torch.arange(curve.sources, device="cpu")

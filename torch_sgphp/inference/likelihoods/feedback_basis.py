@@ -11,7 +11,7 @@ from torch_sgphp.inference.likelihoods.instants import instants_of
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.feedback.curves import Feedback, FeedbackEffect
 from torch_sgphp.nn.feedback.instants import Reader
-from torch_sgphp.nn.feedback.parts import Part, parts_for
+from torch_sgphp.nn.feedback.parts import BY_LAST_TYPE, Part, parts_for
 from torch_sgphp.nn.feedback.past import Past
 from torch_sgphp.nn.gp.axes import ConstantAxis
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
@@ -85,9 +85,10 @@ class FeedbackBasis:
                 functions.float(),
             )
             block = torch.lerp(values[cell], values[cell + 1], fraction.float()[..., None])
+            block *= curve.part.weight(past, self.feedback.memory).float()[:, None, None]
             if curve.part.sources == "last":
                 block = block * one_hot(curve.part.source(past), curve.sources)[..., None]
-            blocks.append(block.flatten(1) * curve.part.applies(past)[:, None])
+            blocks.append(block.flatten(1))
         own = blocks[0] if self.feedback.of_clock is None else blocks.pop()
         return torch.cat(blocks, 1), own
 
@@ -114,8 +115,9 @@ class FeedbackBasis:
             self.usage.append(curve.tally(source, curve.position(x), mass, curve.sources))
             curve.usage.copy_(self.usage[-1].sum(0) / self.usage[-1].sum())
             functions, role = _functions(part, times, periodic=ticks and axis.repeats)
-            # The rates make up for the mean of a curve that always applies.
-            if part.kind != "last":
+            # The rates make up for the mean of a curve that always applies, and the levels of
+            # `BY_LAST_TYPE` for that of any other curve by the last type.
+            if part.kind != "last" or (part.sources and part.name != BY_LAST_TYPE.name):
                 functions = functions - curve.usage @ functions
             self.functions.append(functions)
             roles.append(3 * index + role.repeat(curve.sources))
@@ -157,7 +159,7 @@ def _functions(part: Part, like: Tensor, *, periodic: bool) -> tuple[Tensor, Ten
         kept = slice(2, part.rank + 1)
         roles = {_TREND: z[:, None] - 0.5, _CURVATURE: modes[:, kept] / roughness[kept].sqrt()}
     roles = {key: each for key, each in roles.items() if each.shape[1]}
-    if part.sources == "last":  # Only these can differ in level without the baseline's help.
+    if part.name == BY_LAST_TYPE.name:  # Its curves differ in level, which the baseline cannot.
         roles[_LEVEL] = torch.ones_like(z[:, None])
     values = [each / each.square().sum(1).mean().sqrt() for each in roles.values()]
     role = [key for key, each in roles.items() for _ in range(each.shape[1])]

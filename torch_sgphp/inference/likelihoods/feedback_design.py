@@ -124,7 +124,7 @@ def building_device(layout: Layout, data: EventSequences, place: Place) -> torch
 
 def _reader_bytes(layout: Layout, data: EventSequences) -> int:
     """About the peak of a `Reader` and its instants, and with space of `_at_places`."""
-    values = 80 + 16 * layout.types + 4 * layout.types**2
+    values = 104 + 16 * layout.types + 4 * layout.types**2
     return 8 * data.num_events * (values + layout.lag_width * layout.types * bool(layout.map))
 
 

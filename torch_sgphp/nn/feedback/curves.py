@@ -172,7 +172,11 @@ class Feedback(Effects):
         found = torch.zeros_like(table)
         each = zip(self.curves, self.blocks(table), self.blocks(found), strict=True)
         for curve, logs, variation in each:
-            variation[:, :, 1:] = logs.diff(dim=2).abs().cumsum(2) * (-1 if curve.part.falls else 1)
+            if curve.part.tilts:  # What it reads holds still, and its weight rises.
+                variation.copy_(logs.abs())
+            else:
+                sign = -1 if curve.part.falls else 1
+                variation[:, :, 1:] = sign * logs.diff(dim=2).abs().cumsum(2)
         return found
 
     def log_factor(self, table: Tensor, member: Tensor, past: Past) -> Tensor:
@@ -186,7 +190,7 @@ class Feedback(Effects):
                 cell += nodes * part.source(past)[:, None]
             elif part.sources == "each":
                 cell += nodes * torch.arange(curve.sources, device=cell.device)
-            used = part.applies(past)[:, None]
+            used = part.weight(past, memory)[:, None]
             rows += [first + cell, first + cell + 1]
             weights += [(1 - fraction) * used, fraction * used]
             first += curve.sources * nodes

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_sgphp.nn.feedback.past import MEMORIES, Memory, Past
@@ -11,6 +12,8 @@ from torch_sgphp.nn.feedback.past import MEMORIES, Memory, Past
 KINDS = ("last", "recent", "start", "clock")
 _FEWEST_STRETCHES, _STRETCHES_A_SHAPE = 16, 64
 _INSTANT = 1e-4  # of the shortest memory, which keeps a ratio of gaps finite at a tie
+# A pace adds this share of the mean gap to each gap, and starts from so many mean gaps.
+_SHORTEST_GAP, _PRIOR_GAPS = 0.03, 2
 
 
 class Part(NamedTuple):
@@ -23,6 +26,9 @@ class Part(NamedTuple):
         nodes, rank: it is computed at so many points, and fitted in at most so many shapes.
         sources: "last" reads the curve of the last event's type; "each" multiplies those of all.
         span: the number of events over which what it reads hardly changes.
+        tilts: the curve is raised to the power `weight`, which rises through a gap. So it is an
+            interaction: what it reads, which must hold within a gap, makes the gap more or less
+            regular.
     """
 
     name: str
@@ -34,6 +40,7 @@ class Part(NamedTuple):
     rank: int
     sources: Literal["last", "each"] | None = None
     span: float = 1.0
+    tilts: bool = False
 
     @property
     def falls(self) -> bool:
@@ -44,9 +51,24 @@ class Part(NamedTuple):
         """Whether what it reads is in the data's time unit."""
         return self.label.startswith("time")
 
+    @property
+    def needs_event(self) -> bool:
+        """Whether it is 1 before a window's first event."""
+        return "last" in (self.kind, self.sources)
+
     def applies(self, past: Past) -> Tensor:
-        """(n,) where it is read. Elsewhere it is 1."""
-        return past.number >= (self.kind == "last")
+        """(n,) where it is read."""
+        return past.number >= self.needs_event
+
+    def weight(self, past: Past, memory: Memory) -> Tensor:
+        """(n,) the multiple of its logarithm in log F.
+
+        For a tilt it is (t - m) / (t + m), at a time t since the last event and a mean gap m.
+        """
+        if not self.tilts:
+            return self.applies(past)
+        elapsed = past.lags[:, 0]
+        return self.applies(past) * (elapsed - memory.mean_gap) / (elapsed + memory.mean_gap)
 
     def source(self, past: Past) -> Tensor:
         """(n,) the first of its curves that is read."""
@@ -93,6 +115,28 @@ def _recent(index: int) -> list[Part]:
     return [part, part.by_type("each", 9, 3)._replace(read=of_each), marks]
 
 
+def _gap(back: int) -> Part:
+    def read(past: Past, memory: Memory) -> Tensor:
+        gap = past.lags[:, back] - past.lags[:, back - 1]
+        return gap.where(past.number > back, memory.mean_gap)
+
+    label = "time between the " + ("last two events" if back == 1 else "two events before the last")
+    return Part(f"gap_{back}", "last", label, read, "lag", 7, 2)
+
+
+def _pace(past: Past, memory: Memory) -> Tensor:
+    """The geometric mean of the remembered gaps that began with the last event's type."""
+    alike = past.types[:, 1:] == past.types[:, :1].clamp(min=0)
+    logs = (past.lags.diff() / memory.mean_gap + _SHORTEST_GAP).log()
+    return torch.exp((logs * alike).sum(1) / (alike.sum(1) + _PRIOR_GAPS))
+
+
+def _with_last_type(part: Part) -> list[Part]:
+    """Its interactions with the last event's type, and with that and the time since."""
+    tilt = part._replace(name=f"{part.name}_tilt", tilts=True)
+    return [each.by_type("last", 7, 2) for each in (part, tilt)]
+
+
 def _age(past: Past, _: Memory) -> Tensor:
     return past.age
 
@@ -101,18 +145,22 @@ def _number(past: Past, _: Memory) -> Tensor:
     return past.number
 
 
+BY_LAST_TYPE = _since(1).by_type("last", 33, 10)
+_PACE = Part("pace", "last", "recent gaps after this type / the mean gap", _pace, "log", 7, 2)
+_NUMBER = Part("events_so_far", "start", "events so far", _number, "even", 33, 12, span=math.inf)
 # It multiplies the triggered part alone, and is read at the baseline's clock and not in the past.
 CLOCK = Part("trigger_clock", "clock", "time", _age, "even", 49, 12)
 PARTS = {
     part.name: part
     for part in (
         _since(1),
-        _since(1).by_type("last", 33, 10),
+        BY_LAST_TYPE,
         *map(_since, (2, 4, 8)),
         *map(_pause, (3, 7)),
         *(part for index in range(len(MEMORIES)) for part in _recent(index)),
         Part("since_start", "start", "time since the start", _age, "lag", 33, 16, span=math.inf),
-        Part("events_so_far", "start", "events so far", _number, "even", 33, 12, span=math.inf),
+        _NUMBER,
+        *(each for part in (_gap(1), _gap(2), _PACE, _NUMBER) for each in _with_last_type(part)),
         CLOCK,
     )
 }
