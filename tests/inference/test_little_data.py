@@ -10,7 +10,7 @@ from scipy import integrate
 import torch_sgphp as sg
 from tests.support import NETWORK, fitted, network
 from torch_sgphp.analysis import CASES
-from torch_sgphp.inference.laplace import links, modes, search
+from torch_sgphp.inference.laplace import climbing, links, modes
 from torch_sgphp.nn.gp.factors import GammaPrior
 
 
@@ -47,7 +47,7 @@ def test_a_modes_evidence_matches_importance_sampling():
     likelihood = modes.Quadratic(centre, one[0], 0 * centre, information, 0 * centre, 0 * one)
     position, damping = one.new_zeros(1, 4), one[0]
     for _ in range(10):
-        position, *_, damping = search.step(likelihood, priors, position, damping)
+        position, *_, damping = climbing.step(likelihood, priors, position, damping)
     mode, evidence = modes.laplace(likelihood, modes.evaluate(likelihood, priors, position))
 
     f = torch.randn(400_000, 3, generator=random, dtype=torch.float64) @ normal.T / 3

@@ -28,7 +28,6 @@ from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.values import TermValues
 from torch_sgphp.nn.posterior.links import Links
 from torch_sgphp.nn.settings import (
-    FEWEST_NODES,
     USUAL_NODES,
     Settings,
     baseline_nodes,
@@ -209,7 +208,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.settings = self.given.in_unit(self.unit or _UNIT_UNTIL_FITTED).with_lag_floor(floor)
 
     def set_axes(self, support: float, *, events: int | None = None) -> None:
-        """Settle the support and, given the most events of one model, the baseline's nodes."""
+        """Settle the support and, given the most events of one model, the numbers of nodes."""
         self.support = support
         if events is not None:
             self._nodes = baseline_nodes(events)
@@ -315,7 +314,7 @@ class HawkesModel(nn.Module, abc.ABC):
         groups = self.record.get("groups") if self.batch_shape else None
         self.labels.group_names = groups and tuple(groups)
         if "coarse" in state:  # before version 4
-            state = state | {"baseline_nodes": FEWEST_NODES if state["coarse"] else USUAL_NODES}
+            state = state | {"baseline_nodes": 49 if state["coarse"] else 129}
         self._nodes = state["baseline_nodes"]
         self.wall_clock = state.get("wall_clock", False)  # new in version 5
         self.labels.observed = Observed(*state.get("observed", ()))  # likewise

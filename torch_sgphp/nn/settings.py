@@ -23,7 +23,7 @@ from torch_sgphp.nn.space.terms import NAMES
 
 EFFECTS = {"covariates": Covariate, "marks": Mark}  # by the argument that names them
 _PAPER_NODES, _PAPER_INDUCING = 321, 10
-FEWEST_NODES, USUAL_NODES, _EVENTS_A_CELL = 49, 129, 16  # of a baseline on a window
+_FEWEST_NODES, USUAL_NODES, _EVENTS_A_CELL = 33, 129, 16  # of a baseline on a window
 LAG_FLOOR = 1e-5
 MOST_FEEDBACK_TYPES = 24
 MOST_TYPES, _MOST_TRIGGERS = 1000, 5e6
@@ -217,6 +217,7 @@ class Settings:
 
         Args:
             most: the nodes that a baseline on a window may have, unless they are given by hand.
+                Below 49 the events are so few that a trigger on a linear axis has fewer too.
         """
         baseline, trigger = self.priors()
         many = self.many_types
@@ -228,10 +229,12 @@ class Settings:
         elif self.window is not None and self.baseline != "constant":
             usual = min(most, 65) if many else most
             time = LinearAxis(self.window, baseline.nodes or _enough(usual, baseline))
-        nodes = trigger.nodes or _enough(33 if many else 65, trigger)
+        usual = 33 if many else 65
         if self.lag_scale == "log":
+            nodes = trigger.nodes or _enough(usual, trigger)
             return time, LogAxis(support, nodes, self.lag_floor or support * LAG_FLOOR)
-        return time, LinearAxis(support, nodes)
+        usual = min(usual, 2 * most - _FEWEST_NODES)
+        return time, LinearAxis(support, trigger.nodes or _enough(usual, trigger))
 
     def describe(self) -> str:
         """The arguments that are not at their default."""
@@ -277,7 +280,7 @@ class Settings:
 
 def baseline_nodes(events: int) -> int:
     """How many nodes so many events can resolve in a baseline on a window."""
-    return min(max(FEWEST_NODES, 1 + events // _EVENTS_A_CELL), USUAL_NODES)
+    return min(max(_FEWEST_NODES, 1 + events // _EVENTS_A_CELL), USUAL_NODES)
 
 
 def with_numbers(arguments: dict[str, Any], unit: str | None) -> dict[str, Any]:

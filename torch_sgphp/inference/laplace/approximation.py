@@ -83,8 +83,8 @@ class Approximation:
             moved = point._replace(values=values)
             return self._eliminate(moved, likelihood.expand(moved), prior)[1]
 
-        (eliminated, left), passes = self._eliminate(point, expansion, prior), self.first.passes
-        given = (self.candidates, starts, passes.events, passes.plan.budget)
+        eliminated, left = self._eliminate(point, expansion, prior)
+        given = (self.candidates, starts, self.first.passes)
         found = mixture.average(left, *given, expand if likelihood else None)
         return self._completed(eliminated, found)
 

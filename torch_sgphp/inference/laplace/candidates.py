@@ -68,6 +68,7 @@ class Candidates:
 
     Attributes:
         log_weights: (n,) the prior probability of each pair.
+        num_fitted: (n,) how many of its two priors are among `fitted`.
         starts: (B, n, P) where to seek its mode from.
         rough: the pair in which each rate has the last of `fitted`.
     """
@@ -91,6 +92,7 @@ class Candidates:
         self.log_weights = torch.add(*(own.log_weights[index] for own, index in pairs))
         baseline, trigger = (min(len(fitted), len(own.means)) - 1 for own in self._choices)
         self.rough = baseline * len(self._choices[1].means) + trigger
+        self.num_fitted = (self._pairs < len(fitted)).sum(0)
         self.starts = torch.cat([own.starts[:, index].flatten(2) for own, index in pairs], -1)
 
     def widths(self, group: Tensor, pair: Tensor) -> Tensor:

@@ -5,21 +5,27 @@ changes little. Most modes change it much on a hundred events, and few on many t
 likeliest of those get an expansion of their own, and the rest are judged on that of the best.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.laplace import modes, search
+from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.candidates import Candidates
+from torch_sgphp.inference.laplace.climbing import Posteriors, Reached, climb
 from torch_sgphp.inference.laplace.modes import Mode, Quadratic
-from torch_sgphp.inference.laplace.search import Rows
+from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.state import choose, take, tree_map
 from torch_sgphp.nn.gp.linalg import cholesky
 
 _FAR = 0.06  # the root mean square of the relative change in those intensities
-_EXPANSIONS = 6  # for each group
+_EXPANSIONS = 4  # for each group
+_CLOSE = 0.05  # nats that a step may still promise
+_HOPELESS = 8.0  # nats behind the group's best pair
+_DOING_WELL = 5.0  # likewise
+_SINGLE_PRECISION_BELOW = 10_000  # events of a group: with more, rounding would rival the prior
 # No candidate is the truth's own prior, so the evidence is too sure of which is best. Raised to
 # this power, it weights the covariance.
 _TEMPERING = 0.4
@@ -28,7 +34,7 @@ _TEMPERING = 0.4
 _UNDERSMOOTHING = 0.5
 _VALUE_BYTES = 600  # of the memory budget, for each value of the information matrices that are held
 _CPU_VALUES = 1 << 22  # of those, on a CPU
-_CACHED_VALUES = 600_000  # of those that a chunk copies, for each of its threads
+_CACHED_VALUES = 1_200_000  # of those that a chunk copies, for each of its threads
 
 Expand = Callable[[Tensor], Quadratic]
 
@@ -60,40 +66,76 @@ def average(
     likelihood: Quadratic,
     candidates: Candidates,
     starts: Tensor,
-    events: Tensor,
-    budget: float,
+    passes: Passes,
     expand: Expand | None,
 ) -> Mixture:
-    """Climb to each mode from (B, n, P) `starts`, for groups with (B,) `events`.
+    """Climb to each mode from (B, n, P) `starts`, for the groups of `passes`.
 
     Args:
         expand: gives the likelihood around other (B, V) node values, if that is affordable.
     """
     (groups, count), every = starts.shape[:2], torch.arange(len(starts), device=starts.device)
-    held, size = _room(likelihood, budget)
+    dtype = passes.dtype if passes.events.max() < _SINGLE_PRECISION_BELOW else torch.float64
+    (held, size), common = _room(likelihood, passes.plan.budget), _cast(likelihood, dtype)
     group, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
-    found = search.climb(
-        Rows(candidates, likelihood, group, pair, group, size), starts.flatten(0, 1)
+    found = climb(
+        Posteriors(candidates, common, group, pair, group, size),
+        starts.flatten(0, 1),
+        functools.partial(_undecided, candidates),
     )
-    positions, centres, behind = (each.unflatten(0, (groups, count)) for each in found)
-    change, matters = centres - likelihood.centre[:, None], behind < search.HOPELESS
+    positions, centres = (each.unflatten(0, (groups, count)) for each in found[:2])
+    behind = _behind(candidates, found)
+    behind[:, candidates.rough] = 0  # It matters however unlikely it is.
+    change, matters = centres - likelihood.centre[:, None], behind < _HOPELESS
     distance = (change @ likelihood.information * change).sum(-1)
-    far = (distance > _FAR**2 * (events[:, None] + 1)) & matters & (expand is not None)
-    total, left = _Sums(candidates, likelihood, positions), matters.clone()
+    far = (distance > _FAR**2 * (passes.events[:, None] + 1)) & matters & (expand is not None)
+    total, left = _Sums(candidates, common, positions), matters.clone()
     expansions = min(_EXPANSIONS, int(far.sum(1).max()))
     ranked = behind.where(far, torch.inf).argsort(dim=1, stable=True)[:, :expansions]
     for pairs in ranked.split(held // groups or 1, 1) if expansions else ():
         assert expand is not None
-        own = _joined([expand(centres[every, each]) for each in pairs.T])
-        column, group = far.gather(1, pairs).T.nonzero().T
-        rows = Rows(candidates, own, group, pairs[group, column], column * groups + group, size)
-        total.add(rows, search.climb(rows, positions[group, rows.pair], compete=False).positions)
-        left[group, rows.pair] = False
-    for own, which in ((total.likeliest, far), (likelihood, ~far)):
+        used = far.gather(1, pairs)
+        own = centres[every[:, None], pairs].where(used[..., None], likelihood.centre[:, None])
+        joined = _joined([_cast(expand(each), dtype) for each in own.unbind(1)])
+        column, group = used.T.nonzero().T
+        pair = pairs[group, column]
+        rows = Posteriors(candidates, joined, group, pair, column * groups + group, size)
+        total.add(rows, climb(rows, positions[group, pair], lambda at: at.hope > _CLOSE).positions)
+        left[group, pair] = False
+    for judge, which in ((total.likeliest, far), (common, ~far)):
         group, pair = (left & which).nonzero().T
         if len(group):
-            total.add(Rows(candidates, own, group, pair, group, size), positions[group, pair])
+            total.add(
+                Posteriors(candidates, judge, group, pair, group, size), positions[group, pair]
+            )
     return total.mixture(positions)
+
+
+def _behind(candidates: Candidates, reached: Reached) -> Tensor:
+    """(B, n) how far each pair is behind its group's best, in log(prior weight * evidence)."""
+    mass = reached.evidence.view(-1, len(candidates.log_weights)) + candidates.log_weights
+    return (mass.amax(1, keepdim=True) - mass).nan_to_num(0.0, torch.inf)
+
+
+def _undecided(candidates: Candidates, reached: Reached) -> Tensor:
+    """(B * n,) the pairs that need another step. The less one may weigh, the sooner it stops.
+
+    One of the first stage's priors is paired with the grid only if they do well together.
+    """
+    behind, hope = _behind(candidates, reached), reached.hope.view(-1, len(candidates.log_weights))
+    fitted = behind[:, candidates.num_fitted == 2].amin(1, keepdim=True)
+    waits = (
+        (candidates.num_fitted == 1) & ((fitted > _DOING_WELL) | hope[:, :1].isinf()) & hope.isinf()
+    )
+    behind[:, candidates.rough] = 0
+    # Further steps gain a few times what the last one promised, at the most.
+    at_best = (behind - 4 * hope).nan_to_num(0.0).clamp(min=0)
+    going = (hope > _CLOSE * at_best.exp()) & (at_best < _HOPELESS)
+    return (going & ~waits).flatten()
+
+
+def _cast(likelihood: Quadratic, dtype: torch.dtype) -> Quadratic:
+    return tree_map(lambda each: each.to(dtype), likelihood)
 
 
 def _room(likelihood: Quadratic, budget: float) -> tuple[int, int]:
@@ -119,11 +161,13 @@ class _Sums:
         self.rough = like.new_zeros(groups, size, size)
         self.likeliest = likelihood  # that on which each group's best candidate so far was judged
 
-    def add(self, rows: Rows, positions: Tensor) -> None:
+    def add(self, rows: Posteriors, positions: Tensor) -> None:
         """The Laplace approximations of some rows, around their (rows, P) modes."""
         self.positions[rows.group, rows.pair], before = positions, self.top
         for index, columns, likelihood, priors in rows.chunks():
-            at = modes.evaluate(likelihood, priors, positions[index[:, None], columns])
+            at = modes.evaluate(
+                likelihood, priors, positions[index[:, None], columns].to(likelihood.centre)
+            )
             self._add(rows.group[index], rows.pair[index], *modes.laplace(likelihood, at))
         source = torch.zeros_like(self.mass, dtype=torch.int64)
         source[rows.group, rows.pair] = rows.source
@@ -132,11 +176,11 @@ class _Sums:
 
     def _add(self, group: Tensor, pair: Tensor, mode: Mode, evidence: Tensor) -> None:
         mass = evidence + self.candidates.log_weights[pair]
-        self.mass[group, pair], self.values[group, pair] = mass, mode.values
+        self.mass[group, pair], self.values[group, pair] = mass, mode.values.double()
         before, self.top = self.top, self.mass.amax(1).maximum(self.top)
         risen = (self.top > before).nonzero()[:, 0]
         self.tempered[risen] *= (_TEMPERING * (before - self.top)[risen, None, None]).exp()
-        root, weight = modes.loadings(mode), (_TEMPERING * (mass - self.top[group])).exp()
+        root, weight = modes.loadings(mode).double(), (_TEMPERING * (mass - self.top[group])).exp()
         self.tempered.index_add_(0, group, (weight[:, None, None] * root) @ root.mT)
         rough = (pair == self.candidates.rough).nonzero()[:, 0]
         self.rough.index_add_(0, group[rough], root[rough] @ root[rough].mT)
@@ -152,6 +196,7 @@ class _Sums:
         moments, best = (mean, cholesky(covariance)), self.mass.argmax(1)
         every = torch.arange(len(best), device=best.device)
         priors = self.candidates.priors(every, best)
+        self.likeliest = _cast(self.likeliest, torch.float64)
         at = modes.evaluate(self.likeliest, priors, self.positions[every, best])
         likeliest = modes.laplace(self.likeliest, at)[0], self.likeliest.information
         return Mixture(self.mass.logsumexp(1), *moments, *likeliest, positions, best)

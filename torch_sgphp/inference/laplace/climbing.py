@@ -5,7 +5,7 @@ points, so that little of a product is padding.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,11 +14,11 @@ from torch import Tensor
 from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.candidates import Candidates
 from torch_sgphp.inference.laplace.modes import Quadratic, RatePrior
+from torch_sgphp.inference.variational.state import tree_map
 from torch_sgphp.nn.gp.linalg import cholesky
 
 _MOST_STEPS = 60
-_CLOSE = 0.05  # nats that a step may still expect to gain
-HOPELESS = 8.0  # nats behind the group's best row
+_FIRST_DAMPING = 0.2
 
 
 class Chunk(NamedTuple):
@@ -28,10 +28,12 @@ class Chunk(NamedTuple):
     priors: tuple[RatePrior, ...]
 
 
-class Rows:
-    """Candidates `pair` of groups `group`, on the likelihoods at `source`. Each is (rows,).
+class Posteriors:
+    """Those of groups `group` under candidates `pair`, on the likelihoods at `source`.
 
     Args:
+        likelihoods: their dtype is that of the chunks.
+        group, pair, source: each is (rows,).
         size: the most rows of a chunk.
     """
 
@@ -55,42 +57,34 @@ class Rows:
         order = self._order if wanted is None else self._order[wanted[self._order]]
         for part in order.tensor_split(math.ceil(len(order) / self.size)):
             widths, index = self._widths[part].amax(0).tolist(), part.to(self.group.device)
-            priors = self.candidates.priors(self.group[index], self.pair[index], widths)
             own = self.likelihoods.of(self.source[index])
+            priors = self.candidates.priors(self.group[index], self.pair[index], widths)
+            priors = tree_map(lambda each: each.to(own.centre), priors)
             yield Chunk(index, self.candidates.columns(widths), own, priors)
 
 
-class Found(NamedTuple):
+class Reached(NamedTuple):
     positions: Tensor  # (rows, P)
     values: Tensor  # (rows, V)
-    behind: Tensor  # (rows,) roughly, in log(prior weight * evidence), the best row of its group
+    evidence: Tensor  # (rows,) its logarithm, roughly; -inf before the first step
+    hope: Tensor  # (rows,) the nats that the last step promised; inf before the first
 
 
-def climb(rows: Rows, start: Tensor, *, compete: bool = True) -> Found:
-    """From (rows, P) `start`, until each row is at its mode.
-
-    Args:
-        compete: a row also stops once it cannot matter to its group. The rows must then be all
-            candidates of each group in turn.
-    """
-    candidates, position = rows.candidates, start.clone()
-    values = start.new_zeros(len(start), rows.likelihoods.centre.shape[1])
-    behind, evidence, hope = start.new_zeros(3, len(start))
-    damping, going = torch.ones_like(hope), torch.ones_like(hope, dtype=torch.bool).cpu()
+def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Reached], Tensor]) -> Reached:
+    """From (rows, P) `start`, step the rows in the mask that `wanted` gives, until it is empty."""
+    centres = posteriors.likelihoods.centre
+    position, values = start.to(centres, copy=True), centres.new_zeros(len(start), centres.shape[1])
+    damping = centres.new_full((len(start),), _FIRST_DAMPING)
+    evidence, hope = damping * -torch.inf, damping * torch.inf
+    reached = Reached(position, values, evidence, hope)
     for _ in range(_MOST_STEPS):
-        for chunk in rows.chunks(going):
+        if not (going := wanted(reached).cpu()).any():
+            break
+        for chunk in posteriors.chunks(going):
             index, at = chunk.rows, (chunk.rows[:, None], chunk.columns)
             found = step(chunk.likelihood, chunk.priors, position[at], damping[index])
             position[at], values[index], evidence[index], hope[index], damping[index] = found
-        if compete:
-            mass = evidence.view(-1, len(candidates.log_weights)) + candidates.log_weights
-            gap = mass.amax(1, keepdim=True) - mass
-            gap[:, candidates.rough] = 0  # It matters however unlikely it is.
-            behind = gap.flatten()
-        going &= ((hope > _CLOSE) & (behind < HOPELESS + 4 * hope)).cpu()
-        if not going.any():
-            break
-    return Found(position, values, behind)
+    return tree_map(Tensor.double, reached)
 
 
 def step(
