@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.candidates import Candidates
 from torch_sgphp.inference.laplace.modes import Quadratic, RatePrior
-from torch_sgphp.inference.variational.state import tree_map
+from torch_sgphp.inference.variational.state import cast
 from torch_sgphp.nn.gp.linalg import cholesky
 
 _MOST_STEPS = 60
@@ -59,7 +59,7 @@ class Posteriors:
             widths, index = self._widths[part].amax(0).tolist(), part.to(self.group.device)
             own = self.likelihoods.of(self.source[index])
             priors = self.candidates.priors(self.group[index], self.pair[index], widths)
-            priors = tree_map(lambda each: each.to(own.centre), priors)
+            priors = cast(priors, own.centre.dtype)
             yield Chunk(index, self.candidates.columns(widths), own, priors)
 
 
@@ -84,7 +84,7 @@ def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Reached], Ten
             index, at = chunk.rows, (chunk.rows[:, None], chunk.columns)
             found = step(chunk.likelihood, chunk.priors, position[at], damping[index])
             position[at], values[index], evidence[index], hope[index], damping[index] = found
-    return tree_map(Tensor.double, reached)
+    return cast(reached, torch.float64)
 
 
 def step(
@@ -92,7 +92,9 @@ def step(
 ) -> tuple[Tensor, ...]:
     """The next position, its values and rough log evidence, the gain hoped for, the damping."""
     here = modes.evaluate(likelihood, priors, position)
-    system = modes.precision(likelihood, here)
+    # Gauss-Newton omits the sigmoid's curvature, and so overshoots where a rate is pushed down.
+    stiffer = likelihood._replace(vacancy=likelihood.vacancy.maximum(here.slope / -2))
+    system = modes.precision(stiffer, here)
     system.diagonal(dim1=1, dim2=2).add_(damping[:, None])
     factor = cholesky(system)
     move = torch.cholesky_solve(here.gradient[..., None], factor)[..., 0]

@@ -17,12 +17,12 @@ from torch_sgphp.inference.laplace.candidates import Candidates
 from torch_sgphp.inference.laplace.climbing import Posteriors, Reached, climb
 from torch_sgphp.inference.laplace.modes import Mode, Quadratic
 from torch_sgphp.inference.passes.reader import Passes
-from torch_sgphp.inference.variational.state import choose, take, tree_map
+from torch_sgphp.inference.variational.state import cast, choose, take, tree_map
 from torch_sgphp.nn.gp.linalg import cholesky
 
 _FAR = 0.06  # the root mean square of the relative change in those intensities
 _EXPANSIONS = 4  # for each group
-_CLOSE = 0.05  # nats that a step may still promise
+_CLOSE = 0.05  # nats that a step may still promise, for each source type
 _HOPELESS = 8.0  # nats behind the group's best pair
 _DOING_WELL = 5.0  # likewise
 _SINGLE_PRECISION_BELOW = 10_000  # events of a group: with more, rounding would rival the prior
@@ -76,12 +76,13 @@ def average(
     """
     (groups, count), every = starts.shape[:2], torch.arange(len(starts), device=starts.device)
     dtype = passes.dtype if passes.events.max() < _SINGLE_PRECISION_BELOW else torch.float64
-    (held, size), common = _room(likelihood, passes.plan.budget), _cast(likelihood, dtype)
+    (held, size), common = _room(likelihood, passes.plan.budget), cast(likelihood, dtype)
+    close = _CLOSE * passes.layout.num_sources
     group, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
     found = climb(
         Posteriors(candidates, common, group, pair, group, size),
         starts.flatten(0, 1),
-        functools.partial(_undecided, candidates),
+        functools.partial(_undecided, candidates, close),
     )
     positions, centres = (each.unflatten(0, (groups, count)) for each in found[:2])
     behind = _behind(candidates, found)
@@ -96,11 +97,11 @@ def average(
         assert expand is not None
         used = far.gather(1, pairs)
         own = centres[every[:, None], pairs].where(used[..., None], likelihood.centre[:, None])
-        joined = _joined([_cast(expand(each), dtype) for each in own.unbind(1)])
+        joined = _joined([cast(expand(each), dtype) for each in own.unbind(1)])
         column, group = used.T.nonzero().T
         pair = pairs[group, column]
         rows = Posteriors(candidates, joined, group, pair, column * groups + group, size)
-        total.add(rows, climb(rows, positions[group, pair], lambda at: at.hope > _CLOSE).positions)
+        total.add(rows, climb(rows, positions[group, pair], lambda at: at.hope > close).positions)
         left[group, pair] = False
     for judge, which in ((total.likeliest, far), (common, ~far)):
         group, pair = (left & which).nonzero().T
@@ -117,7 +118,7 @@ def _behind(candidates: Candidates, reached: Reached) -> Tensor:
     return (mass.amax(1, keepdim=True) - mass).nan_to_num(0.0, torch.inf)
 
 
-def _undecided(candidates: Candidates, reached: Reached) -> Tensor:
+def _undecided(candidates: Candidates, close: float, reached: Reached) -> Tensor:
     """(B * n,) the pairs that need another step. The less one may weigh, the sooner it stops.
 
     One of the first stage's priors is paired with the grid only if they do well together.
@@ -130,12 +131,8 @@ def _undecided(candidates: Candidates, reached: Reached) -> Tensor:
     behind[:, candidates.rough] = 0
     # Further steps gain a few times what the last one promised, at the most.
     at_best = (behind - 4 * hope).nan_to_num(0.0).clamp(min=0)
-    going = (hope > _CLOSE * at_best.exp()) & (at_best < _HOPELESS)
+    going = (hope > close * at_best.exp()) & (at_best < _HOPELESS)
     return (going & ~waits).flatten()
-
-
-def _cast(likelihood: Quadratic, dtype: torch.dtype) -> Quadratic:
-    return tree_map(lambda each: each.to(dtype), likelihood)
 
 
 def _room(likelihood: Quadratic, budget: float) -> tuple[int, int]:
@@ -196,7 +193,7 @@ class _Sums:
         moments, best = (mean, cholesky(covariance)), self.mass.argmax(1)
         every = torch.arange(len(best), device=best.device)
         priors = self.candidates.priors(every, best)
-        self.likeliest = _cast(self.likeliest, torch.float64)
+        self.likeliest = cast(self.likeliest, torch.float64)
         at = modes.evaluate(self.likeliest, priors, self.positions[every, best])
         likeliest = modes.laplace(self.likeliest, at)[0], self.likeliest.information
         return Mixture(self.mass.logsumexp(1), *moments, *likeliest, positions, best)

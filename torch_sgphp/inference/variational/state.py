@@ -116,3 +116,7 @@ def choose(mask: Tensor, yes: Tree, no: Tree) -> Tree:
 def take(tree: Tree, index: Tensor) -> Tree:
     """The rows of every tensor that are at `index`."""
     return tree_map(lambda values: values.index_select(0, index), tree)
+
+
+def cast(tree: Tree, dtype: torch.dtype) -> Tree:
+    return tree_map(lambda values: values.to(dtype), tree)
