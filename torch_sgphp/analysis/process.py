@@ -97,6 +97,10 @@ class Process(TermValues):
     def unit(self) -> str | None:
         return None if self.model is None else self.model.unit
 
+    def members(self, data: EventSequences) -> Tensor:
+        """(S,) the process that serves each sequence."""
+        return self.layout.model_of(data).to(self.device)
+
     def background(
         self, data: EventSequences, sequence: Tensor, types: Tensor, times: Tensor
     ) -> tuple[Tensor, Tensor]:

@@ -67,6 +67,7 @@ class Candidates:
         fitted, grids: the settings to try.
 
     Attributes:
+        shape: how many priors each rate has. The n pairs are those of such a table, row by row.
         log_weights: (n,) the prior probability of each pair.
         num_fitted: (n,) how many of its two priors are among `fitted`.
         starts: (B, n, P) where to seek its mode from.
@@ -86,12 +87,13 @@ class Candidates:
         events = torch.add(*(state.counts.sum((1, 2)) for state in states[:2]))
         self._choices = [_choices(*own, fitted, events) for own in each]
         like = self._choices[0].means
-        counts = (torch.arange(len(own.means), device=like.device) for own in self._choices)
+        self.shape = tuple(len(own.means) for own in self._choices)
+        counts = (torch.arange(count, device=like.device) for count in self.shape)
         self._pairs = torch.cartesian_prod(*counts).T
         pairs = list(zip(self._choices, self._pairs, strict=True))
         self.log_weights = torch.add(*(own.log_weights[index] for own, index in pairs))
-        baseline, trigger = (min(len(fitted), len(own.means)) - 1 for own in self._choices)
-        self.rough = baseline * len(self._choices[1].means) + trigger
+        baseline, trigger = (min(len(fitted), count) - 1 for count in self.shape)
+        self.rough = baseline * self.shape[1] + trigger
         self.num_fitted = (self._pairs < len(fitted)).sum(0)
         self.starts = torch.cat([own.starts[:, index].flatten(2) for own, index in pairs], -1)
 

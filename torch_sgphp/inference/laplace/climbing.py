@@ -87,6 +87,11 @@ def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Reached], Ten
     return cast(reached, torch.float64)
 
 
+def until(gain: Tensor) -> Callable[[Reached], Tensor]:
+    """For `climb`: each row goes on until a step promises less than its (rows,) `gain`."""
+    return lambda reached: reached.hope > gain
+
+
 def step(
     likelihood: Quadratic, priors: tuple[RatePrior, ...], position: Tensor, damping: Tensor
 ) -> tuple[Tensor, ...]:

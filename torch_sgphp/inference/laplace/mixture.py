@@ -2,7 +2,7 @@
 
 All modes are first sought on one quadratic likelihood. That holds while the intensity at the events
 changes little. Most modes change it much on a hundred events, and few on many thousands. The
-likeliest of those get an expansion of their own, and the rest are judged on that of the best.
+likeliest of those get a new expansion, and the rest are judged on that of the best.
 """
 
 import functools
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.candidates import Candidates
-from torch_sgphp.inference.laplace.climbing import Posteriors, Reached, climb
+from torch_sgphp.inference.laplace.climbing import Posteriors, Reached, climb, until
 from torch_sgphp.inference.laplace.modes import Mode, Quadratic
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.state import cast, choose, take, tree_map
@@ -22,7 +22,7 @@ from torch_sgphp.nn.gp.linalg import cholesky
 
 _FAR = 0.06  # the root mean square of the relative change in those intensities
 _EXPANSIONS = 4  # for each group
-_CLOSE = 0.05  # nats that a step may still promise, for each source type
+_CLOSE = 0.025  # nats that a step may still promise, for each source type
 _HOPELESS = 8.0  # nats behind the group's best pair
 _DOING_WELL = 5.0  # likewise
 _SINGLE_PRECISION_BELOW = 10_000  # events of a group: with more, rounding would rival the prior
@@ -74,42 +74,55 @@ def average(
     Args:
         expand: gives the likelihood around other (B, V) node values, if that is affordable.
     """
-    (groups, count), every = starts.shape[:2], torch.arange(len(starts), device=starts.device)
     dtype = passes.dtype if passes.events.max() < _SINGLE_PRECISION_BELOW else torch.float64
     (held, size), common = _room(likelihood, passes.plan.budget), cast(likelihood, dtype)
-    close = _CLOSE * passes.layout.num_sources
+    groups, close = len(starts), _CLOSE * passes.layout.num_sources
     group, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
     found = climb(
         Posteriors(candidates, common, group, pair, group, size),
         starts.flatten(0, 1),
         functools.partial(_undecided, candidates, close),
     )
-    positions, centres = (each.unflatten(0, (groups, count)) for each in found[:2])
+    positions, centres = (each.unflatten(0, starts.shape[:2]) for each in found[:2])
     behind = _behind(candidates, found)
     behind[:, candidates.rough] = 0  # It matters however unlikely it is.
-    change, matters = centres - likelihood.centre[:, None], behind < _HOPELESS
+    change, left = centres - likelihood.centre[:, None], behind < _HOPELESS
     distance = (change @ likelihood.information * change).sum(-1)
-    far = (distance > _FAR**2 * (passes.events[:, None] + 1)) & matters & (expand is not None)
-    total, left = _Sums(candidates, common, positions), matters.clone()
-    expansions = min(_EXPANSIONS, int(far.sum(1).max()))
-    ranked = behind.where(far, torch.inf).argsort(dim=1, stable=True)[:, :expansions]
-    for pairs in ranked.split(held // groups or 1, 1) if expansions else ():
+    far = (distance > _FAR**2 * (passes.events[:, None] + 1)) & left & (expand is not None)
+    total, (leaders, served) = (
+        _Sums(candidates, common, positions),
+        _leaders(candidates, behind, far),
+    )
+    for part in torch.arange(leaders.shape[1]).split(held // groups or 1) if far.any() else ():
         assert expand is not None
-        used = far.gather(1, pairs)
-        own = centres[every[:, None], pairs].where(used[..., None], likelihood.centre[:, None])
-        joined = _joined([cast(expand(each), dtype) for each in own.unbind(1)])
-        column, group = used.T.nonzero().T
-        pair = pairs[group, column]
-        rows = Posteriors(candidates, joined, group, pair, column * groups + group, size)
-        total.add(rows, climb(rows, positions[group, pair], lambda at: at.hope > close).positions)
+        own = centres.take_along_dim(leaders[:, part, None], 1)
+        own = own.where(served[:, part].any(2, keepdim=True), likelihood.centre[:, None])
+        expansions = _joined([cast(expand(each), dtype) for each in own.unbind(1)])
+        group, column, pair = served[:, part].nonzero().T
+        rows = Posteriors(candidates, expansions, group, pair, column * groups + group, size)
+        least = close * (behind[group, pair] / 2).exp()
+        total.add(rows, climb(rows, positions[group, pair], until(least)).positions)
         left[group, pair] = False
     for judge, which in ((total.likeliest, far), (common, ~far)):
         group, pair = (left & which).nonzero().T
         if len(group):
-            total.add(
-                Posteriors(candidates, judge, group, pair, group, size), positions[group, pair]
-            )
+            rows = Posteriors(candidates, judge, group, pair, group, size)
+            total.add(rows, positions[group, pair])
     return total.mixture(positions)
+
+
+def _leaders(candidates: Candidates, behind: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
+    """The (B, E) pairs to expand around, and (B, E, n) the `far` pairs that each one serves.
+
+    The baseline's prior decides where a mode lies, so the pairs that have the same share one.
+    """
+    triggers = candidates.shape[1]
+    lead, trigger = behind.where(far, torch.inf).unflatten(1, candidates.shape).min(2)
+    count = min(_EXPANSIONS, int(lead.isfinite().sum(1).max()))
+    baselines = lead.argsort(dim=1, stable=True)[:, :count]
+    of_pairs = torch.arange(far.shape[1], device=far.device) // triggers
+    served = (of_pairs == baselines[..., None]) & far[:, None]
+    return baselines * triggers + trigger.gather(1, baselines), served
 
 
 def _behind(candidates: Candidates, reached: Reached) -> Tensor:
