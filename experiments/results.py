@@ -1,11 +1,13 @@
 """Run the comparisons, and rewrite their tables in results.md and their summary in the manual.
 
-python -m experiments.results FOLDER [--only NAME ...] [--keep]
+python -m experiments.results FOLDER [--only NAME ...] [--models PATTERN ...] [--keep]
 
 Each model is one `sgphp compare`. The winner of a neural model's search runs on two more seeds.
+The rows that are not run stay as the page has them.
 """
 
 import argparse
+import fnmatch
 import json
 import re
 import statistics
@@ -35,7 +37,9 @@ RAIN = (
     "--covariate-fill=0",
 )
 
-Row = dict[str, Any]
+Row = dict[str, Any]  # one run's summary
+Line = dict[str, str]  # the cells of a line of a table, by their headings
+CARRIED = "†"  # marks a standard error that was paired with an earlier run
 
 
 class Experiment(NamedTuple):
@@ -168,49 +172,84 @@ def difference(rows: list[Row], reference: list[Row]) -> str:
     return f"{(own - other).sum() / sizes.sum():+.4f} ({standard_error(own - other, sizes):.4f})"
 
 
-def markdown(lines: list[dict[str, str]]) -> str:
+def markdown(lines: list[Line]) -> str:
     """A table, without the columns that are empty."""
-    header = [key for key in lines[0] if any(line.get(key) for line in lines)]
+    keys = max(lines, key=len)
+    header = [key for key in keys if any(line.get(key) for line in lines)]
     grid = [header, ["---"] * len(header), *([x.get(key, "") for key in header] for x in lines)]
     return "\n".join(f"| {' | '.join(row)} |" for row in grid)
 
 
-def table(models: list[list[Row]]) -> str:
-    best, lines = max(models, key=lambda rows: mean(rows, "test_ll")), []
-    for rows in models:
-        first, chosen = rows[0], rows[0]["settings"]
-        errors = [first[f"est_err_{curve}"] for curve in ("mu", "phi")]
-        late = "" if chosen.get("converged", True) else " (not converged)"
-        lines.append(
-            {
-                "model": f"`{first['model']}`{late}",
-                "EstErr mu": "" if errors[0] is None else f"{errors[0]:.4f}",
-                "EstErr phi": "" if errors[1] is None else f"{errors[1]:.5f}",
-                "TestLL": f"{mean(rows, 'test_ll'):.2f}",
-                "per event": f"**{per_event(rows)}**" if rows is best else per_event(rows),
-                "difference (SE)": "" if rows is models[0] else difference(rows, models[0]),
-                "KS": f"{mean(rows, 'ks_statistic'):.3f}",
-                "support": f"{float(f'{x:.3g}'):g}" if (x := chosen.get("support")) else "",
-                "ratio": "" if (x := chosen.get("branching_ratio")) is None else f"{x:.2f}",
-                "seconds": f"{first['cpu_seconds']:.1f}",
-            }
-        )
-    if (truth := models[0][0]["truth"]) is not None:
-        lines.append({"model": "the truth", "TestLL": f"{truth:.2f}"})
-    return markdown(lines)
-
-
-def headline(runner: Runner, models: list[list[Row]]) -> dict[str, str]:
-    """`--auto`, the first row, against the neural model that scores best on the test data."""
-    searched = [rows for rows in models if SEARCH in rows[0]["model"]]
-    ours, best = models[0], max(searched, key=lambda rows: mean(rows, "test_ll"))
+def line_of(rows: list[Row]) -> Line:
+    """That of one model, but for its difference."""
+    first, chosen = rows[0], rows[0]["settings"]
+    errors = [first[f"est_err_{curve}"] for curve in ("mu", "phi")]
+    late = "" if chosen.get("converged", True) else " (not converged)"
     return {
-        "data": runner.name,
-        "`--auto`": per_event(ours),
-        "best neural": f"{per_event(best)} `{best[0]['model'].split()[0]}`",
-        "our lead (SE)": difference(ours, best),
-        "it chose": f"`{ours[0]['settings']['flags']}`",
+        "model": f"`{first['model']}`{late}",
+        "EstErr mu": "" if errors[0] is None else f"{errors[0]:.4f}",
+        "EstErr phi": "" if errors[1] is None else f"{errors[1]:.5f}",
+        "TestLL": f"{mean(rows, 'test_ll'):.2f}",
+        "per event": per_event(rows),
+        "difference (SE)": "",
+        "KS": f"{mean(rows, 'ks_statistic'):.3f}",
+        "support": f"{float(f'{x:.3g}'):g}" if (x := chosen.get("support")) else "",
+        "ratio": "" if (x := chosen.get("branching_ratio")) is None else f"{x:.2f}",
+        "seconds": f"{first['cpu_seconds']:.1f}",
     }
+
+
+def numbers(cell: str) -> list[float]:
+    return [float(text) for text in re.findall(r"[-+]?[.\d]+", cell)]
+
+
+def score(line: Line) -> float:
+    return numbers(line["per event"])[0]
+
+
+def table(models: list[str], runs: dict[str, list[Row]], before: list[Line]) -> list[Line]:
+    """A line for each model: from its `runs` if it has any, and else from the table `before`.
+
+    A standard error needs the runs of both sides. With only one, the earlier error is carried over.
+    """
+    earlier = {line["model"].split("`")[1]: line for line in before if "`" in line["model"]}
+    if not runs.keys() >= set(models) and not earlier.keys() >= set(models):
+        raise ValueError(f"the page lacks some of {models}, so all of them must be run")
+    lines = [line_of(runs[name]) if name in runs else dict(earlier[name]) for name in models]
+    for name, line in zip(models[1:], lines[1:], strict=True):
+        if name in runs and models[0] in runs:
+            line["difference (SE)"] = difference(runs[name], runs[models[0]])
+        elif name in runs or models[0] in runs:
+            error = numbers(earlier[name]["difference (SE)"])[1]
+            gain = score(line) - score(lines[0])
+            line["difference (SE)"] = f"{gain:+.4f} ({error:.4f}{CARRIED})"
+    best = max(lines, key=score)
+    for line in lines:
+        plain = line["per event"].strip("*")
+        line["per event"] = f"**{plain}**" if line is best else plain
+    if (truth := next(iter(runs.values()))[0]["truth"]) is not None:
+        lines.append({"model": "the truth", "TestLL": f"{truth:.2f}"})
+    return lines
+
+
+def headline(lines: list[Line]) -> Line:
+    """`--auto`, the first line, against the neural model that scores best on the test data."""
+    ours, best = lines[0], max((line for line in lines if SEARCH in line["model"]), key=score)
+    gain, error = best["difference (SE)"].split()
+    return {
+        "`--auto`": ours["per event"].strip("*"),
+        "best neural": f"{best['per event'].strip('*')} {best['model'].split()[0]}`",
+        "our lead (SE)": f"{-float(gain):+.4f} {error}",
+        "seconds: ours, its": f"{float(ours['seconds']):.0f}, {float(best['seconds']):.0f}",
+    }
+
+
+def read(page: Path, name: str) -> list[Line]:
+    """The table between the page's two marks for `name`."""
+    text = page.read_text(encoding="utf-8").partition(f"<!-- table: {name} -->")[2]
+    rows = re.findall(r"^\|(.*)\|$", text.partition("<!-- end -->")[0], flags=re.MULTILINE)
+    cells = [[cell.strip() for cell in row.split("|")] for row in rows]
+    return [dict(zip(cells[0], row, strict=True)) for row in cells[2:]]
 
 
 def put(page: Path, name: str, text: str) -> None:
@@ -227,10 +266,10 @@ def put(page: Path, name: str, text: str) -> None:
     page.write_text(content, encoding="utf-8")
 
 
-def draw_leads(headlines: list[dict[str, str]], path: Path) -> None:
+def draw_leads(headlines: list[Line], path: Path) -> None:
     """The headline table's leads, each with two standard errors."""
-    cells = [re.findall(r"[-+.\d]+", line["our lead (SE)"]) for line in headlines]
-    (lead, error), names = np.array(cells, dtype=float).T, [line["data"] for line in headlines]
+    cells = [numbers(line["our lead (SE)"]) for line in headlines]
+    (lead, error), names = np.array(cells).T, [line["data"] for line in headlines]
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     ax = figure.add_subplot()
     ax.axvline(0, color="grey", lw=0.8)
@@ -241,26 +280,47 @@ def draw_leads(headlines: list[dict[str, str]], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
+def refresh(runner: Runner, models: list[str], page: Path, summary: Path) -> None:
+    """Run some models of one table, and rewrite it and its line of the summary."""
+    runs = {model: runner.rows(model) for model in models}
+    lines = table(runner.models, runs, read(page, runner.name))
+    put(page, runner.name, markdown(lines))
+    print(markdown(lines), flush=True)
+    if runner.name not in REAL | SIMULATED:
+        return
+    headlines = read(summary, "headline")
+    own = next(line for line in headlines if line["data"] == runner.name)
+    flags = own.pop("it chose")
+    if ours := runs.get(runner.models[0]):
+        flags = f"`{ours[0]['settings']['flags']}`"
+    own |= headline(lines) | {"it chose": flags}
+    put(summary, "headline", markdown(headlines))
+    draw_leads(headlines, summary.parent / "figures/leads.png")
+
+
 def main(argv: list[str] | None = None) -> None:
     names = list(EXPERIMENTS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="FOLDER", help="holds the publishers' files")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument(
+        "--models", nargs="+", default=["*"], metavar="PATTERN", help="run only these, as 'sgphp*'"
+    )
     parser.add_argument("--runs", type=Path, default=Path("runs/results"))
     parser.add_argument("--keep", action="store_true", help="reuse the runs that are finished")
     parser.add_argument("--page", type=Path, default=ROOT / "experiments/results.md")
     parser.add_argument("--summary", type=Path, default=ROOT / "docs/results.md")
     args = parser.parse_args(argv)
-    headlines = []
-    for name in args.only:
-        runner = Runner(name, args.data, args.runs, args.keep)
-        models = [runner.rows(model) for model in runner.models]
-        put(args.page, name, table(models))
-        if name in REAL | SIMULATED:
-            headlines.append(headline(runner, models))
-    if len(headlines) == len(REAL | SIMULATED):
-        put(args.summary, "headline", markdown(headlines))
-        draw_leads(headlines, args.summary.parent / "figures/leads.png")
+    runners = [Runner(name, args.data, args.runs, args.keep) for name in args.only]
+    wanted = {
+        runner: [x for x in runner.models if any(fnmatch.fnmatchcase(x, p) for p in args.models)]
+        for runner in runners
+    }
+    if not any(wanted.values()):
+        parser.error(f"no model of those tables matches {args.models}")
+    for runner, models in wanted.items():
+        if models:
+            refresh(runner, models, args.page, args.summary)
 
 
 if __name__ == "__main__":

@@ -312,7 +312,17 @@ def test_the_results_script_pairs_separate_runs_as_one_run_does(sgphp, summary, 
 
     page, each = Path("page.md"), [row["test_ll_per_event"] for row in seeds]
     page.write_text("before\n<!-- table: x -->\nstale\n<!-- end -->\nafter")
-    script.put(page, "x", script.table([plain, seeds]))
+    runs = dict(zip(runner.models, (plain, seeds), strict=True))
+    script.put(page, "x", script.markdown(script.table(runner.models, runs, [])))
     text = page.read_text("utf-8")
     assert len(set(each)) == 3 and f"{np.mean(each):.4f} ± {np.std(each, ddof=1):.4f}" in text
     assert "stale" not in text and text.endswith("after")
+
+    # One row alone is run again, and now scores 1 more.
+    before = script.read(page, "x")
+    better = plain[0] | {"test_ll_per_event": plain[0]["test_ll_per_event"] + 1}
+    ours, rival, _ = script.table(runner.models, {"poisson": [better]}, before)
+    gain, error = script.numbers(before[1]["difference (SE)"])
+    assert script.numbers(rival["difference (SE)"]) == pytest.approx([gain - 1, error], abs=2e-4)
+    assert "†" in rival["difference (SE)"] and "**" in ours["per event"]
+    assert rival["seconds"] == before[1]["seconds"] and "**" not in rival["per event"]
