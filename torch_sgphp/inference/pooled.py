@@ -18,7 +18,7 @@ def settings_of(given: Settings, spells: float | None) -> Settings:
 
     Levels stand in for the differences between partially pooled sequences, unless spells do.
     """
-    levels = given.levels or (given.pooling is not None and spells is None)
+    levels = given.levels or (given.pooling == "partial" and spells is None)
     return dataclasses.replace(
         given, batch_shape=(), pooling=None, levels=levels, spells=spells or False
     )

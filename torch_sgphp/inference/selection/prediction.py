@@ -73,8 +73,6 @@ class Prediction:
             self._walk_support(1 / _SHORTER)
         if pooled:  # Their differences may only show on the clock and the lags chosen since.
             search.offer(search.best.arguments | {"pooling": None})
-        if (given := search.best.model.settings).baseline != "constant" and not given.many_types:
-            search.offer({"baseline": offers.ROUGH}, margin=_BETTER / 2)  # It adds no term.
         # Marks make each fit dearer, so they come late even where they are fixed.
         if marks := fixed.get("marks"):
             search.offer({"marks": marks}, forced=True)
@@ -85,6 +83,10 @@ class Prediction:
             search.offer({"feedback": wanted}, forced=True)
         else:
             self._offer_feedback_and_levels(search.best)
+        found = search.best.model.settings
+        # With feedback or many types a rough baseline is slow to fit. It adds no term.
+        if not (found.baseline == "constant" or found.feedback or found.many_types):
+            search.offer({"baseline": offers.ROUGH}, margin=_BETTER / 2)
         return search.best
 
     def _offer_feedback_and_levels(self, plain: Candidate) -> None:
@@ -100,11 +102,13 @@ class Prediction:
         found = self._offer_levels(plain)
         if found is plain or with_feedback is plain:
             return
+        change = {"feedback": with_feedback.arguments["feedback"]}
+        if search.best is not with_feedback:
+            if _gain_beside(with_feedback, found, plain) > 0:
+                search.offer(change, onto=found)
         # In one record or over dates, a level that gains little here still serves the forecasts.
-        if len(train) == 1 or offers.calendar(train) or found.beats(plain, _BETTER):
-            margin = -_BETTER if search.best is with_feedback else None
-            kinds = with_feedback.arguments["feedback"]
-            search.offer({"feedback": kinds}, onto=found, margin=margin)
+        elif len(train) == 1 or offers.calendar(train) or found.beats(plain, _BETTER):
+            search.offer(change, onto=found, margin=-_BETTER)
 
     def _first_support(self, clock: Arguments) -> Arguments:
         """With space, the first fit chooses it."""
@@ -143,7 +147,11 @@ class Prediction:
             self._walk_support(1 / _SHORTER)  # A long support may have stood in for them.
             found = search.best
         if len(self.train) > 1:
-            found = add({"levels": True}, found, _BETTER)
+            # Beside spells they are slow to fit, so they must first gain alone.
+            alone = search.offer({"levels": True}, onto=plain)
+            if alone and alone.beats(plain, _BETTER):
+                both = alone if found is plain else add({"levels": True}, found, _BETTER)
+                found = both if both.beats(alone, -AS_GOOD) else alone
         if not offers.calendar(self.train):
             return found
         if cut:  # a level that carries over from one day to the next
@@ -219,6 +227,16 @@ class Prediction:
     def _is_forced(self, arguments: Arguments, earlier: Candidate) -> bool:
         changed = (key for key in LATE if arguments.get(key) != earlier.arguments.get(key))
         return any(key in self.fixed for key in changed)
+
+
+def _gain_beside(one: Candidate, other: Candidate, plain: Candidate) -> float:
+    """The nats that `other` would gain from the change that `one` makes to `plain`.
+
+    If they move the events' log intensities by a and b, that is to second order the gain of `one`
+    less a . b. So it is negative where the two explain the same thing.
+    """
+    a, b = (each.moves_from(plain) for each in (one, other))
+    return one.score - plain.score - float(a @ b)
 
 
 def _require_lasting_level(model: SGPHP, train: EventSequences) -> None:

@@ -47,11 +47,15 @@ class Candidate(NamedTuple):
         A margin is widened to the standard error of a difference between held-out scores.
         """
         if margin and self.folds:
-            pairs = zip(self.folds, other.folds, strict=True)
-            apart = torch.cat([ours.log_intensity - theirs.log_intensity for ours, theirs in pairs])
-            error = float(apart.nan_to_num(0.0, 0.0, 0.0).norm())
+            error = float(self.moves_from(other).norm())
             margin = math.copysign(max(abs(margin), error), margin)
         return self.score - other.score > margin
+
+    def moves_from(self, other: "Candidate") -> Tensor:
+        """(N,) its log intensity at each held-out event, less that of `other`."""
+        pairs = zip(self.folds, other.folds, strict=True)
+        apart = torch.cat([ours.log_intensity - theirs.log_intensity for ours, theirs in pairs])
+        return apart.nan_to_num(0.0, 0.0, 0.0)
 
 
 class Trial(NamedTuple):
