@@ -35,6 +35,7 @@ KINDS = {
     "region": ({"space": True, "region": SQUARE, "spells": False, "feedback": ["last"]}, {}),
     "network": ({"num_types": 13, "support": 2.0}, {}),
     "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
+    "types": ({"num_types": 3, "pooling": "types", "marks": ["m"], "feedback": ["last"]}, {}),
 }
 
 

@@ -9,6 +9,7 @@ from tests import processes
 from tests.support import distance
 from torch_sgphp.analysis import CASES
 from torch_sgphp.inference.selection import offers
+from torch_sgphp.runner.config import choosing
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 NO_EXTRAS = {"feedback": False, "spells": None, "levels": False, "progress": False}
@@ -79,7 +80,24 @@ def test_a_candidate_that_cannot_be_scored_says_why():
     other = data[4]
     other.mark_categories = {"id": tuple("vwxyz")}
     found = sg.select(data[:4], other, window=100.0, support=6.0, **NO_EXTRAS)
-    assert "id must be one of" in found.choices[-1].note and not found.model.effects
+    notes = found.table.set_index("choice").note
+    assert "id must be one of" in notes["--marks id"] and not found.model.effects
+
+
+def test_a_rough_baseline_is_found_and_a_loser_is_given_up_early():
+    """The rate steps up and down on top of a slow turn."""
+    random = np.random.default_rng(0)
+    steps = random.lognormal(0, 0.3, 40)
+    draws = [np.sort(random.uniform(0, 40, random.poisson(2000))) for _ in range(9)]
+    kept = [
+        t[6 * random.random(len(t)) < steps[t.astype(int)] * np.exp(np.sin(t / 7))] for t in draws
+    ]
+    data = sg.EventSequences.from_arrays(kept, end=40.0)
+    found = sg.select(data[:6], data[6:], support=0.01, lag_scale="linear", **NO_EXTRAS)
+    assert "--baseline-covariance matern32 --baseline-num-inducing 64" in found.flags
+    assert found.table.set_index("choice").note["--baseline constant"].startswith("given up")
+    changes = choosing.repeating(found.settings)
+    assert (changes["baseline_covariance"], changes["baseline_num_inducing"]) == ("matern32", 64)
 
 
 @pytest.mark.parametrize(
