@@ -11,7 +11,7 @@ from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
 from torch_sgphp.inference.likelihoods.variables import Variables
 from torch_sgphp.nn.gp.linalg import cholesky, matvec
 
-_UPDATES = 3  # of the amplitudes, in each step
+_UPDATES = 2  # of the amplitudes, in each step. More prune curves before the fit has settled.
 
 
 class CoefficientPrior:

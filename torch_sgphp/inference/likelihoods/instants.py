@@ -15,7 +15,7 @@ from torch_sgphp.nn.feedback.instants import Reader, gaps_of
 
 _NODES = 2  # in a gap, and one more for each mean gap of its length
 # Few gaps average out little noise, so they get more nodes: those of little data, or a rare type.
-_FEWEST_NODES, _MOST_MORE = 80_000, 10
+_FEWEST_NODES, _MOST_MORE = 40_000, 10
 
 
 class Quadrature(NamedTuple):
