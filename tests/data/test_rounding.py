@@ -8,7 +8,7 @@ from scipy import stats
 
 import torch_sgphp as sg
 from tests.data.support import DAY, WIDTHS, hawkes_days, noted, read_raw, round_by_hand
-from torch_sgphp.data.resolution import find_clock
+from torch_sgphp.data.resolution import find_rounding
 from torch_sgphp.data.rounding import rounding_warning, time_resolution
 
 from_arrays = sg.EventSequences.from_arrays
@@ -19,7 +19,7 @@ ROUNDED = round_by_hand(np.random.default_rng(1), EXACT)
 @pytest.mark.parametrize("minute", [1.0, 60.0, 1 / 60, 1e-6])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_finds_the_widths_in_any_unit(minute, dtype):
-    clock = find_clock((np.concatenate(ROUNDED) * minute).astype(dtype).astype(float))
+    clock = find_rounding((np.concatenate(ROUNDED) * minute).astype(dtype).astype(float))
     assert clock.resolution == pytest.approx(minute)
     assert clock.widths / minute == pytest.approx(list(WIDTHS))
     assert clock.shares == pytest.approx(list(WIDTHS.values()), abs=0.025)
@@ -56,7 +56,7 @@ def test_fine_times_are_left_alone(ratio, step):
 
 def test_a_daily_rhythm_is_not_heaping():
     hours = np.concatenate([times // 60 + 24 * i for i, times in enumerate(EXACT)])
-    assert find_clock(hours).heaped == 0
+    assert find_rounding(hours).heaped == 0
 
 
 def test_repeated_rows_are_told_from_rounding():

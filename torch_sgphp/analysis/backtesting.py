@@ -14,7 +14,7 @@ from torch_sgphp.analysis.futures import LESS, draw_futures
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.records import Records
 from torch_sgphp.analysis.restarts import restart_period
-from torch_sgphp.analysis.simulation import emptied, plan
+from torch_sgphp.analysis.simulation import plan, without_events
 from torch_sgphp.analysis.time_grid import ROUNDING, stepped
 from torch_sgphp.data.calendar import moment, time_in
 from torch_sgphp.data.checks import at_least, at_most, tails
@@ -192,7 +192,7 @@ def _forecast(
 ) -> tuple[Tensor, Tensor]:
     """(D, R) each: the events of each future in the observed time, and whether it was stopped."""
     history = records.history(now)
-    wanted = dataclasses.replace(emptied(history), start=now, end=end)
+    wanted = dataclasses.replace(without_events(history), start=now, end=end)
     process, parts, notes = plan(
         process, history, wanted, period, past_window, samples, max_events, LESS
     )

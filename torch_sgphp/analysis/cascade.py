@@ -46,7 +46,7 @@ def cascade(
     max_events: int | None,
     reached: Callable[[float], None],
 ) -> tuple[Outcome, list[str]]:
-    """`unfold`, a few runs at a time, and what to warn of.
+    """`simulate_runs`, a few runs at a time, and what to warn of.
 
     By default only runs of an explosive process have a limit.
     """

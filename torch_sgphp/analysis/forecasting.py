@@ -15,7 +15,7 @@ from torch_sgphp.analysis.cells import Cells
 from torch_sgphp.analysis.futures import LESS, draw_futures
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.restarts import restart_period
-from torch_sgphp.analysis.simulation import blank, emptied, plan
+from torch_sgphp.analysis.simulation import empty_windows, plan, without_events
 from torch_sgphp.analysis.time_grid import ROUNDING, stepped
 from torch_sgphp.data.calendar import moment, points_in, time_in
 from torch_sgphp.data.checks import at_least, at_most
@@ -207,7 +207,9 @@ def forecast(
     process, samples = Process.of(model), at_least("samples", samples, 1)
     horizon = length("horizon", horizon, process.unit or getattr(history, "unit", None))
     afresh, device, assumed = history is None, process.device, list[str]()
-    require_sequences(history := blank(process, None, horizon) if history is None else history)
+    require_sequences(
+        history := empty_windows(process, None, horizon) if history is None else history
+    )
     if not len(history):
         raise ValueError("history must hold a sequence, even one with no events, or be None")
     process = process.where_quickest(samples * len(history))
@@ -216,7 +218,7 @@ def forecast(
         process, assumed = without_unknown(process, history, "a history")
         history.end = history.start.clone()
     begin = history.end if start is None else _later_start(history, start)
-    wanted = dataclasses.replace(emptied(history), start=begin, end=begin + horizon)
+    wanted = dataclasses.replace(without_events(history), start=begin, end=begin + horizon)
     period = restart_period(process, history, past_window)
     process, parts, notes = plan(
         process, history, wanted, period, past_window, samples, max_events, LESS

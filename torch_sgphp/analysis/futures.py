@@ -9,7 +9,7 @@ from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.analysis.restarts import Parts
 from torch_sgphp.analysis.runs import Runs, draw_states
-from torch_sgphp.analysis.simulation import unfold
+from torch_sgphp.analysis.simulation import simulate_runs
 from torch_sgphp.data.ranges import GOLDEN
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood.background import Background
@@ -32,7 +32,7 @@ def draw_futures(
     uncertainty: bool = True,
     progress: bool = False,
 ) -> tuple[EventSequences, Tensor, list[str]]:
-    """As from `unfold`. Future d of sequence s is d S + s, and all its parts share one draw."""
+    """As `simulate_runs`. Future d of sequence s is d S + s, and all its parts share one draw."""
     layout, history, random = process.layout, parts.history, RandomStream(seed, 1, process.device)
     drawn = _draw(process, samples, random) if uncertainty else process
     sequence = torch.arange(len(history), device=process.device).repeat(samples)
@@ -44,7 +44,7 @@ def draw_futures(
         runs = runs._replace(level=_levels(latent, drawn, runs, random))
     elif isinstance(latent, SpellFilter):
         runs = runs._replace(state=draw_states(latent.at_end(), sequence, random))
-    return unfold(drawn, parts, runs, random, max_events, progress=progress)
+    return simulate_runs(drawn, parts, runs, random, max_events, progress=progress)
 
 
 def _draw(process: Process, samples: int, random: RandomStream) -> Process:

@@ -74,7 +74,7 @@ def simulate(
     process = Process.of(model)
     device, assumed = process.device, list[str]()
     if like is None:
-        windows = blank(process, sequences, window)
+        windows = empty_windows(process, sequences, window)
     elif sequences is not None or window is not None:
         raise ValueError("give like=, or sequences= and window=, but not both")
     else:
@@ -82,7 +82,7 @@ def simulate(
     if not len(windows):
         raise ValueError("like must hold at least one sequence, got none")
     process = process.where_quickest(len(windows))
-    windows = process.accept(emptied(windows), anywhen=True)
+    windows = process.accept(without_events(windows), anywhen=True)
     if like is None:
         process, assumed = without_unknown(process, windows, "like=")
     history = dataclasses.replace(windows, end=windows.start)
@@ -105,7 +105,7 @@ def simulate(
             torch.kron(law.weight, law.start).expand(*level.shape, -1), each, random
         )
     runs = Runs(each, member, level, state)
-    found, _, notes = unfold(process, parts, runs, random, max_events, progress=False)
+    found, _, notes = simulate_runs(process, parts, runs, random, max_events, progress=False)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return found.to(device)
@@ -139,7 +139,7 @@ def plan(
     return process, parts, held + unseen_categories(process, wanted)
 
 
-def unfold(
+def simulate_runs(
     process: Process,
     parts: Parts,
     runs: Runs,
@@ -163,7 +163,7 @@ def unfold(
         outcome, notes = method(
             process, background, parts.history, runs, random, max_events, reached
         )
-    found = fill(process, parts.windows[runs.sequence], outcome)
+    found = _in_windows(process, parts.windows[runs.sequence], outcome)
     found, stopped = parts.join(found, outcome.stopped, max_events)
     if stopped.any():
         notes.append(
@@ -173,7 +173,9 @@ def unfold(
     return found, stopped, ["; ".join(notes)] if notes else []
 
 
-def blank(process: Process, sequences: int | None, window: Duration | None) -> EventSequences:
+def empty_windows(
+    process: Process, sequences: int | None, window: Duration | None
+) -> EventSequences:
     """Sequences with no events that start when the baseline's clock reads 0."""
     count = process.layout.models if sequences is None else at_least("sequences", sequences, 1)
     require_few_runs(process, count, _LESS)
@@ -196,7 +198,7 @@ def blank(process: Process, sequences: int | None, window: Duration | None) -> E
     )
 
 
-def fill(process: Process, windows: EventSequences, outcome: Outcome) -> EventSequences:
+def _in_windows(process: Process, windows: EventSequences, outcome: Outcome) -> EventSequences:
     """The simulated events, placed in the windows of the runs."""
     start, model = windows.start, process.model
     end = (start + outcome.length).where(outcome.stopped, windows.end)
@@ -214,7 +216,7 @@ def fill(process: Process, windows: EventSequences, outcome: Outcome) -> EventSe
     )
 
 
-def emptied(data: EventSequences) -> EventSequences:
+def without_events(data: EventSequences) -> EventSequences:
     """The same windows, clocks, dates and covariates, with no events and no cut."""
     return dataclasses.replace(
         data.scored_from(None),

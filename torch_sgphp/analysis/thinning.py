@@ -41,7 +41,7 @@ def thin(
     max_events: int | None,
     reached: Callable[[float], None],
 ) -> tuple[Outcome, list[str]]:
-    """`unfold` for a process with feedback, which no branching ratio shows to be stable."""
+    """`simulate_runs` for a process with feedback, which no branching ratio shows to be stable."""
     layout = process.layout
     assert process.feedback is not None
     feedback, each = process.feedback[0], torch.arange(len(history), device=history.device)

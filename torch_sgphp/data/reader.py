@@ -147,7 +147,7 @@ def read_events(
         data = spread_places(data, seed)
     elif warning := place_rounding_warning(data):
         notes.append(warning)
-    data = outages.mend(
+    data = outages.handle_outages(
         data,
         table.place_of_row,
         cut=unobserved is None and counts is None,

@@ -24,7 +24,7 @@ _UNEVEN = 1.35  # The longest step of a calendar over its shortest, as for halve
 
 
 @dataclasses.dataclass(frozen=True)
-class Clock:
+class Rounding:
     """How a set of readings was rounded.
 
     Attributes:
@@ -55,9 +55,9 @@ class Clock:
         return chosen
 
 
-def find_clock(readings: np.ndarray, second: float | None = None) -> Clock:
-    """Fit a `Clock` to readings. `second` is one second in their unit, if they are dates."""
-    exact = Clock(0.0, np.ones(1), np.ones(1))
+def find_rounding(readings: np.ndarray, second: float | None = None) -> Rounding:
+    """Fit a `Rounding` to readings. `second` is one second in their unit, if they are dates."""
+    exact = Rounding(0.0, np.ones(1), np.ones(1))
     if len(readings) < _FEWEST:
         return exact
     values, counts = np.unique(readings, return_counts=True)
@@ -84,10 +84,10 @@ def find_clock(readings: np.ndarray, second: float | None = None) -> Clock:
     return _fit_shares(readings, resolution, np.array([finest, *heaps]))
 
 
-def ticking(gaps: np.ndarray) -> Clock:
-    """The `Clock` of readings that have no zero in common, from the gaps between them."""
+def rounding_of_gaps(gaps: np.ndarray) -> Rounding:
+    """The `Rounding` of readings that have no zero in common, from the gaps between them."""
     step = _lattice(gaps.cumsum()) if (gaps > 0).sum() > 4 * _FEWEST else 0.0
-    return Clock(step, np.array([step or 1.0]), np.ones(1))
+    return Rounding(step, np.array([step or 1.0]), np.ones(1))
 
 
 def bin_widths(readings: np.ndarray) -> np.ndarray | None:
@@ -173,7 +173,7 @@ def _likelihoods(patterns: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return (patterns[:, None] >> np.arange(len(widths)) & 1) * (widths / widths[0])
 
 
-def _fit_shares(readings: np.ndarray, resolution: float, widths: np.ndarray) -> Clock:
+def _fit_shares(readings: np.ndarray, resolution: float, widths: np.ndarray) -> Rounding:
     """Add widths one at a time, the most telling first, while the data clearly call for one."""
     patterns, counts = np.unique(_patterns(readings, widths), return_counts=True)
     likelihoods = _likelihoods(patterns, widths)
@@ -190,4 +190,4 @@ def _fit_shares(readings: np.ndarray, resolution: float, widths: np.ndarray) -> 
             break
         kept, shares, gain = trials[best], fitted[best], float(gains[best])
     kept[1:] &= shares[1:] >= _LEAST_SHARE / 2  # A later width may have replaced an earlier one.
-    return Clock(resolution, widths[kept], shares[kept] / shares[kept].sum(), gain)
+    return Rounding(resolution, widths[kept], shares[kept] / shares[kept].sum(), gain)

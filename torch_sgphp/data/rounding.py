@@ -14,11 +14,11 @@ from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.notes import announce, counted
 from torch_sgphp.data.place_rounding import spread_places
 from torch_sgphp.data.resolution import (
-    Clock,
+    Rounding,
     blurred_heaps,
-    find_clock,
+    find_rounding,
     is_multiple,
-    ticking,
+    rounding_of_gaps,
     uneven_step,
 )
 from torch_sgphp.data.sequences import EventSequences, order_ties
@@ -46,7 +46,7 @@ def deround(data: EventSequences, *, seed: int = 0) -> EventSequences:
 
 def time_resolution(data: EventSequences) -> float:
     """The tick of the clock that a sample of the times lie on, or 0 if they are continuous."""
-    return _Sample.of(data, _SAMPLE).best_clock(_second(data))[0].resolution
+    return _Sample.of(data, _SAMPLE).best_rounding(_second(data))[0].resolution
 
 
 def rounding_warning(data: EventSequences, lags: np.ndarray | None = None) -> str | None:
@@ -59,18 +59,18 @@ def rounding_warning(data: EventSequences, lags: np.ndarray | None = None) -> st
     if data.num_events < 30:
         return None
     sample = _Sample.of(data, _SAMPLE)
-    clock, _ = sample.best_clock(_second(data))
-    tied, adjacent = sample.share_within(0.0), sample.share_within(1.5 * clock.resolution)
-    crowded = clock.resolution > 0 and (tied >= 0.05 or adjacent >= 0.25)
+    rounding, _ = sample.best_rounding(_second(data))
+    tied, adjacent = sample.share_within(0.0), sample.share_within(1.5 * rounding.resolution)
+    crowded = rounding.resolution > 0 and (tied >= 0.05 or adjacent >= 0.25)
     lags = np.zeros(1) if lags is None else lags
-    resolved = lags[1:][np.diff(lags) < clock.resolution / 2]
+    resolved = lags[1:][np.diff(lags) < rounding.resolution / 2]
     spiked = len(resolved) and sample.share_within(resolved[-1]) >= 0.01
-    if crowded or ((spiked or clock.heaped >= 0.1) and sample.feels(clock)):
+    if crowded or ((spiked or rounding.heaped >= 0.1) and sample.matters(rounding)):
         return (
-            f"{_describe(clock, tied, data)} Rounding can pose as excitation, or hide it: "
+            f"{_describe(rounding, tied, data)} Rounding can pose as excitation, or hide it: "
             "spread the times with deround before fitting."
         )
-    return sample.beyond_repair(clock, data.unit)
+    return sample.other_fault(rounding, data.unit)
 
 
 def spread_times(data: EventSequences, seed: int, *, open_end: bool = False) -> EventSequences:
@@ -88,50 +88,50 @@ def spread_times(data: EventSequences, seed: int, *, open_end: bool = False) -> 
         events.readings = [_wall_clock(data)]
     placeholders = _find_placeholders(events.readings[0], second)
     for found in placeholders:
-        events.telling &= ~found.events
-    clock, readings = events.best_clock(second)
+        events.informative &= ~found.events
+    rounding, readings = events.best_rounding(second)
     tied, notes = events.share_within(0.0), list[str]()
-    steps = uneven_step(readings, clock.resolution) if tied >= 0.2 else None
+    steps = uneven_step(readings, rounding.resolution) if tied >= 0.2 else None
     if steps is not None:
-        clock, placeholders = Clock(float(np.median(steps)), np.ones(1), np.ones(1)), []
-    coarse = events.feels(clock)
+        rounding, placeholders = Rounding(float(np.median(steps)), np.ones(1), np.ones(1)), []
+    coarse = events.matters(rounding)
     if not (coarse or placeholders):
         notes = (
-            [note] if (note := _Sample.of(data, _SAMPLE).beyond_repair(clock, data.unit)) else []
+            [note] if (note := _Sample.of(data, _SAMPLE).other_fault(rounding, data.unit)) else []
         )
         return dataclasses.replace(data, notes=(*data.notes, *notes)).to(device)
 
     times, index = data.times.numpy(), data.sequence_index.numpy()
     start, end = data.start.numpy()[index], data.end.numpy()[index]
-    chosen = clock.draw_widths(readings, rng)
+    chosen = rounding.draw_widths(readings, rng)
     width = np.where(
-        chosen == 0, clock.resolution if steps is None else steps, clock.widths[chosen]
+        chosen == 0, rounding.resolution if steps is None else steps, rounding.widths[chosen]
     )
     # A clock shows the tick that has begun, while people round to the nearest value.
     truncates = second is not None or ((times == start).sum() >= 3 and not (times == end).any())
     low = times - np.where((chosen == 0) & truncates, 0.0, width / 2)
     if coarse:
         notes.append(
-            f"{_describe(clock, tied, data)} Each was spread at random over the interval it stands "
+            f"{_describe(rounding, tied, data)} Each was spread at random over the interval it stands "
             f"for (seed {seed}), so excitation shorter than that is lost."
         )
     for found in placeholders:
         unknown = found.events & (rng.random(len(times)) < found.share)
         low[unknown], width[unknown] = times[unknown] - found.offset, found.day
         notes.append(f"{found.note} The excess was spread over its days; consider excluding it.")
-    if open_end and second is not None and clock.resolution > 1.5 * 86400 * second:
+    if open_end and second is not None and rounding.resolution > 1.5 * 86400 * second:
         data = dataclasses.replace(data, end=data.end.clamp(min=(low + width).max()))
         end = data.end.numpy()[index]
         notes.append(
             f"The window goes on to the end of the last step, {moment(data, -1, end[-1])}."
         )
-    if clock.resolution > 0.99 * (end - start).max():  # One step is a whole window.
+    if rounding.resolution > 0.99 * (end - start).max():  # One step is a whole window.
         low = start
     high = np.minimum(low + width, end)
     low = np.maximum(np.where(low >= high, high - width, low), start)
     moved = (low + rng.random(len(times)) * (high - low)).clip(start, end)
 
-    return moved_to(dataclasses.replace(data, notes=(*data.notes, *notes)), moved).to(device)
+    return _with_times(dataclasses.replace(data, notes=(*data.notes, *notes)), moved).to(device)
 
 
 def check_seed(seed: int) -> None:
@@ -139,7 +139,7 @@ def check_seed(seed: int) -> None:
         raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}")
 
 
-def moved_to(data: EventSequences, times: np.ndarray) -> EventSequences:
+def _with_times(data: EventSequences, times: np.ndarray) -> EventSequences:
     """The events at new times, sorted again."""
     # Tied events take their new times in an order that does not depend on that of their rows.
     moved = dataclasses.replace(order_ties(data), times=torch.from_numpy(times))
@@ -165,9 +165,9 @@ def rounding_notes(data: EventSequences) -> list[str]:
 class _Sample:
     """Some events, as the clock that recorded them may have shown them."""
 
-    readings: list[np.ndarray]  # One (n,) array for each zero that the clock may count from.
+    readings: list[np.ndarray]  # One (n,) array for each zero that the rounding may count from.
     gaps: np.ndarray  # (n,) since the event before; infinite for the first of a sequence.
-    telling: np.ndarray  # (n,) false where a time is round for some other reason.
+    informative: np.ndarray  # (n,) false where a time is round for some other reason.
 
     @classmethod
     def of(cls, data: EventSequences, most: int | None = None) -> _Sample:
@@ -187,20 +187,22 @@ class _Sample:
         opens = first & (times == data.start[index])  # Many sets count from the first event.
         return cls([r.cpu().numpy() for r in readings], gaps.cpu().numpy(), ~opens.cpu().numpy())
 
-    def best_clock(self, second: float | None) -> tuple[Clock, np.ndarray]:
-        """The clock that explains the most, and every event's reading on it."""
-        fits = [(find_clock(each[self.telling], second), each) for each in self.readings]
-        clock, readings = max(fits, key=lambda fit: (fit[0].gain, fit[0].resolution))
-        if not clock.resolution and not clock.heaped:  # Each sequence may have ticks of its own.
-            clock = ticking(self.gaps[np.isfinite(self.gaps)])
-        return clock, readings
+    def best_rounding(self, second: float | None) -> tuple[Rounding, np.ndarray]:
+        """The rounding that explains the most, and the events' readings that it applies to."""
+        fits = [(find_rounding(each[self.informative], second), each) for each in self.readings]
+        rounding, readings = max(fits, key=lambda fit: (fit[0].gain, fit[0].resolution))
+        if (
+            not rounding.resolution and not rounding.heaped
+        ):  # Each sequence may have ticks of its own.
+            rounding = rounding_of_gaps(self.gaps[np.isfinite(self.gaps)])
+        return rounding, readings
 
-    def feels(self, clock: Clock) -> bool:
-        """Whether the clock's widest step is large enough, beside the gaps, to affect a fit."""
-        step = clock.widths[-1] if clock.heaped else clock.resolution
+    def matters(self, rounding: Rounding) -> bool:
+        """Whether the widest step is large enough, beside the gaps, to affect a fit."""
+        step = rounding.widths[-1] if rounding.heaped else rounding.resolution
         return step > 0 and (self.share_within(step) >= 0.01 or self.share_within(50 * step) > 0.5)
 
-    def beyond_repair(self, clock: Clock, unit: str | None) -> str | None:
+    def other_fault(self, rounding: Rounding, unit: str | None) -> str | None:
         """What looks wrong with times in which `deround` finds nothing to spread."""
         if (tied := self.share_within(0.0)) >= 0.05:
             return (
@@ -208,8 +210,8 @@ class _Sample:
                 "could find. Tied events do not excite each other: look for repeated rows."
             )
         for tick in (1.0, 60.0, 1 / 60) if unit is None else (60 / SECONDS[unit],):
-            if tick > 10 * clock.resolution and blurred_heaps(
-                self.readings[-1][self.telling], tick
+            if tick > 10 * rounding.resolution and blurred_heaps(
+                self.readings[-1][self.informative], tick
             ):
                 return (
                     f"Times heap within {tick:.4g} of the multiples of {5 * tick:.4g}, as rounded "
@@ -269,13 +271,13 @@ def _wall_clock(data: EventSequences) -> np.ndarray:
     return clock.read(data.sequence_index, data.times).numpy()
 
 
-def _describe(clock: Clock, tied: float, data: EventSequences) -> str:
+def _describe(rounding: Rounding, tied: float, data: EventSequences) -> str:
     def size(width: float) -> str:
         return spoken_length(width, data.unit)
 
-    facts = [f"are rounded to steps of {size(clock.resolution)}"] if clock.resolution else []
-    if clock.heaped:
-        heaps = zip(clock.widths[1:], clock.shares[1:], strict=True)
+    facts = [f"are rounded to steps of {size(rounding.resolution)}"] if rounding.resolution else []
+    if rounding.heaped:
+        heaps = zip(rounding.widths[1:], rounding.shares[1:], strict=True)
         sizes = ", ".join(f"{size(width)} ({share:.0%})" for width, share in heaps)
         facts.append(f"heap on multiples of {sizes}")
     ties = f"; {tied:.0%} are tied with an earlier event" if tied >= 0.005 else ""

@@ -19,7 +19,7 @@ _MOST_PLAIN = 3  # More than this, with no calendar to tell, are probably nights
 _LONG_RUN = 5 * SECONDS["day"]  # So long a run of events, with a sharp start and end, is no swarm.
 
 
-def mend(
+def handle_outages(
     data: EventSequences, place: Callable[[int], str], *, cut: bool, assumed: tuple[bool, bool]
 ) -> EventSequences:
     """Say which stretches are empty and, with `cut`, leave out those that surely were not observed.

@@ -14,7 +14,7 @@ from torch_sgphp.analysis.backtesting import SEEN
 from torch_sgphp.analysis.cells import Cells
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.restarts import restart_period
-from torch_sgphp.analysis.simulation import emptied
+from torch_sgphp.analysis.simulation import without_events
 from torch_sgphp.data.calendar import are_dates, time_in
 from torch_sgphp.data.distances import distance_in
 from torch_sgphp.data.durations import amount, length
@@ -129,7 +129,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         if (inside := (data.start < now) & (now <= data.end)).any():
             return data[inside], data[inside].between(high=now[inside])
         if (inside := data.start == now).any():
-            return data[inside], dataclasses.replace(emptied(data[inside]), end=now[inside])
+            return data[inside], dataclasses.replace(without_events(data[inside]), end=now[inside])
         if (earlier := data.end < now).any():
             data = self._latest(data[earlier])
             return data, data

@@ -70,7 +70,7 @@ class SimulateCommand(Simulating, flags.SimulateFlags):
         if plain and (dated or self.files):
             raise ValueError("give --sequences and --window, or else dates or files, but not both")
         if plain or (self.run.is_file() and not dated and not self.files):
-            blank = simulation.blank(Process.of(model), self.sequences, self.window)
+            blank = simulation.empty_windows(Process.of(model), self.sequences, self.window)
             own = self.inherited({"run": self.run}).get("covariate_files", [])
             return blank if self.covariate_files == own else self.read_covariates(blank)
         if dated and not self.files:
