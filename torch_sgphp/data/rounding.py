@@ -112,8 +112,8 @@ def spread_times(data: EventSequences, seed: int, *, open_end: bool = False) -> 
     low = times - np.where((chosen == 0) & truncates, 0.0, width / 2)
     if coarse:
         notes.append(
-            f"{_describe(rounding, tied, data)} Each was spread at random over the interval it stands "
-            f"for (seed {seed}), so excitation shorter than that is lost."
+            f"{_describe(rounding, tied, data)} Each was spread at random over the interval it "
+            f"stands for (seed {seed}), so excitation shorter than that is lost."
         )
     for found in placeholders:
         unknown = found.events & (rng.random(len(times)) < found.share)
@@ -165,7 +165,7 @@ def rounding_notes(data: EventSequences) -> list[str]:
 class _Sample:
     """Some events, as the clock that recorded them may have shown them."""
 
-    readings: list[np.ndarray]  # One (n,) array for each zero that the rounding may count from.
+    readings: list[np.ndarray]  # One (n,) array for each zero that the clock may count from.
     gaps: np.ndarray  # (n,) since the event before; infinite for the first of a sequence.
     informative: np.ndarray  # (n,) false where a time is round for some other reason.
 
@@ -188,12 +188,10 @@ class _Sample:
         return cls([r.cpu().numpy() for r in readings], gaps.cpu().numpy(), ~opens.cpu().numpy())
 
     def best_rounding(self, second: float | None) -> tuple[Rounding, np.ndarray]:
-        """The rounding that explains the most, and the events' readings that it applies to."""
+        """The rounding that explains the most, and every event's reading on its clock."""
         fits = [(find_rounding(each[self.informative], second), each) for each in self.readings]
         rounding, readings = max(fits, key=lambda fit: (fit[0].gain, fit[0].resolution))
-        if (
-            not rounding.resolution and not rounding.heaped
-        ):  # Each sequence may have ticks of its own.
+        if not (rounding.resolution or rounding.heaped):  # Each sequence may have its own ticks.
             rounding = rounding_of_gaps(self.gaps[np.isfinite(self.gaps)])
         return rounding, readings
 

@@ -96,9 +96,7 @@ class BacktestCommand(FromRun, flags.BacktestFlags):
             for key in ("mean_absolute_error", "mean_error"):
                 sign = "+" * (key == "mean_error")
                 rows[key.replace("_", " ")] += f" (naive {scores[f'naive_{key}']:{sign},.2f})"
-            rows["naive"] = (
-                f"the mean of the last four like periods, {spoken_length(lag, unit)} apart"
-            )
+            rows["naive"] = f"the mean of four earlier counts, {spoken_length(lag, unit)} apart"
         if 0 < scores["compared"] < scores["forecasts"]:
             rows["errors"] = (
                 f"are of the {counted(scores['compared'], 'row')} with a naive forecast"

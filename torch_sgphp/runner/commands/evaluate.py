@@ -54,9 +54,9 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
             ),
             "expected events": f"{goodness.expected_events:,.1f}",
             "background": f"{share:.1%} of events, {GIVEN}; the rest were triggered",
-            "KS test": _verdict(goodness),
+            "KS test": _ks_line(goodness),
         }
-        rows |= {f"  {name}": _verdict(test) for name, test in goodness.by_type.items()}
+        rows |= {f"  {name}": _ks_line(test) for name, test in goodness.by_type.items()}
         if folder:
             self._write(folder, model, data, goodness, found)
             folder.write_summary(summary)
@@ -99,17 +99,17 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
         if model.space is not None:
             by_event["log_place"] = place_scores(model, data)[scored].tolist()
         for prefix, events in {"": scored, "parent_": found.parent[scored]}.items():
-            files, rows = zip(*_places(data, events.tolist()), strict=True)
+            files, rows = zip(*_files_and_rows(data, events.tolist()), strict=True)
             by_event |= {f"{prefix}file": files, f"{prefix}row": rows}
         for name, columns in (("sequences", by_sequence), ("events", by_event)):
             write_csv(folder.path / f"{name}.csv", columns)
         folder.write_figure("qq", figures.png(figures.qq(goodness)))
 
 
-def _places(data: EventSequences, events: Any) -> Iterator[tuple[str | None, int | None]]:
+def _files_and_rows(data: EventSequences, events: Any) -> Iterator[tuple[str | None, int | None]]:
     return (data.locate(event) if event >= 0 else (None, None) for event in events)
 
 
-def _verdict(test: GoodnessOfFit) -> str:
+def _ks_line(test: GoodnessOfFit) -> str:
     verdict = "rejected" if test.p_value < 0.05 else "not rejected"
     return f"statistic {test.statistic:.4f}, p = {test.p_value:.2g}: {verdict} at the 5% level"

@@ -17,7 +17,7 @@ from torch_sgphp.analysis.restarts import restart_period
 from torch_sgphp.analysis.simulation import without_events
 from torch_sgphp.data.calendar import are_dates, time_in
 from torch_sgphp.data.distances import distance_in
-from torch_sgphp.data.durations import amount, length
+from torch_sgphp.data.durations import length, spoken_length
 from torch_sgphp.data.frames import Columns
 from torch_sgphp.data.joining import joined
 from torch_sgphp.data.notes import counted
@@ -53,7 +53,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
     def _run(self, model: SGPHP, folder: RunFolder | None) -> None:
         settings = self.for_model(model)
         data = settings.without_covariates().read_events(model)
-        observed, history = self._history(joined(data) if self._goes_on(model, data) else data)
+        observed, history = self._history(joined(data) if self._carries_over(model, data) else data)
         start = history.end if self.at is None else time_in(history, "at", self.at)
         if (start > history.end).any():
             ends = spoken(history, -1, float(history.end[-1]))
@@ -115,7 +115,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 summary["cell"] = cells.size
             folder.write_summary(summary | {"forecasts": records})
 
-    def _goes_on(self, model: SGPHP, days: EventSequences) -> bool:
+    def _carries_over(self, model: SGPHP, days: EventSequences) -> bool:
         """Whether the model carries over from one day to the next, so that all are its history."""
         one = self.by_calendar and (self.at is None or are_dates(np.asarray(self.at)))
         return one and not model.window and not restart_period(Process.of(model), days, None)
@@ -152,7 +152,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         for one in history[:_MOST_COMPARED]:
             now = one.end + ((one.epoch - train.epoch) / SECONDS[str(train.unit)] if dated else 0)  # type: ignore[operator]
             within = (now < train.end) & (now + self.horizon > train.scored_start)
-            if (within & (by_date | (_places(train) == _places(one)))).any():
+            if (within & (by_date | (_positions(train) == _positions(one)))).any():
                 break
         else:
             return []
@@ -197,7 +197,8 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
 
         interval = f"{100 * self.level:g}% interval"
         rows = {"sequence": str(record["sequence"])} if named else {}
-        rows["forecast"] = f"{time('from')} to {time('to')} ({amount(self.horizon, model.unit)})"
+        horizon = spoken_length(self.horizon, model.unit)
+        rows["forecast"] = f"{time('from')} to {time('to')} ({horizon})"
         rows["events"] = f"{record['mean']:,.1f} ({interval} {record['low']} to {record['high']})"
         if record.get("stopped"):
             rows["stopped"] = f"{record['stopped']:.1%} of futures, so the counts are too low"
@@ -257,11 +258,11 @@ def _detail(result: forecasting.Forecast) -> float:
     return result.horizon / (1 + float(result.mean.max())) / 10
 
 
-def _places(data: EventSequences) -> torch.Tensor:
+def _positions(data: EventSequences) -> torch.Tensor:
     """(S,) where each sequence stood in the input. The pieces of one that was cut share theirs."""
     return torch.arange(len(data)) if data.positions is None else data.positions
 
 
 def _last_pieces(data: EventSequences) -> EventSequences:
-    places = _places(data)
-    return data[places.diff(append=places[-1:] + 1) != 0]
+    positions = _positions(data)
+    return data[positions.diff(append=positions[-1:] + 1) != 0]
