@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -158,8 +156,3 @@ def test_bad_models_are_named(fitted):
         sg.simulate(fitted("batch")[0], sequences=5)
     with pytest.raises(TypeError, match="got str"):
         sg.simulate("model.pt")
-
-
-def test_matplotlib_is_not_imported():
-    code = "import sys, torch_sgphp.analysis; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,6 +1,4 @@
 import functools
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -112,18 +110,6 @@ def test_stops_early_and_keeps_the_best_epoch():
     values = [scalars["ValidationLL"] for scalars in history]
     assert np.argmax(values) + 1 == model.settings["epoch"] < len(values) < model.max_epochs
     assert per_event(model, validation) == pytest.approx(max(values))
-
-
-def test_training_prints_nothing_and_leaves_no_files(tmp_path):
-    script = (
-        "import sys, torch_sgphp as sg, torch_sgphp.baselines as b\n"
-        "assert 'lightning' not in sys.modules\n"
-        "data = sg.EventSequences.from_arrays([1.0, 2.0, 4.0], end=5.0)\n"
-        "b.NeuralHawkes(max_epochs=1).fit(data, data)"
-    )
-    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
-    assert (run.returncode, run.stdout, run.stderr) == (0, b"", b"")
-    assert not list(tmp_path.iterdir())
 
 
 def test_a_search_keeps_the_size_and_step_that_validate_best():

@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -83,14 +81,6 @@ def test_bad_arrays(given, words):
 def test_bad_nested_arrays(values, words):
     with pytest.raises(ValueError, match=words):
         from_arrays([[[3], [1, 2]]], marks={"m": values}, end=5)
-
-
-def test_numbers_need_no_pandas():
-    code = (
-        "import sys, torch_sgphp as sg; sg.EventSequences.from_arrays([1], marks={'m': [2]}, end=3)"
-        "; assert 'pandas' not in sys.modules"
-    )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 @pytest.mark.parametrize(

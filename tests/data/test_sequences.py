@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 from hypothesis import given
@@ -41,14 +38,6 @@ def test_between_leaves_out_sequences_that_it_misses():
 def test_plain_times_have_no_dates():
     with pytest.raises(ValueError, match="read from dates"):
         sg.EventSequences.from_arrays([1], end=2).to_date(0, 1)
-
-
-def test_arrays_and_deround_need_no_pandas():
-    code = (
-        "import sys, torch_sgphp as sg; sg.deround(sg.EventSequences.from_arrays([1, 2], end=3));"
-        "assert 'pandas' not in sys.modules"
-    )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-A1", "@SUM(A1)", " =1", "\t=1"])

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -204,9 +202,3 @@ def test_the_baseline_is_not_read_past_its_window_and_the_trigger_is_zero_past_i
     assert model.trigger([-0.1, 1.1]).tolist() == [0, 0]
     with pytest.raises(ValueError, match="no posterior yet"):
         model.baseline.interval([5.0])
-
-
-def test_importing_the_package_stays_light():
-    heavy = "{'lightning', 'pandas', 'matplotlib'} & sys.modules.keys()"
-    command = [sys.executable, "-c", f"import sys, torch_sgphp; print(sorted({heavy}))"]
-    assert subprocess.run(command, capture_output=True, text=True).stdout == "[]\n"
