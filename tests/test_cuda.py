@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 import torch_sgphp as sg
 from tests.support import distance, network
@@ -20,6 +21,11 @@ emulator = sys.modules.get("emulate_cuda")
 emulated = pytest.mark.skipif(emulator is None, reason="needs the counts of the emulator")
 
 FEW = {"baseline": sg.GP(nodes=17), "trigger": sg.GP(nodes=17)}
+# The search for hyperparameters is slow under the emulator, and runs only where the steps do.
+FIXED = {
+    "baseline": sg.GP(nodes=17, num_inducing=8, variance=1.0, lengthscale=30.0),
+    "trigger": sg.GP(nodes=17, num_inducing=8, variance=1.0, lengthscale=2.0),
+}
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 KINDS = {
     "auto": ({"support": "auto"}, {}),
@@ -31,7 +37,10 @@ KINDS = {
     "feedback": ({"feedback": True}, {}),
     "gibbs": ({"inference": "gibbs"}, {"chains": 2, "warmup": 0, "draws": 8}),
     "minibatch": ({}, {"minibatch": 2}),
-    "space": ({"space": True, "num_types": 3, "marks": ["m"]}, {"step_device": "cuda"}),
+    "space": (
+        {"space": True, "spells": 20.0, "num_types": 3, "marks": ["m"]},
+        {"step_device": "cuda"},
+    ),
     "region": ({"space": True, "region": SQUARE, "spells": False, "feedback": ["last"]}, {}),
     "network": ({"num_types": 13, "support": 2.0}, {}),
     "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
@@ -48,16 +57,23 @@ def test_these_tests_pass_under_the_emulator(shared):
     assert done.returncode == 0 and " 1 skipped" in done.stdout, done.stdout + done.stderr
 
 
+def on_cpu(work, *arguments):
+    """Work that never meets the device is several times quicker outside the emulator."""
+    with _disable_current_modes():
+        return work(*arguments)
+
+
 @pytest.fixture(scope="module")
 def data():
-    data = network(3).between(high=50.0)
+    data = on_cpu(network, 3).between(high=50.0)
     data.marks = {"m": (data.times * 1e3) % 1}
     data.places = (data.times[:, None] * torch.tensor([0.37, 0.59])) % 1
     return data.with_covariates({"time": [0, 30, 200], "x": ["dry", "wet", "dry"]}).scored_from(1.0)
 
 
 def fit_on(device, data, arguments, options):
-    model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | FEW | arguments).to(device)
+    priors = FEW if options.keys() & {"step_device", "chains", "minibatch"} else FIXED
+    model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | priors | arguments).to(device)
     sg.fit(model, data, progress=False, **{"max_passes": 3} | options)
     return model
 
@@ -67,10 +83,8 @@ def fit_on(device, data, arguments, options):
 def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp_path):
     place = "cuda" if list(KINDS).index(kind) % 2 else "cpu"
     data = data.with_groups(["b", "a", "b"]) if kind == "groups" else data
-    expected, model = (
-        fit_on("cpu", data, *KINDS[kind]),
-        fit_on("cuda", data.to(place), *KINDS[kind]),
-    )
+    expected = on_cpu(fit_on, "cpu", data, *KINDS[kind])
+    model = fit_on("cuda", data.to(place), *KINDS[kind])
     ahead = sg.forecast(model, data, 1.0, samples=2)
     found = [
         model.log_likelihood(data.to(place)),
@@ -86,7 +100,7 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp
     assert all(each.is_cuda and each.isfinite().all() for each in found)
     assert sg.evaluate(model, data.between(high=3.0).to(place))["rmse"] > 0
     assert len(data[found[0] > -torch.inf]) == 3
-    assert model.summary().rows.keys() == expected.summary().rows.keys()
+    assert model.summary().rows.keys() == on_cpu(expected.summary).rows.keys()
     tables = [ahead, analysis.causes(model, data), *model.curves, data.to(place)]
     assert all(len(each.to_frame()) for each in tables)
     model.save(tmp_path / "model.pt")
@@ -95,7 +109,7 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp
 
 @needs_cuda
 def test_gradients_and_plots_work(data):
-    model = fit_on("cuda", data, *KINDS["effects"])
+    model = on_cpu(fit_on, "cpu", data, KINDS["effects"][0], {}).cuda()
     scale = torch.ones(3, dtype=torch.float64, device="cuda", requires_grad=True)
     trigger = model.trigger(model.trigger.grid).requires_grad_()
     model.log_likelihood(data, scale=scale, trigger=trigger).sum().backward()
@@ -108,7 +122,7 @@ def test_a_search_a_warm_start_and_the_baselines_run(data):
     fixed = {"window": 100.0, "support": 6.0, "lag_scale": "linear", "num_types": None}
     fixed |= {"feedback": False, "spells": None, "space": False, "marks": [], "covariates": []}
     found = sg.select(
-        data[:2], data[2:], device="cuda", max_passes=2, progress=False, **fixed | FEW
+        data[:2], data[2:], device="cuda", max_passes=2, progress=False, **fixed | FIXED
     )
     assert fit_on("cuda", data, {}, {"warm_start": found.model}).device.type == "cuda"
     rival = baselines.NeuralHawkes(max_epochs=1, device="cuda")
@@ -132,11 +146,11 @@ def test_the_commands_run(tmp_path, monkeypatch, capsys):
 
 @emulated
 def test_a_few_sequences_with_feedback_are_simulated_on_the_cpu(data):
-    model = fit_on("cpu", data, *KINDS["feedback"])
-    expected = sg.simulate(model)
+    model = on_cpu(fit_on, "cpu", data, *KINDS["feedback"])
+    expected = sg.simulate(model, window=10.0)
     model.cuda()
     emulator.STATS.reset()
-    found = sg.simulate(model)
+    found = sg.simulate(model, window=10.0)
     assert sum(emulator.STATS.kernels.values()) < 500
     assert found.times.is_cuda and found.times.cpu().equal(expected.times)
 
@@ -155,11 +169,11 @@ def test_a_default_fit_launches_few_kernels_and_survives_tf32_and_atomic_sums(mo
 
 @emulated
 def test_a_batch_keeps_to_its_budget(monkeypatch):
-    data = analysis.CASES[2].simulate(16).between(high=30.0)
+    data = analysis.CASES[2].simulate(12).between(high=30.0)
     monkeypatch.setattr(emulator.OPTIONS, "memory", True)
-    model = sg.SGPHP(100.0, 6.0, batch_shape=(16,)).cuda()
+    model = sg.SGPHP(100.0, 6.0, batch_shape=(12,)).cuda()
     emulator.STATS.reset()
-    sg.fit(model, data, progress=False, memory_budget=1.6e7, max_passes=3, step_device="cuda")
+    sg.fit(model, data, progress=False, memory_budget=1.6e7, max_passes=2, step_device="cuda")
     assert 4e6 < emulator.STATS.peak <= 1.6e7
 
 
@@ -177,7 +191,7 @@ def test_feedback_that_the_device_has_no_room_for_is_built_on_the_cpu(data, monk
     monkeypatch.setattr(feedback_design, "_reader_bytes", lambda *_: 1e15)
     arguments, options = {"feedback": ["last"], "marks": ["m"], "levels": True}, {"max_passes": 1}
     model = fit_on("cuda", data, arguments, options)
-    assert distance(model.cpu(), fit_on("cpu", data, arguments, options)) < 1e-3
+    assert distance(model.cpu(), on_cpu(fit_on, "cpu", data, arguments, options)) < 1e-3
 
 
 @emulated

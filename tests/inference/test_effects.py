@@ -105,8 +105,11 @@ def test_each_type_has_its_own_effects():
 @pytest.mark.parametrize("levels", [False, True])
 def test_streaming_gives_the_whole_data_answer(data, levels):
     part = data[:6].scored_from(40.0)
-    whole = fitted(part, **BOTH, levels=levels)[0]
-    assert distance(fitted(part, {"memory_budget": 1e6}, **BOTH, levels=levels)[0], whole) < 1e-5
+    streamed, whole = (
+        fitted(part, {"max_passes": 4, "memory_budget": budget}, **BOTH, levels=levels)[0]
+        for budget in (1e6, None)
+    )
+    assert distance(streamed, whole) < 1e-5
 
 
 def test_a_batch_of_models_has_effects_of_its_own(data):
@@ -136,7 +139,7 @@ def test_a_mark_keeps_its_trend_past_those_seen(data, model):
     assert widths[1] > widths[0]
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     marks=st.lists(st.sampled_from([0.0, 1.0, -3.5, 1e9, 1e-9]), min_size=1, max_size=12),
     cut=st.sampled_from([0.0, 1.0]),

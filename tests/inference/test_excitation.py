@@ -172,7 +172,8 @@ def test_no_search_puts_a_spike_on_a_tick_of_the_clock():
     rng = np.random.default_rng(0)
     ticks = [np.flatnonzero(rng.random(1200) < 0.08) / 60 for _ in range(40)]
     data = sg.EventSequences.from_arrays(ticks, end=20.0)
-    found = sg.select(data[:30], feedback=False, spells=None, levels=False, progress=False)
+    plain = {"window": 20.0, "feedback": False, "spells": None, "levels": False}
+    found = sg.select(data[:30], progress=False, **plain)
     sg.fit(default := sg.SGPHP(20.0), data[:30], progress=False)
     for model in (found.model, default):
         score = model.log_likelihood(data[30:]).sum() - data[30:].num_events * np.log(4.8)
@@ -192,7 +193,7 @@ def test_a_peak_at_midnight_is_put_down_to_the_cut():
 def test_select_carries_a_slow_level_from_day_to_day():
     rate = wandering(80, 25, time=6 * 1440.0)
     days = by_day(minutes(rate))
-    found = sg.select(days, support="30min", feedback=False, progress=False)
+    found = sg.select(days, support="30min", baseline="constant", feedback=False, progress=False)
     assert found.flags.endswith("--spells 1440") and found.model.record["sequences"] == 1
     table = sg.backtest(found.model, days, "2025-01-20", "1d", every="3d", samples=100)
     truth = torch.tensor(rate).view(80, -1).sum(1)[14::3]

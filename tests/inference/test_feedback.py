@@ -43,7 +43,7 @@ def events(sequences, end=30.0, seed=0):
 def bent(kind):
     """A fitted model whose every effect is then made far from level, so that none goes untested."""
     model = sg.SGPHP(**KINDS[kind], feedback=True)
-    sg.fit(model, events(32), progress=False, tolerance=0.5)
+    sg.fit(model, events(32), progress=False, max_passes=2)
     generator = torch.Generator().manual_seed(0)
     for effect in model.effects.values():
         phase = 6 * torch.rand(*effect.batch_shape, 1, generator=generator, dtype=torch.float64)
@@ -284,7 +284,7 @@ def test_a_failed_fit_keeps_the_earlier_feedback():
 def test_no_tensor_is_made_on_the_default_device_and_float32_will_do():
     data, model = events(2), sg.SGPHP(**KINDS["everything"], feedback=["last", "clock"]).float()
     with torch.device("meta"):
-        sg.fit(model, data, progress=False, tolerance=1.0)
+        sg.fit(model, data, progress=False, max_passes=2)
         results = [
             model.log_likelihood(data),
             sg.forecast(model, data.between(high=9.0), 1.0, samples=2).mean,

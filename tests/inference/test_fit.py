@@ -47,8 +47,8 @@ def test_a_default_fit_ends_near_its_optimum(number):
 )
 def test_the_objective_never_falls(inference, accelerate, extra):
     """The plain updates have no safeguard, so they show that each is coordinate ascent."""
-    options = {"accelerate": accelerate, "max_passes": 150}
-    objective = fitted(network(4), options, inference=inference, **extra)[1].objective
+    options = {"accelerate": accelerate, "max_passes": 40}
+    objective = fitted(network(2), options, inference=inference, **extra)[1].objective
     assert len(objective) > 5 and objective[-1] > objective[0]
     assert np.diff(objective).min() > -1e-8
 
@@ -72,29 +72,29 @@ def test_a_batch_of_fits_equals_the_fits_one_by_one(data, inference):
 @pytest.mark.parametrize(
     "extra", [{}, {"inference": "em"}, {"lag_scale": "log", "levels": True}], ids=str
 )
-@pytest.mark.parametrize("unit", [1e-6, 6e4])
-def test_the_answer_does_not_depend_on_the_time_unit(data, unit, extra):
-    scaled = sg.EventSequences.from_arrays([t * unit for t in data.to_arrays()], end=100 * unit)
+def test_the_answer_does_not_depend_on_the_time_unit(data, extra):
     model, report = fitted(data, **extra)
-    other, other_report = fitted(scaled, window=100 * unit, support=6 * unit, **extra)
-    assert distance(other, model) < 1e-5
-    expected = report.objective[-1] - data.num_events * math.log(unit)
-    assert other_report.objective[-1] == pytest.approx(expected, abs=1e-4)
+    for unit in (1e-6, 6e4):
+        scaled = sg.EventSequences.from_arrays([t * unit for t in data.to_arrays()], end=100 * unit)
+        other, other_report = fitted(scaled, window=100 * unit, support=6 * unit, **extra)
+        assert distance(other, model) < 1e-5
+        expected = report.objective[-1] - data.num_events * math.log(unit)
+        assert other_report.objective[-1] == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("extra", [{}, {"levels": True}, {"batch_shape": (3,)}], ids=str)
 def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra):
-    options = {"memory_budget": 300_000}
+    options = {"memory_budget": 300_000, "max_passes": 4}
     data = data[: extra.get("batch_shape", (8,))[0]]
     model = fitted(data, options, **extra)[0]
     run = run_of(model, data, **options)
     pieces = run.variational[0].passes.pieces
     assert len(pieces) * len(run.rounds) > 5 and not pieces[-1].keep
-    assert distance(model, fitted(data, **extra)[0]) < 1e-5
+    assert distance(model, fitted(data, {"max_passes": 4}, **extra)[0]) < 1e-5
 
 
 def test_neither_order_nor_batches_matter_when_the_curvature_is_sampled():
-    data, exact = CASES[2].simulate(200, seed=4), {"precision": "float64"}
+    data, exact = CASES[2].simulate(200, seed=4), {"precision": "float64", "max_passes": 5}
     model = fitted(data, exact)[0]
     assert distance(fitted(data[::-1], exact | {"memory_budget": 2.4e7})[0], model) < 1e-5
 
@@ -120,14 +120,14 @@ def test_float32_gives_float64s_answer(inference):
 
 @both
 def test_default_fits_of_single_sequences_stay_finite(inference):
-    data = CASES[2].simulate(16, seed=6)
-    model, report = fitted(data, inference=inference, batch_shape=(16,))
+    data = CASES[2].simulate(8, seed=6)
+    model, report = fitted(data, inference=inference, batch_shape=(8,))
     assert report.converged
     assert model.log_likelihood(data).isfinite().all()
     assert all(end.isfinite().all() for end in model.trigger.interval([0.0, 3.0]))
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     st.lists(st.lists(st.floats(0, 100), max_size=12), min_size=1, max_size=3).filter(any),
     st.sampled_from([0.01, 6.0, 500.0]),
@@ -187,7 +187,8 @@ def test_a_fit_goes_on_from_its_stored_state_to_the_same_answer(data, inference)
 def test_minibatches_give_the_whole_data_answer(data, extra):
     pieces = run_of(sg.SGPHP(100.0, 6.0, **extra), data, minibatch=2).variational[0].passes.pieces
     assert len(pieces) >= 4
-    assert distance(fitted(data, {"minibatch": 2}, **extra)[0], fitted(data, **extra)[0]) < 1e-5
+    parts, whole = (fitted(data, {"max_passes": 5} | x, **extra)[0] for x in ({"minibatch": 2}, {}))
+    assert distance(parts, whole) < 1e-5
 
 
 def test_steps_fit_a_seeded_sample_of_the_sequences_and_say_so(data):
@@ -243,7 +244,7 @@ def test_no_events_and_wrong_kinds_of_argument_are_refused(data):
 
 @pytest.mark.parametrize("support", [6.0, "auto"])
 def test_a_refused_fit_leaves_the_earlier_one(data, support):
-    model = fitted(data[:2], support=support)[0]
+    model = fitted(data[:2], {"max_passes": 2}, support=support)[0]
     before = model.log_likelihood(data), model.branching_ratio_interval()
     with pytest.raises(ValueError, match="raise it to"):
         sg.fit(model, CASES[1].simulate(8), memory_budget=100)

@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from torch_sgphp.analysis.cases import CASES
+from torch_sgphp.runner import training
 from torch_sgphp.runner.cli import main
 from torch_sgphp.runner.output import figures
 
@@ -32,6 +33,14 @@ def sgphp(tmp_path, monkeypatch, capsys):
         return outcome
 
     return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_figures_on_the_way():
+    """A fit that is slow only because the machine is busy would draw some."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(training, "_FIRST_FIGURES", np.inf)
+        yield
 
 
 @pytest.fixture

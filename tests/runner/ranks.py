@@ -26,7 +26,7 @@ def scenarios():
     marked, _ = known_effects.simulate(3, covariates={"x": "monotone"}, marks={"m": "magnitude"})
     marked, effects = marked.scored_from(20.0), {"covariates": ["x"], "marks": ["m"]}
     few = {"baseline": sg.GP(nodes=9), "trigger": sg.GP(nodes=9)}
-    return {
+    found = {
         "effects": (sg.SGPHP(100.0, 4.0, levels=True, **effects | few), marked, {}),
         "cut through": (sg.SGPHP(support=4.0, baseline="constant", **effects), marked[0], {}),
         "streamed": (sg.SGPHP(period=100.0, support=6.0), ragged, {"memory_budget": 5e5}),
@@ -50,6 +50,8 @@ def scenarios():
         "partial": (sg.SGPHP(100.0, 6.0, batch_shape=(5,), pooling="partial", **few), ragged, {}),
         "feedback": (sg.SGPHP(100.0, 6.0, feedback=["clock"], **few), ragged, {}),
     }
+    # COMMAND shows that ranks converge together. For the rest, a few steps of each stage will do.
+    return {name: (*each[:2], each[2] | {"max_passes": 5}) for name, each in found.items()}
 
 
 def add_in_another_order():
@@ -79,7 +81,7 @@ if __name__ == "__main__":
         trainer = make_trainer([shard := Shard()], "cpu", 2, 1)
         scored = model.effects or model.settings.feedback
         parts = EventsDataModule(data, validation=data if scored else None)
-        trainer.fit(module := SGPHPModule(model, **options), datamodule=parts)
+        trainer.fit(module := SGPHPModule(model, log_every=2, **options), datamodule=parts)
         score = trainer.callback_metrics.get("ValidationLL")
         found[name] = (shard.sizes, module.report.objective[-1], model.state_dict(), score)
     torch.save(found, folder / f"rank{trainer.global_rank}.pt")

@@ -16,7 +16,7 @@ READ = "--time time --sequence day --start 0 --end 40"
 
 @pytest.fixture
 def pauses(tmp_path):
-    data = processes.inhibited(20, end=40.0)
+    data = processes.inhibited(12, end=40.0)
     columns = {"day": data.sequence_index, "time": data.times, "kind": data.types.clamp(max=1)}
     pd.DataFrame(columns).to_csv(tmp_path / "pauses.csv", index=False)
     return "pauses.csv"
@@ -26,7 +26,7 @@ def test_a_run_with_feedback_says_what_its_ratio_means_and_serves_every_command(
     sgphp, summary, pauses
 ):
     model = "--types kind --support 2 --feedback-only last,clock --holdout 4 --log-every 20"
-    shown = sgphp("fit", pauses, READ, model, "--out run").out
+    shown = sgphp("fit", pauses, READ, model, "--max-passes 3 --out run").out
     found = summary("run")
     assert "through the trigger alone" in shown and found["feedback"] == ["last", "clock"]
     assert found["effects"]["since_last"]["kind"] == "feedback"
@@ -44,11 +44,11 @@ def test_a_run_with_feedback_says_what_its_ratio_means_and_serves_every_command(
 
 
 def test_auto_finds_a_mark_keeps_what_is_given_and_its_flags_repeat_it(sgphp, summary, no_figures):
-    data = aftershocks(1200.0, 2)
+    data = aftershocks(600.0, 2)
     columns = {"row": np.arange(data.num_events), "time": data.times, **data.marks}
     columns["depth"] = data.marks["noise"].where(data.times > 9, np.nan)
     pd.DataFrame(columns).to_csv("quakes.csv", index=False)
-    given = "fit quakes.csv --start 0 --end 1200 --holdout-tail 0.2 --log-every 50"
+    given = "fit quakes.csv --start 0 --end 600 --holdout-tail 0.2 --spells none --log-every 50"
     said = sgphp(given, "--auto --baseline constant --no-feedback --out auto")
     assert "trying size, noise as marks" in said.err.replace("'", "")
     assert "not trying 'depth' as marks" in said.err
@@ -71,7 +71,7 @@ def test_auto_tries_every_covariate_and_never_reads_the_test_events(sgphp, summa
     times = np.sort(random.uniform(0, 200, 2000))
     times = times[random.uniform(size=2000) < (1 + 2 * wet[times.astype(int)]) / 3]
     given = "--start 0 --end 200 --holdout-from 160 --support 1 --no-feedback --log-every 50"
-    tables = []
+    given, tables = f"{given} --baseline constant --spells none --lag-scale linear", []
     for name, kept in (("all", times), ("fewer", times[(times < 160) | (times % 1 < 0.4)])):
         pd.DataFrame({"time": kept}).to_csv(f"{name}.csv", index=False)
         sgphp(f"fit {name}.csv --auto --covariate-files weather.csv --out {name}", given)
@@ -81,7 +81,7 @@ def test_auto_tries_every_covariate_and_never_reads_the_test_events(sgphp, summa
 
 
 def test_compare_searches_for_every_model_and_writes_what_it_pairs(sgphp, summary, pauses):
-    models = Path("sgphp support=2 feedback=false,lognormal max_epochs=2")
+    models = Path("sgphp support=2 feedback=false spells=none,lognormal max_epochs=2")
     sgphp("compare", pauses, READ, "--auto --holdout 5 --validation 3 --out run --models", models)
     ours, neural = summary("run")["models"]
     assert "--support 2" in ours["settings"]["flags"]

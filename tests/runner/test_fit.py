@@ -72,21 +72,17 @@ def test_the_resolved_config_runs_again_in_a_fresh_folder(sgphp, summary, days, 
 @pytest.mark.parametrize(
     ("flags", "tag", "settings"),
     [
-        ("--inference em", "LogPosterior", {"inference": "em"}),
+        ("--inference em --max-passes 300", "LogPosterior", {"inference": "em"}),
         ("--inference gibbs --draws 8 --warmup 2", "Gibbs/RHat", {"inference": "gibbs"}),
         ("--support auto --holdout 9", "ELBO", {"support": "auto"}),
         ("--spells 25", "spells/duration", {"spells": 25.0}),
         ("--levels --baseline constant", "levels/spread", {"levels": True, "window": None}),
         ("--period 24 --lag-scale log", "trigger/bound", {"period": 24, "lag_scale": "log"}),
-        (
-            "--preset paper --baseline-nodes 33 --trigger-nodes 33 --max-passes 60",
-            "ELBO",
-            {"preset": "paper"},
-        ),
+        ("--preset paper --baseline-nodes 33 --trigger-nodes 33", "ELBO", {"preset": "paper"}),
     ],
 )
 def test_flags_reach_the_model(sgphp, summary, days, daily, no_figures, flags, tag, settings):
-    sgphp("fit", days, daily, "--holdout 7 --out run", flags)
+    sgphp("fit", days, daily, "--holdout 7 --max-passes 4 --out run", flags)
     assert vars(sg.load("run/model.pt").settings).items() >= settings.items()
     stages = summary("run")["stages"][: 1 if tag in ("ELBO", "LogPosterior") else None]
     assert board("run").Scalars(tag)[-1].step == sum(stage["steps"] for stage in stages)

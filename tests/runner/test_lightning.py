@@ -30,13 +30,18 @@ def trainer(**settings):
     return Trainer(**quiet | plain | settings)
 
 
+def new_model(support=6.0, **arguments):
+    """With few nodes, as most of these tests publish it at every step."""
+    return sg.SGPHP(100.0, support, baseline=sg.GP(nodes=17), trigger=sg.GP(nodes=17), **arguments)
+
+
 def module(inference="mean_field", **options):
-    return SGPHPModule(sg.SGPHP(100.0, 6.0, inference=inference), **options)
+    return SGPHPModule(new_model(inference=inference), **options)
 
 
 @pytest.mark.parametrize("precision", ["32-true", "64-true"])
 def test_a_trainer_gives_the_answer_of_fit_whatever_is_held_out(data, precision):
-    model, fitted = sg.SGPHP(100.0, 6.0), module()
+    model, fitted = new_model(), module()
     report = sg.fit(model, data[:4])
     parts = EventsDataModule(data[:4], validation=data[4:6], test=data[6:])
     runner = trainer(precision=precision)
@@ -91,7 +96,7 @@ def test_max_steps_stops_the_fit(data):
 
 def test_gibbs_sampling_follows_as_it_does_in_fit(data):
     options = {"seed": 3, "chains": 2, "draws": 8, "warmup": 2, "max_passes": 8}
-    model, fitted = sg.SGPHP(100.0, 6.0, inference="gibbs"), module("gibbs", **options)
+    model, fitted = new_model(inference="gibbs"), module("gibbs", **options)
     report = sg.fit(model, data[:2], **options)
     trainer().fit(fitted, datamodule=EventsDataModule(data[:2], test=data[2:]))
     assert fitted.report == report
@@ -170,11 +175,12 @@ def marked():
 
 
 def with_effects(**options):
-    return SGPHPModule(sg.SGPHP(100.0, 4.0, covariates=["x"], marks=["m"], levels=True), **options)
+    return SGPHPModule(new_model(4.0, covariates=["x"], marks=["m"], levels=True), **options)
 
 
 def test_a_fit_with_effects_resumes_and_its_checkpoint_gives_them(marked, tmp_path):
-    whole, resumed, parts = with_effects(), with_effects(), EventsDataModule(marked[:3])
+    whole, resumed = with_effects(max_passes=8), with_effects(max_passes=8)
+    parts = EventsDataModule(marked[:3])
     every = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
     trainer(callbacks=[every]).fit(whole, datamodule=parts)
     trainer().fit(resumed, datamodule=parts, ckpt_path=tmp_path / "step=5.ckpt")
@@ -213,7 +219,7 @@ def test_a_batch_is_scored_at_each_step_as_if_all_of_it_were_published(data):
 
     logged, parts = [], EventsDataModule(data[:2], validation=data[2:4])
     for every in (None, 1):
-        model = sg.SGPHP(100.0, 6.0, batch_shape=(2,))
+        model = new_model(batch_shape=(2,))
         runner = trainer(callbacks=[Scores()], enable_checkpointing=False, max_epochs=5)
         runner.fit(SGPHPModule(model, log_every=every), datamodule=parts)
     assert logged[:5] == pytest.approx(logged[5:]) and len(set(logged[:5])) > 3

@@ -118,7 +118,6 @@ def test_only_a_long_fit_draws_figures_on_the_way(sgphp, monkeypatch):
         events = EventAccumulator(f"{folder}/tensorboard").Reload()
         return [image.step for image in events.Images("figures/trigger")]
 
-    monkeypatch.setattr(training, "_FIRST_FIGURES", 1e9)
     assert steps("short") == [last := sg.load("short").record["steps"]]
     monkeypatch.setattr(training, "_FIRST_FIGURES", 0.0)
     assert (drawn := steps("long"))[0] == 1 and drawn[-1] == last
@@ -159,7 +158,10 @@ def test_a_setting_that_no_flag_can_hold_gets_no_command():
 
 def test_durations_and_times_of_day_work_as_flags(sgphp, summary, days, no_figures):
     sgphp(
-        "fit", days, "--sequence day --unit hour --period 1d --support 90min --holdout 8 --out run"
+        "fit",
+        days,
+        "--sequence day --unit hour --period 1d --support 90min --holdout 8 --out run",
+        "--max-passes 2",
     )
     assert (summary("run")["period"], summary("run")["support"]) == (24, 1.5)
     worded = sgphp("forecast run --at 16:00 --horizon 30min --samples 20").out

@@ -18,7 +18,6 @@ from torch_sgphp.analysis.plots import plot_map
 from torch_sgphp.inference.selection.result import as_flags
 from torch_sgphp.nn.plots.raster import raster
 from torch_sgphp.nn.space.rings import Growth
-from torch_sgphp.runner import training
 from torch_sgphp.runner.cli import main, parse
 from torch_sgphp.runner.config import choosing
 from torch_sgphp.runner.output import figures, space
@@ -56,7 +55,6 @@ def run(events):
             return png(figure if wanted else Figure((0.1, 0.1)))
 
         patch.setattr(figures, "png", some)
-        patch.setattr(training, "_FIRST_FIGURES", np.inf)
         assert main(["fit", str(events), *words, f"--region={region}", f"--out={folder}"]) == 0
     region.unlink()
     return folder
