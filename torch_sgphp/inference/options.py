@@ -22,7 +22,8 @@ class Options:
             free memory on a GPU.
         max_pairs: refuse a support that links more pairs of events than this.
         precision: "float32" or "float64", for the pass. "auto" takes float32 for large data and
-            for a float32 model. Sums and solves are always in float64.
+            for a float32 model. The search for the modes of small models follows it. Other sums
+            and solves are always in float64.
         step_device: where the steps on the nodes run, when the passes run on a GPU: "cpu" or
             "cuda". "auto" takes the CPU for up to 128 curves.
         minibatch: read about so many sequences at a time. The answer is that of the whole data.

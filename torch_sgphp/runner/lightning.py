@@ -37,6 +37,7 @@ __all__ = ["EventsDataModule", "SGPHPModule"]
 
 CHECKPOINT_VERSION = 1
 _PLAIN_LOG_EVERY = 100
+_LATE, _LATE_LOG_EVERY = 10, 5  # By then most models of a batch have converged.
 _INTERVALS_EVERY = 50  # steps of a batch's first stage
 
 
@@ -67,9 +68,9 @@ class SGPHPModule(LightningModule):
     Args:
         model: an `SGPHP`, or its settings as a checkpoint stores them.
         seed: for Gibbs sampling and for `steps`.
-        log_every: update `model` and log once in this many steps. By default at each step, or at
-            each 100th of the plain updates, which take thousands. If it is not given, a batch
-            renews its intervals less often.
+        log_every: update `model` and log once in this many steps. By default at each step, but at
+            each 100th of the plain updates, which take thousands, and at each fifth once most of
+            a batch has converged. A batch then also renews its intervals less often.
         warm_start: as in `fit`. A checkpoint does not keep it, and has no need to.
         options: the keywords of `fit`, such as `memory_budget`.
 
@@ -194,12 +195,11 @@ class SGPHPModule(LightningModule):
             ended = self.trainer.received_sigterm and self.trainer.world_size == 1
             last = run.done or ended or self.current_epoch + 1 in limits
             name, objective = run.objective
-            plain = run.stage == VARIATIONAL and not run.snapshots[-1][0].accelerated
-            every = self.log_every or (_PLAIN_LOG_EVERY if plain else 1)
+            every = self.log_every or _usual_interval(run)
             before, self._phase = self._phase, (run.round, run.stage, name)
             landmark = last or self._phase != before
             self.published = landmark or run.steps % every == 0
-            self.log_dict(monitors.objectives(run), logger=False, batch_size=1)
+            monitors.show(self.trainer, monitors.objectives(run))
             self._record({name: objective})
             if self.published:
                 whole = landmark or self.log_every or run.steps % _INTERVALS_EVERY == 0
@@ -211,7 +211,7 @@ class SGPHPModule(LightningModule):
         if self.trainer.state.fn != "fit":
             self._report("ValidationLL", batch.data)
         elif self.published:
-            self._record({"ValidationLL": self._score(batch.data)})
+            self._record({"ValidationLL": self._score_published(batch.data)})
 
     def test_step(self, batch: Pass) -> None:
         self._report("TestLL", batch.data)
@@ -277,7 +277,9 @@ class SGPHPModule(LightningModule):
     def _describe(self, report: Report | None) -> None:
         """Log the published model and, from the `report` of a last step, how any chains mixed."""
         model, test = mean_model(self.model), self.data.test
-        scores = {} if test is None else {"TestLL": self._score(test)}
+        scoring = self.model if self.model.group_names else model
+        self._score_published = functools.partial(self._score, scoring)  # no submodule
+        scores = {} if test is None else {"TestLL": self._score_published(test)}
         ratios = metrics.branching(model)
         terms = effects.scalars(model) | space.scalars(model)
         self._record(ratios | metrics.hyperparameters(self.model) | terms)
@@ -287,9 +289,9 @@ class SGPHPModule(LightningModule):
             values = {f"Gibbs/{tag}": value for tag, value in (mixing | ratios | scores).items()}
             self._record(values, monitored=False)
 
-    def _score(self, data: Data) -> float:
+    def _score(self, model: SGPHP, data: Data) -> float:
         """The mean log-likelihood of a sequence. Each rank scores its own share."""
-        model, ranks = scoring_model(self.model), self._ranks
+        ranks = self._ranks
         if isinstance(data, DataLoader):
             return held_out.mean_score(model, self._loader(data))
         if data not in self._shares:
@@ -308,14 +310,23 @@ class SGPHPModule(LightningModule):
 
     def _report(self, tag: str, data: Data) -> None:
         """A score for `trainer.validate` or `trainer.test` to return."""
-        self.log(tag, self._score(data), batch_size=1, sync_dist=True)
+        self.log(tag, self._score(scoring_model(self.model), data), batch_size=1, sync_dist=True)
 
     def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
         """Log against the number of steps, whatever the trainer's logging interval."""
         for logger in self.loggers if values else ():
             logger.log_metrics(values, step=self.run.steps if self.run else 0)
         if monitored:
-            self.log_dict(values, logger=False, batch_size=1, sync_dist=not self.training)
+            monitors.show(self.trainer, values)
+
+
+def _usual_interval(run: Run) -> int:
+    """The steps from one log to the next. It is longer where they change little, and are cheap."""
+    if run.stage != VARIATIONAL:
+        return 1
+    if not run.snapshots[-1][0].accelerated:
+        return _PLAIN_LOG_EVERY
+    return _LATE_LOG_EVERY if run.model.batch_shape and run.steps > _LATE else 1
 
 
 def _check_local(path: Any) -> None:

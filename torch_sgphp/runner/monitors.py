@@ -33,6 +33,11 @@ def objectives(run: Run) -> dict[str, float]:
     return found
 
 
+def show(trainer: Trainer, values: dict[str, float]) -> None:
+    """Let callbacks monitor values that all ranks agree on. `log` would take as long as a step."""
+    trainer.callback_metrics.update({k: torch.tensor(v, device="cpu") for k, v in values.items()})
+
+
 def judged(run: Run) -> Judged:
     """Says of a tag whether its value after the last step is one to judge the fit by."""
     if not run.steps:

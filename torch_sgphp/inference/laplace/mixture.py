@@ -25,7 +25,7 @@ _EXPANSIONS = 4  # for each group
 _CLOSE = 0.025  # nats that a step may still promise, for each source type
 _HOPELESS = 8.0  # nats behind the group's best pair
 _DOING_WELL = 5.0  # likewise
-_SINGLE_PRECISION_BELOW = 10_000  # events of a group: with more, rounding would rival the prior
+_SINGLE_PRECISION_BELOW = 20_000  # events of a group: with more, rounding would rival the prior
 # No candidate is the truth's own prior, so the evidence is too sure of which is best. Raised to
 # this power, it weights the covariance.
 _TEMPERING = 0.4
@@ -75,7 +75,12 @@ def average(
         expand: gives the likelihood around other (B, V) node values, if that is affordable.
     """
     dtype = passes.dtype if passes.events.max() < _SINGLE_PRECISION_BELOW else torch.float64
-    (held, size), common = _room(likelihood, passes.plan.budget), cast(likelihood, dtype)
+
+    def relative(other: Quadratic) -> Quadratic:
+        """Without the height that all share, which single precision would round."""
+        return cast(other._replace(height=other.height - likelihood.height), dtype)
+
+    (held, size), common = _room(likelihood, passes.plan.budget), relative(likelihood)
     groups, close = len(starts), _CLOSE * passes.layout.num_sources
     group, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
     found = climb(
@@ -97,7 +102,7 @@ def average(
         assert expand is not None
         own = centres.take_along_dim(leaders[:, part, None], 1)
         own = own.where(served[:, part].any(2, keepdim=True), likelihood.centre[:, None])
-        expansions = _joined([cast(expand(each), dtype) for each in own.unbind(1)])
+        expansions = _joined([relative(expand(each)) for each in own.unbind(1)])
         group, column, pair = served[:, part].nonzero().T
         rows = Posteriors(candidates, expansions, group, pair, column * groups + group, size)
         least = close * (behind[group, pair] / 2).exp()
@@ -108,7 +113,7 @@ def average(
         if len(group):
             rows = Posteriors(candidates, judge, group, pair, group, size)
             total.add(rows, positions[group, pair])
-    return total.mixture(positions)
+    return total.mixture(positions, likelihood.height)
 
 
 def _leaders(candidates: Candidates, behind: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
@@ -195,7 +200,7 @@ class _Sums:
         rough = (pair == self.candidates.rough).nonzero()[:, 0]
         self.rough.index_add_(0, group[rough], root[rough] @ root[rough].mT)
 
-    def mixture(self, positions: Tensor) -> Mixture:
+    def mixture(self, positions: Tensor, height: Tensor) -> Mixture:
         mean = (self.mass.softmax(1)[..., None] * self.values).sum(1)
         moves, weight = self.values - mean[:, None], (_TEMPERING * (self.mass.T - self.top)).exp().T
         tempered = self.tempered + (weight[..., None] * moves).mT @ moves
@@ -209,7 +214,7 @@ class _Sums:
         self.likeliest = cast(self.likeliest, torch.float64)
         at = modes.evaluate(self.likeliest, priors, self.positions[every, best])
         likeliest = modes.laplace(self.likeliest, at)[0], self.likeliest.information
-        return Mixture(self.mass.logsumexp(1), *moments, *likeliest, positions, best)
+        return Mixture(height + self.mass.logsumexp(1), *moments, *likeliest, positions, best)
 
 
 def _joined(trees: Sequence[Any]) -> Any:

@@ -31,7 +31,7 @@ from torch_sgphp.nn.model import SGPHP
 _SINGLE_PRECISION_FROM = 15_000  # events times types
 # The curvature's samples, for the steps, the intervals and a slow fit's steps. Each has so many
 # rows for each group, over this power of the number of its sources.
-_SAMPLES = ((2048, 2), (16_384, 2), (16_384, 0))
+_SAMPLES = ((2048, 2), (16_384, 2), (16_384, 1))
 _LEAST_SAMPLE_ROWS = 900
 _STRATA = 32
 _ROW_BYTES, _WORKING_ROW_BYTES = 36, 160  # beside a row's lag weights: kept, and while building
