@@ -242,9 +242,10 @@ class Plan:
         fine = (self.layout.baseline.to_unit(clocks) * 997 + 0.3183).long()
         drawn = _scramble((place - offsets[local]) * 7919 + offsets.diff()[local])
         drawn = _scramble(_scramble(drawn + fine[1]) + fine[0])
+        stratum = self._stratum(group, clock)
 
         def sample(stride: Tensor) -> Sample:
-            chosen = (drawn % (stride := stride[self._stratum(group, clock)]) == 0).nonzero()[:, 0]
+            chosen = (drawn % (stride := stride[stratum]) == 0).nonzero()[:, 0]
             tiles, packed, padding = pack(group[chosen], 0 * chosen, 0)
             weight = stride[chosen][packed].masked_fill(padding, 0).to(self.dtype)
             return Sample(tiles, row[chosen][packed], weight)

@@ -37,7 +37,7 @@ class Branching(nn.Module):
         background = own.gather(1, design.cell).mul_(design.left)
         background.addcmul_(own[:, 1:].gather(1, design.cell), design.right)
         trigger = own[:, None, -design.lags.shape[-1] :].contiguous()
-        return background, torch.bmm(design.lags, trigger.mT)[..., 0]
+        return background, torch.bmm(trigger, design.lags.mT)[:, 0]
 
     def responsibilities(
         self, design: Design, rates: Tensor, intensity: Tensor

@@ -148,7 +148,7 @@ def _merged(
     size = sums.steps * sums.shape.numel()
     for rows, deepest in chunks(reached * size, sums.shape[1:].numel()):
         skip = trigger.nodes - 1 - deepest // size
-        found = sums.weights(flat[rows], first[rows], last[rows], skip)
+        found = sums.weights(flat[rows], first[rows], last[rows], skip, dtype)
         found = found.movedim(0, 3)  # (2, n, source, node), and any vertices
         if sources is not None:
             own = sources[rows].view(1, -1, sources.shape[1], *[1] * (found.dim() - 3))
@@ -171,13 +171,13 @@ def lag_weights(
     count: Tensor,
 ) -> LagWeights:
     """Share each pair, which stands for `count` parents in a source's `slot`, between two nodes."""
-    column, share = trigger.locate(lag)
+    column, share = trigger.locate(lag := lag.to(dtype))
     if types > 1:
         column.add_(slot, alpha=trigger.nodes)
     weight, stretch = count.to(dtype), trigger.stretch(lag)
     if isinstance(stretch, Tensor):
-        weight = torch.where(count > 0, weight * stretch, 0).to(dtype)
-    upper = weight * share.to(dtype)
+        weight = torch.where(count > 0, weight * stretch, 0)
+    upper = weight * share
     return LagWeights(
         rows, parent, column.flatten(1), (weight - upper).flatten(1), upper.flatten(1)
     )

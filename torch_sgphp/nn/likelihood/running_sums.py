@@ -63,7 +63,14 @@ class RunningSums:
         self.height, slope = _chords(axis, lags)
         self.slope, self.steps = slope * tick, slope.shape[-1]
 
-    def weights(self, event: Tensor, first: Tensor, last: Tensor, skip: int = 0) -> Tensor:
+    def weights(
+        self,
+        event: Tensor,
+        first: Tensor,
+        last: Tensor,
+        skip: int = 0,
+        dtype: torch.dtype = torch.float64,
+    ) -> Tensor:
         """(G - 1 - skip, 2, m, ...) the summed weights of the parents between each two nodes, on
         the lower node and on the upper.
 
@@ -72,18 +79,22 @@ class RunningSums:
                 with its child is left out.
             skip: so many of the first nodes are left out.
         """
-        height, slope = self.height[skip:], self.slope[skip:]
+        height, slope = self.height[skip:].to(dtype), self.slope[skip:].to(dtype)
         bounds = self.times[event] - self.edges[skip * self.steps :]
-        edge = torch.searchsorted(self.times, bounds)
+        # The searches of one event take nearly the same path, and are quicker side by side.
+        edge = torch.searchsorted(self.times, bounds.T.contiguous()).T.contiguous()
         edge[-1] = first
         edge = edge.clamp_(first, last).view(-1)
         at_edges = (x.index_select(0, edge).unflatten(0, bounds.shape) for x in self.sums)
         count, total = (x[:-1] - x[1:] for x in at_edges)
         # The summed lags, from the cell's lower edge, with their sign turned.
         total.addcmul_(count, bounds[:-1, :, None].to(count), value=-1)
-        count, total = (x.double().view(len(height), self.steps, -1) for x in (count, total))
-        found = torch.bmm(height, count).baddbmm_(slope, total, alpha=-1).clamp_(min=0)
-        return found.view(len(height), 2, len(event), *self.shape)
+        count, total = (x.to(dtype).view(len(height), self.steps, -1) for x in (count, total))
+        if self.steps == 1:  # A product over a single term is slow.
+            found = (height * count).addcmul_(slope, total, value=-1)
+        else:
+            found = torch.bmm(height, count).baddbmm_(slope, total, alpha=-1)
+        return found.clamp_(min=0).view(len(height), 2, len(event), *self.shape)
 
 
 def _chords(axis: LinearAxis, lags: Tensor) -> tuple[Tensor, Tensor]:
