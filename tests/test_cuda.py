@@ -1,5 +1,6 @@
 """The public surface on CUDA: on a GPU if there is one, and otherwise under an emulator."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -168,13 +169,16 @@ def test_a_default_fit_launches_few_kernels_and_survives_tf32_and_atomic_sums(mo
 
 
 @emulated
-def test_a_batch_keeps_to_its_budget(monkeypatch):
-    data = analysis.CASES[2].simulate(12).between(high=30.0)
+@pytest.mark.parametrize(("size", "fixed", "budget"), [(2, False, 5e6), (16, True, 1.6e7)])
+def test_a_batch_keeps_to_its_budget(size, fixed, budget, monkeypatch):
+    """It must take the priors that it averages over a few at a time, and likewise its sequences."""
+    data = analysis.CASES[2].simulate(size).between(high=30.0)
     monkeypatch.setattr(emulator.OPTIONS, "memory", True)
-    model = sg.SGPHP(100.0, 6.0, batch_shape=(12,)).cuda()
+    priors = {name: dataclasses.replace(gp, nodes=None) for name, gp in FIXED.items() if fixed}
+    model = sg.SGPHP(100.0, 6.0, batch_shape=(size,), **priors).cuda()
     emulator.STATS.reset()
-    sg.fit(model, data, progress=False, memory_budget=1.6e7, max_passes=2, step_device="cuda")
-    assert 4e6 < emulator.STATS.peak <= 1.6e7
+    sg.fit(model, data, progress=False, memory_budget=budget, max_passes=2, step_device="cuda")
+    assert budget / 5 < emulator.STATS.peak <= budget
 
 
 @emulated
