@@ -32,7 +32,7 @@ _TEMPERING = 0.4
 # The evidence smooths away detail that the data cannot tell from noise, and that is a bias. So the
 # rough candidate has this share of the covariance whatever its evidence, as in undersmoothing.
 _UNDERSMOOTHING = 0.5
-_VALUE_BYTES = 600  # of the memory budget, for each value of the information matrices that are held
+_VALUE_BYTES = 300  # of the memory budget, for each value of the information matrices that are held
 _CPU_VALUES = 1 << 22  # of those, on a CPU
 _CACHED_VALUES = 1_200_000  # of those that a chunk copies, for each of its threads
 
