@@ -191,7 +191,7 @@ class EvidenceSearch:
         So one that adds spells begins afresh, and only from `earlier` if it then does worse. With
         covariates it is the other way round: fresh spells would take their place.
         """
-        if earlier is None or not _has_same_clock(earlier, arguments):
+        if earlier is None or not earlier.has_clock_of(arguments):
             return self._fit_from(arguments, None)
         start = earlier.model
         if wanders(earlier) or not arguments.get("spells") or start.settings.covariates:
@@ -236,7 +236,3 @@ def is_logarithmic(candidate: Candidate) -> bool:
 
 def _axis_of(candidate: Candidate) -> Arguments:
     return {k: v for k, v in candidate.arguments.items() if k in ("lag_scale", "lag_floor")}
-
-
-def _has_same_clock(earlier: Candidate, arguments: Arguments) -> bool:
-    return all(earlier.arguments.get(key) == arguments.get(key) for key in ("window", "period"))

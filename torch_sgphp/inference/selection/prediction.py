@@ -92,23 +92,19 @@ class Prediction:
     def _offer_feedback_and_levels(self, plain: Candidate) -> None:
         """Each alone, and then both. Fits with feedback cost the most, so few are tried."""
         search, train = self.search, self.train
-        whole = search.offer({"feedback": True})
+        search.offer({"feedback": True})
         if search.best.score - plain.score > _DECISIVE * self.events:
             return
-        gains_too_little = whole is not None and search.best is plain and whole.beats(plain, 0)
-        if gains_too_little and plain.model.settings.baseline != "constant":
-            search.offer({"feedback": ("clock",)})
         with_feedback = search.best
         found = self._offer_levels(plain)
         if found is plain or with_feedback is plain:
             return
-        change = {"feedback": with_feedback.arguments["feedback"]}
         if search.best is not with_feedback:
             if _gain_beside(with_feedback, found, plain) > 0:
-                search.offer(change, onto=found)
+                search.offer({"feedback": True}, onto=found)
         # In one record or over dates, a level that gains little here still serves the forecasts.
         elif len(train) == 1 or offers.calendar(train) or found.beats(plain, _BETTER):
-            search.offer(change, onto=found, margin=-_BETTER)
+            search.offer({"feedback": True}, onto=found, margin=-_BETTER)
 
     def _first_support(self, clock: Arguments) -> Arguments:
         """With space, the first fit chooses it."""
@@ -147,11 +143,12 @@ class Prediction:
             self._walk_support(1 / _SHORTER)  # A long support may have stood in for them.
             found = search.best
         if len(self.train) > 1:
-            # Beside spells they are slow to fit, so they must first gain alone.
+            # Beside spells they are slow to fit, so each must first gain alone.
             alone = search.offer({"levels": True}, onto=plain)
             if alone and alone.beats(plain, _BETTER):
-                both = alone if found is plain else add({"levels": True}, found, _BETTER)
-                found = both if both.beats(alone, -AS_GOOD) else alone
+                if found.beats(plain, _BETTER):
+                    found = add({"levels": True}, found, _BETTER)
+                found = found if found is not plain and found.beats(alone, -AS_GOOD) else alone
         if not offers.calendar(self.train):
             return found
         if cut:  # a level that carries over from one day to the next
@@ -206,7 +203,8 @@ class Prediction:
     ) -> tuple[FoldFit, Report]:
         (train, held), model = self.folds[index], self._model(arguments)
         options = dataclasses.replace(self.options, **_QUICK) if quick else self.options
-        start = None if earlier is None else earlier.folds[index].model
+        # A trigger that stood in for a missing rhythm would go on doing so.
+        start = earlier.folds[index].model if earlier and earlier.has_clock_of(arguments) else None
         report = fit_quietly(model, train, options, earlier=start)
         _require_lasting_level(model, train)
         model.check(held_out := as_fitted(model, held))

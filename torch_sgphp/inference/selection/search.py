@@ -51,6 +51,9 @@ class Candidate(NamedTuple):
             margin = math.copysign(max(abs(margin), error), margin)
         return self.score - other.score > margin
 
+    def has_clock_of(self, arguments: Arguments) -> bool:
+        return all(self.arguments.get(key) == arguments.get(key) for key in ("window", "period"))
+
     def moves_from(self, other: "Candidate") -> Tensor:
         """(N,) its log intensity at each held-out event, less that of `other`."""
         pairs = zip(self.folds, other.folds, strict=True)
