@@ -84,9 +84,9 @@ class Prediction:
         else:
             self._offer_feedback_and_levels(search.best)
         found = search.best.model.settings
-        # With feedback or many types a rough baseline is slow to fit. It adds no term.
+        # With feedback or many types a rough baseline is slow to fit.
         if not (found.baseline == "constant" or found.feedback or found.many_types):
-            search.offer({"baseline": offers.ROUGH}, margin=_BETTER / 2)
+            search.offer({"baseline": offers.ROUGH})
         return search.best
 
     def _offer_feedback_and_levels(self, plain: Candidate) -> None:
