@@ -26,9 +26,8 @@ class Part(NamedTuple):
         nodes, rank: it is computed at so many points, and fitted in at most so many shapes.
         sources: "last" reads the curve of the last event's type; "each" multiplies those of all.
         span: the number of events over which what it reads hardly changes.
-        tilts: the curve is raised to the power `weight`, which rises through a gap. So it is an
-            interaction: what it reads, which must hold within a gap, makes the gap more or less
-            regular.
+        tilts: the curve is raised to the power `weight`, which rises through a gap: an interaction
+            with the time since the last event. What it reads must then hold still within a gap.
     """
 
     name: str
