@@ -75,7 +75,7 @@ def test_merging_far_parents_keeps_the_intensity(scale, tolerance):
     data = processes.renewal(1, end=1500.0)
     model = sg.SGPHP(baseline="constant", support=1000.0, lag_scale=scale, feedback=["last"])
     sg.fit(model, data.between(high=300.0), progress=False, tolerance=1.0)
-    model.trigger.values += torch.linspace(1, 0.2, 65)
+    model.trigger.values += torch.linspace(1, 0.2, model.trigger.axis.nodes)
     times = [700.1, 1200.2, 1499.3]
     expected = [oracle_feedback.intensity(model, data, np.array([t]))[0, 0] for t in times]
     np.testing.assert_allclose(analysis.intensity(model, data, times)[0], expected, rtol=tolerance)
