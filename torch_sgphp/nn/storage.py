@@ -8,7 +8,7 @@ import torch
 
 from torch_sgphp.data.writing import require_intact, whole
 
-FORMAT, VERSION = "torch_sgphp.model", 5  # The modules migrate earlier ones as they load.
+FORMAT, VERSION = "torch_sgphp.model", 6  # The modules migrate earlier ones as they load.
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
