@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import torch_sgphp as sg
-from torch_sgphp.data.rhythm import daily_swing, weekend_swing, weekly_swing
+from torch_sgphp.data.rhythm import daily_amplitude, weekday_contrast, weekend_contrast
 from torch_sgphp.runner.output.console import reworded
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -21,9 +21,9 @@ def record(swing, *, burst=0, **options):
 
 
 def test_the_swing_is_measured_and_neither_a_burst_nor_closed_nights_pass_for_one():
-    assert daily_swing(record(0.6)) == pytest.approx(0.6, abs=0.1)
-    assert daily_swing(record(0.0, burst=1000)) == 0
-    assert daily_swing(record(0.0, unobserved=["18:00/08:00"])) == 0
+    assert daily_amplitude(record(0.6)) == pytest.approx(0.6, abs=0.1)
+    assert daily_amplitude(record(0.0, burst=1000)) == 0
+    assert daily_amplitude(record(0.0, unobserved=["18:00/08:00"])) == 0
 
 
 @pytest.mark.parametrize(
@@ -56,13 +56,13 @@ def weeks(weekend, *, seed=0, spread=0.0, **options):
     ],
 )
 def test_quiet_weekends_are_measured_however_the_record_is_cut(options):
-    assert weekly_swing(weeks(0.4, **options)) == pytest.approx(0.6, abs=0.08)
+    assert weekday_contrast(weeks(0.4, **options)) == pytest.approx(0.6, abs=0.08)
 
 
 def test_busy_days_a_single_week_and_days_left_out_are_no_weekly_rhythm():
-    assert not any(weekly_swing(weeks(1.0, seed=seed, spread=0.7)) for seed in range(10))
-    assert weekly_swing(weeks(0.4, sequence="day")[:7]) == 0
-    assert weekly_swing(weeks(0.4, sequence="day", weekdays=True)) == 0
+    assert not any(weekday_contrast(weeks(1.0, seed=seed, spread=0.7)) for seed in range(10))
+    assert weekday_contrast(weeks(0.4, sequence="day")[:7]) == 0
+    assert weekday_contrast(weeks(0.4, sequence="day", weekdays=True)) == 0
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def hours(late, *, seed=0, weekend=1.0, brood=0, burst=0, **options):
 
 @pytest.mark.parametrize("noise", [{}, {"brood": 5}, {"burst": 3000}, {"weekend": 0.1}])
 def test_clusters_a_burst_and_quiet_weekends_are_not_other_hours(noise):
-    assert not any(weekend_swing(hours(0, seed=seed, **noise)) for seed in range(8))
+    assert not any(weekend_contrast(hours(0, seed=seed, **noise)) for seed in range(8))
 
 
 @pytest.mark.parametrize(

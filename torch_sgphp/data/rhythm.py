@@ -11,24 +11,24 @@ from torch_sgphp.data.clock import periodic_clock
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 
-_SURE = 7.0  # Chance alone passes it with probability exp(-7).
-_LEAST_SWING, _LEAST_WEEKEND_SWING = 0.25, 0.1
+_THRESHOLD = 7.0  # The tests have a significance level of exp(-7).
+_LEAST_EFFECT, _LEAST_WEEKEND_EFFECT = 0.25, 0.1
 
 
 class _Days(NamedTuple):
     """The whole days of some sequences. Dates count from a Monday."""
 
-    watching: np.ndarray  # (D,) how many sequences cover each date
+    coverage: np.ndarray  # (D,) how many sequences cover each date
     date: np.ndarray  # (n,) of each event on such a day
     angle: np.ndarray  # (n,) its time of day on the wall clock, from 0 to 2 pi
 
     def sum(self, values: np.ndarray | None = None) -> np.ndarray:
         """(D,) over the events of each date. By default, their number."""
-        return np.bincount(self.date, values, len(self.watching))
+        return np.bincount(self.date, values, len(self.coverage))
 
     def harmonic(self, order: int) -> np.ndarray:
         """(D, 2) the sums of the cosine and the sine of a multiple of the time of day."""
-        return np.stack([self.sum(wave(order * self.angle)) for wave in (np.cos, np.sin)], 1)
+        return np.stack([self.sum(f(order * self.angle)) for f in (np.cos, np.sin)], 1)
 
 
 def _whole_days(data: EventSequences) -> _Days:
@@ -50,24 +50,24 @@ def _whole_days(data: EventSequences) -> _Days:
     return _Days((opened - closed).cumsum(), date, 2 * math.pi * within[whole])
 
 
-def daily_swing(data: EventSequences) -> float:
-    """a in rate = mean * (1 + a cos(time of day)), or 0 if it is small or may be chance.
+def daily_amplitude(data: EventSequences) -> float:
+    """Estimate a in rate = mean * (1 + a cos(time of day)); 0 if it is small or may be chance.
 
     With z the sum of exp(i time of day) over one whole day's events, |sum z|^2 / sum |z|^2 is about
-    exponential unless the days agree. A burst cannot fool that, as it counts for one day only.
+    exponential unless the days agree. It is robust to a burst, which counts for one day only.
     """
     days = _whole_days(data)
     z = days.harmonic(1)
     total = float(np.linalg.norm(z.sum(0)))
-    swing, sure = 2 * total / max(len(days.date), 1), total**2 > _SURE * (z**2).sum()
-    return min(swing, 1.0) if sure and swing > _LEAST_SWING else 0.0
+    effect, significant = 2 * total / max(len(days.date), 1), total**2 > _THRESHOLD * (z**2).sum()
+    return min(effect, 1.0) if significant and effect > _LEAST_EFFECT else 0.0
 
 
-def weekly_swing(data: EventSequences, *, but_for_weekends: bool = False) -> float:
+def weekday_contrast(data: EventSequences, *, but_for_weekends: bool = False) -> float:
     """1 - the quietest weekday's mean count / the busiest's, or 0 if it is small or may be chance.
 
-    An F test compares the weekdays by the roots of each date's events a sequence. Its yardstick is
-    how much the same weekday varies from week to week, so clusters and trends cannot fool it.
+    An F test compares the weekdays by the square roots of each date's events per sequence. Its
+    error term is the variation from week to week, so it is robust to clusters and trends.
 
     Args:
         but_for_weekends: first bring the weekends to the level of the other days.
@@ -75,8 +75,8 @@ def weekly_swing(data: EventSequences, *, but_for_weekends: bool = False) -> flo
     days = _whole_days(data)
     if not len(days.date):
         return 0.0
-    dates = np.flatnonzero(days.watching)
-    rates = days.sum()[dates] / days.watching[dates]
+    dates = np.flatnonzero(days.coverage)
+    rates = days.sum()[dates] / days.coverage[dates]
     if but_for_weekends:
         for alike in (dates % 7 > 4, dates % 7 <= 4):
             rates[alike] = rates[alike] / rates[alike].mean() if rates[alike].any() else 1.0
@@ -87,33 +87,33 @@ def weekly_swing(data: EventSequences, *, but_for_weekends: bool = False) -> flo
     roots, means = np.sqrt(rates), np.bincount(weekday, rates) / seen
     fitted = (np.bincount(weekday, roots) / seen)[weekday]
     f = fitted.var() / among / max((roots - fitted).var() / within, 1e-12)
-    swing = 1 - means.min() / means.max()
-    sure = fdtrc(among, within, f) < math.exp(-_SURE)
-    return float(swing) if sure and swing > _LEAST_SWING else 0.0
+    effect = 1 - means.min() / means.max()
+    significant = fdtrc(among, within, f) < math.exp(-_THRESHOLD)
+    return float(effect) if significant and effect > _LEAST_EFFECT else 0.0
 
 
-def weekend_swing(data: EventSequences) -> float:
+def weekend_contrast(data: EventSequences) -> float:
     """How far the hours of weekends differ from those of other days, as a share of the mean rate.
 
     It is 0 if that is small or may be chance. Each date gives the means of the first two harmonics
     of its events' times of day, and Hotelling's test compares the two kinds of date. It is run with
-    equal weights, which no burst can fool, and with the counts as weights, which allow for quiet
+    equal weights, which are robust to bursts, and with the counts as weights, which allow for quiet
     days being noisy. Both must agree.
     """
     days = _whole_days(data)
     dates = np.flatnonzero(counts := days.sum())
     counts, weekend = counts[dates], dates % 7 > 4
     shapes = np.hstack([days.harmonic(1), days.harmonic(2)])[dates] / counts[:, None]
-    size, freedom = shapes.shape[1], len(dates) - 1 - shapes.shape[1]
-    if min(weekend.sum(), (~weekend).sum(), freedom) < 2:
+    size, degrees = shapes.shape[1], len(dates) - 1 - shapes.shape[1]
+    if min(weekend.sum(), (~weekend).sum(), degrees) < 2:
         return 0.0
     for weight in (np.ones(len(dates)), counts):
         means = np.stack([np.average(shapes[k], 0, weight[k]) for k in (~weekend, weekend)])
         change, rest = means[1] - means[0], shapes - means[weekend.astype(int)]
         scatter = rest.T * weight @ rest + 1e-12 * np.eye(size)
         share = weight[weekend].sum() * weight[~weekend].sum() / weight.sum()
-        f = share * change @ np.linalg.solve(scatter, change) * freedom / size
-        if fdtrc(size, freedom, f) > math.exp(-_SURE):
+        f = share * change @ np.linalg.solve(scatter, change) * degrees / size
+        if fdtrc(size, degrees, f) > math.exp(-_THRESHOLD):
             return 0.0
-    swing = 2 * float(np.linalg.norm(change))
-    return swing if swing > _LEAST_WEEKEND_SWING else 0.0
+    effect = 2 * float(np.linalg.norm(change))
+    return effect if effect > _LEAST_WEEKEND_EFFECT else 0.0

@@ -3,11 +3,11 @@
 import math
 
 from torch_sgphp.data.calendar import moment
-from torch_sgphp.data.emptiness import SURE, empty_stretches
+from torch_sgphp.data.emptiness import DECISIVE_COUNT, empty_stretches
 from torch_sgphp.data.frames import on_host
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.place_rounding import place_rounding_warning
-from torch_sgphp.data.rhythm import daily_swing, weekend_swing, weekly_swing
+from torch_sgphp.data.rhythm import daily_amplitude, weekday_contrast, weekend_contrast
 from torch_sgphp.data.rounding import rounding_warning
 from torch_sgphp.data.sequences import EventSequences, count_types
 from torch_sgphp.data.units import SECONDS
@@ -66,7 +66,7 @@ def _missed_rhythms(model: SGPHP, data: EventSequences) -> list[str]:
         return []
     days = model.baseline.axis.length * SECONDS[data.unit] / SECONDS["day"]
     notes, follows_days = [], given.baseline != "constant" and days <= _MOST_DAYS
-    if not follows_days and daily_swing(data):
+    if not follows_days and daily_amplitude(data):
         slow = ', with covariates="trend" or "season" for slow changes'
         slow *= given.baseline != "constant"
         notes.append(
@@ -76,13 +76,13 @@ def _missed_rhythms(model: SGPHP, data: EventSequences) -> list[str]:
     if (follows_days and round(days) >= 7) or model.batch_shape:
         return notes
     has_weekend = "weekend" in given.covariates
-    if other_hours := not has_weekend and bool(weekend_swing(data)):
+    if other_hours := not has_weekend and bool(weekend_contrast(data)):
         notes.append(
             "weekends have other hours than the rest of the week, which forecasts will miss, and "
             'which can pass for excitation: try covariates="weekend"'
         )
     if "weekday" not in given.covariates and (
-        swing := weekly_swing(data, but_for_weekends=has_weekend or other_hours)
+        swing := weekday_contrast(data, but_for_weekends=has_weekend or other_hours)
     ):
         notes.append(
             f"the quietest weekday has {swing:.0%} fewer events than the busiest, which forecasts "
@@ -102,7 +102,7 @@ def _empty_windows(model: SGPHP, data: EventSequences) -> list[str]:
     found = empty_stretches(
         data, model.layout.zero(data).numpy() if repeats else None, model.period or math.inf
     )
-    if not (found := [stretch for stretch in found if stretch.expected > SURE]):
+    if not (found := [stretch for stretch in found if stretch.expected > DECISIVE_COUNT]):
         return []
     worst = max(found, key=lambda stretch: stretch.expected)
     ends = " to ".join(moment(data, *end).removeprefix("at ") for end in (worst[:2], worst[2:4]))

@@ -9,77 +9,78 @@ import numpy as np
 import torch
 
 from torch_sgphp.data.calendar import moment
-from torch_sgphp.data.emptiness import SURE, Stretch, empty_stretches
+from torch_sgphp.data.emptiness import DECISIVE_COUNT, EmptyStretch, empty_stretches
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.data.unobserved import cut_out
 
-_MOST_PLAIN = 3  # More than this, with no calendar to tell, are probably nights.
+_MOST_UNDATED = 3  # More than this, with no calendar to tell, are probably nights.
 _LONG_RUN = 5 * SECONDS["day"]  # So long a run of events, with a sharp start and end, is no swarm.
 
 
 def handle_outages(
-    data: EventSequences, place: Callable[[int], str], *, cut: bool, assumed: tuple[bool, bool]
+    data: EventSequences, location: Callable[[int], str], *, cut: bool, assumed: tuple[bool, bool]
 ) -> EventSequences:
-    """Say which stretches are empty and, with `cut`, leave out those that surely were not observed.
+    """Note the empty stretches and, with `cut`, remove those that surely were not observed.
 
     Args:
-        place: names a row of `data.rows`.
+        location: gives the file and line of a row of `data.rows`.
         assumed: whether the start, and the end, were not given and so may be moved.
     """
-    line = _one_line(data)
-    found = empty_stretches(line, *_rhythm(line))
+    merged = _superposed(data)
+    found = empty_stretches(merged, *_cycle(merged))
     # With no dates, nothing says that one sequence follows another.
     found = [s for s in found if data.epoch is not None or s.first == s.last]
-    sure = [s for s in found if cut and s.expected > SURE]
+    sure = [s for s in found if cut and s.expected > DECISIVE_COUNT]
     sure = [s for s in sure if (s.before >= 0 or assumed[0]) and (s.after >= 0 or assumed[1])]
-    sure = [] if data.epoch is None and len(sure) > _MOST_PLAIN else sure
-    mended = cut_out(data, *_in_each(data, line, sure)) if sure else data
-    if sure and not _are_outages(data, mended, sure):
-        sure, mended = [], data
+    sure = [] if data.epoch is None and len(sure) > _MOST_UNDATED else sure
+    kept = cut_out(data, *_by_sequence(data, merged, sure)) if sure else data
+    if sure and not _are_outages(data, kept, sure):
+        sure, kept = [], data
     notes = list(data.notes)
 
-    def said(stretches: list[Stretch]) -> str:
+    def describe(stretches: list[EmptyStretch]) -> str:
         s = max(stretches, key=lambda each: each.expected)
-        rows = " and ".join(place(int(line.rows[i])) for i in (s.before, s.after) if i >= 0)
-        ends = (moment(line, *end).removeprefix("at ") for end in (s[:2], s[2:4]))
+        rows = " and ".join(location(int(merged.rows[i])) for i in (s.before, s.after) if i >= 0)
+        ends = (moment(merged, *end).removeprefix("at ") for end in (s[:2], s[2:4]))
         more = f", and in {counted(len(stretches) - 1, 'more stretch')}" if stretches[1:] else ""
         return f"There are no events from {' to '.join(ends)} (see {rows}){more}."
 
     if sure:
         notes.append(
-            f"{said(sure)} That is far too long for chance, so it was taken as not observed and "
-            "cut out of the windows. If it was observed, give unobserved as 'none'."
+            f"{describe(sure)} That is far too long for chance, so it was taken as not observed "
+            "and cut out of the windows. If it was observed, give unobserved as 'none'."
         )
     if rest := [s for s in found if s not in sure]:
         notes.append(
-            f"{said(rest)} That time counts as observed and quiet, which can pose as excitation: "
-            "if records are missing, name it in unobserved, or choose since and until to avoid it."
+            f"{describe(rest)} That time counts as observed and quiet, which can pose as "
+            "excitation: if records are missing, name it in unobserved, or choose since and until "
+            "to avoid it."
         )
-    return dataclasses.replace(mended, notes=tuple(notes))
+    return dataclasses.replace(kept, notes=tuple(notes))
 
 
-def _are_outages(data: EventSequences, mended: EventSequences, stretches: list[Stretch]) -> bool:
+def _are_outages(data: EventSequences, kept: EventSequences, stretches: list[EmptyStretch]) -> bool:
     """Whether the record is steady but for these stretches, and not swarms with quiet in between.
 
     A few events on their own show that the recorder was on. And outages take up the lesser part of
-    the time, unless they part long runs, as between the files of two different years.
+    the time, unless they separate long runs, as between the files of two different years.
     """
     firsts = [0, *(s.after if s.after >= 0 else data.num_events for s in stretches)]
     lasts = [*(s.before + 1 for s in stretches), data.num_events]
     runs = [last - first for first, last in zip(firsts, lasts, strict=True) if last > first]
-    if min(runs) < SURE or mended.num_events < data.num_events:
+    if min(runs) < DECISIVE_COUNT or kept.num_events < data.num_events:
         return False
-    share = float((mended.end - mended.start).sum() / (data.end - data.start).sum())
+    share = float((kept.end - kept.start).sum() / (data.end - data.start).sum())
     if share > 0.5 or data.epoch is None or data.unit is None:
         return share > 0.5
     begins, ends = (data.epoch + t * SECONDS[data.unit] for t in (data.start, data.end))
     return share * float(ends.max() - begins.min()) > _LONG_RUN * len(runs)
 
 
-def _one_line(data: EventSequences) -> EventSequences:
-    """Dated sequences that share one window, such as those of users, fall silent together."""
+def _superposed(data: EventSequences) -> EventSequences:
+    """Merge dated sequences that share one window, such as those of users: an outage hits all."""
     fields = (data.epoch, data.start, data.end)
     if len(data) == 1 or any(x is None or (x != x[0]).any() for x in fields):
         return data
@@ -87,8 +88,8 @@ def _one_line(data: EventSequences) -> EventSequences:
     return dataclasses.replace(data[:1], offsets=offsets, **data.events_at(data.times.argsort()))
 
 
-def _rhythm(data: EventSequences) -> tuple[np.ndarray | None, float]:
-    """The longest cycle of the calendar that the record shows about twice; or a shared clock."""
+def _cycle(data: EventSequences) -> tuple[np.ndarray | None, float]:
+    """`zero` and `cycle` for `empty_stretches`: a week or a day, if about two were observed."""
     if data.epoch is None or data.unit is None:
         return data.origin.numpy() if len(data) > 2 else None, np.inf
     day = SECONDS["day"] / SECONDS[data.unit]
@@ -96,15 +97,15 @@ def _rhythm(data: EventSequences) -> tuple[np.ndarray | None, float]:
     return -data.phase.numpy() if days >= 1.5 else None, day * (7 if days >= 13 else 1)
 
 
-def _in_each(
-    data: EventSequences, line: EventSequences, stretches: list[Stretch]
+def _by_sequence(
+    data: EventSequences, merged: EventSequences, stretches: list[EmptyStretch]
 ) -> tuple[torch.Tensor, ...]:
     """(n,) the sequence, the start and the end of each part of these stretches."""
     parts = []
     for s in stretches:
-        each = torch.arange(s.first, s.last + 1 if line is data else len(data), device="cpu")
+        each = torch.arange(s.first, s.last + 1 if merged is data else len(data), device="cpu")
         low, high = data.start[each].fill_(s.low), data.end[each].fill_(s.high)
-        if line is data:
+        if merged is data:
             low[1:], high[:-1] = -torch.inf, torch.inf
         parts.append((each, low, high))
     return tuple(map(torch.cat, zip(*parts, strict=True)))
