@@ -37,7 +37,7 @@ def flatten_arrays(
     if not np.isfinite(values).all():
         bad = np.flatnonzero(~np.isfinite(values))
         raise ValueError(
-            f"times must be finite, got {values[bad[0]]} {flat.place(bad[0])} "
+            f"times must be finite, got {values[bad[0]]} {flat.location(bad[0])} "
             f"({counted(len(bad), 'such value')}); remove them, or give mask= if they are padding"
         )
     if mask is None and getattr(times, "ndim", 0) == 2:
@@ -107,7 +107,7 @@ def extremes(times: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.nda
 def check_zero_start(
     times: np.ndarray, lowest: np.ndarray, highest: np.ndarray, notes: list[str]
 ) -> None:
-    """Object to the default start of 0 when all events lie far from it, or most sequences do."""
+    """Warn or raise if the default start of 0 is far from all events, or from most sequences."""
     if len(times) == 0:
         return
     earliest, span = times.min(), np.ptp(times)
@@ -149,7 +149,7 @@ def check_windows(start: np.ndarray, end: np.ndarray) -> None:
 
 
 def _numbers(name: str, values: np.ndarray) -> np.ndarray:
-    """A float64 copy."""
+    """A float64 copy, or an error if the values are not numbers."""
     try:
         if values.dtype.kind in "fiuO":
             return values.astype(np.float64)
@@ -171,7 +171,7 @@ def _per_sequence(name: str, value: Any, count: int) -> np.ndarray:
 
 
 def group_labels(groups: Any, count: int) -> np.ndarray | None:
-    """(count,) text, from one label or one for each sequence."""
+    """(count,) each sequence's group as text, from one label for all or one for each."""
     if groups is None:
         return None
     labels = as_array(groups) if torch.is_tensor(groups) else np.array(groups, dtype=object)
@@ -205,7 +205,7 @@ def _note_padding(padded: np.ndarray, notes: list[str]) -> None:
 def check_precision(
     times: np.ndarray, precision: float, lowest: np.ndarray, highest: np.ndarray, notes: list[str]
 ) -> float:
-    """Object to floats too short for their size. Returns the error that storage may have made."""
+    """Warn or raise if the floats are too coarse. Returns their largest rounding error."""
     if precision < 1e-10 or len(times) == 0:
         return 0.0
     size, filled = np.abs(times).max(), highest >= lowest
@@ -230,12 +230,12 @@ def _types(
     flat: Flat, types: Any, type_names: Any, mask: Any
 ) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
     names = None if type_names is None else check_type_names(type_names)
-    if flat.nodes is not None:
+    if flat.types is not None:
         if types is not None:
             raise ValueError("types cannot be given with nested times, whose lists are the types")
-        if names is None and flat.num_nodes == 1:
+        if names is None and flat.num_types == 1:
             return None, None
-        values, names = flat.nodes, names or tuple(map(str, range(flat.num_nodes)))
+        values, names = flat.types, names or tuple(map(str, range(flat.num_types)))
     elif types is None:
         if names is not None:
             raise ValueError("type_names needs types, which was not given")

@@ -1,4 +1,4 @@
-"""Between a sequence's own times and the dates that users write."""
+"""Convert between a sequence's own times and the dates that users write."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from torch_sgphp.data.notes import announce
 from torch_sgphp.data.units import SECONDS, find_zone
 
 _LONGEST_DAY = 25 * SECONDS["hour"] + 1
-_HOURS = 2 * SECONDS["hour"]  # Anything shorter is no day.
+_SHORTEST_DAY = 2 * SECONDS["hour"]  # In a shorter window, "05:30" probably means minutes.
 _MONDAY = "2001-01-01T00:00:00"
 
 
 def time_in(data: FlatSequences, name: str, when: Any) -> Tensor:
-    """Where `when` falls on each sequence's own time axis: (S,), unless it is numbers of its own.
+    """Convert `when` to (S,) times, on each sequence's own axis. Arrays keep their shape.
 
     Args:
         when: a number or one for each sequence; a date; a time of day such as "16:00"; or a
@@ -53,14 +53,14 @@ def time_in(data: FlatSequences, name: str, when: Any) -> Tensor:
 def on_wall_clock(data: FlatSequences, sequence: Tensor, day: Tensor, seconds: float) -> Tensor:
     """(n,) when the clocks show so many seconds past midnight, on days counted from 1970."""
     assert data.epoch is not None and data.unit is not None
-    days, place = day.unique(return_inverse=True)
+    days, inverse = day.unique(return_inverse=True)
     unix = datetime.datetime(1970, 1, 1, tzinfo=find_zone(data.timezone or "UTC"))
     stamps = [(unix + datetime.timedelta(d, seconds)).timestamp() for d in days.tolist()]
-    return (data.start.new_tensor(stamps)[place] - data.epoch[sequence]) / SECONDS[data.unit]
+    return (data.start.new_tensor(stamps)[inverse] - data.epoch[sequence]) / SECONDS[data.unit]
 
 
 def _time_of_day(data: FlatSequences, name: str, when: Any, seconds: float) -> Tensor:
-    """On the day of each sequence's start. With no dates, t = 0 is taken as midnight."""
+    """(S,) that time on each sequence's first day. Without dates, t = 0 is midnight."""
     elapsed = seconds / SECONDS[data.unit] if data.unit else None
     longest = data.end - (data.start if data.epoch is not None else 0)
     if elapsed is None or (longest * SECONDS[str(data.unit)] > _LONGEST_DAY).any():
@@ -69,7 +69,8 @@ def _time_of_day(data: FlatSequences, name: str, when: Any, seconds: float) -> T
             f"got {when!r}. Give a {'number' if data.epoch is None else 'date with the time'}"
         )
     if data.epoch is None:
-        if elapsed > (last := float(data.end.max())) and last * SECONDS[str(data.unit)] < _HOURS:
+        last = float(data.end.max())
+        if elapsed > last and last * SECONDS[str(data.unit)] < _SHORTEST_DAY:
             raise ValueError(f"{name} {when!r} is hours and minutes: give a duration, as in '5min'")
         return torch.full_like(data.start, elapsed)
     starts = (data.to_date(s, t) for s, t in enumerate(data.start.tolist()))
@@ -129,7 +130,7 @@ def are_dates(values: np.ndarray) -> bool:
 
 
 def clock_zero(data: FlatSequences, zero: Tensor, period: float | None) -> dict[str, Any] | None:
-    """What the calendar shows when a clock reads 0, at (S,) `zero`, if all sequences agree.
+    """The calendar date at the (S,) times `zero`, for labelling axes; None if sequences differ.
 
     Returns:
         Plain data: one such `date`, its `timezone`, and the `cycle` within which they agree,
@@ -141,13 +142,14 @@ def clock_zero(data: FlatSequences, zero: Tensor, period: float | None) -> dict[
     shown = ((data.phase + zero) * unit).round()
     date = data.to_date(0, zero[0]) + datetime.timedelta(milliseconds=1)
     found = {"date": date.isoformat(timespec="seconds"), "timezone": data.timezone}
-    for cycle in ("day", "week") if period else ():
-        if abs((turns := SECONDS[cycle] / unit / period) - round(turns)) < 1e-6 < round(turns):  # type: ignore[operator]
+    for cycle in ("day", "week"):
+        periods = SECONDS[cycle] / unit / period if period else 0.0
+        if round(periods) >= 1 and abs(periods - round(periods)) < 1e-6:
             return {"date": _MONDAY, "timezone": None, "cycle": cycle}
     if not (data.epoch + zero * unit).round().diff().any():
         return found | {"cycle": None}
     long = float((data.end - zero).max()) * unit > _LONGEST_DAY
-    for cycle in () if period else ("week", "day")[not long :]:
+    for cycle in () if period else ("week", "day") if long else ("day",):
         if not (shown % SECONDS[cycle]).diff().any():
             monday = datetime.datetime.fromisoformat(_MONDAY)
             date = monday + datetime.timedelta(seconds=float(shown[0]) % SECONDS[cycle])
@@ -163,7 +165,7 @@ def on_clock(clock: dict[str, Any], time: float, unit: str) -> datetime.datetime
 
 
 def moment(data: FlatSequences, sequence: int, time: float | Tensor) -> str:
-    """A time as a message names it."""
+    """Describe a time for a message, as in "at 2013-01-28 17:30:00"."""
     if data.epoch is not None and data.unit is not None:
         date = data.to_date(sequence, time) + datetime.timedelta(milliseconds=1)
         return f"at {date.isoformat(' ', 'seconds')}"

@@ -24,9 +24,9 @@ _TREND_STEPS = 128
 
 
 class Rule(NamedTuple):
-    """A covariate that holds still within each `step` of the wall clock, in seconds.
+    """A covariate that is constant within each `step` of the wall clock, in seconds.
 
-    `value` takes the numbers of some steps, counted from 1970.
+    `value` maps the indices of steps, counted from 1970, to the covariate's values.
     """
 
     step: float
@@ -51,7 +51,7 @@ class Rule(NamedTuple):
 
 
 def day_of_year(days: np.ndarray) -> np.ndarray:
-    """From 1, for days that count from 1970."""
+    """The day of the year, from 1, for days that count from 1970."""
     dates = days.astype("M8[D]")
     return (dates - dates.astype("M8[Y]")).astype(int) + 1
 
@@ -87,7 +87,7 @@ def trend_steps(
 ) -> Steps:
     """The date, in days of Unix time; or without dates, each sequence's own time.
 
-    It rises in even steps across `span`, by default all of `low` to `high`, and is level outside.
+    It rises in even steps across `span`, by default all of `low` to `high`, and is flat outside.
     """
     shift, scale = torch.zeros_like(low), 1.0
     if data.epoch is not None and data.unit is not None:

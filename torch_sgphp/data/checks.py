@@ -34,7 +34,7 @@ def one_of(name: str, value: Any, *choices: str) -> str:
 
 
 def names(name: str, value: Any) -> tuple[str, ...]:
-    """A list of names. One alone, or None, will do."""
+    """Check a list of names. A single name, or None, is accepted too."""
     found = [value] if isinstance(value, str) else [] if value is None else value
     found = list(found) if isinstance(found, Iterable) else [found]
     if not all(isinstance(each, str) for each in found):

@@ -13,64 +13,70 @@ from torch_sgphp.data.units import SECONDS
 from torch_sgphp.data.wall_clock import fits_days, utc_offsets
 
 _DAY = SECONDS["day"]
-_LONGEST_WINDOW = 8 * _DAY  # that stands for a day or a week
-_MOMENT = 1e-4  # seconds: more than the rounding of a date
+_LONGEST_WINDOW = 8 * _DAY  # the longest window that still counts as a day or a week
+_TOLERANCE = 1e-4  # seconds: more than the rounding of a date
 
 
 class Clock(NamedTuple):
-    """It reads t - zero + (offset(t) - usual) at time t, or t - zero if it has no `offsets`."""
+    """A clock that reads t - zero + offset(t) - initial, or without `offsets`, t - zero."""
 
     zero: Tensor  # (S,)
     offsets: Steps | None = None  # of the wall clock from UTC, in the data's unit
-    usual: Tensor | None = None  # (S,) NaN for a sequence whose clock never jumps
-    moment: float = 0.0
+    initial: Tensor | None = None  # (S,) offset; NaN for a sequence whose clock never jumps
+    tolerance: float = 0.0
 
     def to(self, device: torch.device) -> "Clock":
-        if self.offsets is None or self.usual is None:
+        if self.offsets is None or self.initial is None:
             return Clock(self.zero.to(device))
-        return Clock(
-            self.zero.to(device), self.offsets.to(device), self.usual.to(device), self.moment
-        )
+        moved = self.zero.to(device), self.offsets.to(device), self.initial.to(device)
+        return Clock(*moved, self.tolerance)
 
     def jumped(self, sequence: Tensor, times: Tensor) -> Tensor:
-        """How far it has been set forward by each time in a sequence, or at that time."""
-        if self.offsets is None or self.usual is None:
+        """How far the clock has been set forward up to and including each time in a sequence."""
+        if self.offsets is None or self.initial is None:
             return torch.zeros_like(times)
-        offset = self.offsets.just_before(sequence, times + self.moment)
-        return (offset - self.usual[sequence]).nan_to_num(0.0)
+        offset = self.offsets.just_before(sequence, times + self.tolerance)
+        return (offset - self.initial[sequence]).nan_to_num(0.0)
 
     def read(self, sequence: Tensor, times: Tensor) -> Tensor:
         elapsed = times - self.zero[sequence]
         return elapsed if self.offsets is None else elapsed + self.jumped(sequence, times)
 
     def until(self, end: Tensor) -> Tensor:
-        """(S,) what it has come to by each sequence's `end`, before any jump at that time."""
+        """(S,) the reading at each sequence's `end`, before any jump at that time."""
         each = torch.arange(len(end), device=end.device)
-        return end - self.zero + self.jumped(each, end - 2 * self.moment)
+        return end - self.zero + self.jumped(each, end - 2 * self.tolerance)
 
 
 def periodic_clock(data: FlatSequences, period: float, high: Tensor) -> Clock:
-    """Up to (S,) `high`. It jumps if the period is whole days, or a day is whole periods."""
-    offsets = _offsets(data, high) if fits_days(period * SECONDS[data.unit or "day"]) else None
+    """The clock of a periodic baseline, up to (S,) `high`.
+
+    It follows the wall clock if the period is whole days, or a day is whole periods.
+    """
+    unit = SECONDS[data.unit or "day"]
+    offsets = _offsets(data, high) if fits_days(period * unit) else None
     if offsets is None:
         return Clock(-data.phase)
-    each, moment = torch.arange(len(data), device=data.device), _MOMENT / SECONDS[str(data.unit)]
-    return Clock(-data.phase, offsets, offsets.just_before(each, 0 * high + moment), moment)
+    each, tolerance = torch.arange(len(data), device=data.device), _TOLERANCE / unit
+    return Clock(-data.phase, offsets, offsets.just_before(each, 0 * high + tolerance), tolerance)
 
 
 def window_clock(data: FlatSequences, window: float, high: Tensor) -> Clock:
-    """Up to (S,) `high`. It jumps if the window is a week or less, from a local midnight."""
+    """The clock of a baseline over a window, up to (S,) `high`.
+
+    It follows the wall clock if the window is a week or less, and starts at a local midnight.
+    """
     unit = SECONDS[data.unit or "day"]
     offsets = _offsets(data, high) if window * unit <= _LONGEST_WINDOW else None
     if offsets is None or data.epoch is None:
         return Clock(data.origin)
-    each, moment = torch.arange(len(data), device=data.device), _MOMENT / unit
-    usual = torch.full_like(high, torch.nan)
-    for side in (moment, -moment):  # The clocks may change at that very midnight.
+    each, tolerance = torch.arange(len(data), device=data.device), _TOLERANCE / unit
+    initial = torch.full_like(high, torch.nan)
+    for side in (tolerance, -tolerance):  # The clocks may change at that very midnight.
         offset = offsets.just_before(each, data.origin + side)
         at_midnight = (data.epoch + (data.origin + offset) * unit).round() % _DAY == 0
-        usual = offset.where(at_midnight & usual.isnan(), usual)
-    return Clock(data.origin, offsets, usual, moment)
+        initial = offset.where(at_midnight & initial.isnan(), initial)
+    return Clock(data.origin, offsets, initial, tolerance)
 
 
 def window_ends(data: FlatSequences) -> Tensor:
@@ -81,7 +87,7 @@ def window_ends(data: FlatSequences) -> Tensor:
 
 
 def _offsets(data: FlatSequences, high: Tensor) -> Steps | None:
-    """From t = 0 or the origin up to `high`, if the clocks change in that time."""
+    """The UTC offset from t = 0 or the origin up to `high`, or None if it never changes."""
     if data.timezone is None or data.epoch is None or data.unit is None or not len(data):
         return None
     unit, low = SECONDS[data.unit], data.origin.minimum(data.start).clamp(max=0)

@@ -16,7 +16,7 @@ from torch_sgphp.data.step_function import Steps
 Labels = tuple[str, ...] | None
 Traits = dict[str, Callable[[EventSequences], Any]]
 
-# What all items must agree on; and what those must that have events.
+# What all items must agree on, and what the items with events must agree on.
 _OF_SEQUENCES: Traits = {
     "device": lambda x: str(x.device),
     "time unit": lambda x: x.unit,
@@ -115,7 +115,7 @@ def _events(items: Sequence[EventSequences]) -> dict[str, Any]:
 
 
 def _labelled(parts: Sequence[tuple[Any, Labels]]) -> tuple[Tensor, Labels]:
-    """Values end to end, and their labels: those of a part that has them all, or else sorted."""
+    """Concatenate values, and merge their labels. A part that has them all sets their order."""
     each = list(dict.fromkeys(labels for _, labels in parts if labels))
     every = tuple(sorted(set[str]().union(*each))) or None
     every = next((labels for labels in each if len(labels) == len(every or ())), every)
@@ -143,7 +143,7 @@ def _rows(items: Sequence[EventSequences]) -> dict[str, Any]:
 
 
 def _cuts(items: Sequence[EventSequences]) -> dict[str, Any]:
-    """What `scored_from` set. An item without a cut is scored throughout."""
+    """Merge the fields that `scored_from` set. An item without a cut is scored throughout."""
     skips = {item.skips_first for item in items if item.cut is not None}
     if len(skips) > 1:
         raise ValueError(
@@ -156,7 +156,7 @@ def _cuts(items: Sequence[EventSequences]) -> dict[str, Any]:
 
 
 def _names(items: Sequence[EventSequences]) -> Labels:
-    """Beside named sequences, the others are called by their position."""
+    """Concatenate the names. Beside named sequences, the others are called by their position."""
     if not any(item.names for item in items):
         return None
     each = (name for item in items for name in item.names or [None] * len(item))
@@ -164,7 +164,7 @@ def _names(items: Sequence[EventSequences]) -> Labels:
 
 
 def _steps(parts: Sequence[Steps]) -> Steps:
-    """One covariate of all items. Rows that several of them read are kept once."""
+    """Merge one covariate of all items. Rows that several of them share are kept once."""
     tables, moves, size = list[Steps](), [], 0
     by_storage: dict[tuple[int, ...], int] = {}  # where each table starts among the rows kept
     by_content: dict[tuple[Any, ...], int] = {}

@@ -1,4 +1,4 @@
-"""Covariates: step functions of time, and the stretches over which they all hold still."""
+"""Covariates: step functions of time, and the stretches over which they are all constant."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Stretches(NamedTuple):
     categories: dict[str, tuple[str, ...] | None]
 
     def holding(self, sequence: Tensor, times: Tensor) -> Tensor:
-        """The stretch of each time in a sequence. At a change, it is the one that begins."""
+        """The stretch that contains each time in a sequence. At a change, it is the later one."""
         first, last = self.offsets[sequence], self.offsets[sequence + 1]
         # Shifting a row's time rounds it, which must not move it past an event at that instant.
         times = times + 1e-11 * (self.end[last - 1] - self.start[first])

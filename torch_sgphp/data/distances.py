@@ -9,7 +9,7 @@ _KILOMETRES = {"m": 1e-3, "km": 1.0, "ft": 3.048e-4, "mi": 1.609344}
 
 
 def checked_distance(name: str, given: Any) -> float | str:
-    """A positive number, or text that names a unit."""
+    """Check that a distance is a positive number, or text that names a unit."""
     if not isinstance(given, str):
         return positive(name, given)
     _kilometres(name, given)
@@ -17,7 +17,7 @@ def checked_distance(name: str, given: Any) -> float | str:
 
 
 def distance_in(name: str, given: float | str, unit: str | None) -> float:
-    """As a number of the places' `unit`, which is "km" or else unknown."""
+    """Convert a distance to a number in the places' `unit`, which is "km" or else unknown."""
     if not isinstance(given, str):
         return positive(name, given)
     if unit is None:
@@ -29,7 +29,7 @@ def distance_in(name: str, given: float | str, unit: str | None) -> float:
 
 
 def spoken_distance(distance: float, unit: str | None) -> str:
-    """To two digits, and in metres below a kilometre."""
+    """Format a distance to two significant digits, and in metres below a kilometre."""
     if unit is not None and distance < 0.995:
         distance, unit = 1000 * distance, "m"
     return f"{float(f'{distance:.2g}'):,.12g} {unit or 'units'}"

@@ -25,7 +25,7 @@ _LONGEST = 100  # characters
 
 
 def seconds_in(value: Any) -> float | None:
-    """Those of "90min", "1h 30m", "2 days" or any kind of timedelta. Anything else gives None."""
+    """The seconds in "90min", "1h 30m", "2 days" or any timedelta. Anything else gives None."""
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(seconds=1)
     if type(value).__name__ == "timedelta64":  # NumPy's, which this module must not import
@@ -41,12 +41,12 @@ def seconds_in(value: Any) -> float | None:
 
 
 def period_seconds(sequence: Any) -> float | None:
-    """Those of each sequence, if the reader's `sequence` is a length, such as "day" or "6h"."""
+    """The seconds in each sequence, if the option `sequence` is a length such as "day" or "6h"."""
     return SECONDS.get(str(sequence)) or seconds_in(sequence)
 
 
 def clock_seconds(value: Any) -> float | None:
-    """Those since midnight of "16:00", "16:00:30" or a `datetime.time`, up to "24:00"."""
+    """The seconds since midnight of "16:00", "16:00:30" or a `datetime.time`; or else None."""
     if isinstance(value, datetime.time) and value.tzinfo is None:
         value = value.isoformat()
     pattern = r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
@@ -78,18 +78,18 @@ def in_unit(name: str, value: Any, unit: str | None) -> Any:
 
 
 def length(name: str, value: Any, unit: str | None) -> float:
-    """A positive number of `unit`, from one or from a duration."""
+    """Convert a positive number or a duration to a number of `unit`."""
     return in_unit(name, checked(name, value), unit)
 
 
 def amount(value: float, unit: str | None, digits: int = 6) -> str:
-    """As in "60 minutes", or a bare number where the unit is not known."""
+    """Format a length of time as in "60 minutes", or as a bare number if the unit is not known."""
     text = f"{float(f'{value:.{digits}g}'):g}"
     return text + (f" {unit}{'' if text == '1' else 's'}" if unit else "")
 
 
 def spoken_length(value: float, unit: str | None, digits: int = 4) -> str:
-    """`amount`, in the largest unit that is not too large, if the unit is known."""
+    """As `amount`, but in the largest of days, hours, minutes and seconds that it fills."""
     if unit is None:
         return amount(value, None, digits)
     seconds = value * SECONDS[unit]

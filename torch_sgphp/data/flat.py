@@ -32,7 +32,7 @@ class FlatSequences:
         types: (N,) int64 event types, or None for a single type.
         type_names: what each type was called in the input.
         marks: (N,) float64 values of each mark, by its name.
-        mark_categories: the labels of each mark that is not a number. Its values count them.
+        mark_categories: the labels of each mark that is not a number. Its values index them.
         places: (N, 2) float64 x and y in a plane, or None.
         projection: what took longitudes and latitudes to those, which are then in km. It is None
             for plane coordinates, which keep their own unit.

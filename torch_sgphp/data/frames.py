@@ -26,6 +26,7 @@ def frame(columns: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def on_host(values: Any) -> Any:
+    """A tensor as a NumPy array, and anything else as it is."""
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
 
 

@@ -35,7 +35,7 @@ def flatten_marks(
         if len(bad := np.flatnonzero(~np.isfinite(values[name]))):
             raise ValueError(
                 f"the mark {name} must be {'a label' if name in categories else 'a finite number'} "
-                f"for every event, got {quoted(cells[bad[0]])} {times.place(bad[0])} "
+                f"for every event, got {quoted(cells[bad[0]])} {times.location(bad[0])} "
                 f"({counted(len(bad), 'such value')})"
             )
     return values, categories

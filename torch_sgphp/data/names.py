@@ -1,4 +1,4 @@
-"""Order and check the names of types and categories."""
+"""Order and check the names of types and categories, and look up sequences by name."""
 
 from __future__ import annotations
 
@@ -31,19 +31,16 @@ def check_type_names(type_names: Sequence[str]) -> tuple[str, ...]:
 
 
 def by_name(names: Sequence[str] | None, key: Any) -> Any:
-    """`key`, with positions in place of any names of sequences. A date stands for its text.
+    """Replace any names of sequences in `key` by positions. A date stands for its text.
 
-    Of days or weeks, a year or a month picks all that begin in it, and any date may bound a slice.
+    If the names are dates, a year or a month picks all within it, and any date may bound a slice.
     """
 
-    def places(name: Any, keeps: Callable[[str, str], bool] = operator.eq) -> list[int]:
+    def positions(name: Any, keeps: Callable[[str, str], bool] = operator.eq) -> list[int]:
         text, every = str(name).removesuffix(" 00:00:00"), list(enumerate(names or ()))
         found = [index for index, each in every if each == text]
-        if (
-            not found
-            and re.fullmatch(r"\d{4}(-\d\d){0,2}", text)
-            and _are_rising_dates(names or ())
-        ):
+        is_date = re.fullmatch(r"\d{4}(-\d\d){0,2}", text)
+        if not found and is_date and _are_rising_dates(names or ()):
             found = [index for index, each in every if keeps(each[: len(text)], text)]
         if found:
             return found
@@ -51,12 +48,12 @@ def by_name(names: Sequence[str] | None, key: Any) -> Any:
         raise KeyError(f"no sequence is called {text!r}: {has}")
 
     if isinstance(key, slice):
-        first = places(key.start, operator.ge)[0] if isinstance(key.start, _NAME) else key.start
-        last = places(key.stop, operator.le)[-1] + 1 if isinstance(key.stop, _NAME) else key.stop
+        first = positions(key.start, operator.ge)[0] if isinstance(key.start, _NAME) else key.start
+        last = positions(key.stop, operator.le)[-1] + 1 if isinstance(key.stop, _NAME) else key.stop
         return slice(first, last, key.step)
     each = key if isinstance(key, list | tuple) else [key]
     if each and all(isinstance(name, _NAME) for name in each):
-        return [index for name in each for index in places(name)]
+        return [index for name in each for index in positions(name)]
     return key
 
 

@@ -24,15 +24,15 @@ def place_resolution(data: FlatSequences) -> float:
     """The length, in the unit of `data.places`, below which they mean nothing.
 
     That is the side of a grid's cell, or of a square as large as the area that a geocoded place
-    stands for. It is 0 for places that are fine or have been spread, and where there are none.
+    stands for. It is 0 for places that are precise or have been spread, and where there are none.
     """
-    found = _Rounding.of(data)
+    found = _PlaceRounding.of(data)
     return 0.0 if found is None else found.resolution
 
 
 def place_rounding_warning(data: FlatSequences) -> str | None:
-    """What to tell someone about to fit `data`, if its places repeat or lie on a grid."""
-    if (found := _Rounding.of(data)) is None:
+    """A warning if the places repeat or lie on a grid, or else None."""
+    if (found := _PlaceRounding.of(data)) is None:
         return None
     if not found.resolution:
         return found.description
@@ -47,7 +47,7 @@ def spread_places(data: EventSequences, seed: int) -> EventSequences:
     if data.places is None:
         return data
     host = order_ties(data.to("cpu"))
-    if (found := _Rounding.of(host)) is None:
+    if (found := _PlaceRounding.of(host)) is None:
         return data
     if not found.resolution:
         return dataclasses.replace(data, notes=(*data.notes, found.description))
@@ -70,7 +70,7 @@ def spread_places(data: EventSequences, seed: int) -> EventSequences:
 
 
 @dataclasses.dataclass
-class _Rounding:
+class _PlaceRounding:
     """What each of m distinct places stands for: a cell, a disc, or only itself."""
 
     plane: np.ndarray  # (m, 2)
@@ -82,22 +82,22 @@ class _Rounding:
     description: str
 
     @classmethod
-    def of(cls, data: FlatSequences) -> _Rounding | None:
-        """None if the places are fine."""
+    def of(cls, data: FlatSequences) -> _PlaceRounding | None:
+        """Detect how the places were rounded, or return None if they are precise."""
         if data.places is None or data.num_events <= _FEWEST:
             return None
         plane, index, counts = distinct_places(data.places.detach().cpu().numpy())
         given, projection = _to_given(plane, data.projection), data.projection
         cell, radius, sides = np.zeros_like(plane), np.zeros(len(plane)), np.zeros(len(plane))
         facts = []
-        for grid in candidate_grids(given, counts, repeats=_repeat(counts, data.num_events)):
+        for grid in candidate_grids(given, counts, repeats=_has_repeats(counts, data.num_events)):
             members = grid.members & ~cell.any(1)
             if _is_resolution(grid, given[members], counts[members], data.num_events):
                 cell[members] = grid.steps
                 sides[members] = _side(grid, given[members], projection)
                 facts.append(_describe(grid, counts[members].sum() / data.num_events, projection))
         free = cell[:, 0] == 0
-        if _repeat(counts[free], data.num_events):
+        if _has_repeats(counts[free], data.num_events):
             if len(plane) == 1:
                 alone = "All events have the same place, which says nothing of how they spread."
                 return cls(plane, given, index, cell, radius, 0.0, alone)
@@ -115,7 +115,7 @@ class _Rounding:
         return cls(plane, given, index, cell, radius, resolution, description)
 
 
-def _repeat(counts: np.ndarray, events: int) -> bool:
+def _has_repeats(counts: np.ndarray, events: int) -> bool:
     """Whether places with these (m,) counts of events repeat enough to affect a fit."""
     return bool((counts - 1).sum() >= max(_FEWEST, _REPEATS * events))
 
@@ -127,7 +127,7 @@ def _is_resolution(grid: Grid, given: np.ndarray, counts: np.ndarray, events: in
     """
     if len(given) < 2:
         return False
-    cells, repeats = given / grid.steps, _repeat(counts, events)
+    cells, repeats = given / grid.steps, _has_repeats(counts, events)
     if not repeats and (np.ptp(cells, axis=0).max() > 1e4 or len(given) < 30):
         return False
     tree = _tree(cells)

@@ -38,7 +38,7 @@ def flatten_places(places: Any, times: Flat, mask: Any) -> np.ndarray | None:
         xy = _join(places, times)
     if len(bad := np.flatnonzero(~np.isfinite(xy).all(1))):
         raise ValueError(
-            f"places must be finite, got {xy[bad[0]].tolist()} {times.place(bad[0])} "
+            f"places must be finite, got {xy[bad[0]].tolist()} {times.location(bad[0])} "
             f"({counted(len(bad), 'such place')}); remove those events"
         )
     return xy
@@ -53,7 +53,7 @@ def distinct_places(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def projected(data: Sequences, notes: list[str]) -> Sequences:
-    """`data`, whose places are longitudes and latitudes, with those in km."""
+    """Project the places of `data` from longitudes and latitudes to km."""
     assert data.places is not None
     # Each is projected once, so that equal places stay equal to the last bit, in any order.
     distinct, index, _ = distinct_places(data.places.numpy())
@@ -80,12 +80,12 @@ def _as_floats(value: Any) -> np.ndarray | None:
         return None
 
 
-def _pieces(value: Any, depth: int) -> list[np.ndarray]:
+def _nested_arrays(value: Any, depth: int) -> list[np.ndarray]:
     """The (n, 2) arrays that lie `depth` lists deep."""
     if depth:
         if not isinstance(value, Iterable) or isinstance(value, str | Mapping):
             raise ValueError(f"{_LAYOUT}, got {type(value).__name__}")
-        return [piece for item in value for piece in _pieces(item, depth - 1)]
+        return [array for item in value for array in _nested_arrays(item, depth - 1)]
     xy = _as_floats(value)
     if xy is None or (xy.size and xy.shape[1:] != (2,)):
         got = "something other than rows of numbers" if xy is None else f"shape {xy.shape}"
@@ -95,12 +95,12 @@ def _pieces(value: Any, depth: int) -> list[np.ndarray]:
 
 def _join(places: Any, times: Flat) -> np.ndarray:
     lengths, depth = times.lengths, 1
-    if times.nodes is not None:
-        owner = np.arange(len(lengths)).repeat(lengths) * times.num_nodes + times.nodes
-        lengths, depth = np.bincount(owner, minlength=len(lengths) * times.num_nodes), 2
+    if times.types is not None:
+        owner = np.arange(len(lengths)).repeat(lengths) * times.num_types + times.types
+        lengths, depth = np.bincount(owner, minlength=len(lengths) * times.num_types), 2
     elif len(lengths) == 1 and (whole := _as_floats(places)) is not None and whole.ndim < 3:
         depth = 0
-    pieces = _pieces(places, depth)
-    if (found := [len(piece) for piece in pieces]) != lengths.tolist():
+    arrays = _nested_arrays(places, depth)
+    if (found := [len(array) for array in arrays]) != lengths.tolist():
         raise ValueError(f"{_LAYOUT}, with lengths {listed(lengths.tolist())}; got {listed(found)}")
-    return np.concatenate([np.empty((0, 2)), *pieces])
+    return np.concatenate([np.empty((0, 2)), *arrays])

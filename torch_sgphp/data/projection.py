@@ -21,7 +21,7 @@ class Projection(NamedTuple):
 
     @classmethod
     def around(cls, degrees: Tensor) -> "Projection":
-        """Centred on the mean direction of (n, 2) longitudes and latitudes, to 0.01 degrees."""
+        """Centre it on the mean direction of (n, 2) longitudes and latitudes, to 0.01 degrees."""
         return cls(*(round(x, 2) for x in _degrees(_directions(degrees).sum(0)).tolist()))
 
     def to_plane(self, degrees: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def as_given(places: Tensor, projection: Projection | None) -> Tensor:
 
 
 def reprojected(places: Tensor, source: Projection | None, target: Projection | None) -> Tensor:
-    """(..., 2) places of some data in the plane of a model, which has the training data's."""
+    """Convert (..., 2) places from the `source` plane to the `target` plane, such as a model's."""
     if source == target:
         return places
     if source is None or target is None:
@@ -68,8 +68,8 @@ def reprojected(places: Tensor, source: Projection | None, target: Projection | 
 def _directions(degrees: Tensor) -> Tensor:
     """(..., 3) unit vectors."""
     longitude, latitude = degrees.deg2rad().unbind(-1)
-    level = latitude.cos()
-    return torch.stack([level * longitude.cos(), level * longitude.sin(), latitude.sin()], -1)
+    radius = latitude.cos()
+    return torch.stack([radius * longitude.cos(), radius * longitude.sin(), latitude.sin()], -1)
 
 
 def _degrees(directions: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Lay out ragged lists, padded tensors and tick's nested lists as one flat array."""
+"""Lay out ragged lists, padded tensors and the tick library's nested lists as one flat array."""
 
 from __future__ import annotations
 
@@ -21,18 +21,18 @@ class Flat:
     lengths: np.ndarray  # (S,)
     precision: float = 0.0  # The machine epsilon of the coarsest float type among the values.
     positions: np.ndarray | None = None  # (N,) where each stood in a padded array.
-    nodes: np.ndarray | None = None  # (N,) which of tick's inner lists held each.
-    num_nodes: int = 0
+    types: np.ndarray | None = None  # (N,) the type of each, if given in the layout of tick.
+    num_types: int = 0
 
-    def place(self, position: int) -> str:
-        """Where a value stood, as a message names it."""
+    def location(self, position: int) -> str:
+        """Where a value stood in the input, for a message."""
         sequence = int(np.searchsorted(self.lengths.cumsum(), position, side="right"))
         before = slice(self.lengths[:sequence].sum(), position)
-        if self.nodes is None:
+        if self.types is None:
             return f"at index {position - before.start} of sequence {sequence}"
-        node = self.nodes[position]
+        kind = self.types[position]
         return (
-            f"at index {(self.nodes[before] == node).sum()} of type {node} of sequence {sequence}"
+            f"at index {(self.types[before] == kind).sum()} of type {kind} of sequence {sequence}"
         )
 
 
@@ -66,7 +66,7 @@ def flatten(name: str, value: Any, mask: Any = None) -> Flat:
         lengths = np.full(len(items), items.shape[1])
         return Flat(as_array(items).reshape(-1), lengths, float_precision(items))
     if any(isinstance(item, list | tuple) and item and _is_list(item[0]) for item in items):
-        return _merge_nodes(name, items)
+        return _flatten_by_type(name, items)
     return _join(name, items)
 
 
@@ -78,7 +78,7 @@ def flatten_like(times: Flat, name: str, value: Any, mask: Any) -> np.ndarray:
             f"{name} must be laid out like times, with lengths {listed(times.lengths.tolist())}; "
             f"got {listed(given.lengths.tolist())}"
         )
-    if times.nodes is not None and (given.nodes is None or (given.nodes != times.nodes).any()):
+    if times.types is not None and (given.types is None or (given.types != times.types).any()):
         raise ValueError(
             f"{name} must be laid out like times, with a list of the same length for each type"
         )
@@ -105,7 +105,7 @@ def float_precision(value: Any) -> float:
 
 
 def _join(name: str, items: Any) -> Flat:
-    pieces = []
+    pieces, precision = [], 0.0
     for index, item in enumerate(items):
         try:
             piece = as_array(item)
@@ -115,14 +115,10 @@ def _join(name: str, items: Any) -> Flat:
             shape = "a ragged list" if piece is None else f"shape {piece.shape}"
             raise ValueError(f"{name} needs a flat list per sequence, got {shape} at index {index}")
         pieces.append(piece)
+        precision = max(precision, float_precision(item) if len(piece) else 0.0)
     filled = [piece for piece in pieces if len(piece)]
-    return Flat(
-        np.concatenate(filled) if filled else np.empty(0),
-        np.array([len(piece) for piece in pieces], dtype=np.int64),
-        max(
-            (float_precision(i) for i, p in zip(items, pieces, strict=True) if len(p)), default=0.0
-        ),
-    )
+    lengths = np.array([len(piece) for piece in pieces], dtype=np.int64)
+    return Flat(np.concatenate(filled) if filled else np.empty(0), lengths, precision)
 
 
 def _unpad(name: str, value: Any, mask: Any) -> Flat:
@@ -139,15 +135,15 @@ def _unpad(name: str, value: Any, mask: Any) -> Flat:
     return Flat(padded[keep], keep.sum(1), float_precision(value), positions=np.flatnonzero(keep))
 
 
-def _merge_nodes(name: str, realizations: Any) -> Flat:
-    """tick's layout: `realizations[s][k]` holds the times of type k in sequence s."""
-    sizes = sorted({len(nodes) if _is_list(nodes) else 0 for nodes in realizations})
+def _flatten_by_type(name: str, realizations: Any) -> Flat:
+    """Flatten tick's layout: `realizations[s][k]` holds the times of type k in sequence s."""
+    sizes = sorted({len(lists) if _is_list(lists) else 0 for lists in realizations})
     if len(sizes) > 1:
         raise ValueError(
             f"nested {name} must hold one list per type in every sequence, "
             f"got sequences with {sizes[0]} and with {sizes[-1]} lists"
         )
-    flat = _join(name, [times for nodes in realizations for times in nodes])
-    nodes = np.repeat(np.tile(np.arange(sizes[0]), len(realizations)), flat.lengths)
+    flat = _join(name, [times for lists in realizations for times in lists])
+    types = np.repeat(np.tile(np.arange(sizes[0]), len(realizations)), flat.lengths)
     lengths = flat.lengths.reshape(-1, sizes[0]).sum(1)
-    return dataclasses.replace(flat, lengths=lengths, nodes=nodes, num_nodes=sizes[0])
+    return dataclasses.replace(flat, lengths=lengths, types=types, num_types=sizes[0])

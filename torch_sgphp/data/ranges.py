@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples, modulo 1, fill [0, 1) evenly and with no rhythm.
+GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples, modulo 1, fill [0, 1) evenly and never repeat.
 
 
 def search(line: Tensor, low: Tensor, high: Tensor, x: Tensor) -> Tensor:
@@ -20,7 +20,7 @@ def search(line: Tensor, low: Tensor, high: Tensor, x: Tensor) -> Tensor:
 
 
 def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-    """Every index of every range first:last, after the range that it belongs to."""
+    """List every index of every range first:last. Returns the range of each, and the indices."""
     sizes = last - first
     owner = torch.repeat_interleave(sizes)
     return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
@@ -48,5 +48,5 @@ def distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
     for column in table.T:
         values, code = column.unique(return_inverse=True)
         found, number = (number * len(values) + code).unique(return_inverse=True)
-    place = torch.arange(len(table), device=table.device)
-    return number, torch.full_like(found, len(table)).scatter_reduce_(0, number, place, "amin")
+    row = torch.arange(len(table), device=table.device)
+    return number, torch.full_like(found, len(table)).scatter_reduce_(0, number, row, "amin")

@@ -135,21 +135,20 @@ def read_events(
     data = assembly.build(types, type_names, column_names("marks", marks), split)
     sources = () if hasattr(source, "columns") else tuple((f.name, f.rows) for f in table.files)
     data = dataclasses.replace(data, notes=tuple(reading.all_notes), sources=sources)
-    period = assembly.period
+    period, dated = assembly.period, data.epoch is not None
     assumed = (start is None and since is None, end is None and until is None)
-    open_end, dated = assumed[1] and period is None, data.epoch is not None
     if unobserved is not None and str(unobserved) not in ("none", "['none']"):
         data = without(data, unobserved)
     notes = [] if deround else rounding_notes(data)
     if deround and counts is None:
-        data = spread_times(data, seed, open_end=open_end)
+        data = spread_times(data, seed, open_end=assumed[1] and period is None)
     if deround:
         data = spread_places(data, seed)
     elif warning := place_rounding_warning(data):
         notes.append(warning)
     data = outages.handle_outages(
         data,
-        table.place_of_row,
+        table.location_of_row,
         cut=unobserved is None and counts is None,
         assumed=assumed if dated else (False, False),
     )

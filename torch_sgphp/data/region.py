@@ -78,7 +78,7 @@ class Region:
         self.step = float((self.high - self.low).max()) / _EDGE_STEPS
 
     def contains(self, places: Tensor) -> Tensor:
-        """(...) for (..., 2) places. The edge counts as inside."""
+        """(...) whether each of (..., 2) places is inside. The edge counts as inside."""
         import shapely
 
         shapely.prepare(self.shape)
@@ -92,7 +92,10 @@ class Region:
         return torch.as_tensor(distance, device=places.device)
 
     def share_inside(self, centres: Tensor, scale: Tensor, offsets: Tensor) -> Tensor:
-        """(n,) of the points centre + scale * offset, for (n, 2), (n,) and (J, 2) of those."""
+        """(n,) the share of the J points centre + scale * offset that lie inside the region.
+
+        The arguments have shapes (n, 2), (n,) and (J, 2).
+        """
         parts = zip(centres.split(1 << 12), scale.split(1 << 12), strict=True)
         points = (at[:, None] + size[:, None, None] * offsets for at, size in parts)
         return torch.cat([self.contains(each).double().mean(1) for each in points])
@@ -105,7 +108,7 @@ class Region:
 
 
 def _projected(shape: Any, projection: Projection) -> Any:
-    """Edges are straight in degrees, and take the short way across the date line."""
+    """Project a shape. Edges are straight in degrees, and go the short way round the globe."""
     import shapely
 
     if np.abs(shapely.get_coordinates(shape)[:, 1]).max() > 90:

@@ -80,7 +80,7 @@ def find_rounding(readings: np.ndarray, second: float | None = None) -> Rounding
     if finest == 0:
         return exact
     steps = steps[(steps > 1.5 * finest) & (steps < np.ptp(values) / 6)]
-    heaps = [step for step in steps if _stands_out(values, counts, step, finest)]
+    heaps = [step for step in steps if _is_heaped(values, counts, step, finest)]
     return _fit_shares(readings, resolution, np.array([finest, *heaps]))
 
 
@@ -119,10 +119,10 @@ def blurred_heaps(readings: np.ndarray, tick: float) -> bool:
     """Whether readings crowd into every fifth tick, as heaps do once jittered within a tick."""
     for snap in (np.rint, np.floor):
         ticks, counts = np.unique(snap(readings / tick), return_counts=True)
-        places = (ticks % 5).astype(np.int64)
-        if (places == 0).sum() >= 20:
-            usual = np.quantile(counts[places == 0], 0.9)  # A few bursts prove nothing.
-            heap, *rest = np.bincount(places, counts.clip(max=usual), minlength=5)
+        residue = (ticks % 5).astype(np.int64)
+        if (residue == 0).sum() >= 20:
+            usual = np.quantile(counts[residue == 0], 0.9)  # A few bursts prove nothing.
+            heap, *rest = np.bincount(residue, counts.clip(max=usual), minlength=5)
             if heap > 2 * max(rest) + 50 and max(rest) < 2 * min(rest):
                 return True
     return False
@@ -153,8 +153,8 @@ def _lattice(values: np.ndarray) -> float:
     return 0.0
 
 
-def _stands_out(values: np.ndarray, counts: np.ndarray, step: float, finest: float) -> bool:
-    """Whether multiples of `step` beat the readings beside them, as a smooth rhythm's do not."""
+def _is_heaped(values: np.ndarray, counts: np.ndarray, step: float, finest: float) -> bool:
+    """Whether multiples of `step` are clearly more frequent than the readings beside them."""
     distance = np.abs(values - np.rint(values / step) * step) / finest
     on, beside = counts[distance < 0.5].sum(), counts[np.abs(distance - 1) < 0.5].sum()
     beside = beside / 2 if step > 2.5 * finest else beside
@@ -174,7 +174,7 @@ def _likelihoods(patterns: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def _fit_shares(readings: np.ndarray, resolution: float, widths: np.ndarray) -> Rounding:
-    """Add widths one at a time, the most telling first, while the data clearly call for one."""
+    """Add widths one at a time, the best first, while each clearly raises the likelihood."""
     patterns, counts = np.unique(_patterns(readings, widths), return_counts=True)
     likelihoods = _likelihoods(patterns, widths)
     kept, shares, gain = np.eye(len(widths), dtype=bool)[0], np.eye(len(widths))[0], 0.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 import torch
@@ -50,7 +51,7 @@ def time_resolution(data: EventSequences) -> float:
 
 
 def rounding_warning(data: EventSequences, lags: np.ndarray | None = None) -> str | None:
-    """What to tell someone about to fit `data`, if a sample of its times is heaped or tied.
+    """A warning if a sample of the times is heaped or tied, or else None.
 
     Args:
         lags: the trigger's nodes. Where they lie much closer than the clock's ticks, it can put a
@@ -74,7 +75,7 @@ def rounding_warning(data: EventSequences, lags: np.ndarray | None = None) -> st
 
 
 def spread_times(data: EventSequences, seed: int, *, open_end: bool = False) -> EventSequences:
-    """`deround` for the times, with what it did added to the notes and not announced.
+    """Spread the times as `deround` does, and add to the notes without warning.
 
     Args:
         open_end: the windows end with their last date, and go on if that stands for more days.
@@ -96,9 +97,8 @@ def spread_times(data: EventSequences, seed: int, *, open_end: bool = False) -> 
         rounding, placeholders = Rounding(float(np.median(steps)), np.ones(1), np.ones(1)), []
     coarse = events.matters(rounding)
     if not (coarse or placeholders):
-        notes = (
-            [note] if (note := _Sample.of(data, _SAMPLE).other_fault(rounding, data.unit)) else []
-        )
+        if note := _Sample.of(data, _SAMPLE).other_fault(rounding, data.unit):
+            notes.append(note)
         return dataclasses.replace(data, notes=(*data.notes, *notes)).to(device)
 
     times, index = data.times.numpy(), data.sequence_index.numpy()
@@ -154,7 +154,7 @@ def _with_times(data: EventSequences, times: np.ndarray) -> EventSequences:
 
 
 def rounding_notes(data: EventSequences) -> list[str]:
-    """What is worth reporting about times that are kept as they were written."""
+    """The notes on rounding, for times that are kept as they were written."""
     second = _second(data)
     found = [] if second is None else _find_placeholders(_wall_clock(data), second)
     warning = rounding_warning(data)
@@ -163,7 +163,7 @@ def rounding_notes(data: EventSequences) -> list[str]:
 
 @dataclasses.dataclass
 class _Sample:
-    """Some events, as the clock that recorded them may have shown them."""
+    """Some events' clock readings and gaps, from which to detect rounding."""
 
     readings: list[np.ndarray]  # One (n,) array for each zero that the clock may count from.
     gaps: np.ndarray  # (n,) since the event before; infinite for the first of a sequence.
@@ -201,16 +201,15 @@ class _Sample:
         return step > 0 and (self.share_within(step) >= 0.01 or self.share_within(50 * step) > 0.5)
 
     def other_fault(self, rounding: Rounding, unit: str | None) -> str | None:
-        """What looks wrong with times in which `deround` finds nothing to spread."""
+        """A warning of ties or jittered heaps, which `deround` cannot spread, or else None."""
         if (tied := self.share_within(0.0)) >= 0.05:
             return (
                 f"{tied:.0%} of events are tied with an earlier one, on no grid that deround "
                 "could find. Tied events do not excite each other: look for repeated rows."
             )
+        readings = self.readings[-1][self.informative]
         for tick in (1.0, 60.0, 1 / 60) if unit is None else (60 / SECONDS[unit],):
-            if tick > 10 * rounding.resolution and blurred_heaps(
-                self.readings[-1][self.informative], tick
-            ):
+            if tick > 10 * rounding.resolution and blurred_heaps(readings, tick):
                 return (
                     f"Times heap within {tick:.4g} of the multiples of {5 * tick:.4g}, as rounded "
                     "times do after a little jitter. That can pose as excitation: give deround "
@@ -270,9 +269,7 @@ def _wall_clock(data: EventSequences) -> np.ndarray:
 
 
 def _describe(rounding: Rounding, tied: float, data: EventSequences) -> str:
-    def size(width: float) -> str:
-        return spoken_length(width, data.unit)
-
+    size = functools.partial(spoken_length, unit=data.unit)
     facts = [f"are rounded to steps of {size(rounding.resolution)}"] if rounding.resolution else []
     if rounding.heaped:
         heaps = zip(rounding.widths[1:], rounding.shares[1:], strict=True)

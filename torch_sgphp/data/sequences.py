@@ -199,9 +199,8 @@ class EventSequences(FlatSequences):
         keep = (self.times >= start[index]) & before_end
         offsets = torch.cat([self.offsets.new_zeros(1), keep.cumsum(0)])[self.offsets]
         events = self.events_at(keep)
-        return dataclasses.replace(self, start=start, end=end, offsets=offsets, **events)[
-            end > start
-        ]
+        part = dataclasses.replace(self, start=start, end=end, offsets=offsets, **events)
+        return part[end > start]
 
     def without(self, unobserved: Any) -> EventSequences:
         """The same events, with times that were not observed taken out of the windows.
@@ -247,12 +246,12 @@ def order_ties(data: EventSequences) -> EventSequences:
 
 
 def count_types(data: EventSequences) -> int:
-    """Those that it names or uses. Without types there is one."""
+    """The number of types that the data names or uses. Without types it is 1."""
     seen = 1 if data.types is None or not data.num_events else int(data.types.max()) + 1
     return max(seen, len(data.type_names or ()))
 
 
 def scored_sequences(data: EventSequences) -> Tensor:
-    """(S,) whether each sequence counts. One that is all history does not."""
+    """(S,) whether each sequence has any time or event that is scored, and not only history."""
     lasting = (data.end > data.scored_start) | (data.cut is None)
     return lasting.index_fill(0, data.sequence_index[data.scored], True)

@@ -33,7 +33,7 @@ class Steps(NamedTuple):
         return self._replace(**{f: getattr(self, f).to(device) for f in self._fields[:5]})
 
     def only(self, rows: Tensor) -> Steps:
-        """Without the rows where the (R,) mask is false, but for each sequence's first."""
+        """Keep the rows where the (R,) mask is true, and each sequence's first."""
         rows = rows.index_fill(0, self.first, True)
         before = pad(rows.cumsum(0), (1, 0))
         first, last = before[self.first], before[self.last]
@@ -42,7 +42,7 @@ class Steps(NamedTuple):
         )
 
     def slack(self, low: Tensor, high: Tensor) -> Tensor:
-        """(S,) shifting a time rounds it, which must not leave such a sliver outside the table."""
+        """(S,) a bound on the rounding error of adding `shift` to times from `low` to `high`."""
         return 1e-9 * (high - low) + 1e-14 * (self.shift.abs() + high.abs())
 
     def after(self, sequence: Tensor, times: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ def without(data: Sequences, stretches: Any) -> Sequences:
     given = [stretches] if isinstance(stretches, str) else stretches
     if not isinstance(given, Iterable):
         raise ValueError(f"{_FORMS}; got {quoted(stretches)}")
-    found = [_place(data, stretch) for stretch in given]
+    found = [_occurrences(data, stretch) for stretch in given]
     if not found:
         return data
     kept = cut_out(data, *map(torch.cat, zip(*found, strict=True)))
@@ -47,7 +47,7 @@ def without(data: Sequences, stretches: Any) -> Sequences:
 
 
 def cut_out(data: Sequences, sequence: Tensor, low: Tensor, high: Tensor) -> Sequences:
-    """What is left of the windows, less (n,) stretches. Each piece is a sequence of its own."""
+    """Remove (n,) stretches from the windows. Each piece that is left becomes a sequence."""
     each, far = torch.arange(len(data), device=data.device), torch.full_like(data.end, torch.inf)
     real = high > low
     # With all time outside its window as two more stretches, a piece lies between two of them.
@@ -68,8 +68,8 @@ def cut_out(data: Sequences, sequence: Tensor, low: Tensor, high: Tensor) -> Seq
     return dataclasses.replace(empty[owner], start=start, end=end, offsets=offsets, **events)
 
 
-def _place(data: FlatSequences, stretch: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """(n,) the sequence, the start and the end of each time that one stretch comes."""
+def _occurrences(data: FlatSequences, stretch: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """(n,) the sequence, the start and the end of each occurrence of one stretch."""
     parts: Any = stretch.split("/") if isinstance(stretch, str) else stretch
     parts = (
         [in_unit("unobserved", x, data.unit) for x in parts] if isinstance(parts, Iterable) else []
@@ -108,22 +108,22 @@ def _repeated(
     data: FlatSequences, low: float, high: float, every: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     first, last = ((x - low) / every for x in (data.start, data.end))
-    sequence, turn = _turns(first.floor(), last.floor() + 1)
-    return sequence, low + turn.double() * every, high + turn.double() * every
+    sequence, repeat = _repetitions(first.floor(), last.floor() + 1)
+    return sequence, low + repeat.double() * every, high + repeat.double() * every
 
 
 def _daily(data: FlatSequences, begin: float, end: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Between seconds since midnight. A stretch that ends before it starts goes over midnight."""
+    """A stretch of every day, in seconds since midnight. If `end` < `begin`, it spans midnight."""
     if data.epoch is None or data.unit is None:
         raise ValueError("unobserved times of day need events with dates, and these have none")
     unit, day = SECONDS[data.unit], SECONDS["day"]
     first, last = ((data.epoch + x * unit) // day for x in (data.start, data.end))
-    sequence, days = _turns(first - 2, last + 2)
+    sequence, days = _repetitions(first - 2, last + 2)
     low, high = (on_wall_clock(data, sequence, days, x) for x in (begin, end + day * (end < begin)))
     return sequence, low, high
 
 
-def _turns(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+def _repetitions(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
     if (count := float((last - first).sum())) > _MOST_PIECES:
         raise ValueError(
             f"unobserved would cut the windows into {count:.2g} pieces, past the limit of "

@@ -21,7 +21,7 @@ def fits_days(seconds: float) -> bool:
 
 
 def keeps_to_wall_clock(seconds: float) -> bool:
-    """Whether steps of this length do when the clocks change: days, and shifts such as 8 hours."""
+    """Whether steps of this length follow the wall clock, as days and 8-hour shifts do."""
     return fits_days(seconds) and seconds > 1.001 * SECONDS["hour"]
 
 
@@ -62,7 +62,7 @@ def _offset(timezone: str, instant: int) -> float:
 
 @functools.cache
 def _changes(timezone: str, block: int) -> tuple[int, ...]:
-    """Those of one block. Each is found to the second, within a day whose ends differ."""
+    """The instants in one block at which the UTC offset changes, by bisection within each day."""
     days = range(block * _BLOCK, (block + 1) * _BLOCK + 1, _DAY)
     offsets = [_offset(timezone, day) for day in days]
     return tuple(

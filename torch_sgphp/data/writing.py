@@ -14,7 +14,7 @@ PARTIAL = "partial"
 
 @contextlib.contextmanager
 def whole(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A hidden file to write to, which takes the place of `path` once it is complete."""
+    """Write atomically: yield a hidden file, which replaces `path` once it is complete."""
     if Path(path).exists() and not Path(path).is_file():  # A pipe or a device cannot be replaced.
         yield Path(path)
         return

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 
 import numpy as np
@@ -11,14 +10,14 @@ from torch_sgphp.data.columns.date_text import from_parts
 from torch_sgphp.data.columns.numbers import read_numbers
 from torch_sgphp.data.files.table import Table
 
-_HALF = r"(?i)([ap])\.? ?m\.?"
+_AM_PM = r"([AaPp])\.? ?[Mm]\.?"
 _NAT = np.datetime64("NaT", "us")
 _NINES = 10.0 ** np.arange(2, 16) - 1
 _CODES = np.concatenate([[0, -1, -9], _NINES, -_NINES])
 
 
 def without_codes(numbers: np.ndarray) -> np.ndarray:
-    """With NaN for the usual codes of an unknown value, such as 0, -1 and 9999."""
+    """Replace the usual codes for an unknown value, such as 0, -1 and 9999, by NaN."""
     coded = np.isin(numbers, _CODES)
     return np.where(coded, np.nan, numbers) if (~coded).sum() >= 5 else numbers
 
@@ -38,11 +37,11 @@ def from_compact(numbers: np.ndarray) -> np.ndarray:
     full = numbers * np.select([numbers < 1e8, numbers < 1e12], [1e6, 1e2], 1.0)
     full = np.where((full > 1.8e13) & (full < 2.2e13) & (numbers % 1 == 0), full, np.nan)
     return add_seconds(
-        from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100), _digits(full % 1e6)
+        from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100), _from_hhmmss(full % 1e6)
     )
 
 
-def _digits(hhmmss: np.ndarray) -> np.ndarray:
+def _from_hhmmss(hhmmss: np.ndarray) -> np.ndarray:
     return to_seconds(hhmmss // 1e4, hhmmss // 100 % 100, hhmmss % 100)
 
 
@@ -55,7 +54,7 @@ def to_seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.n
 def is_hhmm(table: Table, column: str) -> bool:
     """Whether a column's numbers are times of day such as 1743, as other numbers would not be."""
     values = np.unique(without_codes(read_numbers(table, column)))
-    valid = ~np.isnan(_digits(values * 100)) & (values % 1 == 0)
+    valid = ~np.isnan(_from_hhmmss(values * 100)) & (values % 1 == 0)
     return bool((values[valid] >= 100).any() and valid.sum() >= 0.9 * np.isfinite(values).sum())
 
 
@@ -71,10 +70,10 @@ def numeric_clock(table: Table, column: str) -> np.ndarray:
     minutes = np.round(fraction / 60) * 60
     forms = {
         "a fraction of a day": fraction if (abs(fraction - minutes) >= 0.5).any() else minutes,
-        "hours.minutes": np.where(hundredths % 1 == 0, _digits(hundredths * 100), np.nan),
+        "hours.minutes": np.where(hundredths % 1 == 0, _from_hhmmss(hundredths * 100), np.nan),
         "hours": values * 3600,
-        "hhmm": _digits(values * 100),
-        "hhmmss": _digits(values),
+        "hhmm": _from_hhmmss(values * 100),
+        "hhmmss": _from_hhmmss(values),
     }
     reads = {form: (seconds >= 0) & (seconds <= 86401) for form, seconds in forms.items()}
     voters = np.any(list(reads.values()), axis=0)
@@ -87,28 +86,22 @@ def numeric_clock(table: Table, column: str) -> np.ndarray:
     return np.where(reads[form], forms[form], np.nan)[inverse]
 
 
-def half_of_day(table: Table) -> str | None:
+def am_pm_column(table: Table) -> str | None:
     """The column that says AM or PM, if there is one."""
-    head = dataclasses.replace(table, frame=table.frame[:50])
+    head = table.subset(slice(50))
     for column in table.columns if not table.frame.columns.has_duplicates else ():
         first = table.frame[column].iloc[0] if len(table.frame) else None
-        if isinstance(first, str) and re.fullmatch(_HALF, first.strip()):
+        if isinstance(first, str) and re.fullmatch(_AM_PM, first.strip()):
             cells = head.text(column)
-            if (cells.str.fullmatch(_HALF) | (cells == "")).all():
+            if (cells.str.fullmatch(_AM_PM) | (cells == "")).all():
                 return column
     return None
 
 
-def in_half(table: Table, written: np.ndarray, column: str) -> np.ndarray:
+def apply_am_pm(table: Table, written: np.ndarray, column: str) -> np.ndarray:
     """Times on a 12-hour clock, moved to the half of the day that a column names."""
     hour = (written - written.astype("M8[D]")) / np.timedelta64(1, "h")
-    half = (
-        table.text(column)
-        .str.extract(f"(?i)^{_HALF[4:]}$")[0]
-        .str.lower()
-        .fillna("")
-        .to_numpy(object)
-    )
+    half = table.text(column).str.extract(f"^{_AM_PM}$")[0].str.lower().fillna("").to_numpy(object)
     late = hour >= 13
     if late.sum() > ((half == "p") & (hour < 12)).sum() or not (hour > 0).any():
         return written  # They have 24 hours already, or none.

@@ -36,7 +36,7 @@ _RESPELLINGS = (
 
 
 def try_iso(text: pd.Series) -> pd.Series:
-    """The quick way through a column that is all ISO 8601, bare or in UTC. Any other is kept."""
+    """Parse a column that is all ISO 8601, bare or in UTC, quickly. Return any other as it is."""
     kind = pa.timestamp("us", "UTC" if text.str.endswith("Z").all() else None)
     try:
         values = pa.array(text, pa.large_string())
@@ -48,9 +48,9 @@ def try_iso(text: pd.Series) -> pd.Series:
 
 
 def split_stamps(text: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
-    """Each value's date as text, its seconds since midnight, and its seconds ahead of UTC.
+    """Each value's date as text, its seconds since midnight, and its UTC offset in seconds.
 
-    The last two are NaN where a value has none. A time of day that cannot be is infinite.
+    The last two are NaN where a value has none. An impossible time of day is infinite.
     """
     codes, distinct = pd.factorize(text)
     spaced = pc.replace_substring_regex(pa.array(distinct, pa.large_string()), r"[\pZ\s]+", " ")
@@ -71,16 +71,16 @@ def split_stamps(text: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
     seconds = np.where(twelve, hour % 12 + 12 * equals("half", "p"), hour) * 3600
     seconds += minute * 60 + second
     seconds[(seconds > 86401) | (minute > 59) | (second >= 61) | (twelve & (hour > 12))] = np.inf
-    ahead = number("hours", "nan") * 3600 + number("minutes") * 60
-    ahead = np.where(equals("sign", "-"), -ahead, ahead)
-    seconds[np.abs(ahead) > 18 * 3600] = np.inf
-    ahead[np.isnan(ahead) & ~equals("utc", "")] = 0.0
+    offset = number("hours", "nan") * 3600 + number("minutes") * 60
+    offset = np.where(equals("sign", "-"), -offset, offset)
+    seconds[np.abs(offset) > 18 * 3600] = np.inf
+    offset[np.isnan(offset) & ~equals("utc", "")] = 0.0
     dates = found.field("date").take(codes).to_pandas(types_mapper=pd.ArrowDtype)
-    return dates, seconds[codes], ahead[codes]
+    return dates, seconds[codes], offset[codes]
 
 
 def _respelled(values: pa.Array) -> pa.Array:
-    """Only the changes that some of a sample need are made, since each reads every value."""
+    """Apply `_RESPELLINGS`. Each reads every value, so only those that a sample needs are used."""
     sample = values[:: len(values) // 300 + 1]
     for pattern, usual in _RESPELLINGS:
         if pc.any(pc.match_substring_regex(sample, pattern)).as_py():

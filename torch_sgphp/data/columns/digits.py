@@ -28,7 +28,7 @@ _BY_CHANCE = 1e-4
 
 
 def refuse_bare_digits(cells: pd.Series, numbers: np.ndarray, column: str) -> None:
-    """Ask for a pattern if all the numbers fit one, as other numbers of their range would not."""
+    """Raise, and ask for `time_format`, if the numbers match a date pattern beyond chance."""
     values = np.unique(numbers[~np.isnan(numbers)])
     if len(values) < 2 or (values % 1 != 0).any() or values[0] < 0 or values[-1] >= 1e12:
         return
@@ -39,10 +39,10 @@ def refuse_bare_digits(cells: pd.Series, numbers: np.ndarray, column: str) -> No
     lattice = np.gcd.reduce(np.diff(whole))
     ticks = np.random.default_rng(0).integers((whole[-1] - whole[0]) // lattice + 1, size=_SAMPLE)
     for pattern in _PATTERNS:
-        digits = width(pattern)
-        if whole[-1] < 10 ** (digits - 2) or not _fit(whole, pattern).all():
+        digits = pattern_width(pattern)
+        if whole[-1] < 10 ** (digits - 2) or not _matches(whole, pattern).all():
             continue
-        chance = _fit(whole[0] + lattice * ticks, pattern).mean() ** (len(whole) - 2)
+        chance = _matches(whole[0] + lattice * ticks, pattern).mean() ** (len(whole) - 2)
         if chance < _BY_CHANCE or (padded and cells.str.len().max() == digits):
             raise ValueError(
                 f"{column} holds digits such as {quoted(cells[cells != ''].iloc[0])}, which look "
@@ -50,14 +50,14 @@ def refuse_bare_digits(cells: pd.Series, numbers: np.ndarray, column: str) -> No
             )
 
 
-def width(pattern: str) -> int:
-    """The digits of a pattern that has nothing else, or 0."""
+def pattern_width(pattern: str) -> int:
+    """The number of digits in a pattern such as "%Y%m%d", or 0 if it has anything else."""
     if not re.fullmatch(f"(%[{''.join(_FIELDS)}])+", pattern):
         return 0
     return sum(_FIELDS[letter][0] for letter in pattern[1::2])
 
 
-def _fit(numbers: np.ndarray, pattern: str) -> np.ndarray:
+def _matches(numbers: np.ndarray, pattern: str) -> np.ndarray:
     fits = np.ones(len(numbers), dtype=bool)
     for letter in pattern[:0:-2]:
         digits, lowest, highest = _FIELDS[letter]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 
 import numpy as np
@@ -16,7 +15,7 @@ _ID = re.compile(r".*(id|key|number)|code")
 
 
 def check_duplicates(table: Table, time: list[str]) -> None:
-    """Name the rows that repeat an earlier one. Call it once TIME is read.
+    """Report the rows that repeat an earlier one. TIME must have been read.
 
     A row is dropped only if it is surely a copy: an earlier file has it, cell for cell, and one of
     those cells is an id of the event. Rows with no id may be alike by chance, and so are kept.
@@ -35,19 +34,19 @@ def check_duplicates(table: Table, time: list[str]) -> None:
     same = _first_alike(table, others)
     copies = repeated & (files != files[same]) & (key is not None)
 
-    def said(rows: np.ndarray, first: np.ndarray) -> str:
+    def describe(rows: np.ndarray, first: np.ndarray) -> str:
         row = int(rows.argmax())
         return (
             f"{counted(int(rows.sum()), 'repeated row')}, as from downloads that overlap: "
-            f"{table.place(row)} repeats {table.place(int(first[row]))}"
+            f"{table.location(row)} repeats {table.location(int(first[row]))}"
         )
 
     if copies.any():
-        table.notes.append(f"Left out {said(copies, same)}, {key} and all.")
+        table.notes.append(f"Left out {describe(copies, same)}, {key} and all.")
     if (kept := repeated & ~copies).any():
         table.notes.append(
-            f"Kept {said(kept, earlier)}{f' in its time and {key}' if key else ''}. An event that "
-            "counts twice poses as excitation: if these are copies, remove them."
+            f"Kept {describe(kept, earlier)}{f' in its time and {key}' if key else ''}. An event "
+            "that counts twice poses as excitation: if these are copies, remove them."
         )
     table.keep(~copies)
 
@@ -64,7 +63,7 @@ def _first_alike(table: Table, columns: list[str]) -> np.ndarray:
     """(N,) the position of the first row that has each row's time, and its cells in `columns`."""
     first = np.arange(len(table.frame))
     tied = table.frame[TIME].duplicated(keep=False).to_numpy()
-    some = dataclasses.replace(table, frame=table.frame[tied])
+    some = table.subset(tied)
     keys = [some[TIME], *(distinct(some, column)[0] for column in columns)]
     first[tied] = pd.Series(first[tied]).groupby(keys).transform("min").to_numpy()
     return first

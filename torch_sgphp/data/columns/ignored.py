@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Collection
 
@@ -25,7 +26,7 @@ _COUNT = r"(n|num|no|number|total)?(of)?(count|cnt|case|event|freq(uency)?|occur
 
 
 def note_ignored(table: Table, used: Collection[str | None], *, zoned: bool, counted: bool) -> None:
-    """Call it once TIME is read.
+    """Note unused columns that look like part of the time, or like counts. TIME must be read.
 
     Args:
         used: the columns that some option names.
@@ -36,15 +37,15 @@ def note_ignored(table: Table, used: Collection[str | None], *, zoned: bool, cou
     if not spare or table.frame.columns.has_duplicates:
         return
     some = table.frame[table.is_event].iloc[:: len(table.frame) // _SAMPLE + 1]
-    times, text = some[TIME].to_numpy(), {}
+    times = some[TIME].to_numpy()
     dated = times.dtype.kind == "M"
     if dated:
         times = (times - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
+    @functools.cache
     def cells(name: str) -> pd.Series:
-        if name not in text:
-            text[name] = some[name].dropna().astype(str).str.strip()
-        return text[name][text[name] != ""]
+        text = some[name].dropna().astype(str).str.strip()
+        return text[text != ""]
 
     def named(pattern: str) -> list[str]:
         found = (name for name in spare if re.fullmatch(pattern, header_key(name)))
@@ -59,9 +60,7 @@ def note_ignored(table: Table, used: Collection[str | None], *, zoned: bool, cou
         n for pattern, step in _FINER.items() if dated and step in steps for n in named(pattern)
     ]
     if dated and 86400 in steps:
-        parts += [
-            name for name in spare if mostly(name, r"(.*\D)?\d\d?:\d\d.*") and name not in parts
-        ]
+        parts += [n for n in spare if mostly(n, r"(.*\D)?\d\d?:\d\d.*") and n not in parts]
     parts += named(_DAY) if not dated else [] if zoned else named(_ZONE)
     if parts:
         table.notes.append(

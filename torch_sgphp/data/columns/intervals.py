@@ -12,16 +12,16 @@ from torch_sgphp.data.files.table import TIME, Table, header_key
 from torch_sgphp.data.notes import quoted
 
 # Names as header_key spells them, which may end in a unit.
-_SURELY = re.compile(
+_GAP_NAMES = re.compile(
     r"(time|[a-z]+s)?since(last|prev)|inter-?(arrival|event|spike|occurrence)|timebetween"
     r"|(time)?gaps?(\W|$|in|ms|sec|min|hour|day)|(isi|iat|iei)s?(\W|$|ms)"
 )
-_PERHAPS = re.compile(r"delta|diff|interval|wait|^(dt|tau|lag)s?$")
+_POSSIBLE_GAP_NAMES = re.compile(r"delta|diff|interval|wait|^(dt|tau|lag)s?$")
 
 
 def holds_gaps(table: Table, columns: list[str]) -> bool:
-    """Whether the name of the one time column says so."""
-    named = len(columns) == 1 and _SURELY.match(header_key(columns[0]))
+    """Whether the one time column is numeric, and is named as gaps between events are."""
+    named = len(columns) == 1 and _GAP_NAMES.match(header_key(columns[0]))
     return bool(named) and is_numeric(table, columns[0])
 
 
@@ -38,7 +38,7 @@ def add_up(table: Table, columns: list[str], sequence: np.ndarray) -> None:
     gaps = np.where(blank | ~table.is_event, 0.0, gaps)
     if (bad := ~(gaps >= 0)).any() or table.reading.skipped:
         row = int(bad.argmax())
-        cell = f"{table.place(row)}: {quoted(table.text(column).iloc[row])} in {column}"
+        cell = f"{table.location(row)}: {quoted(table.text(column).iloc[row])} in {column}"
         problem = f"{cell} is not a gap of 0 or more" if bad.any() else table.reading.first_skipped
         raise ValueError(f"{problem}. Correct it, since every later time depends on it")
     times = pd.Series(gaps).groupby(sequence).cumsum().to_numpy()
@@ -51,12 +51,12 @@ def add_up(table: Table, columns: list[str], sequence: np.ndarray) -> None:
 
 
 def note_likely_gaps(table: Table, column: str) -> None:
-    """Say so if plain times come in no order, and have the name or the skew of gaps."""
+    """Add a note if plain times come in no order, and have the name or the skew of gaps."""
     times = table[TIME][table.is_event][:10_000]
     if len(times) < 10 or times.min() < 0 or not 0.3 < (np.diff(times) < 0).mean() < 0.7:
         return
     skewed = len(times) >= 30 and np.median(times) < 0.25 * times.max()
-    if skewed or _PERHAPS.search(header_key(column)):
+    if skewed or _POSSIBLE_GAP_NAMES.search(header_key(column)):
         table.notes.append(
             f"{column} was read as times, but looks like the gaps between events. If it is, give "
             "time_format 'gaps'."

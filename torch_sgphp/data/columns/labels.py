@@ -120,6 +120,6 @@ def tidy(text: str) -> str:
 
 
 def _comparable(value: object) -> str:
-    """Filters also ignore case, leading zeros and a final full stop."""
+    """As `tidy`, and ignoring case, leading zeros and a final full stop, as filters do."""
     text = tidy(unicodedata.normalize("NFKC", "" if value is None else str(value)))
     return re.sub(r"^0+(?=[0-9]+$)", "", text.casefold().removesuffix("."))

@@ -46,7 +46,7 @@ def read_numbers(table: Table, column: str) -> np.ndarray:
 
 
 def _try_plain(table: Table, text: pd.Series) -> pd.Series:
-    """The quick way through a column of numbers with a decimal point. Any other is kept."""
+    """Parse a column of numbers with a decimal point quickly. Return any other as it is."""
     if table.reading.decimal == "," or table.reading.semicolons:
         return text
     try:

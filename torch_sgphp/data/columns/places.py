@@ -21,8 +21,8 @@ _WORDS = {
 }
 _WKT = r"(?i)^(?:SRID=\d+;)?POINT ?Z?M? ?\( *(\S+) +([^\s)]+)[^)]*\)$"
 _COMPACT = 0.2  # The most that unnamed degrees may span, as a share of their distance from 0, 0.
-_STRAY = 10
-_FAR_ORIGIN = 1000.0  # Nearer than this to the other places, a plane's 0, 0 may well be one.
+_STRAY = 10  # An outlier is this many times as far from the median place as any other.
+_FAR_ORIGIN = 1000.0  # Nearer than this to the other places, a plane's 0, 0 may be real.
 
 
 def place_columns(table: Table, place: object) -> tuple[list[str], str | None]:
@@ -79,7 +79,7 @@ def read_places(table: Table, columns: list[str], kind: str | None, needed: np.n
 
 
 def note_strays(table: Table, places: np.ndarray, rows: np.ndarray) -> None:
-    """Name the few of (N, 2) places, from (N,) rows, that are far from all the rest."""
+    """Add a note on any few of (N, 2) places, from (N,) rows, that are far from all the rest."""
     distances = np.hypot(*(places - np.median(places, axis=0)).T)
     outer = np.sort(distances)[-(len(distances) // 10) - 1 :]
     jumps = (outer[1:] > _STRAY * outer[:-1]) & (outer[:-1] > 0)
@@ -87,7 +87,7 @@ def note_strays(table: Table, places: np.ndarray, rows: np.ndarray) -> None:
         strays = rows[distances > outer[jumps.argmax()]]
         table.notes.append(
             f"Kept {counted(len(strays), 'event')} over {_STRAY} times as far from the middle as "
-            f"any other, as at {table.place_of_row(int(strays.min()))}. If such a place is a "
+            f"any other, as at {table.location_of_row(int(strays.min()))}. If such a place is a "
             "placeholder or a typing error, exclude it."
         )
 
@@ -138,7 +138,7 @@ def _mostly(flags: np.ndarray) -> bool:
 
 
 def _are_degrees(table: Table, columns: list[str], known: np.ndarray) -> bool:
-    """Decide from the names or, failing that, from the (n, 2) values, with a note."""
+    """Whether places are in degrees, by the names or else by the (n, 2) values, with a note."""
     meanings = set().union(*map(_meanings, columns))
     if meanings & {"longitude", "latitude"} and "length" not in meanings and len(columns) == 2:
         return True
@@ -153,8 +153,8 @@ def _are_degrees(table: Table, columns: list[str], known: np.ndarray) -> bool:
         fractional = bool((known % 1).any())
         degrees = compact and fractional and (fits or _mostly(_in_range(known[:, ::-1])))
     if not degrees:
-        doubt = " If they are longitude and latitude, add 'degrees' to place." * fits
-        table.notes.append(f"{names} were taken as plane coordinates, in their own unit.{doubt}")
+        hint = " If they are longitude and latitude, add 'degrees' to place." * fits
+        table.notes.append(f"{names} were taken as plane coordinates, in their own unit.{hint}")
     elif columns != [*POINT[:2]]:
         table.notes.append(
             f"The values of {names} look like longitude and latitude, and were taken as such. "

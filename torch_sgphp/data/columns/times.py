@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from torch_sgphp.data.columns.clock_numbers import (
     add_seconds,
+    am_pm_column,
+    apply_am_pm,
     from_compact,
     from_excel,
-    half_of_day,
-    in_half,
     is_hhmm,
     numeric_clock,
     to_seconds,
@@ -28,7 +28,7 @@ from torch_sgphp.data.columns.date_text import (
     split_stamps,
     try_iso,
 )
-from torch_sgphp.data.columns.digits import refuse_bare_digits, width
+from torch_sgphp.data.columns.digits import pattern_width, refuse_bare_digits
 from torch_sgphp.data.columns.numbers import is_numeric, read_numbers
 from torch_sgphp.data.files.headers import PARTS, nested_time_columns, time_columns
 from torch_sgphp.data.files.table import TIME, Table, header_key
@@ -36,7 +36,7 @@ from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.units import find_zone
 
 _EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
-_PLAUSIBLE = (6.3e8, 4.1e9)  # Unix seconds from 1990 to 2099.
+_FIRST_UNIX, _LAST_UNIX = 6.3e8, 4.1e9  # seconds: in 1990, and in 2099
 _FIRST_EXCEL_DAY, _LAST_EXCEL_DAY = 20_000, 73_050  # in 1954, and in 2099
 
 
@@ -52,7 +52,7 @@ def find_time(table: Table) -> list[str]:
     columns = [table.require("time", name) for name in found or table.columns]
     # A date with times of its own needs no number beside it, as in the tables that we write.
     if not table.reading.time and [*map(header_key, columns)] == ["date", "time"]:
-        head = dataclasses.replace(table, frame=table.frame[:100])
+        head = table.subset(slice(100))
         own = head.text(columns[0]).str.extract(r"(\d:\d\d.*)")[0].nunique()
         if own > 2 and is_numeric(head, columns[1]):
             return columns[:1]
@@ -64,10 +64,9 @@ def find_time(table: Table) -> list[str]:
 
 def _is_clock(table: Table, column: str) -> bool:
     """Whether a column holds times of day, such as 17:43, with no date."""
-    head = dataclasses.replace(table, frame=table.frame[:100]).text(column)
-    return bool(
-        head[head != ""].str.fullmatch(r"\d\d?:\d\d[^/]{0,20}").sum() > (head != "").sum() / 2
-    )
+    head = table.subset(slice(100)).text(column)
+    filled = head[head != ""]
+    return bool(filled.str.fullmatch(r"\d\d?:\d\d[^/]{0,20}").sum() > len(filled) / 2)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -105,38 +104,38 @@ class TimeReader:
         notes = table.notes
         if len(columns) == 1 and pd.api.types.is_timedelta64_dtype(table.frame[columns[0]]):
             raise ValueError(f"time must hold dates or numbers: divide {columns[0]} by a unit")
-        half = None if "%" in (self.time_format or "") else half_of_day(table)
+        half = None if "%" in (self.time_format or "") else am_pm_column(table)
         columns = [column for column in columns if column != half] or columns
         if "%" in (self.time_format or ""):
-            written, ahead = self._by_pattern(table, columns)
+            written, offset = self._by_pattern(table, columns)
         elif len(columns) > 2:
-            written, ahead = self._by_parts(table, columns)
+            written, offset = self._by_parts(table, columns)
         elif len(columns) == 2:
-            written, ahead = self._date_and_time(table, *columns)
+            written, offset = self._date_and_time(table, *columns)
         elif self.time_format is not None or is_numeric(table, columns[0]):
-            written, ahead = self._by_number(table, columns[0])
+            written, offset = self._by_number(table, columns[0])
             if written.dtype.kind == "f":
                 return written
         elif table.text(columns[0])[:1].str.startswith("/Date(").all():  # as .NET writes JSON
             digits = table.text(columns[0]).str.extract(r"^/Date\((-?\d+)")[0]
             seconds = pd.to_numeric(digits).to_numpy(np.float64, na_value=np.nan) / 1e3
-            written, ahead = add_seconds(np.datetime64(0, "us"), seconds), np.zeros(len(seconds))
+            written, offset = add_seconds(np.datetime64(0, "us"), seconds), np.zeros(len(seconds))
         else:
-            dates, seconds, ahead = self._stamps(table, columns[0])
+            dates, seconds, offset = self._stamps(table, columns[0])
             written = add_seconds(dates, np.where(np.isnan(seconds), 0.0, seconds))
         if half is not None:
-            written = in_half(table, written, half)
-        if ahead is None or np.isnan(ahead).all():
+            written = apply_am_pm(table, written, half)
+        if offset is None or np.isnan(offset).all():
             return self.instants(written, notes)
-        bare = np.isnan(ahead) & ~np.isnat(written)
+        bare = np.isnan(offset) & ~np.isnat(written)
         if self.timezone is None:
             if bare.any():
                 raise ValueError(
-                    f"{table.place(int(bare.argmax()))} has no UTC offset though other rows do: "
+                    f"{table.location(int(bare.argmax()))} has no UTC offset though other rows do: "
                     "give the timezone that such rows are in"
                 )
-            self.timezone = _commonest_zone(ahead[~np.isnan(ahead)], notes)
-        instants = add_seconds(written, -ahead)
+            self.timezone = _commonest_zone(offset[~np.isnan(offset)], notes)
+        instants = add_seconds(written, -offset)
         instants[bare] = self.instants(written[bare], notes)
         return instants
 
@@ -149,8 +148,8 @@ class TimeReader:
         instants = placed.tz_convert(None).to_numpy(dtype="M8[us]", copy=True)
         odd = np.flatnonzero(np.isnat(instants) & ~np.isnat(local))
         for i in odd:
-            ahead = zone.utcoffset(local[i].item().replace(fold=self.fold))
-            instants[i] = local[i] - np.timedelta64(ahead)
+            offset = zone.utcoffset(local[i].item().replace(fold=self.fold))
+            instants[i] = local[i] - np.timedelta64(offset)
         if len(odd) and notes is not None:
             notes.append(
                 f"{counted(len(odd), 'time')} fell in an hour that the clocks of {self.timezone} "
@@ -167,23 +166,25 @@ class TimeReader:
         return index.tz_localize(None).to_numpy(dtype="M8[us]")
 
     def _stamps(self, table: Table, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's date, seconds since midnight and seconds ahead of UTC."""
+        """Each row's date, seconds since midnight and UTC offset in seconds."""
         values = table.frame[column]
         self.timezone = self.timezone or _named_zone(values)
         if not pd.api.types.is_datetime64_any_dtype(values):
             values = try_iso(table.text(column))
         if pd.api.types.is_datetime64_any_dtype(values):
             index = pd.DatetimeIndex(values)
-            written, ahead = index.tz_localize(None).to_numpy("M8[us]"), np.full(len(index), np.nan)
+            written, offset = (
+                index.tz_localize(None).to_numpy("M8[us]"),
+                np.full(len(index), np.nan),
+            )
             if index.tz is not None:
-                ahead = (written - index.tz_convert(None).to_numpy("M8[us]")) / np.timedelta64(
-                    1, "s"
-                )
+                utc = index.tz_convert(None).to_numpy("M8[us]")
+                offset = (written - utc) / np.timedelta64(1, "s")
             dates = written.astype("M8[D]").astype("M8[us]")
-            return dates, (written - dates) / np.timedelta64(1, "s"), ahead
-        text, seconds, ahead = split_stamps(values)
+            return dates, (written - dates) / np.timedelta64(1, "s"), offset
+        text, seconds, offset = split_stamps(values)
         where = f"{column} of {table.files[0].name}"
-        return parse_dates(text, self.day_first, where, table.notes), seconds, ahead
+        return parse_dates(text, self.day_first, where, table.notes), seconds, offset
 
     def _date_and_time(self, table: Table, date: str, time: str) -> tuple[np.ndarray, np.ndarray]:
         if _is_clock(table, date):
@@ -193,17 +194,18 @@ class TimeReader:
     def _with_clock(
         self, table: Table, dates: np.ndarray, time: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Midnights plus a column's times of day, and the seconds that those are ahead of UTC."""
+        """Midnights plus a column's times of day, and the UTC offsets of those in seconds."""
+        offset = np.full(len(dates), np.nan)
         if pd.api.types.is_timedelta64_dtype(table.frame[time]):
-            seconds, ahead = table.frame[time].dt.total_seconds().to_numpy(), None
+            seconds = table.frame[time].dt.total_seconds().to_numpy()
         elif is_numeric(table, time):
-            seconds, ahead = numeric_clock(table, time), None
+            seconds = numeric_clock(table, time)
         else:
-            rest, seconds, ahead = split_stamps(table.text(time))
+            rest, seconds, offset = split_stamps(table.text(time))
             # A spreadsheet may put a date before the time; any other text there is an error.
             dated = rest.str.fullmatch(r"(\d+[-/.]\d+[-/.]\d+)?").to_numpy(dtype=bool)
             seconds = np.where(dated, seconds, np.nan)
-        return add_seconds(dates, seconds), np.full(len(dates), np.nan) if ahead is None else ahead
+        return add_seconds(dates, seconds), offset
 
     def _dates(self, table: Table, column: str) -> np.ndarray:
         """The midnights in a column that has the date alone."""
@@ -225,9 +227,9 @@ class TimeReader:
         return from_excel(np.where(numbers > 1e4, np.floor(numbers), np.nan))
 
     def _by_parts(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
-        """Columns named for their parts may come in any order; others go from year to second.
+        """Join columns of date parts. Those named for their parts may come in any order.
 
-        One column may hold the whole date, and one the whole time of day.
+        Others go from year to second. One may hold the whole date, and one the time of day.
         """
         if len(columns) > len(PARTS):
             raise ValueError(f"time must name at most {', '.join(PARTS)}; got {columns}")
@@ -251,7 +253,9 @@ class TimeReader:
 
     def _by_pattern(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
         patterns = str(self.time_format).split(" ")
-        widths = map(width, patterns) if len(patterns) == len(columns) else [0] * len(columns)
+        widths = (
+            map(pattern_width, patterns) if len(patterns) == len(columns) else [0] * len(columns)
+        )
         # A number has lost its leading zeros, and 81130 would be read as January 1981.
         text, *others = (
             cells.mask(cells.str.fullmatch("[0-9]+"), cells.str.pad(digits, "left", "0"))
@@ -280,12 +284,9 @@ class TimeReader:
                 return compact, None
             if (known[:100] % 1 == 0).all():
                 some = slice(None, None, len(numbers) // 2000 + 1)
-                sample = dataclasses.replace(table, frame=table.frame[some])
-                refuse_bare_digits(sample.text(column), real[some], column)
+                refuse_bare_digits(table.subset(some).text(column), real[some], column)
             low, high = np.quantile(known, [0.01, 0.99], method="nearest")
-            fits = (
-                k for k, n in _EPOCHS.items() if _PLAUSIBLE[0] < low / n <= high / n < _PLAUSIBLE[1]
-            )
+            fits = (k for k, n in _EPOCHS.items() if _FIRST_UNIX < low / n <= high / n < _LAST_UNIX)
             if form := next(fits, None):
                 numbers = real
                 notes.append(
@@ -297,14 +298,13 @@ class TimeReader:
                     "give time_format 'excel'."
                 )
         if form in _EPOCHS:
-            return add_seconds(np.datetime64(0, "us"), numbers / _EPOCHS[form]), np.zeros(
-                len(numbers)
-            )
+            seconds = numbers / _EPOCHS[form]
+            return add_seconds(np.datetime64(0, "us"), seconds), np.zeros(len(seconds))
         return from_excel(numbers) if form == "excel" else numbers, None
 
 
 def _months(table: Table, column: str) -> np.ndarray:
-    """(N,) from numbers or from English names."""
+    """(N,) the months from 1 to 12, from numbers or from English names."""
     numbers = read_numbers(table, column)
     if not np.isnan(numbers).any():
         return numbers
@@ -337,8 +337,8 @@ def _named_zone(values: pd.Series) -> str | None:
     return None if name in ("UTC", "+00:00") else f"UTC{name}" if name[0] in "+-" else name
 
 
-def _commonest_zone(ahead: np.ndarray, notes: list[str]) -> str:
-    offsets, counts = np.unique(ahead, return_counts=True)
+def _commonest_zone(offset: np.ndarray, notes: list[str]) -> str:
+    offsets, counts = np.unique(offset, return_counts=True)
     name = str(datetime.timezone(datetime.timedelta(seconds=offsets[counts.argmax()])))
     notes.append(f"Days and dates follow {name}. For another calendar, give its timezone.")
     return name

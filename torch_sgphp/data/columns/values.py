@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ _DATE = r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-
 
 class Values(NamedTuple):
     values: np.ndarray  # (N,) float64: numbers, or positions in `categories`; NaN if there is none
-    stray: np.ndarray  # (N,) true where that is so though the cell is not marked as missing
+    unreadable: np.ndarray  # (N,) true where the value is NaN, but the cell is not blank or "NA"
     categories: tuple[str, ...] | None = None
 
 
@@ -73,7 +72,7 @@ def read_array(name: str, cells: np.ndarray, categorical: bool, notes: list[str]
 def _categories(table: Table, column: str, text: pd.Series) -> Values:
     known = ~_flags(text.isin(_BLANK)) & table.is_event
     codes = np.full(len(known), np.nan)
-    labelled = dataclasses.replace(table, frame=table.frame[known])
+    labelled = table.subset(known)
     codes[known], names = encode(labelled, column, "category")
     return Values(codes, np.zeros_like(known), tuple(names))
 

@@ -9,29 +9,20 @@ import charset_normalizer
 
 from torch_sgphp.data.files.table import Reading
 
-_MARKS = {
+_BOMS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1256",
-    "gb18030",
-    "cp932",
-    "cp949",
-    "big5",
-]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1256"]
+_CODE_PAGES += ["gb18030", "cp932", "cp949", "big5"]  # Chinese, Japanese and Korean
 
 
 def decode(name: str, content: bytes, reading: Reading) -> str:
     """The text of a file, with plain line ends and no byte-order mark."""
-    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
+    marked = next((codec for mark, codec in _BOMS.items() if content.startswith(mark)), None)
     encoding = marked or reading.encoding or _guess_encoding(name, content, reading)
     try:
         text = content.decode(encoding)

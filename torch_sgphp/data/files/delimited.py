@@ -21,6 +21,7 @@ from torch_sgphp.data.files.headers import (
     time_columns,
 )
 from torch_sgphp.data.files.lines import (
+    LONGEST_LINE,
     as_sequences,
     has_comments,
     head_of,
@@ -50,22 +51,20 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
     if commented:
         text = _uncommented(name, text, bare, delimiter, reading)
     if delimiter == SPACE:  # Logs put a date that has spaces in it between square brackets.
-        text = (
-            re.sub(r'(?m)(?<!\S)\[([^\]"\n]{0,60})\](?!\S)', r'"\1"', text) if "[" in text else text
-        )
+        if "[" in text:
+            text = re.sub(r'(?m)(?<!\S)\[([^\]"\n]{0,60})\](?!\S)', r'"\1"', text)
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", SPACE))
     grid = [split(name, line, delimiter) for line in head_of(text)]
     _, names, above = find_header(grid, reading.time)
     note_rows_above(name, grid, above, reading)
     reading.semicolons |= delimiter == ";" and names > 1
     body = text[sum(len(line) + 1 for line in head_of(text)[:above]) :]
-    header = next(
-        csv.reader(io.StringIO(body[: 2**17 - 1]), delimiter=delimiter, skipinitialspace=True), [""]
-    )
+    start = io.StringIO(body[:LONGEST_LINE])
+    header = next(csv.reader(start, delimiter=delimiter, skipinitialspace=True), [""])
     rows = [row for row in grid[above + 1 : -1] if row]
     # A log's lines end in free text.
     ragged = delimiter == SPACE and len({*map(len, rows)}) > 1 and is_data(header, rows[:1])
-    if _names_its_rows(header, rows):
+    if _has_row_names(header, rows):
         header, body = ["", *header], f'""{delimiter}{body}'
     elif rows and is_data(header, rows[:1], reading.time):  # It may lack its last, blank cells.
         header += [""] * (statistics.mode(map(len, rows)) - len(header))
@@ -99,7 +98,7 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
                 f"{name} has {counted((breaks > 0).sum(), 'row')} with a line break inside "
                 f"quotes, first at line {lines[breaks > 0][0]}. A stray quote would hide rows."
             )
-    if re.search(r"'\s*[-=+@]", text) if "'" in text else False:
+    if "'" in text and re.search(r"'\s*[-=+@]", text):
         cells = cells.apply(lambda column: column.str.replace(ESCAPED, r"\1", regex=True))
     frame = below_header(name, header, cells.iloc[:, :-1], lines, reading)
     too_long = lines[(cells.iloc[:, -1].str.strip() != "").to_numpy(dtype=bool)]
@@ -112,7 +111,7 @@ def read_delimited(name: str, text: str, reading: Reading) -> pd.DataFrame:
 
 
 def _separator(name: str, head: list[str], reading: Reading) -> str:
-    """The mark that gives the best header. Spaces come last, as single values have them too."""
+    """Guess the separator that gives the best header. Spaces come last, as values have them too."""
     found = {m: find_header([split(name, x, m) for x in head], reading.time) for m in ";\t,|"}
     best = max(found, key=lambda mark: found[mark][:2])
     rows = [line.strip() for line in head[found[best][2] : -1] if line.strip()]
@@ -122,7 +121,7 @@ def _separator(name: str, head: list[str], reading: Reading) -> str:
     named, names, above = find_header([split(name, x, SPACE) for x in head], reading.time)
     if found[best][1] > 1 or aligned:  # A title may name the time, above rows of another shape.
         widths = {len(split(name, line, SPACE)) for line in head[above:-1] if line.strip()}
-        mixed = best == "\t" and names > found[best][1] and _spaces_part(rows, reading)
+        mixed = best == "\t" and names > found[best][1] and _spaces_separate(rows, reading)
         return SPACE if (named or mixed) and names > 1 and widths == {names} else best
     values = [line.strip() for line in head[1:-1] or head if line.strip()]
     grouped = all(re.fullmatch(_GROUPED, value) for value in values)
@@ -130,8 +129,8 @@ def _separator(name: str, head: list[str], reading: Reading) -> str:
     return SPACE if names > 1 and (named or not one_column) else best
 
 
-def _spaces_part(rows: list[str], reading: Reading) -> bool:
-    """Whether spaces part cells as tabs do: they stand between numbers, or `time` needs them to."""
+def _spaces_separate(rows: list[str], reading: Reading) -> bool:
+    """Whether spaces separate cells too: they stand between numbers, or `time` needs them to."""
     if any(name.isdigit() and int(name) > rows[0].count("\t") + 1 for name in reading.time):
         return True
     spaced = [cell for row in rows for cell in row.split("\t") if SPACE in cell.strip()]
@@ -140,7 +139,7 @@ def _spaces_part(rows: list[str], reading: Reading) -> bool:
 
 
 def _uncommented(name: str, text: str, bare: str, delimiter: str, reading: Reading) -> str:
-    """The text with blank lines for its comments, but for one that names the columns."""
+    """Blank out the comment lines, except one that names the columns."""
     grid = [split(name, line, delimiter) for line in head_of(bare)]
     above = find_header(grid, reading.time)[2]
     found, count = tell_comments_apart(name, text, delimiter, len(grid[above]))
@@ -160,7 +159,7 @@ def _uncommented(name: str, text: str, bare: str, delimiter: str, reading: Readi
     return "\n".join(lines)
 
 
-def _names_its_rows(header: list[str], rows: list[list[str]]) -> bool:
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
     """Whether each row starts with a name of its own that the header has none for, as R writes."""
     longer = all(len(row) == len(header) + 1 and row[-1] for row in rows)
     names = [row[0] for row in rows]

@@ -156,5 +156,5 @@ def _flatten(record: dict[Any, Any], levels: int = 3) -> dict[str, Any]:
 
 
 def cell(value: Any) -> Any:
-    """A plain value as it is. Anything nested is no use as a time, a type or an id."""
+    """A plain value as it is, or None for a nested one, which is no time, type or id."""
     return None if isinstance(value, (dict, set, frozenset, bytes, *LISTS)) else value

@@ -55,7 +55,7 @@ def nested_time_columns(names: Iterable[object], asked: Sequence[str]) -> list[s
 def find_header(rows: Sequence[Sequence[str]], asked: Sequence[str]) -> tuple[bool, int, int]:
     """Whether the header names the time, its number of names, and its index in `rows`.
 
-    It is the fullest row that names the time or, failing that, the first of the usual fullness.
+    It is the fullest row that names the time, or else the first with the usual number of cells.
     In a table with no header, it is the first row of data, which may have blank cells.
     """
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
@@ -70,18 +70,11 @@ def find_header(rows: Sequence[Sequence[str]], asked: Sequence[str]) -> tuple[bo
     if below and is_data(below[0], below[1:2], asked):
         index = next((i for i in range(index) if _is_like(rows[i], below)), index)
     # R and pandas leave the first name blank, above the numbers of the rows.
-    if (
-        index
-        and filled[index - 1] == usual - 1
-        and is_data(rows[index], rows[index + 1 : index + 2])
-    ):
-        above = rows[index - 1]
-        blank_first = len(above) < len(rows[index]) or not above[0].strip()
-        if (
-            blank_first
-            and usual > 1 + (len(above) < len(rows[index]))
-            and not is_data(above, rows[index : index + 1])
-        ):
+    one_fewer = index > 0 and filled[index - 1] == usual - 1
+    if one_fewer and is_data(rows[index], rows[index + 1 : index + 2]):
+        above, row = rows[index - 1], rows[index]
+        shorter = len(above) < len(row)
+        if (shorter or not above[0].strip()) and usual > 1 + shorter and not is_data(above, [row]):
             index -= 1
     return False, int(usual), index
 
@@ -111,7 +104,7 @@ def below_header(
 
 
 def note_rows_above(name: str, rows: Sequence[Sequence[str]], above: int, reading: Reading) -> None:
-    """Say so if what was passed over as a title may be data."""
+    """Add a note if the rows that were skipped as a title may be data."""
     titles = [row for row in rows[:above] if any(cell.strip() for cell in row)]
     below = rows[above + 1 : above + 21]
     headless = bool(titles) and is_data(rows[above], below[:1], reading.time)

@@ -12,13 +12,13 @@ from torch_sgphp.data.files.table import SPACE
 
 _COMMENT = re.compile(r"^[ \t]*(?:#+|%+|//+)(.*)$", re.MULTILINE)
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_LONGEST_LINE = 2**17 - 1  # that is split here
+LONGEST_LINE = 2**17 - 1  # characters; the csv module refuses a longer field
 _FEWEST_ALIKE = 8  # times in each line, for lines of one length to be sequences and not a table
 
 
 def split(name: str, line: str, separator: str) -> list[str]:
     limits.check_limit(name, "columns", line.count(separator), limits.MAX_COLUMNS)
-    line = line[:_LONGEST_LINE]
+    line = line[:LONGEST_LINE]
     line = line.replace("\t", SPACE).strip() if separator == SPACE else line
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 
@@ -63,10 +63,9 @@ def last_comment(lines: list[str]) -> str:
 def as_sequences(text: str, separator: str | None) -> list[tuple[int, list[float]]] | None:
     """Each line's number and times, if the lines are rising lists of numbers and no table."""
     marks = r"[,;\s]" if separator in (None, SPACE) else f"[{re.escape(str(separator))}\\s]"
-    first = text.lstrip()[:_LONGEST_LINE].partition("\n")[0]
-    if not re.fullmatch(rf"(?:{marks}|[-+.\deE])+", first) or not re.search(
-        rf"\d{marks}+[-+.\d]", text[: 2**20].replace("\n", "/")
-    ):
+    first = text.lstrip()[:LONGEST_LINE].partition("\n")[0]
+    numeric = re.fullmatch(rf"(?:{marks}|[-+.\deE])+", first)
+    if not numeric or not re.search(rf"\d{marks}+[-+.\d]", text[: 2**20].replace("\n", "/")):
         return None
     found = []
     for number, line in enumerate(text.rstrip().split("\n"), 1):

@@ -18,7 +18,7 @@ from torch_sgphp.data.notes import quoted
 
 
 def read_json(name: str, text: str, reading: Reading) -> tuple[str, pd.DataFrame]:
-    """The word for a place in the file, and its rows."""
+    """What messages call a line in the file, and the rows of its JSON or JSON Lines."""
     first, _, rest = text.strip().partition("\n")
     by_line = first.rstrip().endswith(("}", "]")) and rest.lstrip().startswith(("{", "["))
     named = re.search(r"\.(jsonl|ndjson)(\.\w+)?$", name.lower()) and first.strip() not in "[{"
@@ -71,12 +71,12 @@ def _rows(
     columns: dict[str, list[Any]] = {}
     spellings: dict[str, str] = {}
     times: dict[tuple[str, ...], list[str]] = {}
-    places, lengths, total, whole = [], [], 0, False
-    for place, record in records:
+    lines, lengths, total, whole = [], [], 0, False
+    for line, record in records:
         fields = as_fields(record, reading)
         if not fields:
             kind = type(record).__name__
-            reading.reject(f"{name}, {word} {place}: this {kind} is not an event or a sequence")
+            reading.reject(f"{name}, {word} {line}: this {kind} is not an event or a sequence")
             continue
         if (keys := tuple(fields)) not in times:
             times[keys] = nested_time_columns(keys, reading.time) or [RECORD]
@@ -97,7 +97,7 @@ def _rows(
             else:
                 column += [cell(value)] * rows
             del column[total + rows :]
-        places.append(place)
+        lines.append(line)
         lengths.append(length)
         total += rows
     columns.pop(RECORD, None)
@@ -108,7 +108,7 @@ def _rows(
     is_event = np.repeat(np.array(lengths) > 0, counts)
     if whole:
         frame[RECORD] = np.repeat(np.arange(len(counts)), counts)
-    return numbered(frame, np.repeat(places, counts), np.where(is_event, is_event.cumsum() - 1, -1))
+    return numbered(frame, np.repeat(lines, counts), np.where(is_event, is_event.cumsum() - 1, -1))
 
 
 def _same_column(key: str, spellings: dict[str, str]) -> str:

@@ -14,9 +14,9 @@ from torch_sgphp.data.files import limits
 
 
 def load_plain(name: str, content: bytes) -> Any:
-    """Lists, tuples, dicts, text and numbers. NumPy's scalars come back as Python's."""
+    """Load lists, tuples, dicts, text and numbers. NumPy's scalars come back as Python's."""
     try:
-        _check_shape(content)
+        _check_depth(content)
         return _PlainUnpickler(io.BytesIO(content), encoding="latin-1").load()
     except Exception as error:  # A damaged pickle can raise nearly anything.
         raise ValueError(f"{name} is not a pickle of plain data: {error}") from None
@@ -55,8 +55,8 @@ class _PlainUnpickler(pickle.Unpickler):
         return stand_ins[f"{module}.{name}"]
 
 
-def _check_shape(content: bytes) -> None:
-    """Follow the depth of each value on the pickle's stack, before anything is built."""
+def _check_depth(content: bytes) -> None:
+    """Refuse a pickle that nests too deeply, by following its stack before anything is built."""
     stack: list[int] = []
     marks: list[int] = []
     memo: dict[Any, int] = {}

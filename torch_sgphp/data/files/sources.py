@@ -70,7 +70,7 @@ def _paths(source: Any) -> list[str]:
 
 
 def _load(name: str, reading: Reading) -> tuple[str, pd.DataFrame]:
-    """The word for a place in the file, and its rows."""
+    """What messages call a position in the file, and its rows."""
     limits.check_limit(name, "bytes", Path(name).stat().st_size, limits.MAX_BYTES)
     content = Path(name).read_bytes()
     try:
@@ -125,7 +125,7 @@ def _unpack(name: str, content: bytes) -> bytes:
 
 
 def _from_arrow(table: pa.Table) -> pd.DataFrame:
-    """Keeps whole numbers beside a null exact, and the zone of dates that are in lists."""
+    """Convert to pandas, keeping integers beside a null exact, and the zone of dates in lists."""
     frame = table.to_pandas(integer_object_nulls=True)
     for field in table.schema:
         if getattr(getattr(field.type, "value_type", None), "tz", None):
@@ -134,7 +134,7 @@ def _from_arrow(table: pa.Table) -> pd.DataFrame:
 
 
 def _from_frame(name: str, frame: pd.DataFrame, reading: Reading) -> tuple[str, pd.DataFrame]:
-    """Rows are counted from 0, as `iloc` counts them. A named or dated index is a column too."""
+    """Number the rows from 0, as `iloc` does. A named or dated index becomes a column."""
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
         frame = frame if time_columns(frame.columns, []) else frame.rename_axis("time")
     levels = [level for level in frame.index.names if level and level not in frame.columns]

@@ -46,7 +46,7 @@ def column_names(option: str, given: object) -> list[str]:
 
 @dataclasses.dataclass(kw_only=True)
 class Reading:
-    """How to read the files, and what there is to say about them so far."""
+    """The options for reading files, and the notes collected so far."""
 
     time: list[str]
     encoding: str | None = None
@@ -54,11 +54,11 @@ class Reading:
     separator: str | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
-    row: str = "event"  # What messages call one.
+    row: str = "event"  # What messages call a row.
     notes: list[str] = dataclasses.field(default_factory=list)
     skipped: int = 0
     first_skipped: str = ""
-    semicolons: bool = False  # Some file is split by them, as it is where decimals take a comma.
+    semicolons: bool = False  # Some file is separated by semicolons, which suggests decimal commas.
     features: bool = False  # Some file is GeoJSON or QuakeML.
     nested: bool = False  # Some file has fields within fields, named as in outer.inner.
 
@@ -89,7 +89,7 @@ class Reading:
 
 class File(NamedTuple):
     name: str
-    word: str  # For a place in it: "line", "row" or "record".
+    word: str  # What messages call a position in it: "line", "row" or "record".
     rows: int
 
 
@@ -168,12 +168,20 @@ class Table:
             values = values.astype("Int64") if (values.dropna() % 1 == 0).all() else values
         return values.astype(TEXT).fillna("").str.strip()
 
-    def place(self, position: int) -> str:
+    def location(self, position: int) -> str:
+        """The file and line of a row, for a message."""
         name, word, _ = self.files[self.frame[FILE].iloc[position]]
         return f"{name}, {word} {self.frame[LINE].iloc[position]}"
 
-    def place_of_row(self, row: int) -> str:
-        return self.place(int((self[ROW] == row).argmax()))
+    def location_of_row(self, row: int) -> str:
+        return self.location(int((self[ROW] == row).argmax()))
+
+    def subset(self, rows: np.ndarray | slice) -> Table:
+        return Table(self.frame[rows], self.files, self.reading)
+
+    def without_notes(self) -> Table:
+        """A copy for a trial reading, whose notes do not reach the user."""
+        return Table(self.frame, self.files, dataclasses.replace(self.reading, notes=[]))
 
     def keep(self, rows: np.ndarray) -> None:
         if not rows.all():
@@ -186,7 +194,7 @@ class Table:
             cells = (self.frame[column].iloc[first] for column in columns)
             value = " ".join(str(cell) for cell in cells if pd.isna(cell) is not True)
             shown = quoted(value) if value.strip() else "a blank"
-            where = f"{self.place(first)}: {shown} in {', '.join(columns)}"
+            where = f"{self.location(first)}: {shown} in {', '.join(columns)}"
             self.reading.reject(f"{where} {problem}", int(bad.sum()))
             self.keep(~bad)
 
@@ -210,7 +218,7 @@ def stack(frames: Iterable[tuple[str, str, pd.DataFrame]], reading: Reading) -> 
 
 
 def _exact(frame: pd.DataFrame) -> pd.DataFrame:
-    """With long whole numbers as objects, since another file's floats would round them."""
+    """Store large integers as objects, since joining another file's floats would round them."""
     whole = frame.select_dtypes("integer")
     return frame.astype({c: object for c in whole if (whole[c].abs() >= EXACT_BELOW).any()})
 
@@ -218,7 +226,7 @@ def _exact(frame: pd.DataFrame) -> pd.DataFrame:
 def numbered(
     frame: pd.DataFrame, lines: np.ndarray, rows: np.ndarray | None = None
 ) -> pd.DataFrame:
-    """`frame` with its LINE and ROW columns, and its number of rows in `attrs`."""
+    """Add the LINE and ROW columns to `frame`, and its number of rows to `attrs`."""
     rows = np.arange(len(frame)) if rows is None else rows
     frame = frame.rename(columns=str).assign(**{LINE: lines, ROW: rows})
     frame.attrs = {"rows": int(rows.max(initial=-1)) + 1}

@@ -25,9 +25,9 @@ def choose_fills(fill: Any, table: Table, found: dict[str, Values]) -> dict[str,
     if fill is None:
         return {}
     if not isinstance(fill, Mapping):
-        suited = {name: _suited(fill, values, named=False) for name, values in found.items()}
+        suited = {name: _converted(fill, values, named=False) for name, values in found.items()}
         if all(value is None for value in suited.values()):
-            raise _unsuited(fill, list(found))
+            raise _fill_error(fill, list(found))
         return {name: value for name, value in suited.items() if value is not None}
     fills = {}
     for key, given in fill.items():
@@ -36,8 +36,8 @@ def choose_fills(fill: Any, table: Table, found: dict[str, Values]) -> dict[str,
         if not names:
             raise ValueError(f"fill must name covariates among {listed(list(found))}, got {key!r}")
         for name in names:
-            if (value := _suited(given, found[name], named=True)) is None:
-                raise _unsuited(given, names)
+            if (value := _converted(given, found[name], named=True)) is None:
+                raise _fill_error(given, names)
             fills[name] = value
     return fills
 
@@ -56,8 +56,8 @@ def filled(
     return np.where(np.isnan(values) & (line.rows != END), fill, values), labels
 
 
-def _suited(fill: Any, values: Values, named: bool) -> float | str | None:
-    """`fill` as the covariate takes it, if it does. A new number is a label only if `named`."""
+def _converted(fill: Any, values: Values, named: bool) -> float | str | None:
+    """`fill` as a value of this covariate, or None. A new number is a label only if `named`."""
     if not isinstance(fill, str | Real | np.bool_) or fill != fill or fill == "":
         return None
     if fill == HOLD:
@@ -69,7 +69,7 @@ def _suited(fill: Any, values: Values, named: bool) -> float | str | None:
     return label if named or math.isnan(number) or label in values.categories else None
 
 
-def _unsuited(fill: Any, names: list[str]) -> ValueError:
+def _fill_error(fill: Any, names: list[str]) -> ValueError:
     return ValueError(
         'fill must be "hold", a finite number for numbers, a label for categories, or a dict of '
         f"those by column; got {quoted(fill)} for {listed(names)}"

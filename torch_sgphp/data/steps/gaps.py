@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_sgphp.data.files.table import SEQUENCE, TIME, Table
-from torch_sgphp.data.steps.placing import Axis
+from torch_sgphp.data.steps.placing import TimeAxis
 
 _JITTER = 0.05  # Steps that differ by this share are equal.
 _PLAUSIBLE = 10  # An irregular table's last row may hold for this many of its longest steps.
@@ -31,7 +31,7 @@ class Timeline(NamedTuple):
 
 
 def find_gaps(
-    table: Table, axis: Axis, low: np.ndarray, high: np.ndarray, *, single_days: bool
+    table: Table, axis: TimeAxis, low: np.ndarray, high: np.ndarray, *, single_days: bool
 ) -> Timeline:
     """Lay out sorted rows so that each group reaches from (G,) `low` to `high`, or further.
 
@@ -60,14 +60,14 @@ def find_gaps(
     return Timeline(np.concatenate(all_times), np.concatenate(all_rows), offsets)
 
 
-def _regular_ends(written: np.ndarray, axis: Axis, end: float) -> np.ndarray | None:
+def _regular_ends(written: np.ndarray, axis: TimeAxis, end: float) -> np.ndarray | None:
     """Until when each row holds if most steps are equal: for one step, or until the next row."""
     if len(written) < 3:
         return None
     times = axis.measure(written)
     step = _usual_step(times)
     due = min(
-        map(axis.measure, _one_step_on(written, axis)),
+        map(axis.measure, _next_due(written, axis)),
         key=lambda due: np.abs(times[1:] - due[:-1]).clip(max=step / 2).sum(),
     )
     late = times[1:] - due[:-1]
@@ -80,7 +80,7 @@ def _regular_ends(written: np.ndarray, axis: Axis, end: float) -> np.ndarray | N
     return np.append(np.where(late > step / 2, due[:-1], times[1:]), last)
 
 
-def _one_step_on(written: np.ndarray, axis: Axis) -> Iterator[np.ndarray]:
+def _next_due(written: np.ndarray, axis: TimeAxis) -> Iterator[np.ndarray]:
     """When the next row is due, if steps are months, time on the wall clock, or elapsed time."""
     step = _usual_step(written)
     if axis.zero is not None:

@@ -4,13 +4,13 @@ import numpy as np
 
 from torch_sgphp.data.columns.values import Values
 from torch_sgphp.data.files.table import TIME, Table
-from torch_sgphp.data.steps.placing import Axis
+from torch_sgphp.data.steps.placing import TimeAxis
 
 OTHER_DAYS = "other days"
 _UNEVEN = 1.2  # Months differ in length by less.
 
 
-def lists_days(table: Table, axis: Axis, found: dict[str, Values]) -> bool:
+def lists_days(table: Table, axis: TimeAxis, found: dict[str, Values]) -> bool:
     """Whether each of the sorted rows is a whole date, and stands for that day alone.
 
     So it is if they have no row for an ordinary day: all their numbers are 1, or else a column
@@ -31,8 +31,8 @@ def lists_days(table: Table, axis: Axis, found: dict[str, Values]) -> bool:
     return bool(signs) and all(signs)
 
 
-def held_labels_note(table: Table, axis: Axis, found: dict[str, Values]) -> str | None:
-    """What to say of labels on scattered dates, which may be either kind of table."""
+def held_labels_note(table: Table, axis: TimeAxis, found: dict[str, Values]) -> str | None:
+    """A note for labels on scattered dates, which may be either kind of table, or else None."""
     steps = _steps_between_dates(table, axis)
     if steps is None or not _is_irregular(steps) or not all(v.categories for v in found.values()):
         return None
@@ -42,8 +42,8 @@ def held_labels_note(table: Table, axis: Axis, found: dict[str, Values]) -> str 
     )
 
 
-def _steps_between_dates(table: Table, axis: Axis) -> np.ndarray | None:
-    """In days, if every row is a whole date."""
+def _steps_between_dates(table: Table, axis: TimeAxis) -> np.ndarray | None:
+    """The days from each date to the next, or None unless every row is a whole date."""
     if axis.zero is None:
         return None
     local = axis.clock.local(table[TIME])

@@ -20,7 +20,7 @@ OTHER_READING = "\0other reading"  # TIME, but on the clock from after a change 
 
 
 @dataclasses.dataclass
-class Axis:
+class TimeAxis:
     """One time axis for the whole table, in the data's unit."""
 
     shift: np.ndarray  # (S,) time t of sequence s is t + shift[s] on it.
@@ -58,7 +58,9 @@ def choose_rows(data: FlatSequences, table: Table, column: str | None) -> np.nda
     return groups
 
 
-def read_times(data: FlatSequences, table: Table, columns: list[str], clock: TimeReader) -> Axis:
+def read_times(
+    data: FlatSequences, table: Table, columns: list[str], clock: TimeReader
+) -> TimeAxis:
     """Set each row's TIME, and find the axis that the rows share with the sequences."""
     asked, source = clock.timezone, f"{', '.join(columns)} of {table.files[0].name}"
     clock.timezone = asked or data.timezone
@@ -73,7 +75,7 @@ def read_times(data: FlatSequences, table: Table, columns: list[str], clock: Tim
             if table[TIME].min() > float(data.end.max()):
                 raise ValueError(f"{plain}, and all lie past the windows. {advice}")
             table.notes.append(f"{plain}. {advice}.")
-        return Axis(np.zeros(len(data)), clock)
+        return TimeAxis(np.zeros(len(data)), clock)
     if data.epoch is None or data.unit is None:
         raise ValueError(
             f"{source} holds dates, and the events have none: give the table's times as numbers "
@@ -87,19 +89,17 @@ def read_times(data: FlatSequences, table: Table, columns: list[str], clock: Tim
     if clock.timezone is not None:
         _tell_repeats_apart(table, columns, clock)
     epoch, unit = data.epoch.cpu().numpy(), SECONDS[data.unit]
-    zero, step = (
-        np.datetime64(round(epoch.min() * 1e6), "us"),
-        np.timedelta64(round(unit * 1e6), "us"),
-    )
-    return Axis((epoch - epoch.min()) / unit, clock, zero, step)
+    zero = np.datetime64(round(epoch.min() * 1e6), "us")
+    step = np.timedelta64(round(unit * 1e6), "us")
+    return TimeAxis((epoch - epoch.min()) / unit, clock, zero, step)
 
 
 def _tell_repeats_apart(table: Table, columns: list[str], clock: TimeReader) -> None:
     """Where rows run through a repeated hour twice, move the second run to after the change."""
     if not table.frame.duplicated([SEQUENCE, TIME]).any():
         return
-    aside = dataclasses.replace(table, reading=dataclasses.replace(table.reading, notes=[]))
-    table[OTHER_READING] = other = dataclasses.replace(clock, fold=1).read(aside, columns)
+    other = dataclasses.replace(clock, fold=1).read(table.without_notes(), columns)
+    table[OTHER_READING] = other
     times = table[TIME].copy()
     for group in np.unique(table[SEQUENCE][other > times]):
         rows = np.flatnonzero(table[SEQUENCE] == group)

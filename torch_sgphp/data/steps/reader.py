@@ -14,12 +14,13 @@ from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.columns.labels import filter_rows
 from torch_sgphp.data.columns.times import TimeReader, find_time
 from torch_sgphp.data.columns.values import Values, read_values
-from torch_sgphp.data.covariates import Steps, stretches
+from torch_sgphp.data.covariates import stretches
 from torch_sgphp.data.files.sources import load_table
 from torch_sgphp.data.files.table import Reading, Table, column_names
 from torch_sgphp.data.flat import FlatSequences
 from torch_sgphp.data.notes import counted, listed, quoted
 from torch_sgphp.data.ragged import as_array
+from torch_sgphp.data.step_function import Steps
 from torch_sgphp.data.steps.filling import HOLD, choose_fills, filled
 from torch_sgphp.data.steps.gaps import GAP, Timeline, find_gaps
 from torch_sgphp.data.steps.listed_days import OTHER_DAYS, held_labels_note, lists_days
@@ -38,7 +39,7 @@ def read_covariates(
     where: Mapping[str, Any] | None,
     fill: Any,
 ) -> dict[str, Steps]:
-    """Each covariate by its name. What there is to say about them is left in `reading`."""
+    """Read each covariate, by its name. Notes are left in `reading`."""
     if len(data) == 0:
         raise ValueError("with_covariates needs at least one sequence, got none")
     table = load_table(_as_source(source), reading)
@@ -49,7 +50,8 @@ def read_covariates(
     filter_rows(table, "where", where)
     taken = {*time, sequence, *(table.find(name) for name in where or {})}
     others = [column for column in table.columns if column not in taken]
-    found = _read_columns(table, column_names("columns", columns), others, columns is not None)
+    named = columns is not None
+    found = _read_columns(table, column_names("columns", columns) if named else others, named)
     fills = choose_fills(fill, table, found)
 
     # Labels come from all rows, so they are the same whichever sequences are at hand.
@@ -57,7 +59,7 @@ def read_covariates(
     everything = dataclasses.replace(table)
     groups = choose_rows(data, table, sequence)
     axis = read_times(data, table, time, clock)
-    found = _without_strays(everything, table.frame.index, found, columns is not None)
+    found = _without_unreadable(everything, table.frame.index, found, named)
     sort_rows(table, time, {name: v.values[table.frame.index] for name, v in found.items()})
     low = pd.Series(as_array(data.start) + axis.shift).groupby(groups).min().to_numpy()
     high = pd.Series(as_array(data.end) + axis.shift).groupby(groups).max().to_numpy()
@@ -72,9 +74,8 @@ def read_covariates(
 
     covariates = {}
     for name, (by_row, _, labels) in found.items():
-        values = given = np.where(
-            line.rows < 0, np.nan, by_row[table.frame.index][line.rows.clip(0)]
-        )
+        in_order = by_row[table.frame.index]
+        values = given = np.where(line.rows < 0, np.nan, in_order[line.rows.clip(0)])
         if name in fills:
             values, labels = filled(given, labels, line, fills[name])
             if (changed := np.isnan(given) & ~np.isnan(values)).any():
@@ -85,7 +86,7 @@ def read_covariates(
         times, numbers, firsts, lasts, shift = (torch.tensor(a, device=data.device) for a in arrays)
         steps = Steps(times, numbers, firsts, lasts, shift, labels)
         covariates[name] = steps.only(~(numbers.isnan() & numbers.roll(1).isnan()))
-    _check_windows(data, covariates, columns is not None, table.notes)
+    _check_windows(data, covariates, named, table.notes)
     return covariates
 
 
@@ -100,12 +101,10 @@ def _as_source(source: Any) -> Any:
         raise ValueError(f"table must map names to columns of one length: {error}") from None
 
 
-def _read_columns(
-    table: Table, asked: list[str], others: list[str], named: bool
-) -> dict[str, Values]:
-    """The columns asked for, or else those of the others that can be read."""
+def _read_columns(table: Table, wanted: list[str], named: bool) -> dict[str, Values]:
+    """Read the columns wanted. Unless the user `named` them, skip any that are unreadable."""
     found, errors = {}, {}
-    for name in asked if named else others:
+    for name in wanted:
         try:
             found[name] = read_values(table, table.require("columns", name))
         except ValueError as error:
@@ -119,7 +118,7 @@ def _read_columns(
     return found
 
 
-def _without_strays(
+def _without_unreadable(
     table: Table, rows: pd.Index, found: dict[str, Values], named: bool
 ) -> dict[str, Values]:
     """The covariates that have no unreadable cell in the rows in use."""
@@ -128,7 +127,7 @@ def _without_strays(
         try:
             column = table.require("columns", name)
             dataclasses.replace(table).reject(
-                values.stray & used, [column], "is not a finite number"
+                values.unreadable & used, [column], "is not a finite number"
             )
         except ValueError as error:
             errors[name] = error
@@ -157,15 +156,13 @@ def _fill_note(
 def _check_windows(
     data: FlatSequences, covariates: dict[str, Steps], named: bool, notes: list[str]
 ) -> None:
-    """Object to values that are not known inside a window."""
+    """Raise, or add a note, if a covariate is not known somewhere inside a window."""
     errors = {}
     for name, steps in covariates.items():
         unknown = steps.values.isnan()
-        outline = dataclasses.replace(
-            data, covariates={name: steps.only(unknown != unknown.roll(1))}
-        )
+        changes = {name: steps.only(unknown != unknown.roll(1))}
         try:
-            stretches(outline, [name], data.start, data.end)
+            stretches(dataclasses.replace(data, covariates=changes), [name], data.start, data.end)
         except ValueError as error:
             errors[name] = error
     if errors and (named or len(errors) == len(covariates)):

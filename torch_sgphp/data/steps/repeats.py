@@ -23,8 +23,8 @@ def sort_rows(table: Table, time: list[str], values: dict[str, np.ndarray]) -> N
             row = int(differs.argmax())
             when = " ".join(table.text(part).iloc[row] for part in time)
             raise ValueError(
-                f"two rows at {when} have different values of {name} ({table.place(row - 1)}; "
-                f"{table.place(row)}): {_advice(table, time, row)}"
+                f"two rows at {when} have different values of {name} ({table.location(row - 1)}; "
+                f"{table.location(row)}): {_advice(table, time, row)}"
             )
     if repeats.any():
         table.notes.append(f"Left out {counted(repeats.sum(), 'repeated row')}.")
@@ -32,7 +32,7 @@ def sort_rows(table: Table, time: list[str], values: dict[str, np.ndarray]) -> N
 
 
 def _advice(table: Table, time: list[str], row: int) -> str:
-    if (column := _telling_column(table, time)) is not None:
+    if (column := _distinguishing_column(table, time)) is not None:
         value = quoted(table.text(column).iloc[row - 1]).replace("'", '"')
         return (
             f'choose some rows, as in where={{"{column}": {value}}}, or give each sequence its own '
@@ -50,7 +50,7 @@ def _advice(table: Table, time: list[str], row: int) -> str:
     )
 
 
-def _telling_column(table: Table, time: list[str]) -> str | None:
+def _distinguishing_column(table: Table, time: list[str]) -> str | None:
     """The column with the fewest values that, like a station's name, tells repeats apart."""
     keys, counts = table.frame[[SEQUENCE, TIME]], {}
     repeats = keys.duplicated().sum()

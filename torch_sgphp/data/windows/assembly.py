@@ -46,7 +46,7 @@ class Assembly:
     place: object
     where: dict[str, Any] | None
     exclude: dict[str, Any] | None
-    gaps: bool  # time_format says that the time column holds them.
+    gaps: bool  # The time column holds the gaps between events.
     seed: int | None  # For spreading counts over their bins, or None for not doing so.
 
     @property
@@ -128,8 +128,7 @@ class Assembly:
     def _add_up_gaps(self, columns: list[str]) -> None:
         table = self.table
         if self.gaps or (self.clock.time_format is None and intervals.holds_gaps(table, columns)):
-            quiet = dataclasses.replace(table, reading=dataclasses.replace(table.reading, notes=[]))
-            intervals.add_up(table, columns, self._by_id(quiet)[0])
+            intervals.add_up(table, columns, self._by_id(table.without_notes())[0])
             self.clock.time_format = "number"
 
     def _read_marks(self, marks: list[str]) -> dict[str, tuple[str, ...]]:
@@ -143,7 +142,7 @@ class Assembly:
         return categories
 
     def _mark(self, name: str) -> str:
-        """Its column. Our own tables write mark:NAME for one whose name is taken."""
+        """A mark's column. Our own tables write mark:NAME for one whose name is taken."""
         return self.table.find(f"mark:{name}") or self.table.require("marks", name)
 
     def _plain_windows(self, column: str) -> Windows:
@@ -174,7 +173,7 @@ class Assembly:
             table.notes.append(
                 f"No start was given, and the time from 0 to the first event is far too long for "
                 f"chance, so windows start at that event, {times.min():g} "
-                f"({table.place(int(np.nanargmin(table[TIME])))}). Give start= if that is wrong."
+                f"({table.location(int(np.nanargmin(table[TIME])))}). Give start= if that is wrong."
             )
         elif given is None:
             check_zero_start(times, lowest, highest, table.notes)
@@ -217,11 +216,8 @@ class Assembly:
     def _periods(
         self, span: cutting.Span, seconds: float
     ) -> tuple[list[str], np.ndarray, np.ndarray]:
-        length, local = (
-            np.timedelta64(round(seconds * 1e6), "us"),
-            self.clock.local(self.table[TIME]),
-        )
-        local = local[self.table.is_event]
+        length = np.timedelta64(round(seconds * 1e6), "us")
+        local = self.clock.local(self.table[TIME])[self.table.is_event]
         untimed = len(local) > 1 and (local == local.astype("M8[D]")).all()
         if length <= DAY and untimed and self.counts is None:
             raise ValueError(
@@ -231,7 +227,7 @@ class Assembly:
         return periods.by_calendar(self.table, span, length, self.weekdays)
 
     def _dated_windows(self, unit: str) -> Windows:
-        """Also turns TIME from instants into the time since each sequence's zero."""
+        """The windows of dated events. Also turns TIME into the time since each sequence's zero."""
         table, period, binned = self.table, self.period, self.counts is not None
         calendar = period is not None
         if self.weekdays and (period is None or 86_400_000_000 % round(period * 1e6)):
@@ -253,7 +249,7 @@ class Assembly:
         if calendar or last is None:
             table.notes.extend(span.end_notes)
         if not calendar:
-            cutting.note_stream(table, span, first is None, last is None, len(zeros))
+            cutting.note_assumed_window(table, span, first is None, last is None, len(zeros))
         own_zeros = not calendar and first is not None and first.dtype.kind == "M"
         if first is not None and own_zeros:
             zeros = np.where(np.isnat(first), zeros, first)

@@ -60,7 +60,7 @@ def _one_per_sequence(
     if bad.any():
         first = int(bad.argmax())
         raise ValueError(
-            f"{table.place(first)}: {side} must be one readable value per sequence, got "
+            f"{table.location(first)}: {side} must be one readable value per sequence, got "
             f"{quoted(text.iloc[first])} in {column}"
         )
     return bounds

@@ -49,7 +49,7 @@ def observed_span(
     *,
     binned: bool,
 ) -> Span:
-    """From the first day's midnight to the last day's end, unless told or shown otherwise.
+    """Find the time observed: by default, from the first day's midnight to the last day's end.
 
     Drops the rows outside `since` and `until`. Counts are observed from edge to edge of their bins.
     """
@@ -97,16 +97,12 @@ def observed_span(
 
 def _ends_at_midnight(day: np.ndarray, seconds: np.ndarray) -> bool:
     """Whether the last day has only its first instant, though few events have that time."""
-    return bool(
-        day.max()
-        and not seconds[day == day.max()].any()
-        and (seconds == 0).mean() < 0.2
-        and len(day) >= 20
-    )
+    rare = len(day) >= 20 and (seconds == 0).mean() < 0.2
+    return bool(rare and day.max() and not seconds[day == day.max()].any())
 
 
 def reject_strays(table: Table, columns: list[str], *, early: bool, late: bool) -> None:
-    """A mistyped year would stretch the window over years with no events."""
+    """Reject outlying dates, since a mistyped year would stretch the window over empty years."""
     events = table.is_event
     days = (table[TIME][events] - np.datetime64(0, "us")) / DAY
     if (lone := strays(days)).any() and np.ptp(days) > 2:
@@ -167,8 +163,10 @@ def by_id(table: Table, name: str | None) -> tuple[np.ndarray, list[str] | None]
     return index, [f"{stems[p // len(names)]}:{names[p % len(names)]}" for p in pairs]
 
 
-def note_stream(table: Table, span: Span, own_start: bool, own_end: bool, count: int) -> None:
-    """Report on sequences that take their start, their end or both from `span`."""
+def note_assumed_window(
+    table: Table, span: Span, own_start: bool, own_end: bool, count: int
+) -> None:
+    """Add a note on the windows of sequences that take their start or their end from `span`."""
     instants = table[TIME][table.is_event]
     local = span.clock.local(instants)
     low, high = span.clock.local(np.array([span.low, span.high]))
