@@ -178,6 +178,5 @@ def note_assumed_window(
     if np.ptp(np.append(local - instants, low - span.low)):
         table.notes.append(
             f"The clocks of {span.clock.timezone} change during the record. Times are elapsed "
-            "time, so a daily rhythm shifts at each change; sequences by week or day follow the "
-            "clocks."
+            "time, but a daily or weekly baseline follows the clocks."
         )
