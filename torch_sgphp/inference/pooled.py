@@ -5,7 +5,6 @@ import dataclasses
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.settling import settle_effects
-from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import Settings
@@ -50,7 +49,8 @@ def share(pooled: SGPHP, model: SGPHP) -> None:
         each.start_like(one)
         each.scale = one.scale.repeat(model.layout.models, 1)
         each.loadings = one.loadings.repeat(model.layout.models, 1, 1)
-    for source, target in zip(_curves(pooled), _curves(model), strict=True):
+    curves = ([each.baseline, each.trigger, *each.factors] for each in (pooled, model))
+    for source, target in zip(*curves, strict=True):
         for name in ("values", "loadings", "shape", "rate", *_HYPERPARAMETERS):
             value = getattr(source, name)
             setattr(target, name, value.expand(*model.batch_shape, *value.shape).clone())
@@ -59,7 +59,3 @@ def share(pooled: SGPHP, model: SGPHP) -> None:
     for spread in model.spreads.buffers():
         spread.zero_()
     model.spreads.shared.fill_(pooled.trigger.loadings.shape[-1])
-
-
-def _curves(model: SGPHP) -> list[SigmoidGPRate]:
-    return [model.baseline, model.trigger, *model.factors]

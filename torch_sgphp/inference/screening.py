@@ -73,9 +73,8 @@ def _weigh(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
             solver = VariationalSolver(problem.model, passes, problem.options)
             solver.phases = solver.phases[:1]  # The ELBO's is enough.
             solver.run()
-            evidence = Approximation(
-                solver, Variables(solver.objective, solver.best)
-            ).link_evidence()
+            variables = Variables(solver.objective, solver.best)
+            evidence = Approximation(solver, variables).link_evidence()
             own, places = torch.stack(evidence[:2]).cpu(), solver.places[TRIGGER]
             fitted[:, places[places >= 0]] = own[:, places >= 0]
             shares.append((solver.places[0][:, 0], _sweep(solver)))
@@ -94,21 +93,16 @@ def _sweep(solver: VariationalSolver) -> Tensor:
     total = query.rates.new_zeros(2, layout.groups * width)
     for piece in solver.passes.pieces:
         prepared, events = piece.prepare(), events_in(layout, plan.data, piece.piece, plan.device)
-        rows, event = (
-            prepared.rows.design,
-            prepared.rows.event - (piece.piece.hi - len(events.times)),
-        )
+        part = slice(piece.piece.hi - len(events.times), piece.piece.hi)
+        rows, event = prepared.rows.design, prepared.rows.event - part.start
         rate = intensity_at(layout, prepared, query)[0].total.masked_fill(rows.padding, 1)
         inverse = (rate.double() * axis.length).reciprocal().view(-1, 1)
         offset = (rows.group * width).repeat_interleave(event.shape[1])[:, None]
         place = (events, event, rows.padding, axis, layout.types, torch.float64)
         found = design.pairs(*place, merge=True)
         if (located := plan.readings.located) is not None:
-            near = located.part(
-                slice(piece.piece.hi - len(events.times), piece.piece.hi), plan.device
-            )
             every = dataclasses.replace(layout, sparse_links=None)
-            found = placed_pairs(every, events, event, rows, near)
+            found = placed_pairs(every, events, event, rows, located.part(part, plan.device))
         for pairs in found:
             node = (pairs.column + (pairs.upper > pairs.lower)).add_(offset[pairs.rows]).view(-1)
             count = pairs.lower + pairs.upper

@@ -136,11 +136,8 @@ class Problem:
 
     def passes(self, together: list[Subproblem], ranks: Ranks | None = None) -> list[Passes]:
         """Those of each subproblem, which has its share of the budget."""
-        needs, found = (
-            [self._bytes(subproblem) for subproblem in together] if together[1:] else [1.0],
-            [],
-        )
-        dtype = pass_dtype(self.model, self.data, self.options, self.device)
+        needs = [self._bytes(subproblem) for subproblem in together] if together[1:] else [1.0]
+        dtype, found = pass_dtype(self.model, self.data, self.options, self.device), []
         for subproblem, need in zip(together, needs, strict=True):
             layout = self.layout(subproblem)
             data = self.model.layout.sequences_of(self.data, subproblem.first, subproblem.last)

@@ -27,11 +27,7 @@ from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.values import TermValues
 from torch_sgphp.nn.posterior.links import Links
-from torch_sgphp.nn.settings import (
-    USUAL_NODES,
-    Settings,
-    baseline_nodes,
-)
+from torch_sgphp.nn.settings import USUAL_NODES, Settings, baseline_nodes
 from torch_sgphp.nn.space.terms import Density, Space
 from torch_sgphp.nn.terms import Term
 

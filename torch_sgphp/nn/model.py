@@ -21,11 +21,7 @@ from torch_sgphp.nn.likelihood import gradients
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.posterior import draws as posterior
 from torch_sgphp.nn.posterior import members, ratio
-from torch_sgphp.nn.settings import (
-    Settings,
-    feedback_kinds,
-    link_mask,
-)
+from torch_sgphp.nn.settings import Settings, feedback_kinds, link_mask
 from torch_sgphp.nn.summary import Summary, summarise
 
 if TYPE_CHECKING:

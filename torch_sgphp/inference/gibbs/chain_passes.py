@@ -84,10 +84,8 @@ def _add_causes(
 
     The triggers' nodes start at `first`.
     """
-    tiled, cell = (
-        rates.to(design.lags.dtype)[:, design.group],
-        design.cell.expand(len(rates), -1, -1),
-    )
+    tiled = rates.to(design.lags.dtype)[:, design.group]
+    cell = design.cell.expand(len(rates), -1, -1)
     left = design.left * tiled.gather(2, cell)
     background = left + design.right * tiled.gather(2, cell + 1)
     running = (design.lags * tiled[..., None, first : first + design.lags.shape[-1]]).cumsum_(-1)
@@ -104,15 +102,10 @@ def _add_shared(design: Design, rates: Tensor, logs: Tensor, gradient: Tensor) -
     The results go into (B, chains) `logs` and `gradient`.
     """
     tiled = rates.to(design.lags.dtype).index_select(0, design.group)
-    first, cell = rates.shape[-1] - design.lags.shape[-1], design.cell[:, None]
-    cell, left, right = (
-        cell.expand(-1, rates.shape[1], -1),
-        design.left[:, None],
-        design.right[:, None],
-    )
-    intensity = torch.bmm(tiled[..., first:].contiguous(), design.lags.mT).add_(
-        design.padding[:, None]
-    )
+    first = rates.shape[-1] - design.lags.shape[-1]
+    cell = design.cell[:, None].expand(-1, rates.shape[1], -1)
+    left, right, padding = design.left[:, None], design.right[:, None], design.padding[:, None]
+    intensity = torch.bmm(tiled[..., first:].contiguous(), design.lags.mT).add_(padding)
     intensity.addcmul_(tiled.gather(2, cell), left).addcmul_(tiled[..., 1:].gather(2, cell), right)
     weight, tiles = intensity.reciprocal(), torch.zeros_like(tiled)
     tiles.scatter_add_(2, cell, weight * left)[..., 1:].scatter_add_(2, cell, weight * right)
@@ -138,8 +131,7 @@ def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
     rows = Rows(design, _repeat(event, count), positions.repeat(1, count, 1), parents, maps)
     spans = []
     for first, each in piece.spans:
-        copied = each.part(
-            torch.arange(len(each.high), device=group.device).repeat(count), group.device
-        )
+        again = torch.arange(len(each.high), device=group.device).repeat(count)
+        copied = each.part(again, group.device)
         spans.append((first, copied._replace(model=_repeat(each.model, count, layout.models))))
     return Prepared(rows, tuple(spans))

@@ -71,10 +71,8 @@ class Coordinates:
 
     def _moves(self, f: Tensor) -> Tensor:
         """(..., G, M) d log values / dw, at a fixed level."""
-        moves, shares = (
-            (-f).sigmoid()[..., None] * self.prior.components,
-            self.weights * f.sigmoid(),
-        )
+        moves = (-f).sigmoid()[..., None] * self.prior.components
+        shares = self.weights * f.sigmoid()
         return moves - (shares / shares.sum(-1, keepdim=True))[..., None, :] @ moves
 
     def _start(self) -> Tensor:

@@ -62,9 +62,8 @@ class PooledLikelihood:
         # Rudin-Shapiro signs keep the waves of any one sequence from adding up to a spike.
         sequence, column = (torch.arange(n, device=like.device) for n in mean.shape[1:])
         bits = (sequence[:, None] & column) ^ (column & column >> 1)
-        self.signs = (-1) ** sum(bits >> k & 1 for k in range(len(column).bit_length())) * (
-            mean + 1
-        )
+        ones = sum(bits >> k & 1 for k in range(len(column).bit_length()))
+        self.signs = (-1) ** ones * torch.ones_like(mean)
 
     def expand(self, point: Point, *, information: bool = True) -> Expansion:
         """It always has the information, which integrates out the deviations.
@@ -158,10 +157,8 @@ class PooledLikelihood:
         """(K, S, N) the root of each sequence's share of the information on each variable."""
         parts = []
         for nodes in (slice(self.axis.nodes), slice(self.axis.nodes, None)):
-            expected, seen = (
-                each.exposure[..., nodes],
-                each.scores[..., nodes].sum(-1, keepdim=True),
-            )
+            expected = each.exposure[..., nodes]
+            seen = each.scores[..., nodes].sum(-1, keepdim=True)
             # Newton's step would overshoot for a sequence that has far more events than it expects.
             total = expected.sum(-1, keepdim=True) + 1e-300
             parts.append(expected * ((seen - 2 * seen.sqrt()) / total).clamp(min=1))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.objective import Objective
-from torch_sgphp.inference.variational.state import State, tree_map
+from torch_sgphp.inference.variational.state import State, take
 from torch_sgphp.nn.gp.blocks import join
 from torch_sgphp.nn.gp.linalg import matvec
 
@@ -40,7 +40,7 @@ class Curvature:
         index = which.nonzero()[:, 0]
         measured = scaled(measured, objective.scale(state))
         if len(index) < len(which):
-            measured, state = tree_map(lambda v: v.index_select(0, index), (measured, state))
+            measured, state = take((measured, state), index)
         if not self.passes.moving:
             fill_unsampled(measured, node_values(state), node_gradient(state))
         self.relative.index_copy_(0, index, relative_to(measured, state))

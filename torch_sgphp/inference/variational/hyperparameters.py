@@ -101,9 +101,8 @@ def best_of(*candidates: ScoredHyperparameters) -> tuple[ScoredHyperparameters, 
     """The best along the first dimension of all of them, and its place; of equals, the first."""
     stacked = torch.cat([torch.stack(torch.broadcast_tensors(*c)) for c in candidates], 1)
     which = stacked[:1].nan_to_num(-math.inf).argmax(1, keepdim=True)
-    return ScoredHyperparameters(*stacked.gather(1, which.expand_as(stacked[:, :1]))[:, 0]), which[
-        0, 0
-    ]
+    best = stacked.gather(1, which.expand_as(stacked[:, :1]))[:, 0]
+    return ScoredHyperparameters(*best), which[0, 0]
 
 
 def climb(
@@ -168,10 +167,8 @@ def scan(
     count, supported = found.num_inducing, events[:, None].sqrt()
     amplitudes = [math.sqrt(rate.prior.variance)] if rate.prior.variance else _SCAN_AMPLITUDES
     log_amplitudes = count.new_tensor(amplitudes).log()
-    candidates, most = (
-        [ScoredHyperparameters(*(field[None] for field in found))],
-        float(supported.max()),
-    )
+    candidates = [ScoredHyperparameters(*(field[None] for field in found))]
+    most = float(supported.max())
     for size in (size for size in (_COARSE, COUNTS[0], *larger_counts(rate)) if size <= most):
         width = rate.prior.num_inducing or max(size, COUNTS[0])
         zero = count.new_zeros(1, 1, 1)

@@ -109,9 +109,8 @@ class Objective:
                 - penalty(q.factors, q.prior, point=self.point)
             ).sum(1)
         for first, *_ in self.layout.products:  # Any curve of a product would give its integral.
-            objective = objective - (states[first].exposure * states[first].moments.cost).sum(
-                (1, 2)
-            )
+            q = states[first]
+            objective = objective - (q.exposure * q.moments.cost).sum((1, 2))
         return state._replace(curves=tuple(states), levels=levels, objective=objective)
 
     @torch.inference_mode()

@@ -72,18 +72,11 @@ def first_state(
         moments = curve.gp.moments(factors, point=objective.point)
         return CurveState(factors, moments, prior, exposure, 0 * exposure, trend, zero + 1, zero)
 
-    each = (
-        objective.curves,
-        exposures,
-        bound_priors(model, passes.events, exposures),
-        heights,
-        _HEADROOM,
-    )
-    states = [constant(*arguments) for arguments in zip(*each, strict=False)]
+    priors = bound_priors(model, passes.events, exposures)
+    states = list(map(constant, objective.curves, exposures, priors, heights, _HEADROOM))
     if earlier is not None:
-        for index, (curve, fitted) in enumerate(
-            zip(objective.curves[:2], earlier.curves, strict=False)
-        ):
+        for index, curve in enumerate(objective.curves[:2]):
+            fitted = earlier.curves[index]
             factors = carry_over(fitted, curve, states[index], heights[index], places[index])
             moments = curve.gp.moments(factors, point=objective.point)
             states[index] = states[index]._replace(factors=factors, moments=moments)

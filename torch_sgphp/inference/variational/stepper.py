@@ -10,7 +10,7 @@ from torch_sgphp.inference.variational.hyperparameters import learns
 from torch_sgphp.inference.variational.objective import Objective
 from torch_sgphp.inference.variational.plain import closed_form
 from torch_sgphp.inference.variational.proposal import Trust, propose
-from torch_sgphp.inference.variational.state import State, choose, tree_map
+from torch_sgphp.inference.variational.state import State, choose, take, tree_map
 from torch_sgphp.inference.variational.surrogate import surrogate_pays, surrogate_steps
 
 # The step from which hyperparameters move. Distant ones are scanned at once, before the trigger has
@@ -74,7 +74,7 @@ class NewtonStepper:
         """One step for the active groups alone. The others stay at their best."""
         index, trust = active.nonzero()[:, 0], self.trust
         some = len(index) < len(active)
-        state = tree_map(lambda values: values.index_select(0, index), best) if some else best
+        state = take(best, index) if some else best
         information, damping = self.curvature.at(state, index), trust.damping[index]
         scan_for = self.passes.events[index].clamp(min=1) if steps == _LEARN_FROM else None
         trial, expected = propose(

@@ -54,10 +54,8 @@ def carry_over(
         return fitted.factors(places=places)
     values = fitted.values.reshape(-1, old.nodes)[places % fitted.batch_shape.numel()].double()
     x = new.from_unit(torch.linspace(0, 1, new.nodes, dtype=values.dtype, device=values.device))
-    if curve.closed and (type(old) is not type(new) or old.length != new.length):
-        rate = (old.total(values) / old.length)[..., None].expand(
-            -1, -1, new.nodes
-        )  # another clock
+    if curve.closed and (type(old) is not type(new) or old.length != new.length):  # another clock
+        rate = (old.total(values) / old.length)[..., None].expand(-1, -1, new.nodes)
     else:
         rate = old.interpolate(values, x)
     wanted = rate * new.length / new.stretch(x) + _FLOOR * level[..., None]

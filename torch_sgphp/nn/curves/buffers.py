@@ -1,4 +1,7 @@
-"""Write some rows of a module's buffer, as each subproblem of a fit does."""
+"""Write some rows of a module's buffer, and resize buffers to load a stored state."""
+
+from collections.abc import Iterable
+from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -21,6 +24,13 @@ def put(module: nn.Module, name: str, places: Tensor, values: Tensor) -> None:
     rows = buffer.view(buffer.shape[: buffer.dim() - trailing].numel(), *shape)
     rows.index_copy_(0, places.to(rows.device), values.to(rows))
     setattr(module, name, buffer)
+
+
+def resize_for(module: nn.Module, state: dict[str, Any], prefix: str, names: Iterable[str]) -> None:
+    """Give the named buffers their shapes in `state`, so that a new module loads a fitted one."""
+    for name in names:
+        if prefix + name in state:
+            setattr(module, name, getattr(module, name).new_zeros(state[prefix + name].shape))
 
 
 def _padded(values: Tensor, sizes: list[int]) -> Tensor:

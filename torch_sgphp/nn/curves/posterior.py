@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_sgphp.data.calendar import points_in
 from torch_sgphp.data.checks import tails
 from torch_sgphp.data.frames import Columns, frame, named, on_host
+from torch_sgphp.nn.curves.buffers import resize_for
 from torch_sgphp.nn.curves.labels import Labels
 from torch_sgphp.nn.gp.axes import LinearAxis
 
@@ -84,8 +85,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
         if len(self.samples):
             return self._band(self.samples, x, level)
         self.require_posterior()
-        reach = torch.special.ndtri(self.values.new_tensor(tails(level)[1]))
-        change = reach * self.for_all(self.loadings.norm(dim=-1))
+        change = half_width(self.for_all(self.loadings.norm(dim=-1)), level)
         ends = torch.stack([(self.values - change).clamp(min=0), self.values + change])
         low, high = self._at_points(ends, x)
         return low, high
@@ -194,11 +194,8 @@ class PosteriorCurve(nn.Module, abc.ABC):
         return torch.where((points / self.axis.length - 1).abs() < 1e-7, self.axis.length, points)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Take on the sizes that a fit decides, so that a new module loads a fitted one."""
         state_dict.setdefault(f"{prefix}kept", self.kept.new_zeros(0))  # new in version 3
-        for name in self.resized:
-            if prefix + name in state_dict:
-                setattr(self, name, getattr(self, name).new_zeros(state_dict[prefix + name].shape))
+        resize_for(self, state_dict, prefix, self.resized)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
@@ -206,6 +203,11 @@ def shifts(loadings: Tensor, noise: Tensor) -> Tensor:
     """(D, ...) from loadings (..., P), which lead with the groups, and noise (groups, P, D)."""
     moved = loadings.reshape(len(noise), -1, noise.shape[1]) @ noise.to(loadings)
     return moved.movedim(-1, 0).reshape(-1, *loadings.shape[:-1])
+
+
+def half_width(deviation: Tensor, level: float) -> Tensor:
+    """Half the width of the central interval of a normal with this standard deviation."""
+    return torch.special.ndtri(deviation.new_tensor(tails(level)[1])) * deviation
 
 
 def central(draws: Tensor, level: float) -> tuple[Tensor, Tensor]:

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sgphp.data.checks import tails
 from torch_sgphp.data.covariates import Steps
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.labels import Labels
-from torch_sgphp.nn.curves.posterior import shifts
+from torch_sgphp.nn.curves.posterior import half_width, shifts
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.axes import CategoryAxis, NumberAxis
 from torch_sgphp.nn.effects.calendar_axes import axis_from_plain
@@ -80,8 +79,8 @@ class Effect(SigmoidGPRate):
         mean, relative = self(x), self.log_loadings().movedim(-1, 0)
         moved = self._at_points(self.values * (_NUDGE * relative).exp(), x)
         spread = ((moved / mean).log().nan_to_num(0.0).norm(dim=0) / _NUDGE).clamp(max=WIDEST)
-        reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * spread).exp()
-        return mean / reach, mean * reach
+        factor = half_width(spread, level).exp()
+        return mean / factor, mean * factor
 
     def draw_from(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
         """(D, *batch_shape, G) log-normal posterior draws, each with a mean of 1."""
@@ -228,9 +227,7 @@ class Effect(SigmoidGPRate):
         elif points.dtype.kind == "U" or not np.isfinite(points.astype(np.float64)).all():
             raise ValueError(f"x must be finite numbers, as {self.name} is; got {x}")
         numbers = torch.as_tensor(np.array(points, dtype=np.float64), device=values.device)
-        rows = torch.arange(values[..., 0].numel(), device=values.device)
-        rows = rows.view(values.shape[:-1] + (1,) * numbers.dim())
-        return self.at(values, rows, self.position(numbers, labels))
+        return self.at(values, every_row(values, numbers), self.position(numbers, labels))
 
     def get_extra_state(self) -> dict[str, Any]:
         axis: Any = self.axis
@@ -249,6 +246,12 @@ class Effect(SigmoidGPRate):
 
     def extra_repr(self) -> str:
         return repr(self.name)
+
+
+def every_row(values: Tensor, points: Tensor) -> Tensor:
+    """The `row` for which `Effect.at` reads all (..., G) `values` at all `points`."""
+    rows = torch.arange(values[..., 0].numel(), device=values.device)
+    return rows.view(values.shape[:-1] + (1,) * points.dim())
 
 
 class BaselineEffect(Effect):
@@ -279,19 +282,19 @@ class Effects(nn.Module):
     """A model's effects, read like a dict by their names, which may be any text.
 
     Args:
-        groups: the batch shape that each is given, if they have one in common.
+        each_shape: the batch shape that each effect is given, if they have one in common.
     """
 
-    def __init__(self, labels: Labels, groups: tuple[int, ...] | None = None) -> None:
+    def __init__(self, labels: Labels, each_shape: tuple[int, ...] | None = None) -> None:
         super().__init__()
-        self.labels, self.groups = labels, groups
+        self.labels, self.each_shape = labels, each_shape
 
     def add(self, effect: Effect) -> None:
         """Make it a term of the model, for the next fit."""
         if effect.name in self:
             raise ValueError(f"the model has an effect of {effect.name!r} already")
-        if self.groups is not None and effect.batch_shape != self.groups:
-            effect.set_batch_shape(self.groups)
+        if self.each_shape is not None and effect.batch_shape != self.each_shape:
+            effect.set_batch_shape(self.each_shape)
         effect.labels = self.labels
         self.add_module(str(len(self._modules)), effect)
 

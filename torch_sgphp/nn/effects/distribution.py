@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from torch_sgphp.data.ranges import distinct_rows
 from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.nn.curves.buffers import resize_for
 from torch_sgphp.nn.effects.base import TriggerEffect
 
-_MOST_ROWS = 4096
+_MOST_ROWS, _CHUNK_VALUES = 4096, 1 << 21
 
 
 class MarkDistribution(nn.Module):
@@ -64,21 +65,18 @@ class MarkDistribution(nn.Module):
             return values[0].new_ones(*lead, len(self.probability))
         marks, means = self.marks.double().T, []
         flat = [each.expand(*lead, -1).reshape(lead.numel(), -1) for each in values]
-        places = [
+        nodes = [
             e.between(e.position(x, e.categories)) for e, x in zip(effects, marks, strict=True)
         ]
-        for part in zip(
-            *(each.split(1 + (1 << 21) // len(self.marks)) for each in flat), strict=True
-        ):
+        size = 1 + _CHUNK_VALUES // len(self.marks)
+        for part in zip(*(each.split(size) for each in flat), strict=True):
             factors = [
                 each[:, cell].lerp(each[:, cell + 1], fraction.to(each))
-                for each, (cell, fraction) in zip(part, places, strict=True)
+                for each, (cell, fraction) in zip(part, nodes, strict=True)
             ]
             means.append(torch.stack(factors).prod(0) @ self.probability.T)
         return torch.cat(means).view(*lead, -1)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name, buffer in list(self.named_buffers()):
-            if prefix + name in state_dict:
-                setattr(self, name, buffer.new_zeros(state_dict[prefix + name].shape))
+        resize_for(self, state_dict, prefix, ("marks", "probability"))
         super()._load_from_state_dict(state_dict, prefix, *rest)

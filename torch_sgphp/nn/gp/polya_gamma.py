@@ -44,9 +44,7 @@ def polya_gamma_draws(
     All but the first terms are replaced by one Gamma variable with their mean and variance. It is
     written out here as the packages for it lack wheels on several platforms.
     """
-    c = np.maximum(
-        np.abs(tilt), 0.02
-    )  # Below this the variance would cancel; the law hardly moves.
+    c = np.maximum(np.abs(tilt), 0.02)  # Below this the variance cancels; the law hardly moves.
     weight = 1 / (2 * (np.pi * (np.arange(_TERMS) + 0.5)) ** 2 + c[..., None] ** 2 / 2)
     tanh = np.tanh(c / 2)
     mean = tanh / (2 * c) - weight.sum(-1)

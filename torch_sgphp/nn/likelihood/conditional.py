@@ -146,10 +146,8 @@ class ConditionalIntensity:
         """(S,) the part of that which is triggered."""
         data, each = self.data, torch.arange(len(self.data), device=self.data.device)
         ends = torch.cat([data.scored_start, data.end])
-        before, whole = self.components.triggered_integral(each.repeat(2), ends, None).view(
-            2, len(data)
-        )
-        return whole - before
+        until = self.components.triggered_integral(each.repeat(2), ends, None)
+        return until[len(data) :] - until[: len(data)]
 
     def background_probability(self) -> Tensor:
         """(N,) that nothing triggered each scored event, given its whole sequence (Eq. 15)."""

@@ -105,14 +105,9 @@ def pairs(
         shares: (N, C) to merge parents that have marks, each one's share in each vertex.
     """
     flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
-    slots = torch.arange(
-        types if sparse_links is None else sparse_links.sources.shape[1], device=flat.device
-    )
-    sources = None
-    if sparse_links is not None:
-        sources = sparse_links.sources.to(flat.device)[
-            events.group[flat] % len(sparse_links.sources)
-        ]
+    sources = None if sparse_links is None else sparse_links.sources.to(flat.device)
+    if sources is not None:
+        sources = sources[events.group[flat] % len(sources)]
     vertices = 1 if shares is None else shares.shape[1]
     if merge and (deep := depth > worth_merging(trigger, types, vertices)).any():
         near, counts = depth.masked_fill(deep, NEAR), one_hot(events.types, types)
@@ -123,7 +118,7 @@ def pairs(
     found = (
         _all_parents(events, flat, depth, types)
         if sources is None
-        else _parents_by_slot(events, flat, depth, sources, slots)
+        else _parents_by_slot(events, flat, depth, sources)
     )
     for rows, parents, times, slot, within in found:
         lag = events.times[flat[rows], None] - times
@@ -191,26 +186,20 @@ def _all_parents(events: Events, flat: Tensor, depth: Tensor, types: int) -> _Pa
     most = int(depth.max()) if len(depth) else 0
     times, kinds = (pad(each, (most, 0)) for each in (events.times, events.types))
     for rows, deepest in chunks(depth):
-        back, start = (
-            torch.arange(deepest, 0, -1, device=flat.device),
-            flat[rows] + (most - deepest),
-        )
-        slot = kinds.unfold(0, deepest, 1).index_select(0, start) if types > 1 else back
-        earlier = times.unfold(0, deepest, 1).index_select(0, start)
-        yield (
-            rows,
-            (flat[rows, None] - back).clamp_(min=0),
-            earlier,
-            slot,
-            back <= depth[rows, None],
-        )
+        back = torch.arange(deepest, 0, -1, device=flat.device)
+        start, parents = flat[rows] + (most - deepest), (flat[rows, None] - back).clamp_(min=0)
+        slot = windows_at(kinds, start, deepest) if types > 1 else back
+        yield rows, parents, windows_at(times, start, deepest), slot, back <= depth[rows, None]
 
 
-def _parents_by_slot(
-    events: Events, flat: Tensor, depth: Tensor, sources: Tensor, slots: Tensor
-) -> _Parents:
+def windows_at(values: Tensor, start: Tensor, length: int) -> Tensor:
+    """(n, length) consecutive values from each start."""
+    return values.unfold(0, length, 1).index_select(0, start)
+
+
+def _parents_by_slot(events: Events, flat: Tensor, depth: Tensor, sources: Tensor) -> _Parents:
     """As `_all_parents`, but only those of each row's (rows, C) `sources` are looked at."""
-    count = len(events.times)
+    count, slots = len(events.times), torch.arange(sources.shape[1], device=flat.device)
     key, order = (events.types * count + torch.arange(count, device=flat.device)).sort()
     ends = torch.stack([flat - depth, flat])[..., None] + sources * count
     first, last = torch.searchsorted(key, ends)

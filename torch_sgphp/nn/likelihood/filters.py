@@ -244,10 +244,8 @@ class SpellFilter(Filter):
         self.chain, self.spells = chain, layout.spells_in(data, data.start, data.end)
         spells = self.spells
         own, self.chains = markov.shared_chains(components.members, spells.offsets.diff())
-        self.place, self.shift = (
-            (own[:, None], self.targets),
-            spells.offsets[:-1] - self.chains[own],
-        )
+        self.place = own[:, None], self.targets
+        self.shift = spells.offsets[:-1] - self.chains[own]
 
         owner = background.stretches.sequence
         middle = (background.low + background.high) / 2 - background.jumped

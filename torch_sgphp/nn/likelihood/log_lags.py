@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.gp.axes import LogAxis
-from torch_sgphp.nn.likelihood.design import chunks
+from torch_sgphp.nn.likelihood.design import chunks, windows_at
 from torch_sgphp.nn.likelihood.pairs import recent
 from torch_sgphp.nn.likelihood.values import TermValues
 
@@ -33,24 +33,19 @@ def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
         weights = pad(weights.T, (most, 0)).flatten()
     for rows, deepest in chunks(depth):
         start, back = last[rows] + most - deepest, torch.arange(deepest, 0, -1, device=data.device)
-        x = _runs(times, start, deepest).sub_(data.times[child[rows], None])
+        x = windows_at(times, start, deepest).sub_(data.times[child[rows], None])
         x.mul_(-1 / axis.floor).add_(1)
         x.masked_fill_(back > depth[rows, None], math.exp(axis.span + 1.5 * step))
         log = x.log()
         cell = (log / step).long()
         if layout.types > 1:
-            cell += _runs(sources, start, deepest)
+            cell += windows_at(sources, start, deepest)
         a, b = (each[group[rows]].gather(1, cell) for each in lines)
         rate = a.addcmul_(b, log).div_(x)
         if weights is not None:
-            rate *= _runs(weights, start + types[child[rows]] * len(times), deepest)
+            rate *= windows_at(weights, start + types[child[rows]] * len(times), deepest)
         total[child[rows]] = rate.sum(1).clamp_(min=0)
     return total
-
-
-def _runs(values: Tensor, start: Tensor, length: int) -> Tensor:
-    """(n, length) consecutive values from each start."""
-    return values.unfold(0, length, 1).index_select(0, start)
 
 
 def _lines(trigger: Tensor, step: float) -> Tensor:

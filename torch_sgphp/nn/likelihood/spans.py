@@ -83,10 +83,8 @@ def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Rea
         at_events = positions[:, found.holding(sequence, data.times)]
     maps, located = layout.map.at_events(data, trigger.source) if layout.map else None, None
     if (spread := layout.spread) is not None:
-        located, masses = (
-            Located(spread.basis.plane.places(data), spread.sizes(data)),
-            spread.masses(data),
-        )
+        located = Located(spread.basis.plane.places(data), spread.sizes(data))
+        masses = spread.masses(data)
         trigger = trigger._replace(masses=None if masses is None else masses.T)
     return Readings((baseline, trigger), at_events, maps, located)
 

@@ -38,10 +38,8 @@ class Triggered:
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Chunks of (query, parent, its part of the rate), for n times and their (n,) `types`."""
         layout, data = self.layout, self.data
-        group, candidates = (
-            layout.group_of(self.members[sequence], types),
-            recent(data, sequence, times, layout.trigger.length),
-        )
+        group = layout.group_of(self.members[sequence], types)
+        candidates = recent(data, sequence, times, layout.trigger.length)
         for query, parent, lag in pairs(data, times, *candidates):
             yield query, parent, self.of_pairs(group[query], parent, lag, self.weights)
 
@@ -56,9 +54,8 @@ class Triggered:
         rings, weights = layout.spread.basis, self.values.weights(data)
         (x, y), sizes = rings.plane.places(data).T.contiguous(), layout.spread.sizes(data)
         group, limit = layout.group_of(self.model, self.types), (1.01 * rings.reach * sizes) ** 2
-        for query, parent, lag in pairs(
-            data, times, *recent(data, sequence, times, layout.trigger.length)
-        ):
+        candidates = recent(data, sequence, times, layout.trigger.length)
+        for query, parent, lag in pairs(data, times, *candidates):
             child = scored.take(query)
             square = (x.take(child) - x.take(parent)).square_()
             square += (y.take(child) - y.take(parent)).square_()

@@ -60,10 +60,8 @@ class TermValues:
             elif isinstance(module, Feedback):
                 fields["feedback"] = module, module.table(given=given)
             elif isinstance(module, GammaLevels):
-                levels, fields["concentration"] = (
-                    module.spread,
-                    module.concentration.double().view(-1),
-                )
+                levels = module.spread
+                fields["concentration"] = module.concentration.double().view(-1)
             elif isinstance(module, Wandering):  # Its chain takes in the sequences' levels.
                 assert layout.spells is not None
                 fields |= {"chain": module.chain(layout.spells, levels), "concentration": None}

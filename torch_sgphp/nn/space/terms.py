@@ -13,16 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sgphp.data.checks import tails
 from torch_sgphp.data.frames import frame
 from torch_sgphp.data.projection import Projection, as_given
 from torch_sgphp.data.ragged import as_array
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.labels import Labels
-from torch_sgphp.nn.curves.posterior import curve_columns
+from torch_sgphp.nn.curves.posterior import curve_columns, half_width
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.axes import NumberAxis
-from torch_sgphp.nn.effects.base import WIDEST, Effect
+from torch_sgphp.nn.effects.base import WIDEST, Effect, every_row
 from torch_sgphp.nn.space.kernels import Kernels
 from torch_sgphp.nn.space.plane import Plane
 from torch_sgphp.nn.space.rings import Rings
@@ -124,8 +123,8 @@ class Map(Density):
         variance = variance + (_BLOCKS - 1) * each.var(-1, correction=0)
         mean = self(x)
         width = (variance / mean.square()).nan_to_num(0.0).log1p().sqrt().clamp(max=WIDEST)
-        reach = (torch.special.ndtri(mean.new_tensor(tails(level)[1])) * width).exp()
-        return mean / reach, mean * reach
+        factor = half_width(width, level).exp()
+        return mean / factor, mean * factor
 
     def to_frame(self, x: Any = None, level: float = 0.9) -> Any:
         """The `mean` and its interval, `low` to `high`, at each of (n, 2) places or at `grid`."""
@@ -200,17 +199,17 @@ class Spread(Density):
         distance = torch.as_tensor(as_array(x).astype(np.float64), device=values.device)
         if not (distance >= 0).all():
             raise ValueError(f"distances must be numbers that are not negative, got {x}")
-        rows = torch.arange(values[..., 0].numel(), device=values.device)
-        rows = rows.view(values.shape[:-1] + (1,) * distance.dim())
-        return self.density(values.contiguous(), rows, distance.square(), 1.0)
+        return self.density(
+            values.contiguous(), every_row(values, distance), distance.square(), 1.0
+        )
 
 
 class Space(nn.Module):
-    """A model's `map` and `spread`, for each of so many groups."""
+    """A model's `map` and `spread`, each with a curve for every entry of `shape`."""
 
-    def __init__(self, labels: Labels, groups: tuple[int, ...]) -> None:
+    def __init__(self, labels: Labels, shape: tuple[int, ...]) -> None:
         super().__init__()
-        self.map, self.spread = Map(NAMES[0], groups), Spread(NAMES[1], groups)
+        self.map, self.spread = Map(NAMES[0], shape), Spread(NAMES[1], shape)
         self.map.labels = self.spread.labels = labels
 
     @property
