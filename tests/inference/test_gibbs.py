@@ -93,7 +93,7 @@ def test_the_moves_keep_a_posterior_known_by_importance_sampling(moves, free, ro
     position, size, rows = chains.start, torch.tensor([0.25]).double(), []
     for _ in range(rounds):
         position = chains.sweep(position) if "sweep" in moves else position
-        position = chains.leap(position, chains.root, size)[0] if "leap" in moves else position
+        position = chains.leapfrog(position, chains.root, size)[0] if "leap" in moves else position
         columns = []
         for curve, point in zip(chains.curves, chains.points(position), strict=True):
             variance, lengthscale = curve.hyperparameters(point.coordinates)

@@ -66,7 +66,7 @@ def pack(stored: Stored) -> dict[str, Any]:
 
 
 def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], phases: int) -> Stored:
-    """What was packed, which must be of the fit that begins with `fresh`."""
+    """Restore what `pack` gave. Refuse it unless it is of the fit that begins with `fresh`."""
     ours = dict(named_tensors(fresh))
     tensors = {
         ".".join(_RENAMED.get(part, part) for part in name.split(".")): value

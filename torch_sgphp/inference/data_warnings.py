@@ -1,4 +1,4 @@
-"""What the training data shows to be amiss for a model, before it is fitted."""
+"""Warn, before a fit, of ways in which the training data does not suit the model."""
 
 import math
 
@@ -18,7 +18,7 @@ _MOST_DAYS = 15  # in a baseline that can follow each of them
 
 
 def data_warnings(model: SGPHP, data: EventSequences, windows: EventSequences) -> list[str]:
-    """For a model whose axes are settled. `windows` are all sequences, if `data` is a sample."""
+    """All warnings, once the axes are set. `windows` are all sequences, if `data` is a sample."""
     support = model.layout.trigger.length
     notes = [note] if (note := rounding_warning(data, on_host(model.trigger.grid))) else []
     notes += [note] if model.space and (note := place_rounding_warning(data)) else []
@@ -38,7 +38,7 @@ def data_warnings(model: SGPHP, data: EventSequences, windows: EventSequences) -
 
 
 def _unseen(model: SGPHP, data: EventSequences) -> list[str]:
-    """A word on the parts of the window, the year and the holidays that the data lacks."""
+    """Warn of the parts of the window, the year and the holidays that the data lacks."""
     notes, axis = [], model.baseline.axis
     seen = float(model.layout.clock(data).until(data.end).max())
     if not axis.repeats and seen < 0.9 * axis.length:
@@ -60,7 +60,7 @@ def _unseen(model: SGPHP, data: EventSequences) -> list[str]:
 
 
 def _missed_rhythms(model: SGPHP, data: EventSequences) -> list[str]:
-    """A word on a daily or a weekly rhythm, where the model cannot follow it."""
+    """Warn of a daily or a weekly rhythm, where the model cannot follow it."""
     given = model.settings
     if data.epoch is None or data.unit is None or set(given.covariates) & set(data.covariates):
         return []
@@ -92,7 +92,7 @@ def _missed_rhythms(model: SGPHP, data: EventSequences) -> list[str]:
 
 
 def _empty_windows(model: SGPHP, data: EventSequences) -> list[str]:
-    """A word on stretches that are far emptier than the data, or the baseline, can explain."""
+    """Warn of stretches that are far emptier than the data, or the baseline, can explain."""
     if model.levels or model.spells or model.batch_shape:
         return []
     data = data.to("cpu")

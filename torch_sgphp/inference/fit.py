@@ -74,7 +74,7 @@ def fit(
 
 @contextlib.contextmanager
 def undone_on(kind: type[BaseException], model: SGPHP, before: dict[str, Any]) -> Iterator[None]:
-    """A refusal must not cost an earlier fit: give the model its state from `before` again."""
+    """Restore the model's state from `before` on an error, so that an earlier fit is not lost."""
     try:
         yield
     except kind:
@@ -129,7 +129,7 @@ def apply_options(
 
 
 def as_fitted(model: SGPHP, data: EventSequences) -> EventSequences:
-    """Spells of a day say how one day's level follows another's, so such days are joined."""
+    """Join consecutive sequences that are no longer than a spell, so that their levels connect."""
     given = model.given.in_unit(data.unit)
     if not isinstance(given.spells, float) or given.window or given.levels:
         return data

@@ -13,7 +13,7 @@ _HYPERPARAMETERS = ("log_amplitude", "log_lengthscale", "num_inducing")
 
 
 def settings_of(given: Settings, spells: float | None) -> Settings:
-    """Those of one model for all sequences, with spells of this length.
+    """The settings of one model for all sequences, with spells of this length.
 
     Levels stand in for the differences between partially pooled sequences, unless spells do.
     """
@@ -33,7 +33,7 @@ def model_of(model: SGPHP, data: EventSequences) -> SGPHP:
 
 
 def share(pooled: SGPHP, model: SGPHP) -> None:
-    """Give every sequence the pooled model's curves, with their uncertainty."""
+    """Give every model of the batch the pooled model's curves, with their uncertainty."""
     assert model.spreads is not None
     if pooled.device != model.device:
         pooled = copy.deepcopy(pooled).to(model.device)

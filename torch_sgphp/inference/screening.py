@@ -19,12 +19,12 @@ from torch_sgphp.inference.passes.sums import intensity_at
 from torch_sgphp.inference.subproblems import MOST_DENSE, Problem
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.likelihood import design, spans
-from torch_sgphp.nn.likelihood.intensity import placed_pairs
+from torch_sgphp.nn.likelihood.intensity import spatial_pairs
 from torch_sgphp.nn.likelihood.layout import TRIGGER
 from torch_sgphp.nn.likelihood.pieces import events_in
 
 _ROUGH = {"max_passes": 12, "tolerance": 0.3, "accelerate": True}
-_JOINS, _LEAVES = 0.2, 0.1  # probabilities
+_ADD_FROM, _DROP_BELOW = 0.2, 0.1  # a link's probability
 _FEWEST_JOINING = 4  # a target may double its sources in a round, or gain this many
 _PLAIN_TARGETS = 3.0  # that count as having shown a source to be no more clustered than Poisson
 
@@ -39,12 +39,12 @@ def screen(problem: Problem, targets: Tensor | None = None) -> Screened:
     screened, found = allowed & going[:, None], own.new_zeros(2, *own.shape, dtype=torch.float64)
     while going.any():
         now = dataclasses.replace(problem, links=kept, options=rough)
-        fitted, absent = _weigh(now, going.nonzero()[:, 0])
+        fitted, absent = _bayes_factors(now, going.nonzero()[:, 0])
         found = fitted.where(kept & going[:, None], found)
         found = absent.where(~tried & going[:, None], found)
         probability = links.probabilities(found[0][None], screened, own)[0] * screened
         kept = kept & ~_leaving(probability, kept & ~few & going[:, None])
-        new = ~tried & going[:, None] & (probability >= _JOINS)
+        new = ~tried & going[:, None] & (probability >= _ADD_FROM)
         rank = (-found[0]).where(new, torch.inf).argsort(1).argsort(1)
         new &= rank < kept.sum(1, keepdim=True).clamp(min=_FEWEST_JOINING)
         kept, tried, going = kept | new, tried | new, new.any(1)
@@ -53,17 +53,17 @@ def screen(problem: Problem, targets: Tensor | None = None) -> Screened:
 
 
 def _leaving(probability: Tensor, judged: Tensor) -> Tensor:
-    """(K, K) those of the `judged` links that a fit finds needless.
+    """(K, K) the `judged` links that a fit finds needless.
 
     Links that can stand in for each other are each needless given the rest. So where a target has
     several such, the likeliest stays.
     """
-    needless = judged & (probability < _LEAVES)
+    needless = judged & (probability < _DROP_BELOW)
     likeliest = probability.where(needless, -1.0).argmax(1, keepdim=True)
     return needless.scatter(1, likeliest, needless.sum(1, keepdim=True) == 1)
 
 
-def _weigh(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
+def _bayes_factors(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
     """(2, K, K) twice: the log Bayes factor and the mean of each link if fitted, and if absent."""
     types = problem.model.layout.types
     fitted, absent = torch.zeros(2, 2, types * types, dtype=torch.float64, device="cpu")
@@ -77,7 +77,7 @@ def _weigh(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
             evidence = Approximation(solver, variables).link_evidence()
             own, places = torch.stack(evidence[:2]).cpu(), solver.places[TRIGGER]
             fitted[:, places[places >= 0]] = own[:, places >= 0]
-            shares.append((solver.places[0][:, 0], _sweep(solver)))
+            shares.append((solver.places[0][:, 0], _pair_sums(solver)))
     order, parts = zip(*shares, strict=True)
     first, second = torch.cat(parts, 1).cpu()
     found = _if_absent(problem, first, second, ~problem.links[torch.cat(order)])  # type: ignore[index]
@@ -85,7 +85,7 @@ def _weigh(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
     return fitted.view(2, types, types), absent.view(2, types, types)
 
 
-def _sweep(solver: VariationalSolver) -> Tensor:
+def _pair_sums(solver: VariationalSolver) -> Tensor:
     """(2, T, K, G) over all pairs, the sums of 1 / intensity and of its square, by nearest node."""
     plan, layout = solver.passes.plan, solver.passes.layout
     query, axis = solver.objective.query(solver.best).to(plan.device), layout.trigger
@@ -102,7 +102,7 @@ def _sweep(solver: VariationalSolver) -> Tensor:
         found = design.pairs(*place, merge=True)
         if (located := plan.readings.located) is not None:
             every = dataclasses.replace(layout, sparse_links=None)
-            found = placed_pairs(every, events, event, rows, located.part(part, plan.device))
+            found = spatial_pairs(every, events, event, rows, located.part(part, plan.device))
         for pairs in found:
             node = (pairs.column + (pairs.upper > pairs.lower)).add_(offset[pairs.rows]).view(-1)
             count = pairs.lower + pairs.upper
@@ -122,7 +122,7 @@ def _sweep(solver: VariationalSolver) -> Tensor:
 
 
 def _if_absent(problem: Problem, first: Tensor, second: Tensor, absent: Tensor) -> Evidence:
-    """From the (T, K, G) sums of `_sweep`, for the links in a (T, K) mask."""
+    """From the (T, K, G) sums of `_pair_sums`, for the links in a (T, K) mask."""
     layout = dataclasses.replace(problem.model.layout, effects=(), spells=None)
     every = spans.read(layout, problem.data).spans[TRIGGER]
     shapes, log_prior = links.bumps(layout.trigger, first)

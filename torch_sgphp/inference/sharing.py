@@ -1,4 +1,4 @@
-"""Deal the subproblems of a batch out among the ranks. Each fits its own, and hears of the rest."""
+"""Deal the subproblems of a batch out among the ranks. Each fits its own, and tells the rest."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -30,7 +30,7 @@ class Snapshot(NamedTuple):
 
 
 def own(ranks: Ranks, items: Sequence[Item]) -> Sequence[Item]:
-    """This rank's. One that is left without any repeats the first, so that all work alike."""
+    """This rank's items. A rank that gets none repeats the first, so that all work alike."""
     return items[ranks.rank :: ranks.count] or items[:1]
 
 

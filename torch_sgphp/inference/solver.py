@@ -6,8 +6,8 @@ from typing import Any, Protocol
 class Solver(Protocol):
     """One stage of a fit, for some groups. It starts from where the stage before has ended.
 
-    With several processes, all construct it and call `step`, and they agree on `history` and
-    `done`. All else is asked of the first process alone.
+    Where several processes share its passes, all construct it and call `step`, and they agree on
+    `history` and `done`. All else is asked of the first process alone.
     """
 
     @property

@@ -1,4 +1,4 @@
-"""Cut a fit into subproblems of groups, which share no parameter, so that it keeps to its memory.
+"""Cut a fit into subproblems that share no parameter, so that it keeps to its memory budget.
 
 A large batch is cut by models, and a network by targets that have about as many sources.
 """
@@ -31,7 +31,7 @@ from torch_sgphp.nn.model import SGPHP
 
 MOST_DENSE = 12  # types, or sources of a type, that are fitted without being screened
 _MOST_CURVES_ON_CPU = 128
-_IDLE_SLOTS = 30  # that cost about as much as the fixed part of a step
+_IDLE_SLOTS = 30  # empty slots for sources, that cost about as much as the fixed part of a step
 
 
 class Subproblem(NamedTuple):
@@ -49,13 +49,13 @@ def is_network(model: SGPHP) -> bool:
 
 
 def stays_whole(model: SGPHP) -> bool:
-    """These have a stage that reads all groups at once."""
+    """Whether a stage reads all models and types at once, so that the fit cannot be cut."""
     given = model.settings
     return bool(given.inference == "gibbs" or given.pooling or given.preset)
 
 
 def keeps_all_links(model: SGPHP) -> bool:
-    """These have a stage that reads all targets of a model, and all their links, at once."""
+    """Whether a stage reads all targets of a model, and all their links, at once."""
     return stays_whole(model) or bool(model.settings.feedback)
 
 
@@ -67,7 +67,7 @@ def require_feasible(model: SGPHP) -> None:
 
 
 def step_device(model: SGPHP, device: torch.device, options: Options) -> torch.device:
-    """A step is some hundreds of tiny operations, so a GPU pays only for a large batch of them."""
+    """Where the steps run. Each is hundreds of tiny operations, so a GPU pays only for a batch."""
     types, models = model.num_types or 1, 1 if model.spreads else model.batch_shape.numel()
     small = models * types * (1 + types) <= _MOST_CURVES_ON_CPU
     on_cpu = small if options.step_device == "auto" else options.step_device == "cpu"
@@ -80,10 +80,10 @@ class Problem:
 
     Attributes:
         device: that of the passes.
-        links: (K, K) those to fit, if not all.
+        links: (K, K) the links to fit, if not all.
         packed: whether W leaves out the others' columns, or only leaves them empty.
         stream: what the passes read, if `data` is only its sample.
-        weights: the most that the feedback of a group can have.
+        weights: the most coefficients that the feedback of a group can have.
         room: what the result leaves of the `budget`, in bytes.
     """
 
@@ -117,7 +117,7 @@ class Problem:
         return [[subproblem]]
 
     def rounds(self, targets: Tensor | None = None, ranks: int = 1) -> list[list[Subproblem]]:
-        """The subproblems of a round take their steps together, and one round follows another.
+        """Cut the fit into rounds, run one by one, whose subproblems take their steps together.
 
         Args:
             targets: those of a network that are to be fitted.
@@ -135,7 +135,7 @@ class Problem:
         return rounds
 
     def passes(self, together: list[Subproblem], ranks: Ranks | None = None) -> list[Passes]:
-        """Those of each subproblem, which has its share of the budget."""
+        """The passes of each subproblem, with its share of the budget."""
         needs = [self._bytes(subproblem) for subproblem in together] if together[1:] else [1.0]
         dtype, found = pass_dtype(self.model, self.data, self.options, self.device), []
         for subproblem, need in zip(together, needs, strict=True):
@@ -161,7 +161,7 @@ class Problem:
         return layout.groups * node_bytes(layout, self.weights) + events * self._row_bytes(layout)
 
     def _row_bytes(self, layout: Layout) -> int:
-        """With room to work in."""
+        """The bytes for one event, with room to work in."""
         return 2 * row_bytes(layout, 0, torch.float64)
 
     def _by_model(self, ranks: int) -> list[list[Subproblem]]:
@@ -182,7 +182,7 @@ class Problem:
         return [_even_parts(edges[low : high + 1], each[low:high], ranks) for low, high in rounds]
 
     def _by_target(self, targets: Tensor) -> list[Subproblem]:
-        """An idle slot costs as much as any other, so at most a quarter of a subproblem's are."""
+        """Put targets with about as many sources together, so that few slots of W are empty."""
         assert self.links is not None
         sources = self.links.sum(1).clamp(min=1).tolist()
         ordered = sorted(targets.tolist(), key=lambda target: -sources[target])

@@ -120,7 +120,7 @@ class HawkesModel(nn.Module, abc.ABC):
 
     @property
     def feedback(self) -> Feedback | None:
-        """None without it, and until its curves are fitted."""
+        """The feedback's curves; None if there are none, or they are not fitted yet."""
         return getattr(self.effects, "feedback", None) or None
 
     @property
@@ -129,7 +129,7 @@ class HawkesModel(nn.Module, abc.ABC):
 
     @property
     def added_effects(self) -> list[Effect]:
-        """Those that were added by hand, and so are not in the settings."""
+        """The effects that were added by hand, and so are not in the settings."""
         return [effect for effect in self._factors if effect.name not in self.settings.effect_names]
 
     @property
@@ -138,7 +138,7 @@ class HawkesModel(nn.Module, abc.ABC):
 
     @unit.setter
     def unit(self, unit: str | None) -> None:
-        """Durations that were given become numbers of it."""
+        """Set the unit, and convert any durations that were given into it."""
         self.labels.unit = unit
         if self.given.has_durations:
             self.set_lag_floor(self.settings.lag_floor)
@@ -213,7 +213,7 @@ class HawkesModel(nn.Module, abc.ABC):
             rate.set_axis(axis)
 
     def settle_groups(self, data: EventSequences) -> None:
-        """Give each model of a batch one of the training data's groups, if that has any."""
+        """Give each model of a batch one group of the training sequences, if they have groups."""
         names = data.group_names if self.batch_shape else None
         if names is not None and len(names) != self.batch_shape[0]:
             raise ValueError(
@@ -256,7 +256,7 @@ class HawkesModel(nn.Module, abc.ABC):
             self.mark_distribution.settle(self.mark_effects, data)
 
     def set_spells(self, length: float | None) -> None:
-        """Settle their length, or that there are none."""
+        """Set the length of a spell; None removes the spells."""
         self.spells, self.wandering = length, None
         if length is not None:
             self.wandering = Wandering(self.settings.group_shape, length, self.baseline.values)

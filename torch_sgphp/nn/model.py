@@ -298,7 +298,7 @@ def mean_model(model: SGPHP) -> SGPHP:
 
 
 def scoring_model(model: SGPHP) -> SGPHP:
-    """The one for held-out data: a batch of groups itself, and any other batch's `mean_model`."""
+    """The model that scores held-out data: `mean_model`, unless each group has its own model."""
     return model if model.group_names else mean_model(model)
 
 

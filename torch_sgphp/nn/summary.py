@@ -89,7 +89,7 @@ def summarise(fitted: HawkesModel, model: HawkesModel | None = None) -> Summary:
 
 
 def _objectives(model: HawkesModel) -> dict[str, str]:
-    """Each stage's own. An older record has only that of the first."""
+    """A row for the objective of each stage. An older record has only that of the first."""
     first = {
         "stage": "variational",
         "objective": "LogPosterior" if model.inference == "em" else "ELBO",
@@ -108,7 +108,7 @@ def _objectives(model: HawkesModel) -> dict[str, str]:
 
 
 def baseline_range(model: HawkesModel) -> str:
-    """Its lowest and highest rate, summed over the types, and when those come."""
+    """The baseline's lowest and highest rate, summed over the types, and when those come."""
     grid, clock, unit = model.baseline.shown_grid, model.record.get("clock"), model.unit
     rates, per = model.baseline(grid).view(-1, len(grid)).sum(0), unit or "unit of time"
     if isinstance(model.baseline.axis, ConstantAxis) or rates.max() < LEVEL * rates.min():
@@ -130,12 +130,12 @@ def trigger_lags(model: HawkesModel) -> str:
 
 
 def effects(model: HawkesModel) -> dict[str, str]:
-    """A line for each, but for curves of the feedback that are level."""
+    """A line for each effect, but for curves of the feedback that are flat."""
     return {name: text for name, effect in model.effects.items() if (text := in_words(effect))}
 
 
 def real_links(model: HawkesModel) -> torch.Tensor | None:
-    """(K, K) those whose probability, on average over a batch, passes `REAL`, if it has any."""
+    """(K, K) the links whose probability, averaged over a batch, passes `REAL`; or None."""
     if model.feedback is not None or not model.links.probability.numel():
         return None
     count = model.num_types or 1
@@ -189,7 +189,7 @@ def _space(model: HawkesModel, *, has_offspring: bool) -> dict[str, str]:
 
 
 def _links(model: HawkesModel) -> dict[str, str]:
-    """The strongest few of those that are real."""
+    """Rows for the strongest few of the links that are probably real."""
     if (count := model.num_types or 1) == 1:
         return {}
     if model.settings.pooling == "types":
@@ -208,7 +208,7 @@ def _links(model: HawkesModel) -> dict[str, str]:
 
 
 def _variation(model: HawkesModel) -> dict[str, str]:
-    """Between sequences, and between spells. Each figure is the mean over the types."""
+    """Rows on how sequences and spells vary. Each figure is the mean over the types."""
     rows = {}
     if model.levels is not None:
         rows["levels"] = f"vary by {model.levels.spread.mean():.1%}"

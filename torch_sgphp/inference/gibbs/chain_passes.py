@@ -34,7 +34,7 @@ class ChainPasses:
         self.shared = [piece.rows.design for piece in pieces if not self.moving]
 
     def _blocks(self, nodes: Tensor) -> list[Tensor]:
-        """They come back to the device of the steps."""
+        """Split (chains * B, nodes) values by curve, on the device of the steps."""
         return [x.unflatten(0, (self.count, -1)) for x in self.layout.blocks(nodes.to(self.host))]
 
     def expect(self, values: Sequence[Tensor]) -> tuple[Tensor, list[Tensor], list[Tensor]]:
@@ -84,11 +84,11 @@ def _add_causes(
 
     The triggers' nodes start at `first`.
     """
-    tiled = rates.to(design.lags.dtype)[:, design.group]
+    by_block = rates.to(design.lags.dtype)[:, design.group]
     cell = design.cell.expand(len(rates), -1, -1)
-    left = design.left * tiled.gather(2, cell)
-    background = left + design.right * tiled.gather(2, cell + 1)
-    running = (design.lags * tiled[..., None, first : first + design.lags.shape[-1]]).cumsum_(-1)
+    left = design.left * by_block.gather(2, cell)
+    background = left + design.right * by_block.gather(2, cell + 1)
+    running = (design.lags * by_block[..., None, first : first + design.lags.shape[-1]]).cumsum_(-1)
     drawn = random(size=left.shape).to(left) * (background + running[..., -1])
     lag = torch.searchsorted(running, (drawn - background).minimum(running[..., -1])[..., None])
     node = torch.where(drawn > background, first + lag[..., 0], cell + (drawn > left))
@@ -101,16 +101,18 @@ def _add_shared(design: Design, rates: Tensor, logs: Tensor, gradient: Tensor) -
 
     The results go into (B, chains) `logs` and `gradient`.
     """
-    tiled = rates.to(design.lags.dtype).index_select(0, design.group)
+    by_block = rates.to(design.lags.dtype).index_select(0, design.group)
     first = rates.shape[-1] - design.lags.shape[-1]
     cell = design.cell[:, None].expand(-1, rates.shape[1], -1)
     left, right, padding = design.left[:, None], design.right[:, None], design.padding[:, None]
-    intensity = torch.bmm(tiled[..., first:].contiguous(), design.lags.mT).add_(padding)
-    intensity.addcmul_(tiled.gather(2, cell), left).addcmul_(tiled[..., 1:].gather(2, cell), right)
-    weight, tiles = intensity.reciprocal(), torch.zeros_like(tiled)
-    tiles.scatter_add_(2, cell, weight * left)[..., 1:].scatter_add_(2, cell, weight * right)
-    tiles[..., first:] = torch.bmm(weight, design.lags)
-    gradient.index_add_(0, design.group, tiles.to(rates.dtype))
+    intensity = torch.bmm(by_block[..., first:].contiguous(), design.lags.mT).add_(padding)
+    intensity.addcmul_(by_block.gather(2, cell), left).addcmul_(
+        by_block[..., 1:].gather(2, cell), right
+    )
+    weight, sums = intensity.reciprocal(), torch.zeros_like(by_block)
+    sums.scatter_add_(2, cell, weight * left)[..., 1:].scatter_add_(2, cell, weight * right)
+    sums[..., first:] = torch.bmm(weight, design.lags)
+    gradient.index_add_(0, design.group, sums.to(rates.dtype))
     logs.index_add_(0, design.group, intensity.log_().sum(2, dtype=rates.dtype))
 
 

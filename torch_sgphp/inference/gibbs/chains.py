@@ -21,7 +21,7 @@ from torch_sgphp.nn.gp.linalg import gram, identity_like, inverse_root, matvec, 
 from torch_sgphp.nn.gp.polya_gamma import polya_gamma_draws
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
 
-_LEAPS = 12
+_LEAPFROG_STEPS = 12
 
 
 class Chains:
@@ -68,7 +68,7 @@ class Chains:
         ]
 
     def log_posterior(self, position: Tensor, *, value: bool = True) -> tuple[Tensor, Tensor]:
-        """Its (chains, B) value, which is void unless asked for, and its gradient."""
+        """The (chains, B) log posterior, which is void without `value`, and its gradient."""
         points, gradients = self.points(position), []
         total, counts, exposures = self.passes.expect([point.values for point in points])
         for index, (curve, point) in enumerate(zip(self.curves, points, strict=True)):
@@ -105,7 +105,7 @@ class Chains:
         return torch.cat([part.flatten(2) for part in parts], 2)
 
     @torch.inference_mode()
-    def leap(self, position: Tensor, root: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def leapfrog(self, position: Tensor, root: Tensor, size: Tensor) -> tuple[Tensor, ...]:
         """A Hamiltonian move: where it ends, the gradient there, and its (chains, B) acceptance.
 
         Args:
@@ -116,11 +116,13 @@ class Chains:
         momentum = self.normal(position.shape)
         value, first = self.log_posterior(position)
         before = value - momentum.square().sum(2) / 2
-        moved, momentum = position, momentum + size / 2 * times(first, root)
-        for left in reversed(range(_LEAPS)):
-            moved = moved.addcmul(size, times(momentum, root.mT))
+        moved, momentum = position, momentum + size / 2 * row_products(first, root)
+        for left in reversed(range(_LEAPFROG_STEPS)):
+            moved = moved.addcmul(size, row_products(momentum, root.mT))
             value, gradient = self.log_posterior(moved, value=not left)
-            momentum = momentum.addcmul(size, times(gradient, root), value=1 if left else 0.5)
+            momentum = momentum.addcmul(
+                size, row_products(gradient, root), value=1 if left else 0.5
+            )
         acceptance = (
             (value - momentum.square().sum(2) / 2 - before).exp().nan_to_num(0).clamp(max=1)
         )
@@ -128,6 +130,6 @@ class Chains:
         return moved.where(accepted, position), gradient.where(accepted, first), acceptance
 
 
-def times(rows: Tensor, matrix: Tensor) -> Tensor:
+def row_products(rows: Tensor, matrix: Tensor) -> Tensor:
     """(n, B, P) rows, each times its group's (B, P, P) matrix."""
     return torch.bmm(rows.transpose(0, 1), matrix).transpose(0, 1)

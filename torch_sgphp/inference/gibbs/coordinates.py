@@ -2,9 +2,9 @@
 
 With w = amplitude * root(lengthscale) @ u the weights of f's components, the chains move
 
-    z = u + sharpness * w          level = log bound + log (a weighted mean of sigmoid(f))
+    z = u + scale * w          level = log bound + log (a weighted mean of sigmoid(f))
 
-`sharpness` is the root of the data's precision for each weight. So where the hyperparameters move
+`scale` is the root of the data's precision for each weight. So where the hyperparameters move
 and z does not, the weights that the data decides stay put, and the others follow the prior. And
 where f moves and the level does not, the bound makes up for it. Neither changes the posterior.
 """
@@ -42,10 +42,10 @@ class CurvePoint(NamedTuple):
     shares: Tensor  # (..., G) of each node in the level's mean
     bound: Tensor  # (..., 1)
     values: Tensor  # (..., G)
-    gain: Tensor  # (..., M) amplitude * sharpness
+    gain: Tensor  # (..., M) amplitude * scale
     matrix: Tensor  # (..., M, M) dz / du, lower triangular
-    slope: Tensor  # (..., M, M) with `pace`, as from `SampledPrior.root`
-    pace: Tensor  # (...)
+    slope: Tensor  # (..., M, M) with `slope_factor`, as from `SampledPrior.root`
+    slope_factor: Tensor  # (...)
 
 
 class Coordinates:
@@ -66,7 +66,7 @@ class Coordinates:
         exposure = fitted.exposure + 1e-3 * fitted.exposure.mean(-1, keepdim=True) + 1e-12
         self.weights = exposure / exposure.sum(-1, keepdim=True)
         moves = self._moves(fitted.moments.mean) * fitted.moments.event_rate[..., None]
-        self.sharpness = ((information @ moves * moves).sum(-2) + _LEAST_PRECISION).sqrt()
+        self.scale = ((information @ moves * moves).sum(-2) + _LEAST_PRECISION).sqrt()
         self.start = self._start()
 
     def _moves(self, f: Tensor) -> Tensor:
@@ -80,13 +80,13 @@ class Coordinates:
         pairs = ((basis.log_amplitude, prior.amplitude), (basis.log_lengthscale, prior.lengthscale))
         x = torch.stack([(log - own.centre) / (own.width or 1) for log, own in pairs], -1)
         x = x.clamp(-_FARTHEST_START, _FARTHEST_START)
-        root, precision = self._root(x), self.sharpness.square() + 1 / _FIRST_SPREAD
+        root, precision = self._root(x), self.scale.square() + 1 / _FIRST_SPREAD
         system = gram(root, precision)
         shift = matvec(root.mT, precision * (moments.mean @ prior.components))
         u = root_solve(inverse_root(system + identity_like(system)), shift)
         level = (self.weights * moments.event_rate).sum(-1, keepdim=True).log()
         slope = [] if self.trend is None else [self.fitted.trend.slope[..., None]]
-        return torch.cat([u + self.sharpness * matvec(root, u), level, *slope, x], -1)
+        return torch.cat([u + self.scale * matvec(root, u), level, *slope, x], -1)
 
     def _root(self, coordinates: Tensor) -> Tensor:
         """(..., M, M) dw / du."""
@@ -104,11 +104,11 @@ class Coordinates:
 
     def at(self, coordinates: Tensor) -> CurvePoint:
         z, level = coordinates[..., : self.size], coordinates[..., self.size, None]
-        gain = self.prior.log_amplitude(coordinates[..., -2:-1]).exp() * self.sharpness
-        matrix, slope, pace = self.prior.root(coordinates[..., -1])
+        gain = self.prior.log_amplitude(coordinates[..., -2:-1]).exp() * self.scale
+        matrix, slope, slope_factor = self.prior.root(coordinates[..., -1])
         matrix.mul_(gain[..., None]).diagonal(dim1=-2, dim2=-1).add_(1)
         u = solve_lower(matrix, z)
-        f = (z - u).div_(self.sharpness) @ self.prior.components.T
+        f = (z - u).div_(self.scale) @ self.prior.components.T
         sigmoid = f.sigmoid()
         shares = self.weights * sigmoid
         mean = shares.sum(-1, keepdim=True)
@@ -117,13 +117,13 @@ class Coordinates:
         if self.trend is not None:
             values = values * (coordinates[..., -3:-2] * self.trend).exp()
         return CurvePoint(
-            coordinates, u, f, shares / mean, bound, values, gain, matrix, slope, pace
+            coordinates, u, f, shares / mean, bound, values, gain, matrix, slope, slope_factor
         )
 
     def replaced(self, point: CurvePoint, u: Tensor, bound: Tensor) -> Tensor:
         """The coordinates of `point` with another (..., M) u and (..., 1) bound."""
         z = matvec(point.matrix, u)
-        f = (z - u) / self.sharpness @ self.prior.components.T
+        f = (z - u) / self.scale @ self.prior.components.T
         level = (bound * (self.weights * f.sigmoid()).sum(-1, keepdim=True)).log()
         return torch.cat([z, level, point.coordinates[..., self.size + 1 :]], -1)
 
@@ -138,12 +138,12 @@ class Coordinates:
         value = value + log_trend_prior(self.rate, trend)
         return value - point.matrix.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
-    def gradient(self, point: CurvePoint, surplus: Tensor) -> Tensor:
-        """(..., P) that of the log posterior, given the (..., G) likelihood's in the log values."""
+    def gradient(self, point: CurvePoint, score: Tensor) -> Tensor:
+        """(..., P) the log posterior's gradient, from the (..., G) `score` in the log values."""
         gamma, coordinates, u = self.fitted.prior, point.coordinates, point.u
-        by_level = surplus.sum(-1) + gamma.shape - gamma.rate * point.bound[..., 0]
-        by_f = surplus.addcmul(by_level[..., None], point.shares, value=-1) * (-point.f).sigmoid()
-        direct = (by_f @ self.prior.components).div_(self.sharpness)
+        by_level = score.sum(-1) + gamma.shape - gamma.rate * point.bound[..., 0]
+        by_f = score.addcmul(by_level[..., None], point.shares, value=-1) * (-point.f).sigmoid()
+        direct = (by_f @ self.prior.components).div_(self.scale)
         adjoint = torch.linalg.solve_triangular(
             point.matrix.mT, (direct + u)[..., None], upper=True
         )
@@ -156,9 +156,9 @@ class Coordinates:
         rest = [by_level]
         if self.trend is not None:
             trend = self.fitted.trend._replace(slope=coordinates[..., -3])
-            rest.append(surplus @ self.trend - trend_precision(trend) * trend.slope)
+            rest.append(score @ self.trend - trend_precision(trend) * trend.slope)
         rest.append(by_amplitude * self.prior.amplitude.width - coordinates[..., -2])
-        rest.append(by_length * point.pace - coordinates[..., -1])
+        rest.append(by_length * point.slope_factor - coordinates[..., -1])
         return torch.cat([direct - adjoint, torch.stack(rest, -1)], -1)
 
     def linearised(self) -> tuple[Tensor, Tensor]:
@@ -169,7 +169,7 @@ class Coordinates:
         point, rest = self.at(self.start), self.start.shape[-1] - self.size
         eye = identity_like(point.matrix)
         by_z = torch.linalg.solve_triangular(point.matrix, eye, upper=False)
-        logs = pad(self._moves(point.f) @ ((eye - by_z) / self.sharpness[..., None]), (0, rest))
+        logs = pad(self._moves(point.f) @ ((eye - by_z) / self.scale[..., None]), (0, rest))
         precision = pad(by_z.mT @ by_z, (0, rest, 0, rest))
         diagonal = precision.diagonal(dim1=-2, dim2=-1)
         logs[..., self.size], diagonal[..., self.size] = 1, self.fitted.prior.shape

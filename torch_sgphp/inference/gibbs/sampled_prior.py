@@ -1,7 +1,7 @@
 """The prior that the chains sample under: the hyperparameters', and the GP's at each lengthscale.
 
 Amplitude and lengthscale are log-normal. Unlike those of `hyperprior.py` these priors are
-symmetric, since the exact posterior has no liking for level curves to make up for.
+symmetric, since the exact posterior has no bias towards flat curves to make up for.
 """
 
 import math
@@ -79,15 +79,15 @@ class SampledPrior:
 
         The slope in x is the second result, (..., M, M), times the third, (...).
         """
-        pace = self.lengthscale.width / _GRID_STEP
-        free = x * pace + (self.lengthscale.centre - self.low) / _GRID_STEP
+        factor = self.lengthscale.width / _GRID_STEP
+        free = x * factor + (self.lengthscale.centre - self.low) / _GRID_STEP
         place = free.nan_to_num().clamp_(0, self.steps)
         cell = place.long().clamp_(max=self.steps - 1)
         shape = (*x.shape, *self.roots.shape[1:])
         root = self.roots.index_select(0, cell.flatten()).view(shape)
         slope = self.slopes.index_select(0, cell.flatten()).view(shape)
         root.addcmul_((place - cell)[..., None, None], slope)
-        return root, slope, (place == free).to(x.dtype) * pace
+        return root, slope, (place == free).to(x.dtype) * factor
 
 
 def _correlation(rate: SigmoidGPRate, fitted: Basis, log_lengthscale: float) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.inference.gibbs.chains import Chains, times
+from torch_sgphp.inference.gibbs.chains import Chains, row_products
 from torch_sgphp.inference.gibbs.diagnostics import diagnose
 from torch_sgphp.inference.likelihoods.variables import to_mean_one
 from torch_sgphp.inference.passes.plan import Plan, pass_dtype
@@ -22,8 +22,8 @@ from torch_sgphp.nn.gp.factors import Factors
 from torch_sgphp.nn.gp.linalg import cholesky, identity_like, matvec
 
 _ACCEPTANCE = 0.8
-_TRUST = 10.0  # for how many draws a guess at the covariance counts
-_MIXED = 1.05  # the largest R-hat that counts as converged
+_PRIOR_DRAWS = 10.0  # for how many draws a guess at the covariance counts
+_MOST_R_HAT = 1.05  # the largest R-hat that counts as converged
 _SWEEPS_A_STEP = 20  # so that logging a step costs little beside it
 _FEWEST_DRAWS = 8  # of each chain, for a posterior
 
@@ -74,7 +74,7 @@ class GibbsSolver:
 
     @property
     def notes(self) -> list[str]:
-        if (mixing := self.mixing) is None or mixing.r_hat <= _MIXED:
+        if (mixing := self.mixing) is None or mixing.r_hat <= _MOST_R_HAT:
             return []
         return [f"the chains have not mixed (R-hat {mixing.r_hat:.2f}): raise warmup and draws"]
 
@@ -143,15 +143,17 @@ class GibbsSolver:
         return [torch.stack(each).flatten(2, 3) for each in zip(*draws, strict=True)]
 
     def _sample(self, sweeps: range) -> float:
-        """Warm-up sweeps tune the Hamiltonian moves, and later ones are kept."""
+        """Take some sweeps. The warm-up tunes the Hamiltonian moves, and later ones are kept."""
         chains, warmup = self._chains, self.options.warmup
         if self._progress is None:
-            position = chains.start + times(chains.normal(chains.start.shape), chains.root.mT) / 2
+            position = (
+                chains.start + row_products(chains.normal(chains.start.shape), chains.root.mT) / 2
+            )
             log_size = chains.root.new_full((len(chains.root),), -2.0)
             self._progress = _Progress(position, chains.root, log_size, [], [], [])
         position, root, log_size, seen, draws, hyperparameters = self._progress
         for sweep in sweeps:
-            position, gradient, acceptance = chains.leap(
+            position, gradient, acceptance = chains.leapfrog(
                 chains.sweep(position), root, log_size.exp()
             )
             if sweep < warmup:
@@ -206,14 +208,14 @@ def _learn_root(root: Tensor, positions: Tensor, gradients: Tensor) -> Tensor:
     """
     positions, gradients = ((x - x.mean(0)).transpose(0, 1) for x in (positions, gradients))
     whitened = torch.linalg.solve_triangular(root, positions.mT, upper=True)
-    slopes, guess = (gradients @ root).mT, _TRUST * identity_like(root)
+    slopes, guess = (gradients @ root).mT, _PRIOR_DRAWS * identity_like(root)
     spread = cholesky(whitened @ whitened.mT + guess)
     values, vectors = torch.linalg.eigh(spread.mT @ (slopes @ slopes.mT + guess) @ spread)
-    return root @ spread @ vectors * values[:, None].clamp(min=_TRUST**2) ** -0.25
+    return root @ spread @ vectors * values[:, None].clamp(min=_PRIOR_DRAWS**2) ** -0.25
 
 
 def _move_hyperparameters(rate: SigmoidGPRate, variance: Tensor, lengthscale: Tensor) -> None:
-    """Store these (*batch_shape) ones, and rewrite q(u) so that the mean-field band stays put."""
+    """Store new hyperparameters, and rewrite q(u) so that the mean-field band stays the same."""
     old = rate.factors()
     count = old.basis.num_inducing.clamp(min=max(larger_counts(rate), default=1))
     width = max(int(count.max()), old.mean.shape[-1])

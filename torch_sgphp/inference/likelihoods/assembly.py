@@ -32,10 +32,10 @@ class Assembly:
 
 
 def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> Assembly:
-    """For the groups of `first`, which has fitted them without feedback or partial pooling.
+    """The likelihood for the groups that `first` has fitted without feedback or partial pooling.
 
     Args:
-        data: that of all subproblems, which share the feedback's axes.
+        data: the data of all subproblems, which share the feedback's axes.
     """
     plan, pooled = first.passes.plan, result.spreads is not None
     home = building_device(plan.layout, data, plan.place)

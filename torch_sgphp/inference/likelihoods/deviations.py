@@ -3,7 +3,7 @@
     log mu_s = log mu + functions . a_s        log phi_s = log phi + r_s
 
 (a_s, r_s) are independent normal variables. The prior's six parameters are the log spreads of the
-level, the timing, the swing, the waves together and the ratio r, and the waves' log lengthscale.
+level, the phase, the amplitude, the harmonics and the ratio r, and the harmonics' log lengthscale.
 """
 
 import math
@@ -15,21 +15,21 @@ from torch.nn.functional import one_hot, pad
 from torch_sgphp.nn.gp.axes import ConstantAxis, LinearAxis
 from torch_sgphp.nn.gp.linalg import matvec
 
-_WAVES = 12
+_HARMONICS = 12
 _FLOOR = 0.03  # of the baseline's mean: it keeps relative changes finite where the baseline is 0
 _TYPICAL_SPREAD = 0.25  # the mean of its exponential prior
 _TYPICAL_LENGTHSCALE = 0.15  # as a share of the axis
-# Of its log-normal prior. Were it wide, fast waves in each baseline would pass for the trigger.
+# Of its log-normal prior. Were it wide, high harmonics in each baseline would pass for the trigger.
 _WIDTH = 0.4
 FIRST_PARAMETERS = (*[math.log(_TYPICAL_SPREAD)] * 5, math.log(_TYPICAL_LENGTHSCALE))
 
 
 class DeviationBasis:
-    """A constant, the baseline's timing, its swing and waves; and a constant for the triggers.
+    """The baseline's level, phase, amplitude and Fourier harmonics; and a level for the triggers.
 
-    The timing moves the shared rhythm earlier or later, and the swing flattens it. The waves add up
-    to a smooth GP, for whatever else. Like counting noise, it is relatively larger where the
-    baseline is low. A constant baseline has only the first.
+    The phase moves the shared rhythm earlier or later, and the amplitude flattens it. The harmonics
+    add up to a smooth GP, for whatever else. Like counting noise, it is relatively larger where the
+    baseline is low. A constant baseline has only its level.
 
     Args:
         values: (B, V) the shared node values. The baseline's weight every mean and size.
@@ -41,26 +41,25 @@ class DeviationBasis:
     def __init__(self, axis: LinearAxis, values: Tensor) -> None:
         self.axis, baseline = axis, values[:, : axis.nodes]
         own = torch.ones_like(baseline)[..., None]
-        order = torch.arange(1, 1 + _WAVES, dtype=own.dtype, device=own.device)
+        order = torch.arange(1, 1 + _HARMONICS, dtype=own.dtype, device=own.device)
         # On a circle only whole cycles fit, and each comes as a sine and as a cosine.
         odd = order % 2 * axis.repeats
         self.frequency, spreads = math.pi * (order + odd), [0, 4]
         height = baseline / baseline.mean(1, keepdim=True) + _FLOOR
         self.rhythm = height.std(1)  # A level baseline has none to move or to flatten.
         if not isinstance(axis, ConstantAxis):
-            waves = (
-                (own.cumsum(1) - 1) / (axis.nodes - 1) * self.frequency - math.pi / 2 * odd
-            ).cos()
+            z = (own.cumsum(1) - 1) / (axis.nodes - 1)
+            harmonics = (z * self.frequency - math.pi / 2 * odd).cos()
             slope = torch.gradient(height, dim=1)[0]
             if axis.repeats:
                 slope[:, 0] = slope[:, -1] = (slope[:, 0] + slope[:, -1]) / 2
             rhythm = torch.stack([slope / height, 1 / height], -1)
-            rest = torch.cat([rhythm, waves / height.sqrt()[..., None]], -1)
+            rest = torch.cat([rhythm, harmonics / height.sqrt()[..., None]], -1)
             weight = (height / height.sum(1, keepdim=True))[:, None]
             rest = rest - weight @ rest
             rest = rest / (weight @ rest.square()).sqrt().clamp(min=1e-6)
             rest[..., :2] *= self.rhythm[:, None, None]
-            own, spreads = torch.cat([own, rest], -1), [0, 1, 2, *[3] * _WAVES, 4]
+            own, spreads = torch.cat([own, rest], -1), [0, 1, 2, *[3] * _HARMONICS, 4]
         self.functions = pad(own, (0, 1, 0, values.shape[1] - axis.nodes))
         self.functions[:, axis.nodes :, -1] = 1
         self._spreads = one_hot(torch.tensor(spreads, device=own.device), 5).to(own)
@@ -79,9 +78,9 @@ class DeviationBasis:
 
     def summary(self, parameters: Tensor) -> tuple[Tensor, ...]:
         """(B,) each: the spreads of the level, the shape and the ratio, and the lengthscale."""
-        level, timing, swing, waves, ratio, length = parameters.exp().T
+        level, phase, amplitude, harmonics, ratio, length = parameters.exp().T
         shaped = not isinstance(self.axis, ConstantAxis)
-        shape = (self.rhythm.square() * (timing.square() + swing.square()) + waves.square()).sqrt()
+        shape = (self.rhythm**2 * (phase**2 + amplitude**2) + harmonics**2).sqrt()
         return level, shape * shaped, ratio, length * self.axis.length * shaped
 
 

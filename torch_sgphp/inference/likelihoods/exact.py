@@ -35,7 +35,7 @@ class ExactLikelihood:
         sums = self.read(
             Query(
                 rates,
-                costs=rates if moving else rates[:, :0],
+                integrands=rates if moving else rates[:, :0],
                 concentration=pad(latent, (0, 1))[:, 0].exp(),
                 wandering=latent if spells else None,
                 sample=1 if information else None,
@@ -63,8 +63,8 @@ class ExactLikelihood:
             found.information[:, -count:] = torch.cat([cross.mT, own], -1)
             found.gradient[:, -count:] = sums.wandering_slope
         elif count:
-            found.information[:, -1, -1] = sums.spread_information
-            found.gradient[:, -1] = sums.spread_slope
+            found.information[:, -1, -1] = sums.levels_information
+            found.gradient[:, -1] = sums.levels_slope
         return found
 
     def of_nodes(
@@ -75,7 +75,7 @@ class ExactLikelihood:
         exposure: list[Tensor],
         information: Tensor,
     ) -> Expansion:
-        """From derivatives by the node values of every curve. Those by the latent parameters are 0.
+        """The expansion, from derivatives by every curve's nodes. Those by latent parameters are 0.
 
         Args:
             scores, information: (B, nodes) and (B, nodes, nodes) of the summed log intensities.

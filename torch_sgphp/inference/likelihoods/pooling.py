@@ -5,6 +5,8 @@ sequence's normal posterior. Their mean estimates the expected log-likelihood, a
 bound on the evidence. At the posterior mean alone, the deviations would take over the trigger's
 events at no cost.
 
+With groups of sequences, read "group of sequences" for "sequence" throughout.
+
 The information is the expected one: the sum over all sequences, shared out by the events that each
 expects at each node. The observed information would be 0 in a sequence with no events.
 """
@@ -33,7 +35,7 @@ from torch_sgphp.nn.gp.axes import LinearAxis
 from torch_sgphp.nn.gp.linalg import gram, identity_like, inverse_root, matvec, root_solve
 
 _NEAR = 0.25  # the root mean square of a move in a sequence's log rates
-_MOST_APPROACHES = 20
+_MOST_INNER_STEPS = 20
 _SCORING_STEPS = 4
 _LONGEST_STEP = 0.5  # in a parameter of the prior
 
@@ -59,22 +61,22 @@ class PooledLikelihood:
         parameters = like.new_tensor(FIRST_PARAMETERS).expand(len(like), -1)
         self.start = point._replace(deviations=Deviations(mean, torch.diag_embed(mean), parameters))
         # Walsh functions of the sequence's number: their products cancel over the sequences. The
-        # Rudin-Shapiro signs keep the waves of any one sequence from adding up to a spike.
+        # Rudin-Shapiro signs keep the harmonics of one sequence from adding up to a spike.
         sequence, column = (torch.arange(n, device=like.device) for n in mean.shape[1:])
         bits = (sequence[:, None] & column) ^ (column & column >> 1)
         ones = sum(bits >> k & 1 for k in range(len(column).bit_length()))
         self.signs = (-1) ** ones * torch.ones_like(mean)
 
     def expand(self, point: Point, *, information: bool = True) -> Expansion:
-        """It always has the information, which integrates out the deviations.
+        """The expansion with the deviations integrated out, which always takes the information.
 
-        That holds only near their posterior. So they first approach it within a trust region,
+        It holds only near their posterior. So they first approach it within a trust region,
         which is halved for each sequence that turns back.
         """
         assert point.deviations
         now = point.deviations
         last, radius = 0 * now.mean, torch.full_like(now.mean[..., :1], 2 * _NEAR)
-        for _ in range(_MOST_APPROACHES):
+        for _ in range(_MOST_INNER_STEPS):
             found, events = self._around(point._replace(deviations=now))
             assert found.deviations
             move = found.deviations.mean - now.mean
@@ -89,7 +91,7 @@ class PooledLikelihood:
         return found
 
     def _around(self, point: Point) -> tuple[Expansion, Tensor]:
-        """At the point's own deviations. With it, the (K, S, V) events seen or expected."""
+        """The expansion at the point's deviations, and the (K, S, V) events seen or expected."""
         assert point.deviations
         basis, size = self.basis, point.values.shape[1]
         centre, noise = point.deviations.mean, matvec(point.deviations.root, self.signs)
@@ -178,7 +180,7 @@ def mean_factors(basis: DeviationBasis, deviations: Deviations) -> Tensor:
 def _deviations(
     basis: DeviationBasis, before: Deviations, slope: Tensor, information: Tensor
 ) -> tuple[Deviations, Tensor]:
-    """Their posterior, under the prior that Fisher scoring finds, and its (B,) KL divergence.
+    """The deviations' posterior, under a prior found by Fisher scoring, and its (B,) KL from that.
 
     Args:
         slope, information: (B, S, D) and (B, S, D, D) of each sequence's likelihood, at `before`.

@@ -36,7 +36,7 @@ class _Block(NamedTuple):
 
 
 class Variables:
-    """Those of the groups of one subproblem.
+    """The last stage's variables, for the groups of one subproblem.
 
     Args:
         state: the first stage's best.
@@ -104,10 +104,10 @@ def fitted_values(objective: Objective, state: State) -> tuple[list[Tensor], lis
 def to_mean_one(layout: Layout, values: Sequence[Tensor]) -> list[Tensor]:
     """(..., 1, 1) factors for each curve's (..., C, G) values. They change no product."""
     scales = [each.new_ones(*each.shape[:-2], 1, 1) for each in values]
-    for first in (BASELINE, TRIGGER):
-        for index, effect in layout.effects_on(first, with_space=True).items():
+    for product in (BASELINE, TRIGGER):
+        for index, effect in layout.effects_on(product, with_space=True).items():
             mean = (values[index] @ effect.usage.double())[..., None]
-            scales[index], scales[first] = 1 / mean, scales[first] * mean
+            scales[index], scales[product] = 1 / mean, scales[product] * mean
     return scales
 
 

@@ -1,1 +1,1 @@
-"""What touches the events: the pieces of a pass, and the sums over them."""
+"""A *pass* reads every event once, a piece at a time, and sums what a solver's step needs."""

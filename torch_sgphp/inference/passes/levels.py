@@ -22,7 +22,7 @@ class LevelPosterior:
         self.at_events, self.mean = self.q.geometric_mean[unit], self.q.mean.view(self.shape)
 
     def correction(self) -> Tensor:
-        """(B,) less their Kullback-Leibler divergence from the prior."""
+        """(B,) minus the levels' Kullback-Leibler divergence from their prior."""
         return -self.q.divergence(self.k).view(self.shape).sum(0)
 
     def slope(self) -> Tensor:
@@ -31,7 +31,7 @@ class LevelPosterior:
         return each.view(self.shape).sum(0)[:, None]
 
     def information(self, coupling: Tensor, known: Tensor) -> Tensor:
-        """The levels move with the rates, so their Schur complement is taken off."""
+        """As in `SpellPosterior`: the Schur complement of integrating out the levels."""
         precision = known + self.k.view(self.shape)
         coupling = coupling * precision.rsqrt()[..., None]
         own, nodes = torch.square(known / precision).sum(0) / 2, coupling.shape[-1]

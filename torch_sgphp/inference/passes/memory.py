@@ -43,7 +43,7 @@ def node_bytes(layout: Layout, weights: int = 0) -> int:
     """The peak of one group's steps and posterior: copies of its curvature, and of each block.
 
     Args:
-        weights: those of its feedback.
+        weights: how many coefficients its feedback has.
     """
     return 8 * (
         12 * (layout.nodes + weights) ** 2

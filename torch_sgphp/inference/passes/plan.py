@@ -40,26 +40,26 @@ _SPELL_BYTES = 80  # while working, for each state of each spell
 _LEAST_ROWS = 32
 
 
-class Units(NamedTuple):
-    """The spells or the sequences of a piece, each of which has a level.
+class LevelIndex(NamedTuple):
+    """Which latent level, of a spell or of a sequence, applies to each event and span of a piece.
 
-    They are the rows of a table with a column for each group: see `markov.shared_chains`.
+    Levels lie in a table of `size` rows, with a column for each group: see `markov.shared_chains`.
     """
 
-    of_rows: Tensor  # (T, R) that of each row
+    of_rows: Tensor  # (T, R) the table's row for each row of W
     of_spans: Tensor  # likewise for each span of the baseline
     size: int
-    offsets: Tensor  # chain c is units offsets[c]:offsets[c + 1]
+    offsets: Tensor  # chain c is rows offsets[c]:offsets[c + 1]
 
     @classmethod
-    def of(cls, model: Tensor, sizes: Tensor, rows: Tensor, spans: Tensor) -> "Units":
+    def of(cls, model: Tensor, sizes: Tensor, rows: Tensor, spans: Tensor) -> "LevelIndex":
         """For n runs of (n,) `sizes` levels. `rows` and `spans` count through all their levels."""
         place, offsets = markov.table_rows(model, sizes)
         return cls(place[rows], place[spans], int(offsets[-1]), offsets)
 
 
 class Sample(NamedTuple):
-    """Some rows of W, in tiles of their own, which stand for all in the curvature."""
+    """A weighted sample of W's rows, packed into blocks, from which the curvature is estimated."""
 
     group: Tensor  # (T,)
     row: Tensor  # (T, R) in the flattened W
@@ -67,7 +67,7 @@ class Sample(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a plan's passes run."""
+    """The device, the precision and the memory with which a plan's passes run."""
 
     device: torch.device
     dtype: torch.dtype
@@ -80,7 +80,7 @@ class Prepared(NamedTuple):
 
     rows: Rows
     spans: tuple[tuple[int, Spans], ...] = ()  # its share, of each product whose exposure moves
-    units: Units | None = None
+    level_index: LevelIndex | None = None
     samples: tuple[Sample, ...] = ()  # of rising size; past the last, all rows are taken
 
 
@@ -105,7 +105,7 @@ class CachedPiece:
 
 
 def moving_curves(model: SGPHP) -> list[int]:
-    """Those whose exposure changes during a fit, as effects or levels multiply them."""
+    """The indices of the curves whose exposure changes, as effects or levels multiply them."""
     levels = model.levels is not None or model.spells is not None
     if not levels and not model.factors:
         return []
@@ -118,7 +118,7 @@ def moving_curves(model: SGPHP) -> list[int]:
 
 
 class Plan:
-    """How one data set passes through one model. The data stays on its own device.
+    """Cuts a data set into pieces, and builds their W. The data stays on its own device.
 
     Args:
         layout: of the groups that are wanted; by default all of the model's.
@@ -126,7 +126,7 @@ class Plan:
 
     Attributes:
         model_of: (S,) as `Layout.model_of`.
-        events: (B,) how many events each group has to explain.
+        events: (B,) how many scored events each group has.
         strata: the same for each stratum of each group, flattened.
         rows: W, once it is built, if one piece holds all of it.
     """
@@ -154,9 +154,8 @@ class Plan:
             layout.group_of(self.model_of[sequence], layout.types_of(data)),
             layout.clock(data).read(sequence, data.times),
         )
-        stratum = (
-            stratum if data.cut is None and layout.sparse_links is None else stratum[self.scored]
-        )
+        if data.cut is not None or layout.sparse_links is not None:
+            stratum = stratum[self.scored]
         self.strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
         self.events = self.strata.view(-1, _STRATA).sum(1)
         self.strides = sample_strides(layout, self.strata)
@@ -166,7 +165,7 @@ class Plan:
         self.spells = None if layout.spells is None else _Spells(self)
 
     def exposures(self) -> list[Tensor]:
-        """(B, C, G) for the baseline, then for the triggers, where all else is 1."""
+        """(B, C, G) the baseline's exposure and the triggers', with all effects and levels at 1."""
         return [spans.plain_exposure(self.layout, *each) for each in enumerate(self.readings.spans)]
 
     def pieces(self, *, rank: int = 0, ranks: int = 1) -> list[CachedPiece]:
@@ -207,17 +206,19 @@ class Plan:
             return Prepared(rows, samples=self._samples(piece, events, rows))
         shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.moving)
         if self.spells is not None:
-            return Prepared(rows, shares, self.spells.units(piece, rows.event))
+            return Prepared(rows, shares, self.spells.level_index(piece, rows.event))
         if not self.levels:
             return Prepared(rows, shares)
         event = rows.event - (piece.hi - len(events.times))
         sequence = (events.sequence[event] - piece.first).masked_fill(rows.design.padding, 0)
         model = self.model_of[piece.first : piece.last].to(self.device)
         of_spans = shares[BASELINE][1].sequence - piece.first
-        return Prepared(rows, shares, Units.of(model, torch.ones_like(model), sequence, of_spans))
+        return Prepared(
+            rows, shares, LevelIndex.of(model, torch.ones_like(model), sequence, of_spans)
+        )
 
     def _spans(self, product: int, piece: Piece) -> Spans:
-        """The piece's share: as large as that of the events or, with levels, its own sequences'."""
+        """The piece's share of the spans: that of its events or, with levels, its sequences'."""
         every = self.readings.spans[product]
         ends = [len(every.high) * at // self.data.num_events for at in (piece.lo, piece.hi)]
         if self.spells is not None:
@@ -227,7 +228,7 @@ class Plan:
         return every.part(slice(*ends), self.device)
 
     def _samples(self, piece: Piece, events: Events, rows: Rows) -> tuple[Sample, ...]:
-        """The choice rests on each event and its own sequence, so no split of them changes it."""
+        """Sample rows by a hash of each event and its sequence, however the data is cut."""
         if not self.strides:
             return ()
         row = (~rows.design.padding).flatten().nonzero()[:, 0]
@@ -246,14 +247,14 @@ class Plan:
 
         def sample(stride: Tensor) -> Sample:
             chosen = (drawn % (stride := stride[stratum]) == 0).nonzero()[:, 0]
-            tiles, packed, padding = pack(group[chosen], 0 * chosen, 0)
+            blocks, packed, padding = pack(group[chosen], 0 * chosen, 0)
             weight = stride[chosen][packed].masked_fill(padding, 0).to(self.dtype)
-            return Sample(tiles, row[chosen][packed], weight)
+            return Sample(blocks, row[chosen][packed], weight)
 
         return tuple(map(sample, self.strides))
 
     def _stratum(self, group: Tensor, clock: Tensor) -> Tensor:
-        """Quiet times are sampled apart from busy ones, since each of their events says more."""
+        """Stratify by group and by the baseline's clock, as an event at a quiet time says more."""
         # The odd shift keeps the boundaries off round clock times, where rounding would decide.
         part = (self.layout.baseline.to_unit(clock) * _STRATA + 0.3183).floor_().long()
         return group * _STRATA + part % _STRATA
@@ -279,11 +280,9 @@ class _Spells:
         self.events = torch.searchsorted(self.of_events, self.offsets)
         self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
         self.model = plan.model_of[self.sequence]
-        table = (
-            int(markov.shared_chains(self.model, self.offsets.diff())[1][-1]) * plan.layout.groups
-        )
+        rows = int(markov.shared_chains(self.model, self.offsets.diff())[1][-1])
         each = _SPELL_BYTES * ((BITS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
-        self.row_bytes = each * table // data.num_events
+        self.row_bytes = each * rows * plan.layout.groups // data.num_events
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
         """As `cut_pieces`, with each cut moved back to the start of its run."""
@@ -304,14 +303,14 @@ class _Spells:
         """The range of the baseline's spans that lie in a piece."""
         return torch.searchsorted(self.of_spans, self.of_spans.new_tensor(piece.spells)).tolist()
 
-    def units(self, piece: Piece, event: Tensor) -> Units:
-        """For rows whose events are the (T, R) `event`."""
+    def level_index(self, piece: Piece, event: Tensor) -> LevelIndex:
+        """The spells of a piece, for rows whose events are the (T, R) `event`."""
         (low, high), offsets = piece.spells, self.offsets
         runs = ((offsets >= low) & (offsets < high)).nonzero()[:, 0]
         of_rows = self.of_events[event.to(offsets.device)].clamp(low, high - 1) - low
         of_spans = self.of_spans[slice(*self.spans(piece))] - low
         parts = (self.model[runs], offsets.diff()[runs], of_rows, of_spans)
-        return Units.of(*(each.to(self.device) for each in parts))
+        return LevelIndex.of(*(each.to(self.device) for each in parts))
 
 
 def sample_strides(layout: Layout, strata: Tensor) -> list[Tensor]:
@@ -328,7 +327,7 @@ def _scramble(numbers: Tensor) -> Tensor:
 
 
 def row_bytes(layout: Layout, entries: int, dtype: torch.dtype) -> int:
-    """What is kept of an event that has so many `entries_per_event`."""
+    """The bytes of W for an event that has so many `entries_per_event`."""
     dense = 0 if entries else layout.lag_width
     effects = _EFFECT_ROW_BYTES * len(layout.effects)
     return dense * dtype.itemsize + entries * (8 + dtype.itemsize) + effects + _ROW_BYTES
@@ -346,7 +345,7 @@ def pass_dtype(
 
 
 def _check_pairs(layout: Layout, data: EventSequences, scored: Tensor, limit: float) -> None:
-    """W is small whatever the support, but marks, exact scores and causes visit every pair."""
+    """Refuse a support that links too many pairs: exact scores and causes visit every one."""
     if data.lengths.double().square().sum() / 2 <= limit:
         return
     pairs = 0

@@ -20,11 +20,11 @@ class Ranks:
         return values
 
     def broadcast(self, message: Any) -> Any:
-        """The first rank's. Any tensors in it must be on the CPU."""
+        """The first rank's message. Any tensors in it must be on the CPU."""
         return message
 
     def gather(self, message: Any) -> list[Any]:
-        """Every rank's, in their order. Any tensors in it must be on the CPU."""
+        """Every rank's message, in their order. Any tensors in it must be on the CPU."""
         return [message]
 
     def decide(self, work: Callable[[], Result]) -> Result:

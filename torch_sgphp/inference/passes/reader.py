@@ -15,7 +15,7 @@ class Passes:
     """Reads this rank's share of a plan, and adds up what all ranks found.
 
     Attributes:
-        events: (B,) how many each group has to explain, on the device of the steps.
+        events: (B,) how many scored events each group has, on the device of the steps.
     """
 
     def __init__(self, plan: Plan, host: torch.device, ranks: Ranks | None = None) -> None:
@@ -58,7 +58,7 @@ class Passes:
 
 
 class SideBySide(Passes):
-    """Models that differ only in the lengths of their axes, as if they were one batch.
+    """Passes for models that differ only in the lengths of their axes, as one batch.
 
     Node values know no time unit, so they can take their steps together, for little more than the
     cost of one.
@@ -83,9 +83,8 @@ class SideBySide(Passes):
         found = []
         for index, (one, scale) in enumerate(zip(self.each, self.scales, strict=True)):
             own = query.of(slice(index * len(scale), (index + 1) * len(scale)))
-            own = own._replace(
-                rates=own.rates * scale, costs=own.costs * scale[:, : own.costs.shape[1]]
-            )
+            integrands = own.integrands * scale[:, : own.integrands.shape[1]]
+            own = own._replace(rates=own.rates * scale, integrands=integrands)
             sums = one(own) if own.wanted is None or own.wanted.any() else Sums.zeros(own)
             sums.gradient.mul_(scale)
             sums.wandering_information[..., : scale.shape[1]].mul_(scale[:, None])

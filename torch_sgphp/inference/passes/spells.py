@@ -31,14 +31,14 @@ class SpellPosterior:
         self.mean = torch.einsum("kunj,kuj->nk", self.smoothed, self.chain.level)
 
     def correction(self) -> Tensor:
-        """(K,) the log-likelihood with the levels summed out, less that at those two."""
+        """(K,) the log-likelihood with the levels summed out, less that at their expectations."""
         seen = self.seen
         logs = (self.at_events * seen.background + seen.triggered).log()
         total = self.forward.log_evidence.sum(1) + (self.mean * seen.expected).sum(0)
         return total.index_add_(0, seen.type, logs, alpha=-1)
 
     def slope(self) -> Tensor:
-        """(K, P) of that log-likelihood in the parameters, by Fisher's identity."""
+        """(K, P) the slope of that log-likelihood in the parameters, by Fisher's identity."""
         chain, forward = self.chain, self.forward
         arrived = (self.smoothed / forward.predicted).index_fill_(2, self.seen.offsets[:-1], 0)
         moves = (forward.filtered()[:, :, :-1].mT @ arrived[:, :, 1:]).sum(1)

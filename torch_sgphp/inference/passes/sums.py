@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.passes.levels import LevelPosterior
-from torch_sgphp.inference.passes.plan import Prepared, Sample, Units
+from torch_sgphp.inference.passes.plan import LevelIndex, Prepared, Sample
 from torch_sgphp.inference.passes.spells import SpellPosterior
 from torch_sgphp.nn.latent.wandering import Observed
 from torch_sgphp.nn.likelihood.branching import Branching, in_chunks
@@ -22,8 +22,8 @@ _BRANCHING = Branching()
 class Query(NamedTuple):
     """What a pass needs to know of the model."""
 
-    rates: Tensor  # (B, nodes) the event rates, as from `Layout.join`
-    costs: Tensor  # likewise each `Moments.cost`; (B, 0) where no exposure moves
+    rates: Tensor  # (B, nodes) each `Moments.event_rate`, as from `Layout.join`
+    integrands: Tensor  # likewise each `Moments.integrand`; (B, 0) if no exposure changes
     concentration: Tensor  # (B,) the levels' k
     wanted: Tensor | None = None  # (B,) which groups still need their curvature; by default all
     wandering: Tensor | None = None  # (B, P) with spells, the parameters of `Chain`
@@ -46,9 +46,9 @@ class Sums(NamedTuple):
     log_intensity: Tensor  # (B,) less the levels' KL
     gradient: Tensor  # (B, nodes) by the rates; times the rates, the expected counts
     curvature: Tensor  # (B, nodes, nodes), or empty on the passes that do not measure it
-    exposure: Tensor  # shaped like `Query.costs`: that of the curves whose exposure moves
-    spread_slope: Tensor  # (B,)
-    spread_information: Tensor  # (B,)
+    exposure: Tensor  # shaped like `Query.integrands`: for the `moving_curves`
+    levels_slope: Tensor  # (B,) in the log of the levels' k
+    levels_information: Tensor  # (B,)
     wandering_slope: Tensor  # (B, P)
     wandering_information: Tensor  # (B, P, nodes + P), measured with the curvature
 
@@ -57,7 +57,7 @@ class Sums(NamedTuple):
         groups, nodes = query.rates.shape
         square = (0,) if query.sample is None else (groups, nodes, nodes)
         count = 0 if query.wandering is None else query.wandering.shape[1]
-        own = ((groups,), (groups, nodes), square, query.costs.shape, (groups,), (groups,))
+        own = ((groups,), (groups, nodes), square, query.integrands.shape, (groups,), (groups,))
         return list(map(torch.Size, (*own, (groups, count), (groups, count, nodes + count))))
 
     @classmethod
@@ -74,26 +74,26 @@ class Sums(NamedTuple):
 def intensity_at(
     layout: Layout, piece: Prepared, query: Query
 ) -> tuple[Intensity, dict[int, Integrals], LevelPosterior | SpellPosterior | None]:
-    """The intensity at a piece's events, the integrals that move, and any levels within them."""
+    """The intensity at a piece's events, the integrals that change, and any levels' posterior."""
     intensity = Intensity(layout, piece.rows, query.rates)
-    costs = layout.split(query.costs) if piece.spans else []
-    integrals = {first: Integrals(layout, first, spans, costs) for first, spans in piece.spans}
-    if (units := piece.units) is None:
+    integrands = layout.split(query.integrands) if piece.spans else []
+    integrals = {i: Integrals(layout, i, spans, integrands) for i, spans in piece.spans}
+    if (table := piece.level_index) is None:
         return intensity, integrals, None
     design, baseline = intensity.design, integrals[BASELINE]
-    expected = query.rates.new_zeros(units.size, layout.groups)
-    place = (units.of_spans[:, None].expand_as(baseline.group), baseline.group)
-    expected.index_put_(place, baseline.first * baseline.weight, accumulate=True)
+    expected = query.rates.new_zeros(table.size, layout.groups)
+    place = (table.of_spans[:, None].expand_as(baseline.group), baseline.group)
+    expected.index_put_(place, baseline.of_curve * baseline.weight, accumulate=True)
     group, level = design.group[:, None].expand_as(design.cell), torch.ones_like(design.left)
-    events = (intensity.background, intensity.triggered, units.of_rows, group)
+    events = (intensity.background, intensity.triggered, table.of_rows, group)
     levels: LevelPosterior | SpellPosterior
     if query.wandering is None:  # A row of padding has no background, and so says nothing.
-        seen = Observed._make([*(each.flatten() for each in events), expected, units.offsets])
+        seen = Observed._make([*(each.flatten() for each in events), expected, table.offsets])
         levels = LevelPosterior(seen, query.concentration.log()[:, None])
         level.view(-1).copy_(levels.at_events)
     else:
         seen = Observed._make(
-            [*(each[~design.padding] for each in events), expected, units.offsets]
+            [*(each[~design.padding] for each in events), expected, table.offsets]
         )
         levels = SpellPosterior(seen, query.wandering)
         level.masked_scatter_(~design.padding, levels.at_events.to(level.dtype))
@@ -104,21 +104,21 @@ def intensity_at(
 def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> None:
     """Add one piece to `total`. Only `wanted` and spells make it wait for the device."""
     intensity, integrals, levels = intensity_at(layout, piece, query)
-    design, rate, units = intensity.derivative(), intensity.total, piece.units
-    claims = _BRANCHING.responsibilities(design, query.rates, rate)
-    total.log_intensity.add_(claims.log_intensity)
-    total.gradient.add_(claims.gradient)
-    for first, integral in integrals.items():
+    design, rate, table = intensity.derivative(), intensity.total, piece.level_index
+    shares = _BRANCHING.responsibilities(design, query.rates, rate)
+    total.log_intensity.add_(shares.log_intensity)
+    total.gradient.add_(shares.gradient)
+    for product, integral in integrals.items():
         level: Tensor | float = 1.0
-        if levels is not None and units is not None and first == BASELINE:
-            level = levels.mean[units.of_spans[:, None], integral.group]
+        if levels is not None and table is not None and product == BASELINE:
+            level = levels.mean[table.of_spans[:, None], integral.group]
         for index, exposure in integral.exposures(level).items():
             layout.blocks(total.exposure)[index].add_(exposure.unflatten(1, layout.shapes[index]))
     if query.sample is not None:
         sample = piece.samples[query.sample] if query.sample < len(piece.samples) else None
         _add_curvature(sample, design, rate, query, total)
-    if levels is not None and units is not None:
-        _add_levels(levels, units, design, intensity, query, total)
+    if levels is not None and table is not None:
+        _add_levels(levels, table, design, intensity, query, total)
 
 
 def _add_curvature(
@@ -132,38 +132,38 @@ def _add_curvature(
         *parts, rate = (x.unflatten(0, sample.row.shape) for x in fields)
         design, weight = Design(sample.group, *parts), sample.weight
     if query.wanted is not None:
-        tiles = query.wanted[design.group].nonzero()[:, 0]
-        design, rate = design.blocks(tiles), rate[tiles]
-        weight = None if weight is None else weight[tiles]
+        blocks = query.wanted[design.group].nonzero()[:, 0]
+        design, rate = design.blocks(blocks), rate[blocks]
+        weight = None if weight is None else weight[blocks]
     _BRANCHING.add_curvature(design, query.rates, total.curvature, weight, intensity=rate)
 
 
 def _add_levels(
     levels: LevelPosterior | SpellPosterior,
-    units: Units,
+    table: LevelIndex,
     design: Design,
     intensity: Intensity,
     query: Query,
     total: Sums,
 ) -> None:
-    """Their part of the likelihood, of its slope in their parameters, and of its curvature."""
+    """Add the levels' part of the likelihood, its slope in their parameters, and its curvature."""
     shape, nodes, spells = levels.mean.shape, query.rates.shape[1], query.wandering is not None
     total.log_intensity.add_(levels.correction())
-    (total.wandering_slope if spells else total.spread_slope[:, None]).add_(levels.slope())
+    (total.wandering_slope if spells else total.levels_slope[:, None]).add_(levels.slope())
     if spells and query.sample is None:
         return
-    unit = units.of_rows * shape[1] + design.group[:, None]
-    known = _known(design, intensity, unit, shape.numel())
-    coupling = known.new_zeros(len(known), 0)
+    unit = table.of_rows * shape[1] + design.group[:, None]
+    precision = _precision(design, intensity, unit, shape.numel())
+    coupling = precision.new_zeros(len(precision), 0)
     if query.sample is not None:
-        coupling = _coupling(design, intensity, query.rates, unit, len(known))
-    information = levels.information(coupling.unflatten(0, shape), known.view(shape))
+        coupling = _coupling(design, intensity, query.rates, unit, len(precision))
+    information = levels.information(coupling.unflatten(0, shape), precision.view(shape))
     if query.sample is not None:
         total.curvature.add_(information[:, :nodes, :nodes])
     if spells:
         total.wandering_information.add_(information[:, nodes:])
     else:
-        total.spread_information.add_(information[:, -1, -1])
+        total.levels_information.add_(information[:, -1, -1])
 
 
 def _share(design: Design, intensity: Intensity) -> Tensor:
@@ -171,7 +171,7 @@ def _share(design: Design, intensity: Intensity) -> Tensor:
     return (intensity.background / intensity.total).masked_fill(design.padding, 0)
 
 
-def _known(design: Design, intensity: Intensity, unit: Tensor, units: int) -> Tensor:
+def _precision(design: Design, intensity: Intensity, unit: Tensor, units: int) -> Tensor:
     """(units,) the information about the log level of each (T, R) `unit`."""
     each = _share(design, intensity).square().flatten().double()
     return each.new_zeros(units).index_add_(0, unit.flatten(), each)
@@ -180,7 +180,7 @@ def _known(design: Design, intensity: Intensity, unit: Tensor, units: int) -> Te
 def _coupling(
     design: Design, intensity: Intensity, rates: Tensor, unit: Tensor, units: int
 ) -> Tensor:
-    """(units, nodes) the information that each one's log level shares with the rates."""
+    """(units, nodes) the cross information between each log level and the rates."""
     share, rate, nodes = _share(design, intensity), intensity.total, rates.shape[1]
     coupling = rates.new_zeros(units, nodes)
     for part in in_chunks(design):

@@ -1,4 +1,4 @@
-"""H = W^T diag(intensity^-2) W, the information about the node values, kept up cheaply.
+"""H = W^T diag(intensity^-2) W, the information about the node values, updated cheaply.
 
 H is measured on a few passes only, and often from a sample of the events. In between it follows
 the gradient, which every pass gives exactly: H / (gradient gradient^T) hardly moves.

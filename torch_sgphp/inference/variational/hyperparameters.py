@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.variational.hyperprior import WIDTH, log_hyperprior
-from torch_sgphp.inference.variational.means import Local
+from torch_sgphp.inference.variational.means import DataTerms
 from torch_sgphp.inference.variational.state import CurveState
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.factors import Basis
@@ -23,8 +23,8 @@ from torch_sgphp.nn.gp.linalg import cholesky, gram, matvec, solve_lower
 
 _COARSE = 6  # a scan tries the lengthscales that suit this many points, and each count below
 COUNTS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
-_WORTH_GROWING = 0.1  # nats that the GP's residual takes from the ELBO
-_WORTH_JUMPING = 0.5  # nats
+_RESIDUAL_LIMIT = 0.1  # nats that the GP's residual takes from the ELBO
+_SCAN_MARGIN = 0.5  # nats by which a distant candidate must win
 _STENCIL, _RADIUS = 0.002, 0.7  # in the logarithms
 _SCAN_AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 
@@ -41,7 +41,7 @@ def learns(rate: SigmoidGPRate) -> bool:
     return None in (rate.prior.variance, rate.prior.lengthscale, rate.prior.num_inducing)
 
 
-def quadratic(q: CurveState, local: Local, curvature: Tensor, *, exact: bool) -> QuadraticModel:
+def quadratic(q: CurveState, local: DataTerms, curvature: Tensor, *, exact: bool) -> QuadraticModel:
     """The model for one curve, from its (B, C, G, G) diagonal blocks of the curvature.
 
     Args:
@@ -51,8 +51,8 @@ def quadratic(q: CurveState, local: Local, curvature: Tensor, *, exact: bool) ->
     by_f = rate * local.sensitivity
     product = matvec(curvature, rate)
     coupling = by_f * product
-    stiffness = (rate * product).sum(-1) + local.rho_precision + local.rho_damping
-    share = coupling / stiffness[..., None]
+    rho_curvature = (rate * product).sum(-1) + local.rho_precision + local.rho_damping
+    share = coupling / rho_curvature[..., None]
     matrix = (curvature * by_f[..., None]).mul_(by_f[..., None, :])
     matrix.addcmul_(share[..., None], coupling[..., None, :], value=-1)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(local.f_damping)
@@ -98,7 +98,7 @@ class ScoredHyperparameters(NamedTuple):
 
 
 def best_of(*candidates: ScoredHyperparameters) -> tuple[ScoredHyperparameters, Tensor]:
-    """The best along the first dimension of all of them, and its place; of equals, the first."""
+    """The best along the first dimension of all of them, and its index; of equals, the first."""
     stacked = torch.cat([torch.stack(torch.broadcast_tensors(*c)) for c in candidates], 1)
     which = stacked[:1].nan_to_num(-math.inf).argmax(1, keepdim=True)
     best = stacked.gather(1, which.expand_as(stacked[:, :1]))[:, 0]
@@ -178,7 +178,7 @@ def scan(
         shorter = length < found.log_lengthscale - 0.3
         larger = log_amplitudes[:, None, None] > found.log_amplitude + 0.5
         allowed = (size <= supported) & (shorter | larger)
-        score = torch.where(allowed, score - _WORTH_JUMPING, -math.inf)
+        score = torch.where(allowed, score - _SCAN_MARGIN, -math.inf)
         candidates.append(
             ScoredHyperparameters(
                 score, occam, log_amplitudes[:, None, None], length, points.maximum(count)
@@ -198,7 +198,7 @@ def propose_basis(
     basis = q.factors.basis
     count, width = basis.num_inducing, basis.features.shape[-1]
     if larger := larger_counts(rate):
-        crowded = (model.precision * basis.residual).sum(-1) > 2 * _WORTH_GROWING
+        crowded = (model.precision * basis.residual).sum(-1) > 2 * _RESIDUAL_LIMIT
         steps = count.new_tensor([*larger, larger[-1]])
         following = steps[torch.searchsorted(steps[:-1], count.contiguous(), right=True)]
         count = torch.where(crowded, following, count)

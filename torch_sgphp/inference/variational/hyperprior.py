@@ -1,7 +1,7 @@
 """Weak priors on a GP's amplitude and lengthscale: log-normal, with a narrower side.
 
-The ELBO charges more for detail than the evidence does, and so likes level curves too well. The
-narrow sides, towards small amplitudes and long lengthscales, give some of that back.
+The ELBO penalises detail more than the evidence does, and so is biased towards flat curves. The
+narrow sides, towards small amplitudes and long lengthscales, offset some of that.
 """
 
 import math
@@ -34,7 +34,7 @@ _TREND_POWER = 1.5  # Student's t with two degrees of freedom
 
 
 def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: Tensor) -> Tensor:
-    """The log density of those that are learned, less its peak."""
+    """The log prior density of the hyperparameters that are learned, less its peak."""
     prior = _EFFECT if isinstance(rate, Effect) else _BASELINE if rate.closed else _TRIGGER
     prior = _TRIGGER if isinstance(rate, Density) else prior  # Its values differ many times over.
     found = torch.zeros_like(log_amplitude)
@@ -50,12 +50,12 @@ def log_hyperprior(rate: SigmoidGPRate, log_amplitude: Tensor, log_lengthscale: 
 
 
 def log_trend_prior(rate: SigmoidGPRate, trend: Trend) -> Tensor | float:
-    """Narrow, to shrink a slope that lies within its noise, and heavy-tailed, to spare others."""
+    """A narrow Student's t on the slope: it shrinks one within its noise, and spares the others."""
     if rate.trend_basis() is None:
         return 0.0
     return -_TREND_POWER * (trend.slope / trend.width).square().log1p()
 
 
 def trend_precision(trend: Trend) -> Tensor:
-    """That of the normal density which touches the prior from below at the present slope."""
+    """The precision of the normal that touches the prior from below at the present slope."""
     return 2 * _TREND_POWER / (trend.width.square() + trend.slope.square())

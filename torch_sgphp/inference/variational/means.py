@@ -1,13 +1,13 @@
 """A damped Newton step on the means of all curves of a group at once.
 
-The closed-form updates crawl where the augmentation is much stiffer than the likelihood: between
+The closed-form updates are slow where the augmentation overstates the curvature: between
 baseline and trigger, and wherever a rate lies far below its bound. This step uses the curvature
 of the unaugmented likelihood instead. It has the same fixed points, and its variances still come
 from the closed form. Its variables, for each curve, are the whitened mean u and rho = E log bound,
 and the slope of its trend if it has one.
 
-The system is Gauss-Newton's, J^T H J, plus each node's misfit times the curvature of the sigmoid.
-That part matters where a curve cannot follow the data, as at a spike.
+The system is Gauss-Newton's, J^T H J, plus the curvature of the sigmoid times each node's *misfit*:
+the events that it expects, less those that it gets. That matters at a spike that no curve follows.
 """
 
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ class MisfitCurvature(NamedTuple):
     by_both: Tensor
 
 
-class Local(NamedTuple):
+class DataTerms(NamedTuple):
     """The objective's data terms near one curve, as a function of f at the nodes and of rho."""
 
     precision: Tensor  # (B, C, G) the augmentation's A
@@ -54,13 +54,13 @@ class Local(NamedTuple):
         return MisfitCurvature(by_both * (2 * self.sensitivity - 1), by_both)
 
 
-def localise(rate: SigmoidGPRate, q: CurveState, damping: Tensor) -> Local:
-    """`damping`, (B,), is the cost in nats of moving f by about 1 everywhere."""
+def data_terms(rate: SigmoidGPRate, q: CurveState, damping: Tensor) -> DataTerms:
+    """Expand the data terms at `q`. The (B,) `damping` is the penalty for moving f by about 1."""
     sites, moments, prior = q.sites(rate), q.moments, q.prior
     by_rho = prior.shape + sites.points - (prior.rate + q.exposure.sum(-1)) * moments.bound
     misfit = moments.event_rate * (q.exposure - q.gradient)
     surplus = misfit.sum(-1)
-    return Local(
+    return DataTerms(
         precision=sites.precision,
         sensitivity=moments.sensitivity,
         by_f=sites.shift - sites.precision * moments.mean,
@@ -83,7 +83,7 @@ def jacobian(rate: SigmoidGPRate, moments: Moments, basis: Basis) -> Tensor:
 class Linearised:
     """One curve on a basis that may be new. A step is (B, C, P): the change of u, then rho's."""
 
-    def __init__(self, rate: SigmoidGPRate, q: CurveState, local: Local, basis: Basis) -> None:
+    def __init__(self, rate: SigmoidGPRate, q: CurveState, local: DataTerms, basis: Basis) -> None:
         self.gp, self.q, self.local, self.basis = rate.gp, q, local, basis
         self.values = q.moments.event_rate
         self.mean = pad(q.factors.mean, (0, basis.features.shape[-1] - q.factors.mean.shape[-1]))
@@ -97,7 +97,7 @@ class Linearised:
         by_u = matvec(self.basis.features.mT, local.by_f - local.f_damping * self.drift)
         return torch.cat([by_u - self.mean, local.by_rho[..., None]], -1)
 
-    def stiffness(self) -> Tensor:
+    def prior_curvature(self) -> Tensor:
         """(B, C, P, P) the curvature of the priors and of the damping."""
         local, features = self.local, self.basis.features
         block = local.f_damping[..., None] * (features.mT @ features)
@@ -106,7 +106,7 @@ class Linearised:
         return block
 
     def misfit_curvature(self, signed: Tensor) -> MisfitCurvature:
-        """Where the (B,) mask `signed` is false, only what makes the system stiffer."""
+        """The misfit's curvature; only its positive part where the (B,) mask `signed` is false."""
         (by_f, by_both), signed = self.local.misfit_curvature(), signed[:, None, None]
         return MisfitCurvature(by_f.where(signed, by_f.clamp(min=0)), by_both * signed)
 
@@ -131,8 +131,8 @@ class Linearised:
 
         Returns:
             (B,) the quadratic model's gain, but for its information term;
-            (B, C, G) the first-order change of the node values, which the step aims at;
-            (B, C, G) by how much it would miss that aim, faded out where the aim is out of reach.
+            (B, C, G) the first-order change of the node values;
+            (B, C, G) the remainder of their true change, faded out where the step is large.
         """
         local, moments = self.local, self.q.moments
         change, rho = self.f_change(step), step[..., self.size]
@@ -144,9 +144,9 @@ class Linearised:
         )
         both = torch.stack([moments.mean, moments.mean + change])
         before, after = self.gp.polya_gamma(both, moments.variance).log_sigmoid
-        aim = local.sensitivity * change + (shift := self.log_change(step))
-        miss = ((shift + after - before).expm1() - aim) * (1 - aim.abs()).clamp(min=0)
-        return gain.sum(1), self.values * aim, self.values * miss
+        linear = local.sensitivity * change + (shift := self.log_change(step))
+        remainder = ((shift + after - before).expm1() - linear) * (1 - linear.abs()).clamp(min=0)
+        return gain.sum(1), self.values * linear, self.values * remainder
 
     def moved(self, step: Tensor, *, point: bool) -> CurveState:
         """The curve after a step, with the closed-form covariance at the new means."""
@@ -169,18 +169,18 @@ class Linearised:
 class LinearisedWithTrend(Linearised):
     """A step has one more entry: the change of the trend's slope."""
 
-    def __init__(self, rate: SigmoidGPRate, q: CurveState, local: Local, basis: Basis) -> None:
+    def __init__(self, rate: SigmoidGPRate, q: CurveState, local: DataTerms, basis: Basis) -> None:
         super().__init__(rate, q, local, basis)
         self.trend_basis: Tensor = rate.trend_basis()  # type: ignore[assignment]
         self.precision = trend_precision(q.trend)
-        surplus = q.counts - q.exposure * q.moments.cost
+        surplus = q.counts - q.exposure * q.moments.integrand
         self.by_slope = surplus @ self.trend_basis - self.precision * q.trend.slope
 
     def gradient(self) -> Tensor:
         return torch.cat([super().gradient(), self.by_slope[..., None]], -1)
 
-    def stiffness(self) -> Tensor:
-        block = pad(super().stiffness(), (0, 1, 0, 1))
+    def prior_curvature(self) -> Tensor:
+        block = pad(super().prior_curvature(), (0, 1, 0, 1))
         block[..., -1, -1] = self.precision + self.local.f_damping[..., 0]
         return block
 
@@ -188,16 +188,20 @@ class LinearisedWithTrend(Linearised):
         return super().log_change(step) + step[..., -1:] * self.trend_basis
 
     def predict(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        gain, aim, miss = super().predict(step)
+        gain, linear, remainder = super().predict(step)
         change = step[..., -1]
-        return gain + (change * (self.by_slope - self.precision * change / 2)).sum(1), aim, miss
+        return (
+            gain + (change * (self.by_slope - self.precision * change / 2)).sum(1),
+            linear,
+            remainder,
+        )
 
     def moved(self, step: Tensor, *, point: bool) -> CurveState:
         trend = self.q.trend._replace(slope=self.q.trend.slope + step[..., -1])
         return super().moved(step, point=point)._replace(trend=trend)
 
 
-def linearise(rate: SigmoidGPRate, q: CurveState, local: Local, basis: Basis) -> Linearised:
+def linearise(rate: SigmoidGPRate, q: CurveState, local: DataTerms, basis: Basis) -> Linearised:
     kind = Linearised if rate.trend_basis() is None else LinearisedWithTrend
     return kind(rate, q, local, basis)
 
@@ -224,7 +228,7 @@ def newton_step(
     system = project(jacobians, coupled.mT)
     blocks = diagonal_blocks(system, [(j.shape[1], j.shape[3]) for j in jacobians])
     for block, part in zip(blocks, parts, strict=True):
-        block.add_(part.stiffness())
+        block.add_(part.prior_curvature())
     misfits: list[MisfitCurvature] = []
     gradient = join([part.gradient() for part in parts])
     if exact:
@@ -242,18 +246,18 @@ def newton_step(
         gradient = gradient + project(jacobians, node_gradient[..., None])[..., 0]
     step = solve(gradient)
     predicted = (part.predict(s) for part, s in zip(parts, split(step, jacobians), strict=True))
-    gains, aims, misses = zip(*predicted, strict=True)
-    aim = join(aims)
-    gain = sum(gains) - (aim * matvec(curvature, aim)).sum(1) / 2
+    gains, linears, remainders = zip(*predicted, strict=True)
+    linear = join(linears)
+    gain = sum(gains) - (linear * matvec(curvature, linear)).sum(1) / 2
     for part, misfit, own in zip(parts, misfits, split(step, jacobians), strict=False):
         change = part.f_change(own)
         cost = change * (misfit.by_f * change / 2 + misfit.by_both * own[..., part.size, None])
         gain = gain - cost.sum((1, 2))
     if node_gradient is not None:
-        gain = gain + (aim * node_gradient).sum(1)
+        gain = gain + (linear * node_gradient).sum(1)
     # The rates are not linear in u and rho: apply a second-order correction.
-    misses = _with_cross_terms(parts, products, aims, misses)
-    steps = split(step - solve(matvec(coupled, join(misses))), jacobians)
+    remainders = _with_cross_terms(parts, products, linears, remainders)
+    steps = split(step - solve(matvec(coupled, join(remainders))), jacobians)
     return [part.moved(s, point=point) for part, s in zip(parts, steps, strict=True)], gain
 
 
@@ -262,7 +266,7 @@ def _with_misfit(
 ) -> tuple[Tensor, list[MisfitCurvature], Tensor]:
     """The Cholesky factor of the exact system, what went into it, and its (B, P) extra gradient.
 
-    A group whose exact system is not positive definite keeps only the part that stiffens it.
+    A group whose exact system is not positive definite keeps only the positive part.
     """
 
     def attempt(signed: Tensor) -> tuple[Tensor, list[MisfitCurvature], Tensor]:
@@ -281,22 +285,22 @@ def _with_misfit(
 def _with_cross_terms(
     parts: Sequence[Linearised],
     products: list[list[int]],
-    aims: Sequence[Tensor],
-    misses: Sequence[Tensor],
+    linears: Sequence[Tensor],
+    remainders: Sequence[Tensor],
 ) -> tuple[Tensor, ...]:
-    """Two curves that change by shares a and b change their product by a + b, and by a miss of ab.
+    """Add to the remainders the cross term ab, of two factors that change by shares a and b.
 
-    Each curve sees the other's share as its mean over the events.
+    For each curve, the other's share is taken as its mean over the events.
     """
-    found = list(misses)
+    found = list(remainders)
     for product in (product for product in products if len(product) > 1):
         means = []
         for index in product:
             q = parts[index].q
-            claimed = q.counts.sum((1, 2), keepdim=True).clamp(min=1e-30)
-            means.append((aims[index] * q.gradient).sum((1, 2), keepdim=True) / claimed)
+            events = q.counts.sum((1, 2), keepdim=True).clamp(min=1e-30)
+            means.append((linears[index] * q.gradient).sum((1, 2), keepdim=True) / events)
         for index, mean in zip(product, means, strict=True):
             others = sum(means) - mean
-            own = aims[index] - parts[index].values * mean / 2
+            own = linears[index] - parts[index].values * mean / 2
             found[index] = found[index] + own * others * (1 - others.abs()).clamp(min=0)
     return tuple(found)

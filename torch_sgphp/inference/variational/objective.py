@@ -1,9 +1,10 @@
 """The objective, and the states at which it is evaluated.
 
-    ELBO = sum_i log (intensity at the event rates)_i - (its integral at the costs)
+    ELBO = sum_i log (intensity at the event rates)_i - (its integral at the integrands)
            - sum over curves of KL + log hyperprior
 
-With every variance at zero the same expression is EM's log posterior.
+`Moments.event_rate` and `Moments.integrand` are what the variational factors make of a curve in
+those two places. With every variance at zero both are the curve, and this is EM's log posterior.
 """
 
 import dataclasses
@@ -60,18 +61,18 @@ class Objective:
         return state._replace(curves=states)
 
     def scale(self, state: State) -> Tensor:
-        """(B, nodes) what a pass sees of a node value of 1: a rate in the data's time unit."""
+        """(B, nodes) the rate, in the data's time unit, that a node value of 1 stands for."""
         pairs = zip(self.curves, state.curves, strict=True)
         return self.layout.join(*(torch.ones_like(t.exposure) * t.tilt(c) for c, t in pairs))
 
     def query(self, state: State) -> Query:
         pairs = list(zip(self.curves, state.curves, strict=True))
         rates = self.layout.join(*(self._event_rate(c, t) * t.tilt(c) for c, t in pairs))
-        costs = rates[:, :0]
+        integrands = rates[:, :0]
         if self.moving:
-            costs = self.layout.join(*(t.moments.cost * t.tilt(c) for c, t in pairs))
+            integrands = self.layout.join(*(t.moments.integrand * t.tilt(c) for c, t in pairs))
         wandering = state.spells.parameters if state.spells else None
-        return Query(rates, costs, state.levels.log_concentration.exp(), wandering=wandering)
+        return Query(rates, integrands, state.levels.log_concentration.exp(), wandering=wandering)
 
     def _event_rate(self, curve: SigmoidGPRate, q: CurveState) -> Tensor:
         if self.printed:
@@ -88,8 +89,8 @@ class Objective:
             away = (levels.log_concentration - math.log(FIRST_CONCENTRATION)) / LEVELS_PRIOR_WIDTH
             objective = objective - away**2 / 2
             levels = levels._replace(
-                slope=sums.spread_slope - away / LEVELS_PRIOR_WIDTH,
-                information=sums.spread_information + LEVELS_PRIOR_WIDTH**-2,
+                slope=sums.levels_slope - away / LEVELS_PRIOR_WIDTH,
+                information=sums.levels_information + LEVELS_PRIOR_WIDTH**-2,
             )
         for index in self.moving:
             exposure = self.layout.blocks(sums.exposure)[index]
@@ -110,7 +111,7 @@ class Objective:
             ).sum(1)
         for first, *_ in self.layout.products:  # Any curve of a product would give its integral.
             q = states[first]
-            objective = objective - (q.exposure * q.moments.cost).sum((1, 2))
+            objective = objective - (q.exposure * q.moments.integrand).sum((1, 2))
         return state._replace(curves=tuple(states), levels=levels, objective=objective)
 
     @torch.inference_mode()

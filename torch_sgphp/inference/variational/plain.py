@@ -33,7 +33,7 @@ class PlainStepper:
     def judge(self, best: State, trial: State, steps: int) -> tuple[Tensor, Tensor]:
         """(B,) each: which groups keep their trial, and which have converged.
 
-        These updates gain little long before they arrive, so it is the counts that are watched.
+        The objective levels off long before these updates converge, so the counts are compared.
         """
         pairs = zip(trial.curves, best.curves, strict=True)
         moved = sum((new.counts - old.counts).abs().sum((1, 2)) for new, old in pairs)

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torch_sgphp.inference.variational import spells
 from torch_sgphp.inference.variational.hyperparameters import learns, propose_basis, quadratic
-from torch_sgphp.inference.variational.means import linearise, localise, newton_step
+from torch_sgphp.inference.variational.means import data_terms, linearise, newton_step
 from torch_sgphp.inference.variational.objective import Objective
 from torch_sgphp.inference.variational.state import CurveState, State
 from torch_sgphp.nn.gp.blocks import diagonal_blocks, join
 
 
 class Trust(NamedTuple):
-    """How bold each group's next step may be. Each is (B,)."""
+    """The Levenberg-Marquardt state, which limits each group's next step. Each is (B,)."""
 
     damping: Tensor  # nats, for a unit move of the means
     expected: Tensor  # what the trial should gain
@@ -26,7 +26,7 @@ class Trust(NamedTuple):
         return cls(damping, *(torch.zeros_like(damping) for _ in range(2)))
 
     def after(self, gain: Tensor) -> "Trust":
-        """Levenberg and Marquardt's rule: damp less when the model foretold the gain."""
+        """Levenberg and Marquardt's rule: damp less when the model predicted the gain."""
         accepted = gain >= 0
         ratio = (gain / self.expected.clamp(min=1e-12)).nan_to_num(1.0).clamp(max=1)
         eased = self.damping * (1 - (2 * ratio - 1) ** 3).clamp(min=0.25)
@@ -58,7 +58,7 @@ def propose(
     parts, expected = [], torch.zeros_like(damping)
     blocks = diagonal_blocks(curvature, [q.exposure.shape[1:] for q in state.curves])
     for rate, q, block in zip(objective.curves, state.curves, blocks, strict=True):
-        local, basis = localise(rate, q, damping), q.factors.basis
+        local, basis = data_terms(rate, q, damping), q.factors.basis
         if learn and learns(rate):
             basis, gain = propose_basis(rate, q, quadratic(q, local, block, exact=exact), scan_for)
             expected += gain
@@ -88,9 +88,9 @@ def propose(
 def _learn_ridge(old: CurveState, new: CurveState) -> CurveState:
     """Learn the curvature that Gauss-Newton misses along the ridge between a bound and its f.
 
-    A bound that swings to and fro needs more, and one that creeps on, as a dying link's does, less.
+    A bound that oscillates needs more, and one that drifts on, as a vanishing link's does, less.
     """
     step = (new.moments.bound / old.moments.bound).log()
-    likeness = 2 * step * old.ridge_step / (step**2 + old.ridge_step**2 + 1e-6)
-    curvature = (old.ridge_curvature * (-likeness).exp()).clamp(0.25, 100)
+    agreement = 2 * step * old.ridge_step / (step**2 + old.ridge_step**2 + 1e-6)
+    curvature = (old.ridge_curvature * (-agreement).exp()).clamp(0.25, 100)
     return new._replace(ridge_curvature=curvature, ridge_step=step)

@@ -32,14 +32,14 @@ _MAX_PASSES, _MAX_PLAIN_PASSES = 300, 20_000
 
 
 class VariationalSolver:
-    """Climbs from level curves, or from an `earlier` model's. Nothing is random.
+    """Maximises the ELBO from flat curves, or from an `earlier` model's. Nothing is random.
 
     The first phase climbs the ELBO, and with it learns the hyperparameters. EM and the plain
     updates follow as a second phase, at those hyperparameters. Only the first rank's state moves.
 
     Args:
         model: gives the priors, and is not changed. The steps run on its device.
-        first: the place in its batch of the first model that `passes` is for.
+        first: the index in its batch of the first model that `passes` is for.
         write: writes this solver's posterior into `model`. A trial fit may need none.
     """
 
@@ -114,13 +114,13 @@ class VariationalSolver:
 
     @property
     def objective_name(self) -> str:
-        """That of the last step, which may have ended the phase before this one."""
+        """The objective of the last step, which may have ended the phase before this one."""
         phase = self.phase - 1 if self.phase and not self.steps else self.phase
         return "LogPosterior" if self.phases[phase][0].point else "ELBO"
 
     @property
     def last_elbo(self) -> float:
-        """Under EM, at the end of the first phase; or the log posterior, if there was none."""
+        """The last ELBO: under EM, that of the first phase, or without one the log posterior."""
         return self.history[-1 - self.steps if self.phase else -1]
 
     @property
@@ -156,7 +156,7 @@ class VariationalSolver:
         return self.objective.query(self.trial)._replace(sample=sample, wanted=wanted)
 
     def _advance(self, sums: Sums) -> tuple[float, int, int, bool]:
-        """The objective, and where the fit then stands."""
+        """Judge the trial and propose the next. Returns the objective and the fit's progress."""
         trial = self.objective.evaluate(self.trial, sums)
         keep, converged = self.stepper.judge(self.best, trial, self.steps)
         if sums.curvature.numel():  # A trial that only just fails shows the curvature as well.

@@ -34,7 +34,7 @@ def first(
 
 
 def log_prior(state: SpellState) -> Tensor:
-    """(B,), which is at most 0."""
+    """(B,) the log prior density of the parameters, less its peak."""
     mean, precision = _prior(state.parameters)
     return -(state.parameters - mean).square() @ precision / 2
 
@@ -79,7 +79,7 @@ class Step:
         self.node_gradient = -matvec(self.cross.mT, self.own)
 
     def taken(self, change: Tensor) -> tuple[SpellState, Tensor]:
-        """Given the node values' (B, nodes) `change`. With it comes the (B,) gain of their own."""
+        """The parameters after the node values' (B, nodes) `change`, and their own (B,) gain."""
         state, own = self.state, self.own
         step = _bounded(own - matvec(self.freedom @ self.cross, change))
         gain = (own * (state.slope - matvec(state.information, own) / 2)).sum(1)

@@ -23,14 +23,14 @@ _FIRST_RATIO = 0.4
 # A trigger that starts so high can take over a sharp rush before a week's hours are learned.
 _FIRST_RATIO_WITH_WEEKS = 0.003
 _PRIOR_BOUND = 20.0  # the prior mean of a bound, in multiples of its natural scale
-_PIN = 10.0  # the shape of the prior that holds an effect's bound near 2
+_EFFECT_SHAPE = 10.0  # the shape of the prior that holds an effect's bound near 2
 _TREND_ERRORS = 2.0  # the scale of a trend's prior, in standard errors were all causes known
 
 
 def bound_priors(
     model: SGPHP, events: Tensor, exposures: list[Tensor], *, proper: bool = False
 ) -> list[GammaPrior]:
-    """(B, C) the baseline's and the triggers', given (B,) `events` and `Plan.exposures`.
+    """The (B, C) priors of the baseline's and the triggers' bounds, given `Plan.exposures`.
 
     The preset's are the paper's improper ones, unless `proper`.
     """
@@ -45,7 +45,7 @@ def bound_priors(
 def first_state(
     objective: Objective, passes: Passes, earlier: SGPHP | None, places: list[Tensor]
 ) -> State:
-    """Level rates that together account for the events seen, and effects of 1.
+    """Flat rates that together account for the events seen, and effects of 1.
 
     Args:
         earlier: a fitted model, whose curves stand in for those.
@@ -83,7 +83,9 @@ def first_state(
     one = torch.ones_like(events)
     for effect in passes.layout.effects:
         exposure = events[..., None] / 2 * effect.usage.double()
-        state = constant(effect, exposure, GammaPrior(_PIN * one, _PIN / 2 * one), one, 2.0)
+        state = constant(
+            effect, exposure, GammaPrior(_EFFECT_SHAPE * one, _EFFECT_SHAPE / 2 * one), one, 2.0
+        )
         if earlier is not None and (carried := same_effect(earlier, effect, places[0])):
             moments = effect.gp.moments(carried, point=objective.point)
             state = state._replace(factors=carried, moments=moments)

@@ -16,7 +16,7 @@ from torch_sgphp.inference.variational.surrogate import surrogate_pays, surrogat
 # The step from which hyperparameters move. Distant ones are scanned at once, before the trigger has
 # had time to imitate a fast rhythm in the baseline.
 _LEARN_FROM = 2
-_NEAR = 8  # the step from which curves that began level are near the data
+_NEAR = 8  # the step from which curves that began flat are near the data
 _MOST_REJECTIONS = 5  # in a row, after which a group takes a plain step, which cannot fail
 
 
@@ -43,30 +43,30 @@ class NewtonStepper:
         noise = 4 * torch.finfo(self.passes.dtype).eps * self.passes.events.sqrt()
         # Damping shortens a step, and its gain with it.
         small = (gain.abs() - noise) * (1 + trust.damping) < self.tolerance
-        foreseen = trust.expected < 10 * self.tolerance + noise
+        expected_small = trust.expected < 10 * self.tolerance + noise
         learned = self._learns_at(steps) or not self.learning
         stuck = (trust.rejections >= _MOST_REJECTIONS) & (gain < self.tolerance)
-        return gain >= 0, (small & foreseen & learned) | stuck
+        return gain >= 0, (small & expected_small & learned) | stuck
 
     def propose(self, best: State, active: Tensor, steps: int) -> State:
-        """A Newton step; several where a pass is dear; or a plain one where they keep failing."""
+        """A Newton step; several where a pass is costly; or a plain one where they keep failing."""
         learn = self._learns_at(steps)
-        dear = active & surrogate_pays(self.passes, self.gain)
+        costly = active & surrogate_pays(self.passes, self.gain)
         stuck = active & (self.trust.rejections >= _MOST_REJECTIONS)
-        any_dear, any_stuck = torch.stack([dear, stuck]).any(1).tolist()
+        any_costly, any_stuck = torch.stack([costly, stuck]).any(1).tolist()
         trial = self._newton(best, active, steps, learn=learn)
-        if any_dear:
+        if any_costly:
             information = self.curvature.at(best)
             further = surrogate_steps(
                 self.objective, best, trial, information, self.trust, learn=learn
             )
-            trial, self.trust = choose(dear, further, (trial.like(further[0]), self.trust))
+            trial, self.trust = choose(costly, further, (trial.like(further[0]), self.trust))
         if any_stuck:
             trial = choose(stuck, closed_form(self.objective, best, steps).like(trial), trial)
         return trial
 
     def _learns_at(self, steps: int) -> bool:
-        """Hyperparameters take half of a step's time, and every other step will do for a while."""
+        """Whether this step moves the hyperparameters, which doubles its time."""
         due = steps % 2 == 0 or (steps >= self.near and not self.rough)
         return self.learning and steps >= _LEARN_FROM and due
 

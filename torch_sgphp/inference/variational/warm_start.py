@@ -18,7 +18,7 @@ _HEADROOM = 2.0
 
 
 def starting_model(model: SGPHP, warm_start: SGPHP | bool) -> SGPHP | None:
-    """The one that `fit` was told to start from, as a copy on the model's device."""
+    """The model that `fit` was told to start from, as a copy on the model's device."""
     if not isinstance(warm_start, SGPHP | bool):
         raise TypeError(f"warm_start must be a fitted SGPHP, True or False, got {warm_start!r}")
     if warm_start is False:

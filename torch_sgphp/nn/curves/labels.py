@@ -7,12 +7,12 @@ from torch_sgphp.nn.curves.observed import Observed
 
 @dataclasses.dataclass
 class Labels:
-    """Those of the training data.
+    """The units and names of the training data.
 
     Attributes:
         batched: the curves lead with a dimension for the models of a batch.
-        group_names: the group of sequences that each of those was fitted to, if there were any.
-        observed: where it lay on the baseline's clock.
+        group_names: the group of sequences that each of those models was fitted to, if any.
+        observed: where the data lay on the baseline's clock.
     """
 
     unit: str | None = None

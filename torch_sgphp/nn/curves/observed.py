@@ -14,7 +14,7 @@ _LEAST_GAP = 0.01  # of the clock's length: the curve is well known across a sho
 
 
 class Observed(NamedTuple):
-    """By default all of the clock, which is also the data's own."""
+    """The observed stretches of the baseline's clock. By default that is all of it."""
 
     origin: float = 0.0  # the data's time at which the clock reads 0, if all sequences agree
     stretches: tuple[tuple[float, float], ...] = ()  # none for all of it

@@ -52,7 +52,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
     @property
     @abc.abstractmethod
     def axis(self) -> LinearAxis:
-        """Its domain."""
+        """The curve's domain."""
 
     @property
     def grid(self) -> Any:
@@ -128,7 +128,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
         return self.for_all(curves.movedim(0, -2)).movedim(-2, 0)
 
     def for_all(self, stored: Tensor) -> Tensor:
-        """(*batch_shape, ...) from what leads as `loadings` does, with zeros for the others."""
+        """Expand a tensor with a row for each `kept` rate to the whole batch, with zeros."""
         if not self.kept.numel():
             return stored
         whole = stored.new_zeros(*self.batch_shape, *stored.shape[1:])
@@ -200,7 +200,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
 
 
 def shifts(loadings: Tensor, noise: Tensor) -> Tensor:
-    """(D, ...) from loadings (..., P), which lead with the groups, and noise (groups, P, D)."""
+    """(D, ...) from loadings (..., P), and (B, P, D) noise for their B leading rows."""
     moved = loadings.reshape(len(noise), -1, noise.shape[1]) @ noise.to(loadings)
     return moved.movedim(-1, 0).reshape(-1, *loadings.shape[:-1])
 

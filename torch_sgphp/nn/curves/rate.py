@@ -124,7 +124,7 @@ class SigmoidGPRate(PosteriorCurve):
         self.assign(self.gp.update(factors.basis, sites, exposure, GammaPrior(zero, zero)))
 
     def first_factors(self, bound: Tensor, weight: Tensor, f: float = 0.0) -> Factors:
-        """A level rate near bound * sigmoid(f), with q(bound) = Gamma(bound * weight, weight)."""
+        """A flat rate near bound * sigmoid(f), with q(bound) = Gamma(bound * weight, weight)."""
         prior = self.prior
         count = 1 if isinstance(self.axis, ConstantAxis) else prior.num_inducing or FIRST_COUNT
         amplitude = math.sqrt(prior.variance) if prior.variance else FIRST_AMPLITUDE

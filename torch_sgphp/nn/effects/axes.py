@@ -72,7 +72,7 @@ class NumberAxis(LinearAxis):
         return values
 
     def spoken(self, shown: Any) -> str:
-        """One of those, within a sentence."""
+        """A shown value, as a phrase within a sentence."""
         return f"at {shown:.4g}"
 
     def to_plain(self) -> dict[str, Any]:

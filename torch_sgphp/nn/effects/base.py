@@ -1,4 +1,4 @@
-"""What all effects share, and the two places where one can stand."""
+"""An *effect* is a curve of a covariate or a mark, which multiplies the baseline or the trigger."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -89,7 +89,7 @@ class Effect(SigmoidGPRate):
         return draws / (draws @ self.usage)[..., None]
 
     def log_loadings(self, part: slice = slice(None)) -> Tensor:
-        """(*batch_shape, G, P) those of the logarithm, bounded so that every draw is finite."""
+        """(*batch_shape, G, P) the log effect's loadings, bounded so that draws are finite."""
         relative = self.loadings[part] / self.values[part][..., None]
         return relative / (relative.norm(dim=-1, keepdim=True) / WIDEST).clamp(min=1)
 
@@ -121,7 +121,7 @@ class Effect(SigmoidGPRate):
         return inside * change.exp()
 
     def _slopes(self, values: Tensor) -> Tensor:
-        """(rows, 2) of the least-squares line through the logarithms of each half of the axis."""
+        """(rows, 2) the least-squares slope of the log effect, over each half of the axis."""
         logs, half = values.reshape(-1, self.axis.nodes).log(), (self.axis.nodes - 1) // 2
         centred = torch.arange(half + 1, dtype=logs.dtype, device=logs.device) - half / 2
         halves = torch.stack([logs[:, : half + 1], logs[:, -half - 1 :]], 1)
@@ -191,7 +191,7 @@ class Effect(SigmoidGPRate):
         super().assign_average(batch, draws)
 
     def set_batch_shape(self, shape: tuple[int, ...]) -> None:
-        """Become a new, level effect for each of so many groups."""
+        """Reset to an effect of 1 everywhere, with this batch shape."""
         blank = Effect(self.name, shape).to(self.values)
         self.batch_shape, self.settled, self.gp.axis = blank.batch_shape, False, blank.axis
         for name, buffer in blank.named_buffers(recurse=False):
@@ -264,7 +264,7 @@ class BaselineEffect(Effect):
         raise NotImplementedError
 
     def axis_for(self, data: EventSequences, values: Tensor) -> LinearAxis | None:
-        """Its axis, if that takes more than the (n,) values that it read of the training data."""
+        """A special axis for the (n,) training values, or None for the usual one."""
         return None
 
 
@@ -299,7 +299,7 @@ class Effects(nn.Module):
         self.add_module(str(len(self._modules)), effect)
 
     def values(self) -> list[Effect]:
-        """Those of the baseline and the trigger, and then the feedback's."""
+        """The effects on the baseline and the trigger, and then the feedback's."""
         nested = [child.values() for child in self.children() if isinstance(child, Effects)]
         own = [child for child in self.children() if isinstance(child, Effect)]
         return own + [effect for each in nested for effect in each]

@@ -19,7 +19,7 @@ def _whole_range(effect: Effect) -> bool:
 
 
 def usual_nodes(effect: Effect) -> list[int]:
-    """Those that the middle of the training data lies on, or the categories that it has."""
+    """The nodes that the middle of the training data lies on, or the categories that it has."""
     usage = effect.usage
     used, below = usage > 1e-9, usage.cumsum(0)
     if not _whole_range(effect):
@@ -28,7 +28,7 @@ def usual_nodes(effect: Effect) -> list[int]:
 
 
 def effect_rows(effect: Effect, nodes: list[int] | None = None) -> list[dict[str, Any]]:
-    """With 90% intervals, at some nodes or at all. The target of a pair of types is its `type`."""
+    """The effect with 90% intervals, at some nodes or at all. A target is listed as `type`."""
     grid = effect.grid if isinstance(effect.grid, tuple) else effect.grid.tolist()
     columns = curve_columns(effect, grid if nodes is None else [grid[n] for n in nodes], 0.9)
     keys = ["type" if key == "target" else key for key in columns]
@@ -53,7 +53,7 @@ def extremes(effect: Effect) -> dict[str, Any]:
 
 
 def in_words(effect: Effect) -> str | None:
-    """Its range, with any far higher peak at rare values. None for feedback that is level."""
+    """Describe its range, and any far higher peak at rare values. None for flat feedback."""
     axis = effect.axis
 
     def factor(row: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Algebra on one group's joint system, whose Jacobian has one block for each rate.
+"""Algebra on the joint Newton system of several curves, whose Jacobian is block diagonal.
 
 A Jacobian is a list with a (B, C, G, p) tensor for each term: C rates of G nodes and p variables.
 """

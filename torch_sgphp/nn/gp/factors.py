@@ -51,7 +51,7 @@ class Moments(NamedTuple):
     mean: Tensor  # (..., G) E f
     variance: Tensor  # (..., G) Var f
     omega: Tensor  # (..., G) E omega
-    event_rate: Tensor  # (..., G) its weight in an event's responsibilities
+    event_rate: Tensor  # (..., G) the lower bound on exp(E log rate), which events are shared by
     latent_rate: Tensor  # (..., G) the rate of the latent marked Poisson process
     bound: Tensor  # (...) E bound
 
@@ -61,13 +61,13 @@ class Moments(NamedTuple):
         return 0.5 - self.omega * self.mean
 
     @property
-    def cost(self) -> Tensor:
-        """(..., G) E bound - latent rate: what a unit of exposure takes from the objective."""
+    def integrand(self) -> Tensor:
+        """(..., G) E bound - latent rate: the rate as it enters the integral in the objective."""
         return self.bound[..., None] - self.latent_rate
 
 
 class GammaPrior(NamedTuple):
-    """The prior of a bound. Zeros give the paper's improper 1 / bound."""
+    """The prior of a rate's upper bound. Zeros give the paper's improper 1 / bound."""
 
     shape: Tensor  # (...)
     rate: Tensor  # (...)

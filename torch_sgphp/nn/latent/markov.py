@@ -10,7 +10,7 @@ SEGMENT = 512  # steps that are taken one after the other
 
 
 def sections(offsets: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """Cut each range of `offsets` after every `most`: new offsets, and each one's place in it."""
+    """Cut each range of `offsets` after every `most`: new offsets, and each part's index in it."""
     counts = (offsets.diff() + most - 1) // most
     owner, place = expand(torch.zeros_like(counts), counts)
     return torch.cat([offsets[owner] + place * most, offsets[-1:]]), place
@@ -23,7 +23,7 @@ def shared_chains(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     Cells that no run fills have no events and no exposure, and so change nothing.
 
     Args:
-        model, sizes: (n,) that of each run, and its number of steps.
+        model, sizes: (n,) the model of each run, and its number of steps.
 
     Returns:
         (n,) the chain of each run; and offsets, by which chain c is rows offsets[c]:offsets[c + 1].

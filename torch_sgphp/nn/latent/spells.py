@@ -42,7 +42,7 @@ class Spells:
         return self.on_clock(sequence, times - self.zero[sequence])
 
     def on_clock(self, sequence: Tensor, clock: Tensor) -> Tensor:
-        """The same for readings of its clock."""
+        """The spell of each reading of a sequence's clock."""
         first, last = self.first[sequence], self.last[sequence]
         number = spell_number(clock, self.length).clamp(first, last - 1)
         return number - first + self.offsets[sequence]

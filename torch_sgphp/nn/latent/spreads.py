@@ -1,4 +1,4 @@
-"""How much the sequences of a partially pooled model differ."""
+"""How much the sequences, or the groups of sequences, of a partially pooled model differ."""
 
 import torch
 from torch import Tensor, nn

@@ -30,7 +30,7 @@ PRIOR_WIDTH = (1.5, 1.25, 1.25)
 
 
 class Observed(NamedTuple):
-    """What the levels see of N events in n spells."""
+    """The data on which the levels' likelihood depends: N events in n spells."""
 
     background: Tensor  # (N,) the two parts of each event's intensity at a level of 1
     triggered: Tensor
@@ -41,7 +41,7 @@ class Observed(NamedTuple):
 
 
 class Chain:
-    """The levels' law.
+    """The Markov chain of the levels.
 
     Args:
         parameters: (K, 2) log(duration / a spell's length) and log sigma; or (K, 3), with the log
@@ -84,7 +84,7 @@ class Chain:
 
 
 class Forward:
-    """The levels given the past.
+    """The forward pass: the distribution of the levels, given the earlier spells.
 
     Args:
         both_ways: walk the chains backwards at the same time, if `smoothed` will be wanted.
@@ -187,7 +187,7 @@ class Wandering(nn.Module):
         self.register_buffer("duration", like.new_full(shape, duration * length))
 
     def chain(self, length: float, levels: Tensor | None) -> Chain:
-        """For spells of this length. `levels` is the spread of the sequences' own, if any."""
+        """The chain for spells of this length. `levels` is the spread of any sequence levels."""
         columns = [self.duration.double() / length, _sigma(self.spread.double(), BITS)]
         if levels is not None:
             columns.append(_sigma(levels.double(), _SEQUENCE_BITS))

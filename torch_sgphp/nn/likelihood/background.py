@@ -36,7 +36,7 @@ class Background:
         scale: (S, K) a further factor.
 
     Attributes:
-        members: (S,) the process of each sequence.
+        members: (S,) which of the M processes of `values` each sequence follows.
         clock: (S,) what the baseline's clock reads at `start`, but for any jumps.
         jumped: (Q,) how far it has been set forward in each stretch.
     """
@@ -65,17 +65,17 @@ class Background:
         return cls(values, data, data.start, data.end - data.start)
 
     def rate(self, sequence: Tensor, times: Tensor, group: Tensor) -> Tensor:
-        """(n, C) at n times in their sequences, under the curves of each (n, C) `group`."""
+        """(n, C) the rate at n times in their sequences, for each (n, C) `group`."""
         stretch = self.stretches.holding(sequence, times)
         clock = self.reading(stretch, times)[:, None]
         return self._factor(stretch, group) * self.values.mu.rate(group, clock)
 
     def reading(self, stretch: Tensor, times: Tensor) -> Tensor:
-        """(n,) of the baseline's clock, at n times in their stretches."""
+        """(n,) what the baseline's clock reads, at n times in their stretches."""
         return times - self.zero[self.stretches.sequence[stretch]] + self.jumped[stretch]
 
     def integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
-        """(n, C) from `start` to n times, for (n or 1, C) `types`."""
+        """(n, C) the integral from `start` to n times, for (n or 1, C) `types`."""
         stretch, mu = self.stretches.holding(sequence, times), self.values.mu
         group = self.layout.group_of(self.members[sequence, None], types).expand(len(times), -1)
         within = mu.integral(group, self.reading(stretch, times)[:, None])

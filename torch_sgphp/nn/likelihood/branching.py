@@ -12,7 +12,7 @@ _CHUNK_VALUES = 1 << 20
 
 
 class Responsibilities(NamedTuple):
-    """The result of a pass, for B groups over all G nodes of the baseline and the triggers."""
+    """The result of an E step, for B groups over all G nodes of the baseline and the triggers."""
 
     log_intensity: Tensor  # (B,) summed over the group's events
     gradient: Tensor  # (B, G) W^T (1 / intensity); times the rates, the expected counts

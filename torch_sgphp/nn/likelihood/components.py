@@ -1,6 +1,6 @@
 """The two components of the intensity given the earlier events, with any latent level at 1.
 
-`ExactComponents` integrates them in closed form. An outer term leaves no closed form, so
+`ExactComponents` integrates them in closed form. Feedback leaves no closed form, so
 `FeedbackComponents` integrates by quadrature.
 
 With space, rates and integrals at a time are summed over all places.
@@ -32,7 +32,7 @@ _MOST_NODES_IN_W = 4096  # A trigger with more, such as a tabulated function, is
 
 
 class Components(abc.ABC):
-    """Over the time that `background` covers. Integrals run from its start."""
+    """Rates over the time that `background` covers, and their integrals from its start."""
 
     def __init__(self, values: TermValues, data: EventSequences, background: Background) -> None:
         self.values, self.layout, self.data = values, values.layout, data
@@ -52,19 +52,19 @@ class Components(abc.ABC):
 
     @abc.abstractmethod
     def at_events(self) -> Tensor:
-        """(2, N) of each event's own type and place. They mean nothing for one that is history."""
+        """(2, N) both components, for each event's own type and place. Void unless it is scored."""
 
     @abc.abstractmethod
     def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:
-        """(2, n, K) of `rates`."""
+        """(2, n, K) the integrals of `rates`."""
 
     @abc.abstractmethod
     def background_integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
-        """(n,) for one type at each time."""
+        """(n,) the background's integral, for one type at each time."""
 
     @abc.abstractmethod
     def triggered_integral(self, sequence: Tensor, times: Tensor, kind: int | None) -> Tensor:
-        """(n,) for one type or summed over all, up to a constant in each sequence."""
+        """(n,) the triggered integral of one type or of all, up to a constant in each sequence."""
 
     @abc.abstractmethod
     def by_stretch(self) -> Tensor:
@@ -76,18 +76,18 @@ class Components(abc.ABC):
         return total.index_add(0, self.background.stretches.sequence, self.by_stretch())
 
     def _chunks(self, lags: Lags, *points: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """Few enough of some points at a time for their columns of W to be small."""
+        """Split some points into chunks whose rows of W take bounded memory."""
         size = max(1, _CHUNK_VALUES // (lags.width + 32 * self.layout.types))
         return zip(*(each.split(size) for each in points if len(each)), strict=True)
 
     def _backgrounds(self, sequence: Tensor, times: Tensor) -> Tensor:
-        """(n, K) without outer terms."""
+        """(n, K) the background's rates, without feedback."""
         return self.background.rate(sequence, times, self.layout.targets(self.members[sequence]))
 
     def _by_lags(
         self, lags: Lags, sequence: Tensor, times: Tensor, known: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """(n, K) each component without outer terms, at a cost that the support hardly changes."""
+        """(n, K) each component without feedback, at a cost that the support hardly changes."""
         trigger, member = self.values.trigger.flatten(2), self.members[sequence]
         background = self._backgrounds(sequence, times)
         columns = lags(sequence, times, known)
@@ -97,7 +97,7 @@ class Components(abc.ABC):
 
 
 class ExactComponents(Components):
-    """Without outer terms. `design` is the data's W, if that is built already."""
+    """For a model without feedback. `design` is the data's W, if that is built already."""
 
     def __init__(
         self,

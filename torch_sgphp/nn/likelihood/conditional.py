@@ -2,7 +2,7 @@
 
     intensity_k(t) = level_k(t) * background_k(t) + triggered_k(t)
 
-Both components include the outer terms. The level is latent: the intensity takes its mean given
+Both components include any feedback. The level is latent: the intensity takes its mean given
 the events before t, and the likelihood integrates it out, which comes to the same. Without levels
 or spells it is 1. With space, the intensity at an event is that at its place, and the intensity at
 a time is summed over all places.
@@ -73,7 +73,7 @@ class ConditionalIntensity:
         return self.level(sequence, times) * background + triggered
 
     def level(self, sequence: Tensor, times: Tensor) -> Tensor | float:
-        """(n, K) the mean of the latent level, likewise."""
+        """(n, K) the mean of the latent level, given the events strictly before each time."""
         if self.filter is None:
             return 1.0
         exposure = self.components.integrals(sequence, times)[0]
@@ -112,13 +112,13 @@ class ConditionalIntensity:
         return self.data.scored if kind is None else self.data.scored & (self.types == kind)
 
     def log_intensity(self) -> Tensor:
-        """Of each scored event's own type. Tied events inform the level one after the other."""
+        """At each scored event, for its own type. Tied events inform the level one by one."""
         if self.filter is not None:
             return self.filter.log_intensity()[self.data.scored]
         return self._at_events.sum(0)[self.data.scored].log()
 
     def log_place(self) -> Tensor:
-        """The part of that which is the density of the event's place, given its time and type."""
+        """The log density of each scored event's place, given its time and type."""
         data, scored = self.data, self.data.scored
         sequence, times, types = data.sequence_index[scored], data.times[scored], self.types[scored]
         background, triggered = self.components.rates(sequence, times).gather(
@@ -128,7 +128,7 @@ class ConditionalIntensity:
         return self.log_intensity() - (level * background + triggered).log()
 
     def log_likelihood(self) -> Tensor:
-        """(S,) of the scored events given the earlier ones."""
+        """(S,) the log-likelihood of the scored events, given the earlier ones."""
         data = self.data
         if self.filter is not None:
             return self.filter.log_evidence(data) - self._offspring()
@@ -143,14 +143,14 @@ class ConditionalIntensity:
         return tail.index_add(0, self.data.sequence_index[self.data.scored], gaps)
 
     def _offspring(self) -> Tensor:
-        """(S,) the part of that which is triggered."""
+        """(S,) the triggered part of `expected_events`."""
         data, each = self.data, torch.arange(len(self.data), device=self.data.device)
         ends = torch.cat([data.scored_start, data.end])
         until = self.components.triggered_integral(each.repeat(2), ends, None)
         return until[len(data) :] - until[: len(data)]
 
     def background_probability(self) -> Tensor:
-        """(N,) that nothing triggered each scored event, given its whole sequence (Eq. 15)."""
+        """(N,) the chance that a scored event is background, given its whole sequence (Eq. 15)."""
         if self.filter is not None:
             return self.filter.background_probability()
         background, triggered = self._at_events

@@ -1,4 +1,4 @@
-"""W, the matrix that takes node rates to the intensity at each event.
+"""W, the design matrix: W @ (the rates at the nodes) is the intensity at each event.
 
 Row i has two hat weights for the baseline at t_i and, for each source type, the summed hat weights
 of its lags to earlier events. Rows are packed into blocks. All rows of a block belong to one group
@@ -48,10 +48,10 @@ class Design(NamedTuple):
 
 
 class LagWeights(NamedTuple):
-    """n rows of W, each with d possible parents. An idle pair has weights of zero.
+    """n rows of W, each with d possible parents. A pair that only pads has weights of zero.
 
     A merged pair stands for all the far parents between two nodes. With marks, its weights have a
-    last dimension for the vertices.
+    last dimension for the vertices of `parents.py`.
     """
 
     rows: slice
@@ -98,7 +98,7 @@ def pairs(
     merge: bool = False,
     shares: Tensor | None = None,
 ) -> Iterator[LagWeights]:
-    """Each of the (T, R) `event` with the earlier ones within its support.
+    """Pair each of the (T, R) `event` with the earlier ones within its support, in chunks.
 
     Args:
         merge: take far parents a cell at a time, where that is cheaper: see `running_sums.py`.
@@ -221,7 +221,7 @@ def with_lags(design: Design, found: Iterable[LagWeights], width: int) -> Design
 
 
 def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Pack n rows by group and, within a group, by depth, so that a chunk holds few idle pairs.
+    """Pack n rows by group and, within a group, by depth, so that a chunk needs little padding.
 
     Returns:
         The (T,) group of each block, its (T, R) rows, and which of those are padding.
@@ -240,7 +240,7 @@ def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Te
 
 
 def chunks(depth: Tensor, vertices: int = 1) -> Iterator[tuple[slice, int]]:
-    """Runs of rows that hold a bounded number of pairs, each with its greatest depth.
+    """Split rows with `depth` parents into runs of boundedly many pairs, each with its top depth.
 
     A GPU takes more at once, in proportion to the rows, whose number the memory budget sets,
     and to the `vertices` for which each of their columns has room.

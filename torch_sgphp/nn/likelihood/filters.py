@@ -4,7 +4,7 @@ After events i <= n and an exposure m, the integral of the background so far, a 
 
     prior(nu) exp(-nu m) prod_i (nu background_i + triggered_i),
 
-whose integral is the evidence Z. A "unit" is one type of one sequence, as in `latent/levels.py`.
+whose integral is the evidence Z. A "unit" is one event type of one sequence: it has its own level.
 """
 
 import abc
@@ -81,11 +81,11 @@ class Filter(abc.ABC):
         return total.reshape(len(data), -1).sum(1)
 
     def log_intensity(self) -> Tensor:
-        """(N,) in the order of the data."""
+        """(N,) the log intensity at each event, in the order of the data."""
         return self._unsorted((self._level * self.background + self.triggered).log())
 
     def level_at_events(self) -> Tensor:
-        """(N,) its mean just before each, in the order of the data."""
+        """(N,) the level's mean just before each event, in the order of the data."""
         return self._unsorted(self._level)
 
     @functools.cached_property
@@ -93,7 +93,7 @@ class Filter(abc.ABC):
         return self._posterior(self.unit, self.index, self.exposure, self.times).mean
 
     def background_probability(self) -> Tensor:
-        """(N,) in the order of the data, given each whole sequence."""
+        """(N,) that each event is background given its whole sequence, in the order of the data."""
         return self._unsorted(self._background_probability())
 
     def before(
@@ -120,7 +120,7 @@ class Filter(abc.ABC):
         return torch.stack(found).view(2, -1, count)
 
     def states(self, sequence: Tensor, times: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-        """(n, K, states) the chance of each and its level, given the events before (n,) `known`."""
+        """(n, K, states) each state's chance and level, given the events before (n,) `known`."""
         count = self.num_types
         types = self.components.all_types.expand(len(times), -1).flatten()
         sequence, times, known = (x.repeat_interleave(count) for x in (sequence, times, known))
@@ -176,7 +176,7 @@ class LevelFilter(Filter):
         self.concentration = concentration[self.targets.flatten()]
 
     def at_end(self) -> LevelMoments:
-        """(U,) given each unit's whole window."""
+        """(U,) the level's moments, given each unit's whole window."""
         units = torch.arange(len(self.expected), device=self.unit.device)
         return self._posterior(units, self.offsets[1:], self.expected)
 
@@ -235,7 +235,7 @@ class SpellFilter(Filter):
     `markov.shared_chains`. A state is u J + j, as in `latent/wandering.py`.
 
     Attributes:
-        place: indexes a (chains, groups) table, to give (S, K).
+        own_cells: indexes a (chains, groups) table, to give (S, K).
     """
 
     def __init__(self, components: Components, chain: Chain) -> None:
@@ -244,7 +244,7 @@ class SpellFilter(Filter):
         self.chain, self.spells = chain, layout.spells_in(data, data.start, data.end)
         spells = self.spells
         own, self.chains = markov.shared_chains(components.members, spells.offsets.diff())
-        self.place = own[:, None], self.targets
+        self.own_cells = own[:, None], self.targets
         self.shift = spells.offsets[:-1] - self.chains[own]
 
         owner = background.stretches.sequence
@@ -259,20 +259,20 @@ class SpellFilter(Filter):
         self.forward = self._forward(slice(None), self.expected)
 
     def at_end(self) -> Tensor:
-        """(S, K, states) the chance of each just after a window's end."""
+        """(S, K, states) the chance of each state just after a window's end."""
         forward, spells, end = self.forward, self.spells, self.components.data.end
         last = spells.offsets[1:] - 1 - self.shift
         within = forward.filtered()[self.targets, :, last[:, None]]
         moved = torch.einsum("cguj,gjl->cgul", self._by_chain(within), self.chain.transition)
         begins = spell_number(end - spells.zero, spells.length) >= spells.last
-        within = moved[self.place].where(begins[:, None, None, None], within)
-        own = forward.joint.softmax(1).permute(2, 0, 1)[self.place]
+        within = moved[self.own_cells].where(begins[:, None, None, None], within)
+        own = forward.joint.softmax(1).permute(2, 0, 1)[self.own_cells]
         return (within * own[..., None]).flatten(2)
 
     def _by_chain(self, values: Tensor) -> Tensor:
         """(chains, groups, ...) from (S, K, ...), with zeros where a model has no sequence."""
         table = values.new_zeros(len(self.chains) - 1, self.layout.groups, *values.shape[2:])
-        return table.index_put(self.place, values)
+        return table.index_put(self.own_cells, values)
 
     def _cell(self, unit: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The row and the column of a time in each unit."""
@@ -286,10 +286,10 @@ class SpellFilter(Filter):
 
     def _log_evidence(self, events: slice | Tensor, exposure: Tensor | None) -> Tensor:
         if exposure is None:
-            return self.forward.log_evidence.T[self.place]
+            return self.forward.log_evidence.T[self.own_cells]
         until = self._by_chain(exposure)[self.forward.owner]
         expected = (until - self.earlier).clamp(min=0).minimum(self.expected)
-        return self._forward(events, expected).log_evidence.T[self.place]
+        return self._forward(events, expected).log_evidence.T[self.own_cells]
 
     def _background_probability(self) -> Tensor:
         scaled = self.background * self.forward.at_events(self.forward.smoothed())[0]

@@ -14,7 +14,7 @@ from torch_sgphp.nn.likelihood.layout import Layout
 def node_values(
     layout: Layout, rates: Mapping[str, tuple[SigmoidGPRate, Tensor]]
 ) -> dict[nn.Module, Tensor]:
-    """By curve, from each argument's name, its curve and its rates at that curve's `grid`."""
+    """Check rates given at a curve's `grid`, by argument name, and turn them into node values."""
     found: dict[nn.Module, Tensor] = {}
     for name, (curve, given) in rates.items():
         values = _checked(name, given, {tuple(curve.values.shape)}, curve.values.device)

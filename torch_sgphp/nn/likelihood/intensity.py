@@ -33,10 +33,10 @@ from torch_sgphp.nn.likelihood.spans import Readings
 
 
 class Rows(NamedTuple):
-    """T blocks of R events, and all that their intensity needs which no fit changes."""
+    """T blocks of R events, with the parts of their intensity that stay fixed during a fit."""
 
     design: Design  # where the trigger has effects, with no columns for it
-    event: Tensor  # (T, R) the place of each in `data.times`
+    event: Tensor  # (T, R) the index of each in `data.times`
     positions: Tensor  # (E, T, R) on the axis of each effect of the baseline
     parents: SparseParents | DenseParents | None
     maps: Tensor | None  # (T, R, G) as in `Readings`
@@ -52,7 +52,7 @@ def build_rows(
     *,
     exact: bool = True,
 ) -> Rows:
-    """For `events[rows]`, where `events` are those of `piece` and their possible parents.
+    """Build W for `events[rows]`, where `events` are those of `piece` and their possible parents.
 
     Args:
         exact: merge far parents only where that changes nothing: see `running_sums.py`.
@@ -68,7 +68,7 @@ def build_rows(
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
         found = vertices(marks, [effect.axis.nodes for effect in effects], dtype)
         if layout.spread is not None and readings.located is not None:
-            near = placed_pairs(layout, events, event, design, readings.located.part(part, device))
+            near = spatial_pairs(layout, events, event, design, readings.located.part(part, device))
             parents = sparse(found, near, design, width, layout.spread.axis.nodes)
         elif is_dense(found, events.depth[rows], width):
             parents = dense(found, pairs(merge=merge, shares=found.table()), design, width)
@@ -81,10 +81,10 @@ def build_rows(
     return Rows(design, event + part.start, positions, parents, maps)
 
 
-def placed_pairs(
+def spatial_pairs(
     layout: Layout, events: Events, event: Tensor, design: Design, located: Located
 ) -> Iterator[LagWeights]:
-    """As `design.pairs` for the `neighbours`, each times the density of a spread of 1 there."""
+    """`design.pairs` for the sampled `neighbours`, weighted by the spread at node values of 1."""
     assert layout.spread is not None
     flat, rings, linked = event.view(-1), layout.spread.basis, layout.sparse_links
     depth = events.depth[event].masked_fill(design.padding, 0).view(-1)

@@ -16,7 +16,7 @@ _VALUES, _VALUES_GPU = 1 << 18, 1 << 21  # held at once
 
 
 class Lags:
-    """For parents whose offspring are scaled by (N, K or 1) `weights`."""
+    """Builds those columns, for parents whose offspring are scaled by (N, K or 1) `weights`."""
 
     def __init__(self, layout: Layout, data: EventSequences, weights: Tensor) -> None:
         self.layout, self.data, self.weights = layout, data, weights
@@ -84,5 +84,5 @@ class Lags:
 
 
 def triggered(lags: Tensor, trigger: Tensor) -> Tensor:
-    """(n, K) from `Lags` and the (K, source * G) node values of the triggers."""
+    """(n, K) the triggered rates, from `Lags` and the triggers' (K, source * G) node values."""
     return (trigger @ lags[0].T if len(lags) == 1 else (trigger[:, None] @ lags.mT)[:, 0]).T

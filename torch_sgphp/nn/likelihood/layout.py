@@ -1,4 +1,9 @@
-"""How sequences meet a model: its curves and groups, each sequence's model, and their clock."""
+"""The sizes and the order of a model's curves, and which of them each sequence reads.
+
+A *group* is one target type of one model of the batch: the curves that give that type's intensity.
+Tensors lead with B, the number of groups. `data.groups` is another thing, the labels by which
+sequences are assigned to those models, and is always called a "group of sequences".
+"""
 
 import dataclasses
 
@@ -16,14 +21,14 @@ from torch_sgphp.nn.latent.spells import Spells
 from torch_sgphp.nn.likelihood.sparse_links import SparseLinks
 from torch_sgphp.nn.space.terms import Density, Map, Spread
 
-BASELINE, TRIGGER = 0, 1  # among a model's curves; each also stands for the product that it leads
-_SPELLS, _JUMPS = "", "\0"  # their names among the covariates, which no effect can have
+BASELINE, TRIGGER = 0, 1  # their indices among the curves, and those of their products with effects
+_SPELLS, _JUMPS = "", "\0"  # names among the covariates, which no effect can have
 _MOST_SPELLS = 1_000_000  # beyond ten for each event
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A model's geometry. Group m * T + k is target k of independent model m.
+    """A model's axes and sizes. Group m * T + k is target type k of model m of the batch.
 
     Each sequence belongs to one of the models: see `model_of`.
 
@@ -40,7 +45,7 @@ class Layout:
     types: int
     models: int
     effects: tuple[Effect, ...] = ()
-    spells: float | None = None  # their length
+    spells: float | None = None  # the length of a spell
     links: Tensor | None = None
     sparse_links: SparseLinks | None = None
     wall_clock: bool = False
@@ -64,10 +69,10 @@ class Layout:
         return self.num_sources * self.trigger.nodes
 
     def places(self, first: int = 0) -> list[Tensor]:
-        """(B, C) where each curve of each group is stored, or -1. They are on the CPU.
+        """For each curve, the (B, C) rows of the model's buffers that hold it, or -1; on the CPU.
 
         Args:
-            first: the place of this layout's first model in the whole batch.
+            first: the index of this layout's first model in the whole batch.
         """
         every = torch.arange(self.types, device="cpu")
         targets, sources = (every, every) if self.sparse_links is None else self.sparse_links[:2]
@@ -77,7 +82,7 @@ class Layout:
 
     @property
     def axes(self) -> list[LinearAxis]:
-        """That of each curve: the baseline, the trigger, and then the effects."""
+        """The axis of each curve: the baseline, the trigger, and then the effects."""
         return [self.baseline, self.trigger, *(effect.axis for effect in self.effects)]
 
     @property
@@ -112,7 +117,7 @@ class Layout:
         return next((each for each in self.effects if isinstance(each, Spread)), None)
 
     def index(self, effect: Effect) -> int:
-        """Its place among the curves."""
+        """The effect's index among the curves."""
         return 2 + self.effects.index(effect)
 
     def factor(
@@ -152,7 +157,7 @@ class Layout:
         return (slopes * values[self.group_of(self.model_of_events(data), types)]).sum(1)
 
     def share_inside(self, curves: list[Tensor], data: EventSequences) -> Tensor | None:
-        """(N, K) of each event's offspring of each type, if there is a region."""
+        """(N, K) the share of each event's offspring of each type that falls inside any region."""
         if self.spread is None or (masses := self.spread.masses(data)) is None:
             return None
         group = self.targets(self.model_of_events(data))
@@ -203,7 +208,7 @@ class Layout:
         return found, positions
 
     def spells_in(self, data: EventSequences, low: Tensor, high: Tensor) -> Spells:
-        """Those of each sequence, from (S,) `low` to `high`."""
+        """The spells of each sequence, from (S,) `low` to `high`."""
         assert self.spells is not None
         spells = Spells(self.spells, self.zero(data), low, high)
         if len(spells) > _MOST_SPELLS + 10 * (data.num_events + len(data)):
@@ -223,7 +228,7 @@ class Layout:
         return -data.phase if self.baseline.repeats else data.origin
 
     def clock(self, data: EventSequences, high: Tensor | None = None) -> Clock:
-        """The baseline's, up to (S,) `high`; by default, to each sequence's end."""
+        """The baseline's clock, up to (S,) `high`; by default, to each sequence's end."""
         if not self.wall_clock or isinstance(self.baseline, ConstantAxis):
             return Clock(self.zero(data))
         kind = periodic_clock if self.baseline.repeats else window_clock
@@ -285,20 +290,20 @@ class Layout:
         return data.offsets.new_tensor([number[label] for label in data.groups.tolist()])
 
     def model_of_events(self, data: EventSequences) -> Tensor:
-        """(N,) the same for each event."""
+        """(N,) the model of each event."""
         return self.model_of(data).repeat_interleave(data.lengths, output_size=data.num_events)
 
     def events_by_model(self, data: EventSequences) -> Tensor:
-        """(models,) how many each has, scored or not."""
+        """(models,) how many events each model has, scored or not."""
         return data.offsets.new_zeros(self.models).index_add_(0, self.model_of(data), data.lengths)
 
     def of_models(self, first: int, last: int) -> "Layout":
-        """That of models first:last of the batch."""
+        """The layout of models first:last of the batch."""
         names = self.model_names and self.model_names[first:last]
         return dataclasses.replace(self, models=last - first, model_names=names)
 
     def sequences_of(self, data: EventSequences, first: int, last: int) -> EventSequences:
-        """Those of models first:last. The models take turns, so that a piece has some of each."""
+        """The sequences of models first:last, interleaved so that any run has some of each."""
         if self.model_names is None:
             return data if last - first == self.models else data[first:last]
         model = self.model_of(data)
@@ -312,14 +317,14 @@ class Layout:
         return data.types[part]
 
     def group_of(self, model: Tensor, types: Tensor) -> Tensor:
-        """That of each model and type. It means nothing for a type that `explains` leaves out."""
+        """The group of each model and type. It is void for a type that `explains` leaves out."""
         target = (
             types if self.sparse_links is None else self.sparse_links.row.to(types.device)[types]
         )
         return torch.add(target, model, alpha=self.num_targets)
 
     def explains(self, data: EventSequences) -> Tensor:
-        """(N,) the events that are scored, and are of a type that has a group."""
+        """(N,) whether each event is scored, and is of one of this layout's target types."""
         if self.sparse_links is None:
             return data.scored
         return data.scored & (self.sparse_links.row.to(data.device)[self.types_of(data)] >= 0)

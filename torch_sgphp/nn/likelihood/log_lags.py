@@ -18,7 +18,7 @@ from torch_sgphp.nn.likelihood.values import TermValues
 
 
 def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
-    """(N,) of each event's own type; zero for one that is not scored. It has no gradient."""
+    """(N,) the rate at each scored event, for its own type, or zero. It has no gradient."""
     layout, axis, child = values.layout, values.layout.trigger, data.scored.nonzero()[:, 0]
     assert isinstance(axis, LogAxis)
     first, last = recent(data, data.sequence_index[child], data.times[child], axis.length)

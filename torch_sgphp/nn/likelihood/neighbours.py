@@ -1,6 +1,6 @@
-"""The parents that W keeps for each event, where places weigh them.
+"""Sample the parents that W keeps for each event, in a model with space.
 
-Places leave no two parents alike, so none can merge, and a long support holds thousands. W keeps
+Each parent has its own distance, so none can merge, and a long support holds thousands. W keeps
 all those within reach if they are few, and otherwise a sample. A parent is kept with a chance that
 follows a power law in its lag and its distance, and then stands for the reciprocal of that chance
 (Horvitz and Thompson). So the likely ones are all there, and the intensity is unbiased.
@@ -20,35 +20,35 @@ from torch_sgphp.nn.likelihood.design import Events, chunks
 from torch_sgphp.nn.space.rings import Rings
 
 SAMPLE = 32
-# On a GPU and on a CPU: the span of the events that share a tile, and the most pairs in one.
-_TILES = ((1 << 11, 1 << 24), (1 << 8, 1 << 18))
+# On a GPU and on a CPU: the most events that one chunk spans, and the most pairs in it.
+_CHUNKS = ((1 << 11, 1 << 24), (1 << 8, 1 << 18))
 
 
 class Located(NamedTuple):
-    """A run of n consecutive events."""
+    """The places of n consecutive events, and the factors by which their marks widen the spread."""
 
     places: Tensor  # (n, 2)
     sizes: Tensor  # (n,)
-    first: int = 0  # the place of the first among all the data's events
+    first: int = 0  # the index of the first among all the data's events
 
     def part(self, which: slice, device: torch.device) -> "Located":
         return Located(self.places[which].to(device), self.sizes[which].to(device), which.start)
 
 
 class Neighbours(NamedTuple):
-    """Some rows, each with d parents. An idle one has a weight of zero."""
+    """Some rows, each with d parents. One that only pads has a weight of zero."""
 
     rows: slice
     parent: Tensor  # (n, d)
     lag: Tensor
     square: Tensor  # the squared distance
-    weight: Tensor  # for how many it stands
+    weight: Tensor  # the reciprocal of its chance of being sampled
 
 
 def neighbours(
     events: Events, located: Located, flat: Tensor, depth: Tensor, trigger: LinearAxis, rings: Rings
 ) -> Iterator[Neighbours]:
-    """For the rows of W that hold events `flat`, each with `depth` possible parents before it."""
+    """Sample parents for the events `flat`, each of which has `depth` candidates before it."""
     back = torch.arange(1, SAMPLE + 1, device=flat.device)
     parents, weights = (flat[:, None] - back).clamp_(min=0), (back <= depth[:, None]).float()
     deep = (depth > SAMPLE).nonzero()[:, 0]
@@ -65,11 +65,11 @@ def neighbours(
 
 
 class _Sampler:
-    """A parent's merit is (1 + (distance / typical)^2)^-1.5 / (lag + soon), within reach."""
+    """Within reach, a parent's importance is (1 + (distance / typical)^2)^-1.5 / (lag + floor)."""
 
     def __init__(self, events: Events, located: Located, trigger: LinearAxis, rings: Rings) -> None:
         self.first, self.times = located.first, events.times / trigger.length
-        self.soon = trigger.floor / trigger.length if isinstance(trigger, LogAxis) else 1 / 16
+        self.floor = trigger.floor / trigger.length if isinstance(trigger, LogAxis) else 1 / 16
         # Rounding must not lose a parent that is just within reach.
         self.least = (1 + (rings.reach / rings.typical) ** 2) ** -0.5 / 1.01
         # Their product is 1 + (distance / typical)^2, for a child and a parent.
@@ -80,7 +80,7 @@ class _Sampler:
 
     def sample(self, child: Tensor, first: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """(n, SAMPLE) parents and weights for runs of the sorted `child`, out of first:child."""
-        span, most = _TILES[child.device.type == "cpu"]
+        span, most = _CHUNKS[child.device.type == "cpu"]
         ends = (child // span).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
         children, firsts = child.tolist(), first.tolist()
         for begin, end in itertools.pairwise([0, *ends]):
@@ -88,35 +88,35 @@ class _Sampler:
             for low in range(begin, end, step):
                 rows = slice(low, min(low + step, end))
                 bounds = (each[at] for each in (firsts, children) for at in (low, rows.stop - 1))
-                merit = self._merit(child[rows, None], first[rows, None], *bounds)
+                importance = self._importance(child[rows, None], first[rows, None], *bounds)
                 start = (child[rows] + self.first).double() * GOLDEN % 1
-                column, weight = _systematic(merit, start)
+                column, weight = _systematic(importance, start)
                 yield column + firsts[low], weight
 
-    def _merit(self, child: Tensor, first: Tensor, *bounds: int) -> Tensor:
+    def _importance(self, child: Tensor, first: Tensor, *bounds: int) -> Tensor:
         """(n, d) of events low:high. Those from `left` to `right` are candidates in every row."""
         low, left, right, high = bounds
         near = (self.children[child[:, 0]] @ self.parents[:, low:high]).float().clamp_(min=1)
         own, theirs = (self.times[at] - self.times[high] for at in (child, slice(low, high)))
-        lag = ((own + self.soon).float() - theirs.float()).clamp_(min=self.soon)
-        merit = torch.threshold_(near.rsqrt_(), self.least, 0).pow_(3).div_(lag)
+        lag = ((own + self.floor).float() - theirs.float()).clamp_(min=self.floor)
+        importance = torch.threshold_(near.rsqrt_(), self.least, 0).pow_(3).div_(lag)
         index = torch.arange(low, high, device=child.device)
-        merit[:, : left - low].masked_fill_(index[: left - low] < first, 0)
-        merit[:, right - low :].masked_fill_(index[right - low :] >= child, 0)
-        return merit
+        importance[:, : left - low].masked_fill_(index[: left - low] < first, 0)
+        importance[:, right - low :].masked_fill_(index[right - low :] >= child, 0)
+        return importance
 
 
-def _systematic(merit: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """(n, SAMPLE) columns of an (n, d) `merit`, at even steps from an (n,) `start`; and weights.
+def _systematic(importance: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """Systematic sampling from an (n,) `start`: (n, SAMPLE) columns of `importance`, and weights.
 
-    One step is enough for a column to be sure of its place, so no merit is worth more.
+    A column that spans one step is sure to be drawn, so larger ones are capped at that.
     """
-    few = merit.sign().sum(1, keepdim=True) <= SAMPLE
-    cap = (merit.sum(1, keepdim=True) / SAMPLE).masked_fill_(few, 1e-30)
-    running = merit.div_(cap).clamp_(max=1).cumsum(1)
+    few = importance.sign().sum(1, keepdim=True) <= SAMPLE
+    cap = (importance.sum(1, keepdim=True) / SAMPLE).masked_fill_(few, 1e-30)
+    running = importance.div_(cap).clamp_(max=1).cumsum(1)
     step = (running[:, -1:] / SAMPLE).masked_fill_(few, 1)
-    points = torch.arange(SAMPLE, device=merit.device) + start.clamp(1e-3, 1 - 1e-3)[:, None]
+    points = torch.arange(SAMPLE, device=importance.device) + start.clamp(1e-3, 1 - 1e-3)[:, None]
     column = torch.searchsorted(running, (points * step).float())
-    new = pad(column.diff() > 0, (1, 0), value=True) & (column < merit.shape[1])
-    column.clamp_(max=merit.shape[1] - 1)
-    return column, (step / merit.gather(1, column)).clamp_(min=1).where(new, 0.0)
+    new = pad(column.diff() > 0, (1, 0), value=True) & (column < importance.shape[1])
+    column.clamp_(max=importance.shape[1] - 1)
+    return column, (step / importance.gather(1, column)).clamp_(min=1).where(new, 0.0)

@@ -40,7 +40,7 @@ class SparseParents(NamedTuple):
     """E shares of a W with T blocks of R rows."""
 
     positions: Tensor  # (M, C) as in `Vertices`
-    slot: Tensor  # (E,) int32, a place in the flattened W
+    slot: Tensor  # (E,) int32, an index into the flattened W
     vertex: Tensor  # (E,) int32, group * C + vertex
     share: Tensor  # (E,)
 
@@ -101,7 +101,7 @@ class DenseParents(NamedTuple):
 
 
 def vertices(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Vertices:
-    """From (M, n) positions on axes of so many nodes. One that lies off its axis stays whole."""
+    """Find the vertices around (M, n) positions. One that lies off its axis is its own vertex."""
     places = positions.new_zeros(1, positions.shape[1], 0)
     share = positions.new_ones(1, positions.shape[1])
     for position, count in zip(positions, nodes, strict=True):
@@ -144,7 +144,7 @@ def dense(
 def sparse(
     found: Vertices, chunks: Iterable[LagWeights], design: Design, width: int, rings: int = 0
 ) -> SparseParents:
-    """Those of the shares that are not zero.
+    """List the shares that are not zero.
 
     Args:
         rings: the nodes of the spread, if there is one. Each vertex is then split into so many.
@@ -175,7 +175,7 @@ def sparse(
 def _of_pairs(
     found: Vertices, pairs: LagWeights, count: int, rings: int = 0
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """(n, d) each share of the pairs, after its place in a row: column * `count` + vertex."""
+    """(n, d) each share of the pairs, after its index in a row: column * `count` + vertex."""
     for vertex, share in _vertices_of(found, pairs, rings):
         key = vertex.add(pairs.column, alpha=count)
         yield from ((key, pairs.lower * share), (key + count, pairs.upper * share))

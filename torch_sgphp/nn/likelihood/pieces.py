@@ -1,4 +1,4 @@
-"""Cut the events into pieces, whose W is built one at a time."""
+"""Cut the events into *pieces*: runs of consecutive events whose design matrix W fits in memory."""
 
 import math
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ def entries_per_event(layout: Layout, data: EventSequences) -> int:
 
 
 def most_events(layout: Layout, entries: int) -> int:
-    """That a piece should hold, if each has so many entries beside W's dense columns."""
+    """The most events for one piece, if each has so many entries beside W's dense columns."""
     return max(1, PIECE_VALUES // (layout.nodes - layout.baseline.nodes + entries))
 
 

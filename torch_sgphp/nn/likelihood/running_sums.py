@@ -42,7 +42,7 @@ def _cells(axis: LinearAxis) -> int:
 
 
 class RunningSums:
-    """Over n consecutive events, given their (n,) times and sequences.
+    """Cumulative counts and times of n consecutive events, given their (n,) times and sequences.
 
     Args:
         counts: (n, ...) how much each counts towards each of several sums, such as its type's.

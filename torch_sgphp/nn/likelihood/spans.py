@@ -1,14 +1,15 @@
 """The integral of the intensity, and the exposure that it gives each curve.
 
 The intensity is a sum of two products: the baseline times its effects, and the trigger times its
-own. A *span* is a range of that first curve's axis over which the effects hold still, so
+own. A *span* is a range of that first curve's axis over which the effects are constant, so
 
     integral = sum over spans of (the first curve's integral over the span) * prod of effects.
 
 A map and a spread enter by their masses. This is linear in each curve's node values.
-Its slope in them is that curve's exposure.
+Its gradient in them is that curve's *exposure*.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ class Spans(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """All that the curves read of some sequences, apart from the lags between events."""
+    """What the curves read from some sequences, apart from the lags between events."""
 
     spans: tuple[Spans, Spans]  # the baseline's; and the trigger's, one for each event
     positions: Tensor  # (E, N) of each event, on the axis of each effect of the baseline
@@ -66,7 +67,7 @@ def of_baseline(layout: Layout, data: EventSequences) -> tuple[Spans, Stretches]
 
 
 def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Readings:
-    """The spans of the time that is scored.
+    """Read the spans of the time that is scored, and each event's covariates, marks and place.
 
     Without `truncated`, every event's trigger is integrated to the end of its support (Eq. 3).
     """
@@ -100,11 +101,15 @@ def plain_exposure(layout: Layout, product: int, spans: Spans) -> Tensor:
 
 
 class Integrals:
-    """One product over its spans, for each target type.
+    """The integral of one product over each of n spans, for each of K target types.
 
     Args:
         product: `BASELINE` or `TRIGGER`.
         values: (B, C, G) node values of every curve of the layout.
+
+    Attributes:
+        of_curve: (n, K) the integral of the baseline or the trigger alone.
+        of_effects, weight: (n, K) the product of the effects; and that times any density's mass.
     """
 
     def __init__(
@@ -117,16 +122,17 @@ class Integrals:
             slot = linked.slot.T.to(slot.device)[spans.source]
         self.row = self.group * layout.shapes[product][0] + slot.clamp(min=0)
         table = RateTable(layout.axes[product], values[product])
-        self.first = table.integral(self.row, spans.high[:, None])
+        self.of_curve = table.integral(self.row, spans.high[:, None])
         if spans.low is not None:
-            self.first = (self.first - table.integral(self.row, spans.low[:, None])).clamp(min=0)
+            self.of_curve = (self.of_curve - table.integral(self.row, spans.low[:, None])).clamp(
+                min=0
+            )
         self.effects = list(zip(layout.effects_on(product).items(), spans.positions, strict=True))
         self.factors = [e.at(values[i], self.group, x[:, None]) for (i, e), x in self.effects]
-        self.weight = (slot >= 0).expand_as(self.first).to(self.first.dtype)
-        for factor in self.factors:
-            self.weight = self.weight * factor
+        is_linked = (slot >= 0).expand_as(self.of_curve).to(self.of_curve.dtype)
+        self.weight = self.of_effects = math.prod(self.factors, start=is_linked)
         self.density = layout.spread if product == TRIGGER else layout.map
-        self.masses, self.timed = None if spans.masses is None else spans.masses.T, self.weight
+        self.masses = None if spans.masses is None else spans.masses.T
         if self.density is not None:
             own = values[layout.index(self.density)]
             self.weight = self.weight * self.density.mass(own, self.group, self.masses)
@@ -137,8 +143,8 @@ class Integrals:
 
     def per_part(self, part: Tensor, parts: int) -> Tensor:
         """(parts, K) the integral over the spans of each (n,) `part`."""
-        total = self.first.new_zeros(parts, self.layout.num_targets)
-        return total.index_add_(0, part, self.first * self.weight)
+        total = self.of_curve.new_zeros(parts, self.layout.num_targets)
+        return total.index_add_(0, part, self.of_curve * self.weight)
 
     def exposures(self, level: Tensor | float = 1.0) -> dict[int, Tensor]:
         """(B, C * G) for each curve of the product, by its index, at each span's (n, K) level."""
@@ -147,10 +153,10 @@ class Integrals:
         first = _exposure(layout, self.product, self.spans, self.row, rows, weight)
         found = {self.product: first.view(layout.groups, -1)}
         for ((index, effect), position), factor in zip(self.effects, self.factors, strict=True):
-            others = self.first * weight / factor
+            others = self.of_curve * weight / factor
             found[index] = effect.tally(self.group, position[:, None], others, layout.groups)
         if self.density is not None:
-            others, index = self.first * self.timed * level, layout.index(self.density)
+            others, index = self.of_curve * self.of_effects * level, layout.index(self.density)
             found[index] = self.density.exposure(others, self.group, self.masses, layout.groups)
         return found
 

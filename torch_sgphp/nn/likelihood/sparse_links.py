@@ -10,8 +10,8 @@ class SparseLinks(NamedTuple):
     """T target types, each with C slots for the sources that may excite it. All are on the CPU."""
 
     targets: Tensor  # (T,)
-    sources: Tensor  # (T, C) the type in each slot, or -1 if it is idle
-    row: Tensor  # (K,) each type's place among the targets, or -1
+    sources: Tensor  # (T, C) the type in each slot, or -1 if it is empty
+    row: Tensor  # (K,) each type's index among the targets, or -1
     slot: Tensor  # (T, K) each source's, or -1
 
     @classmethod
@@ -33,6 +33,6 @@ class SparseLinks(NamedTuple):
 
 
 def pick(values: Tensor, places: Tensor) -> Tensor:
-    """(*places.shape, ...) rows of `values`. A place of -1 gives zeros."""
+    """(*places.shape, ...) rows of `values`. An index of -1 gives zeros."""
     places = places.to(values.device)
     return values[places] * (places >= 0).view(*places.shape, *[1] * (values.dim() - 1))

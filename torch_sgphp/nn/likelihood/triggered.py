@@ -21,7 +21,7 @@ from torch_sgphp.nn.likelihood.values import TermValues
 
 
 class Triggered:
-    """By a sum over all pairs. At a time it is summed over places, and at an event it is not."""
+    """The triggered rate, pair by pair: at an event's own place, or at a time over all places."""
 
     def __init__(self, values: TermValues, data: EventSequences) -> None:
         self.values, self.layout, self.data = values, values.layout, data
@@ -65,7 +65,7 @@ class Triggered:
             yield child, parent, rate * self.values.spread_at(own, square, sizes.take(parent))
 
     def at_events(self) -> Tensor:
-        """(N,) of each event's own type; zero for one that is not scored."""
+        """(N,) the rate at each event, for its own type; zero for one that is not scored."""
         total = torch.zeros_like(self.data.times)
         for child, _, rate in self.by_event():
             total.index_add_(0, child, rate)
@@ -80,14 +80,14 @@ class Triggered:
         return rate if weights is None else rate * weights.take(parent * count + group % count)
 
     def rate(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
-        """(n,) of each of `types`."""
+        """(n,) the rate at n times, each for one of `types`."""
         total = torch.zeros_like(times)
         for query, _, rate in self.by_parent(sequence, times, types):
             total.index_add_(0, query, rate)
         return total
 
     def total_rate(self, times: Tensor, first: Tensor, last: Tensor) -> Tensor:
-        """(n,) summed over types, from the parents first:last of each time."""
+        """(n,) the rate summed over types, from the parents first:last of each time."""
         total = torch.zeros_like(times)
         for query, parent, lag in pairs(self.data, times, first, last):
             for curves, rows, weight in self._to_all_types:
@@ -99,7 +99,7 @@ class Triggered:
         return list(self._triggers(None))
 
     def integral(self, sequence: Tensor, times: Tensor, kind: int | None) -> Tensor:
-        """(n,) from each window's start, of one type or summed over all."""
+        """(n,) the integral from each window's start, of one type or summed over all."""
         data, total = self.data, torch.zeros_like(times)
         first, last = recent(data, sequence, times, self.layout.trigger.length)
         for curves, rows, weight in self._triggers(kind):
@@ -123,7 +123,7 @@ class Triggered:
 
 
 class EventDesign:
-    """At the scored events, as the product of the fit's own W with the triggers.
+    """The triggered rate at the scored events, as the product of W with the triggers' nodes.
 
     It is exact, but for events that have more parents within reach than `neighbours.py` keeps.
 
@@ -153,7 +153,7 @@ class EventDesign:
             yield build_rows(layout, events, rows, piece, readings, torch.float64)
 
     def triggered(self, values: TermValues) -> Tensor:
-        """(N,) of each event's own type; zero for one that is not scored."""
+        """(N,) the rate at each event, for its own type; zero for one that is not scored."""
         layout, found = self.linked, torch.zeros_like(self.data.times)
         once = self._kept is None and not any(each.requires_grad for each in values.curves)
         plain = layout.spread is None and layout.sparse_links is None
@@ -165,7 +165,7 @@ class EventDesign:
         return found
 
     def lags(self, curves: list[Tensor]) -> Tensor:
-        """(N, source * G) in float32, its slope in the triggers' node values. No link is dead."""
+        """(N, source * G) in float32, the rate's slope in the triggers' nodes, for all links."""
         found = self.data.times.new_zeros(self.data.num_events, self.layout.lag_width).float()
         for rows, intensity in self._intensities(curves):
             real = ~rows.design.padding

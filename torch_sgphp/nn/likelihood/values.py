@@ -20,7 +20,7 @@ from torch_sgphp.nn.terms import Term
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TermValues:
-    """M processes of K types each. Group m K + k is target type k of process m.
+    """M processes of K types each. Row m K + k is target type k of process m.
 
     Attributes:
         baseline: (M, K, G) float64 node values.
@@ -99,7 +99,7 @@ class TermValues:
         return RateTable(self.layout.trigger, self.trigger.sum(1))
 
     def between(self, member: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        """(n, K) the integral of mu in each of n members, between two readings of its clock."""
+        """(n, K) the integral of mu in each of n processes, between two readings of its clock."""
         rows = self.layout.targets(member)
         return self.mu.integral(rows, end[:, None]) - self.mu.integral(rows, start[:, None])
 

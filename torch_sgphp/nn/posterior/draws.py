@@ -66,7 +66,7 @@ def average_means(batch: HawkesModel, merged: HawkesModel) -> None:
 
 
 def average(batch: HawkesModel, merged: HawkesModel) -> None:
-    """Likewise, with the uncertainty of those means."""
+    """`average_means`, with the uncertainty of those means."""
     average_means(batch, merged)
     if batch.spreads is not None or batch.feedback is not None:
         _average_loadings(batch, merged)
@@ -81,7 +81,7 @@ def _curve_pairs(*models: HawkesModel) -> list[tuple[Any, ...]]:
 
 
 def _average_loadings(batch: HawkesModel, merged: HawkesModel) -> None:
-    """The variables that all models share keep their loadings, and their own average away."""
+    """Average the loadings on shared variables, and add the variances of each model's own."""
     models, types = batch.layout.models, batch.layout.types
     shared = 0 if batch.spreads is None else int(batch.spreads.shared)
     pairs = _curve_pairs(batch, merged)

@@ -43,7 +43,7 @@ def matrix(model: HawkesModel, total: Tensor, marks: list[Tensor]) -> Tensor:
 
 
 def matrices(model: HawkesModel) -> Tensor:
-    """(D, *batch_shape, target, source) posterior draws of it."""
+    """(D, *batch_shape, target, source) posterior draws of the branching matrix."""
     trigger, marks = model.trigger, model.mark_effects
     trigger.require_posterior()
     if len(trigger.samples):
@@ -71,7 +71,7 @@ def matrices(model: HawkesModel) -> Tensor:
 def _interval(
     model: HawkesModel, draws: Tensor, mean: Tensor, level: float
 ) -> tuple[Tensor, Tensor]:
-    """Central, but reaching the mean, which a link that is most likely absent would not."""
+    """The central interval, widened to hold the mean of a link that is most likely absent."""
     low, high = central(draws, level)
     return low.clamp(min=0), high.maximum(mean) if model.links.mean.numel() else high
 
@@ -113,7 +113,7 @@ def cautions(model: HawkesModel) -> list[str]:
 
 
 def _cut_off(model: HawkesModel) -> list[str]:
-    """A word on a peak of the baseline where the record was cut, as at midnight."""
+    """Warn of a peak of the baseline where the record was cut, as at midnight."""
     cut, axis = model.record.get("cut"), model.baseline.axis
     if not cut or model.batch_shape or branching_ratio(model) < _SOME_RATIO:
         return []

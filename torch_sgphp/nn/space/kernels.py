@@ -26,7 +26,7 @@ from torch_sgphp.nn.space.plane import Plane
 
 OCTAVES = range(-6, 6)  # g
 _NEIGHBOUR = 16
-_HIDDEN = 0.05  # of the training events' weight, that follows one of them
+_LEFT_OUT = 0.05  # the share of the training weight after an event that its own estimate omits
 _CLOSEST = 0.05  # the quantile of the distances to nearest neighbours that is the finest bandwidth
 _EDGE_POINTS = 256  # at which a kernel's mass inside a region is found
 
@@ -111,19 +111,19 @@ class Kernels:
             found[new] = self.at(places[new], types[new], None)[:, 0]
         return found
 
-    def at(self, places: Tensor, types: Tensor, hidden: Tensor | None) -> Tensor:
+    def at(self, places: Tensor, types: Tensor, left_out: Tensor | None) -> Tensor:
         """(n, J, G) the same at (n, 2) places, without each of J runs of centres in turn.
 
         An estimate that is left with no centre gives way to the next broader density.
 
         Args:
-            hidden: (n, J + 1) as for `Tally.at`.
+            left_out: (n, J + 1) as for `Tally.at`.
         """
-        common = self._estimates(places, 0 * types, hidden, torch.zeros_like(self.keys))
+        common = self._estimates(places, 0 * types, left_out, torch.zeros_like(self.keys))
         broad = self._broad(places)[:, None, None].expand(-1, common.shape[1], 1)
         found = [common := common.where(common.isfinite(), broad), broad]
         if self.types is not None:
-            own = self._estimates(places, types, hidden, self.types)
+            own = self._estimates(places, types, left_out, self.types)
             found.append(own.where(own.isfinite(), common).flip(-1))
         return torch.cat(found, -1) / len(self.usage)
 
@@ -135,24 +135,26 @@ class Kernels:
     def _at_centres(self) -> Tensor:
         """(C, G) each without itself and the centres that follow."""
         running, own = self.weights.cumsum(0), torch.arange(len(self.keys), device="cpu")
-        hidden = torch.stack([own, torch.searchsorted(running, running + _HIDDEN * running[-1])], 1)
-        return self.at(self.centres, 0 * own if self.types is None else self.types, hidden)[:, 0]
+        left_out = torch.stack(
+            [own, torch.searchsorted(running, running + _LEFT_OUT * running[-1])], 1
+        )
+        return self.at(self.centres, 0 * own if self.types is None else self.types, left_out)[:, 0]
 
     def _estimates(
-        self, places: Tensor, types: Tensor, hidden: Tensor | None, kinds: Tensor
+        self, places: Tensor, types: Tensor, left_out: Tensor | None, kinds: Tensor
     ) -> Tensor:
         """(n, J, octaves) from the centres whose (C,) kind is a place's type; NaN with none."""
         kinds, weights, origin = kinds.to(types), self.weights.to(places), self.origin.to(places)
         levels = self.levels.to(types)[:, None] + types.new_tensor(OCTAVES)
         levels, centres = levels.clamp(0, self._coarsest), self.centres.to(places) - origin
-        row, sums = Tally(kinds, weights[:, None]).at(types, hidden)
+        row, sums = Tally(kinds, weights[:, None]).at(types, left_out)
         total = sums.new_zeros(len(places), *sums.shape[1:]).index_copy_(0, row, sums)
         found = total.new_zeros(*total.shape[:2], len(OCTAVES))
         for level in range(self._coarsest + 1):
             points = (centres / (width := self.finest * 2**level)).round()
             each = self._heights[level].to(weights)
             tally = Tally(code(points, kinds), each[:, None] * (levels == level))
-            found += kernel_sums(tally, (places - origin) / width, types, hidden)
+            found += kernel_sums(tally, (places - origin) / width, types, left_out)
         return found / total.where(total > 1e-6, torch.nan)
 
     @functools.cached_property

@@ -26,20 +26,20 @@ class Tally:
         self.totals = weights.new_zeros(len(self.codes), weights.shape[1])
         self.totals.index_add_(0, self.number, self.weights)
 
-    def at(self, codes: Tensor, hidden: Tensor | None) -> tuple[Tensor, Tensor]:
+    def at(self, codes: Tensor, left_out: Tensor | None) -> tuple[Tensor, Tensor]:
         """Which of n codes any centre has, and their (m, J, G) sums without each of J runs.
 
         Args:
-            hidden: (n / r, J + 1) run j is the centres `hidden[:, j]:hidden[:, j + 1]`. It repeats
+            left_out: (n / r, J + 1) run j is the centres from column j to column j + 1. It repeats
                 r times along the codes. None leaves out nothing, and J is then 1.
         """
         number = torch.searchsorted(self.codes, codes.contiguous()).clamp_(max=len(self.codes) - 1)
         held = (self.codes[number] == codes).nonzero()[:, 0]
         whole = self.totals[number := number[held], None]
-        if hidden is None:
+        if left_out is None:
             return held, whole
         line, running = self._running
-        cuts = number[:, None] * (len(line) + 1) + hidden[held % len(hidden)]
+        cuts = number[:, None] * (len(line) + 1) + left_out[held % len(left_out)]
         return held, (whole - running[torch.searchsorted(line, cuts)].diff(dim=1)).clamp_(min=0)
 
     @functools.cached_property
@@ -48,15 +48,15 @@ class Tally:
         return line, prefix_sums(self.weights)
 
 
-def kernel_sums(tally: Tally, places: Tensor, kinds: Tensor, hidden: Tensor | None) -> Tensor:
+def kernel_sums(tally: Tally, places: Tensor, kinds: Tensor, left_out: Tensor | None) -> Tensor:
     """(n, J, G) at (n, 2) places, over the centres of their (n,) kinds. See `Tally.at`."""
-    runs = 1 if hidden is None else hidden.shape[1] - 1
+    runs = 1 if left_out is None else left_out.shape[1] - 1
     found = places.new_zeros(len(places), runs, tally.totals.shape[1])
     steps = torch.cartesian_prod(*[torch.arange(-1, 2, device=places.device)] * 2)
     # In the lattice's order, each search ends near where the last one did.
     for part in code(places.round(), kinds).argsort().split(_CHUNK_PLACES):
         near = places[part].round() + steps[:, None]
-        own = None if hidden is None else hidden[part]
+        own = None if left_out is None else left_out[part]
         pair, sums = tally.at(code(near, kinds[part]).flatten(), own)
         row = part[pair % len(part)]
         height = _spline(places[row] - near.flatten(0, 1)[pair]).prod(1)

@@ -17,7 +17,7 @@ from torch_sgphp.data.sequences import EventSequences
 
 @dataclasses.dataclass(frozen=True)
 class Plane:
-    """That of the training data.
+    """The projection and the region of the training data.
 
     Attributes:
         polygon: the region as well-known text, or None for the whole plane.
@@ -32,11 +32,11 @@ class Plane:
 
     @property
     def unit(self) -> str | None:
-        """Of length. That of plane coordinates is not known."""
+        """The unit of length. That of plane coordinates is not known."""
         return None if self.projection is None else "km"
 
     def places(self, data: EventSequences) -> Tensor:
-        """(N, 2) those of some data."""
+        """(N, 2) the events' places in this plane."""
         if not data.num_events:
             return data.times.new_zeros(0, 2)
         if data.places is None:

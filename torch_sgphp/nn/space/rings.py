@@ -38,7 +38,7 @@ class Growth(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Rings:
-    """Distances are those from a parent of size 1.
+    """The spread's range and resolution. Distances are those from a parent of size 1.
 
     Attributes:
         floor: r0, below which the spread has no detail.
@@ -62,7 +62,7 @@ class Rings:
         return self.areas.total(torch.eye(NODES, dtype=torch.float64, device="cpu"))
 
     def radius(self, z: Tensor) -> Tensor:
-        """At a share z of the axis."""
+        """The distance at a share z of the axis."""
         return (self.areas.from_unit(z) / math.pi).sqrt()
 
     def sizes(self, marks: Mapping[str, Tensor], like: Tensor) -> Tensor:

@@ -49,10 +49,10 @@ class Density(Effect):
         return self._basis
 
     def mass(self, values: Tensor, group: Tensor, masses: Tensor | None) -> Tensor:
-        """(n, K) under the (..., G) `values` of each (n, K) `group`.
+        """(n, K) the density's mass, under the (..., G) `values` of each (n, K) `group`.
 
         Args:
-            masses: (n, G) that of each node, where a region makes it less than its usage.
+            masses: (n, G) the mass of each node, where a region makes it less than its usage.
         """
         values = values.reshape(-1, self.axis.nodes)
         if masses is None:
@@ -138,14 +138,14 @@ class Map(Density):
     def _at_points(self, values: Tensor, x: Any) -> Tensor:
         return self._mixed(values, self._slopes_at(x, None))[..., 0]
 
-    def _slopes_at(self, x: Any, hidden: Tensor | None) -> Tensor:
+    def _slopes_at(self, x: Any, left_out: Tensor | None) -> Tensor:
         """(K, *shape, J, G) for each type, at (*shape, 2) places, as from `Kernels.at`."""
         kernels = self.basis
         places = kernels.plane.given(x, self.values.device)
         flat, count = places.reshape(-1, 2), self._types
         types = torch.arange(count, device=flat.device).repeat_interleave(len(flat))
-        hidden = None if hidden is None else hidden.expand(len(types), -1)
-        found = kernels.at(flat.repeat(count, 1), types, hidden)
+        left_out = None if left_out is None else left_out.expand(len(types), -1)
+        found = kernels.at(flat.repeat(count, 1), types, left_out)
         found = found.view(count, *places.shape[:-1], *found.shape[1:])
         region = kernels.plane.region
         return found if region is None else found * region.contains(places)[..., None, None]
