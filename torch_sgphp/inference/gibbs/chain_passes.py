@@ -106,9 +106,8 @@ def _add_shared(design: Design, rates: Tensor, logs: Tensor, gradient: Tensor) -
     cell = design.cell[:, None].expand(-1, rates.shape[1], -1)
     left, right, padding = design.left[:, None], design.right[:, None], design.padding[:, None]
     intensity = torch.bmm(by_block[..., first:].contiguous(), design.lags.mT).add_(padding)
-    intensity.addcmul_(by_block.gather(2, cell), left).addcmul_(
-        by_block[..., 1:].gather(2, cell), right
-    )
+    intensity.addcmul_(by_block.gather(2, cell), left)
+    intensity.addcmul_(by_block[..., 1:].gather(2, cell), right)
     weight, sums = intensity.reciprocal(), torch.zeros_like(by_block)
     sums.scatter_add_(2, cell, weight * left)[..., 1:].scatter_add_(2, cell, weight * right)
     sums[..., first:] = torch.bmm(weight, design.lags)

@@ -120,12 +120,10 @@ class Chains:
         for left in reversed(range(_LEAPFROG_STEPS)):
             moved = moved.addcmul(size, row_products(momentum, root.mT))
             value, gradient = self.log_posterior(moved, value=not left)
-            momentum = momentum.addcmul(
-                size, row_products(gradient, root), value=1 if left else 0.5
-            )
-        acceptance = (
-            (value - momentum.square().sum(2) / 2 - before).exp().nan_to_num(0).clamp(max=1)
-        )
+            force = row_products(gradient, root)
+            momentum = momentum.addcmul(size, force, value=1 if left else 0.5)
+        after = value - momentum.square().sum(2) / 2
+        acceptance = (after - before).exp().nan_to_num(0).clamp(max=1)
         accepted = (self.uniform(acceptance.shape) < acceptance)[..., None]
         return moved.where(accepted, position), gradient.where(accepted, first), acceptance
 

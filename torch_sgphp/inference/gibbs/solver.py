@@ -146,11 +146,9 @@ class GibbsSolver:
         """Take some sweeps. The warm-up tunes the Hamiltonian moves, and later ones are kept."""
         chains, warmup = self._chains, self.options.warmup
         if self._progress is None:
-            position = (
-                chains.start + row_products(chains.normal(chains.start.shape), chains.root.mT) / 2
-            )
+            noise = row_products(chains.normal(chains.start.shape), chains.root.mT)
             log_size = chains.root.new_full((len(chains.root),), -2.0)
-            self._progress = _Progress(position, chains.root, log_size, [], [], [])
+            self._progress = _Progress(chains.start + noise / 2, chains.root, log_size, [], [], [])
         position, root, log_size, seen, draws, hyperparameters = self._progress
         for sweep in sweeps:
             position, gradient, acceptance = chains.leapfrog(
@@ -166,9 +164,8 @@ class GibbsSolver:
                 seen.clear()
                 points = chains.points(position)
                 values = [point.values for point in points]
-                draws.append(
-                    list(map(torch.mul, values, to_mean_one(chains.passes.layout, values)))
-                )
+                scales = to_mean_one(chains.passes.layout, values)
+                draws.append(list(map(torch.mul, values, scales)))
                 pairs = zip(chains.curves, points, strict=True)
                 hyperparameters.append([curve.hyperparameters(p.coordinates) for curve, p in pairs])
         self._progress = _Progress(position, root, log_size, seen, draws, hyperparameters)

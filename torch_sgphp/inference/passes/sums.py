@@ -92,11 +92,10 @@ def intensity_at(
         levels = LevelPosterior(seen, query.concentration.log()[:, None])
         level.view(-1).copy_(levels.at_events)
     else:
-        seen = Observed._make(
-            [*(each[~design.padding] for each in events), expected, table.offsets]
-        )
+        real = ~design.padding
+        seen = Observed._make([*(each[real] for each in events), expected, table.offsets])
         levels = SpellPosterior(seen, query.wandering)
-        level.masked_scatter_(~design.padding, levels.at_events.to(level.dtype))
+        level.masked_scatter_(real, levels.at_events.to(level.dtype))
     intensity.scale_background(level)
     return intensity, integrals, levels
 

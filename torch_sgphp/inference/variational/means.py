@@ -1,8 +1,8 @@
 """A damped Newton step on the means of all curves of a group at once.
 
-The closed-form updates are slow where the augmentation overstates the curvature: between
-baseline and trigger, and wherever a rate lies far below its bound. This step uses the curvature
-of the unaugmented likelihood instead. It has the same fixed points, and its variances still come
+The closed-form updates are slow where the augmentation overstates the curvature: between baseline
+and trigger, and wherever a rate lies far below its bound. This step uses the curvature of the
+unaugmented likelihood instead. It has the same fixed points, and its variances still come
 from the closed form. Its variables, for each curve, are the whitened mean u and rho = E log bound,
 and the slope of its trend if it has one.
 
@@ -190,11 +190,8 @@ class LinearisedWithTrend(Linearised):
     def predict(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gain, linear, remainder = super().predict(step)
         change = step[..., -1]
-        return (
-            gain + (change * (self.by_slope - self.precision * change / 2)).sum(1),
-            linear,
-            remainder,
-        )
+        own = change * (self.by_slope - self.precision * change / 2)
+        return gain + own.sum(1), linear, remainder
 
     def moved(self, step: Tensor, *, point: bool) -> CurveState:
         trend = self.q.trend._replace(slope=self.q.trend.slope + step[..., -1])
