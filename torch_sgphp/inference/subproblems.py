@@ -62,8 +62,8 @@ def keeps_all_links(model: SGPHP) -> bool:
 def require_feasible(model: SGPHP) -> None:
     """Refuse at once a model whose links must all be fitted, and cannot be."""
     if not is_network(model) and (keeps_all_links(model) or not model.settings.links):
-        axes = model.baseline.axis, model.trigger.axis
-        require_room(Layout(*axes, model.num_types or 1, 1), model.device)
+        types = 1 if model.settings.pooling == "types" else model.num_types or 1
+        require_room(Layout(model.baseline.axis, model.trigger.axis, types, 1), model.device)
 
 
 def step_device(model: SGPHP, device: torch.device, options: Options) -> torch.device:
