@@ -213,8 +213,9 @@ def _variation(model: HawkesModel) -> dict[str, str]:
     if model.levels is not None:
         rows["levels"] = f"vary by {model.levels.spread.mean():.1%}"
     if (spreads := model.spreads) is not None and spreads.level.any():
+        members = "groups" if model.group_names else "sequences"
         rows["partial pooling"] = (
-            f"sequences vary by {spreads.level.mean():.1%} in level, {spreads.shape.mean():.1%} "
+            f"{members} vary by {spreads.level.mean():.1%} in level, {spreads.shape.mean():.1%} "
             f"in the baseline's shape and {spreads.ratio.mean():.1%} in branching ratio"
         )
     if model.spells and (level := model.wandering) is not None:
