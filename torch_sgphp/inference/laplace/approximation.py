@@ -16,7 +16,12 @@ from torch_sgphp.inference.laplace.links import Evidence, LinkPosterior, Screene
 from torch_sgphp.inference.laplace.mixture import Mixture
 from torch_sgphp.inference.laplace.modes import Quadratic
 from torch_sgphp.inference.likelihoods.exact import ExactLikelihood
-from torch_sgphp.inference.likelihoods.expansion import Expansion, Likelihood, Point, vacancy
+from torch_sgphp.inference.likelihoods.expansion import (
+    Expansion,
+    Likelihood,
+    Point,
+    excess_exposure,
+)
 from torch_sgphp.inference.likelihoods.variables import Variables
 from torch_sgphp.inference.variational.curvature import scaled
 from torch_sgphp.inference.variational.solver import VariationalSolver
@@ -150,7 +155,8 @@ class Approximation:
         left = project([x[..., None] for x in values], own[2])
         left = project([x[..., None] for x in values], left.mT).diagonal(dim1=1, dim2=2)
         absorbed = (1 - 2 * left / least).nan_to_num(0.0).clamp(0, 1)
-        return Quadratic(point.values, *own, join(list(map(vacancy, scores, exposure))), absorbed)
+        excess = join(list(map(excess_exposure, scores, exposure)))
+        return Quadratic(point.values, *own, excess, absorbed)
 
     def _first_expansion(self) -> tuple[Point, Expansion]:
         first, states = self.first, self.first.best.curves

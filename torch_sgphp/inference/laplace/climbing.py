@@ -98,7 +98,8 @@ def step(
     """The next position, its values and rough log evidence, the gain hoped for, the damping."""
     here = modes.evaluate(likelihood, priors, position)
     # Gauss-Newton omits the sigmoid's curvature, and so overshoots where a rate is pushed down.
-    stiffer = likelihood._replace(vacancy=likelihood.vacancy.maximum(here.slope / -2))
+    excess = likelihood.excess_exposure.maximum(here.slope / -2)
+    stiffer = likelihood._replace(excess_exposure=excess)
     system = modes.precision(stiffer, here)
     system.diagonal(dim1=1, dim2=2).add_(damping[:, None])
     factor = cholesky(system)

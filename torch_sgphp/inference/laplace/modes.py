@@ -37,7 +37,7 @@ class Quadratic(NamedTuple):
     height: Tensor  # (rows,)
     slope: Tensor  # (rows, V)
     information: Tensor  # (rows, V, V)
-    vacancy: Tensor  # (rows, V) see `expansion.vacancy`
+    excess_exposure: Tensor  # (rows, V) see `expansion.excess_exposure`
     absorbed: Tensor  # (rows, curves) the power to which a rate's growth is raised, to give m
 
     def of(self, rows: Tensor) -> "Quadratic":
@@ -135,7 +135,7 @@ def precision(likelihood: Quadratic, at: Evaluation) -> Tensor:
     ]
     system = project(at.jacobians, torch.cat([each.flatten(1, 2) for each in half], 1).mT)
     blocks = diagonal_blocks(system, [each.shape[1:] for each in at.bounds])
-    weights = (likelihood.vacancy / at.values).split(sizes, 1)
+    weights = (likelihood.excess_exposure / at.values).split(sizes, 1)
     for block, jacobian, weight, moves in zip(
         blocks, at.jacobians, weights, at.bounds, strict=True
     ):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.inference.likelihoods.expansion import Expansion, Point, vacancy
+from torch_sgphp.inference.likelihoods.expansion import Expansion, Point, excess_exposure
 from torch_sgphp.inference.likelihoods.variables import Variables
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.sums import Query, Sums
@@ -82,7 +82,7 @@ class ExactLikelihood:
             exposure: (B, C, G) for each curve.
         """
         layout, size = self.passes.layout, point.values.shape[1]
-        empty = map(vacancy, layout.blocks(scores)[2:], exposure[2:])
+        empty = map(excess_exposure, layout.blocks(scores)[2:], exposure[2:])
         gradient = self._project(point, (scores - join(exposure))[..., None])[..., 0]
         information = self._project(point, self._project(point, information).mT)
         factors = self.variables.factors(point)

@@ -49,7 +49,7 @@ class Likelihood(Protocol):
         """One pass over the data. Without `information`, quadrature gives only the value."""
 
 
-def vacancy(scores: Tensor, exposure: Tensor) -> Tensor:
+def excess_exposure(scores: Tensor, exposure: Tensor) -> Tensor:
     """(B, C, G) the exposure of nodes around which a curve predicts over twice the events seen.
 
     The events carry no information there, and yet the empty time rules out a higher rate. In the

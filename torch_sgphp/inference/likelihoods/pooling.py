@@ -27,7 +27,7 @@ from torch_sgphp.inference.likelihoods.expansion import (
     Expansion,
     Likelihood,
     Point,
-    vacancy,
+    excess_exposure,
 )
 from torch_sgphp.inference.variational.curvature import scaled
 from torch_sgphp.inference.variational.state import tree_map
@@ -107,7 +107,7 @@ class PooledLikelihood:
         cross = torch.einsum("ksnd,knm->ksdm", own, each.information)
         known, cross = cross @ own, cross * share[:, :, None]
         nodes = slice(self.axis.nodes)  # A wide posterior's draws can fill a trough with events.
-        empty = vacancy(each.scores[..., nodes], each.exposure[..., nodes])
+        empty = excess_exposure(each.scores[..., nodes], each.exposure[..., nodes])
         known += gram(functions[:, :, nodes], empty)
         slope = matvec(functions.mT, each.gradient)
         found, divergence = _deviations(basis, point.deviations, slope, known)
