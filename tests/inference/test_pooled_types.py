@@ -57,13 +57,14 @@ def test_its_likelihood_is_that_of_the_times_and_of_the_shares(arguments, option
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_it_needs_only_the_memory_of_one_type(monkeypatch):
+def test_many_types_need_only_the_memory_of_one(monkeypatch):
     monkeypatch.setattr(memory, "_capacity", lambda _: 1e9)
     data, arguments = labelled(1, 0), {"window": 100.0, "support": 6.0, "num_types": 24}
     with pytest.raises(ValueError, match="576 links at once"):
         sg.fit(sg.SGPHP(**arguments, feedback=True), data, progress=False)
     sg.fit(model := sg.SGPHP(**arguments, pooling="types"), data, progress=False, max_passes=2)
-    assert model.log_likelihood(data).isfinite().all()
+    # Most types have no events, and so equal rows, on which an eigenvalue routine may fail.
+    assert model.branching_ratio() == pytest.approx(model.branching_matrix().trace())
 
 
 def test_the_drawn_shares_follow_their_posterior_and_a_warm_start_reaches_the_same_fit():

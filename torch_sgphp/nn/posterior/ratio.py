@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,8 +80,11 @@ def _interval(
 def spectral_radius(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix[..., 0, 0]
-    # CUDA has no batched kernel for this, and would fetch the matrices one by one.
-    return torch.linalg.eigvals(matrix.cpu()).abs().amax(-1).to(matrix.device)
+    try:  # CUDA has no batched kernel for this, and would fetch the matrices one by one.
+        values = torch.linalg.eigvals(matrix.cpu())
+    except torch.linalg.LinAlgError:  # It can fail on many equal rows, as of pooled types.
+        values = torch.from_numpy(np.linalg.eigvals(matrix.detach().cpu().numpy()))
+    return values.abs().amax(-1).to(matrix.device)
 
 
 def offspring_lags(model: HawkesModel, shares: list[float]) -> list[float]:
