@@ -120,7 +120,7 @@ def test_an_explosive_process_is_exact_until_it_is_stopped():
 
 
 def test_an_explosive_process_is_bounded_by_default(monkeypatch):
-    monkeypatch.setattr("torch_sgphp.analysis.cascade.EXPLOSIVE_TOTAL", 10_000)
+    monkeypatch.setattr("torch_sgphp.analysis.limits.EXPLOSIVE_TOTAL", 10_000)
     with pytest.warns(UserWarning, match="explosive"):
         assert sg.simulate((1.0, 2.0), window=100.0, support=1.0).num_events == 10_000
 

@@ -1,4 +1,4 @@
-"""The events that still excite each of many runs, as those are simulated one event at a time."""
+"""The past events that still excite each simulated run, as thinning adds one at a time."""
 
 import torch
 from torch import Tensor
@@ -11,17 +11,17 @@ from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.gp.axes import SLACK
 
-_ROOM = 8  # the fewest free slots that a run is given at once
+_FREE_SLOTS = 8  # the fewest free slots that a run is given at once
 
 
 class ActiveParents:
-    """Each of R runs has D slots. One of no weight is free.
+    """Holds the parents of R runs, in D slots for each. A slot of zero weight is free.
 
     Args:
         first, last: (R,) each run starts after these events of the history, at its time 0.
 
     Attributes:
-        rows: (R, D) each one's row of the marks.
+        rows: (R, D) each parent's row of the `MarkTable`.
         at: (R, D, 2) its place, or (R, D, 0) without space.
     """
 
@@ -46,43 +46,43 @@ class ActiveParents:
         self.at = (history.times[:, None][:, :0] if places is None else places.history)[event]
         weights = self._weights(run, self.rows.flatten())
         self.weights = weights.unflatten(0, event.shape) * (slot < self.used[:, None])[..., None]
-        # The most that each trigger's node values are, from each node on.
+        # The maximum of each trigger's node values, from each node on.
         self.ceiling = process.phi.values.flip(-1).cummax(-1).values.flip(-1)
 
     def triggered(self, run: Tensor, times: Tensor) -> Tensor:
-        """(n, J, K) the sum of their triggers at (n, J) times."""
-        return self._each(run, times).sum(2)
+        """(n, J, K) the sum of the parents' triggers, at J times in each of n runs."""
+        return self._by_slot(run, times).sum(2)
 
     def place(self, run: Tensor, times: Tensor, types: Tensor, background: Tensor) -> Tensor:
-        """(n, 2) for an event in each of n runs, which is background with this (n,) chance."""
+        """Draw (n, 2) places for an event in each of n runs, given its chance of `background`."""
         assert self.places is not None
         each, group = torch.arange(len(run), device=run.device), self.targets[run, types]
         found = self.places.of_background(group)
         if not self.times.shape[1]:
             return found
-        running = self._each(run, times[:, None])[each, 0, :, types].cumsum(1)
+        running = self._by_slot(run, times[:, None])[each, 0, :, types].cumsum(1)
         cause, which = self.places.random.uniform(found).T
         slot = (running[:, :-1] <= (which * running[:, -1])[:, None]).sum(1)
         near = self.places.of_offspring(group, self.at[run, slot], self.rows[run, slot])
         return found.where((cause < background)[:, None], near)
 
-    def _each(self, run: Tensor, times: Tensor) -> Tensor:
+    def _by_slot(self, run: Tensor, times: Tensor) -> Tensor:
         """(n, J, D, K) the trigger of each slot."""
         lag = (times[..., None] - self.times[run, None]).clamp(min=0)
         rates = self.process.phi.rate(self._rows(run)[:, None], lag[..., None])
         return rates * self.weights[run, None]
 
     def bound(self, run: Tensor, now: Tensor) -> Tensor:
-        """(n, K) the most that it will be, with no further event."""
+        """(n, K) an upper bound on `triggered` from `now` until the next event."""
         lag = (now[:, None] - self.times[run]).clamp(min=0)[..., None]
-        scale = self._alive(lag).double() * self.axis.stretch(lag) / self.axis.length
+        scale = self._in_support(lag).double() * self.axis.stretch(lag) / self.axis.length
         highest = self.ceiling[self._rows(run), self.axis.locate(lag)[0]]
         return (highest * scale * self.weights[run]).sum(1)
 
     def add(
         self, run: Tensor, times: Tensor, types: Tensor, place: Tensor, random: RandomStream
     ) -> tuple[Tensor, Tensor]:
-        """One event for each of n runs. Returns the rows of their marks, and (n, 1) weights."""
+        """Add an event to each of n runs. Returns the rows of their marks, and (n, 1) weights."""
         row = types if self.marks is None else self.marks.draw(types, random.uniform(times))
         if (self.used[run] >= self.times.shape[1]).any():
             self._make_room(run, times)
@@ -94,16 +94,19 @@ class ActiveParents:
         return row, weights.mean(1, keepdim=True)
 
     def _make_room(self, run: Tensor, now: Tensor) -> None:
-        """Drop those that have left the support, and leave every run some free slots."""
+        """Drop the parents that have left the support, and give every run some free slots."""
         slot = torch.arange(self.times.shape[1], device=run.device)
         kept = slot < self.used[:, None]
         latest = self.times.new_zeros(len(kept))
         if len(slot):
             latest = self.times.where(kept, -torch.inf).amax(1)
-        kept &= self._alive(latest.index_copy(0, run, now)[:, None] - self.times)
+        kept &= self._in_support(latest.index_copy(0, run, now)[:, None] - self.times)
         self.used = kept.sum(1)
         most = int(self.used.max())
-        order, room = (~kept).byte().argsort(dim=1, stable=True)[:, :most], _ROOM + most // 8
+        order, room = (
+            (~kept).byte().argsort(dim=1, stable=True)[:, :most],
+            _FREE_SLOTS + most // 8,
+        )
         self.times, self.types, self.rows = (
             pad(x.gather(1, order), (0, room)) for x in (self.times, self.types, self.rows)
         )
@@ -112,15 +115,15 @@ class ActiveParents:
             for x in (self.weights * kept[..., None], self.at)
         )
 
-    def _alive(self, lag: Tensor) -> Tensor:
+    def _in_support(self, lag: Tensor) -> Tensor:
         return lag <= self.axis.length * (1 + SLACK)
 
     def _rows(self, run: Tensor) -> Tensor:
-        """(n, D, K) of `process.phi`."""
+        """(n, D, K) the row of `process.phi` for each slot and target type."""
         return self.targets[run, None] * self.process.layout.types + self.types[run][..., None]
 
     def _weights(self, run: Tensor, row: Tensor) -> Tensor:
-        """(n, K) with marks, and (n, 1) ones without."""
+        """The marks' factor on each target type: (n, K), or (n, 1) ones without marks."""
         if self.marks is None:
             return torch.ones(len(run), 1, dtype=torch.float64, device=run.device)
         return self.marks.weight(self.targets[run], row)

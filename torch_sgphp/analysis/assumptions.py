@@ -1,4 +1,4 @@
-"""What a simulation assumes of covariates that are not given or were never seen, in words too."""
+"""What a simulation assumes of covariates that are missing or unseen, and notes that say so."""
 
 import dataclasses
 
@@ -17,7 +17,7 @@ from torch_sgphp.nn.likelihood.layout import BASELINE
 def without_unknown(
     process: Process, windows: EventSequences, argument: str
 ) -> tuple[Process, list[str]]:
-    """The process less the effects that cannot read blank `windows`, for want of `argument`."""
+    """Drop the effects whose covariates `windows` lacks, with notes that name the `argument`."""
     unknown = []
     for effect in process.layout.effects:
         try:
@@ -35,12 +35,12 @@ def without_unknown(
 def with_held_covariates(
     process: Process, windows: EventSequences
 ) -> tuple[EventSequences, list[str]]:
-    """The windows, in which each table that the process reads holds its last value to the end."""
+    """Extend each covariate that ends too soon by its last value, with a note on each."""
     covariates, notes = dict(windows.covariates), []
     for effect in process.layout.effects_on(BASELINE).values():
         if effect.name in covariates:
-            covariates[effect.name], said = _held(effect.name, covariates[effect.name], windows)
-            notes += said
+            covariates[effect.name], more = _extend(effect.name, covariates[effect.name], windows)
+            notes += more
     return dataclasses.replace(windows, covariates=covariates), notes
 
 
@@ -62,7 +62,7 @@ def unseen_categories(process: Process, windows: EventSequences) -> list[str]:
     return notes
 
 
-def _held(name: str, steps: Steps, windows: EventSequences) -> tuple[Steps, list[str]]:
+def _extend(name: str, steps: Steps, windows: EventSequences) -> tuple[Steps, list[str]]:
     rows = torch.arange(len(steps.values), device=windows.device)
     known = rows.masked_fill(steps.values.isnan(), -1).cummax(0).values  # the latest, at each row
     last = known[steps.last - 1]

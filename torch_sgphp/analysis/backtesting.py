@@ -1,4 +1,4 @@
-"""Forecasts from rolling origins, beside what came and a naive forecast."""
+"""Forecasts from rolling origins, beside the observed counts and a naive forecast."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.analysis.forecasting import shown_times
-from torch_sgphp.analysis.futures import LESS, draw_futures
+from torch_sgphp.analysis.futures import REMEDY, draw_futures
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.records import Records
 from torch_sgphp.analysis.restarts import restart_period
@@ -33,8 +33,8 @@ from torch_sgphp.nn.model import SGPHP
 if TYPE_CHECKING:
     import pandas as pd
 
-SEEN = "the model was fitted to the time that it forecasts, so it has seen the answer"
-_LIKE_PERIODS, _FURTHEST = 4, 16  # that the naive forecast takes, and that it looks through
+LEAKAGE = "the model was fitted to the time that it forecasts, so it has seen the answer"
+_NAIVE_PERIODS, _NAIVE_LOOKBACK = 4, 16  # earlier periods to average, and to search for them
 _MOST_ORIGINS = 100_000
 
 
@@ -69,7 +69,7 @@ def backtest(
 
     Returns:
         A row for each origin: `from`, `observed`, the forecast's `mean`, `low` and `high`, and
-        `naive`, the mean count of the last four like periods. Those lie whole weeks earlier; see
+        `naive`, the mean count of four earlier periods. Those lie whole weeks earlier; see
         `attrs["naive_lag"]`. Several records add `sequence`, and stopped futures `stopped`.
     """
     process, samples = Process.of(model), at_least("samples", samples, 1)
@@ -98,7 +98,7 @@ def backtest(
         raise ValueError(f"refit needs events before start, and there are none before {start!r}")
     lag = _naive_lag(process, records, horizon, origins[0][0])
     if process.model and not refit and process.model.record.get("events") == data.num_scored:
-        warnings.warn(f"{SEEN}: fit it to the events before start, or refit", stacklevel=2)
+        warnings.warn(f"{LEAKAGE}: fit it to the events before start, or refit", stacklevel=2)
 
     rows = []
     with (
@@ -136,13 +136,13 @@ def backtest(
 
 def _records(process: Process, data: EventSequences, start: Any, horizon: float) -> Records:
     if len(data) == 1:
-        return Records.apart(data)
+        return Records.separate(data)
     if data.epoch is not None:
         # A window's clock starts again with each sequence, which only days and weeks can follow.
         one_clock = process.layout.baseline.repeats or not (data.epoch.diff().any())
-        return Records.by_date(data) if one_clock or cut_length(data) else Records.apart(data)
+        return Records.by_date(data) if one_clock or cut_length(data) else Records.separate(data)
     within = (time_in(data, "start", start) + horizon * (1 - ROUNDING) <= data.end).any()
-    return Records.apart(data) if within and not cut_length(data) else Records.end_to_end(data)
+    return Records.separate(data) if within and not cut_length(data) else Records.end_to_end(data)
 
 
 def _origins(
@@ -194,7 +194,7 @@ def _forecast(
     history = records.history(now)
     wanted = dataclasses.replace(without_events(history), start=now, end=end)
     process, parts, notes = plan(
-        process, history, wanted, period, past_window, samples, max_events, LESS
+        process, history, wanted, period, past_window, samples, max_events, REMEDY
     )
     futures, stopped, cautions = draw_futures(process, parts, samples, seed, max_events)
     for note in (*notes, *cautions):
@@ -227,13 +227,13 @@ def _naive_lag(process: Process, records: Records, horizon: float, first: Tensor
 
 
 def _naive(records: Records, now: Tensor, end: Tensor, lag: float) -> Tensor:
-    """(R,) the mean count in the last like periods that were observed; NaN if there are none."""
+    """(R,) the mean count in the latest observed periods, `lag` apart; NaN if there are none."""
     stretches, total, found = records.within(now, end), 0 * now, 0 * now
-    for back in range(1, _FURTHEST + 1):
+    for back in range(1, _NAIVE_LOOKBACK + 1):
         low, high = (stepped(records.events, x, lag, now.new_tensor(-back)) for x in stretches)
-        takes = records.observed(low, high) & (found < _LIKE_PERIODS)
+        takes = records.observed(low, high) & (found < _NAIVE_PERIODS)
         total, found = total + takes * records.count(low, high), found + takes
-        if (found == _LIKE_PERIODS).all():
+        if (found == _NAIVE_PERIODS).all():
             break
     return total / found
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.limits import EXPLOSIVE_GROWTH, EXPLOSIVE_TOTAL
+from torch_sgphp.analysis.limits import EXPLOSIVE_GROWTH, explosive_limit
 from torch_sgphp.analysis.marks import MarkTable
 from torch_sgphp.analysis.places import Places
 from torch_sgphp.analysis.process import Process
@@ -44,9 +44,9 @@ def cascade(
     runs: Runs,
     random: RandomStream,
     max_events: int | None,
-    reached: Callable[[float], None],
+    on_progress: Callable[[float], None],
 ) -> tuple[Outcome, list[str]]:
-    """`simulate_runs`, a few runs at a time, and what to warn of.
+    """Simulate the runs of a process without feedback, in chunks. Also returns any warnings.
 
     By default only runs of an explosive process have a limit.
     """
@@ -60,21 +60,20 @@ def cascade(
     first = recent(history, each, history.end, layout.trigger.length)[0][runs.sequence]
     last = history.offsets[1:][runs.sequence]  # An event at the very end excites the future too.
 
-    seeds = (background.totals(runs.sequence, runs.member) * runs.level).sum(1) + last - first
+    initial = (background.totals(runs.sequence, runs.member) * runs.level).sum(1) + last - first
     matrix = process.phi.total.view(-1, layout.types, layout.types)
     ratio = spectral_radius(matrix if marks is None else matrix * marks.mean_weight())[runs.member]
     if max_events is None:
-        limit = (EXPLOSIVE_GROWTH * (seeds + 5)).clamp(min=EXPLOSIVE_TOTAL / max(len(seeds), 1))
-        limit = limit.floor().where(ratio >= 1, torch.inf)
+        limit = explosive_limit(initial, max(len(initial), 1)).floor().where(ratio >= 1, torch.inf)
     else:
-        limit = torch.full_like(seeds, max_events)
+        limit = torch.full_like(initial, max_events)
     parts = []
-    for span in spans(seeds + background.sizes(runs.sequence), _CHUNK_EVENTS):
+    for span in spans(initial + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
         chunk = _Cascade(background, marks, places, runs.part(span), limit[span], random)
         points, kept = chunk.run(past.pick(index)._replace(run=run), by_default=max_events is None)
         parts.append((*points[1:], kept, chunk.end))
-        reached(span.stop / len(seeds))
+        on_progress(span.stop / len(initial))
     times, types, drawn, placed, counts, ends = zip(*parts, strict=True)
     length, fields = torch.cat(ends), {} if marks is None else marks.fields(torch.cat(drawn))
     fields |= {} if places is None else places.fields(torch.cat(placed))
@@ -90,7 +89,7 @@ def cascade(
 
 
 class _Cascade:
-    """One chunk of runs."""
+    """Simulates one chunk of runs."""
 
     def __init__(
         self,
@@ -106,7 +105,7 @@ class _Cascade:
         self.types, self.end = self.process.layout.types, background.length[runs.sequence]
 
     def run(self, history: Points, *, by_default: bool) -> tuple[Points, Tensor]:
-        """All that follows some events at times <= 0, as from `settle`.
+        """Simulate all that follows a history at times <= 0: the sorted events, and their counts.
 
         A limit that was set `by_default` grows with the history's own offspring.
         """
@@ -121,21 +120,21 @@ class _Cascade:
         while len(generation.run):
             counts += torch.bincount(generation.run, minlength=len(counts))
             if (counts > 2 * self.limit).any():
-                everyone, kept = self.settle(born)
-                born, counts = [everyone], kept.double()
+                points, kept = self.sort_and_truncate(born)
+                born, counts = [points], kept.double()
                 generation = generation.pick(generation.time < self.end[generation.run])
             generation = self.children(generation, None)
             born.append(generation)
-        return self.settle(born)
+        return self.sort_and_truncate(born)
 
     def immigrants(self) -> Points:
-        """The background events."""
+        """Draw the background events."""
         runs = self.runs
         run, row, low, high, factor, jumped = segments = self.background.segments(*runs[:2])
         factor = factor * draw_levels(self.process, runs, segments, self.random)
-        owner, x, kind = self.each_type(self.process.mu, row, low, high, factor)
+        owner, x, kind = self.draw_by_type(self.process.mu, row, low, high, factor)
         run = run[owner]
-        found = self.marked(
+        found = self.with_marks(
             run, x - jumped[owner] - self.background.clock[runs.sequence][run], kind
         )
         if self.places is None:
@@ -143,16 +142,16 @@ class _Cascade:
         return found._replace(place=self.places.of_background(self.groups(found)))
 
     def children(self, parents: Points, after: Tensor | None) -> Points:
-        """Their children at lags above `after`."""
+        """Draw the direct offspring of `parents`, at lags above `after`."""
         member, left = self.runs.member[parents.run], self.end[parents.run] - parents.time
         if self.marks is None or parents.mark is None:
-            owner, lag, kind = self.all_types(member, parents, after, left)
+            owner, lag, kind = self.draw_unmarked(member, parents, after, left)
         else:
             targets = self.process.layout.targets(member)
             rows = targets * self.types + parents.type[:, None]
             weight = self.marks.weight(targets, parents.mark)
-            owner, lag, kind = self.each_type(self.process.phi, rows, after, left, weight)
-        found = self.marked(parents.run[owner], parents.time[owner] + lag, kind)
+            owner, lag, kind = self.draw_by_type(self.process.phi, rows, after, left, weight)
+        found = self.with_marks(parents.run[owner], parents.time[owner] + lag, kind)
         if self.places is None or (own := parents.pick(owner)).place is None:
             return found
         place = self.places.of_offspring(self.groups(found), own.place, own.mark)
@@ -161,21 +160,21 @@ class _Cascade:
     def groups(self, points: Points) -> Tensor:
         return self.runs.member[points.run] * self.types + points.type
 
-    def each_type(
+    def draw_by_type(
         self, curves: RateTable, rows: Tensor, low: Tensor | None, high: Tensor, scale: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`scatter` for (n, K) rows and scales over n ranges: owner, place and type."""
+        """Draw Poisson points of K types on n ranges: the range, position and type of each."""
         low = None if low is None else low.repeat_interleave(self.types)
         high = high.repeat_interleave(self.types)
-        unit, x = self.random.scatter(curves, rows.view(-1), low, high, scale.view(-1))
+        unit, x = self.random.poisson_points(curves, rows.view(-1), low, high, scale.view(-1))
         return unit // self.types, x, unit % self.types
 
-    def all_types(
+    def draw_unmarked(
         self, member: Tensor, parents: Points, after: Tensor | None, left: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The same for children, quicker where no mark weighs the types: lags, and then types."""
+        """Draw offspring's lags, then their types: quicker than `draw_by_type`, without marks."""
         first = member * self.types
-        owner, lag = self.random.scatter(
+        owner, lag = self.random.poisson_points(
             self.process.offspring, first + parents.type, after, left, 1.0
         )
         kind = torch.zeros_like(owner)
@@ -188,12 +187,12 @@ class _Cascade:
             ).sum(1)
         return owner, lag, kind
 
-    def marked(self, run: Tensor, time: Tensor, kind: Tensor) -> Points:
-        """Draw their marks, and undo any rounding that left a point outside its run."""
+    def with_marks(self, run: Tensor, time: Tensor, kind: Tensor) -> Points:
+        """Draw the marks of new points, and clamp times that rounding left outside their run."""
         mark = None if self.marks is None else self.marks.draw(kind, self.random.uniform(time))
         return Points(run, time.clamp_(min=0).abs_().minimum(self.end[run]), kind, mark, None)
 
-    def settle(self, born: list[Points]) -> tuple[Points, Tensor]:
+    def sort_and_truncate(self, born: list[Points]) -> tuple[Points, Tensor]:
         """Sort and count the points, and end each run that is over its limit at that event.
 
         Every ancestor of an event comes before it, so nothing before the new end is lost.

@@ -81,25 +81,25 @@ class Case:
         return (-expected).index_add(0, owner, intensity.log())
 
 
-def _level(t: Any) -> Tensor:
+def _mu_1(t: Any) -> Tensor:
     return torch.ones_like(torch.as_tensor(t, dtype=torch.float64))
 
 
-def _arch(lag: Any) -> Tensor:
+def _phi_1(lag: Any) -> Tensor:
     lag = torch.as_tensor(lag, dtype=torch.float64)
     return 0.33 * lag.sin() * ((lag > 0) & (lag <= math.pi)) + 0.0
 
 
-def _wave(t: Any) -> Tensor:
+def _mu_2(t: Any) -> Tensor:
     return (2 * math.pi / 100 * torch.as_tensor(t, dtype=torch.float64)).sin() + 1
 
 
-def _ripple(lag: Any) -> Tensor:
+def _phi_2(lag: Any) -> Tensor:
     lag = torch.as_tensor(lag, dtype=torch.float64)
     return (
         0.3 * ((2 * math.pi / 3 * lag).sin() + 1) * (-0.7 * lag).exp() * ((lag >= 0) & (lag <= 6))
     )
 
 
-CASES = {1: Case(_level, _arch, 100.0, 6.0), 2: Case(_wave, _ripple, 100.0, 6.0)}
+CASES = {1: Case(_mu_1, _phi_1, 100.0, 6.0), 2: Case(_mu_2, _phi_2, 100.0, 6.0)}
 """The two simulated cases of Zhou et al., by their number."""

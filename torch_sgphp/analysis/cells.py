@@ -41,11 +41,11 @@ class Cells:
 
     @classmethod
     def of(cls, futures: EventSequences, sequences: int, size: float | str | None) -> Self:
-        """With a round size if none is given."""
+        """Count the futures' events in cells of this `size`, or of a round one if it is None."""
         if (places := futures.places) is None:
             raise ValueError("cells need the forecast of a model with space=True, got one without")
         unit = futures.projection and "km"
-        size = _usual_size(places) if size is None else distance_in("size", size, unit)
+        size = _default_size(places) if size is None else distance_in("size", size, unit)
         sequence = futures.sequence_index % sequences
         table = torch.cat([sequence[:, None].to(places), (places / size).floor()], 1)
         row, first = distinct_rows(table)
@@ -77,7 +77,7 @@ class Cells:
         return (self.index[:, None] + self.index.new_tensor(_CORNERS)) * self.size
 
     def columns(self, names: tuple[str, ...] | None, types: int, level: float) -> Columns:
-        """Those of `Forecast.cells`, for sequences of these names and so many types."""
+        """The columns of `Forecast.cells`, given the sequences' names and the number of types."""
         futures, samples = self.futures, self.samples
         columns: Columns = {"sequence": named(names, self.sequence)}
         columns |= place_columns(self.centres, futures.projection)
@@ -116,7 +116,7 @@ class Cells:
         return {"type": "FeatureCollection", "features": features}
 
 
-def _usual_size(places: Tensor) -> float:
+def _default_size(places: Tensor) -> float:
     if len(places) < 2:
         return 1.0
     some = places[:: 1 + len(places) // _MOST_SORTED].sort(0).values
@@ -135,15 +135,15 @@ def _in_degrees(rings: np.ndarray, on_earth: np.ndarray) -> list[dict[str, Any] 
     rings = rings.round(_DECIMALS)
     crosses = (np.abs(np.diff(rings[..., 0])) > 180).any(1)
     shapes = shapely.linearrings(rings)
-    sound = shapely.is_simple(shapes) & shapely.is_ccw(shapes)
-    found = [_polygon(x) if ok else None for x, ok in zip(rings.tolist(), sound, strict=True)]
+    valid = shapely.is_simple(shapes) & shapely.is_ccw(shapes)
+    found = [_polygon(x) if ok else None for x, ok in zip(rings.tolist(), valid, strict=True)]
     for index in np.flatnonzero(crosses):
-        found[index] = _cut(rings[index])
+        found[index] = _split_at_date_line(rings[index])
     return [shape if ok else None for shape, ok in zip(found, on_earth, strict=True)]
 
 
-def _cut(ring: np.ndarray) -> dict[str, Any] | None:
-    """The parts of a (5, 2) ring on each side of the date line, as RFC 7946 asks."""
+def _split_at_date_line(ring: np.ndarray) -> dict[str, Any] | None:
+    """Split a (5, 2) ring at the date line, as RFC 7946 asks."""
     import shapely
 
     east = ring[0, 0] + np.r_[0, wrapped(np.diff(ring[:, 0])).cumsum()]

@@ -94,7 +94,7 @@ def _on_grid(model: SGPHP | Process, data: EventSequences, times: Any, *, integr
     if grid.shape[:-1] not in ((), (len(data),)):
         raise ValueError(f"times must have shape (n,) or ({len(data)}, n), got {tuple(grid.shape)}")
     grid, start, end = grid.expand(len(data), -1), data.start[:, None], data.end[:, None]
-    slack = 1e-6 * (end - start)  # Forgives a float32 grid that was meant to end at the end.
+    slack = 1e-6 * (end - start)  # for a float32 grid that rounds past the window's end
     if (outside := ~((grid >= start - slack) & (grid <= end + slack))).any():
         s, i = outside.nonzero()[0].tolist()
         raise ValueError(

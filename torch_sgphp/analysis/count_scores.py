@@ -13,7 +13,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood.pairs import spans
 
 _SAMPLES = 100  # futures from each origin
-_ORIGINS = 200  # in all, though each sequence that can hold one has one
+_ORIGINS = 200  # in all, but at least one in each sequence that is long enough
 _EVENTS_AT_ONCE = 1 << 19
 
 
@@ -47,7 +47,7 @@ def origins(data: EventSequences, horizon: float) -> Tensor:
 def count_score(
     sample_counts: Callable[..., Tensor], data: EventSequences, horizon: float, seed: int
 ) -> float:
-    """The mean CRPS over the `origins`, of a model's method as in `baselines.Model`."""
+    """The mean CRPS over the `origins`, of a `sample_counts` method as in `baselines.Model`."""
     times = origins(data, horizon)
     sequence, now = (~times.isnan()).nonzero()[:, 1], times[~times.isnan()]
     # An origin costs a copy of its sequence, and the events of its futures.

@@ -56,7 +56,7 @@ class ProcessScorer:
     def sample_counts(
         self, history: EventSequences, horizon: float, *, samples: int, seed: int
     ) -> Tensor:
-        """A batch with a model for each sequence forecasts by its average."""
+        """(samples, S) forecast counts. A batch with a model a sequence uses its average."""
         model = self.model
         if isinstance(model, SGPHP) and not model.group_names:
             model = pooled(model)
@@ -127,7 +127,7 @@ def metrics(
 
 
 def _predictions(model: Any, data: EventSequences) -> Predictions | None:
-    """Those of a model that makes any, as float64 tensors of the right shapes."""
+    """The model's predictions, if it makes any, as float64 tensors of checked shapes."""
     if not hasattr(model, "predict"):
         return None
     given = model.predict(data if takes_history(model) else data.scored_from(None))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_sgphp.analysis.assumptions import without_unknown
 from torch_sgphp.analysis.cells import Cells
-from torch_sgphp.analysis.futures import LESS, draw_futures
+from torch_sgphp.analysis.futures import REMEDY, draw_futures
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.restarts import restart_period
 from torch_sgphp.analysis.simulation import empty_windows, plan, without_events
@@ -75,7 +75,7 @@ class Forecast:
     @property
     def counts_by_type(self) -> Tensor:
         """(D, S, K)."""
-        return self._tally(self._types, self.num_types)
+        return self._count_by(self._types, self.num_types)
 
     def counts_until(self, elapsed: Any) -> Tensor:
         """(D, S, n) the number of events within each of n times after the start."""
@@ -87,7 +87,7 @@ class Forecast:
             )
         edges, order = edges.sort()
         waited = self.futures.times - self.futures.start[self.futures.sequence_index]
-        bins = self._tally(torch.searchsorted(edges, waited), len(edges) + 1)
+        bins = self._count_by(torch.searchsorted(edges, waited), len(edges) + 1)
         return bins.cumsum(-1)[..., order.argsort()]
 
     @property
@@ -163,7 +163,7 @@ class Forecast:
         types = self.futures.types
         return torch.zeros_like(self.futures.rows) if types is None else types
 
-    def _tally(self, label: Tensor, labels: int) -> Tensor:
+    def _count_by(self, label: Tensor, labels: int) -> Tensor:
         cell = self.futures.sequence_index * labels + label
         return cell.bincount(minlength=self.counts.numel() * labels).view(*self.counts.shape, -1)
 
@@ -206,7 +206,7 @@ def forecast(
     """
     process, samples = Process.of(model), at_least("samples", samples, 1)
     horizon = length("horizon", horizon, process.unit or getattr(history, "unit", None))
-    afresh, device, assumed = history is None, process.device, list[str]()
+    no_history, device, assumed = history is None, process.device, list[str]()
     require_sequences(
         history := empty_windows(process, None, horizon) if history is None else history
     )
@@ -214,14 +214,14 @@ def forecast(
         raise ValueError("history must hold a sequence, even one with no events, or be None")
     process = process.where_quickest(samples * len(history))
     history = process.accept(history, anywhen=True)
-    if afresh:
+    if no_history:
         process, assumed = without_unknown(process, history, "a history")
         history.end = history.start.clone()
     begin = history.end if start is None else _later_start(history, start)
     wanted = dataclasses.replace(without_events(history), start=begin, end=begin + horizon)
     period = restart_period(process, history, past_window)
     process, parts, notes = plan(
-        process, history, wanted, period, past_window, samples, max_events, LESS
+        process, history, wanted, period, past_window, samples, max_events, REMEDY
     )
     futures, stopped, cautions = draw_futures(
         process, parts, samples, seed, max_events, uncertainty=uncertainty, progress=progress
@@ -261,7 +261,7 @@ def shown_times(data: EventSequences, sequence: Tensor, times: Tensor) -> Any:
 
 
 def forecast_columns(found: Forecast, level: float) -> Columns:
-    """Those of `to_frame`, with `TIMES` still on each sequence's own axis."""
+    """The columns of `Forecast.to_frame`, with `TIMES` still as numbers."""
     history = found.history
     columns: Columns = {"sequence": named(history.names, range(len(history)))}
     columns |= {"from": found.start, "to": found.start + found.horizon, "mean": found.mean}
@@ -277,7 +277,7 @@ def forecast_columns(found: Forecast, level: float) -> Columns:
 
 
 def step_columns(found: Forecast, every: Duration, level: float) -> Columns:
-    """Those of `to_frame(every=)`, with times likewise; and `index`, the place of each sequence."""
+    """The columns of `to_frame(every=)`, with times as numbers, and each sequence's `index`."""
     history, futures, start = found.history, found.futures, found.start[:, None]
     step = length("every", every, futures.unit)
     count = math.ceil(found.horizon / step * (1 - ROUNDING))
@@ -290,14 +290,14 @@ def step_columns(found: Forecast, every: Duration, level: float) -> Columns:
 
     owner, steps = futures.sequence_index, count + 1
     first = owner % len(history) * (steps + 1)
-    place = search(edges.flatten(), first + 1, first + steps, futures.times) - first - 1
-    counts = found._tally(place * found.num_types + found._types, steps * found.num_types)
+    slot = search(edges.flatten(), first + 1, first + steps, futures.times) - first - 1
+    counts = found._count_by(slot * found.num_types + found._types, steps * found.num_types)
     lasting = (edges.diff() > 0).repeat_interleave(found.num_types, 1)
     index, cell = lasting.nonzero().T
-    counts, place = counts[:, lasting], cell // found.num_types
+    counts, slot = counts[:, lasting], cell // found.num_types
 
     columns: Columns = {"index": index, "sequence": named(history.names, index)}
-    columns |= {"from": edges[index, place], "to": edges[index, place + 1]}
+    columns |= {"from": edges[index, slot], "to": edges[index, slot + 1]}
     if futures.types is not None:
         columns["type"] = named(futures.type_names, cell % found.num_types)
     columns["mean"] = counts.double().mean(0)
@@ -307,7 +307,7 @@ def step_columns(found: Forecast, every: Duration, level: float) -> Columns:
 
 
 def cell_columns(found: Forecast, cells: Cells, level: float) -> Columns:
-    """Those of `Forecast.cells`."""
+    """The columns of `Forecast.cells`."""
     columns = cells.columns(found.history.names, found.num_types, level)
     return columns | {key: x[cells.sequence] for key, x in stopped_column(found.stopped).items()}
 

@@ -1,4 +1,4 @@
-"""What follows a history, simulated many times, each under its own draw of the rates and levels."""
+"""Simulate many futures of a history, each under its own draw of the rates and levels."""
 
 import dataclasses
 
@@ -17,7 +17,7 @@ from torch_sgphp.nn.likelihood.components import FeedbackComponents
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.filters import LevelFilter, SpellFilter
 
-LESS = "shorten the horizon, and check its time unit, or ask for fewer samples"
+REMEDY = "shorten the horizon, and check its time unit, or ask for fewer samples"
 _MOST_DRAWN_VALUES = 1 << 23
 _INSTANTS = 32  # of a history, at which draws of the feedback are compared
 
@@ -32,23 +32,23 @@ def draw_futures(
     uncertainty: bool = True,
     progress: bool = False,
 ) -> tuple[EventSequences, Tensor, list[str]]:
-    """As `simulate_runs`. Future d of sequence s is d S + s, and all its parts share one draw."""
+    """Call `simulate_runs` for D futures. Future d of sequence s is d S + s, and has one draw."""
     layout, history, random = process.layout, parts.history, RandomStream(seed, 1, process.device)
-    drawn = _draw(process, samples, random) if uncertainty else process
+    drawn = _posterior_draws(process, samples, random) if uncertainty else process
     sequence = torch.arange(len(history), device=process.device).repeat(samples)
     draw = torch.arange(samples, device=process.device).repeat_interleave(len(history))
     member = (draw * layout.models + layout.model_of(history)[sequence]) % drawn.layout.models
     runs = Runs(sequence, member, history.end.new_ones(len(sequence), layout.types))
     latent = ConditionalIntensity(process, history).filter if process.has_levels else None
     if isinstance(latent, LevelFilter):
-        runs = runs._replace(level=_levels(latent, drawn, runs, random))
+        runs = runs._replace(level=_draw_levels(latent, drawn, runs, random))
     elif isinstance(latent, SpellFilter):
         runs = runs._replace(state=draw_states(latent.at_end(), sequence, random))
     return simulate_runs(drawn, parts, runs, random, max_events, progress=progress)
 
 
-def _draw(process: Process, samples: int, random: RandomStream) -> Process:
-    """Member d M + m is posterior draw d of model m. Samples share draws if memory is short."""
+def _posterior_draws(process: Process, samples: int, random: RandomStream) -> Process:
+    """Draw from the posterior: member d M + m is draw d of model m. Large models reuse draws."""
     if process.model is None:
         return process
     size = sum(curve.numel() for curve in process.curves)
@@ -78,7 +78,7 @@ def _draw(process: Process, samples: int, random: RandomStream) -> Process:
     return dataclasses.replace(drawn, feedback=(feedback, feedback.table(noise)))
 
 
-def _levels(levels: LevelFilter, drawn: Process, runs: Runs, random: RandomStream) -> Tensor:
+def _draw_levels(levels: LevelFilter, drawn: Process, runs: Runs, random: RandomStream) -> Tensor:
     """(R, K) each future's level, from the Gamma with the posterior's mean and variance.
 
     The posterior is a mixture of Gammas of rate k + the background's integral over the history.
@@ -99,7 +99,7 @@ def _levels(levels: LevelFilter, drawn: Process, runs: Runs, random: RandomStrea
 
 
 def _relative_background(fitted: FeedbackComponents, drawn: Background, runs: Runs) -> Tensor:
-    """(R, K) each run's background with its feedback over the fit's, summed over some instants."""
+    """(R, K) each run's background times its feedback, over the fit's, at some sample times."""
     assert drawn.values.feedback is not None
     data, (feedback, table), sequence = fitted.data, drawn.values.feedback, runs.sequence
     each = torch.arange(len(data), device=data.device)

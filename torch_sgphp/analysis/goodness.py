@@ -110,7 +110,7 @@ def ks_test(compensator: Any, tail: Any, lengths: Any) -> GoodnessOfFit:
 
 
 def rescaled_test(conditional: ConditionalIntensity, kind: int | None) -> GoodnessOfFit:
-    """Those of one type, or all."""
+    """The time-rescaling test on the events of type `kind`, or on all if that is None."""
     own = conditional.data.sequence_index[conditional.chosen(kind)]
     return ks_test(
         *conditional.increments(kind), torch.bincount(own, minlength=len(conditional.data))

@@ -12,7 +12,12 @@ _MOST_EVENTS = 200_000_000
 # With feedback, the events of one run come one after another.
 _MOST_THINNED, _MOST_THINNED_IN_ONE = 20_000_000, 1_000_000
 _MOST_SPELLS = 200_000_000
-EXPLOSIVE_TOTAL, EXPLOSIVE_GROWTH = 2_000_000, 20  # where such a process is stopped by default
+EXPLOSIVE_TOTAL, EXPLOSIVE_GROWTH = 2_000_000, 20
+
+
+def explosive_limit(initial: torch.Tensor, runs: int) -> torch.Tensor:
+    """The count at which an explosive run stops by default, given the events that start it."""
+    return (EXPLOSIVE_GROWTH * (initial + 5)).clamp(min=EXPLOSIVE_TOTAL / runs)
 
 
 def require_few_runs(process: Process, runs: int, remedy: str) -> None:
@@ -26,7 +31,7 @@ def require_few_runs(process: Process, runs: int, remedy: str) -> None:
 def require_few_events(
     process: Process, windows: EventSequences, copies: int, most: int | None, remedy: str
 ) -> None:
-    """For so many runs over each of the windows.
+    """Refuse `copies` runs of each window if they would hold too many events or spells.
 
     Args:
         most: the events at which a run stops, if given.
@@ -42,7 +47,7 @@ def require_few_events(
     else:
         immigrants = process.between(member, clock, clock + length).sum(1)
         ratio = spectral_radius(process.phi.total.view(-1, layout.types, layout.types))[member]
-        stop = (EXPLOSIVE_GROWTH * (immigrants + 5)).clamp(min=EXPLOSIVE_TOTAL / runs)
+        stop = explosive_limit(immigrants, runs)
         stop = stop.where(ratio >= 1, torch.inf) if most is None else torch.full_like(stop, most)
         # A generation takes time, and all background events are drawn before any run is stopped.
         growth = 1 / (1 - ratio).clamp(min=0)

@@ -43,13 +43,13 @@ class MarkTable:
         return self.process.factor(TRIGGER, group, self.positions[:, row, None])
 
     def mean_weight(self) -> Tensor:
-        """(M, target, source) its mean over the rows that are drawn."""
+        """(M, target, source) the mean of `weight` under the distribution of the marks."""
         curves, like = self.process.curves, self.distribution.probability
         values = [curves[i].to(like) for i in self.process.layout.effects_on(TRIGGER)]
         return self.distribution.mean_weight(self.effects, values).double()
 
     def fields(self, row: Tensor) -> dict[str, Any]:
-        """What `EventSequences` holds of events with these drawn rows."""
+        """The fields of `EventSequences` for events with these rows."""
         return {
             "marks": {e.name: x[row] for e, x in zip(self.effects, self.values, strict=True)},
             "mark_categories": {e.name: e.categories for e in self.effects if e.categories},

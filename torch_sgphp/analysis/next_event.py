@@ -10,11 +10,11 @@ from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.filters import Filter, SpellFilter
 
 _CHUNK_VALUES = 1 << 22
-_VALUES_A_TYPE = 64  # that the integral holds for each wait
+_VALUES_A_TYPE = 64  # held in memory for each wait, while it is integrated
 
 
 def predict(conditional: ConditionalIntensity) -> Predictions:
-    """Of the scored events. The others have zeros."""
+    """Predict the time and the type of each scored event. The others get zeros."""
     data, types, latent = conditional.data, conditional.values.layout.types, conditional.filter
     scored, sequence, starts = data.scored.nonzero()[:, 0], data.sequence_index, wait_starts(data)
 
@@ -55,13 +55,13 @@ class _Levels:
     def hazard(self, index: Tensor, integrals: Tensor) -> Tensor:
         chance, level = self.chance[index], self.level[index]
         background = [
-            -(chance * _fade(level * masses[:, :-1, None])).sum(2).log().sum(1)
+            -(chance * _survival(level * masses[:, :-1, None])).sum(2).log().sum(1)
             for masses in integrals.unbind(1)
         ]
         return torch.stack(background, 1) + integrals[..., -1]
 
     def advance(self, index: Tensor, integrals: Tensor, changed: Tensor) -> None:
-        chance = self.chance[index] * _fade(self.level[index] * integrals[:, :-1, None])
+        chance = self.chance[index] * _survival(self.level[index] * integrals[:, :-1, None])
         self.chance[index] = chance / chance.sum(2, keepdim=True)
         if self.transition is not None and len(index := index[changed]):
             for part in index.split(_CHUNK_VALUES // self.transition[self.group[0]].numel() + 1):
@@ -70,6 +70,6 @@ class _Levels:
             self.changes[index] += self.length
 
 
-def _fade(exponent: Tensor) -> Tensor:
-    """exp(-exponent), kept above zero."""
+def _survival(exponent: Tensor) -> Tensor:
+    """exp(-exponent), clamped so that it does not underflow to zero."""
     return (-exponent.clamp(max=300)).exp()

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Causes:
-    """(N,) each, in the order of `data.times`.
+    """The probable causes of N events. Each tensor is (N,), in the order of `data.times`.
 
     Attributes:
         background_probability: the chance that nothing triggered the event.
@@ -47,8 +47,8 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
     """Event j triggered event i with probability phi(t_i - t_j) / intensity(t_i) (Eq. 15).
 
     With marks, phi is scaled by those of event j, and with space by the spread at their distance.
-    Every event has a cause, scored or not. Feedback
-    scales all causes alike, but for its curve of the clock, so it is never one itself.
+    Every event has a cause, scored or not. Feedback is never a cause: but for its curve of the
+    clock, it scales all causes alike.
     """
     process = Process.of(model)
     data = process.accept(data).scored_from(None)

@@ -16,14 +16,14 @@ from torch_sgphp.nn.space.kernels import OCTAVES
 from torch_sgphp.nn.space.lattice import spline_quantile
 
 _MOST_TRIES = 100  # rounds of draws from a kernel, until one falls inside the region
-_AT_ONCE = 1 << 12  # tries in a round, shared among the places that are still wanted
+_TRIES_A_ROUND = 1 << 12  # tries in a round, shared among the places that are still wanted
 
 
 class Places:
-    """Draws them for a process with space.
+    """Draws the places of simulated events, for a process with space.
 
     Attributes:
-        history: (N, 2) those of the earlier events, in the model's plane.
+        history: (N, 2) the places of the earlier events, in the model's plane.
     """
 
     def __init__(
@@ -46,24 +46,24 @@ class Places:
             self._sizes = torch.cat(
                 [rings.sizes(drawn, rows.double()), layout.spread.sizes(history)]
             )
-        # In the order of their types, so that each type's centres are one run.
+        # In the order of their types, so that each type's centres are contiguous.
         kinds = self.kernels.keys * 0 if self.kernels.types is None else self.kernels.types
         order = kinds.argsort(stable=True)
         self._centres = (self.kernels.centres[order] - self.kernels.origin).to(device)
         self._levels = self.kernels.levels[order].to(device)
-        self._running = pad(self.kernels.weights[order].cumsum(0), (1, 0)).to(device)
+        self._cumulative = pad(self.kernels.weights[order].cumsum(0), (1, 0)).to(device)
         ends = pad(kinds.bincount(minlength=layout.types).cumsum(0), (1, 0))
-        self._ends = self._running[ends.to(device)]
+        self._ends = self._cumulative[ends.to(device)]
 
     def of_background(self, group: Tensor) -> Tensor:
-        """(n, 2) for events of these groups."""
+        """Draw (n, 2) places from the map of each `group`."""
         weights, count = self._weights[group], len(OCTAVES)
         uniform = self.random.uniform(weights[:, :2])
         node = (weights[:, :-1] <= uniform[:, :1] * weights[:, -1:]).sum(1)
         low, high = self._ends[group % self.types], self._ends[group % self.types + 1]
         own = (node > count) & (high - low > 1e-6)
-        mass = torch.lerp(low * own, high.where(own, self._running[-1]), uniform[:, 1])
-        centre = torch.searchsorted(self._running[1:], mass).clamp(max=len(self._centres) - 1)
+        mass = torch.lerp(low * own, high.where(own, self._cumulative[-1]), uniform[:, 1])
+        centre = torch.searchsorted(self._cumulative[1:], mass).clamp(max=len(self._centres) - 1)
         octave = node.minimum(2 * count - node) + OCTAVES[0]
         width = self.kernels.bandwidths(self._levels[centre] + octave)[:, None]
         points, origin = (self._centres[centre] / width).round(), self.kernels.origin.to(width)
@@ -80,7 +80,7 @@ class Places:
         for _ in range(_MOST_TRIES):
             if not len(wanted):
                 break
-            tries = draw(wanted.repeat(min(16, 1 + _AT_ONCE // len(wanted)))).view(
+            tries = draw(wanted.repeat(min(16, 1 + _TRIES_A_ROUND // len(wanted)))).view(
                 -1, len(wanted), 2
             )
             inside, first = self.inside(tries).byte().max(0)
@@ -89,7 +89,7 @@ class Places:
         return found
 
     def of_offspring(self, group: Tensor, parent: Tensor, mark: Tensor | None) -> Tensor:
-        """(n, 2) around (n, 2) parents, with these rows of the marks. They may leave the region."""
+        """Draw (n, 2) places around parents with these rows of marks, in the region or not."""
         share, turn = self.random.uniform(parent).T
         area = self._areas.invert(group, share * self._areas.total[group])
         size = 1.0 if self._sizes is None else self._sizes[mark]
@@ -100,7 +100,7 @@ class Places:
         return places[..., 0].isfinite() if region is None else region.contains(places)
 
     def fields(self, places: Tensor) -> dict[str, Any]:
-        """What `EventSequences` holds of them."""
+        """The fields of `EventSequences` for events at these places."""
         return {"places": places, "projection": self.plane.projection}
 
     def _broad(self, uniform: Tensor) -> Tensor:

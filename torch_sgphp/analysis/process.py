@@ -22,7 +22,7 @@ from torch_sgphp.nn.model import SGPHP
 PastWindow = Literal["hold", "repeat", "mean", "error"]
 
 _LAG_FLOOR = 1e-9  # of the support: a function's lags are resolved down to this
-_FEW_RUNS = 256  # Thinning so few is all kernel launches on a GPU.
+_FEW_RUNS = 256  # Up to this many, kernel launches dominate thinning on a GPU.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,7 +87,7 @@ class Process(TermValues):
         return cls.from_terms(model.layout, model.terms, typed=bool(model.num_types), model=model)
 
     def where_quickest(self, runs: int) -> "Process":
-        """This process, or a copy on the CPU if so many runs are quicker to simulate there."""
+        """This process, or a CPU copy if that would simulate this number of `runs` faster."""
         if self.feedback is None or self.device.type == "cpu" or runs > _FEW_RUNS:
             return self
         assert self.model is not None
@@ -98,7 +98,7 @@ class Process(TermValues):
         return None if self.model is None else self.model.unit
 
     def members(self, data: EventSequences) -> Tensor:
-        """(S,) the process that serves each sequence."""
+        """(S,) which of the M processes each sequence uses."""
         return self.layout.model_of(data).to(self.device)
 
     def background(
@@ -119,7 +119,7 @@ class Process(TermValues):
         return dataclasses.replace(self, layout=layout, effects=(*(self.effects[i] for i in kept),))
 
     def accept(self, data: EventSequences, *, anywhen: bool = False) -> EventSequences:
-        """Check the data and bring it to the device. With `anywhen`, it may outlast the window."""
+        """Check the data and move it to the device. With `anywhen`, it may outlast the window."""
         require_sequences(data)
         checked = data
         if anywhen:

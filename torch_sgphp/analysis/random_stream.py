@@ -23,7 +23,7 @@ class RandomStream:
     def gamma(self, shape: Tensor) -> Tensor:
         return torch.as_tensor(self.numpy.standard_gamma(shape.cpu().numpy()), device=shape.device)
 
-    def scatter(
+    def poisson_points(
         self,
         curves: RateTable,
         row: Tensor,
@@ -31,7 +31,7 @@ class RandomStream:
         high: Tensor,
         scale: Tensor | float,
     ) -> tuple[Tensor, Tensor]:
-        """Poisson points of rate `scale * curves[row]` from low (or 0) to high: owner, place."""
+        """Draw points of rate `scale * curves[row]` on [low or 0, high]: their range and x."""
         below = torch.zeros_like(high) if low is None else curves.integral(row, low)
         mass = (curves.integral(row, high) - below).clamp_(min=0)
         if not (expected := float((mass * scale).sum())) < _MOST_AT_ONCE:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_sgphp.analysis.scores import only
 from torch_sgphp.analysis.time_grid import ROUNDING
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.joining import joined
@@ -17,7 +18,7 @@ from torch_sgphp.data.units import SECONDS
 
 @dataclasses.dataclass(frozen=True)
 class Records:
-    """R records, each observed in W stretches. Either R or W is 1.
+    """R continuous records, each observed in W stretches of time. Either R or W is 1.
 
     Attributes:
         events: a sequence for each record, whose window spans any gaps.
@@ -36,21 +37,21 @@ class Records:
     zero: float = 0.0
 
     @classmethod
-    def apart(cls, data: EventSequences) -> Self:
-        """Each sequence is a record."""
+    def separate(cls, data: EventSequences) -> Self:
+        """Make each sequence a record of its own."""
         forms = ((data, 0 * data.start),) * 2
         return cls(data.scored_from(None), data.start[:, None], data.end[:, None], forms)
 
     @classmethod
     def by_date(cls, data: EventSequences) -> Self:
-        """One record, unless the sequences overlap in time."""
+        """Join dated sequences into one record, unless they overlap in time."""
         assert data.epoch is not None and data.unit is not None
         unit = SECONDS[data.unit]
         ordered = data.scored_from(None)[(data.epoch + data.start * unit).argsort(stable=True)]
         assert ordered.epoch is not None
         gaps = ordered.epoch.diff() / unit + ordered.start[1:] - ordered.end[:-1]
         if (gaps < -ROUNDING * (ordered.end - ordered.start).max()).any():
-            return cls.apart(data)
+            return cls.separate(data)
         events = joined(dataclasses.replace(ordered, end=ordered.end + pad(gaps, (0, 1))))
 
         def shifted(form: EventSequences) -> tuple[EventSequences, Tensor]:
@@ -63,7 +64,7 @@ class Records:
 
     @classmethod
     def end_to_end(cls, data: EventSequences) -> Self:
-        """One record of undated sequences: where they were cut from, or else one after another."""
+        """Join undated sequences into one record: where they were cut from, or else in order."""
         if length := cut_length(data):
             starts, zero = data.phase, float(data.phase.min())
         else:
@@ -84,7 +85,7 @@ class Records:
         return low[:, met], high[:, met]
 
     def observed(self, low: Tensor, high: Tensor) -> Tensor:
-        """(R,) whether all of some (R, n) stretches were."""
+        """(R,) whether all the (R, n) stretches from `low` to `high` were observed."""
         slack = ROUNDING * (self.high[:, -1] - self.low[:, 0])[:, None, None]
         inside = (low[..., None] >= self.low[:, None] - slack) & (
             high[..., None] <= self.high[:, None] + slack
@@ -92,7 +93,7 @@ class Records:
         return inside.any(2).all(1)
 
     def count(self, low: Tensor, high: Tensor) -> Tensor:
-        """(R,) the events from each (R, n) `low` up to its `high`."""
+        """(R,) the number of events in the (R, n) stretches from `low` up to `high`."""
         if not self.events.num_events:
             return self.events.lengths
         times, offsets = self.events.times, self.events.offsets[:, None].expand(-1, low.shape[1])
@@ -105,10 +106,7 @@ class Records:
         start, end = self.low.gather(1, last)[:, 0], self.high.gather(1, last)[:, 0].minimum(now)
         events, owner = self.events, self.events.sequence_index
         kept = (events.times >= start[owner]) & (events.times < end[owner])
-        offsets = pad(kept.cumsum(0), (1, 0))[events.offsets]
-        return dataclasses.replace(
-            events, **events.events_at(kept), offsets=offsets, start=start, end=end
-        )
+        return only(events, kept, start, end)
 
     def before(self, now: Tensor, *, join: bool) -> EventSequences:
         """All data up to (R,) `now`, to fit to."""

@@ -54,7 +54,7 @@ def response(model: SGPHP, data: EventSequences, lags: Any, *, level: float = 0.
     tables = torch.cat([fit[None], drawn.view(-1, *fit.shape)])
     member = process.layout.model_of(data)
     each = [
-        _factors(conditional, _spread(data, member == m), *curves, lags)
+        _factors(conditional, _sample_times(data, member == m), *curves, lags)
         for m, curves in enumerate(zip(mu.unbind(1), phi.unbind(1), tables.unbind(1), strict=True))
     ]
     found = torch.stack(each, 1).view(1 + _DRAWS, *model.trigger.batch_shape, len(lags))
@@ -69,7 +69,7 @@ def _factors(
     tables: Tensor,
     lags: Tensor,
 ) -> Tensor:
-    """(D, target, source, n) for D sets of one model's curves, which pass for D K target types."""
+    """(D, target, source, n) for D draws of one model's curves, treated as D K target types."""
     components, layout = conditional.components, conditional.values.layout
     assert isinstance(components, FeedbackComponents)
     feedback, table = components.feedback, tables.transpose(0, 1).flatten(1)[None]
@@ -89,12 +89,12 @@ def _factors(
     return found.unflatten(0, (len(mu), -1))
 
 
-def _spread(data: EventSequences, chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """The sequence and the time of instants in the (S,) `chosen`, which follow no rhythm."""
+def _sample_times(data: EventSequences, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """Spread quasi-random times over the (S,) `chosen` sequences: their sequence and time."""
     ends = ((data.end - data.scored_start) * chosen).cumsum(0)
     if not len(ends) or not ends[-1] > 0:
         raise ValueError("data must hold some scored time for each model to average over, got none")
     steps = torch.arange(1, _INSTANTS + 1, dtype=ends.dtype, device=ends.device)
-    place = steps * GOLDEN % 1 * ends[-1]
-    sequence = torch.searchsorted(ends, place)
-    return sequence, data.end[sequence] - (ends[sequence] - place)
+    position = steps * GOLDEN % 1 * ends[-1]
+    sequence = torch.searchsorted(ends, position)
+    return sequence, data.end[sequence] - (ends[sequence] - position)

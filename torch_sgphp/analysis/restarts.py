@@ -11,12 +11,12 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_sgphp.analysis.limits import require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.time_grid import ROUNDING, stepped
 from torch_sgphp.data.cuts import cut_length
+from torch_sgphp.data.ranges import earlier_alike, prefix_sums
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 
@@ -52,7 +52,7 @@ def restart_period(
     plain = not (model.period or process.has_levels or process.feedback)
     if plain or model.record.get("sequences", 1) == 1:
         return None  # A constant cannot have learned where a day begins, and one record has no cut.
-    # If the fit kept no note of its cut, this data stands in for its own.
+    # If the fit did not record the length of its sequences, take that of this data.
     return model.record.get("cut", named) or (cut if data.epoch is None else None)
 
 
@@ -73,7 +73,7 @@ class Parts(NamedTuple):
     def of(
         cls, process: Process, history: EventSequences, wanted: EventSequences, period: float | None
     ) -> Self:
-        """From the end of the history, or from the last restart before the time that is wanted."""
+        """Cut the time from the history's end, or the last restart, to the end of `wanted`."""
         if period is None:
             return cls(history, dataclasses.replace(wanted, start=history.end), wanted)
         edges = _edges(process, wanted, period)
@@ -86,7 +86,7 @@ class Parts(NamedTuple):
 
         since = edges[0].where(edges[0] < history.end, torch.inf)
         kept = history.times >= since[history.sequence_index]
-        offsets = pad(kept.cumsum(0), (1, 0))[history.offsets]
+        offsets = prefix_sums(kept)[history.offsets]
         empty = dataclasses.replace(history, **history.events_at(slice(0)), offsets=0 * offsets)
         before = dataclasses.replace(
             empty.scored_from(None)[each],
@@ -101,7 +101,7 @@ class Parts(NamedTuple):
     def join(
         self, found: EventSequences, stopped: Tensor, max_events: int | None
     ) -> tuple[EventSequences, Tensor]:
-        """D S sequences over the time that is wanted, from D P S parts; and which were stopped."""
+        """Join D P S simulated parts into D S sequences. Also returns which were stopped."""
         count, parts = len(self.wanted), len(self.windows)
         if all(
             getattr(self.windows, x).equal(getattr(self.wanted, x)) for x in ("start", "origin")
@@ -113,8 +113,7 @@ class Parts(NamedTuple):
         kept = ((found.times >= whole.start[owner]) & (found.times <= stop[owner])).nonzero()[:, 0]
         kept = kept[owner[kept].argsort(stable=True)]
         if max_events is not None:
-            rank = torch.arange(len(kept), device=found.device)
-            rank -= torch.searchsorted(owner[kept], owner[kept])
+            rank = earlier_alike(owner[kept])
             last, kept = kept[rank == max_events - 1], kept[rank < max_events]
             stop[owner[last]] = found.times[last]
         fields = found.events_at(kept) | {key: getattr(found, key) for key in _LABELS}
@@ -122,7 +121,7 @@ class Parts(NamedTuple):
         joined = dataclasses.replace(
             whole,
             **fields,
-            offsets=pad(owner[kept].bincount(minlength=len(whole)).cumsum(0), (1, 0)),
+            offsets=prefix_sums(owner[kept].bincount(minlength=len(whole))),
             end=stop.clamp(whole.start, whole.end),
         )
         return joined, stop.isfinite()

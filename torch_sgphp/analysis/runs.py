@@ -1,4 +1,4 @@
-"""The sequences that a simulation is to run, their latent levels, and what came of them.
+"""The runs of a simulation, one for each sequence to draw: their latent levels and outcome.
 
 With spells, a state is u J + j, for a sequence's own factor u and a spell's j, as in
 `nn/latent/wandering.py`.
@@ -24,7 +24,7 @@ class Runs(NamedTuple):
     sequence: Tensor  # (R,) whose history it follows, and whose background it has
     member: Tensor  # (R,) which of the M processes
     level: Tensor  # (R, K) multiplies the baseline
-    state: Tensor | None = None  # (R, K) with spells, that of the first
+    state: Tensor | None = None  # (R, K) with spells, the state of the first spell
 
     def part(self, which: slice) -> "Runs":
         return Runs._make(None if field is None else field[which] for field in self)

@@ -1,4 +1,4 @@
-"""Any model's account of some events, and the likelihoods that follow from it."""
+"""Any model's scores of events, and the log-likelihoods that follow from them."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import Literal, Protocol, get_args, runtime_checkable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torch_sgphp.data.ranges import prefix_sums
 from torch_sgphp.data.sequences import EventSequences
 
 Convention = Literal["window", "easytpp"]
@@ -16,7 +16,7 @@ Convention = Literal["window", "easytpp"]
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Scores:
-    """A model's account of N events in S sequences, in the order of `data.times`.
+    """The terms of a log-likelihood of N events in S sequences, in the order of `data.times`.
 
     Under `scored_from`, the history has zeros, and no integral starts before `scored_start`.
 
@@ -52,7 +52,7 @@ class Predictions:
 
 @runtime_checkable
 class Scorer(Protocol):
-    """A fitted model. `baselines.Model` tells of the methods that it may add."""
+    """A fitted model that can score events. `baselines.Model` lists its optional methods."""
 
     def score(self, data: EventSequences) -> Scores:
         """Score sequences without learning from them."""
@@ -64,7 +64,7 @@ def check_convention(convention: str) -> None:
 
 
 def under(data: EventSequences, convention: Convention) -> EventSequences:
-    """The sequences whose ordinary likelihood is the convention's likelihood of `data`.
+    """Recut `data` so that its ordinary likelihood is its likelihood under a convention.
 
     For "easytpp", they are scored from just after the first event, or from their own cut if that
     is later, and they end at the last event.
@@ -83,19 +83,19 @@ def _last_event(data: EventSequences) -> Tensor:
 
 
 def only(data: EventSequences, kept: Tensor, start: Tensor, end: Tensor) -> EventSequences:
-    """The (N,) `kept` events in the windows from (S,) `start` to `end`, all of them scored."""
-    offsets = pad(kept.cumsum(0), (1, 0))[data.offsets]
+    """Keep the (N,) `kept` events, all scored, in new windows from (S,) `start` to `end`."""
+    offsets = prefix_sums(kept)[data.offsets]
     part = dataclasses.replace(data, start=start, end=end, offsets=offsets, **data.events_at(kept))
     return part.scored_from(None)
 
 
 def history_of(data: EventSequences) -> EventSequences:
-    """What comes before `scored_start`, in every sequence."""
+    """The part of every sequence before `scored_start`."""
     return only(data, ~data.scored, data.start, data.scored_start)
 
 
-def _history(data: EventSequences) -> tuple[EventSequences, Tensor]:
-    """That, and (S,) whether `scored_start` cuts through a gap."""
+def _history_and_gap(data: EventSequences) -> tuple[EventSequences, Tensor]:
+    """`history_of(data)`, and (S,) whether time passes between its last event and its end."""
     history = history_of(data)
     return history, _last_event(history) < history.end
 
@@ -113,7 +113,7 @@ def score(model: Scorer, data: EventSequences) -> Scores:
     if data.cut is None or takes_history(model):
         return model.score(data)
     whole = _checked(model.score(data.scored_from(None)), data)
-    history, straddles = _history(data)
+    history, straddles = _history_and_gap(data)
     skipped, unscored = torch.zeros_like(data.end), history.lengths
     if straddles.any():
         history = history[straddles]
@@ -178,8 +178,8 @@ def scored_parts(scores: Scores, data: EventSequences, convention: Convention) -
     """`scores` as float64 tensors of the right shapes, with zeros for what is not scored."""
     scored, scores = under(data, convention).scored, _checked(scores, data)
     if data.cut is not None:
-        misled = _history(data)[1][data.sequence_index] & ~data.scored
-        if scores.compensator[misled].any():
+        before_cut = _history_and_gap(data)[1][data.sequence_index] & ~data.scored
+        if scores.compensator[before_cut].any():
             raise ValueError(
                 "scores must be zero for the events before scored_from, and these are not: for a "
                 "model that knows nothing of it, get them from baselines.score(model, data)"
@@ -193,11 +193,11 @@ def scored_parts(scores: Scores, data: EventSequences, convention: Convention) -
 
 
 def per_event(model: Scorer, data: EventSequences, convention: Convention) -> float:
-    """The log-likelihood of `data` under `model`, without places, over the events scored."""
+    """The log-likelihood per scored event of `data` under `model`, without places."""
     return mean_score(without_places(score(model, data)), data, convention)
 
 
 def mean_score(scores: Scores, data: EventSequences, convention: Convention) -> float:
-    """The log-likelihood, over the number of events scored."""
+    """The log-likelihood per scored event."""
     total = log_likelihood(scores, data, convention=convention).sum()
     return float(total / scored_events(data, convention=convention).sum())

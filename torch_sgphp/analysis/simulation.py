@@ -29,7 +29,7 @@ from torch_sgphp.nn.curves.functions import Function
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.model import SGPHP
 
-_LESS = "ask for fewer sequences or shorter windows, and check their time unit"
+_REMEDY = "ask for fewer sequences or shorter windows, and check their time unit"
 
 
 def simulate(
@@ -88,7 +88,7 @@ def simulate(
     history = dataclasses.replace(windows, end=windows.start)
     period = restart_period(process, windows, past_window)
     process, parts, notes = plan(
-        process, history, windows, period, past_window, 1, max_events, _LESS
+        process, history, windows, period, past_window, 1, max_events, _REMEDY
     )
     for note in (*assumed, *notes):
         warnings.warn(note, stacklevel=2)
@@ -100,9 +100,9 @@ def simulate(
     if process.concentration is not None:
         concentration = process.concentration[process.layout.targets(member)]
         level = random.gamma(level * concentration) / concentration
-    elif (law := process.chain) is not None:
+    elif (chain := process.chain) is not None:
         state = draw_states(
-            torch.kron(law.weight, law.start).expand(*level.shape, -1), each, random
+            torch.kron(chain.weight, chain.start).expand(*level.shape, -1), each, random
         )
     runs = Runs(each, member, level, state)
     found, _, notes = simulate_runs(process, parts, runs, random, max_events, progress=False)
@@ -121,14 +121,14 @@ def plan(
     max_events: int | None,
     remedy: str,
 ) -> tuple[Process, Parts, list[str]]:
-    """Check that so many copies of the `wanted` windows can be simulated, after their history.
+    """Prepare to simulate `copies` of the `wanted` windows after their history, or refuse.
 
     Args:
         period: the time between restarts, if there are any.
-        remedy: what to say if they are too many.
+        remedy: the advice in the error, if the simulation is too large.
 
     Returns:
-        The process with a baseline that reaches so far, the parts, and what was assumed.
+        The process with its baseline extended as needed, the parts, and notes on what was assumed.
     """
     wanted, held = with_held_covariates(process, wanted)
     parts = Parts.of(process, history, wanted, period)
@@ -157,11 +157,11 @@ def simulate_runs(
     background = Background.of_windows(process, parts.windows)
     with progress_bar("forecast", "%", show=progress, total=100) as bar:
 
-        def reached(share: float) -> None:
+        def on_progress(share: float) -> None:
             bar.update(int(100 * share) - bar.n)
 
         outcome, notes = method(
-            process, background, parts.history, runs, random, max_events, reached
+            process, background, parts.history, runs, random, max_events, on_progress
         )
     found = _in_windows(process, parts.windows[runs.sequence], outcome)
     found, stopped = parts.join(found, outcome.stopped, max_events)
@@ -178,7 +178,7 @@ def empty_windows(
 ) -> EventSequences:
     """Sequences with no events that start when the baseline's clock reads 0."""
     count = process.layout.models if sequences is None else at_least("sequences", sequences, 1)
-    require_few_runs(process, count, _LESS)
+    require_few_runs(process, count, _REMEDY)
     if window is None:
         model = process.model
         window = process.layout.baseline.length if model is None else model.window or model.period

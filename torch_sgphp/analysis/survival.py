@@ -20,14 +20,14 @@ from torch_sgphp.data.sequences import EventSequences
 Rates = Callable[[Tensor, Tensor], Tensor]
 
 _POWER = 3  # x = scale * u^3 puts nodes near the start, where the intensity moves fastest
-_NARROWEST = 1e-5  # panel, in u
-_CERTAIN = 14.0  # a cumulative hazard after which the survival, 1e-6, counts for nothing
-_REACH = 1000  # mean waits
+_MIN_WIDTH = 1e-5  # of a panel, in u
+_MAX_HAZARD = 14.0  # cumulative; the survival beyond it, 1e-6, is negligible
+_MAX_WAIT = 1000  # mean waits
 _POINTS_AT_ONCE = 1 << 14
 
 
 class Level(Protocol):
-    """A latent factor on parts of the intensity, of which the lack of events is evidence.
+    """A latent factor on parts of the intensity, whose posterior moves while no event comes.
 
     Attributes:
         changes: (n,) the wait at which it may next change.
@@ -36,13 +36,13 @@ class Level(Protocol):
     changes: Tensor
 
     def hazard(self, index: Tensor, integrals: Tensor) -> Tensor:
-        """(m, Q) -log P(no event), over further times in which the parts have (m, Q, C) masses."""
+        """(m, Q) -log P(no event), over Q times in which the parts have (m, Q, C) integrals."""
 
     def advance(self, index: Tensor, integrals: Tensor, changed: Tensor) -> None:
-        """Move past a time with no event and (m, C) masses, which for some ends at `changes`."""
+        """Condition on no event, given (m, C) integrals. The `changed` reach their `changes`."""
 
 
-class Waited(NamedTuple):
+class Waits(NamedTuple):
     mean: Tensor  # (n,) the integral of the survival function
     crossing: Tensor  # (n,) where the cumulative hazard meets the threshold, or infinity
 
@@ -58,7 +58,7 @@ def wait_starts(data: EventSequences) -> Tensor:
 def expected_times(
     data: EventSequences, events: Tensor, rates: Rates, level: Level | None = None
 ) -> Tensor:
-    """(n,) of some scored events, each given those before it. `rates` is indexed as `events` is.
+    """(n,) the expected time of some scored `events`, by which `rates` is indexed too.
 
     A wait counts up to 1,000 mean waits or the longest window, whichever is more. That keeps the
     mean finite where the intensity dies out.
@@ -66,28 +66,28 @@ def expected_times(
     starts, longest = wait_starts(data), float((data.end - data.start).max())
     scale = float((data.times - starts)[data.scored].mean()) or longest or 1.0
     ones = torch.ones_like(starts[events])
-    reach = max(_REACH * scale, longest) * ones
-    return starts[events] + integrate(rates, scale, reach, _CERTAIN * ones, level).mean
+    limit = max(_MAX_WAIT * scale, longest) * ones
+    return starts[events] + integrate(rates, scale, limit, _MAX_HAZARD * ones, level).mean
 
 
 def integrate(
     rates: Rates,
     scale: float,
-    reach: Tensor,
+    limit: Tensor,
     threshold: Tensor,
     level: Level | None = None,
     tolerance: float = 1e-3,
-) -> Waited:
-    """Follow n waits to their (n,) `reach`, or until the cumulative hazard is at `threshold`.
+) -> Waits:
+    """Integrate n waits up to `limit`, or until the cumulative hazard is at `threshold`.
 
     Args:
         scale: the length of a typical wait. It only places the nodes.
-        tolerance: of a panel by the rough rule. But for a jump, the fine one errs far less.
+        tolerance: on a panel's error by the coarse rule. Except at a jump, the fine one errs less.
     """
-    nodes, rule = (reach.new_tensor(array) for array in _rules())
-    mean, spent, low = reach.new_zeros(3, len(reach))
-    step, crossing = torch.ones_like(reach), torch.full_like(reach, torch.inf)
-    last, live = (reach / scale) ** (1 / _POWER), (reach > 0).nonzero()[:, 0]
+    nodes, rule = (limit.new_tensor(array) for array in _rules())
+    mean, accrued, low = limit.new_zeros(3, len(limit))
+    step, crossing = torch.ones_like(limit), torch.full_like(limit, torch.inf)
+    last, live = (limit / scale) ** (1 / _POWER), (limit > 0).nonzero()[:, 0]
     while len(live):
         stop = last[live]
         if level is not None:
@@ -101,27 +101,27 @@ def integrate(
         parts = torch.cat([*map(rates, *(each.split(_POINTS_AT_ONCE) for each in points))])
         masses = rule @ (parts.unflatten(0, u.shape) * slope[..., None])
         hazard = masses.sum(2) if level is None else level.hazard(live, masses.clamp(min=0))
-        survival = (-spent[live, None] - hazard[:, :-2].clamp(min=0)).exp() * slope
+        survival = (-accrued[live, None] - hazard[:, :-2].clamp(min=0)).exp() * slope
         area = survival @ rule[-2]
 
         # An error in the hazard matters less where few waits last so long.
-        error = (hazard[:, -2] - hazard[:, -1]).abs() * (-spent[live] / 2).exp()
+        error = (hazard[:, -2] - hazard[:, -1]).abs() * (-accrued[live] / 2).exp()
         error = error.maximum((area - survival @ rule[-1]).abs() / (mean[live] + area + 1e-300))
-        kept = ~(error > tolerance) | (width[:, 0] < _NARROWEST)
+        kept = ~(error > tolerance) | (width[:, 0] < _MIN_WIDTH)
         grown = (step[live] * (1 + (error < tolerance / 2))).minimum((high / 2).clamp(min=1))
         step[live] = grown.where(kept, width[:, 0] / 2)
 
         moved, ends = live[kept], scale * torch.stack([low[live], high], 1)[kept] ** _POWER
         knots = torch.cat([ends[:, :1], waits[kept], ends[:, 1:]], 1)
-        total = spent[moved, None] + pad(hazard[kept, :-1], (1, 0)).cummax(1).values
+        total = accrued[moved, None] + pad(hazard[kept, :-1], (1, 0)).cummax(1).values
         crossing[moved] = _crossing(knots, total, threshold[moved, None])
         mean[moved] += area[kept]
-        spent[moved] += hazard[kept, -2]
+        accrued[moved] += hazard[kept, -2]
         low[moved] = high[kept]
         if level is not None:
             level.advance(moved, masses[kept, -2], (high == stop)[kept])
-        live = live[crossing[live].isinf() & spent[live].isfinite() & (low[live] < last[live])]
-    return Waited(mean, crossing)
+        live = live[crossing[live].isinf() & accrued[live].isfinite() & (low[live] < last[live])]
+    return Waits(mean, crossing)
 
 
 def _crossing(knots: Tensor, total: Tensor, threshold: Tensor) -> Tensor:
@@ -132,17 +132,17 @@ def _crossing(knots: Tensor, total: Tensor, threshold: Tensor) -> Tensor:
 
 
 def _rules() -> tuple[np.ndarray, np.ndarray]:
-    """Fejér's second rule on [0, 1], and the rough one that uses every other node.
+    """Fejér's second quadrature rule on [0, 1], and a coarse one on every other node.
 
     Returns:
         The 15 nodes, and (17, 15) weights: for the integral up to each node, up to 1, and up to 1
-        by the rough rule.
+        by the coarse rule.
     """
 
     def weights(x: np.ndarray, ends: np.ndarray) -> np.ndarray:
         interpolants = np.linalg.inv(chebyshev.chebvander(x, len(x) - 1))
         return chebyshev.chebval(ends, chebyshev.chebint(interpolants, lbnd=-1)).T / 2
 
-    x, rough = -np.cos(np.arange(1, 16) * np.pi / 16), np.zeros(15)
-    rough[1::2] = weights(x[1::2], np.ones(1))[0]
-    return (x + 1) / 2, np.vstack([weights(x, np.append(x, 1.0)), rough])
+    x, coarse = -np.cos(np.arange(1, 16) * np.pi / 16), np.zeros(15)
+    coarse[1::2] = weights(x[1::2], np.ones(1))[0]
+    return (x + 1) / 2, np.vstack([weights(x, np.append(x, 1.0)), coarse])

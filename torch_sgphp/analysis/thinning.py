@@ -24,10 +24,10 @@ from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
 from torch_sgphp.nn.likelihood.pairs import recent, spans
 
-_GRID = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the reach
+_GRID = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the look-ahead
 _CANDIDATES = 4
 _CHUNK_VALUES = 1 << 21
-# The default limit: so many times the counts at the usual and the present rate, and so many more.
+# The default limit: _GROWTH times the counts at the usual and the present rate, plus _SPARE.
 _GROWTH, _SPARE = 10, 1000
 _MOST_FOR_THE_PRESENT = 20_000  # Just after an event, the intensity may be all but infinite.
 
@@ -39,9 +39,9 @@ def thin(
     runs: Runs,
     random: RandomStream,
     max_events: int | None,
-    reached: Callable[[float], None],
+    on_progress: Callable[[float], None],
 ) -> tuple[Outcome, list[str]]:
-    """`simulate_runs` for a process with feedback, which no branching ratio shows to be stable."""
+    """Simulate the runs of a process with feedback. Each has a limit, as any may explode."""
     layout = process.layout
     assert process.feedback is not None
     feedback, each = process.feedback[0], torch.arange(len(history), device=history.device)
@@ -60,7 +60,7 @@ def thin(
 
     def advance(more: float) -> None:
         nonlocal done
-        reached((done := done + more) / len(length))
+        on_progress((done := done + more) / len(length))
 
     depth = last - first + usual * length.clamp(max=layout.trigger.length) + 32
     if process.chain is not None:
@@ -81,7 +81,7 @@ def thin(
 
 
 class _Thinning:
-    """One chunk of runs. In the methods, `run` picks those that are still going."""
+    """Simulates one chunk of runs. In the methods, `run` picks those that are still going."""
 
     def __init__(
         self,
@@ -91,14 +91,14 @@ class _Thinning:
         random: RandomStream,
     ) -> None:
         self.background, self.process, self.parents = background, background.values, parents
-        self.sequence, self.member, self.random = runs.sequence, runs.member, random
-        member = runs.member
+        self.sequence, self.random = runs.sequence, random
+        self.member = member = runs.member
         assert self.process.feedback is not None
         self.feedback, self.table = self.process.feedback
         self.memory, self.rows = self.feedback.memory, self.process.layout.targets(member)
         self.with_variation = torch.cat([self.table, self.feedback.variation(self.table)], 2)
 
-        # (R, K) each: the most that the background is, and the clock's factor, at any time.
+        # (R, K) each: upper bounds on the background, and on the clock's factor, at any time.
         layout, curves = self.process.layout, self.process.curves
         tops = [curves[i].amax(-1)[member] for i in (BASELINE, *layout.effects_on(BASELINE))]
         self.top = torch.stack(tops).prod(0) / layout.baseline.length
@@ -116,52 +116,52 @@ class _Thinning:
             self.top_clock = self.feedback.blocks(self.table)[-1].amax((1, 2)).exp()[member]
 
     def first_intensity(self, past: Past) -> Tensor:
-        """(R,) that of all types, as each run starts."""
+        """(R,) the intensity, summed over types, as each run starts."""
         run, now = torch.arange(len(past.age), device=past.age.device), 0 * past.age
         return self.components(run, past, now, now[:, None]).sum((0, 2, 3))
 
     def run(
         self, past: Past, limit: Tensor, advance: Callable[[float], None]
     ) -> tuple[Tensor, ...]:
-        """The events' times, types, marks and places, run by run; and each run's count and end.
+        """Simulate. Returns the events' times, types, marks and places; each run's count and end.
 
         Args:
             advance: is told of each step's progress, in runs.
         """
         end = self.background.length[self.sequence].clone()
         run, counts, now = torch.arange(len(end), device=end.device), 0 * limit, 0 * end
-        reach, found = now + 4 / self.feedback.rates.sum(), []
+        ahead, found = now + 4 / self.feedback.rates.sum(), []
         while len(run):
-            wait, kind, share = self.step(run, past, now, reach.minimum(end[run] - now))
+            wait, kind, share = self.step(run, past, now, ahead.minimum(end[run] - now))
             ended = (kind < 0) & (wait >= end[run] - now)
             advance(float((wait / end[run]).nansum()))
-            now, came = now + wait, (kind >= 0).nonzero()[:, 0]
-            place = now.new_zeros(len(came), 0)
+            now, hit = now + wait, (kind >= 0).nonzero()[:, 0]
+            place = now.new_zeros(len(hit), 0)
             if (places := self.parents.places) is not None:
-                place = self.parents.place(run[came], now[came], kind[came], share[came])
-                came, place = came[inside := places.inside(place)], place[inside]
-            past, reach = self.memory.later(past, wait), (6 * wait).clamp(reach / 2, reach * 4)
-            mark, weight = self.parents.add(run[came], now[came], kind[came], place, self.random)
-            after = self.memory.with_event(past.pick(came), kind[came], weight)
+                place = self.parents.place(run[hit], now[hit], kind[hit], share[hit])
+                hit, place = hit[inside := places.inside(place)], place[inside]
+            past, ahead = self.memory.later(past, wait), (6 * wait).clamp(ahead / 2, ahead * 4)
+            mark, weight = self.parents.add(run[hit], now[hit], kind[hit], place, self.random)
+            after = self.memory.with_event(past.pick(hit), kind[hit], weight)
             past = Past(
-                *(old.index_copy(0, came, new) for old, new in zip(past, after, strict=True))
+                *(old.index_copy(0, hit, new) for old, new in zip(past, after, strict=True))
             )
-            found.append((run[came], now[came].minimum(end[run[came]]), kind[came], mark, place))
-            counts[run[came]] += 1
+            found.append((run[hit], now[hit].minimum(end[run[hit]]), kind[hit], mark, place))
+            counts[run[hit]] += 1
             full = counts[run] >= limit[run]
             end[run[full]] = now[full].minimum(end[run[full]])
             going = (~(ended | full)).nonzero()[:, 0]
-            run, past, now, reach = run[going], past.pick(going), now[going], reach[going]
+            run, past, now, ahead = run[going], past.pick(going), now[going], ahead[going]
         owner, *fields = map(torch.cat, zip(*found, strict=True))
         order = owner.argsort(stable=True)
         return (*(field[order] for field in fields), counts, end)
 
     def step(
-        self, run: Tensor, past: Past, now: Tensor, reach: Tensor
+        self, run: Tensor, past: Past, now: Tensor, ahead: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """(n,) each: how far each run moves on, the type of the event there or -1, and the chance
         that such an event is background."""
-        edges = reach[:, None] * reach.new_tensor(_GRID)
+        edges = ahead[:, None] * ahead.new_tensor(_GRID)
         each, later = self._after(run, past, edges)
         logs = self.feedback.log_factor(self.with_variation, self.member[each], later)
         logs, variation = logs.unflatten(0, edges.shape).chunk(2, -1)
@@ -177,7 +177,7 @@ class _Thinning:
         height = bound.gather(1, cell)
         wait = edges.gather(1, cell) + (drawn - mass.gather(1, cell)) / height
         inside = drawn < mass[:, -1:]
-        wait = wait.minimum(reach[:, None]).where(inside, reach[:, None])
+        wait = wait.minimum(ahead[:, None]).where(inside, ahead[:, None])
         components = self.components(run, past, now, wait)
         cumulative = (total := components.sum(0)).cumsum(-1)
         kind = (cumulative <= (height * uniform[:, _CANDIDATES:])[..., None]).sum(-1)
@@ -188,7 +188,7 @@ class _Thinning:
         return wait, kind, share
 
     def components(self, run: Tensor, past: Past, now: Tensor, wait: Tensor) -> Tensor:
-        """(2, n, J, K) after each of (n, J) waits with no event."""
+        """(2, n, J, K) the background and the triggered intensity after (n, J) waits."""
         background, axis = self.background, self.process.layout.baseline
         (each, later), elapsed = self._after(run, past, wait), now[:, None] + wait
         sequence = self.sequence[each]

@@ -11,7 +11,7 @@ ROUNDING = 1e-9  # of a step: times that differ by less are the same
 
 
 def stepped(data: EventSequences, times: Tensor, step: float, counts: Tensor) -> Tensor:
-    """(S, n) `times` of each sequence, moved by `counts` steps. The two broadcast together."""
+    """Move the (S, n) `times` of each sequence by `counts` steps. The two broadcast together."""
     moved = times + step * counts.to(times)
     if data.timezone is None or data.epoch is None or data.unit is None:
         return moved

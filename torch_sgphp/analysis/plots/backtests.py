@@ -1,4 +1,4 @@
-"""Forecasts from rolling origins, beside what came."""
+"""Forecasts from rolling origins, beside the observed counts."""
 
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def plot_backtest(table: "pd.DataFrame", ax: Axes | None = None) -> Axes:
-    """The rows of `backtest`. Of several sequences, those of the last."""
+    """Plot the table of `backtest`. If it has several sequences, the last is shown."""
     ax, level = given_or_new(ax), table.attrs.get("level")
     if "sequence" in table:
         table = table[table["sequence"] == table["sequence"].iloc[-1]]

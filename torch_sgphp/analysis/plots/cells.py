@@ -14,7 +14,7 @@ _LEFT_OFF = 0.001  # of the events, on each side
 
 
 def plot_cells(cells: Cells, plane: Plane, ax: Axes, *, sequence: int) -> Axes:
-    """Those of one sequence, which must have some. The farthest are left off."""
+    """Plot the cells of one sequence, which must have some. Outlying cells are left off."""
     own = cells.sequence == sequence
     rings, means = charted(to_numpy(cells.corners[own]), plane.projection), cells.mean[own]
     kept, weights = np.ones(len(rings), dtype=bool), to_numpy(means)

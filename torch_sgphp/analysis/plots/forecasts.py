@@ -1,4 +1,4 @@
-"""The fan of a forecast."""
+"""The fan chart of a forecast."""
 
 from typing import Any
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-from torch_sgphp.analysis.backtesting import SEEN, backtest
+from torch_sgphp.analysis.backtesting import LEAKAGE, backtest
 from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.durations import length, spoken_length
@@ -37,8 +37,8 @@ class BacktestCommand(FromRun, flags.BacktestFlags):
         start, seen = self._first_origin(data)
         with warnings.catch_warnings():
             if seen and not self.refit:
-                console.warn(f"{SEEN}: fit with --holdout-from, or give --refit 1")
-                warnings.filterwarnings("ignore", SEEN)
+                console.warn(f"{LEAKAGE}: fit with --holdout-from, or give --refit 1")
+                warnings.filterwarnings("ignore", LEAKAGE)
             table = backtest(
                 model,
                 data,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torch_sgphp.analysis import forecasting
-from torch_sgphp.analysis.backtesting import SEEN
+from torch_sgphp.analysis.backtesting import LEAKAGE
 from torch_sgphp.analysis.cells import Cells
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.analysis.restarts import restart_period
@@ -157,7 +157,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         else:
             return []
         return [
-            f"{SEEN} and will look better than it is: fit with --holdout-from, or leave out --at"
+            f"{LEAKAGE} and will look better than it is: fit with --holdout-from, or leave out --at"
         ]
 
     def _columns(self, result: forecasting.Forecast, observed: EventSequences) -> Columns:
