@@ -13,7 +13,7 @@ from torch_sgphp.data.frames import Columns, named, on_host, place_columns
 from torch_sgphp.data.projection import EARTH_RADIUS
 from torch_sgphp.data.ranges import distinct_rows
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.plots.raster import round_length, wrapped
+from torch_sgphp.nn.plots.raster import round_length, wrap_longitude
 
 _ACROSS = 25  # cells, by default, over the middle 90% of the events
 _MOST_SORTED = 100_000
@@ -146,7 +146,7 @@ def _split_at_date_line(ring: np.ndarray) -> dict[str, Any] | None:
     """Split a (5, 2) ring at the date line, as RFC 7946 asks."""
     import shapely
 
-    east = ring[0, 0] + np.r_[0, wrapped(np.diff(ring[:, 0])).cumsum()]
+    east = ring[0, 0] + np.r_[0, wrap_longitude(np.diff(ring[:, 0])).cumsum()]
     corners = np.stack([east, ring[:, 1]], 1).round(_DECIMALS)
     if abs(east[-1] - east[0]) > 180:  # It goes round a pole.
         pole = np.copysign(90, ring[:, 1].mean())

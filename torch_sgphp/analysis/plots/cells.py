@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from torch_sgphp.analysis.cells import Cells
-from torch_sgphp.nn.plots.raster import charted, outlines, padded_box
+from torch_sgphp.nn.plots.raster import outlines, padded_box, to_plot
 from torch_sgphp.nn.plots.space import COLOURS, colour_scale, finish_map
 from torch_sgphp.nn.plots.style import to_numpy
 from torch_sgphp.nn.space.plane import Plane
@@ -16,7 +16,7 @@ _LEFT_OFF = 0.001  # of the events, on each side
 def plot_cells(cells: Cells, plane: Plane, ax: Axes, *, sequence: int) -> Axes:
     """Plot the cells of one sequence, which must have some. Outlying cells are left off."""
     own = cells.sequence == sequence
-    rings, means = charted(to_numpy(cells.corners[own]), plane.projection), cells.mean[own]
+    rings, means = to_plot(to_numpy(cells.corners[own]), plane.projection), cells.mean[own]
     kept, weights = np.ones(len(rings), dtype=bool), to_numpy(means)
     for column in rings[:, 0].T:
         order = column.argsort()

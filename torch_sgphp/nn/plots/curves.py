@@ -36,7 +36,7 @@ def plot_baseline(
     level: float | None = 0.9,
     truth: Function | None = None,
 ) -> Axes:
-    """mu with its calibrated band: a line for each type, and a faint one for each model of a batch.
+    """Plot mu with its band: a line for each type, and a faint one for each model of a batch.
 
     It is drawn on the data's own clock, and only where that was observed.
 
@@ -70,7 +70,7 @@ def plot_trigger(
     level: float | None = 0.9,
     truth: Function | None = None,
 ) -> Axes:
-    """phi, as in `plot_baseline`; on logarithmic axes for `lag_scale="log"`.
+    """Plot phi as `plot_baseline` does mu; on logarithmic axes for `lag_scale="log"`.
 
     With types, all triggers share these axes, and the strongest are named. `plot_links` shows
     the size of every link, and `plot_trigger_grid` gives each its own axes.
@@ -90,7 +90,7 @@ def plot_trigger_grid(
     level: float | None = 0.9,
     truth: Function | None = None,
 ) -> np.ndarray:
-    """(K, K) axes, a row for each target and a column for each source, with each integral."""
+    """Plot each trigger and its integral on (K, K) axes: targets in rows, sources in columns."""
     count = model.num_types or 1
     if axes is None:
         axes = subplots(count, grid_size(count), sharex=True, sharey=True)
@@ -108,7 +108,7 @@ def draw_grid(
     level: float | None,
     truth: Function | None,
 ) -> None:
-    """The links among some types."""
+    """Draw the triggers among some `types`, one on each of the axes."""
     count, names = model.num_types or 1, type_labels(model) or ["events"]
     lines = _lines(model, "trigger", _lags(model), level, truth)
     matrix = branching_matrix(model).reshape(-1, count, count).mean(0)
@@ -127,7 +127,7 @@ def draw_grid(
 
 
 def grid_size(count: int) -> tuple[float, float]:
-    """Inches, for `plot_trigger_grid`."""
+    """The figure's size in inches, for a grid of `count` types."""
     return min(1.2 + 2.3 * count, 16), min(1.0 + 1.7 * count, 13)
 
 

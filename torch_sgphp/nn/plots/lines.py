@@ -13,12 +13,7 @@ from torch import Tensor
 from torch_sgphp.data.notes import counted
 from torch_sgphp.nn.base import HawkesModel, pooled
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
-from torch_sgphp.nn.plots.style import (
-    GREY,
-    INK,
-    band_label,
-    to_numpy,
-)
+from torch_sgphp.nn.plots.style import GREY, INK, band_label, to_numpy
 
 POINTS, _MOST_MEMBERS = 401, 60
 _MOST_NAMED, _MOST_GREY = 6, 300  # curves
@@ -39,7 +34,7 @@ class Lines(NamedTuple):
         return "fit" if len(self.mean) == 1 else f"mean of {len(self.mean):,} models"
 
     def only(self, shown: np.ndarray) -> "Lines":
-        """With gaps in the fit where the (n,) mask is false."""
+        """These lines, with gaps in the fit where the (n,) mask is false."""
         gaps = np.where(shown, 0.0, np.nan)
         band = None if self.band is None else self.band + gaps
         return self._replace(mean=self.mean + gaps, band=band)
@@ -57,7 +52,7 @@ def fitted_lines(
     x: np.ndarray,
     level: float | None,
 ) -> Lines:
-    """One of the model's curves at x, with its band unless `level` is None."""
+    """Evaluate one of the model's curves at x, with its band unless `level` is None."""
     mean = to_numpy(curve(model)(x)).reshape(math.prod(model.batch_shape), -1, len(x))
     band = None
     if level is not None:
@@ -65,7 +60,7 @@ def fitted_lines(
     return Lines(x, mean, band, None, level)
 
 
-def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
+def _styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
     """The colour and the name of each curve. With no names there is one, in `color`."""
     if not names:
         return [(color, None)]
@@ -74,7 +69,7 @@ def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
 
 
 def draw_all(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
-    """Of many curves, only the largest few get a colour and a name, and none gets a band."""
+    """Draw all curves. Of many, only the largest few get a colour and a name, and none a band."""
     means = lines.mean.mean(0)
     areas = np.nan_to_num(means[:, 1:] + means[:, :-1]) @ np.diff(lines.x)
     named = np.arange(len(means))
@@ -86,12 +81,12 @@ def draw_all(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
         grey = ax.plot(lines.x, means[shown].T, color=GREY, lw=0.6, alpha=0.35)
         grey[0].set_label(counted(len(rest), "other"))
     chosen = [names[i] for i in named] if len(means) > 1 else []
-    for index, style in zip(named, styles(chosen, color), strict=True):
+    for index, style in zip(named, _styles(chosen, color), strict=True):
         draw(ax, lines, int(index), *style)
 
 
 def draw(ax: Axes, lines: Lines, index: int, color: Any, name: str | None) -> None:
-    """One curve. Without a name of its own, each of its parts is labelled."""
+    """Draw one curve. If it has no `name`, its mean, band and truth each get a label."""
     x, members = lines.x, lines.mean[:, index]
 
     def label(part: str) -> str | None:

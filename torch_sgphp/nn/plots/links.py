@@ -13,7 +13,7 @@ _MOST_WRITTEN, _MOST_LABELS = 12, 50  # types
 
 
 def plot_links(model: HawkesModel, ax: Axes | None = None) -> Axes:
-    """How many events of each target type one event of each source triggers.
+    """Plot how many events of each target type one event of each source triggers.
 
     With a few types each cell has its number, in brackets where the link may well be absent.
     """
@@ -47,6 +47,6 @@ def plot_links(model: HawkesModel, ax: Axes | None = None) -> Axes:
 
 
 def links_size(count: int) -> tuple[float, float]:
-    """Inches."""
+    """The figure's size in inches, for `count` types."""
     side = min(3.6 + 0.4 * count, 9.0)
     return side + 1.2, side

@@ -17,7 +17,7 @@ _LONGEST, _CONTEXT = 24, 4  # characters
 
 
 def short_labels(names: Sequence[str]) -> list[str]:
-    """A long name loses its middle or, if that is where it differs from another, its beginning."""
+    """Shorten long names by their middle or, if they differ only there, by their beginning."""
     half, alike = _LONGEST // 2, collections.defaultdict(list)
     for name in dict.fromkeys(names):
         alike[name if len(name) <= _LONGEST else f"{name[:half]}…{name[1 - half :]}"].append(name)
@@ -29,7 +29,7 @@ def short_labels(names: Sequence[str]) -> list[str]:
 
 
 def add_fonts(artist: Artist) -> None:
-    """Give each text in it the installed fonts that its letters need, or warn that none will do."""
+    """Give each text of `artist` the installed fonts that it needs, or warn if there are none."""
     lacking = set[str]()
     for text in artist.findobj(lambda each: isinstance(each, Text)):
         assert isinstance(text, Text)

@@ -19,13 +19,13 @@ _MAP_HEIGHT = 4.6
 
 
 def plot_model(model: HawkesModel, level: float | None) -> Figure:
-    """See `SGPHP.plot`. Curves of the feedback that are level are left out."""
+    """Draw the figure of `SGPHP.plot`. Flat curves of the feedback are left out."""
     model.trigger.require_posterior()
-    moving = summary.effects(pooled(model) if model.effects else model)
+    effects = summary.effects(pooled(model) if model.effects else model)
     panels: list[Callable[..., Axes]] = [
         functools.partial(plot_baseline, model),
         functools.partial(plot_trigger, model),
-        *(functools.partial(plot_effect, model, name) for name in moving),
+        *(functools.partial(plot_effect, model, name) for name in effects),
     ]
     heights = [_HEIGHT] * -(-len(panels) // 2)
     space = len(heights)

@@ -45,7 +45,7 @@ class Raster:
     """The map of all types together.
 
     Attributes:
-        low, high: the (2,) corners of the image, as from `charted`.
+        low, high: the (2,) corners of the image, in plot coordinates.
         side: its longer side, in the plane's unit.
         image: (rows, columns) the mean density in each pixel. The first row is the lowest.
         areas, densities: (n,) of the quadtree's leaves.
@@ -62,14 +62,14 @@ class Raster:
     outside: float
 
     def area_holding(self, share: float) -> float:
-        """The smallest with this share of the background. What the leaves miss is in peaks."""
+        """The least area with this share of the background. Unaccounted mass counts as peaks."""
         order = np.argsort(-self.densities)
         masses = (self.areas * self.densities)[order].cumsum()
         masses += 1 - self.outside - masses[-1]
         return float(np.interp(share, masses, self.areas[order].cumsum()))
 
     def hot_spots(self, count: int = 5) -> HotSpots:
-        """At most so many, each well clear of the others."""
+        """Find at most `count` hot spots, each well clear of the others."""
         radius, pixel = round_length(_SPOT_RADIUS * self.side), self.side / 2**_PIXEL_LEVEL
         shape = np.array(self.image.shape[::-1])
         points = np.indices(self.image.shape)[::-1].reshape(2, -1).T + 0.5
@@ -91,19 +91,19 @@ class Raster:
         return HotSpots(places[chosen], shares[chosen], radius)
 
 
-# The last of each basis, by the node values and the types' shares that it was made from.
-_KEPT: weakref.WeakKeyDictionary[Kernels, tuple[list[float], Raster]] = weakref.WeakKeyDictionary()
+# The latest raster of each basis, with the node values and the types' shares that it was made from.
+_CACHE: weakref.WeakKeyDictionary[Kernels, tuple[list[float], Raster]] = weakref.WeakKeyDictionary()
 
 
 def raster(model: HawkesModel) -> Raster:
-    """That of a model with space that is not a batch. A summary and a figure share the work."""
+    """Rasterise the map of a model that is not a batch. The result is cached."""
     assert model.space is not None
     rates = background_rates(model)
     kernels, shares = model.space.map.basis, on_host(rates / rates.sum())
     state = [*model.space.map.values.flatten().tolist(), *shares.tolist()]
-    if kernels not in _KEPT or _KEPT[kernels][0] != state:
-        _KEPT[kernels] = state, _integrate(model, shares)
-    return _KEPT[kernels][1]
+    if kernels not in _CACHE or _CACHE[kernels][0] != state:
+        _CACHE[kernels] = state, _integrate(model, shares)
+    return _CACHE[kernels][1]
 
 
 def background_rates(model: HawkesModel) -> Tensor:
@@ -112,21 +112,21 @@ def background_rates(model: HawkesModel) -> Tensor:
     return axis.total(model.baseline.values.double()).view(-1) / axis.length
 
 
-def charted(places: Tensor | np.ndarray, projection: Projection | None) -> np.ndarray:
-    """(..., 2) places of a plane as they were read, but longitudes run on past the date line."""
+def to_plot(places: Tensor | np.ndarray, projection: Projection | None) -> np.ndarray:
+    """Turn (..., 2) places into plot coordinates: x and y, or degrees with no jump at 180."""
     if projection is None:
         return on_host(places)
     degrees = on_host(projection.to_degrees(torch.as_tensor(places, device="cpu")))
-    degrees[..., 0] = projection.longitude + wrapped(degrees[..., 0] - projection.longitude)
+    degrees[..., 0] = projection.longitude + wrap_longitude(degrees[..., 0] - projection.longitude)
     return degrees
 
 
-def wrapped(longitudes: np.ndarray) -> np.ndarray:
+def wrap_longitude(longitudes: np.ndarray) -> np.ndarray:
     return (longitudes + 180) % 360 - 180
 
 
 def round_length(length: float) -> float:
-    """The nearest that is 1, 2 or 5 times a power of ten."""
+    """The nearest length that is 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(length))
     choices = (float(f"{digit}e{power}") for digit in (1, 2, 5, 10))
     return min(choices, key=lambda choice: abs(math.log(choice / length)))
@@ -140,17 +140,17 @@ def unit_lengths(projection: Projection | None) -> np.ndarray:
 
 
 def outlines(plane: Plane) -> list[np.ndarray]:
-    """(n, 2) the corners of each ring of the region, if there is one, as from `charted`."""
+    """The (n, 2) corners of each ring of the region, if there is one, in plot coordinates."""
     if plane.region is None:
         return []
     import shapely
 
     rings = shapely.get_rings(shapely.get_parts(plane.region.shape))
-    return [charted(shapely.get_coordinates(ring), plane.projection) for ring in rings]
+    return [to_plot(shapely.get_coordinates(ring), plane.projection) for ring in rings]
 
 
 def padded_box(points: np.ndarray, projection: Projection | None) -> tuple[np.ndarray, np.ndarray]:
-    """The (2,) corners of a box a little larger than (n, 2) charted points, and never thin."""
+    """The (2,) corners of a box a little larger than (n, 2) plotted points, and never thin."""
     low, high, lengths = points.min(0), points.max(0), unit_lengths(projection)
     longer = ((high - low) * lengths).max() / lengths
     half = np.maximum(high - low, longer / 3) / 2 + _MARGIN * longer
@@ -161,7 +161,7 @@ def _integrate(model: HawkesModel, shares: np.ndarray) -> Raster:
     assert model.space is not None
     kernels, plane = model.space.map.basis, model.space.plane
     projection, lengths = plane.projection, unit_lengths(plane.projection)
-    events = charted(kernels.centres, projection)
+    events = to_plot(kernels.centres, projection)
     near = on_host((kernels.centres - kernels.origin).norm(dim=1) <= _FARTHEST * kernels.radius)
     low, high = padded_box(np.concatenate(outlines(plane) or [events[near]]), projection)
     side = float(((high - low) * lengths).max())
@@ -195,12 +195,12 @@ def _integrate(model: HawkesModel, shares: np.ndarray) -> Raster:
 def _surroundings(
     kernels: Kernels, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 2) charted points outside a box, on a logarithmic spiral, and the (n,) area of each."""
+    """Quadrature outside a box: (n, 2) plot coordinates on a spiral, and their (n,) areas."""
     steps, growth = np.arange(_FAR_POINTS), math.log(_FAR_RANGE) / _FAR_POINTS
     radii = kernels.radius / 8 * np.exp(growth * steps)
     turns = np.exp(-2j * math.pi * GOLDEN * steps)  # by the golden angle
     places = on_host(kernels.origin) + radii[:, None] * np.stack([turns.real, turns.imag], 1)
-    points = charted(places, kernels.plane.projection)
+    points = to_plot(places, kernels.plane.projection)
     kept = ((points < low) | (points > high)).any(1)
     if kernels.plane.projection is not None:
         kept &= np.hypot(*places.T) < 2 * EARTH_RADIUS
@@ -208,7 +208,7 @@ def _surroundings(
 
 
 def _area_factors(points: np.ndarray, projection: Projection | None) -> np.ndarray:
-    """(n,) the true area at (n, 2) charted points, over that by `unit_lengths`. Off the map, 0."""
+    """(n,) the true area at (n, 2) plot coordinates over that by `unit_lengths`; 0 off Earth."""
     if projection is None:
         return np.ones(len(points))
     (across, up), on_map = unit_lengths(projection), abs(points[:, 0] - projection.longitude) <= 180

@@ -12,20 +12,20 @@ from scipy import ndimage
 
 from torch_sgphp.nn.base import HawkesModel, pooled
 from torch_sgphp.nn.plots.lines import POINTS, draw_all, fitted_lines
-from torch_sgphp.nn.plots.raster import charted, outlines, raster, unit_lengths, wrapped
+from torch_sgphp.nn.plots.raster import outlines, raster, to_plot, unit_lengths, wrap_longitude
 from torch_sgphp.nn.plots.style import INK, RED, finish_axes, given_or_new, type_labels
 from torch_sgphp.nn.space.plane import Plane
 
 COLOURS = "magma_r"
 MAP_SIZE = (7.0, 5.8)  # inches
-_MAP_RANGE, _SPREAD_RANGE = 1e-5, 1e-9  # the least that is told apart, over the most
-_SHARP = 10.0  # a pixel over so many times the median of those around it is drawn larger
+_MAP_RANGE, _SPREAD_RANGE = 1e-5, 1e-9  # the least density shown, over the greatest
+_SHARP = 10.0  # A pixel above this multiple of the median around it is drawn larger.
 _PALEST = 0.01  # the share of the total that lies below the colour scale
 _NO_SPACE = "the model has no map or spread: fit one with space=True, to events with places"
 
 
 def plot_map(model: HawkesModel, ax: Axes | None = None) -> Axes:
-    """The density of the background over all types, with its busiest places numbered."""
+    """Plot the density of the background over all types, with its busiest places numbered."""
     model = pooled(model)
     if model.space is None:
         raise ValueError(_NO_SPACE)
@@ -39,7 +39,7 @@ def plot_map(model: HawkesModel, ax: Axes | None = None) -> Axes:
         extent=(found.low[0], found.high[0], found.low[1], found.high[1]),
     )
     halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
-    for number, (x, y) in enumerate(charted(found.hot_spots().places, plane.projection), 1):
+    for number, (x, y) in enumerate(to_plot(found.hot_spots().places, plane.projection), 1):
         ax.plot(x, y, "o", ms=12, mfc="none", mec=INK, mew=0.9, path_effects=halo)
         ax.annotate(
             str(number), (x, y), (6, 5), textcoords="offset points", color=INK, path_effects=halo
@@ -50,7 +50,7 @@ def plot_map(model: HawkesModel, ax: Axes | None = None) -> Axes:
 
 
 def plot_spread(model: HawkesModel, ax: Axes | None = None, *, level: float | None = 0.9) -> Axes:
-    """The density of offspring's places with its band, on logarithmic axes, for each type."""
+    """Plot the density of offspring's places with its band, on log axes, for each type."""
     if model.space is None:
         raise ValueError(_NO_SPACE)
     rings, plane = model.space.spread.basis, model.space.plane
@@ -73,10 +73,10 @@ def plot_spread(model: HawkesModel, ax: Axes | None = None, *, level: float | No
 def finish_map(
     ax: Axes, plane: Plane, box: tuple[np.ndarray, np.ndarray], shown: ScalarMappable, label: str
 ) -> None:
-    """Equal lengths on both axes, the region's outline, and a bar for the colours `shown`.
+    """Give both axes one scale, and add the region's outline and a colour bar for `shown`.
 
     Args:
-        box: the (2,) lower and upper corner, as from `charted`.
+        box: the (2,) lower and upper corner, in plot coordinates.
     """
     for ring in outlines(plane):
         ax.plot(*ring.T, color=INK, lw=0.7)
@@ -89,7 +89,7 @@ def finish_map(
     ax.tick_params(labelsize="small")
     if plane.projection is not None:
         ax.set(xlabel="longitude", ylabel="latitude", ylim=(max(bottom, -90), min(top, 90)))
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _degrees(wrapped(x), "WE")))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _degrees(wrap_longitude(x), "WE")))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "SN")))
     bar = ax.figure.colorbar(shown, ax=ax, label=label, shrink=0.7, aspect=25, pad=0.03)
     least, most = shown.get_clim()
@@ -100,14 +100,14 @@ def finish_map(
 
 
 def colour_scale(values: np.ndarray) -> LogNorm:
-    """For cells of one size. The least of them, which hold next to nothing, share a colour."""
+    """A log scale for cells of one size. Those that hold next to nothing share one colour."""
     rising = np.sort(values, axis=None)
     least = rising[np.searchsorted(rising.cumsum(), _PALEST * rising.sum())]
     return LogNorm(np.clip(least, _MAP_RANGE * rising[-1], rising[-1] / 10), rising[-1])
 
 
 def _widened(image: np.ndarray) -> np.ndarray:
-    """A hot spot of a single pixel would be lost as the figure is scaled."""
+    """Widen isolated peaks: a hot spot of one pixel would be lost as the figure is scaled."""
     sharp = image > _SHARP * ndimage.median_filter(image, 5)
     return np.maximum(image, ndimage.maximum_filter(image * sharp, 3))
 

@@ -20,7 +20,7 @@ _FEWEST_LAGS = 4
 
 
 def time_ticks(ax: Axes, clock: dict[str, Any] | None, unit: str | None) -> str:
-    """Put a `clock_zero` on the x axis, if there is one. Returns the label for that axis."""
+    """Tick the x axis by the clock of `clock_zero`, if there is one. Returns the axis's label."""
     if clock is None or unit is None:
         return with_unit("time", unit)
     ax.xaxis.set_major_locator(locator := _DateLocator(on_clock(clock, 0, unit), unit))
@@ -46,7 +46,7 @@ def lag_ticks(ax: Axes, unit: str | None) -> str:
 
 
 class _DateLocator(Locator):
-    """matplotlib's own, for an axis that counts `unit` from the date `zero`."""
+    """matplotlib's date locator, for an axis that counts `unit` from the date `zero`."""
 
     def __init__(self, zero: datetime.datetime, unit: str) -> None:
         self.zone: Any = zero.tzinfo or datetime.UTC
