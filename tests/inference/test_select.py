@@ -96,7 +96,7 @@ def test_a_rough_baseline_is_found_and_a_loser_is_given_up_early():
     found = sg.select(data[:6], data[6:], support=0.01, lag_scale="linear", **NO_EXTRAS)
     assert "--baseline-covariance matern32 --baseline-num-inducing 64" in found.flags
     assert found.table.set_index("choice").note["--baseline constant"].startswith("given up")
-    changes = choosing.repeating(found.settings)
+    changes = choosing.winner_settings(found.settings)
     assert (changes["baseline_covariance"], changes["baseline_num_inducing"]) == ("matern32", 64)
 
 

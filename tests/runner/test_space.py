@@ -100,9 +100,9 @@ def test_a_search_can_be_repeated(events, winner):
     words = ["fit", str(events), *PLACE.split()]
     config = parse([*words, "--auto"])
     split = config.load()
-    assert choosing.spare_columns(config) == ["size", "kind"]
+    assert choosing.candidate_marks(config) == ["size", "kind"]
     assert choosing.fixed(config, split)["space"] is True
-    stored = config.model_copy(update=choosing.repeating(winner))
+    stored = config.model_copy(update=choosing.winner_settings(winner))
     for again in (stored, parse([*words, *shlex.split(as_flags(winner))])):
         assert winner.items() <= vars(again.build(split).settings).items()
 
@@ -126,7 +126,7 @@ def test_distances_are_those_of_simulated_offspring(run, model):
     rings, effect = model.space.spread.basis, model.effects["size"]
     model.space.spread._basis = dataclasses.replace(rings, growth=(Growth("size", effect.axis, 2),))
     effect.values *= torch.linspace(-1, 1, effect.axis.nodes).exp()
-    train, rng = parse(["evaluate", str(run)]).own_data.load().train, np.random.default_rng(0)
+    train, rng = parse(["evaluate", str(run)]).run_data.load().train, np.random.default_rng(0)
     size, edges = model.space.spread.sizes(train).numpy(), np.geomspace(1e-5, 1.5, 2000)
     links = model.trigger.integral(model.support)[:, train.types]
     means, distances = 400 * links * effect(train.marks["size"]), []

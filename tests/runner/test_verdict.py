@@ -154,7 +154,7 @@ def test_resume_keeps_the_search_of_auto_and_refuses_changed_events(sgphp, summa
 
 def test_auto_repeats_the_floor_of_a_logarithmic_axis():
     chosen = {"baseline": "constant", "support": 9.0, "lag_scale": "log", "lag_floor": 0.25}
-    config = parse(["fit", "a.csv", "--auto"]).model_copy(update=choosing.repeating(chosen))
+    config = parse(["fit", "a.csv", "--auto"]).model_copy(update=choosing.winner_settings(chosen))
     assert "lag_floor: 0.25" in config.to_yaml()
 
 
@@ -164,7 +164,7 @@ def test_the_marks_on_offer_do_not_depend_on_the_order_of_rows(order, events, tm
     table = events.assign(**more, t=events.t // 4 * 4)
     table.sort_values(order).to_csv(path := tmp_path / "a.csv", index=False)
     config = parse(["fit", str(path), "--end", "400", "--exclude", "city=z", "--no-deround"])
-    assert choosing.spare_columns(config) == ["size", "kind"]
+    assert choosing.candidate_marks(config) == ["size", "kind"]
 
 
 def test_a_folder_is_one_commands_at_a_time_and_bad_input_leaves_none(sgphp, events):

@@ -11,7 +11,7 @@ from torch_sgphp.analysis.random_stream import RandomStream
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.gp.axes import SLACK
 
-_FREE_SLOTS = 8  # the fewest free slots that a run is given at once
+_ROOM = 8  # the fewest free slots that a run is given at once
 
 
 class ActiveParents:
@@ -103,10 +103,7 @@ class ActiveParents:
         kept &= self._in_support(latest.index_copy(0, run, now)[:, None] - self.times)
         self.used = kept.sum(1)
         most = int(self.used.max())
-        order, room = (
-            (~kept).byte().argsort(dim=1, stable=True)[:, :most],
-            _FREE_SLOTS + most // 8,
-        )
+        order, room = (~kept).byte().argsort(dim=1, stable=True)[:, :most], _ROOM + most // 8
         self.times, self.types, self.rows = (
             pad(x.gather(1, order), (0, room)) for x in (self.times, self.types, self.rows)
         )

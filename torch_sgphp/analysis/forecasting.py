@@ -207,9 +207,8 @@ def forecast(
     process, samples = Process.of(model), at_least("samples", samples, 1)
     horizon = length("horizon", horizon, process.unit or getattr(history, "unit", None))
     no_history, device, assumed = history is None, process.device, list[str]()
-    require_sequences(
-        history := empty_windows(process, None, horizon) if history is None else history
-    )
+    history = empty_windows(process, None, horizon) if history is None else history
+    require_sequences(history)
     if not len(history):
         raise ValueError("history must hold a sequence, even one with no events, or be None")
     process = process.where_quickest(samples * len(history))

@@ -131,9 +131,8 @@ def goodness_of_fit(model: SGPHP | Process, data: EventSequences) -> GoodnessOfF
     if process.layout.types > 1:
         names = data.type_names or (process.model and process.model.type_names) or ()
         for kind in conditional.types[scored].unique().tolist():
-            by_type[names[kind] if kind < len(names) else str(kind)] = rescaled_test(
-                conditional, kind
-            )
+            name = names[kind] if kind < len(names) else str(kind)
+            by_type[name] = rescaled_test(conditional, kind)
     notes = [] if process.model is None else process.model.cautions()
     if rounded := rounding_warning(data):
         notes.append(rounded)

@@ -80,9 +80,8 @@ class Places:
         for _ in range(_MOST_TRIES):
             if not len(wanted):
                 break
-            tries = draw(wanted.repeat(min(16, 1 + _TRIES_A_ROUND // len(wanted)))).view(
-                -1, len(wanted), 2
-            )
+            repeats = min(16, 1 + _TRIES_A_ROUND // len(wanted))
+            tries = draw(wanted.repeat(repeats)).view(repeats, -1, 2)
             inside, first = self.inside(tries).byte().max(0)
             done = inside.nonzero()[:, 0]
             found[wanted[done]], wanted = tries[first[done], done], wanted[inside == 0]

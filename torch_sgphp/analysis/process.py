@@ -121,9 +121,7 @@ class Process(TermValues):
     def accept(self, data: EventSequences, *, anywhen: bool = False) -> EventSequences:
         """Check the data and move it to the device. With `anywhen`, it may outlast the window."""
         require_sequences(data)
-        checked = data
-        if anywhen:
-            checked = dataclasses.replace(data, end=data.origin)
+        checked = dataclasses.replace(data, end=data.origin) if anywhen else data
         (self.model or self.layout).check(checked)
         return data.to(self.device)
 

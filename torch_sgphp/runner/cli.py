@@ -14,14 +14,14 @@ from torch_sgphp.runner.flags.schema import Command
 from torch_sgphp.runner.output.claim import claimed
 from torch_sgphp.runner.output.console import is_first_rank, reworded, warn
 
-# On the CPU, PyTorch says so in a plain RuntimeError.
+# On the CPU, PyTorch reports a lack of memory as a plain RuntimeError.
 _NO_MEMORY = re.compile(r"(can't allocate memory|not enough memory|std::bad_alloc).*")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives one line on standard error, and status 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # A type's name must not cost the result.
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that it cannot encode
     try:
         with warnings.catch_warnings():
             warn_once = functools.cache(warn)
@@ -33,14 +33,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, FloatingPointError, MemoryError, RuntimeError) as error:
-        full = _out_of_memory(error)
-        if os.environ.get("SGPHP_TRACEBACK") or (isinstance(error, RuntimeError) and not full):
+        no_memory = _out_of_memory(error)
+        if os.environ.get("SGPHP_TRACEBACK") or (isinstance(error, RuntimeError) and not no_memory):
             raise
         text = reworded(str(error)) or repr(error)
         if isinstance(error, OSError) and error.filename:
             text = f"{error.filename}: {error.strerror}"
-        if full:
-            text = f"out of memory ({full}): lower --memory-budget, or use less data at once"
+        if no_memory:
+            text = f"out of memory ({no_memory}): lower --memory-budget, or use less data at once"
         if is_first_rank() or not isinstance(error, ValueError):  # All ranks share their input.
             print(f"sgphp: error: {text}", file=sys.stderr)
         return 2
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _out_of_memory(error: Exception) -> str | None:
-    """Its cause in a few words, if that is what the error is."""
+    """The cause in a few words if the error is a lack of memory, or else None."""
     text = str(error) or repr(error)
     if isinstance(error, RuntimeError) and (found := _NO_MEMORY.search(text)):
         text = found[0]

@@ -67,7 +67,7 @@ class EventsDataModule(LightningDataModule):
 
 
 def take_over_loaders(trainer: Trainer, stage: str) -> EventsDataModule | None:
-    """Turn each `DataLoader` of this stage into a `Pass`, and return the data of a fit.
+    """Replace each `DataLoader` of this stage by a `Pass`, and return the data of a fit.
 
     Lightning would take a step for each of its batches, and has no public way to replace it.
     """

@@ -28,19 +28,19 @@ class Finished(NamedTuple):
     split: Split
     fitted: SGPHP
     report: Report
-    how: dict[str, Any]  # the keys of summary.json that say where the fit ran, and how long
-    kept: dict[str, Any]  # as in resume.json
+    timing: dict[str, Any]  # the keys of summary.json that say where the fit ran, and how long
+    state: dict[str, Any]  # as in resume.json
 
     def write(self, folder: RunFolder, writer: SummaryWriter, started: float) -> None:
-        """The model is saved first, so that nothing can cost it. The command began at `started`."""
+        """Save the model first, so that no later failure can lose it, and then all the results."""
         config, split, fitted = self.config, self.split, self.fitted
         (model := pooled(fitted)).save(folder.model)
         if fitted.batch_shape:
             fitted.save(folder.path / "models.pt")
         results.write_curves(folder, model)
-        summary = results.summarise(fitted, model, split, self.report) | self.how
-        if "auto" in self.kept:
-            summary["auto"] = self.kept["auto"]
+        summary = results.summarise(fitted, model, split, self.report) | self.timing
+        if "auto" in self.state:
+            summary["auto"] = self.state["auto"]
         found = self._verdict(folder, model, summary["warnings"]) if config.seeks_verdict else None
 
         checked, step = report.check(model, split), fitted.record["steps"]
@@ -73,9 +73,9 @@ class Finished(NamedTuple):
         console.show(rows | where)
 
     def _verdict(self, folder: RunFolder, model: SGPHP, warnings: list[str]) -> Excitation | None:
-        """That of an earlier search, if it was finished. A failure is added to the `warnings`."""
-        if "excitation" in self.kept:
-            return verdict.from_plain(self.kept["excitation"], model)
+        """The verdict of an earlier search, or else of a new one. A failure joins `warnings`."""
+        if "excitation" in self.state:
+            return verdict.from_plain(self.state["excitation"], model)
         console.note("the model is saved; seeking a verdict, which --no-excitation would skip")
         try:
             found = explaining.search(self.config, self.split, model.device)
@@ -88,7 +88,7 @@ class Finished(NamedTuple):
                 f"stopped, with the model saved; go on with: sgphp fit --resume --out {folder.path}"
             )
             raise
-        resuming.write(folder, self.kept | {"excitation": verdict.to_plain(found)})
+        resuming.write(folder, self.state | {"excitation": verdict.to_plain(found)})
         return found
 
 

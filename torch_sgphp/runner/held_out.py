@@ -18,19 +18,19 @@ def check(model: SGPHP, data: EventSequences, name: str) -> None:
     try:
         layout = model.layout if model.group_names else model.layout.of_models(0, 1)
         layout.check(data)
-        spans.read(layout, _seen(model, data))
+        spans.read(layout, _informative(model, data))
     except ValueError as error:
         raise ValueError(f"in the {name} data, {error}") from error
 
 
 class Share:
-    """One rank's sequences of a held-out part.
+    """Scores one rank's share of the sequences of a held-out part.
 
     Args:
-        room: W is built once and kept if it takes no more bytes than this.
+        room: their design matrix is built once and kept, if it takes no more bytes than this.
 
     Attributes:
-        kept: the bytes that it takes, or 0.
+        kept: the bytes of that matrix, or 0 if it is not kept.
     """
 
     def __init__(
@@ -39,15 +39,14 @@ class Share:
         self.data, layout = data[rank::ranks].to(model.device), model.layout
         self.design, self.kept = None, 0
         if len(self.data):
-            linked = without_dead_links(layout)
-            entries = entries_per_event(linked, _seen(model, self.data))
-            size = _seen(model, self.data).num_scored * row_bytes(linked, entries, torch.float64)
+            linked, needed = without_dead_links(layout), _informative(model, self.data)
+            entries = entries_per_event(linked, needed)
+            size = needed.num_scored * row_bytes(linked, entries, torch.float64)
             if 0 < size <= room:
-                self.design = EventDesign(layout, _seen(model, self.data), keep=True)
-                self.kept = size
+                self.design, self.kept = EventDesign(layout, needed, keep=True), size
 
     def total(self, model: SGPHP) -> Tensor:
-        """The sum of their log-likelihoods under a `scoring_model`, in float64."""
+        """The sum of their log-likelihoods, in float64."""
         if not len(self.data):
             return self.data.end.new_zeros(())
         model.check(self.data)
@@ -56,7 +55,7 @@ class Share:
 
 
 def mean_score(model: SGPHP, loader: Loader) -> float:
-    """The mean log-likelihood of a sequence under a `scoring_model`, by one epoch of all ranks."""
+    """The mean log-likelihood of a sequence, over one epoch of the loader on all ranks."""
     sums = torch.zeros(2, dtype=torch.float64, device=model.device)
     for block in loader.blocks(model.type_names):
         sums[0] += Share(model, block, 0, 1).total(model)
@@ -67,5 +66,5 @@ def mean_score(model: SGPHP, loader: Loader) -> float:
     return total / count
 
 
-def _seen(model: SGPHP, data: EventSequences) -> EventSequences:
+def _informative(model: SGPHP, data: EventSequences) -> EventSequences:
     return informative(data, has_levels=bool(model.levels or model.spells))

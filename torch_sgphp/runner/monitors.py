@@ -20,7 +20,7 @@ Judged = Callable[[str], bool]
 
 
 def objectives(run: Run) -> dict[str, float]:
-    """Every stage's, for callbacks, which raise an error if what they monitor is missing.
+    """The objective of every stage, as a callback fails if the value it monitors is missing.
 
     For a stage that has not begun the present objective stands in. Loggers never see that.
     """
@@ -39,7 +39,7 @@ def show(trainer: Trainer, values: dict[str, float]) -> None:
 
 
 def judged(run: Run) -> Judged:
-    """Says of a tag whether its value after the last step is one to judge the fit by."""
+    """A test of whether a tag's value after the last step is one to judge the fit by."""
     if not run.steps:
         return lambda _: False
     whole, others = run.has_whole_model, objectives(run).keys() - {run.objective[0]}

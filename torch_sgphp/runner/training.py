@@ -54,7 +54,7 @@ class Recorder(Callback):
 
     Args:
         open_folder: called on the first rank once all input has passed its checks, so that bad
-            input neither leaves a folder nor costs an earlier run.
+            input neither leaves a folder nor deletes an earlier run.
         truth: the process to draw beside the fit, if it is known.
 
     Attributes:
@@ -72,7 +72,7 @@ class Recorder(Callback):
         steps = module.run.steps
         if trainer.is_global_zero:
             self.folder = self.open_folder()
-            board.wait_to_follow(self.folder.tensorboard)
+            board.wait_for_next_second(self.folder.tensorboard)
             # What a killed run logged after its last checkpoint is hidden, and logged anew.
             trainer.logger = self.logger = TensorBoardLogger(
                 self.folder.tensorboard,
@@ -110,7 +110,7 @@ class Recorder(Callback):
             console.note(f"stopped; go on with: sgphp fit --resume --out {self.folder.path}")
 
     def _checkpoint(self, trainer: Trainer) -> None:
-        """Every rank takes part, and the first one writes."""
+        """Save a checkpoint. Every rank takes part, and the first one writes."""
         if self.folder is None:
             trainer.save_checkpoint("", weights_only=False)
             return

@@ -60,7 +60,7 @@ def fitted_lines(
     return Lines(x, mean, band, None, level)
 
 
-def _styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
+def styles(names: list[str], color: str) -> list[tuple[Any, str | None]]:
     """The colour and the name of each curve. With no names there is one, in `color`."""
     if not names:
         return [(color, None)]
@@ -81,7 +81,7 @@ def draw_all(ax: Axes, lines: Lines, names: list[str], color: str) -> None:
         grey = ax.plot(lines.x, means[shown].T, color=GREY, lw=0.6, alpha=0.35)
         grey[0].set_label(counted(len(rest), "other"))
     chosen = [names[i] for i in named] if len(means) > 1 else []
-    for index, style in zip(named, _styles(chosen, color), strict=True):
+    for index, style in zip(named, styles(chosen, color), strict=True):
         draw(ax, lines, int(index), *style)
 
 

@@ -64,13 +64,13 @@ class BacktestCommand(FromRun, flags.BacktestFlags):
         print(f"\nThe table and a figure are in {folder.path}")
 
     def _first_origin(self, data: EventSequences) -> tuple[Any, bool]:
-        """With whether the model is known to have been fitted to later events."""
+        """The first origin, and whether the model is known to have been fitted to later events."""
         train = self.training_data()
         if train is None or (self.files and (train.epoch is None or data.epoch is None)):
             if self.at is None:
                 raise ValueError("--at is required: the date or time of the first forecast")
             return self.at, False
-        end = _end_of(train, data)
+        end = _training_end(train, data)
         if self.at is not None:
             early = time_in(data[0], "--at", self.at) < time_in(data[0], "--at", end)
             return self.at, bool(early)
@@ -113,7 +113,7 @@ class BacktestCommand(FromRun, flags.BacktestFlags):
         folder.write_figure("backtest", png(figure))
 
 
-def _end_of(train: EventSequences, data: EventSequences) -> float | str:
+def _training_end(train: EventSequences, data: EventSequences) -> float | str:
     """When the training part of `data` ends. Undated sequences that were held out follow it."""
     if train.epoch is None and cut_length(data):
         return float((train.phase + train.end).max())
@@ -124,7 +124,7 @@ def _end_of(train: EventSequences, data: EventSequences) -> float | str:
 
 
 def _scores(table: "pd.DataFrame") -> dict[str, Any]:
-    """An error is the forecast less the count. Both kinds are taken over the same rows."""
+    """The coverage, and the errors (forecast less count) of both forecasts on the same rows."""
     both = table.dropna(subset="naive")
     scores: dict[str, Any] = {"forecasts": len(table), "compared": len(both)}
     scores["coverage"] = float(table["observed"].between(table["low"], table["high"]).mean())

@@ -20,7 +20,7 @@ from torch_sgphp.runner.training import make_trainer
 
 _EVENTS_A_SEQUENCE = 218
 _SMALL = 12  # sequences
-_AGREES = 1e-3  # nats an event
+_TOLERANCE = 1e-3  # nats an event
 
 
 class BenchmarkCommand(Placement, flags.BenchmarkFlags):
@@ -34,28 +34,20 @@ class BenchmarkCommand(Placement, flags.BenchmarkFlags):
         self._run({}, _events(_SMALL, {}), device)  # The first fit pays for loading kernels.
         for label, (sequences, arguments) in self._rows().items():
             data = _events(sequences, arguments)
-            (slow, expected), (quick, found) = (
+            (on_cpu, expected), (on_device, found) = (
                 self._run(arguments, data, d) for d in ("cpu", device)
             )
-            agrees = (difference := abs(found - expected)) <= _AGREES
+            agrees = (difference := abs(found - expected)) <= _TOLERANCE
             failed += [] if agrees else [label]
-            cells = (
-                label,
-                f"{data.num_events:,}",
-                f"{slow:.2f} s",
-                f"{quick:.2f} s",
-                f"{slow / quick:.1f}",
-            )
-            print(
-                f"| {' | '.join(cells)} | {difference:.0e}{'' if agrees else ' DIFFERS'} |",
-                flush=True,
-            )
+            times = f"{on_cpu:.2f} s | {on_device:.2f} s | {on_cpu / on_device:.1f}"
+            outcome = f"{difference:.0e}{'' if agrees else ' DIFFERS'}"
+            print(f"| {label} | {data.num_events:,} | {times} | {outcome} |", flush=True)
         if failed:
             raise ValueError(f"the device does not give the CPU's answer for: {', '.join(failed)}")
         print("\nAll fits agree.")
 
     def _rows(self) -> dict[str, tuple[int, dict[str, Any]]]:
-        """The number of sequences, and the arguments of the model beside `trainer`."""
+        """Each fit's number of sequences, and its arguments: those of `SGPHP`, and `trainer`."""
         most = max(2, self.events // _EVENTS_A_SEQUENCE)
         small, some = min(most, _SMALL), max(2, most // 10)
         models = max(2, some // 2)
@@ -92,7 +84,7 @@ class BenchmarkCommand(Placement, flags.BenchmarkFlags):
 
 
 def _events(sequences: int, arguments: dict[str, Any], seed: int = 0) -> EventSequences:
-    """The paper's case 2, with types, a mark and places that mean nothing."""
+    """Simulate the paper's case 2, and add types, a mark and places that are pure noise."""
     data = CASES[2].simulate(sequences, seed=seed)
     count, noise = arguments.get("num_types"), data.times * 1e4 % 1
     types = None if count is None else (noise * count).long()

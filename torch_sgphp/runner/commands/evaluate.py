@@ -64,8 +64,8 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
         console.show(rows)
 
     def _events(self, model: SGPHP) -> tuple[EventSequences, str]:
-        """With the name of their score."""
-        if (own := self.own_data) is None:
+        """The events to score, and the name of their score."""
+        if (own := self.run_data) is None:
             return self.read_events(model), "TestLL"
         split = own.load()
         if not split.held_out:

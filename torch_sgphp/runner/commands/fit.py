@@ -69,14 +69,14 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
             console.note("the events have places, which --space would model")
         fitted, split = config.build(split), split.under(self.convention)
         checkpoint = config._checkpoint()
-        kept = config._kept(split, checkpoint) | searched
+        state = config._resume_state(split, checkpoint) | searched
 
         def open_folder() -> RunFolder:
             folder = asked or RunFolder.fresh(self.stem)
             region = fitted.settings.region
             stored = config.to_yaml(region=region and REGION)
             folder.open(stored, clear=checkpoint is None, also=_effect_figures(folder))
-            resuming.write(folder, kept)
+            resuming.write(folder, state)
             if region:
                 write_text(folder.path / REGION, region)
             return folder
@@ -94,15 +94,15 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
             return  # The other ranks are done, and need not wait for the first.
         module.run = None  # The verdict may need its memory.
         fitted.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU.
-        how = {"device": device, "ranks": trainer.world_size, "seconds": module.seconds}
-        finished = Finished(config, split, fitted, module.report, how, kept)
+        timing = {"device": device, "ranks": trainer.world_size, "seconds": module.seconds}
+        finished = Finished(config, split, fitted, module.report, timing, state)
         try:
             finished.write(recorder.folder, recorder.logger.experiment, started)
         finally:
             recorder.logger.finalize("success")
 
     def has_space(self, data: EventSequences) -> bool:
-        """Naming the places is enough."""
+        """Whether the places are modelled. Here it is enough to name them in `--place`."""
         named = self.space is None and bool(self.place) and data.places is not None
         return (named and not self.preset) or super().has_space(data)
 
@@ -111,7 +111,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         return self.auto and "covariates" not in self.model_fields_set
 
     def _explain(self) -> tuple[Self, Split, dict[str, Any]]:
-        """The settings, the data, and the verdict if that has chosen the model."""
+        """Load the data and, if no flag describes the model, take it from the verdict's search."""
         split = self.load()
         if not explaining.leaves_model_open(self):
             return self, split, {}
@@ -120,7 +120,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         return self.model_copy(update=settings), split, searched
 
     def _best_explanation(self, split: Split) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Its settings, and what resume.json keeps."""
+        """Seek the verdict. Returns the best explanation's settings, and entries of resume.json."""
         scored, device = split.under(self.convention), torch.device(self.device_type)
         try:
             found = explaining.search(self, scored, device)
@@ -133,7 +133,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         return settings, {"excitation": verdict.to_plain(found)}
 
     def _choose(self) -> tuple[Self, Split, dict[str, Any]]:
-        """The settings of the winner, the data, and the search's flags and table."""
+        """Run `--auto`. Returns the winner's settings, the data, and entries of resume.json."""
         if self.resume and self.out and RunFolder(self.out.expanduser()).config.exists():
             console.note("--auto does not search again: the run goes on with the options it has")
             config = self.model_copy(update={"auto": False})
@@ -142,18 +142,18 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         if (
             self.files
             and "marks" not in self.model_fields_set
-            and (spare := choosing.spare_columns(self))
+            and (marks := choosing.candidate_marks(self))
         ):
-            console.note(f"trying {listed(spare, 8)} as marks; --marks '' tries none")
-            reading = self.model_copy(update={"marks": spare})
+            console.note(f"trying {listed(marks, 8)} as marks; --marks '' tries none")
+            reading = self.model_copy(update={"marks": marks})
         split = reading.load()
         ranks = training.launch(self.device_type, self.devices, self.num_nodes)
         settings, search = ranks.decide(lambda: self._search(split))
-        winner = self.model_copy(update=choosing.repeating(settings))
+        winner = self.model_copy(update=choosing.winner_settings(settings))
         return winner, winner.load_quietly(), {"auto": search}  # without the dropped columns
 
     def _search(self, split: Split) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Print the search. Returns the winner's arguments, and what summary.json keeps."""
+        """Run and print the search. Returns the winner's arguments, and its summary.json entry."""
         scored = split.under(self.convention)
         found = choose(
             scored.train,
@@ -169,8 +169,8 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         table = [choice._asdict() for choice in found.choices]
         return found.settings, {"flags": found.flags, "table": table}
 
-    def _kept(self, split: Split, checkpoint: Path | None) -> dict[str, Any]:
-        """The content of resume.json. A run that goes on keeps its searches, and its events."""
+    def _resume_state(self, split: Split, checkpoint: Path | None) -> dict[str, Any]:
+        """The content of resume.json. A resumed run keeps its searches, and must keep its data."""
         digest, out = resuming.digest(split.train), self.out
         earlier = resuming.read(RunFolder(out.expanduser())) if self.resume and out else {}
         changed = earlier.get("digest", digest) != digest
@@ -206,7 +206,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
 
 
 def _effect_figures(folder: RunFolder) -> list[str]:
-    """Those that the run now in `folder` drew. A pattern would take in a user's own as well."""
+    """The figures of effects that the run in `folder` drew. A glob could match a user's."""
     try:
         stored = read_config(folder.config)
         earlier = flags.EffectFlags.parse(

@@ -47,8 +47,8 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 raise ValueError("--cell needs a model with space, and this one has none")
             cell = distance_in("--cell", self.cell, model.space.plane.unit)
         every = self.every and length("--every", self.every, model.unit or self.unit)
-        settled = {"horizon": horizon, "cell": cell, "every": every}
-        self.model_copy(update=settled)._run(model, folder)
+        numbers = {"horizon": horizon, "cell": cell, "every": every}
+        self.model_copy(update=numbers)._run(model, folder)
 
     def _run(self, model: SGPHP, folder: RunFolder | None) -> None:
         settings = self.for_model(model)
@@ -58,7 +58,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         if (start > history.end).any():
             ends = spoken(history, -1, float(history.end[-1]))
             console.note(f"the history ends at {ends}, so the time from there to --at is simulated")
-        seen = self._seen_by_fit(history)
+        seen = self._leakage_warnings(history)
         for text in seen:
             console.warn(text)
         # Only levels and spells need past covariates, so a table may start with the forecast.
@@ -74,7 +74,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 start=start,
                 samples=self.samples,
                 seed=self.seed,
-                past_window=self.beyond(model, start - history.origin + self.horizon),
+                past_window=self.past_window_for(model, start - history.origin + self.horizon),
                 max_events=self.max_events,
             )
         columns = self._columns(result, observed)
@@ -104,8 +104,6 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 "horizon": self.horizon,
                 "unit": model.unit,
                 "level": self.level,
-            }
-            summary |= {
                 "samples": self.samples,
                 "warnings": [*read.notes, *seen],
                 "assumptions": assumed,
@@ -121,7 +119,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         return one and not model.window and not restart_period(Process.of(model), days, None)
 
     def _history(self, data: EventSequences) -> tuple[EventSequences, EventSequences]:
-        """The sequences to go on from: whole, and up to the forecast's start."""
+        """The sequences to forecast from: whole, and cut at the forecast's start."""
         if self.at is None:
             data = self._latest(data)
             return data, data
@@ -141,7 +139,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
     def _latest(self, data: EventSequences) -> EventSequences:
         return data[-1] if self.by_calendar else _last_pieces(data)
 
-    def _seen_by_fit(self, history: EventSequences) -> list[str]:
+    def _leakage_warnings(self, history: EventSequences) -> list[str]:
         """A warning, if the time to forecast is one that the model was fitted to."""
         if self.at is None or (train := self.training_data()) is None:
             return []
@@ -162,16 +160,12 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
 
     def _columns(self, result: forecasting.Forecast, observed: EventSequences) -> Columns:
         history, start = result.history.to("cpu"), result.start.cpu()
-        end, detail = start + self.horizon, _detail(result)
+        end, detail, dated = start + self.horizon, _detail(result), history.epoch is not None
 
         def times(values: Any) -> list[Any]:
             """None stands for a time past the horizon."""
             return [
-                None
-                if math.isinf(t)
-                else t
-                if history.epoch is None
-                else spoken(history, s, t, detail)
+                None if math.isinf(t) else spoken(history, s, t, detail) if dated else t
                 for s, t in enumerate(values.tolist())
             ]
 
@@ -244,7 +238,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
 
 
 def _busiest(cells: Cells, sequence: int) -> dict[str, str]:
-    """A line on that cell of one sequence, unless none has an event."""
+    """A line on the busiest cell of one sequence, unless no cell has an event."""
     means, projection = cells.mean * (cells.sequence == sequence), cells.futures.projection
     if not means.any():
         return {}
@@ -254,7 +248,7 @@ def _busiest(cells: Cells, sequence: int) -> dict[str, str]:
 
 
 def _detail(result: forecasting.Forecast) -> float:
-    """A length of time that is short beside the wait for the next event."""
+    """The least length of time to show: short beside the wait for the next event."""
     return result.horizon / (1 + float(result.mean.max())) / 10
 
 

@@ -27,8 +27,8 @@ class Simulating(FromRun, flags.SimulatingFlags):
     def by_calendar(self) -> bool:
         return period_seconds((self.sequence or "").strip().lower()) is not None
 
-    def beyond(self, model: SGPHP, clock: Tensor) -> PastWindow | None:
-        """What the baseline does if it is needed up to these times on its clock."""
+    def past_window_for(self, model: SGPHP, clock: Tensor) -> PastWindow | None:
+        """The `past_window` to use if the baseline is needed up to these times on its clock."""
         past = model.window is not None and float(clock.max()) > model.window * (1 + 1e-9)
         if past and self.past_window is None and self.by_calendar:
             console.note("past a sequence's end the baseline repeats; see --past-window")
@@ -54,7 +54,7 @@ class SimulateCommand(Simulating, flags.SimulateFlags):
         data = simulation.simulate(
             model,
             seed=self.seed,
-            past_window=self.beyond(model, model.layout.clock(windows).until(windows.end)),
+            past_window=self.past_window_for(model, model.layout.clock(windows).until(windows.end)),
             max_events=self.max_events,
             **where,
         ).to("cpu")

@@ -1,7 +1,5 @@
 """`sgphp update`."""
 
-import contextlib
-import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -44,7 +42,7 @@ class UpdateCommand(flags.UpdateFlags):
         files = {path.expanduser().resolve(): path for path in (*old.files, *self.files)}
         settings = self.model_dump(mode="json", exclude={"run"})
         fit = FitCommand.parse(settings | {"files": list(files.values())})
-        with contextlib.redirect_stderr(io.StringIO()):  # The fit itself gives the notes.
+        with console.muted():  # The fit itself gives the notes.
             data = fit.whole()
         needed = float(window_ends(data).max())
         if fit.window and fit.window == old.window and needed > (earlier.window or 0):

@@ -19,7 +19,7 @@ from torch_sgphp.runner.flags import EffectFlags, FittingFlags, PriorFlags
 from torch_sgphp.runner.output import console
 
 _MOST_COLUMNS, _MOST_LABELS = 8, 12
-_IN_ORDER = 0.95  # of its steps one way, and a column is a time or a row number
+_IN_ORDER = 0.95  # A column with this share of its steps one way is a time or a row number.
 _TIME_NAME = re.compile(  # as `header_key` spells it
     r"(event|local|utc)?(year|month|week|weekday|day|date|hour|minute|second|(date)?time(stamp)?)"
     r"(of(day|week|month|year)|since(start|lastevent)|utc|local)?"
@@ -27,7 +27,7 @@ _TIME_NAME = re.compile(  # as `header_key` spells it
 
 
 def fixed(config: Any, split: Split) -> dict[str, Any]:
-    """The arguments of `select` for a command's settings: those given stay as they are."""
+    """The arguments that `select` must hold fixed, since the user gave them."""
     assert isinstance(config, Modelling) and isinstance(config, FittingFlags)
     given = {"feedback" if key == "feedback_only" else key for key in config.model_fields_set}
     arguments = config.arguments(split)
@@ -39,7 +39,7 @@ def fixed(config: Any, split: Split) -> dict[str, Any]:
     return {k: v for k, v in arguments.items() if k not in free} | config.values_of(FittingFlags)
 
 
-def repeating(settings: dict[str, Any]) -> dict[str, Any]:
+def winner_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """The changes to a command's settings that make it fit the winner of a search."""
     changes = {key: settings.get(key, Modelling.model_fields[key].default) for key in CHOSEN}
     changes |= {key: list(changes[key] or ()) or None for key in EffectFlags.model_fields}
@@ -58,8 +58,8 @@ def repeating(settings: dict[str, Any]) -> dict[str, Any]:
     return changes | {"auto": False}
 
 
-def spare_columns(config: Data) -> list[str]:
-    """Those that no setting names, and that have a number or one of a few labels in every row."""
+def candidate_marks(config: Data) -> list[str]:
+    """The columns that no setting names, with a number or one of a few labels in every row."""
     from torch_sgphp.data.columns.labels import filter_rows  # These import pandas.
     from torch_sgphp.data.columns.places import place_columns
     from torch_sgphp.data.columns.times import find_time
@@ -67,20 +67,16 @@ def spare_columns(config: Data) -> list[str]:
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, header_key
 
-    how = {
-        key: getattr(config, key)
-        for key in ("encoding", "decimal", "separator", "sheet", "skip_bad_rows")
-    }
-    files = [
-        path.expanduser() for path in (*config.files, *config.validation_files, *config.test_files)
-    ]
-    table = load_table(files, Reading(time=config.time or [], **how))
+    keys = ("encoding", "decimal", "separator", "sheet", "skip_bad_rows")
+    reading = Reading(time=config.time or [], **{key: getattr(config, key) for key in keys})
+    files = (*config.files, *config.validation_files, *config.test_files)
+    table = load_table([path.expanduser() for path in files], reading)
     named = [config.sequence, config.types, config.counts, config.start, config.end, "split"]
     named += [*find_time(table), *place_columns(table, config.place)[0]]
     for option in ("where", "exclude"):
         filter_rows(table, option, rules := getattr(config, option))
         named += rules or ()
-    taken, found, patchy = {header_key(name) for name in named}, list[str](), list[str]()
+    taken, found, incomplete = {header_key(name) for name in named}, list[str](), list[str]()
     for column in table.columns:
         if header_key(column) in taken or _TIME_NAME.fullmatch(header_key(column)):
             continue
@@ -92,19 +88,21 @@ def spare_columns(config: Data) -> list[str]:
             len(labels or ()) <= _MOST_LABELS
             and (known := np.isfinite(values[table.is_event])).any()
         ):
-            (found if known.all() else patchy).append(column)
+            (found if known.all() else incomplete).append(column)
     if found:
         train = config.model_copy(update={"marks": found}).load_quietly().train
         found = [name for name in found if not _follows_time(train, name)]
-    if patchy:
-        console.note(f"not trying {listed(patchy, 8)} as marks: some rows have no readable value")
+    if incomplete:
+        console.note(
+            f"not trying {listed(incomplete, 8)} as marks: some rows have no readable value"
+        )
     if rest := found[_MOST_COLUMNS:]:
         console.note(f"not trying {listed(rest, 8)} as marks, as {_MOST_COLUMNS} are the most")
     return found[:_MOST_COLUMNS]
 
 
 def _follows_time(data: EventSequences, mark: str) -> bool:
-    """Whether it only rises, or only falls, within each sequence, as a time or a row number does.
+    """Whether a mark is monotone within each sequence, as a time or a row number is.
 
     Events at one time count by their midrange, since they stand in no order.
     """

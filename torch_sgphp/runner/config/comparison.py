@@ -25,13 +25,13 @@ class Comparison(Data, Modelling, Placement, flags.CompareFlags):
 
     @property
     def each_seed(self) -> list[int]:
-        """Those of the fits. One number in `seeds` counts them, from `seed` on."""
+        """The seeds of the fits. A single number in `seeds` is a count, from `seed` on."""
         if len(self.seeds) > 1:
             return self.seeds
         return [self.seed + more for more in range(self.seeds[0] if self.seeds else 1)]
 
     def horizon_in(self, split: Split) -> float | None:
-        """As a number in the data's unit. One that the test part cannot hold is refused."""
+        """The horizon in the data's unit. One that is too long for the test part is refused."""
         if self.horizon is None or split.test is None:
             return None
         horizon = length("--horizon", self.horizon, split.test.unit)
@@ -75,7 +75,7 @@ class Comparison(Data, Modelling, Placement, flags.CompareFlags):
             )
         names = train.type_names and list(train.type_names)
         part = self.read_files(
-            self.files, said=train.notes, since=dates[0], until=dates[1], type_names=names
+            self.files, printed=train.notes, since=dates[0], until=dates[1], type_names=names
         )
         if any(x is not None and _overlap(x, part) for x in (train, other)):
             raise ValueError(
@@ -86,7 +86,7 @@ class Comparison(Data, Modelling, Placement, flags.CompareFlags):
 
 
 def _hold_out(data: EventSequences, key: str, use: str) -> tuple[EventSequences, EventSequences]:
-    """The last fifth of the sequences, or of the only one, and what comes before it."""
+    """Split off the last fifth of the sequences, or of the time if there is only one."""
     if len(data) > 1:
         count = max(1, round(_SHARE * len(data)))
         console.note(f"{use} on the last {counted(count, 'sequence')}; --{key} chooses")

@@ -8,7 +8,7 @@ from torch_sgphp.data.covariates import CALENDAR, SMOOTH
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner import flags
-from torch_sgphp.runner.output.console import note, with_flags
+from torch_sgphp.runner.output.console import note, with_covariate_flags
 
 if TYPE_CHECKING:
     from torch_sgphp.data.files.table import Table
@@ -52,7 +52,7 @@ class Covariates(flags.CovariateFlags):
         try:
             return data.with_covariates(paths, columns=columns or None, **how, **reading)
         except ValueError as error:
-            raise ValueError(with_flags(str(error))) from error
+            raise ValueError(with_covariate_flags(str(error))) from error
 
     def _table(self, paths: list[Path]) -> "Table":
         from torch_sgphp.data.files.sources import load_table  # These import pandas.

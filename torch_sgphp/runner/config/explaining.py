@@ -12,25 +12,25 @@ from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.modelling import Modelling
 from torch_sgphp.runner.config.splitting import Split
 
-# These tell of the data. The others, such as the support, are what the explanations differ by.
-_OF_THE_DATA = ("num_types", "links", "holidays", "space", "reach", "region")
-_OF_THE_MACHINE = ("memory_budget", "max_pairs", "step_device")
+# These describe the data. The others, such as the support, are what the explanations differ by.
+_DATA_KEYS = ("num_types", "links", "holidays", "space", "reach", "region")
+_MACHINE_KEYS = ("memory_budget", "max_pairs", "step_device")
 
 
 def search(config: flags.FitFlags, split: Split, device: torch.device) -> Excitation:
-    """On the training data, which holds only the marks and the covariates that the run uses."""
+    """Seek the verdict on the training data, with the marks and covariates that the run reads."""
     assert isinstance(config, Modelling)
-    arguments = {k: v for k, v in config.arguments(split).items() if k in _OF_THE_DATA}
-    arguments |= {key: getattr(config, key) for key in _OF_THE_MACHINE}
+    arguments = {k: v for k, v in config.arguments(split).items() if k in _DATA_KEYS}
+    arguments |= {key: getattr(config, key) for key in _MACHINE_KEYS}
     return explain(
         split.train, arguments, device=device, seed=config.seed, progress=True, finish=False
     )
 
 
 def leaves_model_open(config: flags.FitFlags) -> bool:
-    """Whether the flags tell only of the data, so that the verdict may choose the model."""
+    """Whether the flags describe only the data, so that the verdict may choose the model."""
     given = config.model_fields_set & flags.ModellingFlags.model_fields.keys()
-    return config.seeks_verdict and not config.case and given <= {*_OF_THE_DATA, "marks"}
+    return config.seeks_verdict and not config.case and given <= {*_DATA_KEYS, "marks"}
 
 
 def settings_of(best: SGPHP) -> dict[str, Any]:

@@ -25,7 +25,7 @@ _COVARIANCES = {
     "matern52": Matern52,
     "matern32": Matern32,
 }
-_BY_HAND = ("variance", "lengthscale", "num_inducing", "nodes")
+_GP_KEYS = ("variance", "lengthscale", "num_inducing", "nodes")
 
 
 class Modelling(flags.ModellingFlags):
@@ -34,7 +34,7 @@ class Modelling(flags.ModellingFlags):
     def in_unit(self, unit: str | None) -> Self:
         """These settings, with a number in place of each duration."""
         lengths = [*LENGTHS, "baseline_lengthscale", "trigger_lengthscale"]
-        if self.lag_scale == "log":  # The trigger's is then no length of time, and is refused.
+        if self.lag_scale == "log":  # The trigger's lengthscale is then not a time.
             lengths = lengths[:-1]
         given = {key: value for key in lengths if isinstance(value := getattr(self, key), str)}
         numbers = {key: in_unit(flag(key), value, unit) for key, value in given.items()}
@@ -43,7 +43,7 @@ class Modelling(flags.ModellingFlags):
     def prior(self, rate: str) -> GP:
         covariance = _COVARIANCES[getattr(self, f"{rate}_covariance")]()
         return GP(
-            covariance=covariance, **{key: getattr(self, f"{rate}_{key}") for key in _BY_HAND}
+            covariance=covariance, **{key: getattr(self, f"{rate}_{key}") for key in _GP_KEYS}
         )
 
     def has_space(self, data: EventSequences) -> bool:
@@ -82,10 +82,10 @@ class Modelling(flags.ModellingFlags):
         return SGPHP(**self.resolved(split).arguments(split))
 
     def arguments(self, split: Split) -> dict[str, Any]:
-        """Those of `SGPHP`."""
+        """The arguments of `SGPHP`."""
         train = split.train
         types = self.num_types or count_types(train)
-        if self.baseline and (fixed := [k for k in _BY_HAND if getattr(self, f"baseline_{k}")]):
+        if self.baseline and (fixed := [k for k in _GP_KEYS if getattr(self, f"baseline_{k}")]):
             raise ValueError(f"cannot combine baseline_{fixed[0]} with a constant baseline")
         plain = ("window", "support", "period", "lag_scale", "lag_floor", "levels")
         return {key: getattr(self, key) for key in (*plain, "inference", "pooling", "preset")} | {
@@ -114,7 +114,7 @@ class Modelling(flags.ModellingFlags):
 
 
 def _mask(links: list[str], data: EventSequences, types: int) -> list[list[bool]]:
-    """[target][source], from entries SOURCE:TARGET. A name may itself hold a colon."""
+    """The allowed links as [target][source], from SOURCE:TARGET. A name may hold a colon."""
     names = {name: k for k, name in enumerate(data.type_names or map(str, range(types)))}
     mask = [[False] * types for _ in range(types)]
     for link in links:

@@ -16,20 +16,20 @@ class EventReader(Covariates, flags.ReadingFlags):
     """Reads the files, and prints the notes on them."""
 
     def read_files(
-        self, files: list[Path], *, said: tuple[str, ...] = (), **changes: Any
+        self, files: list[Path], *, printed: tuple[str, ...] = (), **changes: Any
     ) -> EventSequences:
-        """Read `files`, and print what was assumed or changed in them, unless it was `said`."""
+        """Read `files`, and print the notes on them that are not `printed` already."""
         paths = [path.expanduser() for path in files]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             data = read_events(
                 paths, marks=self.marks, **self.values_of(flags.EventFileFlags) | changes
             )
-        _tell(data.notes, said)
-        return self.read_covariates(data, said=said)
+        _print_new(data.notes, printed)
+        return self.read_covariates(data, printed=printed)
 
     def read_covariates(
-        self, data: EventSequences, *, said: tuple[str, ...] = ()
+        self, data: EventSequences, *, printed: tuple[str, ...] = ()
     ) -> EventSequences:
         """Add the covariates to `data`, and print what was assumed or changed in them."""
         with warnings.catch_warnings():
@@ -37,11 +37,11 @@ class EventReader(Covariates, flags.ReadingFlags):
             found = self.with_covariates(
                 data, day_first=self.day_first, skip_bad_rows=self.skip_bad_rows
             )
-        _tell(found.notes, (*said, *data.notes))
+        _print_new(found.notes, (*printed, *data.notes))
         return found
 
 
-def _tell(notes: tuple[str, ...], said: tuple[str, ...]) -> None:
+def _print_new(notes: tuple[str, ...], printed: tuple[str, ...]) -> None:
     for text in notes:
-        if text not in said:
+        if text not in printed:
             console.note(text)

@@ -1,7 +1,6 @@
 """What the commands that start from a saved run share: its model, and its way of reading files."""
 
 import contextlib
-import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -28,7 +27,7 @@ _NOT_INHERITED = ("split", "since", "until", "type_names")
 class FromRun(EventReader, Placement, flags.FromRunFlags):
     """Reads files as its run did, unless a flag says otherwise."""
 
-    needs_places: ClassVar[bool] = True  # of a model with space
+    needs_places: ClassVar[bool] = True  # if the model has space
 
     @classmethod
     def inherited(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,11 +53,11 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
         return self.model_copy(update={key: names or None for key, names in needed.items()})
 
     def without_covariates(self) -> Self:
-        """For reading the events alone."""
+        """These settings with no covariates, for reading the events alone."""
         return self.model_copy(update=dict(Covariates(marks=self.marks)))
 
     @property
-    def own_data(self) -> Data | None:
+    def run_data(self) -> Data | None:
         """The data settings of the run, unless files or flags ask for other events.
 
         The covariates, and where scoring starts, are this command's.
@@ -76,8 +75,8 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
         """What the run was fitted to, without its covariates, if its files can still be read."""
         if (own := _data_of(self.run)) is None:
             return None
-        with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(OSError, ValueError):
-            return own.model_copy(update=dict(Covariates())).load().train
+        with contextlib.suppress(OSError, ValueError):
+            return own.model_copy(update=dict(Covariates())).load_quietly().train
         return None
 
     def read_events(self, model: SGPHP) -> EventSequences:
@@ -85,7 +84,7 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
 
         Call it on the settings `for_model`.
         """
-        if own := self.own_data:
+        if own := self.run_data:
             return own.whole()
         own = _data_of(self.run)
         if not (files := self.files or (own and own.files)):
@@ -93,8 +92,8 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
         names = self.type_names or (model.type_names and list(model.type_names))
         if (
             self.files
-            and (columns := event_tables.own_columns(files))
-            and not self._reads(own, columns)
+            and (columns := event_tables.simulated_columns(files))
+            and not self._suits(own, columns)
         ):
             return self._read_simulated(files, columns, model, names)
         if model.num_types and not self.types:
@@ -104,16 +103,16 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
             raise ValueError("the model has space: name the columns of the places in --place")
         return data
 
-    def _reads(self, own: Data | None, columns: list[str]) -> bool:
-        """Whether the settings are for such a table: flags name its time, or the run read one."""
+    def _suits(self, own: Data | None, columns: list[str]) -> bool:
+        """Whether the settings suit this table: flags name its time, or the run read its like."""
         if self.time != (own.time if own else None):
             return True
-        return bool(own and own.files and event_tables.own_columns(own.files) == columns)
+        return bool(own and own.files and event_tables.simulated_columns(own.files) == columns)
 
     def _read_simulated(
         self, files: list[Path], columns: list[str], model: SGPHP, names: Any
     ) -> EventSequences:
-        """A table of `sgphp simulate`, for which the run's ways of reading do not hold.
+        """Read a table that `sgphp simulate` wrote, to which the run's settings do not apply.
 
         It does not say where its windows end. Without dates, that is taken to be where the
         model's does, if the events fill that, and unless the run had bounds of its own.
@@ -135,7 +134,7 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
             "time_format": None if dated else "number",
             "unobserved": self.unobserved or "none",
             "deround": False,
-            "place": event_tables.own_place(columns, self.marks or []),
+            "place": event_tables.simulated_place(columns, self.marks or []),
         }
         if typed:
             kept |= {

@@ -1,8 +1,6 @@
 """Read or simulate the events, and cut them into training, validation and test parts."""
 
-import contextlib
 import dataclasses
-import io
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +13,7 @@ from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config.reading import EventReader
-from torch_sgphp.runner.flags.schema import (
-    Paths,
-)
+from torch_sgphp.runner.flags.schema import Paths
 from torch_sgphp.runner.output import console
 
 
@@ -41,7 +37,7 @@ class Split:
         return [part for part in (self.validation, self.test) if part is not None]
 
     def under(self, convention: Convention) -> "Split":
-        """The parts whose ordinary likelihood is that of a convention."""
+        """This split, with each part recut for a convention by `scores.under`."""
         parts = {key: getattr(self, key) for key in ("train", "validation", "test")}
         changed: dict[str, Any] = {
             k: under(x, convention) for k, x in parts.items() if x is not None
@@ -50,12 +46,12 @@ class Split:
 
 
 class Scoring(EventReader, flags.ScoringFlags):
-    """Reads events, and makes history of the earlier ones."""
+    """Reads events, and treats those before `scored_from` as history."""
 
     def read_files(
-        self, files: list[Path], *, said: tuple[str, ...] = (), **changes: Any
+        self, files: list[Path], *, printed: tuple[str, ...] = (), **changes: Any
     ) -> EventSequences:
-        return self._scored(super().read_files(files, said=said, **changes))
+        return self._scored(super().read_files(files, printed=printed, **changes))
 
     def _scored(self, data: EventSequences) -> EventSequences:
         """`data` under `scored_from`, without the sequences that are then all history."""
@@ -63,7 +59,7 @@ class Scoring(EventReader, flags.ScoringFlags):
             return data
         cut = when if when == "first" else time_in(data, "--scored-from", when)
         late = isinstance(cut, Tensor) and not (cut < data.end).any()
-        if late or not len(part := _counting(data.scored_from(cut))):
+        if late or not len(part := _with_scored_time(data.scored_from(cut))):
             name = f" in {data.sources[0][0]}" if data.sources else ""
             raise ValueError(f"--scored-from must leave some time to score{name}, got {when!r}")
         if len(part) < len(data):
@@ -104,8 +100,8 @@ class Data(Scoring, flags.DataFlags):
         return Split(train=train, validation=validation, test=test, truth=truth, notes=notes)
 
     def load_quietly(self) -> Split:
-        """`load`, where another reading of the same files prints the notes."""
-        with contextlib.redirect_stderr(io.StringIO()):
+        """`load`, without printing the notes again."""
+        with console.muted():
             return self.load()
 
     def _read_part(
@@ -114,13 +110,14 @@ class Data(Scoring, flags.DataFlags):
         if not files and not split:
             return None
         names = train.type_names and list(train.type_names)
-        return self.read_files(files or self.files, said=train.notes, split=split, type_names=names)
+        files = files or self.files
+        return self.read_files(files, printed=train.notes, split=split, type_names=names)
 
 
 def cut_off(
     data: EventSequences, name: str, count: int, tail: float | None
 ) -> tuple[EventSequences, EventSequences | None]:
-    """What is kept, and the last `count` sequences or the last `tail` of each one's scored time."""
+    """Split off the last `count` sequences, or the last `tail` of each one's scored time."""
     if tail:
         return _cut_at(data, data.end - tail * (data.end - data.scored_start))
     if count >= len(data) > 0:
@@ -138,8 +135,8 @@ def _cut_at(data: EventSequences, cut: Tensor) -> tuple[EventSequences, EventSeq
     if ((data.start < cut) & (cut < data.end)).any():
         # Unlike `scored_from`, this leaves a first event that was not scored as it was.
         later = dataclasses.replace(data, cut=cut.maximum(data.scored_start))
-    return _counting(data.between(high=cut)), later[cut < data.end]
+    return _with_scored_time(data.between(high=cut)), later[cut < data.end]
 
 
-def _counting(data: EventSequences) -> EventSequences:
+def _with_scored_time(data: EventSequences) -> EventSequences:
     return data if data.cut is None else data[scored_sequences(data)]

@@ -17,18 +17,18 @@ from torch_sgphp.runner.flags.schema import (
     Count,
     Distance,
     Fraction,
+    KeyGroups,
     Length,
     Names,
     NumberOrText,
     Paths,
-    Rivals,
     Section,
     Seed,
     option,
     split_commas,
 )
 
-TEST_KEYS = (*HoldingOutFlags.rivals[0], "test_dates")
+TEST_KEYS = (*HoldingOutFlags.exclusive[0], "test_dates")
 
 Lags = Annotated[list[Length], pydantic.BeforeValidator(split_commas)]
 Seeds = Annotated[
@@ -50,7 +50,7 @@ class FitFlags(DataFlags, ModellingFlags, FittingFlags, PlacementFlags, RankFlag
       sgphp fit --resume --out runs/nyc
     """
 
-    rivals: ClassVar[Rivals] = (("overwrite", "resume"),)
+    exclusive: ClassVar[KeyGroups] = (("overwrite", "resume"),)
 
     out: Path | None = option(None, "the run folder; by default a new one under runs/", "FOLDER")
     overwrite: bool = option(False, "replace the earlier run in --out")
@@ -58,8 +58,8 @@ class FitFlags(DataFlags, ModellingFlags, FittingFlags, PlacementFlags, RankFlag
     log_every: Count | None = option(None, "log once in N steps; by default at each", "N")
     excitation: bool | None = option(
         None,
-        "also fit competing explanations, for a verdict on whether events trigger each other "
-        "(default: on, except with --case)",
+        "also fit competing explanations, for a verdict on whether events trigger each other; "
+        "if no flag describes the model, the best is followed (default: on, except with --case)",
     )
 
     @property
@@ -86,10 +86,10 @@ class UpdateFlags(FitFlags):
 class ContestFlags(Section):
     """What is compared."""
 
-    rivals: ClassVar[Rivals] = (
+    exclusive: ClassVar[KeyGroups] = (
         ("support", "supports"),
         TEST_KEYS,
-        (*HoldingOutFlags.rivals[1], "validation_dates"),
+        (*HoldingOutFlags.exclusive[1], "validation_dates"),
     )
 
     models: Names = option(

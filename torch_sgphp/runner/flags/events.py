@@ -10,10 +10,10 @@ from torch_sgphp.runner.flags.schema import (
     Count,
     Filter,
     Fraction,
+    KeyGroups,
     Names,
     NumberOrText,
     Paths,
-    Rivals,
     Section,
     Seed,
     Texts,
@@ -179,7 +179,7 @@ class ScoringFlags(ReadingFlags):
 class HoldingOutFlags(Section):
     """Held-out data, which never steers the fit."""
 
-    rivals: ClassVar[Rivals] = (
+    exclusive: ClassVar[KeyGroups] = (
         ("holdout", "holdout_tail", "holdout_from", "test_split", "test_files"),
         ("validation", "validation_tail", "validation_split", "validation_files"),
     )
@@ -202,7 +202,7 @@ class SourceFlags(Section):
 
     rare = True
 
-    rivals: ClassVar[Rivals] = (("files", "case"),)
+    exclusive: ClassVar[KeyGroups] = (("files", "case"),)
 
     files: Paths = option(
         [], "CSV, TSV, Parquet, xlsx, JSON, GeoJSON or QuakeML", "FILE", nargs="*"

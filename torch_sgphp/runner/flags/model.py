@@ -11,10 +11,10 @@ from torch_sgphp.runner.flags.schema import (
     OR_NONE,
     Count,
     Distance,
+    KeyGroups,
     Length,
     Names,
     Positive,
-    Rivals,
     Section,
     option,
 )
@@ -69,7 +69,7 @@ class SpaceFlags(Section):
 class ModellingFlags(SpaceFlags, PriorFlags, EffectFlags):
     """The model; a TIME or a LAG is a number in --unit, or a duration such as 90min, 3h or 7d."""
 
-    rivals: ClassVar[Rivals] = (
+    exclusive: ClassVar[KeyGroups] = (
         ("window", "period", "baseline"),
         ("independent", "pooling"),
         ("feedback", "feedback_only"),

@@ -1,4 +1,4 @@
-"""Between the words of a command line and settings."""
+"""Parse a command line into settings, and write settings back as a command line."""
 
 import argparse
 import inspect
@@ -36,7 +36,7 @@ def read_arguments(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
 
 
 def command_line(name: str, settings: Command) -> str | None:
-    """One that gives these settings, unless some value can be written only in a config file."""
+    """A command line that gives these settings, or None if one needs a config file."""
     command, words = COMMANDS[name], [name]
     wanted = {k: v for k, v in settings.model_dump(mode="json").items() if k not in NOT_STORED}
     for key in settings.to_plain():
@@ -55,10 +55,8 @@ def _words(command: type[Command], key: str, value: Any) -> list[str]:
     if isinstance(value, dict):
         value = [f"{k}={x}" for k, v in value.items() for x in (v if isinstance(v, list) else [v])]
     each = value if isinstance(value, list) else [value]
-    texts, how = (
-        [repr(x).removesuffix(".0") if isinstance(x, float) else str(x) for x in each],
-        _keywords(command, key),
-    )
+    texts = [repr(x).removesuffix(".0") if isinstance(x, float) else str(x) for x in each]
+    how = _keywords(command, key)
     if "nargs" in how:
         texts = [f"./{text}" if text.startswith("-") else text for text in texts]
         return texts if key in command.positional else [flag(key), *texts]

@@ -15,7 +15,7 @@ from torch_sgphp.runner.flags.files import VERSION, read_config
 
 NOT_STORED = ("out", "overwrite", "resume")
 
-Rivals = tuple[tuple[str, ...], ...]
+KeyGroups = tuple[tuple[str, ...], ...]
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 # A duration such as "3h" stays text until the data's unit is known.
 Length = Annotated[
@@ -33,9 +33,9 @@ Distance = Annotated[
 ]
 # An empty value drops a setting: in a row of a comparison, or one inherited from a run.
 OR_NONE = pydantic.BeforeValidator(lambda value: None if value in ("", [], [""]) else value)
-_ONE_WILL_DO = pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-Paths = Annotated[list[Path], _ONE_WILL_DO]
-Texts = Annotated[list[str], _ONE_WILL_DO]
+_AS_LIST = pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Paths = Annotated[list[Path], _AS_LIST]
+Texts = Annotated[list[str], _AS_LIST]
 
 
 def split_commas(value: Any) -> Any:
@@ -70,11 +70,11 @@ class Section(pydantic.BaseModel):
     """Related settings. The docstring's first line is their heading in `--help`.
 
     Attributes:
-        rivals: groups of settings, of which at most one each may be given.
+        exclusive: groups of mutually exclusive settings.
         rare: set in a section that few users need.
     """
 
-    rivals: ClassVar[Rivals] = ()
+    exclusive: ClassVar[KeyGroups] = ()
     rare: ClassVar[bool]
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
@@ -83,8 +83,8 @@ class Section(pydantic.BaseModel):
         return {name: getattr(self, name) for name in section.model_fields}
 
     @classmethod
-    def all_rivals(cls) -> list[tuple[str, ...]]:
-        return [group for base in cls.__mro__ for group in vars(base).get("rivals", ())]
+    def exclusive_groups(cls) -> list[tuple[str, ...]]:
+        return [group for base in cls.__mro__ for group in vars(base).get("exclusive", ())]
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -92,12 +92,12 @@ class Section(pydantic.BaseModel):
         try:
             return cls.model_validate(given)
         except pydantic.ValidationError as error:
-            raise ValueError(_explain(error)) from None
+            raise ValueError(_error_line(error)) from None
 
     @pydantic.model_validator(mode="after")
-    def _no_rivals(self) -> Self:
+    def _check_exclusive(self) -> Self:
         fields = type(self).model_fields
-        for group in self.all_rivals():
+        for group in self.exclusive_groups():
             given = [key for key in group if getattr(self, key) != fields[key].default]
             if len(given) > 1:
                 raise ValueError(f"give only one of {' and '.join(map(flag, given))}")
@@ -111,7 +111,7 @@ class Command(Section):
 
     @property
     def out_folder(self) -> Path | None:
-        """The folder that it was asked to write, which it has to itself while it runs."""
+        """The folder that `--out` names, which is locked while the command runs."""
         return getattr(self, "out", None)
 
     def execute(self) -> None:
@@ -129,9 +129,9 @@ class Command(Section):
 
     @classmethod
     def overlay(cls, under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-        """Both sets of settings. One in `over` displaces its rivals, as `period` does `window`."""
-        displaced = {key for group in cls.all_rivals() if over.keys() & group for key in group}
-        return {key: value for key, value in under.items() if key not in displaced} | dict(over)
+        """Merge settings. One in `over` drops those that it excludes, as `period` does `window`."""
+        dropped = {key for group in cls.exclusive_groups() if over.keys() & group for key in group}
+        return {key: value for key, value in under.items() if key not in dropped} | dict(over)
 
     @classmethod
     def read(cls, path: Path) -> dict[str, Any]:
@@ -166,7 +166,7 @@ class Command(Section):
 
 
 def sections(command: type[Command]) -> list[type[Section]]:
-    """The sections that a command inherits, and then its own. Those that few need come late."""
+    """The sections that a command inherits, and then its own. The `rare` ones come late."""
     found = [base for base in command.__mro__ if issubclass(base, Section)]
     return sorted(found, key=lambda one: (issubclass(one, Command), "rare" in vars(one)))
 
@@ -190,7 +190,7 @@ def _absolute(path: str) -> str:
     return str(Path(path).expanduser().resolve())
 
 
-def _explain(error: pydantic.ValidationError) -> str:
+def _error_line(error: pydantic.ValidationError) -> str:
     """The first bad setting, the rule that it breaks, and its value."""
     first, *others = error.errors()
     if first["type"] == "value_error":

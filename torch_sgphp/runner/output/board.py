@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 
-def wait_to_follow(logs: Path) -> None:
+def wait_for_next_second(logs: Path) -> None:
     """Wait, for under a second, until a new file in `logs` would be read after those there.
 
     TensorBoard reads files in the order of their names, which hold the second of their opening
@@ -23,7 +23,7 @@ def wait_to_follow(logs: Path) -> None:
 
 
 def add_figures(writer: SummaryWriter, pictures: Mapping[str, bytes], step: int) -> None:
-    """PNGs as they are: `add_image` would decode and encode each again."""
+    """Log PNGs as they are: `add_image` would decode and encode each again."""
     for name, png in pictures.items():
         width, height = struct.unpack(">II", png[16:24])
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
@@ -31,33 +31,33 @@ def add_figures(writer: SummaryWriter, pictures: Mapping[str, bytes], step: int)
 
 
 def add_lines(writer: SummaryWriter, tag: str, lines: Iterable[str], step: int) -> None:
-    writer.add_text(tag, "\n".join(f"- {_plain(line)}" for line in lines) or "none", step)
+    writer.add_text(tag, "\n".join(f"- {_escape(line)}" for line in lines) or "none", step)
 
 
 def add_table(
     writer: SummaryWriter, tag: str, header: Sequence[str], rows: Iterable[Sequence[str]], step: int
 ) -> None:
-    lines = (" | ".join(map(_plain, row)) for row in (header, ["---"] * len(header), *rows))
+    lines = (" | ".join(map(_escape, row)) for row in (header, ["---"] * len(header), *rows))
     writer.add_text(tag, "\n".join(lines), step)
 
 
 def add_hyperparameters(
     writer: SummaryWriter, settings: Mapping[str, Any], tags: Iterable[str]
 ) -> None:
-    """The HParams tab shows `settings` beside the last value of each of the run's scalar `tags`."""
+    """Fill the HParams tab: `settings`, beside the last value of each of the scalar `tags`."""
     given = {key: value for key, value in settings.items() if value not in (None, [])}
     plain = {key: _hyperparameter(value) for key, value in given.items()}
     for summary in hparams(plain, dict.fromkeys(tags, 0.0)):
         _add(writer, summary, None)
 
 
-def _plain(text: str) -> str:
-    """Nothing that comes from a user's file may act as Markdown or HTML."""
+def _escape(text: str) -> str:
+    """Escape text, so that nothing from a user's file can act as Markdown or HTML."""
     return re.sub(r"[][<>&*_`\\#|~\n\r]", lambda c: f"&#{ord(c[0])};", text)
 
 
 def _hyperparameter(value: Any) -> float | str:
-    """TensorBoard would show True as 1.0000."""
+    """A setting as a number or text. Booleans are text, as True would show as 1.0000."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

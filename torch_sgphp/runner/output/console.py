@@ -1,5 +1,7 @@
 """What commands say: results go to standard output, notes and warnings to standard error."""
 
+import contextlib
+import io
 import os
 import re
 import sys
@@ -27,7 +29,7 @@ _PHRASES = {
 
 # How messages name the keywords of `with_covariates`, and how the command line does.
 _KEYWORDS = "time_format|timezone|time|sequence|where|fill"
-_REWORDED = {
+_COVARIATE_PATTERNS = {
     r'\bwhere=\{"(.*?)": "(.*?)"\}': r"--covariate-where \1=\2",
     r'\bfill="?(hold|0)"?': r"--covariate-fill \1",
     r"^columns\b": "--covariates",
@@ -49,6 +51,11 @@ def warn(text: str) -> None:
     _tell(f"warning: {text}")
 
 
+def muted() -> contextlib.AbstractContextManager[io.StringIO]:
+    """A context in which notes and warnings are not shown."""
+    return contextlib.redirect_stderr(io.StringIO())
+
+
 def show(rows: Mapping[str, str]) -> None:
     """Print labels and values in two columns."""
     print(two_columns(rows))
@@ -61,8 +68,8 @@ def is_first_rank() -> bool:
 
 
 def reworded(text: str) -> str:
-    """Any message, with flags in place of the keywords that Python's users are told to try."""
-    text = with_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
+    """Reword a message of the library, with flags in place of Python's keyword arguments."""
+    text = with_covariate_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
     text = re.sub(
         rf'(?<![\w"\'/=?&-])({_OPTIONS})=(?!\d)("?)((?:[\w.]*\w)?)\2',
         lambda found: f"--{found[1].replace('_', '-')} {found[3]}".rstrip(),
@@ -73,8 +80,8 @@ def reworded(text: str) -> str:
     return text
 
 
-def with_flags(text: str) -> str:
-    for keyword, flag in _REWORDED.items():
+def with_covariate_flags(text: str) -> str:
+    for keyword, flag in _COVARIATE_PATTERNS.items():
         text = re.sub(keyword, flag, text)
     return text
 

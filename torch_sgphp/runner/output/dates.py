@@ -12,7 +12,7 @@ def spoken(
     """A time as the user would write it: a date if the input had dates, or else a number.
 
     Args:
-        detail: the length of time that must show, if whole seconds or so many digits may not do.
+        detail: a length of time to resolve, even if whole seconds or `digits` cannot.
     """
     if data.epoch is None:
         needed = math.ceil(math.log10(abs(time) / detail + 1)) + 1
@@ -21,5 +21,5 @@ def spoken(
 
 
 def timespec(seconds: float) -> str:
-    """The one for `isoformat` that shows so short a time."""
+    """The `timespec` of `isoformat` that resolves this many seconds."""
     return "seconds" if seconds >= 1 else "milliseconds" if seconds >= 1e-3 else "microseconds"

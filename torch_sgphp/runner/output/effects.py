@@ -12,7 +12,7 @@ _LONGEST_NAME = 60
 
 
 def safe_names(names: Iterable[str]) -> dict[str, str]:
-    """Each name as part of a file's name or a tag. They differ even where case is ignored."""
+    """Make each name safe for a file or a tag. They stay distinct even where case is ignored."""
     plain = {name: re.sub(r"[^A-Za-z0-9_-]", "_", name)[:_LONGEST_NAME] for name in names}
     folded = [text.lower() for text in plain.values()]
     return {
@@ -40,7 +40,7 @@ def scalars(model: SGPHP) -> dict[str, float]:
 
 
 def write_table(folder: RunFolder, model: SGPHP) -> None:
-    """Every effect at its nodes or categories, with 90% intervals."""
+    """Write every effect at its nodes or categories, with 90% intervals."""
     rows = [{"name": name} | row for name, e in model.effects.items() for row in effect_rows(e)]
     keys = ["name", *["type"] * bool(model.num_types)]
     keys += [*["source"] * bool(model.num_types and model.feedback), "value", "mean", "low", "high"]

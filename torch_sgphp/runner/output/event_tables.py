@@ -1,4 +1,4 @@
-"""The tables of events that commands write, and how to know one again."""
+"""The tables of events that commands write, and how to recognise one when it is read back."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from torch_sgphp.runner.output.dates import timespec
 
 
 def event_columns(data: EventSequences) -> frames.Columns:
-    """Those of `to_frame`, but for the marks, and with dates as text that reads back."""
+    """The columns of `to_frame` without the marks, and with dates as text that reads back."""
     columns = frames.event_columns(data)
     if "date" in columns:
         gap = float((data.end - data.start).sum()) / max(data.num_events, 1)
@@ -23,8 +23,8 @@ def event_columns(data: EventSequences) -> frames.Columns:
     return columns
 
 
-def own_columns(files: list[Path]) -> list[str]:
-    """The header of files that all look like our own tables of events, or else nothing."""
+def simulated_columns(files: list[Path]) -> list[str]:
+    """The header of the files if they all look like tables of `sgphp simulate`, or else []."""
     headers = set()
     for path in map(Path.expanduser, files):
         if not path.is_file():
@@ -35,7 +35,7 @@ def own_columns(files: list[Path]) -> list[str]:
     return columns if not headers and columns[:2] == ["sequence", "time"] else []
 
 
-def own_place(columns: list[str], marks: list[str]) -> list[str] | None:
+def simulated_place(columns: list[str], marks: list[str]) -> list[str] | None:
     """The `place` that reads back such a table, if it has places."""
     others = set(columns) - {name for name in marks if f"mark:{name}" not in columns}
     for place in (["longitude", "latitude", "degrees"], ["x", "y", "plane"]):

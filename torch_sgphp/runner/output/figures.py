@@ -13,7 +13,7 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.plots.curves import draw_grid, grid_size
 from torch_sgphp.nn.plots.links import links_size
 from torch_sgphp.nn.plots.names import add_fonts
-from torch_sgphp.nn.plots.space import MAP_SIZE, plot_map, plot_spread
+from torch_sgphp.nn.plots.space import MAP_SIZE
 from torch_sgphp.runner.output.effects import figure_names
 
 _DPI = 110
@@ -26,15 +26,15 @@ def blank(width: float = 6.4, height: float = 3.6) -> tuple[Figure, Axes]:
 
 
 def curves(model: SGPHP, truth: Case | None, *, grid: bool) -> dict[str, Figure]:
-    """mu, phi, space, the links and each effect. With `grid`, a panel for each strong link."""
+    """Draw mu, phi, space, the links and each effect; with `grid`, each strong link too."""
     (baseline, first), (trigger, second) = blank(), blank()
     plots.plot_baseline(model, first, truth=truth.mu if truth else None)
     plots.plot_trigger(model, second, truth=truth.phi if truth else None)
     figures, count = {"baseline": baseline, "trigger": trigger}, model.num_types or 1
     if model.space is not None:
         (figures["map"], first), (figures["spread"], second) = blank(*MAP_SIZE), blank()
-        plot_map(model, first)
-        plot_spread(model, second)
+        plots.plot_map(model, first)
+        plots.plot_spread(model, second)
     if count > 1:
         figures["links"], ax = blank(*links_size(count))
         plots.plot_links(model, ax)
@@ -60,10 +60,10 @@ def qq(goodness: GoodnessOfFit) -> Figure:
 
 
 def png(figure: Figure) -> bytes:
-    """It is drawn once, for the folder, the report and TensorBoard alike."""
+    """Render a figure once, for the folder, the report and TensorBoard alike."""
     add_fonts(figure)
     with warnings.catch_warnings():
-        # That has warned already, and matplotlib would do so again for each letter.
+        # `add_fonts` has warned already, and matplotlib would do so again for each letter.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file := io.BytesIO(), format="png")
     return file.getvalue()

@@ -69,7 +69,7 @@ class RunFolder:
 
     @classmethod
     def asked_for(cls, out: Path | None, command: str, *, reuse: bool) -> Self | None:
-        """That of `--out`, if it was given. One in use is refused, but for a run to `reuse`."""
+        """The folder of `--out`, if given. One in use is refused, unless it is a run to `reuse`."""
         if out is None:
             return None
         folder = cls(path := out.expanduser(), command)
@@ -125,18 +125,18 @@ class RunFolder:
             partial.write_bytes(png)
 
     def write_report(self, page: str) -> dict[str, str]:
-        """Returns the lines that tell a user where to look."""
+        """Write report.html, and return the lines that tell a user where to look."""
         write_text(report := self.path / "report.html", page)
         where = f"{self.path} (see it with: tensorboard --logdir {self.path})"
         return {"report": str(report), "run folder": where}
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        """A run is finished once it has a summary."""
+        """Write summary.json, which marks the run as finished."""
         write_text(self.path / "summary.json", to_json({"version": SUMMARY_VERSION} | summary))
 
 
 def _in_use(folder: Path) -> bool:
-    """A run that was killed as it made its folder leaves its lock and a partial file at most."""
+    """Whether it holds more than a lock and partial files, which a killed run may leave."""
     names = (path.name for path in folder.iterdir() if path.name != LOCK)
     return any(PARTIAL not in name or name[0] != "." for name in names)
 
@@ -159,7 +159,7 @@ def write_columns(file: TextIO, columns: Mapping[str, Any]) -> None:
 
 
 def rows_of(columns: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
-    """Of plain Python values, from lists, arrays or tensors."""
+    """The rows as plain Python values, from columns that are lists, arrays or tensors."""
     return zip(*(x.tolist() if hasattr(x, "tolist") else x for x in columns.values()), strict=True)
 
 

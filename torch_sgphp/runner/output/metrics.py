@@ -8,7 +8,7 @@ _MOST_TYPES = 5  # beyond which the branching matrix is shown as a figure only
 
 
 def hyperparameters(model: SGPHP) -> dict[str, float]:
-    """Each is the mean over the types, the links that were kept, and the independent models."""
+    """The hyperparameters, each averaged over the types, the kept links and a batch's models."""
     values = {
         f"{name}/{key}": getattr(rate, key)[rate.kept if rate.kept.any() else ...]
         for name, rate in (("baseline", model.baseline), ("trigger", model.trigger))

@@ -46,7 +46,7 @@ def scores(model: SGPHP, data: EventSequences | None, name: str) -> dict[str, An
 
 
 def _counts(data: EventSequences) -> tuple[int, int]:
-    """The sequences and the events that are scored."""
+    """The numbers of sequences and of events that are scored."""
     return int(scored_sequences(data).sum()), data.num_scored
 
 
@@ -100,12 +100,12 @@ def summarise(fitted: SGPHP, model: SGPHP, split: Split, report: Report) -> dict
     return summary
 
 
-def describe(found: Summary, summary: dict[str, Any], in_all: float) -> dict[str, str]:
-    """The model's own summary, with the fit's time, of `in_all` seconds, and its scores."""
+def describe(found: Summary, summary: dict[str, Any], total: float) -> dict[str, str]:
+    """The rows of the model's summary, with its scores, its time and the command's `total`."""
     rows = dict(found.rows)
     rows["fit"] += (
         f", {summary['seconds']:.1f} s on {summary['device']} "
-        f"({in_all:.1f} s with reading, "
+        f"({total:.1f} s with reading, "
         f"{'the verdict, ' * ('excitation' in summary)}scores and figures)"
     )
     for name in ("validation", "test"):
@@ -130,7 +130,7 @@ def describe_scores(summary: dict[str, Any], name: str) -> str:
 
 
 def write_curves(folder: RunFolder, model: SGPHP) -> None:
-    """Each curve at its nodes, between which it is linear, with 90% intervals."""
+    """Write each curve at its nodes, between which it is linear, with 90% intervals."""
     effects.write_table(folder, model)
     space.write_tables(folder, model)
     for name, curve in (("baseline", model.baseline), ("trigger", model.trigger)):

@@ -13,7 +13,7 @@ from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv
 
 
 def summary(model: SGPHP) -> dict[str, Any]:
-    """Lengths are in the plane's unit. With no offspring to speak of, their distances are None."""
+    """The entry "space" of summary.json, in the plane's unit. Without a trigger, no distances."""
     assert model.space is not None
     plane, found = model.space.plane, raster(model)
     spots = found.hot_spots()
@@ -47,7 +47,7 @@ def scalars(model: SGPHP) -> dict[str, float]:
 
 
 def write_tables(folder: RunFolder, model: SGPHP) -> None:
-    """The map on its grid and the spread at its nodes, with 90% intervals."""
+    """Write the map on its grid and the spread at its nodes, with 90% intervals."""
     if model.space is not None:
         for curve in (model.space.map, model.space.spread):
             write_csv(folder.path / f"{curve.name}.csv", dict(curve.to_frame().items()))

@@ -14,7 +14,7 @@ _MOST_ROWS = 60
 
 
 def plain_columns(table: "pd.DataFrame") -> dict[str, list[Any]]:
-    """With dates as text, and None for what is missing."""
+    """The table's columns as lists, with dates as text and None for what is missing."""
     return {
         str(key): (values.map(str) if values.dtype.kind == "M" else values.astype(object))
         .where(values.notna(), None)
@@ -24,7 +24,7 @@ def plain_columns(table: "pd.DataFrame") -> dict[str, list[Any]]:
 
 
 def print_table(columns: Mapping[str, list[Any]], *, written: bool) -> None:
-    """Its first rows. `written` says whether a file has the others."""
+    """Print the first rows. `written` says whether a file has the others."""
     rows = list(rows_of(columns))
     cells = [list(columns), *(list(map(_cell, columns, row)) for row in rows[:_MOST_ROWS])]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

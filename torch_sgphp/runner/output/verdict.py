@@ -11,11 +11,11 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner.output import board, figures
 
 HEADER = ("explanation", "ratio", "90% interval", "nats behind", "fits about as well")
-_SLIGHT = 0.02  # a difference between branching ratios
+_MARGIN = 0.02  # a difference between branching ratios
 
 
 def to_plain(found: Excitation) -> dict[str, Any]:
-    """As in summary.json."""
+    """The verdict as summary.json holds it."""
     keys = ("verdict", "ratio", "low", "high", "sentences", "notes")
     return {key: getattr(found, key) for key in keys} | {
         "table": [row._asdict() for row in found.explanations],
@@ -24,7 +24,7 @@ def to_plain(found: Excitation) -> dict[str, Any]:
 
 
 def from_plain(stored: dict[str, Any], model: SGPHP) -> Excitation:
-    """A run does not keep the best explanation's model, so its own stands in."""
+    """Rebuild a verdict. The best explanation's model is not stored, so `model` stands in."""
     return Excitation(
         model=model,
         explanations=tuple(Explanation(**row) for row in stored["table"]),
@@ -38,7 +38,7 @@ def disagreement(found: Excitation, summary: dict[str, Any]) -> list[str]:
     ratio, (low, high) = summary["branching_ratio"], summary["branching_ratio_interval"]
     own = Explanation("", ratio, low, high, behind=0.0, plausible=True, converged=True)
     alone = dataclasses.replace(found, explanations=(own,))
-    if alone.verdict == found.verdict and found.low - _SLIGHT <= ratio <= found.high + _SLIGHT:
+    if alone.verdict == found.verdict and found.low - _MARGIN <= ratio <= found.high + _MARGIN:
         return []
     return [
         f"the saved model is only one explanation, with a branching ratio of {ratio:.2f} "
@@ -49,7 +49,7 @@ def disagreement(found: Excitation, summary: dict[str, Any]) -> list[str]:
 
 
 def cells(row: Explanation) -> list[str]:
-    """Under `HEADER`."""
+    """An explanation as a row of text under `HEADER`."""
     return [
         row.explanation + " (did not converge)" * (not row.converged),
         f"{row.ratio:.2f}",
@@ -65,9 +65,9 @@ def picture(found: Excitation) -> bytes:
 
 
 def log(writer: SummaryWriter, found: Excitation, step: int) -> None:
-    """The text at `step`, and each explanation's figures against its place in the table."""
+    """Log the text at `step`, and each explanation's numbers against its rank in the table."""
     board.add_lines(writer, "verdict", found.sentences, step)
     board.add_table(writer, "explanations", HEADER, map(cells, found.explanations), step)
-    for place, row in enumerate(found.explanations, 1):
+    for rank, row in enumerate(found.explanations, 1):
         for key in ("ratio", "low", "high", "behind"):
-            writer.add_scalar(f"Explanations/{key}", getattr(row, key), place)
+            writer.add_scalar(f"Explanations/{key}", getattr(row, key), rank)

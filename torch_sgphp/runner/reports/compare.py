@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from torch_sgphp.runner.comparison.table import Part, Standings
 from torch_sgphp.runner.reports.page import Page
 
-_CLEAR = 2.0  # standard errors
+_SIGNIFICANT = 2.0  # standard errors
 
 
 def page(
@@ -59,7 +59,7 @@ def _ranking(standings: Standings, part: Part) -> Iterator[str]:
     yield f"{on}{best['model']} {verdict}, with {best[key]:.4f} nats an event."
     for row in others:
         lead, error = standings.lead(best["model"], row["model"], part)
-        verdict = "clearly behind" if lead > _CLEAR * error else "behind, within the noise"
+        verdict = "clearly behind" if lead > _SIGNIFICANT * error else "behind, within the noise"
         yield f"{on}{row['model']} is {verdict}, by {lead:.4f} (standard error {error:.4f})."
 
 

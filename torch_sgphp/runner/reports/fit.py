@@ -23,8 +23,8 @@ from torch_sgphp.runner.reports.page import Page
 
 _MOST_CHECKED = 5000  # events
 _MOST_LINKS = 20
-_LITTLE = 0.02  # a branching ratio
-_OF_OFFSPRING = ("trigger", "spread", "link")  # how such rows of the summary begin
+_NEGLIGIBLE = 0.02  # a branching ratio
+_OFFSPRING_ROWS = ("trigger", "spread", "link")  # how such rows of the summary begin
 _CURVES = {
     "baseline": "The baseline: the rate of events that nothing triggered. Any band holds 90%.",
     "trigger": "The trigger: what one event adds to the rate, so long after it. Its area is the "
@@ -34,7 +34,7 @@ _CURVES = {
     "trigger_grid": "The trigger of each link, with its area. Of over six types, these are the "
     "six with the strongest links.",
 }
-_OPENINGS = {
+_PREFIXES = {
     "baseline": "Events that nothing triggered come at a rate of ",
     "trigger": "",
     "spread": "",
@@ -53,7 +53,7 @@ class Check(NamedTuple):
 
 
 def check(model: SGPHP, split: Split) -> Check:
-    """On held-out events if there are any. A few thousand keep it quick."""
+    """Test the fit on a few thousand events, held-out ones if there are any."""
     parts = {"test": split.test, "validation": split.validation, "training": split.train}
     name, data = next((k, x) for k, x in parts.items() if x is not None and x.num_scored)
     return Check(name, rescaled_test(conditioned(model, beginning(data, _MOST_CHECKED)), None))
@@ -69,7 +69,7 @@ def page(
     pictures: Mapping[str, bytes],
     found: Excitation | None,
 ) -> Page:
-    """From summary.json, the `rows` that were printed, and the reader's `notes`."""
+    """Build the report from summary.json, the printed `rows` and the reader's `notes`."""
     page = Page(f"A Hawkes process fitted to {name}")
     if found is None:
         page.heading("Findings")
@@ -159,16 +159,16 @@ def _add_map(
 
 
 def _ratio(summary: dict[str, Any], *, alone: bool) -> str:
-    """The saved model's. What it means is spelled out only if it is `alone`, with no verdict."""
+    """The saved model's ratio in words, and its meaning if it is `alone`, with no verdict."""
     ratio, (low, high) = summary["branching_ratio"], summary["branching_ratio_interval"]
     text = f"The branching ratio is {ratio:.2f} (90% interval {low:.2f} to {high:.2f}), {GIVEN}"
     if "feedback" in summary:
         return f"{text}. With feedback, that counts {RATIO_WITH_FEEDBACK}."
     if not alone:
         return f"{text}."
-    if high < _LITTLE:
+    if high < _NEGLIGIBLE:
         meaning = "events do not seem to trigger each other"
-    elif low < _LITTLE:
+    elif low < _NEGLIGIBLE:
         meaning = "the data does not settle whether events trigger each other at all"
     elif ratio >= 1:
         meaning = "each event triggers at least one more, so cascades need never end"
@@ -184,18 +184,18 @@ def _ratio(summary: dict[str, Any], *, alone: bool) -> str:
 def _findings(
     summary: dict[str, Any], rows: Mapping[str, str], found: Excitation | None
 ) -> Iterator[str]:
-    """Those of the saved model, but for any that the verdict puts in doubt."""
+    """The findings of the saved model, except any that the verdict puts in doubt."""
     yield _ratio(summary, alone=found is None)
     doubted: tuple[str, ...] = ()
     if found is not None and verdict.disagreement(found, summary):
-        doubted = ("baseline", *_OF_OFFSPRING)
+        doubted = ("baseline", *_OFFSPRING_ROWS)
     elif found is not None and found.low < NO_TRIGGER:
-        doubted = _OF_OFFSPRING
+        doubted = _OFFSPRING_ROWS
     for label, text in rows.items():
         if label.startswith(doubted):
             continue
-        if label in _OPENINGS:
-            yield _sentence(_OPENINGS[label] + text.replace("from ", "", label == "baseline"))
+        if label in _PREFIXES:
+            yield _sentence(_PREFIXES[label] + text.replace("from ", "", label == "baseline"))
         elif label.startswith("spread by "):
             yield f"As for the mark {label.removeprefix('spread by ')}, {text}."
         elif label == "links":
@@ -230,12 +230,8 @@ def _checks(summary: dict[str, Any], checked: Check) -> Iterator[str]:
 
 def _choice(row: dict[str, Any]) -> list[str]:
     score = row["note"] if row["score"] is None else f"{row['score']:.4f}"
-    return [
-        row["choice"],
-        score,
-        "" if row["gain"] is None else f"{row['gain']:+.4f}",
-        "yes" * row["kept"],
-    ]
+    gain = "" if row["gain"] is None else f"{row['gain']:+.4f}"
+    return [row["choice"], score, gain, "yes" * row["kept"]]
 
 
 def _sentence(text: str) -> str:

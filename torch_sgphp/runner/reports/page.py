@@ -38,7 +38,7 @@ _WIDE = 800  # pixels, from which a figure gets a row of its own
 
 
 class Page:
-    """Each method adds to the end of it."""
+    """Builds a page. Each method appends to it."""
 
     def __init__(self, title: str) -> None:
         self.title, self.parts = title, [_text("h1", title)]
@@ -57,14 +57,14 @@ class Page:
             self.parts.append(f'<ul class="{"warnings" * warning}">{items}</ul>')
 
     def table(self, rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
-        """Each row begins with its label. With a header, the other cells are numbers."""
+        """Add a table whose rows begin with a label. With a header, the other cells are numbers."""
         lines = ["".join(_text("th", cell) for cell in header)] if header else []
         lines += [_text("th", row[0]) + "".join(_text("td", x) for x in row[1:]) for row in rows]
         body, kind = "".join(f"<tr>{line}</tr>" for line in lines), "numbers" * bool(header)
         self.parts.append(f'<div class="table"><table class="{kind}">{body}</table></div>')
 
     def figures(self, pictures: Mapping[str, bytes], captions: Mapping[str, str]) -> None:
-        """Those of the PNGs that have a caption."""
+        """Add those of the `pictures` that have a caption."""
         self.parts.append('<div class="figures">')
         for name in (name for name in captions if name in pictures):
             png, caption = pictures[name], captions[name]
@@ -98,5 +98,5 @@ class Page:
 
 
 def _text(tag: str, text: str) -> str:
-    """A file's name need not be valid Unicode."""
+    """An element with escaped text, which may be a file's name that is not valid Unicode."""
     return f"<{tag}>{html.escape(text.encode(errors='replace').decode())}</{tag}>"
