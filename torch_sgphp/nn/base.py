@@ -54,8 +54,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self._allowed = (
             None if settings.links is None else torch.tensor(settings.links, device="cpu")
         )
-        if self._allowed is not None:
-            self.trigger.values *= self._allowed[..., None].to(self.device)
+        self._zero_forbidden_links()
         self.branching = Branching()
         self.levels = GammaLevels(shape) if settings.levels else None
         self.links = Links()
@@ -211,6 +210,11 @@ class HawkesModel(nn.Module, abc.ABC):
         axes = self.settings.axes(support, self._nodes)
         for rate, axis in zip((self.baseline, self.trigger), axes, strict=True):
             rate.set_axis(axis)
+        self._zero_forbidden_links()
+
+    def _zero_forbidden_links(self) -> None:
+        if self._allowed is not None:
+            self.trigger.values = self.trigger.values * self._allowed[..., None].to(self.device)
 
     def settle_groups(self, data: EventSequences) -> None:
         """Give each model of a batch one group of the training sequences, if they have groups."""

@@ -19,6 +19,7 @@ from torch_sgphp.inference.laplace.modes import Mode, Quadratic
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.state import cast, choose, take, tree_map
 from torch_sgphp.nn.gp.linalg import cholesky
+from torch_sgphp.nn.likelihood.layout import TRIGGER
 
 _FAR = 0.06  # the root mean square of the relative change in those intensities
 _EXPANSIONS = 4  # for each group
@@ -81,7 +82,8 @@ def average(
         return cast(other._replace(height=other.height - likelihood.height), dtype)
 
     (held, size), common = _room(likelihood, passes.plan.budget), relative(likelihood)
-    groups, close = len(starts), _CLOSE * passes.layout.num_sources
+    sources = (passes.layout.places()[TRIGGER] >= 0).sum(1, keepdim=True).clamp(min=1)
+    groups, close = len(starts), _CLOSE * sources.to(starts)
     group, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
     found = climb(
         Posteriors(candidates, common, group, pair, group, size),
@@ -94,10 +96,8 @@ def average(
     change, left = centres - likelihood.centre[:, None], behind < _HOPELESS
     distance = (change @ likelihood.information * change).sum(-1)
     far = (distance > _FAR**2 * (passes.events[:, None] + 1)) & left & (expand is not None)
-    total, (leaders, served) = (
-        _Sums(candidates, common, positions),
-        _leaders(candidates, behind, far),
-    )
+    total = _Sums(candidates, common, positions)
+    leaders, served = _leaders(candidates, behind, far)
     for part in torch.arange(leaders.shape[1]).split(held // groups or 1) if far.any() else ():
         assert expand is not None
         own = centres.take_along_dim(leaders[:, part, None], 1)
@@ -105,7 +105,7 @@ def average(
         expansions = _joined([relative(expand(each)) for each in own.unbind(1)])
         group, column, pair = served[:, part].nonzero().T
         rows = Posteriors(candidates, expansions, group, pair, column * groups + group, size)
-        least = close * (behind[group, pair] / 2).exp()
+        least = (close * (behind / 2).exp())[group, pair]
         total.add(rows, climb(rows, positions[group, pair], until(least)).positions)
         left[group, pair] = False
     for judge, which in ((total.likeliest, far), (common, ~far)):
@@ -136,10 +136,13 @@ def _behind(candidates: Candidates, reached: Reached) -> Tensor:
     return (mass.amax(1, keepdim=True) - mass).nan_to_num(0.0, torch.inf)
 
 
-def _undecided(candidates: Candidates, close: float, reached: Reached) -> Tensor:
+def _undecided(candidates: Candidates, close: Tensor, reached: Reached) -> Tensor:
     """(B * n,) the pairs that need another step. The less one may weigh, the sooner it stops.
 
     One of the first stage's priors is paired with the grid only if they do well together.
+
+    Args:
+        close: (B, 1) the nats that a step of the best pair may still promise.
     """
     behind, hope = _behind(candidates, reached), reached.hope.view(-1, len(candidates.log_weights))
     fitted = behind[:, candidates.num_fitted == 2].amin(1, keepdim=True)

@@ -51,5 +51,5 @@ def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
 def _lines(trigger: Tensor, step: float) -> Tensor:
     """(2, groups, source * (G + 1)) a and b from each node on, and zeros a step past the last."""
     slope = pad(trigger.diff() / step, (0, 1))
-    nodes = torch.arange(trigger.shape[-1]).to(trigger) * step
+    nodes = torch.arange(trigger.shape[-1], dtype=trigger.dtype, device=trigger.device) * step
     return pad(torch.stack([trigger - slope * nodes, slope]), (0, 1)).flatten(1, 2).flatten(2)
