@@ -104,7 +104,7 @@ def test_it_is_an_ordinary_batch(days, model, tmp_path):
     torch.testing.assert_close(loaded.draw(3), model.draw(3))
     assert torch.corrcoef(torch.stack([sg.simulate(model).lengths, data.lengths]))[0, 1] > 0.6
     assert sg.forecast(model, data.between(high=50.0), 5.0, samples=4).counts.shape == (4, 20)
-    with pytest.raises(ValueError, match="partial pooling"):
+    with pytest.raises(ValueError, match="model with pooling"):
         model.baseline.mean_field_interval(t)
 
 
