@@ -10,7 +10,7 @@ import torch_sgphp as sg
 from tests.released import record, record_v2, record_v3, record_v4, record_v5, record_v6
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.support import choose_supports
-from torch_sgphp.nn.base import pooled
+from torch_sgphp.nn.base import averaged
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"
@@ -57,7 +57,7 @@ def test_a_stored_model_gives_its_old_answers(kind, data):
 def assert_predicts_as_well(model, old, events):
     """On 40 new sequences of the process that gave the stored events, to 0.002 nats an event."""
     unseen = events(sg.analysis.CASES[2].simulate(40, seed=1))
-    new, old = (pooled(each).log_likelihood(unseen).sum() for each in (model, old))
+    new, old = (averaged(each).log_likelihood(unseen).sum() for each in (model, old))
     assert new > old - 2e-3 * unseen.num_events
 
 

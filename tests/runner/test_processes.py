@@ -16,7 +16,7 @@ from tests.runner import ranks
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace.solver import LaplaceSolver
 from torch_sgphp.inference.variational.solver import VariationalSolver
-from torch_sgphp.nn.base import pooled
+from torch_sgphp.nn.base import averaged
 from torch_sgphp.runner.output.folder import RunFolder
 from torch_sgphp.runner.training import Pacer
 
@@ -78,7 +78,7 @@ def test_two_ranks_that_add_in_different_orders_give_the_answer_of_one(
             assert objective == pytest.approx(report.objective[-1], abs=TOLERANCE)
             assert_same_curves(state, model)
             if model.effects:
-                expected = float(pooled(model).log_likelihood(data).mean())
+                expected = float(averaged(model).log_likelihood(data).mean())
                 assert float(score) == pytest.approx(expected, abs=10 * TOLERANCE)
     assert len(first["streamed"][0]) > 1
     assert sum(first["typed"][0]) > 2 * sum(second["typed"][0]) > 0

@@ -26,7 +26,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.fit import fit
 from torch_sgphp.inference.progress import progress_bar
-from torch_sgphp.nn.base import pooled, require_sequences
+from torch_sgphp.nn.base import averaged, require_sequences
 from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.model import SGPHP
 
@@ -90,7 +90,7 @@ def backtest(
                 "back-test each, as model[name] on data[data.groups == name]"
             )
     elif process.model is not None and process.layout.models not in (1, len(records.events)):
-        process = Process.of(pooled(process.model))
+        process = Process.of(averaged(process.model))
     process.accept(records.events, anywhen=True)
     period = restart_period(process, data, past_window, records.cut)
     origins = _origins(records, start, horizon, every)

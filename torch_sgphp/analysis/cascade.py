@@ -20,7 +20,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.layout import TRIGGER
-from torch_sgphp.nn.likelihood.pairs import recent, spans
+from torch_sgphp.nn.likelihood.pairs import recent, split_by_cost
 from torch_sgphp.nn.posterior.ratio import spectral_radius
 
 _CHUNK_EVENTS = 1 << 17
@@ -68,7 +68,7 @@ def cascade(
     else:
         limit = torch.full_like(initial, max_events)
     parts = []
-    for span in spans(initial + background.sizes(runs.sequence), _CHUNK_EVENTS):
+    for span in split_by_cost(initial + background.sizes(runs.sequence), _CHUNK_EVENTS):
         run, index = expand(first[span], last[span])
         chunk = _Cascade(background, marks, places, runs.part(span), limit[span], random)
         points, kept = chunk.run(past.pick(index)._replace(run=run), by_default=max_events is None)

@@ -10,7 +10,7 @@ from torch_sgphp.analysis.scores import history_of
 from torch_sgphp.analysis.time_grid import ROUNDING
 from torch_sgphp.data.ranges import GOLDEN, search
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood.pairs import spans
+from torch_sgphp.nn.likelihood.pairs import split_by_cost
 
 _SAMPLES = 100  # futures from each origin
 _ORIGINS = 200  # in all, but at least one in each sequence that is long enough
@@ -53,7 +53,7 @@ def count_score(
     # An origin costs a copy of its sequence, and the events of its futures.
     rate = data.num_scored / float((data.end - data.scored_start).sum())
     cost, found = data.lengths[sequence] + _SAMPLES * (1 + rate * horizon), []
-    for number, span in enumerate(spans(cost, _EVENTS_AT_ONCE)):
+    for number, span in enumerate(split_by_cost(cost, _EVENTS_AT_ONCE)):
         part = data[sequence[span]]
         history = history_of(dataclasses.replace(part, cut=now[span]))
         before_end = search(part.times, part.offsets[:-1], part.offsets[1:], now[span] + horizon)

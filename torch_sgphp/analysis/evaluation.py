@@ -23,7 +23,7 @@ from torch_sgphp.analysis.scores import (
 )
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.base import pooled, require_sequences
+from torch_sgphp.nn.base import averaged, require_sequences
 from torch_sgphp.nn.model import SGPHP
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class ProcessScorer:
         """(samples, S) forecast counts. A batch with a model a sequence uses its average."""
         model = self.model
         if isinstance(model, SGPHP) and not model.group_names:
-            model = pooled(model)
+            model = averaged(model)
         found = forecast(model, history, horizon, samples=samples, seed=seed, progress=False)
         return found.counts.to(history.device)
 

@@ -22,7 +22,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.feedback.past import Past
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
-from torch_sgphp.nn.likelihood.pairs import recent, spans
+from torch_sgphp.nn.likelihood.pairs import recent, split_by_cost
 
 _GRID = (0.0, 1 / 1024, 1 / 128, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)  # shares of the look-ahead
 _CANDIDATES = 4
@@ -65,7 +65,7 @@ def thin(
     depth = last - first + usual * length.clamp(max=layout.trigger.length) + 32
     if process.chain is not None:
         depth += background.sizes(runs.sequence)
-    for span in spans(depth * layout.types * _CANDIDATES, _CHUNK_VALUES):
+    for span in split_by_cost(depth * layout.types * _CANDIDATES, _CHUNK_VALUES):
         sequence, member = runs.sequence[span], runs.member[span]
         parents = ActiveParents(process, marks, places, history, member, first[span], last[span])
         thinning = _Thinning(background, parents, runs.part(span), random)

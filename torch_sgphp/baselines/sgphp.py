@@ -25,7 +25,7 @@ from torch_sgphp.baselines.protocol import Report
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import fit as fitting
 from torch_sgphp.inference.selection.select import choose
-from torch_sgphp.nn.base import pooled
+from torch_sgphp.nn.base import averaged
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.model import SGPHP
 
@@ -131,7 +131,7 @@ class BestSGPHP(FittedSGPHP):
                     f"with a support of {candidate.support:g}, the fit did not converge",
                     stacklevel=2,
                 )
-            self._model = pooled(candidate)
+            self._model = averaged(candidate)
             scores = self.score(validation)
             value = mean_score(scores, validation, self.convention)
             if report is not None:
@@ -166,7 +166,7 @@ class SelectedSGPHP(FittedSGPHP):
     ) -> Self:
         parts = (under(part, self.convention) for part in (train, validation))
         found = choose(next(parts), next(parts), self.fixed, progress=False, **self.how)
-        self._model = pooled(found.model)
+        self._model = averaged(found.model)
         self.settings = self._describe(found.report) | {"flags": found.flags}
         for note in found.report.warnings:
             warnings.warn(note, stacklevel=2)

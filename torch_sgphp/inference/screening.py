@@ -100,9 +100,9 @@ def _pair_sums(solver: VariationalSolver) -> Tensor:
         offset = (rows.group * width).repeat_interleave(event.shape[1])[:, None]
         place = (events, event, rows.padding, axis, layout.types, torch.float64)
         found = design.pairs(*place, merge=True)
-        if (located := plan.readings.located) is not None:
+        if (locations := plan.readings.locations) is not None:
             every = dataclasses.replace(layout, sparse_links=None)
-            found = spatial_pairs(every, events, event, rows, located.part(part, plan.device))
+            found = spatial_pairs(every, events, event, rows, locations.part(part, plan.device))
         for pairs in found:
             node = (pairs.column + (pairs.upper > pairs.lower)).add_(offset[pairs.rows]).view(-1)
             count = pairs.lower + pairs.upper

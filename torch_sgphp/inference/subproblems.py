@@ -21,7 +21,7 @@ from torch_sgphp.inference.passes.memory import (
     require_room,
     result_bytes,
 )
-from torch_sgphp.inference.passes.plan import Place, Plan, pass_dtype, row_bytes
+from torch_sgphp.inference.passes.plan import Plan, Resources, pass_dtype, row_bytes
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.stream import Epochs, Stream
@@ -142,8 +142,8 @@ class Problem:
             layout = self.layout(subproblem)
             data = self.model.layout.sequences_of(self.data, subproblem.first, subproblem.last)
             room = self.room * need / sum(needs) - layout.groups * node_bytes(layout, self.weights)
-            place = Place(self.device, dtype, self.budget, room)
-            plan = Plan(self.model, data, self.options, layout, place)
+            resources = Resources(self.device, dtype, self.budget, room)
+            plan = Plan(self.model, data, self.options, layout, resources)
             host, stream = self.model.device, self.stream
             found.append(Epochs(stream, plan, host) if stream else Passes(plan, host, ranks))
         return found

@@ -342,7 +342,7 @@ class HawkesModel(nn.Module, abc.ABC):
 Model = TypeVar("Model", bound=HawkesModel)
 
 
-def pooled(model: Model) -> Model:
+def averaged(model: Model) -> Model:
     """The one model that scores any data: a batch of independent models gives its average."""
     return cast(Model, model.average()) if model.batch_shape else model
 

@@ -12,7 +12,7 @@ from torch_sgphp.data.distances import spoken_distance
 from torch_sgphp.data.durations import amount, spoken_length
 from torch_sgphp.data.notes import counted, sizes
 from torch_sgphp.data.text import printable, two_columns
-from torch_sgphp.nn.base import HawkesModel, pooled
+from torch_sgphp.nn.base import HawkesModel, averaged
 from torch_sgphp.nn.effects.extremes import LEVEL, in_words
 from torch_sgphp.nn.feedback.curves import RATIO_WITH_FEEDBACK
 from torch_sgphp.nn.gp.axes import ConstantAxis
@@ -61,8 +61,8 @@ class Summary:
 
 
 def summarise(fitted: HawkesModel, model: HawkesModel | None = None) -> Summary:
-    """`model` is `pooled(fitted)`, if that is at hand."""
-    model = pooled(fitted) if model is None else model
+    """`model` is `averaged(fitted)`, if that is at hand."""
+    model = averaged(fitted) if model is None else model
     model.trigger.require_posterior()
     record, rows = fitted.record, {}
     if "events" in record:

@@ -8,7 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch_sgphp.data.text import printable
 from torch_sgphp.inference.report import Report
 from torch_sgphp.inference.selection.verdict import Excitation
-from torch_sgphp.nn.base import pooled
+from torch_sgphp.nn.base import averaged
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.summary import summarise
 from torch_sgphp.runner import flags
@@ -34,7 +34,7 @@ class Finished(NamedTuple):
     def write(self, folder: RunFolder, writer: SummaryWriter, started: float) -> None:
         """Save the model first, so that no later failure can lose it, and then all the results."""
         config, split, fitted = self.config, self.split, self.fitted
-        (model := pooled(fitted)).save(folder.model)
+        (model := averaged(fitted)).save(folder.model)
         if fitted.batch_shape:
             fitted.save(folder.path / "models.pt")
         results.write_curves(folder, model)

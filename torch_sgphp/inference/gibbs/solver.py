@@ -185,8 +185,8 @@ def start(first: VariationalSolver, seed: int) -> Chains:
     if options.precision == "auto":  # Monte Carlo error dwarfs rounding error
         options = dataclasses.replace(options, precision="float32")
     data, dtype = plan.data, pass_dtype(first.model, plan.data, options, plan.device)
-    place = plan.place._replace(dtype=dtype, room=plan.budget)
-    plan = Plan(first.model, data, options, plan.layout, place)
+    resources = plan.resources._replace(dtype=dtype, room=plan.budget)
+    plan = Plan(first.model, data, options, plan.layout, resources)
     needed = 3 * options.chains * data.num_events * plan.row_bytes
     if needed > plan.budget:
         raise ValueError(

@@ -38,7 +38,7 @@ def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> A
         data: the data of all subproblems, which share the feedback's axes.
     """
     plan, pooled = first.passes.plan, result.spreads is not None
-    home = building_device(plan.layout, data, plan.place)
+    home = building_device(plan.layout, data, plan.resources)
     curves = [each.to(home) for each in fitted_values(first.objective, first.best)[0]]
     if result.settings.feedback or pooled:  # These have designs of their own.
         for piece in first.passes.pieces:
@@ -52,14 +52,14 @@ def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> A
     def of(own: EventSequences, layout: Layout, share: float) -> Likelihood:
         """For the first stage's models or for copies of its one, with this share of the whole."""
         copies = layout.models // plan.layout.models
-        place = plan.place._replace(room=plan.room * share)
+        resources = plan.resources._replace(room=plan.room * share)
         if basis is not None:
             repeated = [each.repeat(copies, 1, 1) for each in curves]
-            design = FeedbackDesign(basis, layout, repeated, own.to(home), place)
+            design = FeedbackDesign(basis, layout, repeated, own.to(home), resources)
             return QuadratureLikelihood(variables, design, int(sample * plan.layout.models * share))
         if not pooled:
             return ExactLikelihood(variables, first.passes, first.passes.together)
-        passes = Passes(Plan(result, own, first.options, layout, place), first.model.device)
+        passes = Passes(Plan(result, own, first.options, layout, resources), first.model.device)
         return ExactLikelihood(variables, passes)
 
     if not pooled:

@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.likelihoods.feedback_basis import FeedbackBasis
 from torch_sgphp.inference.likelihoods.instants import instants_of
-from torch_sgphp.inference.passes.plan import Place
+from torch_sgphp.inference.passes.plan import Resources
 from torch_sgphp.nn.feedback.instants import Reader
 from torch_sgphp.nn.latent.markov import table_rows
 from torch_sgphp.nn.likelihood.design import pack
@@ -43,7 +43,7 @@ class FeedbackDesign:
     Args:
         curves: the node values of each of the layout's. Only the effects' are read.
         data: on the device where pieces are built: see `building_device`.
-        place: where they are read. Those that its room cannot keep are built anew on each pass.
+        resources: where they are read. Those that its room cannot keep are built anew on each pass.
 
     Attributes:
         offsets: chain c of levels is units `offsets[c]:offsets[c + 1]`: see `shared_chains`.
@@ -55,9 +55,9 @@ class FeedbackDesign:
         layout: Layout,
         curves: list[Tensor],
         data: EventSequences,
-        place: Place,
+        resources: Resources,
     ) -> None:
-        self.basis, self.layout, self.device = basis, layout, place.device
+        self.basis, self.layout, self.device = basis, layout, resources.device
         self.reader = Reader(layout, data, basis.feedback.memory, curves, data.scored_start)
         self.instants = instants_of(self.reader)
         self._placed = _at_places(layout, curves, data)
@@ -72,9 +72,10 @@ class FeedbackDesign:
         width = (self.reader.lags.width + basis.width + 2 * layout.types + 8) * self.index.shape[1]
         self.offsets = self.offsets.to(self.device)
         # A quarter of the memory is for the piece in hand.
-        self._blocks = max(1, int(min(_PIECE_VALUES, place.budget / 4 / _WORKING_BYTES) / width))
+        values = min(_PIECE_VALUES, resources.budget / 4 / _WORKING_BYTES)
+        self._blocks = max(1, int(values / width))
         held = _reader_bytes(layout, data) * (data.device.type == self.device.type != "cpu")
-        room = 0.75 * place.room - held
+        room = 0.75 * resources.room - held
         self._most_kept, self._kept = room // (4 * width * self._blocks), list[FeedbackRows]()
 
     def __len__(self) -> int:
@@ -117,9 +118,10 @@ class FeedbackDesign:
         )
 
 
-def building_device(layout: Layout, data: EventSequences, place: Place) -> torch.device:
+def building_device(layout: Layout, data: EventSequences, resources: Resources) -> torch.device:
     """That of the passes, if it has room for what the feedback remembers of every event."""
-    return place.device if _reader_bytes(layout, data) < place.room / 2 else torch.device("cpu")
+    fits = _reader_bytes(layout, data) < resources.room / 2
+    return resources.device if fits else torch.device("cpu")
 
 
 def _reader_bytes(layout: Layout, data: EventSequences) -> int:

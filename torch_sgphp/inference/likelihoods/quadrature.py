@@ -19,7 +19,7 @@ from torch_sgphp.inference.passes.levels import LevelPosterior
 from torch_sgphp.inference.passes.spells import SpellPosterior
 from torch_sgphp.inference.variational.state import tree_map
 from torch_sgphp.nn.gp.blocks import join
-from torch_sgphp.nn.latent.wandering import Observed
+from torch_sgphp.nn.latent.wandering import LevelData
 from torch_sgphp.nn.likelihood.design import pack
 from torch_sgphp.nn.likelihood.sparse_links import pick
 
@@ -118,7 +118,7 @@ class QuadratureLikelihood:
                 0, (unit * self.layout.groups + group).flatten(), mass.flatten().double()
             )
             events.append([each[came] for each in (parts.background, parts.triggered, unit, group)])
-        seen = Observed._make([*map(torch.cat, zip(*events, strict=True)), expected, offsets])
+        seen = LevelData._make([*map(torch.cat, zip(*events, strict=True)), expected, offsets])
         kind = LevelPosterior if self.layout.spells is None else SpellPosterior
         levels = kind(seen, parameters)
         return levels, list(levels.at_events.split([len(each[0]) for each in events]))

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.nn.latent.levels import solve_levels
-from torch_sgphp.nn.latent.wandering import Observed
+from torch_sgphp.nn.latent.wandering import LevelData
 
 
 class LevelPosterior:
@@ -14,7 +14,7 @@ class LevelPosterior:
     It has the members of `SpellPosterior`, with a sequence in place of a spell.
     """
 
-    def __init__(self, seen: Observed, parameters: Tensor) -> None:
+    def __init__(self, seen: LevelData, parameters: Tensor) -> None:
         self.shape = seen.expected.shape
         self.k = parameters[:, 0].exp().expand(self.shape).flatten()
         unit, expected = seen.spell * self.shape[1] + seen.type, seen.expected.flatten()

@@ -66,7 +66,7 @@ class Sample(NamedTuple):
     weight: Tensor  # (T, R) for how many each stands; 0 for padding
 
 
-class Place(NamedTuple):
+class Resources(NamedTuple):
     """The device, the precision and the memory with which a plan's passes run."""
 
     device: torch.device
@@ -122,7 +122,7 @@ class Plan:
 
     Args:
         layout: of the groups that are wanted; by default all of the model's.
-        place: by default, on the model's device and with the whole budget.
+        resources: by default, on the model's device and with the whole budget.
 
     Attributes:
         model_of: (S,) as `Layout.model_of`.
@@ -137,14 +137,14 @@ class Plan:
         data: EventSequences,
         options: Options,
         layout: Layout | None = None,
-        place: Place | None = None,
+        resources: Resources | None = None,
     ) -> None:
-        if place is None:
+        if resources is None:
             device, budget = model.device, budget_of(options, model.device)
-            place = Place(device, pass_dtype(model, data, options, device), budget, budget)
-        self.model, self.data, self.options, self.place = model, data, options, place
+            resources = Resources(device, pass_dtype(model, data, options, device), budget, budget)
+        self.model, self.data, self.options, self.resources = model, data, options, resources
         self.layout = layout = layout or model.layout
-        self.device, self.dtype, self.budget, self.room = place
+        self.device, self.dtype, self.budget, self.room = resources
         self.levels, self.moving = model.levels is not None, moving_curves(model)
         self.scored = layout.explains(data)
         _check_pairs(layout, data, self.scored, options.max_pairs)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.nn.latent import markov
-from torch_sgphp.nn.latent.wandering import Chain, Forward, Observed
+from torch_sgphp.nn.latent.wandering import Chain, Forward, LevelData
 
 # A fit starts the chain afresh after so many spells, so that a long sequence can be shared out.
 RUN = markov.SEGMENT
@@ -20,7 +20,7 @@ class SpellPosterior:
         mean: (n, K) that of each spell, which gives the exposure its expectation.
     """
 
-    def __init__(self, seen: Observed, parameters: Tensor) -> None:
+    def __init__(self, seen: LevelData, parameters: Tensor) -> None:
         self.chain, self.dtype = Chain(parameters), seen.background.dtype
         self.seen = seen._replace(
             background=seen.background.double(), triggered=seen.triggered.double()

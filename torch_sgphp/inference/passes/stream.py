@@ -78,7 +78,7 @@ class Epochs(Passes):
 
     def _plans(self) -> Iterator[Plan]:
         for block in self.stream.loader.blocks(self.stream.windows.type_names):
-            yield Plan(self.plan.model, block, self.plan.options, self.layout, self.plan.place)
+            yield Plan(self.plan.model, block, self.plan.options, self.layout, self.plan.resources)
 
 
 def _sampled(data: EventSequences) -> EventSequences:

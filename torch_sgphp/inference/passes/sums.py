@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sgphp.inference.passes.levels import LevelPosterior
 from torch_sgphp.inference.passes.plan import LevelIndex, Prepared, Sample
 from torch_sgphp.inference.passes.spells import SpellPosterior
-from torch_sgphp.nn.latent.wandering import Observed
+from torch_sgphp.nn.latent.wandering import LevelData
 from torch_sgphp.nn.likelihood.branching import Branching, in_chunks
 from torch_sgphp.nn.likelihood.design import Design
 from torch_sgphp.nn.likelihood.intensity import Intensity
@@ -88,12 +88,12 @@ def intensity_at(
     events = (intensity.background, intensity.triggered, table.of_rows, group)
     levels: LevelPosterior | SpellPosterior
     if query.wandering is None:  # A row of padding has no background, and so says nothing.
-        seen = Observed._make([*(each.flatten() for each in events), expected, table.offsets])
+        seen = LevelData._make([*(each.flatten() for each in events), expected, table.offsets])
         levels = LevelPosterior(seen, query.concentration.log()[:, None])
         level.view(-1).copy_(levels.at_events)
     else:
         real = ~design.padding
-        seen = Observed._make([*(each[real] for each in events), expected, table.offsets])
+        seen = LevelData._make([*(each[real] for each in events), expected, table.offsets])
         levels = SpellPosterior(seen, query.wandering)
         level.masked_scatter_(real, levels.at_events.to(level.dtype))
     intensity.scale_background(level)

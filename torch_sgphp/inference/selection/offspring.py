@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood.neighbours import Located, neighbours
+from torch_sgphp.nn.likelihood.neighbours import Locations, neighbours
 from torch_sgphp.nn.likelihood.pieces import Piece, events_in
 from torch_sgphp.nn.likelihood.triggered import Triggered
 from torch_sgphp.nn.likelihood.values import TermValues
@@ -40,11 +40,11 @@ class Offspring:
         self.values, self.spread, self.background = values, layout.spread, background[sample]
         rings, self.sizes = self.spread.basis, self.spread.sizes(data)
         events = events_in(layout, data, Piece(0, len(data), 0, data.num_events), data.device)
-        located = Located(rings.plane.places(data), self.sizes)
+        locations = Locations(rings.plane.places(data), self.sizes)
         triggered, marks = Triggered(values, data), values.weights(data)
         parts = [(sample[:0], sample[:0], *[background[:0]] * 3)]
         for found in neighbours(
-            events, located, sample, events.depth[sample], layout.trigger, rings
+            events, locations, sample, events.depth[sample], layout.trigger, rings
         ):
             row, column = found.weight.nonzero().T
             parent, lag, square, count = (each[row, column] for each in found[1:])

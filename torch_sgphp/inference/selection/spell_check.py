@@ -56,7 +56,7 @@ def spells_warning(model: SGPHP, solvers: Sequence[VariationalSolver]) -> list[s
     most = max(_SAMPLE, 2 * _EVENTS_A_NODE * plan.layout.nodes * plan.layout.types)
     if rows is None or plan.data.num_scored > 3 * most:  # Building a small W is then the cheaper.
         sample, rows = beginning(plan.data, most), None
-        plan = Plan(solver.model, sample, solver.options, plan.layout, plan.place)
+        plan = Plan(solver.model, sample, solver.options, plan.layout, plan.resources)
     if plan.events.max() < _EVENTS_A_NODE * plan.layout.nodes:
         return []
     rows = rows or plan.prepare(Piece(0, len(sample), 0, sample.num_events)).rows

@@ -29,7 +29,7 @@ PRIOR_MEAN = (math.log(10.0), math.log(0.2), math.log(0.2))
 PRIOR_WIDTH = (1.5, 1.25, 1.25)
 
 
-class Observed(NamedTuple):
+class LevelData(NamedTuple):
     """The data on which the levels' likelihood depends: N events in n spells."""
 
     background: Tensor  # (N,) the two parts of each event's intensity at a level of 1
@@ -72,7 +72,7 @@ class Chain:
         self.transition, self.transition_slope = both.unflatten(-1, (BITS + 1, -1))
         self.flip = flip[:, 0]
 
-    def intensities(self, seen: Observed) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def intensities(self, seen: LevelData) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Some events at a time, with the (events, U * J) level and intensity in each state."""
         levels = self.level.flatten(1)
         size = _CHUNK_VALUES // levels.shape[1]
@@ -96,7 +96,7 @@ class Forward:
         joint: (K, U, chains) log p(u, the whole chain), likewise.
     """
 
-    def __init__(self, chain: Chain, seen: Observed, *, both_ways: bool = False) -> None:
+    def __init__(self, chain: Chain, seen: LevelData, *, both_ways: bool = False) -> None:
         self.chain, self.seen = chain, seen
         logs = -seen.expected[..., None, None] * chain.level
         cell, flat = seen.spell * len(chain.level) + seen.type, logs.flatten(2).flatten(0, 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sgphp.data.ranges import expand, prefix_sums
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.likelihood.layout import BASELINE
-from torch_sgphp.nn.likelihood.pairs import spans
+from torch_sgphp.nn.likelihood.pairs import split_by_cost
 from torch_sgphp.nn.likelihood.values import TermValues
 
 _CHUNK_VALUES = 1 << 18
@@ -91,9 +91,9 @@ class Background:
     def totals(self, sequence: Tensor, member: Tensor) -> Tensor:
         """(n, K) the whole integral, for n pairs of a sequence and one of the M processes."""
         totals = self.clock.new_zeros(len(sequence), self.layout.types)
-        for span in spans(self.sizes(sequence) * self.layout.types, _CHUNK_VALUES):
-            segments = self.segments(sequence[span], member[span])
-            totals[span].index_add_(0, segments.owner, self._integrals(segments, member[span]))
+        for part in split_by_cost(self.sizes(sequence) * self.layout.types, _CHUNK_VALUES):
+            segments = self.segments(sequence[part], member[part])
+            totals[part].index_add_(0, segments.owner, self._integrals(segments, member[part]))
         return totals
 
     def sizes(self, sequence: Tensor) -> Tensor:

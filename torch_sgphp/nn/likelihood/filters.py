@@ -21,7 +21,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.latent import markov
 from torch_sgphp.nn.latent.levels import integrate_levels
 from torch_sgphp.nn.latent.spells import spell_number
-from torch_sgphp.nn.latent.wandering import Chain, Forward, Observed
+from torch_sgphp.nn.latent.wandering import Chain, Forward, LevelData
 from torch_sgphp.nn.likelihood.components import Components
 
 _REACH = 4.5  # sqrt(rate * nu) of a Gamma variable has a deviation of 1/2, so this is nine
@@ -282,7 +282,7 @@ class SpellFilter(Filter):
 
     def _forward(self, events: slice | Tensor, expected: Tensor) -> Forward:
         fields = [x[events] for x in (self.background, self.triggered, self.row, self.group)]
-        return Forward(self.chain, Observed._make([*fields, expected, self.chains]))
+        return Forward(self.chain, LevelData._make([*fields, expected, self.chains]))
 
     def _log_evidence(self, events: slice | Tensor, exposure: Tensor | None) -> Tensor:
         if exposure is None:

@@ -19,7 +19,7 @@ from torch_sgphp.nn.likelihood import design as designs
 from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.design import Design, Events, LagWeights
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
-from torch_sgphp.nn.likelihood.neighbours import Located, neighbours
+from torch_sgphp.nn.likelihood.neighbours import Locations, neighbours
 from torch_sgphp.nn.likelihood.parents import (
     DenseParents,
     SparseParents,
@@ -67,8 +67,8 @@ def build_rows(
     if layout.effects_on(TRIGGER, with_space=True):
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
         found = vertices(marks, [effect.axis.nodes for effect in effects], dtype)
-        if layout.spread is not None and readings.located is not None:
-            near = spatial_pairs(layout, events, event, design, readings.located.part(part, device))
+        if layout.spread is not None and (locations := readings.locations) is not None:
+            near = spatial_pairs(layout, events, event, design, locations.part(part, device))
             parents = sparse(found, near, design, width, layout.spread.axis.nodes)
         elif is_dense(found, events.depth[rows], width):
             parents = dense(found, pairs(merge=merge, shares=found.table()), design, width)
@@ -82,15 +82,15 @@ def build_rows(
 
 
 def spatial_pairs(
-    layout: Layout, events: Events, event: Tensor, design: Design, located: Located
+    layout: Layout, events: Events, event: Tensor, design: Design, locations: Locations
 ) -> Iterator[LagWeights]:
     """`design.pairs` for the sampled `neighbours`, weighted by the spread at node values of 1."""
     assert layout.spread is not None
     flat, rings, linked = event.view(-1), layout.spread.basis, layout.sparse_links
     depth = events.depth[event].masked_fill(design.padding, 0).view(-1)
-    for found in neighbours(events, located, flat, depth, layout.trigger, rings):
+    for found in neighbours(events, locations, flat, depth, layout.trigger, rings):
         rows, parent = found[:2]
-        ring, density = rings.locate(found.square, located.sizes[parent])
+        ring, density = rings.locate(found.square, locations.sizes[parent])
         slot, count = events.types[parent], found.weight * density
         if linked is not None:
             target = events.group[flat[rows], None] % layout.num_targets

@@ -24,15 +24,15 @@ SAMPLE = 32
 _CHUNKS = ((1 << 11, 1 << 24), (1 << 8, 1 << 18))
 
 
-class Located(NamedTuple):
+class Locations(NamedTuple):
     """The places of n consecutive events, and the factors by which their marks widen the spread."""
 
     places: Tensor  # (n, 2)
     sizes: Tensor  # (n,)
     first: int = 0  # the index of the first among all the data's events
 
-    def part(self, which: slice, device: torch.device) -> "Located":
-        return Located(self.places[which].to(device), self.sizes[which].to(device), which.start)
+    def part(self, which: slice, device: torch.device) -> "Locations":
+        return Locations(self.places[which].to(device), self.sizes[which].to(device), which.start)
 
 
 class Neighbours(NamedTuple):
@@ -46,20 +46,20 @@ class Neighbours(NamedTuple):
 
 
 def neighbours(
-    events: Events, located: Located, flat: Tensor, depth: Tensor, trigger: LinearAxis, rings: Rings
+    events: Events, where: Locations, flat: Tensor, depth: Tensor, trigger: LinearAxis, rings: Rings
 ) -> Iterator[Neighbours]:
     """Sample parents for the events `flat`, each of which has `depth` candidates before it."""
     back = torch.arange(1, SAMPLE + 1, device=flat.device)
     parents, weights = (flat[:, None] - back).clamp_(min=0), (back <= depth[:, None]).float()
     deep = (depth > SAMPLE).nonzero()[:, 0]
     if len(deep := deep[flat[deep].argsort()]):
-        sampler = _Sampler(events, located, trigger, rings)
+        sampler = _Sampler(events, where, trigger, rings)
         found = zip(*sampler.sample(flat[deep], flat[deep] - depth[deep]), strict=True)
         parents[deep], weights[deep] = map(torch.cat, found)
     for rows, deepest in chunks(depth.clamp(max=SAMPLE)):
         child, parent, weight = flat[rows, None], parents[rows, :deepest], weights[rows, :deepest]
         lag = events.times[child] - events.times[parent]
-        square = (located.places[child] - located.places[parent]).square().sum(-1)
+        square = (where.places[child] - where.places[parent]).square().sum(-1)
         weight = weight * ((lag > 0) & (lag <= trigger.length * (1 + SLACK)))
         yield Neighbours(rows, parent, lag, square, weight)
 
@@ -67,14 +67,14 @@ def neighbours(
 class _Sampler:
     """Within reach, a parent's importance is (1 + (distance / typical)^2)^-1.5 / (lag + floor)."""
 
-    def __init__(self, events: Events, located: Located, trigger: LinearAxis, rings: Rings) -> None:
-        self.first, self.times = located.first, events.times / trigger.length
+    def __init__(self, events: Events, where: Locations, trigger: LinearAxis, rings: Rings) -> None:
+        self.first, self.times = where.first, events.times / trigger.length
         self.floor = trigger.floor / trigger.length if isinstance(trigger, LogAxis) else 1 / 16
         # Rounding must not lose a parent that is just within reach.
         self.least = (1 + (rings.reach / rings.typical) ** 2) ** -0.5 / 1.01
         # Their product is 1 + (distance / typical)^2, for a child and a parent.
-        at = (located.places - located.places[0]) / rings.typical
-        square, scale = at.square().sum(1, keepdim=True), located.sizes[:, None] ** -2
+        at = (where.places - where.places[0]) / rings.typical
+        square, scale = at.square().sum(1, keepdim=True), where.sizes[:, None] ** -2
         self.children = torch.cat([torch.ones_like(square), square, at], 1)
         self.parents = torch.cat([1 + scale * square, scale, -2 * scale * at], 1).T.contiguous()
 

@@ -39,8 +39,8 @@ def recent(
     return first, search(data.times, first, high, times)
 
 
-def spans(cost: Tensor, budget: float) -> Iterator[slice]:
-    """Consecutive runs of items, each of which costs about `budget` at most, or is one item."""
+def split_by_cost(cost: Tensor, budget: float) -> Iterator[slice]:
+    """Split items into runs, each of which costs about `budget` at most, or is one item."""
     sizes = ((cost.cumsum(0) - cost) // budget).unique_consecutive(return_counts=True)[1]
     done = 0
     for size in sizes.tolist():
@@ -55,8 +55,8 @@ def pairs(data: EventSequences, times: Tensor, first: Tensor, last: Tensor) -> I
             f"{count:.1e} pairs of events lie within a support, which will take minutes or more",
             stacklevel=2,
         )
-    for span in spans(last - first, _CHUNK_PAIRS):
-        query, parent = expand(first[span], last[span])
-        query += span.start
+    for part in split_by_cost(last - first, _CHUNK_PAIRS):
+        query, parent = expand(first[part], last[part])
+        query += part.start
         if len(query):
             yield Pairs(query, parent, times[query] - data.times[parent])

@@ -21,7 +21,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.curves.table import RateTable
 from torch_sgphp.nn.latent.spells import Spells
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
-from torch_sgphp.nn.likelihood.neighbours import Located
+from torch_sgphp.nn.likelihood.neighbours import Locations
 from torch_sgphp.nn.likelihood.sparse_links import pick
 
 
@@ -53,7 +53,7 @@ class Readings(NamedTuple):
     spans: tuple[Spans, Spans]  # the baseline's; and the trigger's, one for each event
     positions: Tensor  # (E, N) of each event, on the axis of each effect of the baseline
     maps: Tensor | None = None  # (N, G) the map's slope in its node values, at each event
-    located: Located | None = None  # what the spread reads
+    locations: Locations | None = None  # what the spread reads
 
 
 def of_baseline(layout: Layout, data: EventSequences) -> tuple[Spans, Stretches]:
@@ -82,12 +82,12 @@ def read(layout: Layout, data: EventSequences, *, truncated: bool = True) -> Rea
     at_events = positions.new_zeros(0, data.num_events)
     if len(positions):
         at_events = positions[:, found.holding(sequence, data.times)]
-    maps, located = layout.map.at_events(data, trigger.source) if layout.map else None, None
+    maps, locations = layout.map.at_events(data, trigger.source) if layout.map else None, None
     if (spread := layout.spread) is not None:
-        located = Located(spread.basis.plane.places(data), spread.sizes(data))
+        locations = Locations(spread.basis.plane.places(data), spread.sizes(data))
         masses = spread.masses(data)
         trigger = trigger._replace(masses=None if masses is None else masses.T)
-    return Readings((baseline, trigger), at_events, maps, located)
+    return Readings((baseline, trigger), at_events, maps, locations)
 
 
 def plain_exposure(layout: Layout, product: int, spans: Spans) -> Tensor:

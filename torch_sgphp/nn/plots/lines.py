@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torch_sgphp.data.notes import counted
-from torch_sgphp.nn.base import HawkesModel, pooled
+from torch_sgphp.nn.base import HawkesModel, averaged
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.plots.style import GREY, INK, band_label, to_numpy
 
@@ -56,7 +56,8 @@ def fitted_lines(
     mean = to_numpy(curve(model)(x)).reshape(math.prod(model.batch_shape), -1, len(x))
     band = None
     if level is not None:
-        band = to_numpy(torch.stack(curve(pooled(model)).interval(x, level))).reshape(2, -1, len(x))
+        ends = curve(averaged(model)).interval(x, level)
+        band = to_numpy(torch.stack(ends)).reshape(2, -1, len(x))
     return Lines(x, mean, band, None, level)
 
 

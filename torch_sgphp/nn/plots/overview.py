@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_sgphp.nn import summary
-from torch_sgphp.nn.base import HawkesModel, pooled
+from torch_sgphp.nn.base import HawkesModel, averaged
 from torch_sgphp.nn.plots.curves import plot_baseline, plot_trigger
 from torch_sgphp.nn.plots.effects import plot_effect
 from torch_sgphp.nn.plots.links import links_size, plot_links
@@ -21,7 +21,7 @@ _MAP_HEIGHT = 4.6
 def plot_model(model: HawkesModel, level: float | None) -> Figure:
     """Draw the figure of `SGPHP.plot`. Flat curves of the feedback are left out."""
     model.trigger.require_posterior()
-    effects = summary.effects(pooled(model) if model.effects else model)
+    effects = summary.effects(averaged(model) if model.effects else model)
     panels: list[Callable[..., Axes]] = [
         functools.partial(plot_baseline, model),
         functools.partial(plot_trigger, model),

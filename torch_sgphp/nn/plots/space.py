@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy import ndimage
 
-from torch_sgphp.nn.base import HawkesModel, pooled
+from torch_sgphp.nn.base import HawkesModel, averaged
 from torch_sgphp.nn.plots.lines import POINTS, draw_all, fitted_lines
 from torch_sgphp.nn.plots.raster import outlines, raster, to_plot, unit_lengths, wrap_longitude
 from torch_sgphp.nn.plots.style import INK, RED, finish_axes, given_or_new, type_labels
@@ -26,7 +26,7 @@ _NO_SPACE = "the model has no map or spread: fit one with space=True, to events 
 
 def plot_map(model: HawkesModel, ax: Axes | None = None) -> Axes:
     """Plot the density of the background over all types, with its busiest places numbered."""
-    model = pooled(model)
+    model = averaged(model)
     if model.space is None:
         raise ValueError(_NO_SPACE)
     plane, found, ax = model.space.plane, raster(model), given_or_new(ax, MAP_SIZE)

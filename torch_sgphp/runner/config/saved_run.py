@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 from torch_sgphp.data.durations import clock_seconds, period_seconds
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.base import pooled
+from torch_sgphp.nn.base import averaged
 from torch_sgphp.nn.loading import load
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags
@@ -37,7 +37,7 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
         return {key: getattr(own, key) for key in keys}
 
     def load_model(self) -> SGPHP:
-        return pooled(load(self.run)).to(self.device_type)
+        return averaged(load(self.run)).to(self.device_type)
 
     def for_model(self, model: SGPHP) -> Self:
         """These settings, with the marks and covariates that the model needs."""
