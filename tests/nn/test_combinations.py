@@ -50,10 +50,12 @@ def test_the_manual_has_the_same_table():
 
 
 @pytest.mark.parametrize(
-    ("events", "nodes"), [(1, 49), (783, 49), (784, 50), (1999, 125), (2048, 129), (10**6, 129)]
+    ("events", "nodes", "lags"),
+    [(1, 33, 33), (527, 33, 33), (528, 34, 35), (768, 49, 65), (1999, 125, 65), (10**6, 129, 65)],
 )
-def test_the_baseline_gains_nodes_gradually_and_keeps_them(events, nodes):
+def test_the_curves_gain_nodes_gradually_and_keep_them(events, nodes, lags):
     model, other = sg.SGPHP(10.0, 1.0), sg.SGPHP(10.0, 1.0)
     model.set_axes(1.0, events=events)
     other.load_state_dict(model.state_dict())
     assert model.baseline.axis.nodes == other.baseline.axis.nodes == nodes
+    assert model.trigger.axis.nodes == other.trigger.axis.nodes == lags

@@ -51,6 +51,8 @@ def test_a_model_lists_its_terms():
         "size": ("triggered", "type"),
         "since_start": ("outer", "type"),
         "events_so_far": ("outer", "type"),
+        "events_so_far_by_type": ("outer", "type"),
+        "events_so_far_tilt_by_type": ("outer", "type"),
         "trigger_clock": ("triggered", "type"),
         "feedback": ("outer", "type"),
         "baseline deviation": ("background", "sequence"),

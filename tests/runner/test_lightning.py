@@ -153,7 +153,7 @@ def test_a_refusal_leaves_an_earlier_fit_as_it_was(data):
 
 def test_a_batch_that_is_fitted_in_rounds_resumes_with_the_finished_ones(data, tmp_path):
     def batch():
-        return SGPHPModule(sg.SGPHP(100.0, 6.0, batch_shape=(2,)), memory_budget=2e6, max_passes=4)
+        return SGPHPModule(sg.SGPHP(100.0, 6.0, batch_shape=(2,)), memory_budget=1e6, max_passes=4)
 
     whole, resumed, parts = batch(), batch(), EventsDataModule(data[:2])
     trainer(callbacks=[ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)]).fit(

@@ -63,39 +63,39 @@ class Posteriors:
             yield Chunk(index, self.candidates.columns(widths), own, priors)
 
 
-class Reached(NamedTuple):
+class Iterates(NamedTuple):
     positions: Tensor  # (rows, P)
     values: Tensor  # (rows, V)
     evidence: Tensor  # (rows,) its logarithm, roughly; -inf before the first step
-    hope: Tensor  # (rows,) the nats that the last step promised; inf before the first
+    promised: Tensor  # (rows,) the nats that the last step promised; inf before the first
 
 
-def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Reached], Tensor]) -> Reached:
+def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Iterates], Tensor]) -> Iterates:
     """From (rows, P) `start`, step the rows in the mask that `wanted` gives, until it is empty."""
     centres = posteriors.likelihoods.centre
     position, values = start.to(centres, copy=True), centres.new_zeros(len(start), centres.shape[1])
     damping = centres.new_full((len(start),), _FIRST_DAMPING)
-    evidence, hope = damping * -torch.inf, damping * torch.inf
-    reached = Reached(position, values, evidence, hope)
+    evidence, promised = damping * -torch.inf, damping * torch.inf
+    iterates = Iterates(position, values, evidence, promised)
     for _ in range(_MOST_STEPS):
-        if not (going := wanted(reached).cpu()).any():
+        if not (going := wanted(iterates).cpu()).any():
             break
         for chunk in posteriors.chunks(going):
             index, at = chunk.rows, (chunk.rows[:, None], chunk.columns)
             found = step(chunk.likelihood, chunk.priors, position[at], damping[index])
-            position[at], values[index], evidence[index], hope[index], damping[index] = found
-    return cast(reached, torch.float64)
+            position[at], values[index], evidence[index], promised[index], damping[index] = found
+    return cast(iterates, torch.float64)
 
 
-def until(gain: Tensor) -> Callable[[Reached], Tensor]:
+def until(gain: Tensor) -> Callable[[Iterates], Tensor]:
     """For `climb`: each row goes on until a step promises less than its (rows,) `gain`."""
-    return lambda reached: reached.hope > gain
+    return lambda iterates: iterates.promised > gain
 
 
 def step(
     likelihood: Quadratic, priors: tuple[RatePrior, ...], position: Tensor, damping: Tensor
 ) -> tuple[Tensor, ...]:
-    """The next position, its values and rough log evidence, the gain hoped for, the damping."""
+    """The next position, its values and rough log evidence, the gain promised, the damping."""
     here = modes.evaluate(likelihood, priors, position)
     # Gauss-Newton omits the sigmoid's curvature, and so overshoots where a rate is pushed down.
     excess = likelihood.excess_exposure.maximum(here.slope / -2)

@@ -116,17 +116,20 @@ def probabilities(
         own: (T, C) those from a type to itself.
         log_odds: the prior's, if the share is known.
     """
-    leaning = own.to(log_factors) * math.log(_OWN_TYPE_ODDS)
+    own_log_odds = own.to(log_factors) * math.log(_OWN_TYPE_ODDS)
     if log_odds is not None:
-        return (log_factors + leaning + float(log_odds)).sigmoid()
-    logit = torch.linspace(-10, 10, _SHARES, dtype=leaning.dtype, device=leaning.device)
-    weight, factors = logit - 2 * softplus(logit), log_factors.clamp(max=50) * counted.to(leaning)
+        return (log_factors + own_log_odds + float(log_odds)).sigmoid()
+    logit = torch.linspace(-10, 10, _SHARES, dtype=own_log_odds.dtype, device=own_log_odds.device)
+    weight, factors = (
+        logit - 2 * softplus(logit),
+        log_factors.clamp(max=50) * counted.to(own_log_odds),
+    )
     step = max(1, _CHUNK_VALUES // (_SHARES * factors[:, 0].numel()))
     parts = list(
-        zip(factors[..., None].split(step, 1), leaning[..., None].split(step), strict=True)
+        zip(factors[..., None].split(step, 1), own_log_odds[..., None].split(step), strict=True)
     )
-    for part, lean in parts:
-        weight = weight + (softplus(logit + lean + part) - softplus(logit + lean)).sum((1, 2))
+    for part, odds in parts:
+        weight = weight + (softplus(logit + odds + part) - softplus(logit + odds)).sum((1, 2))
     weight = weight.softmax(-1)[:, None, None]
-    found = [((logit + lean + part).sigmoid() * weight).sum(-1) for part, lean in parts]
+    found = [((logit + odds + part).sigmoid() * weight).sum(-1) for part, odds in parts]
     return torch.cat(found, 1).clamp(max=1)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.candidates import Candidates
-from torch_sgphp.inference.laplace.climbing import Posteriors, Reached, climb, until
+from torch_sgphp.inference.laplace.climbing import Iterates, Posteriors, climb, until
 from torch_sgphp.inference.laplace.modes import Mode, Quadratic
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.state import cast, choose, take, tree_map
@@ -25,7 +25,7 @@ _FAR = 0.06  # the root mean square of the relative change in those intensities
 _EXPANSIONS = 4  # for each group
 _CLOSE = 0.025  # nats that a step may still promise, for each source type
 _HOPELESS = 8.0  # nats behind the group's best pair
-_DOING_WELL = 5.0  # likewise
+_COMPETITIVE = 5.0  # likewise
 _SINGLE_PRECISION_BELOW = 20_000  # events of a group: with more, rounding would rival the prior
 # No candidate is the truth's own prior, so the evidence is too sure of which is best. Raised to
 # this power, it weights the covariance.
@@ -130,13 +130,13 @@ def _leaders(candidates: Candidates, behind: Tensor, far: Tensor) -> tuple[Tenso
     return baselines * triggers + trigger.gather(1, baselines), served
 
 
-def _behind(candidates: Candidates, reached: Reached) -> Tensor:
+def _behind(candidates: Candidates, iterates: Iterates) -> Tensor:
     """(B, n) how far each pair is behind its group's best, in log(prior weight * evidence)."""
-    mass = reached.evidence.view(-1, len(candidates.log_weights)) + candidates.log_weights
+    mass = iterates.evidence.view(-1, len(candidates.log_weights)) + candidates.log_weights
     return (mass.amax(1, keepdim=True) - mass).nan_to_num(0.0, torch.inf)
 
 
-def _undecided(candidates: Candidates, close: Tensor, reached: Reached) -> Tensor:
+def _undecided(candidates: Candidates, close: Tensor, iterates: Iterates) -> Tensor:
     """(B * n,) the pairs that need another step. The less one may weigh, the sooner it stops.
 
     One of the first stage's priors is paired with the grid only if they do well together.
@@ -144,15 +144,20 @@ def _undecided(candidates: Candidates, close: Tensor, reached: Reached) -> Tenso
     Args:
         close: (B, 1) the nats that a step of the best pair may still promise.
     """
-    behind, hope = _behind(candidates, reached), reached.hope.view(-1, len(candidates.log_weights))
+    behind, promised = (
+        _behind(candidates, iterates),
+        iterates.promised.view(-1, len(candidates.log_weights)),
+    )
     fitted = behind[:, candidates.num_fitted == 2].amin(1, keepdim=True)
     waits = (
-        (candidates.num_fitted == 1) & ((fitted > _DOING_WELL) | hope[:, :1].isinf()) & hope.isinf()
+        (candidates.num_fitted == 1)
+        & ((fitted > _COMPETITIVE) | promised[:, :1].isinf())
+        & promised.isinf()
     )
     behind[:, candidates.rough] = 0
     # Further steps gain a few times what the last one promised, at the most.
-    at_best = (behind - 4 * hope).nan_to_num(0.0).clamp(min=0)
-    going = (hope > close * at_best.exp()) & (at_best < _HOPELESS)
+    at_best = (behind - 4 * promised).nan_to_num(0.0).clamp(min=0)
+    going = (promised > close * at_best.exp()) & (at_best < _HOPELESS)
     return (going & ~waits).flatten()
 
 

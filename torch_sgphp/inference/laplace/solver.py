@@ -30,7 +30,7 @@ from torch_sgphp.nn.gp.blocks import join
 from torch_sgphp.nn.model import SGPHP
 
 _MAX_STEPS = 100
-_UNDAMPED = 8  # steps, after which one that leaves more to do halves the pace
+_UNDAMPED = 8  # steps, after which one that leaves more to do halves all later ones
 _CLOSE, _CLOSE_AN_EVENT = 0.05, 5e-5  # nats that a further step may promise, at the usual tolerance
 
 
@@ -39,12 +39,12 @@ class Progress(NamedTuple):
     expansion: Expansion  # around it
     posterior: Posterior  # under that
     amplitudes: Tensor  # of the feedback
-    pace: Tensor  # (B,) the step size to try first; 0 for the groups that have converged
+    step_size: Tensor  # (B,) the step size to try first; 0 for the groups that have converged
     first_value: Tensor  # (B,) the log-likelihood of the first stage's fit
 
     @property
     def active(self) -> Tensor:
-        return self.pace > 0
+        return self.step_size > 0
 
 
 _STORED = (Progress, Point, Deviations, Expansion, Posterior, Normal, LinkPosterior)
@@ -155,8 +155,8 @@ class LaplaceSolver:
         # Where further steps follow, they correct the expansion.
         refine = None if self._iterates else likelihood
         posterior = self._approximation.at(point, expansion, prior, starts, refine)
-        pace = torch.full_like(expansion.value, self._moves)
-        return Progress(point, expansion, posterior, amplitudes, pace, expansion.value)
+        step_size = torch.full_like(expansion.value, self._moves)
+        return Progress(point, expansion, posterior, amplitudes, step_size, expansion.value)
 
     def _move(self, before: Progress) -> Progress:
         (point, expansion, last), active = before[:3], before.active
@@ -165,9 +165,11 @@ class LaplaceSolver:
         if not self._iterates:
             found = likelihood.expand(direction.target, information=False)
             found = found._replace(information=expansion.information)
-            return before._replace(point=direction.target, expansion=found, pace=0 * before.pace)
+            return before._replace(
+                point=direction.target, expansion=found, step_size=0 * before.step_size
+            )
         point, expansion, size = backtrack(
-            likelihood, point, expansion.value, direction, before.pace, close
+            likelihood, point, expansion.value, direction, before.step_size, close
         )
         if not expansion.information.numel():
             expansion = likelihood.expand(point)
@@ -183,8 +185,8 @@ class LaplaceSolver:
             amplitudes = amplitudes.where(active[::together, None, None], before.amplitudes)
         # The priors are learned along the way, which can lead in circles.
         circling = (left > direction.length) & (len(self.history) > _UNDAMPED)
-        pace = before.pace / (1 + circling) * going.repeat_interleave(together)
-        return Progress(point, expansion, posterior, amplitudes, pace, before.first_value)
+        step_size = before.step_size / (1 + circling) * going.repeat_interleave(together)
+        return Progress(point, expansion, posterior, amplitudes, step_size, before.first_value)
 
     def _close(self) -> Tensor:
         """(B,) a gain that is not worth a step. That of Newton's last step is far smaller."""
