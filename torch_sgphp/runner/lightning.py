@@ -37,7 +37,8 @@ __all__ = ["EventsDataModule", "SGPHPModule"]
 
 CHECKPOINT_VERSION = 1
 _PLAIN_LOG_EVERY = 100
-_LATE, _LATE_LOG_EVERY = 10, 5  # By then most models of a batch have converged.
+_LARGE_BATCH = 100  # models
+_LATE, _LATE_LOG_EVERY = 10, 5  # steps: after so many, most of its models have converged
 _INTERVALS_EVERY = 50  # steps of a batch's first stage
 
 
@@ -70,7 +71,7 @@ class SGPHPModule(LightningModule):
         seed: for Gibbs sampling and for `steps`.
         log_every: update `model` and log once in this many steps. By default at each step, but at
             each 100th of the plain updates, which take thousands, and at each fifth once most of
-            a batch has converged. A batch then also renews its intervals less often.
+            a large batch has converged. A batch then also renews its intervals less often.
         warm_start: as in `fit`. A checkpoint does not keep it, and has no need to.
         options: the keywords of `fit`, such as `memory_budget`.
 
@@ -326,7 +327,8 @@ def _usual_interval(run: Run) -> int:
         return 1
     if not run.snapshots[-1][0].accelerated:
         return _PLAIN_LOG_EVERY
-    return _LATE_LOG_EVERY if run.model.batch_shape and run.steps > _LATE else 1
+    late = len(run.snapshots[-1][0].history) > _LATE
+    return _LATE_LOG_EVERY if late and run.model.batch_shape.numel() >= _LARGE_BATCH else 1
 
 
 def _check_local(path: Any) -> None:
