@@ -1,4 +1,4 @@
-"""What our own baselines share: checks on their input, and the way out to the protocol."""
+"""What our own baselines share: checks on their input, and the methods of the protocol."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class Baseline(abc.ABC):
         self._durations: dict[str, str] = {}
 
     def _length(self, name: str, value: Duration | None) -> float | None:
-        """For the attribute `name`. A duration such as "3h" gets its number from `fit`."""
+        """Check a length for the attribute `name`. A duration such as "3h" is None until `fit`."""
         found = None if value is None else checked(name, value)
         if isinstance(found, str):
             self._durations[name], found = found, None
@@ -61,11 +61,11 @@ class Baseline(abc.ABC):
 
     @abc.abstractmethod
     def _intensity(self, gaps: Gaps) -> InGaps:
-        """In any gap that reaches the scored time."""
+        """The intensity as a function, valid in any gap that reaches the scored time."""
 
     @abc.abstractmethod
     def _counts(self, gaps: Gaps, samples: int, random: np.random.Generator) -> np.ndarray:
-        """(samples, S) simulated in the scored time, which is equally long in each and empty."""
+        """(samples, S) simulated counts in the scored time, which is empty and equally long."""
 
     def _score_places(self, gaps: Gaps, log_intensity: np.ndarray) -> np.ndarray | None:
         """(N,) `Scores.log_place`, given the log intensities of `_score`."""
@@ -159,7 +159,7 @@ class Baseline(abc.ABC):
         storage.write(path, self)
 
     def _accept(self, name: str, data: EventSequences) -> Gaps:
-        """The gaps of data that the fitted model can read."""
+        """Check that the fitted model can read the data, and return its gaps."""
         self._check_fitted()
         gaps = self._gaps(name, data, "window")
         self._check_alike(name, data)
@@ -180,7 +180,7 @@ class Baseline(abc.ABC):
             raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
 
     def _check_alike(self, name: str, data: EventSequences) -> None:
-        """The data speaks of the same types, in the same unit, as the training data."""
+        """Check that the data has the same types and unit as the training data."""
         for field, known in self._labels.items():
             given = getattr(data, field)
             if None not in (known, given) and given != known:

@@ -15,7 +15,7 @@ from torch_sgphp.data.durations import Duration
 
 BINS = 96
 _SUPPORTS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0)  # in mean gaps between events
-_STRETCH = {"linear": 0.0, "log": 10.0}  # the log of the widest bin over the narrowest
+_LOG_WIDTH_RATIOS = {"linear": 0.0, "log": 10.0}  # of the widest bin to the narrowest
 
 Candidate = tuple[dict[str, float], float, np.ndarray]
 
@@ -23,7 +23,7 @@ Candidate = tuple[dict[str, float], float, np.ndarray]
 def _earlier(
     gaps: Gaps, edges: np.ndarray, sequence: np.ndarray, at: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """For each edge, (n,) the first event not more than that before each time in a sequence."""
+    """For each edge, (n,) the first event at most that lag before each time in a sequence."""
     spacing = np.concatenate([[0.0], np.cumsum(2 * gaps.end)])
     times, ends = gaps.times + spacing[gaps.owner], at + spacing[sequence]
     first = gaps.head[sequence] - sequence
@@ -31,7 +31,7 @@ def _earlier(
 
 
 class Lags:
-    """All that the likelihood needs of the data, found without listing pairs of events.
+    """The sufficient statistics of the data on given bins, without listing pairs of events.
 
     With `mass` the trigger's integral over each bin, lambda = mu + design @ mass at the events,
     and the integral of lambda is mu * duration + exposure @ mass.
@@ -84,10 +84,10 @@ class BinnedHawkes(Classical):
         longest = (train.end - train.begin).max()
         supports = {min(s * train.duration / train.count, longest / 2) for s in _SUPPORTS}
         best = -np.inf
-        for support, (scale, stretch) in itertools.product(
-            [self.support] if self.support else sorted(supports), _STRETCH.items()
+        for support, (scale, log_ratio) in itertools.product(
+            [self.support] if self.support else sorted(supports), _LOG_WIDTH_RATIOS.items()
         ):
-            edges = np.append(0.0, np.exp(np.linspace(0.0, stretch, BINS)).cumsum())
+            edges = np.append(0.0, np.exp(np.linspace(0.0, log_ratio, BINS)).cumsum())
             edges *= support / edges[-1]
             held_out, values = Lags(validation, edges), []
             for settings, rate, mass in self._candidates(Lags(train, edges)):

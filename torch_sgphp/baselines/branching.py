@@ -9,7 +9,7 @@ EDGES = np.unique(np.append(np.geomspace(1e-9, 1, 300), np.linspace(0, 1, 400)))
 
 
 def most_events(expected: np.ndarray) -> np.ndarray:
-    """Where a future that explodes is stopped, given the events that its history leads to."""
+    """The count at which an explosive simulation is stopped, given that due to its history."""
     return 1000 + 100 * expected
 
 
@@ -48,6 +48,6 @@ def _offspring(
     parent = np.repeat(np.arange(len(row)), random.poisson(factor * totals[row]))
     row = row[parent]
     drawn = totals.cumsum()[row] - totals[row] * random.random(len(row))
-    place = (np.searchsorted(masses.cumsum(), drawn) - row * size).clip(0, size - 1)
-    cell, types = np.divmod(place, masses.shape[2])
+    index = (np.searchsorted(masses.cumsum(), drawn) - row * size).clip(0, size - 1)
+    cell, types = np.divmod(index, masses.shape[2])
     return parent, random.uniform(EDGES[cell], EDGES[cell + 1]), types

@@ -118,7 +118,7 @@ class ETAS(Classical):
         ]
 
     def _columns(self, gaps: Gaps) -> np.ndarray:
-        """(N, C) m."""
+        """(N, C) the marks m, with categories one-hot."""
         columns = [c.plain(read_mark(gaps.data, name)) for name, c in self._codings.items()]
         return np.hstack([np.zeros((len(gaps.times), 0)), *columns])
 
@@ -138,19 +138,19 @@ class ETAS(Classical):
 
     def _intensity(self, gaps: Gaps) -> InGaps:
         decays, weights, peaks = self._exponentials(gaps)
-        opening = gaps.faded(decays, peaks)
+        opening = gaps.decayed_at_start(decays, peaks)
 
         def rates(gap: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-            fading = np.exp(-np.outer(elapsed, decays).clip(max=200))  # Subnormals are slow.
-            return self._mu + (opening[gap] * fading) @ weights[:, None]
+            factor = np.exp(-np.outer(elapsed, decays).clip(max=200))  # Subnormals are slow.
+            return self._mu + (opening[gap] * factor) @ weights[:, None]
 
         return rates
 
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         decays, weights, peaks = self._exponentials(gaps)
-        at_end, fallen = gaps.fading(decays, peaks)
+        at_end, decrease = gaps.decayed_sums(decays, peaks)
         intensity = self._mu + (at_end @ weights)[gaps.source]
-        return np.log(intensity), self._mu * gaps.exposed + fallen @ (weights / decays)
+        return np.log(intensity), self._mu * gaps.exposed + decrease @ (weights / decays)
 
     def _score_places(self, gaps: Gaps, log_intensity: np.ndarray) -> np.ndarray | None:
         if not self.space or gaps.data.places is None:
@@ -192,7 +192,7 @@ def _weights(z: np.ndarray, p: float) -> np.ndarray:
 
 
 class _Likelihood:
-    """Of x = (logit s, log c, log p, alpha), where s is the share of events that are triggered.
+    """The profile likelihood of x = (logit s, log c, log p, alpha); s is the share triggered.
 
     At a maximum, as many events are expected as were scored. That fixes mu and K given s, and
     leaves the sum over the scored events of
@@ -224,7 +224,7 @@ class _Likelihood:
         return log_largest + np.log(mass)
 
     def loss(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Nats an event below a Poisson process, and the gradient of that."""
+        """Minus the log-likelihood per event, relative to a Poisson process's, and its gradient."""
         gaps, share, (c, p) = self.gaps, expit(x[0]), np.exp(x[1:3])
         weights, sizes, _, mass = self._parts(x)
         sums = gaps.accumulate(self.factor, self.factor * gaps.opened_by(sizes[:, None]))

@@ -51,8 +51,8 @@ class ExponentialHawkes(Classical):
     def _screen(self, gaps: Gaps, decay: float) -> tuple[float, np.ndarray, np.ndarray, float]:
         """The likelihood, mu and a after some EM steps at one decay."""
         size = self.num_types
-        at_end, fallen = gaps.fading(np.full(size, decay), gaps.openers(size))
-        exposure = np.append(gaps.duration, np.maximum(fallen.sum(0), 1e-12))
+        at_end, decrease = gaps.decayed_sums(np.full(size, decay), gaps.opening_types(size))
+        exposure = np.append(gaps.duration, np.maximum(decrease.sum(0), 1e-12))
         weights = np.outer(gaps.type_counts(size), np.append(size, np.ones(size)) / (2 * size))
         weights /= exposure
         value = 0.0
@@ -67,13 +67,13 @@ class ExponentialHawkes(Classical):
     def _likelihood(self, gaps: Gaps) -> tuple[float, np.ndarray]:
         """The log-likelihood, and its gradient in mu, a and log b."""
         a, b = self.branching, self.decays
-        at_end, fallen = gaps.fading(b, gaps.openers(self.num_types))
+        at_end, decrease = gaps.decayed_sums(b, gaps.opening_types(self.num_types))
         factor = np.exp(-np.outer(gaps.width, b))
         lagged = gaps.accumulate(factor, gaps.width[:, None] * at_end)  # sum of lag * exp(-b lag)
         source, types = gaps.source[gaps.counted], gaps.types[gaps.counted]
         excitation, links = b * at_end[source], a[types]
         intensity = self.rates[types] + (links * excitation).sum(1)
-        mass = fallen.sum(0)
+        mass = decrease.sum(0)
         value = np.log(intensity).sum() - self.rates.sum() * gaps.duration - a.sum(0) @ mass
 
         inverse = np.eye(self.num_types)[types] / intensity[:, None]
@@ -84,13 +84,15 @@ class ExponentialHawkes(Classical):
         return value, np.concatenate([inverse.sum(0) - gaps.duration, by_link.ravel(), by_decay])
 
     def _score(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
-        at_end, fallen = gaps.fading(self.decays, gaps.openers(self.num_types))
+        at_end, decrease = gaps.decayed_sums(self.decays, gaps.opening_types(self.num_types))
         excitation = (self.branching[gaps.types] * self.decays * at_end[gaps.source]).sum(1)
-        integral = self.rates.sum() * gaps.exposed + fallen @ self.branching.sum(0)
+        integral = self.rates.sum() * gaps.exposed + decrease @ self.branching.sum(0)
         return np.log(self.rates[gaps.types] + excitation), integral
 
     def _intensity(self, gaps: Gaps) -> InGaps:
-        opening = self.decays * gaps.faded(self.decays, gaps.openers(self.num_types))
+        opening = self.decays * gaps.decayed_at_start(
+            self.decays, gaps.opening_types(self.num_types)
+        )
 
         def rates(gap: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
             excitation = opening[gap] * np.exp(-np.outer(elapsed, self.decays))

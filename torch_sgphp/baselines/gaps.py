@@ -9,8 +9,8 @@ from scipy.linalg.blas import dtbsv
 
 from torch_sgphp.data.sequences import EventSequences
 
-# (n, K) the intensity in n gaps, at (n,) times since each began. A time may outlast its gap, and
-# is then read as if no event had ended that.
+# (n, K) the intensity in n gaps, at (n,) times since each began. A time past the end of its gap
+# is read as if the event that ends it had not happened.
 InGaps = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -90,7 +90,7 @@ class Gaps:
         opening[self.before + 1] = values
         return opening
 
-    def openers(self, num_types: int) -> np.ndarray:
+    def opening_types(self, num_types: int) -> np.ndarray:
         """(M, K) the type of the event that opens each gap, one-hot."""
         return self.opened_by(np.eye(num_types)[self.types])
 
@@ -108,11 +108,11 @@ class Gaps:
             column[:] = dtbsv(1, bands, column, lower=1, trans=int(back), diag=1)
         return total
 
-    def faded(self, decays: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-        """(M, D) the sum of `fading` at the start of each gap, with the event that opens it."""
+    def decayed_at_start(self, decays: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+        """(M, D) the `decayed_sums` at the start of each gap, with the event that opens it."""
         return self.accumulate(np.exp(-np.outer(np.roll(self.width, 1), decays)), jumps)
 
-    def fading(self, decays: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def decayed_sums(self, decays: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sum of jump * exp(-decay * lag) over past events, at each of (D,) decays.
 
         Args:
@@ -123,7 +123,7 @@ class Gaps:
         """
         factor = np.exp(-np.outer(self.width, decays))
         at_end = self.accumulate(factor, factor * jumps)
-        fallen = np.roll(at_end, 1, axis=0) + jumps
-        fallen[self.head] = 0.0
-        fallen *= np.exp(-np.outer(self.skipped, decays))
-        return at_end, fallen * -np.expm1(-np.outer(self.exposed, decays))
+        decrease = np.roll(at_end, 1, axis=0) + jumps
+        decrease[self.head] = 0.0
+        decrease *= np.exp(-np.outer(self.skipped, decays))
+        return at_end, decrease * -np.expm1(-np.outer(self.exposed, decays))

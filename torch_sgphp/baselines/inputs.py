@@ -22,7 +22,7 @@ class Variable(NamedTuple):
 
 
 def check_names(option: str, names: Sequence[str] | str | None) -> tuple[str, ...]:
-    """One name, several that differ, or None for none."""
+    """Check one name, a list of distinct names, or None."""
     found = checks.names(option, names)
     if len(set(found)) < len(found):
         raise ValueError(f"{option} must be a list of names that differ, got {names!r}")
@@ -59,7 +59,7 @@ class Coding:
             self._shares = counts / counts.sum()
 
     def draw(self, count: int, random: np.random.Generator) -> Variable:
-        """So many of the training values, at random."""
+        """Draw `count` of the training values, with replacement."""
         if self.labels is None:
             return Variable("a draw", random.choice(self._sorted, count), None)
         drawn = random.choice(len(self.labels), count, p=self._shares)
@@ -98,7 +98,6 @@ class Coding:
 
     def share_above(self, values: np.ndarray) -> np.ndarray:
         """The share of the training numbers above each, with ties as half. Never 0 or 1."""
-        rank = np.searchsorted(self._sorted, values) + np.searchsorted(
-            self._sorted, values, "right"
-        )
-        return 1 - (rank + 1) / (2 * len(self._sorted) + 2)
+        below = np.searchsorted(self._sorted, values)
+        up_to = np.searchsorted(self._sorted, values, "right")
+        return 1 - (below + up_to + 1) / (2 * len(self._sorted) + 2)

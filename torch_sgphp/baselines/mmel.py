@@ -33,7 +33,7 @@ class MMEL(BinnedHawkes):
 
 
 def maximise(lags: Lags, x: np.ndarray, penalty: float) -> np.ndarray:
-    """Climb from x = (mu, mass in each bin), extrapolating pairs of steps where that gains."""
+    """Maximise from x = (mu, mass in each bin), by steps that SQUAREM extrapolates in log x."""
 
     def objective(x: np.ndarray) -> float:
         return lags.log_likelihood(x[0], x[1:]) - penalty * (np.diff(x[1:]) ** 2).sum()
@@ -42,11 +42,12 @@ def maximise(lags: Lags, x: np.ndarray, penalty: float) -> np.ndarray:
     for _ in range(200):
         once = _step(lags, x, penalty)
         twice = _step(lags, once, penalty)
-        move, bend = np.log(once / x), np.log(twice / once) - np.log(once / x)
+        first = np.log(once / x)  # The first and second differences of the iterates.
+        second = np.log(twice / once) - first
         weights = np.append(x[0] * lags.duration, x[1:] * lags.exposure)  # expected events
-        length = np.sqrt(weights @ move**2 / (weights @ bend**2 + 1e-300)).clip(1.0, 1e3)
-        leap = x * np.exp((2 * length * move + length**2 * bend).clip(-2.0, 2.0))
-        options = [(objective(y), y) for y in (twice, _step(lags, leap, penalty))]
+        length = np.sqrt(weights @ first**2 / (weights @ second**2 + 1e-300)).clip(1.0, 1e3)
+        far = x * np.exp((2 * length * first + length**2 * second).clip(-2.0, 2.0))
+        options = [(objective(y), y) for y in (twice, _step(lags, far, penalty))]
         previous, (value, x) = value, max(options, key=lambda option: option[0])
         if value - previous < _TOLERANCE:
             break
@@ -54,7 +55,7 @@ def maximise(lags: Lags, x: np.ndarray, penalty: float) -> np.ndarray:
 
 
 def _step(lags: Lags, x: np.ndarray, penalty: float) -> np.ndarray:
-    """One bound and one sweep of its equation, linearised so that phi stays positive."""
+    """One majorization-minimization step, linearised so that phi stays positive."""
     rate, mass = x[0], x[1:]
     inverse = 1 / (rate + lags.design @ mass)
     bands = np.stack([np.full(BINS, -2 * penalty), np.full(BINS, 4 * penalty)])

@@ -41,7 +41,7 @@ class Profile:
 
     where D takes first or second differences. The penalty that is best on the validation data
     is kept, or constant rates if none beats them. Outside the training windows the nearest bin
-    holds, and validation data has no say: it cannot tell how smooth the rates are inside.
+    holds, and validation data there is ignored: it cannot tell how smooth the rates are inside.
 
     Attributes:
         rates: (K, bins).
@@ -94,10 +94,10 @@ class Profile:
         total, width = self.rates.sum(0), self.span / _BINS
         area = np.concatenate([[0.0], total.cumsum() * width])
         clock = self.offset(gaps)[gaps.sequence[gap]] + np.stack([low, high])
-        laps = np.floor((clock - self.low) / self.span) if self.period else 0.0
+        periods = np.floor((clock - self.low) / self.span) if self.period else 0.0
         index = self.bin(clock)
-        into_bin = clock - self.low - laps * self.span - index * width
-        left, right = laps * area[-1] + area[index] + into_bin * total[index]
+        into_bin = clock - self.low - periods * self.span - index * width
+        left, right = periods * area[-1] + area[index] + into_bin * total[index]
         return np.maximum(right - left, 0.0)
 
     def _tally(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
@@ -109,11 +109,11 @@ class Profile:
         np.add.at(counts, (gaps.types, self.bin(clock)), gaps.counted & inside)
         edges = np.linspace(0.0, self.span, _BINS + 1)
         ends = offset + np.stack([gaps.begin, gaps.end]) - self.low
-        laps = np.zeros_like(ends)
+        periods = np.zeros_like(ends)
         if self.period:
-            laps, ends = np.divmod(ends, self.period)
+            periods, ends = np.divmod(ends, self.period)
         begin, end = ends[..., None].clip(edges[:-1], edges[1:])
-        return counts, (end - begin).sum(0) + (laps[1] - laps[0]).sum() * self.span / _BINS
+        return counts, (end - begin).sum(0) + (periods[1] - periods[0]).sum() * self.span / _BINS
 
     def _roughness(self, order: int) -> sparse.csc_array:
         """D^T D, where D wraps round if the rates are periodic."""

@@ -33,7 +33,7 @@ class Model(Scorer, Protocol):
 
 
 def to_learn_from(model: Model, data: EventSequences) -> EventSequences:
-    """`data` for a model's `fit`: without the history, if the model would mistake that for data."""
+    """`data` for a model's `fit`, with the history removed unless it `takes_history`."""
     if data.cut is None or takes_history(model):
         return data
     part = only(data, data.scored, data.scored_start, data.end)

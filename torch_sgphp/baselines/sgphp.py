@@ -1,4 +1,4 @@
-"""Our own model, behind the protocol of its rivals."""
+"""Our own model, behind the same protocol as the baselines."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from torch_sgphp.nn.model import SGPHP
 
 
 class FittedSGPHP:
-    """Scores by the model that a subclass's `fit` keeps.
+    """The protocol's scoring methods, for the SGPHP that a subclass's `fit` keeps.
 
     Attributes:
         settings: that model's support and branching ratio, and how its fit went.
@@ -47,7 +47,7 @@ class FittedSGPHP:
 
     @property
     def model(self) -> SGPHP:
-        """The one that was kept."""
+        """The model that `fit` kept."""
         if self._model is None:
             raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
         return self._model
@@ -153,7 +153,7 @@ class SelectedSGPHP(FittedSGPHP):
     """The model that `select` chooses.
 
     Args:
-        fixed: what it is not to choose.
+        fixed: the options that are given, and so not chosen.
         how: the keywords of `choose`.
     """
 
@@ -164,8 +164,8 @@ class SelectedSGPHP(FittedSGPHP):
     def fit(
         self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
     ) -> Self:
-        parts = (under(part, self.convention) for part in (train, validation))
-        found = choose(next(parts), next(parts), self.fixed, progress=False, **self.how)
+        train, validation = (under(part, self.convention) for part in (train, validation))
+        found = choose(train, validation, self.fixed, progress=False, **self.how)
         self._model = averaged(found.model)
         self.settings = self._describe(found.report) | {"flags": found.flags}
         for note in found.report.warnings:

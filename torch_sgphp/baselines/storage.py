@@ -18,7 +18,7 @@ def write(path: str | os.PathLike[str], model: object) -> None:
 
 
 def read(path: str | os.PathLike[str], classes: Iterable[type]) -> Any:
-    """What `write` was given. It may be made of these classes, and no others."""
+    """Rebuild what `write` was given. It may be made of these classes, and no others."""
     require_intact(path)
     with open(path, "rb") as file:
         try:
@@ -39,7 +39,7 @@ def read(path: str | os.PathLike[str], classes: Iterable[type]) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Any dict in the result has the keys "kind" and "content"."""
+    """Convert to plain data and tensors. Any dict in the result has a "kind" and a "content"."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, str | int | float | None):

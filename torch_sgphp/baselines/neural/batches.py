@@ -21,13 +21,13 @@ CONTEXT = 12  # of which, after a sequence's first chunk, this many are history 
 class Batch:
     """B chunks of L gaps, in which n gaps are scored.
 
-    The scored time of those gaps is cut into P pieces, over which the C covariates hold still.
+    The scored time of those gaps is cut into P pieces, over which the C covariates are constant.
 
     Attributes:
         features: (B, L, F) what is known at the start of each gap.
         widths: (B, L) the gaps, in expected events.
         scored: (B, L) False for history, context and padding.
-        rows: (n,) the place of each scored gap in `Gaps`.
+        rows: (n,) the index of each scored gap in `Gaps`.
         arrivals: (n, K) how many scored events of each type end it.
         closing: (n, C) the covariates at its end.
         owner: (P,) which of the n gaps holds each piece.

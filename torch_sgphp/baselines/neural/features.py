@@ -1,4 +1,4 @@
-"""What a network is told of each gap: the past events with their marks, the clock, covariates."""
+"""A network's inputs for each gap: the past events with their marks, the clock, covariates."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from torch_sgphp.baselines.poisson import Profile
 from torch_sgphp.data.covariates import Stretches, stretches
 from torch_sgphp.data.ranges import expand
 
-_MEMORIES = 4.0 ** np.arange(-2, 5)  # in expected events
+_TIME_SCALES = 4.0 ** np.arange(-2, 5)  # in expected events
 _HARMONICS = 4
 
 
 class Pieces(NamedTuple):
-    """The scored time of M gaps, cut into P pieces over which C columns of covariates are still."""
+    """The scored time of M gaps, cut into P pieces over which C covariate columns are constant."""
 
     gap: np.ndarray  # (P,) in order
     low: np.ndarray  # (P,) times, as in `Gaps`
@@ -42,7 +42,7 @@ class Features:
         self.covariates = {name: Coding(_covariate(found, name, lasting)) for name in covariates}
 
     def stretches(self, gaps: Gaps) -> tuple[Stretches, np.ndarray]:
-        """The Q stretches of the windows over which the covariates hold still, and (Q, C) those."""
+        """The Q stretches over which the covariates are constant, and their (Q, C) columns."""
         data = gaps.data
         found = stretches(data, list(self.covariates), data.start, data.end)
         lasting = found.end > found.start  # A window of no length has no values.
@@ -55,16 +55,10 @@ class Features:
     def pieces(self, gaps: Gaps) -> Pieces:
         data, (found, values) = gaps.data, self.stretches(gaps)
         first, last = np.empty((2, len(gaps)), dtype=np.int64)
-        first[gaps.head], last[gaps.tail] = (
-            found.offsets[:-1].numpy(),
-            found.offsets[1:].numpy() - 1,
-        )
-        first[gaps.before + 1] = last[gaps.before] = found.holding(
-            data.sequence_index, data.times
-        ).numpy()
-        gap, stretch = (
-            x.numpy() for x in expand(torch.from_numpy(first), torch.from_numpy(last + 1))
-        )
+        offsets, at_event = found.offsets.numpy(), found.holding(data.sequence_index, data.times)
+        first[gaps.head], last[gaps.tail] = offsets[:-1], offsets[1:] - 1
+        first[gaps.before + 1] = last[gaps.before] = at_event.numpy()
+        gap, stretch = (x.numpy() for x in expand(*map(torch.from_numpy, (first, last + 1))))
         start, end = ((t - data.start[found.sequence]).numpy() for t in (found.start, found.end))
         low = np.maximum(np.maximum(gaps.left, gaps.begin[gaps.sequence])[gap], start[stretch])
         high = np.minimum(gaps.right[gap], end[stretch])
@@ -80,7 +74,7 @@ class Features:
         They are the type and the marks of the last event, the gap before it, the time in the
         window, the (M, C) covariates, and the recent events against those expected over several
         spans, which carries memory from chunk to chunk. For a mark that is a number, the recent
-        events are also weighted by how rarely it is as large, so that a great one is remembered.
+        events are also weighted by how rarely it is as large, so that a large one is remembered.
 
         Returns:
             The features, and (M, D) the decaying sums that they were made from.
@@ -99,7 +93,7 @@ class Features:
         covariates: np.ndarray,
         random: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`describe` after n simulated events, which end gaps that had these sums and widths."""
+        """As `describe`, after n simulated events that end gaps with this `memory` and `widths`."""
         marks = {name: coding.draw(len(types), random) for name, coding in self.marks.items()}
         events = self._of_events(types, marks)
         return self._columns(
@@ -114,8 +108,8 @@ class Features:
             if coding.labels is None
         ]
         scaled = (coding.scaled(marks[name]) for name, coding in self.marks.items())
-        openers = np.eye(self.profile.num_types)[types]
-        return [openers, np.hstack([openers[:, :0], *rarity]), *scaled]
+        one_hot = np.eye(self.profile.num_types)[types]
+        return [one_hot, np.hstack([one_hot[:, :0], *rarity]), *scaled]
 
     def _columns(
         self,
@@ -125,19 +119,19 @@ class Features:
         covariates: np.ndarray,
         accumulate: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
-        profile, (openers, rarity, *marks) = self.profile, events
-        opened = openers.sum(1, keepdims=True)
+        profile, (one_hot, rarity, *marks) = self.profile, events
+        opened = one_hot.sum(1, keepdims=True)
         previous = previous[:, None] * opened
-        decay = np.exp(-previous / _MEMORIES)
-        weights = np.hstack([opened, rarity]).repeat(len(_MEMORIES), 1)
-        jumps, sums = np.hstack([_MEMORIES * (1 - decay), weights]), 2 + rarity.shape[1]
+        decay = np.exp(-previous / _TIME_SCALES)
+        weights = np.hstack([opened, rarity]).repeat(len(_TIME_SCALES), 1)
+        jumps, sums = np.hstack([_TIME_SCALES * (1 - decay), weights]), 2 + rarity.shape[1]
         memory = accumulate(np.tile(decay, sums), jumps)
         expected, recent, *weighted = np.split(memory, sums, 1)
-        surprise = np.log((recent + 1) / (expected + opened + 1))
+        log_ratio = np.log((recent + 1) / (expected + opened + 1))
 
         total = profile.rates.sum(0)
         level = np.log(total[profile.bin(clock)] / total.mean())[:, None]
-        columns = [openers, opened * np.log(previous + 1e-4) / 2, np.log1p(previous), 2 * surprise]
+        columns = [one_hot, opened * np.log(previous + 1e-4) / 2, np.log1p(previous), 2 * log_ratio]
         if np.isfinite(profile.penalty):  # the validation data found a use for the clock
             turn = 2 * np.pi if profile.period else np.pi
             angles = np.outer(profile.position(clock), turn * np.arange(1, _HARMONICS + 1))

@@ -18,7 +18,7 @@ _TOLERANCE = 0.02  # events in a panel, which is small beside the noise of a sim
 
 
 class Intensity:
-    """lambda_k(t) = r(t) * nu_k(R(t)) in some sequences. Past their ends, covariates hold still."""
+    """lambda_k(t) = r(t) * nu_k(R(t)) in some sequences. Covariates stay constant past the end."""
 
     def __init__(self, network: Network, features: Features, gaps: Gaps) -> None:
         self.network, self.features, self.gaps = network, features, gaps
@@ -28,10 +28,8 @@ class Intensity:
     def covariates(self, sequence: np.ndarray, times: np.ndarray) -> np.ndarray:
         """(n, C) at n times, as in `Gaps`."""
         index = torch.from_numpy(sequence)
-        stretch = self._stretches.holding(
-            index, self.gaps.data.start[index] + torch.from_numpy(times)
-        )
-        return self._covariates[stretch.numpy()]
+        at = self.gaps.data.start[index] + torch.from_numpy(times)
+        return self._covariates[self._stretches.holding(index, at).numpy()]
 
     @torch.no_grad()
     def rates(
@@ -106,7 +104,7 @@ def simulate_counts(
 def _step(
     intensity: Intensity, runs: _Runs, random: np.random.Generator, device: torch.device
 ) -> _Runs:
-    """Those of the runs that have one more event in time, just after it."""
+    """Simulate the next event of each run. Returns the runs in which it falls before the end."""
     gaps, longest = intensity.gaps, runs.length.max()
     features, widths = (
         torch.as_tensor(x[:, :longest], device=device) for x in (runs.features, runs.widths)

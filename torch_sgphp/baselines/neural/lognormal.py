@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sgphp.baselines.neural.model import Neural
-from torch_sgphp.baselines.neural.network import Network, log_decays, quiet_linear
+from torch_sgphp.baselines.neural.network import Network, log_decays, output_layer
 
 _COMPONENTS = 8
 
@@ -25,7 +25,7 @@ class RecurrentMixture(Network):
         self.num_types = num_types
         self.sizes = [_COMPONENTS, _COMPONENTS, _COMPONENTS * num_types, num_types]
         self.recurrent = nn.LSTM(num_features, size, batch_first=True)
-        self.readout = quiet_linear(size, sum(self.sizes))
+        self.readout = output_layer(size, sum(self.sizes))
         with torch.no_grad():
             means, _, weights, constant = self.readout.bias.split(self.sizes)
             means -= log_decays(_COMPONENTS)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sgphp.baselines.neural.model import Neural
-from torch_sgphp.baselines.neural.network import Network, fade, log_decays, quiet_linear
+from torch_sgphp.baselines.neural.network import Network, exp_decay, log_decays, output_layer
 
 
 class ContinuousLSTM(Network):
@@ -22,7 +22,7 @@ class ContinuousLSTM(Network):
         self.size, self.num_types = size, num_types
         self.from_input = nn.Linear(num_features, 7 * size)
         self.from_hidden = nn.Linear(size, 7 * size, bias=False)
-        self.readout = quiet_linear(size, num_types)
+        self.readout = output_layer(size, num_types)
         with torch.no_grad():
             self.from_input.bias[-size:] = log_decays(size)
 
@@ -30,12 +30,9 @@ class ContinuousLSTM(Network):
         size, recurrent = self.size, self.from_hidden.weight.T
         hidden = cell = target = features.new_zeros(len(features), size)
         states = []
-        for drive, width in zip(
-            self.from_input(features).unbind(1), widths[..., None].unbind(1), strict=True
-        ):
-            gates, update, log_decay = drive.addmm(hidden, recurrent).split(
-                [5 * size, size, size], dim=1
-            )
+        inputs, sizes = self.from_input(features).unbind(1), [5 * size, size, size]
+        for given, width in zip(inputs, widths[..., None].unbind(1), strict=True):
+            gates, update, log_decay = given.addmm(hidden, recurrent).split(sizes, dim=1)
             write, keep, write_target, keep_target, output = gates.sigmoid().chunk(5, dim=1)
             update, decay = update.tanh(), log_decay.clamp(max=10.0).exp()
             cell = torch.addcmul(keep * cell, write, update)
@@ -54,7 +51,7 @@ def _relax(
     cell: Tensor, target: Tensor, decay: Tensor, output: Tensor, elapsed: Tensor
 ) -> tuple[Tensor, Tensor]:
     """c(t) and h(t)."""
-    cell = torch.addcmul(target, cell - target, fade(decay * elapsed))
+    cell = torch.addcmul(target, cell - target, exp_decay(decay * elapsed))
     return cell, output * cell.tanh()
 
 

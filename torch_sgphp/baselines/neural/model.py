@@ -1,4 +1,4 @@
-"""A network as a `Model`: the change of clock, fitting and scoring."""
+"""A network as a `Model`: time rescaling, fitting and scoring."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ class Neural(Baseline):
     def _build(self, num_features: int, size: int) -> Network: ...
 
     def _new_network(self, num_features: int, num_covariates: int, size: int) -> Network:
-        """With random weights, on the CPU."""
+        """A network with random weights, on the CPU."""
         with torch.device("cpu"):
             network = self._build(num_features, size)
             if self.covariates:

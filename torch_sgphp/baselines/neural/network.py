@@ -23,11 +23,11 @@ class CovariateEffect(nn.Module):
 
     def __init__(self, num_features: int, num_columns: int, size: int, num_types: int) -> None:
         super().__init__()
-        self.direct = quiet_linear(num_columns, 1 + num_types)
+        self.direct = output_layer(num_columns, 1 + num_types)
         self.mixed = nn.Sequential(
             nn.Linear(num_features + num_columns, size),
             nn.Tanh(),
-            quiet_linear(size, 1 + num_types),
+            output_layer(size, 1 + num_types),
         )
 
     def forward(self, features: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +36,7 @@ class CovariateEffect(nn.Module):
         return output[:, 0], output[:, 1:]
 
     def apply_to(self, log_intensity: Tensor, features: Tensor, covariates: Tensor) -> Tensor:
-        """(n, K) with this effect."""
+        """(n, K) the log intensities, with this effect applied."""
         log_factor, odds = self(features, covariates)
         log_total = log_intensity.logsumexp(1) + log_factor
         return log_total[:, None] + (log_intensity + odds).log_softmax(1)
@@ -97,12 +97,12 @@ def log_decays(size: int) -> Tensor:
     return torch.linspace(-3.0, 5.0, size, device="cpu")
 
 
-def fade(exponent: Tensor) -> Tensor:
+def exp_decay(exponent: Tensor) -> Tensor:
     """exp(-exponent), kept clear of subnormal numbers, on which a CPU is many times slower."""
     return torch.exp(-exponent.clamp(max=25.0))
 
 
-def quiet_linear(inputs: int, outputs: int) -> nn.Linear:
+def output_layer(inputs: int, outputs: int) -> nn.Linear:
     """An output layer that starts near zero, so that training starts from a Poisson process."""
     layer = nn.Linear(inputs, outputs)
     nn.init.normal_(layer.weight, std=0.01)

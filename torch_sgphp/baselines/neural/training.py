@@ -1,4 +1,4 @@
-"""Train a network with Lightning, quietly, and stop when the validation data says so."""
+"""Train a network with Lightning, quietly, with early stopping on the validation data."""
 
 from __future__ import annotations
 

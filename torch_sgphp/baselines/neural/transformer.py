@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sgphp.baselines.neural.model import Neural
-from torch_sgphp.baselines.neural.network import Network, fade, log_decays, quiet_linear
+from torch_sgphp.baselines.neural.network import Network, exp_decay, log_decays, output_layer
 
 _HEADS = 4
 _LAYERS = 2
@@ -22,9 +22,9 @@ class Block(nn.Module):
         super().__init__()
         inner = _HEADS * math.ceil(size / _HEADS)
         self.project = nn.Sequential(nn.LayerNorm(size), nn.Linear(size, 3 * inner))
-        self.merge = quiet_linear(inner, size)
+        self.merge = output_layer(inner, size)
         self.feed = nn.Sequential(
-            nn.LayerNorm(size), nn.Linear(size, 2 * size), nn.GELU(), quiet_linear(2 * size, size)
+            nn.LayerNorm(size), nn.Linear(size, 2 * size), nn.GELU(), output_layer(2 * size, size)
         )
         self.powers = nn.Parameter(torch.linspace(0.0, 3.0, _HEADS, device="cpu"))
 
@@ -45,7 +45,7 @@ class Transformer(Network):
         self.embed = nn.Linear(num_features, size)
         self.blocks = nn.ModuleList(Block(size) for _ in range(_LAYERS))
         self.norm = nn.LayerNorm(size)
-        self.readout = quiet_linear(size, (1 + _DECAYS) * num_types)
+        self.readout = output_layer(size, (1 + _DECAYS) * num_types)
         self.log_decays = nn.Parameter(log_decays(_DECAYS))
 
     def encode(self, features: Tensor, widths: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Transformer(Network):
 
     def log_intensity(self, state: Tensor, elapsed: Tensor) -> Tensor:
         weights = self.readout(state).unflatten(-1, (1 + _DECAYS, self.num_types)) / 4
-        fading = fade(elapsed[..., None] * self.log_decays.exp())
+        fading = exp_decay(elapsed[..., None] * self.log_decays.exp())
         return weights[:, :1] + fading @ weights[:, 1:] - math.log(self.num_types)
 
 

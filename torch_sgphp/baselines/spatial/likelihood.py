@@ -20,7 +20,7 @@ _LOG_RHOS = (math.log(0.05), math.log(10.0))
 _DRAWS = 32  # parents of each event
 _PILOT = 2000  # events in the first, rough fit
 _FEWEST_TRIGGERED = 100  # among those, for that fit to be a good start
-_SETTLED = 0.01  # nats a triggered event, gained in one round
+_TOLERANCE = 0.01  # nats a triggered event, gained in one round
 _MOST_ROUNDS = 12
 
 
@@ -42,7 +42,7 @@ class Parameters(NamedTuple):
         return cls(time[0], time[1], time[2], time[3:], space[0], space[1], space[2:])
 
     def kernel(self, marks: Tensor, log_peak: Tensor | float) -> Kernel:
-        """For (N, C) marks m, with D = d exp(gamma . m), that in which each event adds
+        """The kernel for (N, C) marks m. With D = d exp(gamma . m), each event adds
 
         exp(log_peak + alpha . m) * (1 + lag / c)^-p * rho / pi * D^rho * (r^2 + D)^-(1 + rho).
         """
@@ -52,14 +52,14 @@ class Parameters(NamedTuple):
 
 
 class JointLikelihood:
-    """Of x as in `Parameters`, where s is the share of events that are triggered.
+    """The profile likelihood of x as in `Parameters`, where s is the share that is triggered.
 
     As for times alone, s fixes mu and K. That leaves the sum over the scored events of
 
         log((1 - s) * b(place_i) / duration + s * excitation(t_i, place_i) / its integral).
 
     Where places repeat, this has no maximum, as it grows without end when d shrinks. So two events
-    at one place count as two random points of a square whose side is the way to the next place.
+    at one place count as two random points of a square as wide as the distance to the next place.
 
     Args:
         marks: (N, C) standardised.
@@ -87,11 +87,11 @@ class JointLikelihood:
         x = np.concatenate([start, [2 * self._log_spacing, math.log(0.5)], 0 * start[3:]])
         x = x.clip(*np.transpose(limits))
         if (stride := len(self._scored) // _PILOT) > 1:
-            rough = self._climb(x, self._scored[::stride], limits)
+            rough = self._maximise_sampled(x, self._scored[::stride], limits)
             x = rough if expit(rough[0]) * _PILOT >= _FEWEST_TRIGGERED else x
-        return self._climb(x, self._scored, limits)
+        return self._maximise_sampled(x, self._scored, limits)
 
-    def _climb(
+    def _maximise_sampled(
         self, x: np.ndarray, children: np.ndarray, bounds: Sequence[tuple[float, float]]
     ) -> np.ndarray:
         """Monte Carlo maximum likelihood: sample parents at x, maximise, and repeat."""
@@ -102,7 +102,7 @@ class JointLikelihood:
             before = self._loss(x, *given)[0]
             best = minimize(self._loss, x, given, jac=True, bounds=bounds, options=options)
             x = best.x
-            if before - best.fun < _SETTLED * max(expit(x[0]), 1 / len(children)):
+            if before - best.fun < _TOLERANCE * max(expit(x[0]), 1 / len(children)):
                 break
         return x
 
