@@ -19,7 +19,7 @@ import torch_sgphp as sg
 from torch_sgphp.analysis import CASES
 from torch_sgphp.runner.cli import parse
 from torch_sgphp.runner.comparison import figures
-from torch_sgphp.runner.comparison.models import line_up
+from torch_sgphp.runner.comparison.models import build_all
 from torch_sgphp.runner.comparison.table import standard_error
 
 ROOT = Path(__file__).parents[2]
@@ -191,8 +191,8 @@ def test_a_held_out_tail_keeps_its_history_for_a_model_that_knows_nothing_of_it(
 def test_marks_and_covariates_go_to_the_models_that_take_them(days, sgphp, summary):
     words = ["compare", str(days), "--unit", "hour"]
     plain, config = parse(words), parse([*words, "--marks", "KIND", "--covariates", "weekday"])
-    assert "etas" not in line_up(plain, plain.load())
-    models = line_up(config, config.load())
+    assert "etas" not in build_all(plain, plain.load())
+    models = build_all(config, config.load())
     assert models["etas"].marks == models["lstm"].marks == ("KIND",)
     assert models["lognormal"].covariates == ("weekday",)
     chosen = Path("sgphp marks=[] max_passes=3,etas,etas marks=[]")
@@ -230,7 +230,7 @@ def test_places_are_compared_only_among_the_models_that_score_them(sgphp, summar
     assert log.Scalars("TestLL")[-1].value == pytest.approx(-40)
     assert log.Scalars("TestTotalLL")[-1].value == pytest.approx(-40 - tested.sum())
     config = parse(["compare", "events.csv", "--place=x,y", "--space", "--support=1"])
-    models = line_up(config, config.load())
+    models = build_all(config, config.load())
     assert models["etas"].space and models["sgphp"].candidates[0].space is not None
 
 
@@ -255,8 +255,8 @@ def test_dated_parts_restart_the_window_and_keep_the_calendar(days):
 def test_types_are_for_all_models_or_for_none(days, daily, sgphp):
     words = ["compare", str(days), *daily.split(), "--types", "KIND"]
     config = parse(words)
-    assert set(line_up(config, config.load())) >= {"sgphp", "exponential", "lstm"}
-    assert "mmel" not in line_up(config, config.load())
+    assert set(build_all(config, config.load())) >= {"sgphp", "exponential", "lstm"}
+    assert "mmel" not in build_all(config, config.load())
     assert parse([*words, "--num-types", "1"]).load().test.types is None
     sgphp(*words, "--max-passes 3 --models sgphp,exponential --out run")
     assert Path("run/figures/curves.png").exists()
@@ -265,7 +265,7 @@ def test_types_are_for_all_models_or_for_none(days, daily, sgphp):
 def test_options_displace_shared_settings(days, daily):
     models = "sgphp,sgphp window=24 support=2,varying_poisson,varying_poisson period=null"
     config = parse(["compare", str(days), *daily.split(), "--period", "24", "--models", models])
-    shared, own, periodic, plain = line_up(config, config.load()).values()
+    shared, own, periodic, plain = build_all(config, config.load()).values()
     assert (shared.candidates[0].period, shared.candidates[0].support) == (24, 1.5)
     assert (own.candidates[0].period, own.candidates[0].support) == (None, 2)
     assert (periodic.period, plain.period) == (24, None)

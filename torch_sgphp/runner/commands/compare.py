@@ -15,11 +15,11 @@ class CompareCommand(Comparison):
     def execute(self) -> None:
         asked = RunFolder.asked_for(self.out, "compare", reuse=self.overwrite)
         split = self.load()
-        entered = models.with_seeds(models.line_up(self, split), self, split)
+        entered = models.with_seeds(models.build_all(self, split), self, split)
         standings, horizon = table.Standings(split, self.convention), self.horizon_in(split)
         folder = asked or RunFolder.fresh(f"compare-{self.stem}", "compare")
         folder.open(self.to_yaml())
-        contest = scoring.Contest(
+        contest = scoring.TrialRunner(
             split=split, convention=self.convention, horizon=horizon, seed=self.seed, folder=folder
         )
         for trials in contest.run_all(entered):

@@ -58,16 +58,16 @@ def _scores(standings: Standings, colors: dict[str, Any]) -> Figure:
     if len(spatial) > 1:
         ax.remove()
         ax, below = figure.subplots(2, 1, height_ratios=heights)
-        _leads(below, standings, spatial, "total")
-    _leads(ax, standings, colors, "time")
+        _differences(below, standings, spatial, "total")
+    _differences(ax, standings, colors, "time")
     return figure
 
 
-def _leads(ax: Axes, standings: Standings, colors: dict[str, Any], part: Part) -> None:
+def _differences(ax: Axes, standings: Standings, colors: dict[str, Any], part: Part) -> None:
     first, *others = colors
     for row, label in enumerate(others):
-        lead, error = standings.lead(label, first, part)
-        ax.errorbar(lead, row, xerr=2 * error, fmt="o", color=colors[label])
+        gain, error = standings.difference(label, first, part)
+        ax.errorbar(gain, row, xerr=2 * error, fmt="o", color=colors[label])
     ax.axvline(0, color=GREY, lw=0.8)
     ax.set_yticks(
         range(len(others)), [textwrap.fill(figure_text(x), _LEGEND_WIDTH) for x in others]

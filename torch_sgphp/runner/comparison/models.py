@@ -22,8 +22,8 @@ from torch_sgphp.runner.flags import FittingFlags
 from torch_sgphp.runner.flags.schema import suggestion
 from torch_sgphp.runner.output import console
 
-OURS = "sgphp"
-RIVALS: dict[str, Any] = {
+_OURS = "sgphp"
+BASELINES: dict[str, Any] = {
     "poisson": baselines.Poisson,
     "varying_poisson": baselines.TimeVaryingPoisson,
     "exponential": baselines.ExponentialHawkes,
@@ -36,17 +36,15 @@ RIVALS: dict[str, Any] = {
 }
 
 
-def line_up(config: Comparison, split: Split) -> dict[str, Model]:
-    """Each model under the words that asked for it. A bad one is refused before any is fitted."""
+def build_all(config: Comparison, split: Split) -> dict[str, Model]:
+    """Build each model, under its text in `--models`. A bad one is refused before any is fitted."""
     models: dict[str, Model] = {}
     for text in config.models or _all_that_apply(config, split):
         name, *pairs = text.split() or [""]
         if (label := " ".join([name, *pairs])) in models:
             raise ValueError(f"models must differ, got {label!r} twice")
         try:
-            options = _options(pairs)
-            make = _ours if name == OURS else _rival
-            models[label] = make(name, options, config, split)
+            models[label] = _build(name, _options(pairs), config, split)
         except (ValueError, TypeError) as error:
             raise ValueError(f"in the model {label!r}: {error}") from error
     return models
@@ -59,15 +57,15 @@ def with_seeds(
     found: dict[str, dict[int | None, Model]] = {}
     for label, model in models.items():
         name, *pairs = label.split()
-        options, make = _options(pairs), _ours if name == OURS else _rival
-        if name == OURS:
+        options = _options(pairs)
+        if name == _OURS:
             is_random = config.varied(options).inference == "gibbs"
         else:
             is_random = "seed" in inspect.signature(type(model)).parameters
         found[label] = {None: model}
         if config.seeds and is_random and "seed" not in options:
             found[label] = {
-                seed: make(name, options | {"seed": seed}, config, split)
+                seed: _build(name, options | {"seed": seed}, config, split)
                 for seed in config.each_seed
             }
     return found
@@ -77,11 +75,11 @@ def _all_that_apply(config: Comparison, split: Split) -> list[str]:
     types = split.train.types
     typed = types is not None and (len(split.train.type_names or ()) > 1 or bool(types.any()))
     wants_etas = config.marks or config.has_space(split.train)
-    names = [name for name in RIVALS if name != "etas" or wants_etas]
-    if unable := [name for name in names if typed and not RIVALS[name].takes_types]:
+    names = [name for name in BASELINES if name != "etas" or wants_etas]
+    if unable := [name for name in names if typed and not BASELINES[name].takes_types]:
         which = f"{', '.join(unable[:-1])} and {unable[-1]}"
         console.note(f"{which} are left out, as they cannot take event types")
-    return [OURS, *(name for name in names if name not in unable)]
+    return [_OURS, *(name for name in names if name not in unable)]
 
 
 def _options(pairs: list[str]) -> dict[str, Any]:
@@ -107,12 +105,10 @@ def _check_keys(options: dict[str, Any], known: list[str]) -> None:
             raise ValueError(f"unknown option {key!r}{hint}")
 
 
-def _ours(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
-    # The number of types is one for all: it decides what a likelihood is of.
-    known = [
-        key for key in (*Modelling.model_fields, *FittingFlags.model_fields) if key != "num_types"
-    ]
-    _check_keys(options, [*known, "seed"])
+def _ours(options: dict[str, Any], config: Comparison, split: Split) -> Model:
+    # All models must have the same types, or their likelihoods could not be compared.
+    known = (*Modelling.model_fields, *FittingFlags.model_fields, "seed")
+    _check_keys(options, [key for key in known if key != "num_types"])
     own = config.varied(options)
     if own.auto:
         if own.supports:
@@ -134,8 +130,10 @@ def _ours(name: str, options: dict[str, Any], config: Comparison, split: Split) 
     )
 
 
-def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
-    """A baseline or a user's class, which gets those of the shared settings that it names."""
+def _build(name: str, options: dict[str, Any], config: Comparison, split: Split) -> Model:
+    """Build one model. A baseline or a user's class gets the shared settings that it takes."""
+    if name == _OURS:
+        return _ours(options, config, split)
     kind = _find(name)
     parameters = inspect.signature(kind).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
@@ -154,11 +152,11 @@ def _rival(name: str, options: dict[str, Any], config: Comparison, split: Split)
 
 
 def _find(name: str) -> type:
-    if name in RIVALS:
-        return RIVALS[name]
+    if name in BASELINES:
+        return BASELINES[name]
     where, _, attribute = name.rpartition(":")
     if not where:
-        known = [OURS, *RIVALS]
+        known = [_OURS, *BASELINES]
         hint = suggestion(name, known) or f"; choose from {', '.join(known)} and FILE.py:CLASS"
         raise ValueError(f"no model has this name{hint}")
     try:

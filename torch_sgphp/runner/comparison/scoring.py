@@ -42,7 +42,7 @@ _TAGS = ("TestLL", "ValidationLL", "KS")
 
 @dataclasses.dataclass(kw_only=True)
 class Trial:
-    """How one fit fared. It has either an `error`, or `scores`, `goodness` and `metrics`.
+    """The outcome of one fit. It has either an `error`, or `scores`, `goodness` and `metrics`.
 
     Attributes:
         seed: that of `--seeds`, if the model is fitted once for each.
@@ -87,8 +87,8 @@ class Trial:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Contest:
-    """What all the trials share. `horizon` and `seed` are those of the count forecasts."""
+class TrialRunner:
+    """Runs trials on one split. `horizon` and `seed` are those of the count forecasts."""
 
     split: Split
     convention: Convention
@@ -115,7 +115,7 @@ class Contest:
         with SummaryWriter(run) as writer, warnings.catch_warnings(record=True) as caught:
             try:
                 _run(trial, _Log(writer, trial.model, self.split, self.convention))
-                self._keep(trial, f"models/{stem}.pt")
+                self._save(trial, f"models/{stem}.pt")
                 self._measure(trial)
             except Exception as error:
                 trial.error = " ".join(f"{type(error).__name__}: {error}".split())
@@ -130,7 +130,7 @@ class Contest:
         if trial.error:
             console.warn(f"{name} failed: {trial.error}")
 
-    def _keep(self, trial: Trial, file: str) -> None:
+    def _save(self, trial: Trial, file: str) -> None:
         """Save a model of ours. A user's class could not be read back without its code."""
         model = trial.model
         is_ours = type(model).__module__.startswith("torch_sgphp.")
@@ -152,7 +152,7 @@ def _clocks() -> torch.Tensor:
 
 
 class _Log:
-    """A model's `report`. Likelihoods are logged per sequence, as `sgphp fit` logs them.
+    """The `report` given to a model. It logs likelihoods per sequence, as `sgphp fit` does.
 
     They leave out places, so that the curves of all models can share a chart.
     """

@@ -19,7 +19,7 @@ KEYS = (*METRICS, *(f"{key}_sd" for key in _FORMATS))
 
 
 def merged(trials: Sequence[Trial]) -> Trial:
-    """The first, with the mean of all their scores and times. If one failed, that one."""
+    """The first trial, with the mean scores and times of all; or else the first that failed."""
     first = next((trial for trial in trials if trial.error), trials[0])
     first = dataclasses.replace(
         first, warnings=list(dict.fromkeys(text for trial in trials for text in trial.warnings))

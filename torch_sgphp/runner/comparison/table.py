@@ -35,7 +35,7 @@ _PLACE_NUMBERS = tuple(f"{part}_{key}" for part in _WITH_PLACES for key in _PER_
 
 
 def standard_error(values: Tensor, sizes: Tensor) -> float:
-    """Of r = sum(values) / sum(sizes), over U independent units.
+    """The standard error of the ratio r = sum(values) / sum(sizes), over U independent units.
 
     It is sqrt(U / (U - 1) * sum((values - r * sizes)^2)) / sum(sizes).
     """
@@ -132,7 +132,7 @@ class Standings:
         values: list[float] = []
         for part in _WITH_PLACES:
             values.append(float(self._paired(part)[trial.label].sum()) / self.events)
-            values += self.lead(trial.label, self.spatial[0].label, part)
+            values += self.difference(trial.label, self.spatial[0].label, part)
         return dict(zip(_PLACE_NUMBERS, values, strict=True))
 
     def _errors(self, trial: Trial) -> dict[str, float]:
@@ -178,8 +178,8 @@ class Standings:
         trials = self.scored if part == "time" else self.spatial
         return {t.label: self._by_unit(t.scores, part) for t in trials if t.scores is not None}
 
-    def lead(self, first: str, second: str, part: Part = "time") -> tuple[float, float]:
-        """That of one model over another, per event, and its standard error."""
+    def difference(self, first: str, second: str, part: Part = "time") -> tuple[float, float]:
+        """The first model's log-likelihood per event less the second's, and its standard error."""
         gain = (paired := self._paired(part))[first] - paired[second]
         return float(gain.sum()) / self.events, standard_error(gain, self.sizes)
 
@@ -218,8 +218,8 @@ class Standings:
         for row in (row for row in self.rows if row.get("total_ll_per_event") is not None):
             line = [row["model"], f"{row['test_ll_per_event']:.4f}"]
             for part in _WITH_PLACES:
-                value, lead, error = (row[f"{part}_{key}"] for key in _PER_EVENT)
-                line += [f"{value:.4f}", f"{lead:+.4f} ({error:.4f})" if len(lines) > 1 else ""]
+                value, gain, error = (row[f"{part}_{key}"] for key in _PER_EVENT)
+                line += [f"{value:.4f}", f"{gain:+.4f} ({error:.4f})" if len(lines) > 1 else ""]
             lines.append(line)
         return lines
 

@@ -58,7 +58,7 @@ def _ranking(standings: Standings, part: Part) -> Iterator[str]:
         verdict = "is the only model that was scored"
     yield f"{on}{best['model']} {verdict}, with {best[key]:.4f} nats an event."
     for row in others:
-        lead, error = standings.lead(best["model"], row["model"], part)
+        lead, error = standings.difference(best["model"], row["model"], part)
         verdict = "clearly behind" if lead > _SIGNIFICANT * error else "behind, within the noise"
         yield f"{on}{row['model']} is {verdict}, by {lead:.4f} (standard error {error:.4f})."
 
