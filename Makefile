@@ -3,6 +3,8 @@ EXTRAS ?= test
 BIN := .venv/bin
 # The install compiles nothing, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
+# glibc would hand each freed tensor back to the kernel, and fault the next one in again.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=1000000000
 
 .PHONY: install demo test
 
@@ -20,4 +22,4 @@ test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(KEEP_MEMORY) $(BIN)/pytest -n 2 --dist worksteal

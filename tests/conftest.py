@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -32,6 +33,12 @@ def default_verdict():
         real = FitFlags.seeks_verdict
         patch.setattr(FitFlags, "seeks_verdict", property(lambda self: bool(self.excitation)))
         yield real
+
+
+def pytest_collection_finish():
+    """The imports leave millions of objects, which each full collection would visit."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_collection_modifyitems(items):
