@@ -41,8 +41,9 @@ def choose_lag_floor(model: SGPHP, data: EventSequences, support: float) -> floa
 
 def _is_convex(times: Tensor, span: float) -> bool:
     """A score test on the lags in (0, span], which counts the pairs of one event as one draw."""
+    near = times[:-1][times.diff() <= span]  # No other event has such a lag after it.
     zero, one, three, four = (
-        torch.searchsorted(times, times + share * span, right=True) for share in (0, 0.25, 0.75, 1)
+        torch.searchsorted(times, near + share * span, right=True) for share in (0, 0.25, 0.75, 1)
     )
     excess = ((one - zero) - (three - one) + (four - three)).double()
     gain = excess.sum().clamp(min=0) ** 2 / (2 * excess.square().sum().clamp(min=1))

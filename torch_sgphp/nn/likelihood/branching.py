@@ -1,5 +1,6 @@
 """The branching structure: who may have caused each event (Eq. 15 and 25), without the pairs."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch.nn.functional import embedding_bag
 
 from torch_sgphp.nn.likelihood.design import Design
 
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES, _MOST_CHUNKS_GPU = 1 << 20, 4
 
 
 class Responsibilities(NamedTuple):
@@ -136,4 +137,6 @@ def in_chunks(design: Design) -> list[slice]:
     """Runs of blocks whose rows, and whose Gram matrices, take bounded memory."""
     blocks, rows, width = design.lags.shape
     step = max(2, _CHUNK_VALUES // (width * max(rows, 3 * width)))
+    if design.lags.device.type != "cpu":  # The budget has sized the whole, and launches are dear.
+        step = max(step, math.ceil(blocks / _MOST_CHUNKS_GPU))
     return [slice(first, first + step) for first in range(0, blocks, step)]
