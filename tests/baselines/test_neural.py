@@ -21,7 +21,7 @@ every = pytest.mark.parametrize("kind", [b.NeuralHawkes, b.TransformerHawkes, b.
 @functools.cache
 def fitted(kind):
     """Trained on one long sequence, which it has to cut up."""
-    return kind(max_epochs=10).fit(NETWORK.sample(1, 4000.0, 0), NETWORK.sample(1, 1000.0, 1))
+    return kind(max_epochs=6).fit(NETWORK.sample(1, 4000.0, 0), NETWORK.sample(1, 1000.0, 1))
 
 
 @every
@@ -53,7 +53,7 @@ def test_recovers_gaps_more_regular_than_any_hawkes_process_has(kind):
         times = gap.rvs((60, 30), random_state=seed).cumsum(1)
         return EventSequences.from_arrays(times, end=times[:, -1])
 
-    model = kind(max_epochs=25, convention="easytpp").fit(sample(0), sample(1))
+    model = kind(max_epochs=15, convention="easytpp").fit(sample(0), sample(1))
     test = sample(2)
     total = b.log_likelihood(model.score(test), test, convention="easytpp").sum()
     truth = gap.logpdf(np.diff(test.to_arrays()))

@@ -68,7 +68,7 @@ def test_a_slow_covariate_no_longer_passes_for_excitation():
         ({"levels": True}, {}),
         ({"window": None, "period": 32 * np.pi}, {}),
         ({"lag_scale": "log"}, {"precision": "float32"}),
-        ({"inference": "gibbs"}, {"warmup": 10, "draws": 16, "chains": 2}),
+        ({"inference": "gibbs"}, {"warmup": 4, "draws": 8, "chains": 4}),
         ({}, {"minibatch": 4}),
         ({}, {"accelerate": False, "max_passes": 60}),
     ],

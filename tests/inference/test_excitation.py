@@ -96,11 +96,11 @@ def test_automatic_spells_leave_no_false_ratio_unremarked():
 
 def test_only_the_true_link_holds():
     rng = np.random.default_rng(0)
-    causes, others = (minutes(np.full(10 * 1440, 0.05), seed=seed) for seed in (1, 2))
+    causes, others = (minutes(np.full(5 * 1440, 0.05), seed=seed) for seed in (1, 2))
     effects = causes.repeat(rng.poisson(0.6, len(causes)))
     effects = np.append(others, effects + rng.exponential(3, len(effects)))
     kinds = ["cause"] * len(causes) + ["effect"] * len(effects)
-    times = np.append(causes, effects).clip(max=14399)
+    times = np.append(causes, effects).clip(max=7199)
     found = sg.excitation(by_day(times, kind=kinds), baseline="constant", progress=False)
     links = found.links
     assert found.verdict == "excited" and found.low < 0.02

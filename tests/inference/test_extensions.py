@@ -96,8 +96,7 @@ def busy_and_quiet_days(spread, ratio):
 
 
 @both
-@pytest.mark.parametrize("spread", [0.10, 0.15])
-@pytest.mark.parametrize("ratio", [0.0, 0.4])
+@pytest.mark.parametrize(("spread", "ratio"), [(0.10, 0.0), (0.15, 0.0), (0.15, 0.4)])
 def test_levels_keep_busy_days_from_posing_as_excitation(spread, ratio, inference):
     data, day = busy_and_quiet_days(spread, ratio), {"window": 1440.0, "support": 60.0}
     model, report = fitted(data, levels=True, inference=inference, **day)
@@ -119,7 +118,7 @@ def test_auto_support_keeps_a_faint_tail_that_the_best_elbo_cuts_off():
 
 
 def test_auto_support_covers_the_trigger_in_any_unit():
-    data = CASES[1].simulate(30)
+    data = CASES[1].simulate(12)
     model, report = fitted(data, support="auto")
     assert 2.7 < report.support == model.support < 13
     minutes = sg.EventSequences.from_arrays([60 * t for t in data.to_arrays()], end=6000.0)

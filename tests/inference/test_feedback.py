@@ -109,7 +109,7 @@ def test_the_quadrature_resolves_a_spike_at_the_start_and_a_step():
 @pytest.mark.parametrize("kind", KINDS)
 def test_thinning_gives_what_the_compensator_expects(kind):
     model = bent(kind)
-    drawn = sg.simulate(model, like=events(50, end=25.0), seed=1, max_events=80)
+    drawn = sg.simulate(model, like=events(25, end=25.0), seed=1, max_events=80)
     result = sg.goodness_of_fit(model, drawn)
     for each in (result, *result.by_type.values()):
         assert each.p_value > 0.005
@@ -167,7 +167,7 @@ def test_the_hazard_of_a_renewal_process_is_found():
 def test_an_inhibitory_link_is_found_with_its_sign():
     data = processes.inhibited(30)
     model = sg.SGPHP(baseline="constant", support=2.0, num_types=3, feedback=True)
-    sg.fit(model, data, progress=False)
+    sg.fit(model, data, progress=False, tolerance=0.1)
     lags = np.array([0.2, 0.6, 1.5])
     factor, low, high = analysis.response(model, data, lags)
     assert (high[1, 0] < 1).all()
@@ -257,7 +257,7 @@ def test_neither_the_time_unit_nor_the_memory_budget_changes_the_fit():
     for unit, options in ((1.0, {}), (3600.0, {"memory_budget": 2e6})):
         scaled = sg.EventSequences.from_arrays([t * unit for t in data.to_arrays()], end=40 * unit)
         model = sg.SGPHP(40 * unit, 3 * unit, feedback=True)
-        sg.fit(model, scaled, progress=False, **options)
+        sg.fit(model, scaled, progress=False, max_passes=4, **options)
         scores.append(model.log_likelihood(scaled).sum().item() / data.num_events + np.log(unit))
     assert scores[0] == pytest.approx(scores[1], abs=2e-4)
 

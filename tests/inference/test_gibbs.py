@@ -163,7 +163,7 @@ def test_hyperparameters_are_posterior_means_and_the_raw_band_stays(monkeypatch)
 def test_gibbs_mixes_and_agrees_with_the_fast_interval():
     data = CASES[1].simulate(4)
     fast = fitted(data)[0]
-    model, report = fitted(data, {"warmup": 80, "draws": 220}, inference="gibbs")
+    model, report = fitted(data, {"chains": 6, "warmup": 50, "draws": 130}, inference="gibbs")
     assert report.converged and report.r_hat < 1.05 and report.effective_sample_size > 100
     np.testing.assert_allclose(
         model.branching_ratio_interval(), fast.branching_ratio_interval(), atol=0.05

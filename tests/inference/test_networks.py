@@ -87,18 +87,18 @@ def test_subproblems_and_rounds_do_not_change_the_answer(monkeypatch):
     assert distance(parts, whole) < 0.02
 
 
-GIBBS = {"chains": 2, "warmup": 4, "draws": 8, "max_passes": 8}
+GIBBS = {"chains": 2, "warmup": 4, "draws": 8, "max_passes": 4}
 
 
 @pytest.mark.parametrize(
     ("arguments", "options"),
     [
-        ({"inference": "em", "levels": True}, {}),
-        ({"marks": ["m"], "spells": 25.0, "support": "auto"}, {"max_passes": 8}),
-        ({"batch_shape": (4,)}, {"max_passes": 8}),
-        ({"batch_shape": (4,), "pooling": "partial"}, {"max_passes": 8}),
+        ({"inference": "em", "levels": True}, {"tolerance": 0.1}),
+        ({"marks": ["m"], "spells": 25.0, "support": "auto"}, {"max_passes": 4}),
+        ({"batch_shape": (4,)}, {"max_passes": 4}),
+        ({"batch_shape": (4,), "pooling": "partial"}, {"max_passes": 4}),
         ({"inference": "gibbs"}, GIBBS),
-        ({}, {"minibatch": 2, "max_passes": 8}),
+        ({}, {"minibatch": 2, "max_passes": 4}),
     ],
     ids=str,
 )

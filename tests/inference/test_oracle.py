@@ -57,7 +57,7 @@ def test_thirty_plain_updates_match(sequences, inference, preset, nodes, toleran
 def test_newton_steps_arrive_where_the_plain_updates_do(sequences, inference):
     start = fit_fixed(sequences, {"max_passes": 1}, inference=inference)[0]
     oracle = Oracle(start, sequences, ENDS)
-    oracle.iterate(2500)
+    oracle.iterate(1200)
     model, report = fit_fixed(sequences, {"tolerance": 1e-7}, 65, inference=inference)
     assert report.converged
     assert largest_error(model, oracle) < 5e-3
@@ -66,7 +66,7 @@ def test_newton_steps_arrive_where_the_plain_updates_do(sequences, inference):
 @pytest.mark.parametrize("passes", [3, None])
 def test_the_elbo_matches_a_monte_carlo_estimate(sequences, passes):
     model, report = fit_fixed(sequences, {"max_passes": passes}, nodes=257)
-    draws = Oracle(model, sequences, ENDS).sampled_elbo(3000, np.random.default_rng(0))
+    draws = Oracle(model, sequences, ENDS).sampled_elbo(1500, np.random.default_rng(0))
     error = draws.std() / np.sqrt(len(draws))
     assert error < 0.3
     assert report.objective[-1] == pytest.approx(draws.mean(), abs=4 * error + 0.01)

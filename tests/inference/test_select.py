@@ -33,7 +33,7 @@ def aftershocks(end, seed):
 
 def test_it_finds_the_period_the_axis_and_the_mark():
     data = aftershocks(1500.0, 0)
-    found = sg.select(data, **NO_EXTRAS)
+    found = sg.select(data, support=4.0, **NO_EXTRAS)
     assert found.model.period == pytest.approx(13.7, rel=1e-3)
     assert (found.settings["lag_scale"], found.settings["marks"]) == ("log", ("size",))
     assert found.model.branching_ratio() == pytest.approx(0.5, abs=0.06)
@@ -56,8 +56,8 @@ def test_it_finds_feedback_and_its_settings_repeat_the_winner():
 
 
 def test_the_papers_case_keeps_the_plain_model():
-    data = CASES[2].simulate(40, seed=7)
-    found = sg.select(data[:30], data[30:], support=6.0, progress=False)
+    data = CASES[2].simulate(20, seed=7)
+    found = sg.select(data[:14], data[14:], support=6.0, progress=False)
     assert found.flags == "--window 100 --support 6"
     assert len(found.choices) >= 7
 

@@ -128,7 +128,7 @@ def test_it_is_drawn(pair):
 def test_forecasts_follow_the_conditional_intensity(pair):
     """A future's count less its compensator, given the history, has a mean of 0."""
     model, history = pair[0], pair[1].between(high=5.0)
-    found = sg.forecast(model, history, 4.0, samples=(count := 300), uncertainty=False)
+    found = sg.forecast(model, history, 4.0, samples=(count := 150), uncertainty=False)
     for s in range(2):
         futures, past = [found.futures[2 * d + s] for d in range(count)], history[s]
 

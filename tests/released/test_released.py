@@ -82,7 +82,8 @@ def assert_fitted_alike(model, data, kind):
 
 @pytest.mark.parametrize("kind", [kind for kind in record.KINDS if kind not in ("gibbs", "auto")])
 def test_a_new_fit_reaches_the_old_optimum(kind, data):
-    sg.fit(model := record.new_model(kind), data, progress=False)
+    # The preset would take thousands of plain updates to the same optimum.
+    sg.fit(model := record.new_model(kind), data, progress=False, accelerate=True)
     assert_fitted_alike(model, data, kind)
 
 
