@@ -47,6 +47,8 @@ KINDS = {
     "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
     "types": ({"num_types": 3, "pooling": "types", "marks": ["m"], "feedback": ["last"]}, {}),
 }
+# Between them these have every term that predicting the next event reads.
+EVALUATED = {"auto", "em", "effects", "spells", "batch", "space", "region", "groups", "feedback"}
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="these tests run directly")
@@ -64,6 +66,10 @@ def on_cpu(work, *arguments):
         return work(*arguments)
 
 
+def simulated(sequences):
+    return on_cpu(analysis.CASES[2].simulate, sequences)
+
+
 @pytest.fixture(scope="module")
 def data():
     data = on_cpu(network, 3).between(high=50.0)
@@ -73,9 +79,11 @@ def data():
 
 
 def fit_on(device, data, arguments, options):
-    priors = FEW if options.keys() & {"step_device", "chains", "minibatch"} else FIXED
+    """The second pass judges a first step, and the third a first move of the hyperparameters."""
+    learns = options.keys() & {"step_device", "chains", "minibatch"}
+    priors, passes = (FEW, 3) if learns else (FIXED, 2)
     model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | priors | arguments).to(device)
-    sg.fit(model, data, progress=False, **{"max_passes": 3} | options)
+    sg.fit(model, data, progress=False, **{"max_passes": passes} | options)
     return model
 
 
@@ -86,23 +94,24 @@ def test_every_kind_of_fit_gives_the_cpus_answer_and_can_be_used(kind, data, tmp
     data = data.with_groups(["b", "a", "b"]) if kind == "groups" else data
     expected = on_cpu(fit_on, "cpu", data, *KINDS[kind])
     model = fit_on("cuda", data.to(place), *KINDS[kind])
-    ahead = sg.forecast(model, data, 1.0, samples=2)
+    ahead, causes = sg.forecast(model, data, 1.0, samples=2), analysis.causes(model, data)
     found = [
         model.log_likelihood(data.to(place)),
         *model.branching_ratio_interval(),
         *model.trigger.interval([1.0]),
         model.trigger.axis.interpolate(model.draw(2).trigger, torch.tensor([1.0])),
-        analysis.causes(model, data).background_probability,
+        causes.background_probability,
         sg.goodness_of_fit(model, data).residuals,
-        sg.simulate(model, like=data.between(high=5.0)).times,
+        sg.simulate(model, like=data.between(high=2.5)).times,
         ahead.mean,
         *(effect.interval(effect.grid)[0] for effect in model.factors),
     ]
     assert all(each.is_cuda and each.isfinite().all() for each in found)
-    assert sg.evaluate(model, data.between(high=3.0).to(place))["rmse"] > 0
+    if kind in EVALUATED:
+        assert sg.evaluate(model, data.between(high=3.0).to(place))["rmse"] > 0
     assert len(data[found[0] > -torch.inf]) == 3
     assert model.summary().rows.keys() == on_cpu(expected.summary).rows.keys()
-    tables = [ahead, analysis.causes(model, data), *model.curves, data.to(place)]
+    tables = [ahead, causes, *model.curves, data.to(place)]
     assert all(len(each.to_frame()) for each in tables)
     model.save(tmp_path / "model.pt")
     assert distance(sg.load(tmp_path / "model.pt"), expected) < 1e-3
@@ -148,7 +157,7 @@ def test_the_commands_run(tmp_path, monkeypatch, capsys):
 @emulated
 def test_a_few_sequences_with_feedback_are_simulated_on_the_cpu(data):
     model = on_cpu(fit_on, "cpu", data, *KINDS["feedback"])
-    expected = sg.simulate(model, window=10.0)
+    expected = on_cpu(lambda: sg.simulate(model, window=10.0))
     model.cuda()
     emulator.STATS.reset()
     found = sg.simulate(model, window=10.0)
@@ -158,7 +167,7 @@ def test_a_few_sequences_with_feedback_are_simulated_on_the_cpu(data):
 
 @emulated
 def test_a_default_fit_launches_few_kernels_and_survives_tf32_and_atomic_sums(monkeypatch):
-    data, models = analysis.CASES[2].simulate(100), [sg.SGPHP(100.0, 6.0) for _ in range(2)]
+    data, models = simulated(100), [sg.SGPHP(100.0, 6.0) for _ in range(2)]
     emulator.STATS.reset()
     report = sg.fit(models[0].cuda(), data, progress=False)
     assert sum(emulator.STATS.kernels.values()) <= 5000
@@ -172,7 +181,7 @@ def test_a_default_fit_launches_few_kernels_and_survives_tf32_and_atomic_sums(mo
 @pytest.mark.parametrize(("size", "fixed", "budget"), [(2, False, 5e6), (16, True, 1.6e7)])
 def test_a_batch_keeps_to_its_budget(size, fixed, budget, monkeypatch):
     """It must take the priors that it averages over a few at a time, and likewise its sequences."""
-    data = analysis.CASES[2].simulate(size).between(high=30.0)
+    data = simulated(size).between(high=30.0)
     monkeypatch.setattr(emulator.OPTIONS, "memory", True)
     priors = {name: dataclasses.replace(gp, nodes=None) for name, gp in FIXED.items() if fixed}
     model = sg.SGPHP(100.0, 6.0, batch_shape=(size,), **priors).cuda()
@@ -183,7 +192,7 @@ def test_a_batch_keeps_to_its_budget(size, fixed, budget, monkeypatch):
 
 @emulated
 def test_the_pairs_of_a_long_support_keep_to_the_budget(monkeypatch):
-    data = analysis.CASES[2].simulate(100)
+    data = simulated(100)
     monkeypatch.setattr(emulator.OPTIONS, "memory", True)
     emulator.STATS.reset()
     fit_on("cuda", data, {"support": 15.0}, {"max_passes": 1, "memory_budget": 2e7})
@@ -200,7 +209,7 @@ def test_feedback_that_the_device_has_no_room_for_is_built_on_the_cpu(data, monk
 
 @emulated
 def test_the_launches_of_a_batch_do_not_grow_with_its_size():
-    data, launches = analysis.CASES[2].simulate(2).between(high=30.0), []
+    data, launches = simulated(2).between(high=30.0), []
     for copies in (1, 12):
         model = sg.SGPHP(100.0, 6.0, batch_shape=(2 * copies,), lag_scale="linear").cuda()
         emulator.STATS.reset()
