@@ -1,6 +1,7 @@
 """Imports point down the list of folders, and form no cycle."""
 
 import ast
+import functools
 import graphlib
 from pathlib import Path
 
@@ -12,6 +13,7 @@ PACKAGE = Path(__file__).parents[1] / "torch_sgphp"
 ORDER = ["runner", "baselines", "analysis", "inference", "nn", "data"]
 
 
+@functools.cache
 def imports():
     """What each module imports from the package: inside functions and for annotations too."""
     paths = {
@@ -51,7 +53,7 @@ BATCH = {"batch_shape": (6,), "pooling": "partial"}
 SOLVERS = {
     "mean field": ({}, {}),
     "em": ({"inference": "em"}, {}),
-    "gibbs": ({"inference": "gibbs"}, {"chains": 1, "warmup": 20, "draws": 40}),
+    "gibbs": ({"inference": "gibbs"}, {"chains": 4, "warmup": 6, "draws": 10}),
     "plain updates": ({}, {"accelerate": False, "max_passes": 30}),
     "feedback": ({"feedback": ["last"]}, {}),
     "partial pooling": (BATCH, {}),
