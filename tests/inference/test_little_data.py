@@ -1,5 +1,7 @@
 """The last stage of a fit: averaging over hyperparameters, and over whether each link is real."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -116,3 +118,14 @@ def test_links_that_stand_in_for_each_other_are_not_all_judged_absent():
     assert not any("last stage" in warning for warning in report.warnings)
     assert float(model.branching_ratio()) == pytest.approx(0.65, abs=0.15)
     assert (model.link_probability().sum(1) > 1).all()
+
+
+def test_with_no_link_the_evidence_does_not_depend_on_the_triggers_prior():
+    """Every prior of a trigger that is never read must integrate to 1, or verdicts would lean."""
+    data, evidence = sg.analysis.CASES[2].simulate(10), []
+    for trigger in (sg.GP(), sg.GP(variance=1.0, lengthscale=2.0)):
+        model = sg.SGPHP(100.0, 6.0, num_types=1, links=[[False]], trigger=trigger)
+        with warnings.catch_warnings(action="ignore"):
+            sg.fit(model, data, progress=False)
+        evidence.append(model.record["stages"][-1]["value"])
+    assert evidence[0] == pytest.approx(evidence[1], abs=0.2)

@@ -168,7 +168,8 @@ def _choices(
     usage = usage / usage.sum(-1, keepdim=True)
     level = (curve.gp.posterior_mean(state.moments) * scale * usage).sum(-1, keepdim=True).log()
     # A rate that the first stage has dropped is a local mode, which the grid must start beyond.
-    visible = _VISIBLE * (events + 1).sqrt() / (1 + state.exposure.sum((1, 2)))
+    exposure = state.exposure.sum((1, 2))  # It is 0 where no link is allowed.
+    visible = _VISIBLE * (events + 1).sqrt() / (1 + exposure) * (exposure > 0)
     level = level[:, None].maximum((visible[:, None, None, None] * ~relative[..., None]).log())
     starts = torch.cat([u, level], -1)
     features, widths = basis.features.mT.contiguous(), count.amax(-1).long()
