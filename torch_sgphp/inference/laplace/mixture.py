@@ -98,7 +98,8 @@ def average(
     far = (distance > _FAR**2 * (passes.events[:, None] + 1)) & left & (expand is not None)
     total = _Sums(candidates, common, positions)
     leaders, served = _leaders(candidates, behind, far)
-    for part in torch.arange(leaders.shape[1]).split(held // groups or 1) if far.any() else ():
+    columns = torch.arange(leaders.shape[1], device=leaders.device)
+    for part in columns.split(held // groups or 1) if len(columns) else ():
         assert expand is not None
         own = centres.take_along_dim(leaders[:, part, None], 1)
         own = own.where(served[:, part].any(2, keepdim=True), likelihood.centre[:, None])
