@@ -96,10 +96,10 @@ def test_with_marks_they_give_the_rate_and_its_slopes(axis, error, models):
     torch.testing.assert_close(found.triggered[real], exact[rows.event[real]], rtol=error, atol=0)
 
     slopes = torch.cat(
-        [x.view(layout.groups, -1) for x in torch.autograd.grad(exact.sum(), curves)], 1
+        [x.view(layout.submodels, -1) for x in torch.autograd.grad(exact.sum(), curves)], 1
     )
     summed = torch.zeros_like(slopes).index_add_(
-        0, rows.design.group, found.derivative().lags.sum(1)
+        0, rows.design.submodel, found.derivative().lags.sum(1)
     )
     summed[:, : layout.lag_width] /= axis.length
     torch.testing.assert_close(summed, slopes, rtol=10 * error, atol=0)

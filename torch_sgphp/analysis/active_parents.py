@@ -56,14 +56,14 @@ class ActiveParents:
     def place(self, run: Tensor, times: Tensor, types: Tensor, background: Tensor) -> Tensor:
         """Draw (n, 2) places for an event in each of n runs, given its chance of `background`."""
         assert self.places is not None
-        each, group = torch.arange(len(run), device=run.device), self.targets[run, types]
-        found = self.places.of_background(group)
+        each, submodel = torch.arange(len(run), device=run.device), self.targets[run, types]
+        found = self.places.of_background(submodel)
         if not self.times.shape[1]:
             return found
         running = self._by_slot(run, times[:, None])[each, 0, :, types].cumsum(1)
         cause, which = self.places.random.uniform(found).T
         slot = (running[:, :-1] <= (which * running[:, -1])[:, None]).sum(1)
-        near = self.places.of_offspring(group, self.at[run, slot], self.rows[run, slot])
+        near = self.places.of_offspring(submodel, self.at[run, slot], self.rows[run, slot])
         return found.where((cause < background)[:, None], near)
 
     def _by_slot(self, run: Tensor, times: Tensor) -> Tensor:

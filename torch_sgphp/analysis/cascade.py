@@ -139,7 +139,7 @@ class _Cascade:
         )
         if self.places is None:
             return found
-        return found._replace(place=self.places.of_background(self.groups(found)))
+        return found._replace(place=self.places.of_background(self.submodels(found)))
 
     def children(self, parents: Points, after: Tensor | None) -> Points:
         """Draw the direct offspring of `parents`, at lags above `after`."""
@@ -154,10 +154,10 @@ class _Cascade:
         found = self.with_marks(parents.run[owner], parents.time[owner] + lag, kind)
         if self.places is None or (own := parents.pick(owner)).place is None:
             return found
-        place = self.places.of_offspring(self.groups(found), own.place, own.mark)
+        place = self.places.of_offspring(self.submodels(found), own.place, own.mark)
         return found._replace(place=place).pick(self.places.inside(place))
 
-    def groups(self, points: Points) -> Tensor:
+    def submodels(self, points: Points) -> Tensor:
         return self.runs.member[points.run] * self.types + points.type
 
     def draw_by_type(

@@ -38,9 +38,9 @@ class MarkTable:
         found = torch.searchsorted(self._distributions, 2 * types + uniform, right=True)
         return (found - types * self.size).clamp_(max=self.size - 1)
 
-    def weight(self, group: Tensor, row: Tensor) -> Tensor:
-        """(n, K) prod_m k_m(mark_m) of n rows, on each of their (n, K) target groups."""
-        return self.process.factor(TRIGGER, group, self.positions[:, row, None])
+    def weight(self, submodel: Tensor, row: Tensor) -> Tensor:
+        """(n, K) prod_m k_m(mark_m) of n rows, on each of their (n, K) target submodels."""
+        return self.process.factor(TRIGGER, submodel, self.positions[:, row, None])
 
     def mean_weight(self) -> Tensor:
         """(M, target, source) the mean of `weight` under the distribution of the marks."""

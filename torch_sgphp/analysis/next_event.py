@@ -50,7 +50,7 @@ class _Levels:
         if isinstance(latent, SpellFilter):
             self.length, clock = latent.spells.length, starts - latent.spells.zero[sequence]
             self.changes = (spell_number(clock, self.length) + 1).double() * self.length - clock
-            self.transition, self.group = latent.chain.transition, latent.targets[sequence]
+            self.transition, self.submodel = latent.chain.transition, latent.targets[sequence]
 
     def hazard(self, index: Tensor, integrals: Tensor) -> Tensor:
         chance, level = self.chance[index], self.level[index]
@@ -64,9 +64,9 @@ class _Levels:
         chance = self.chance[index] * _survival(self.level[index] * integrals[:, :-1, None])
         self.chance[index] = chance / chance.sum(2, keepdim=True)
         if self.transition is not None and len(index := index[changed]):
-            for part in index.split(_CHUNK_VALUES // self.transition[self.group[0]].numel() + 1):
+            for part in index.split(_CHUNK_VALUES // self.transition[self.submodel[0]].numel() + 1):
                 by_spell = self.chance[part].unflatten(2, (-1, self.transition.shape[-1]))
-                self.chance[part] = (by_spell @ self.transition[self.group[part]]).flatten(2)
+                self.chance[part] = (by_spell @ self.transition[self.submodel[part]]).flatten(2)
             self.changes[index] += self.length
 
 

@@ -55,12 +55,12 @@ class Places:
         ends = pad(kinds.bincount(minlength=layout.types).cumsum(0), (1, 0))
         self._ends = self._cumulative[ends.to(device)]
 
-    def of_background(self, group: Tensor) -> Tensor:
-        """Draw (n, 2) places from the map of each `group`."""
-        weights, count = self._weights[group], len(OCTAVES)
+    def of_background(self, submodel: Tensor) -> Tensor:
+        """Draw (n, 2) places from the map of each `submodel`."""
+        weights, count = self._weights[submodel], len(OCTAVES)
         uniform = self.random.uniform(weights[:, :2])
         node = (weights[:, :-1] <= uniform[:, :1] * weights[:, -1:]).sum(1)
-        low, high = self._ends[group % self.types], self._ends[group % self.types + 1]
+        low, high = self._ends[submodel % self.types], self._ends[submodel % self.types + 1]
         own = (node > count) & (high - low > 1e-6)
         mass = torch.lerp(low * own, high.where(own, self._cumulative[-1]), uniform[:, 1])
         centre = torch.searchsorted(self._cumulative[1:], mass).clamp(max=len(self._centres) - 1)
@@ -73,7 +73,7 @@ class Places:
             near = origin + (points[which] + spline_quantile(uniform)) * width[which]
             return near.where((node[which] != count)[:, None], self._broad(uniform))
 
-        wanted = torch.arange(len(group), device=group.device)
+        wanted = torch.arange(len(submodel), device=submodel.device)
         if self.plane.region is None:
             return draw(wanted)
         found = origin + self._centres[centre]  # for a kernel that has next to no mass inside
@@ -87,10 +87,10 @@ class Places:
             found[wanted[done]], wanted = tries[first[done], done], wanted[inside == 0]
         return found
 
-    def of_offspring(self, group: Tensor, parent: Tensor, mark: Tensor | None) -> Tensor:
+    def of_offspring(self, submodel: Tensor, parent: Tensor, mark: Tensor | None) -> Tensor:
         """Draw (n, 2) places around parents with these rows of marks, in the region or not."""
         share, turn = self.random.uniform(parent).T
-        area = self._areas.invert(group, share * self._areas.total[group])
+        area = self._areas.invert(submodel, share * self._areas.total[submodel])
         size = 1.0 if self._sizes is None else self._sizes[mark]
         return parent + _polar(size * (area / math.pi).sqrt(), turn)
 

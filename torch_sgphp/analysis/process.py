@@ -106,8 +106,8 @@ class Process(TermValues):
     ) -> tuple[Tensor, Tensor]:
         """mu times its effects at some times, and its integral from each sequence's start."""
         found = Background.of_windows(self, data)
-        group = self.layout.group_of(found.members[sequence], types)
-        rate = found.rate(sequence, times, group[:, None])
+        submodel = self.layout.submodel_of(found.members[sequence], types)
+        rate = found.rate(sequence, times, submodel[:, None])
         return rate[:, 0], found.integral(sequence, times, types[:, None])[:, 0]
 
     def without(self, names: Collection[str]) -> Self:

@@ -53,11 +53,11 @@ def draw_levels(values: TermValues, runs: Runs, segments: Segments, random: Rand
     if chain is None or length is None or runs.state is None:
         return runs.level[run]
     number = spell_number((segments.low + segments.high) / 2 - segments.jumped, length)
-    first, group = torch.searchsorted(run, run), segments.row % len(chain.flip)
-    flip = pad((number.diff() > 0) & (run.diff() == 0), (1, 0))[:, None] * chain.flip[group]
+    first, submodel = torch.searchsorted(run, run), segments.row % len(chain.flip)
+    flip = pad((number.diff() > 0) & (run.diff() == 0), (1, 0))[:, None] * chain.flip[submodel]
     began = runs.state[run] % (BITS + 1)
     now = runs.state[run] - began
     for bit in range(BITS):
         flips = prefix_sums(random.uniform(flip) < flip)[1:]
         now += (flips - flips[first] + (bit < began)) % 2
-    return chain.level.flatten(1)[group, now]
+    return chain.level.flatten(1)[submodel, now]

@@ -56,6 +56,6 @@ def share(pooled: SGPHP, model: SGPHP) -> None:
             setattr(target, name, value.expand(*model.batch_shape, *value.shape).clone())
         target.mean = target.mean[..., :0]  # a sequence's curve is no sigmoid GP
         target.root = target.root[..., :0, :0]
-    for spread in model.spreads.buffers():
-        spread.zero_()
+    for buffer in model.spreads.buffers():
+        buffer.zero_()
     model.spreads.shared.fill_(pooled.trigger.loadings.shape[-1])

@@ -176,7 +176,7 @@ class Run:
 
     @property
     def has_whole_model(self) -> bool:
-        """Whether `publish` gives every group and every term, and any draws that were asked for."""
+        """Whether `publish` gives every submodel and term, and any draws that were asked for."""
         if self.last_stage == GIBBS:
             return self.done
         lacks_terms = self.stage == VARIATIONAL and self.later_terms

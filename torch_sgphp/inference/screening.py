@@ -75,9 +75,9 @@ def _bayes_factors(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
             solver.run()
             variables = Variables(solver.objective, solver.best)
             evidence = Approximation(solver, variables).link_evidence()
-            own, places = torch.stack(evidence[:2]).cpu(), solver.places[TRIGGER]
-            fitted[:, places[places >= 0]] = own[:, places >= 0]
-            shares.append((solver.places[0][:, 0], _pair_sums(solver)))
+            own, buffer_rows = torch.stack(evidence[:2]).cpu(), solver.buffer_rows[TRIGGER]
+            fitted[:, buffer_rows[buffer_rows >= 0]] = own[:, buffer_rows >= 0]
+            shares.append((solver.buffer_rows[0][:, 0], _pair_sums(solver)))
     order, parts = zip(*shares, strict=True)
     first, second = torch.cat(parts, 1).cpu()
     found = _if_absent(problem, first, second, ~problem.links[torch.cat(order)])  # type: ignore[index]
@@ -90,16 +90,16 @@ def _pair_sums(solver: VariationalSolver) -> Tensor:
     plan, layout = solver.passes.plan, solver.passes.layout
     query, axis = solver.objective.query(solver.best).to(plan.device), layout.trigger
     width = layout.types * axis.nodes
-    total = query.rates.new_zeros(2, layout.groups * width)
+    total = query.rates.new_zeros(2, layout.submodels * width)
     for piece in solver.passes.pieces:
         prepared, events = piece.prepare(), events_in(layout, plan.data, piece.piece, plan.device)
         part = slice(piece.piece.hi - len(events.times), piece.piece.hi)
         rows, event = prepared.rows.design, prepared.rows.event - part.start
         rate = intensity_at(layout, prepared, query)[0].total.masked_fill(rows.padding, 1)
         inverse = (rate.double() * axis.length).reciprocal().view(-1, 1)
-        offset = (rows.group * width).repeat_interleave(event.shape[1])[:, None]
-        place = (events, event, rows.padding, axis, layout.types, torch.float64)
-        found = design.pairs(*place, merge=True)
+        offset = (rows.submodel * width).repeat_interleave(event.shape[1])[:, None]
+        arguments = (events, event, rows.padding, axis, layout.types, torch.float64)
+        found = design.pairs(*arguments, merge=True)
         if (locations := plan.readings.locations) is not None:
             every = dataclasses.replace(layout, sparse_links=None)
             found = spatial_pairs(every, events, event, rows, locations.part(part, plan.device))
@@ -114,7 +114,7 @@ def _pair_sums(solver: VariationalSolver) -> Tensor:
                 count, density = count * own, own * layout.spread.basis.unit_density(pairs.ring)
             total[0].index_add_(0, node, (weight := count * inverse[pairs.rows]).view(-1))
             total[1].index_add_(0, node, weight.mul_(inverse[pairs.rows] * density).view(-1))
-    total = total.view(2, layout.groups, layout.types, -1)
+    total = total.view(2, layout.submodels, layout.types, -1)
     total[1] *= axis.stretch(
         axis.from_unit(torch.linspace(0, 1, axis.nodes, device=total.device).double())
     )

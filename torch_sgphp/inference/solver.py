@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 
 class Solver(Protocol):
-    """One stage of a fit, for some groups. It starts from where the stage before has ended.
+    """One stage of a fit, for some submodels. It starts from where the stage before has ended.
 
     Where several processes share its passes, all construct it and call `step`, and they agree on
     `history` and `done`. All else is asked of the first process alone.
@@ -16,7 +16,7 @@ class Solver(Protocol):
 
     @property
     def history(self) -> list[float]:
-        """The objective after each of its steps, summed over its groups."""
+        """The objective after each of its steps, summed over its submodels."""
 
     @property
     def done(self) -> bool:

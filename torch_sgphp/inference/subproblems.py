@@ -83,7 +83,7 @@ class Problem:
         links: (K, K) the links to fit, if not all.
         packed: whether W leaves out the others' columns, or only leaves them empty.
         stream: what the passes read, if `data` is only its sample.
-        weights: the most coefficients that the feedback of a group can have.
+        weights: the most coefficients that the feedback of a submodel can have.
         room: what the result leaves of the `budget`, in bytes.
     """
 
@@ -141,7 +141,9 @@ class Problem:
         for subproblem, need in zip(together, needs, strict=True):
             layout = self.layout(subproblem)
             data = self.model.layout.sequences_of(self.data, subproblem.first, subproblem.last)
-            room = self.room * need / sum(needs) - layout.groups * node_bytes(layout, self.weights)
+            room = self.room * need / sum(needs) - layout.submodels * node_bytes(
+                layout, self.weights
+            )
             resources = Resources(self.device, dtype, self.budget, room)
             plan = Plan(self.model, data, self.options, layout, resources)
             host, stream = self.model.device, self.stream
@@ -158,7 +160,9 @@ class Problem:
             events = int(self._events[subproblem.first : subproblem.last].sum())
         else:
             events = int(layout.explains(self.data).sum())
-        return layout.groups * node_bytes(layout, self.weights) + events * self._row_bytes(layout)
+        return layout.submodels * node_bytes(layout, self.weights) + events * self._row_bytes(
+            layout
+        )
 
     def _row_bytes(self, layout: Layout) -> int:
         """The bytes for one event, with room to work in."""
@@ -167,7 +171,7 @@ class Problem:
     def _by_model(self, ranks: int) -> list[list[Subproblem]]:
         layout = self.layout(Subproblem(0, 1))
         require_room(layout, self.device, self.weights)
-        fixed = layout.groups * node_bytes(layout, self.weights)
+        fixed = layout.submodels * node_bytes(layout, self.weights)
         sizes = (fixed + self._events * self._row_bytes(layout)).cpu()
         # A pass needs some events, so a model that has none stays with its neighbour.
         edges = [0, *self._events.nonzero()[1:, 0].tolist(), len(sizes)]

@@ -20,8 +20,8 @@ from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
 from torch_sgphp.nn.feedback.curves import Feedback
 from torch_sgphp.nn.gp.precision import require_float64
+from torch_sgphp.nn.latent.heterogeneity import Heterogeneity
 from torch_sgphp.nn.latent.levels import GammaLevels
-from torch_sgphp.nn.latent.spreads import Spreads
 from torch_sgphp.nn.latent.wandering import Wandering
 from torch_sgphp.nn.likelihood.branching import Branching
 from torch_sgphp.nn.likelihood.layout import Layout
@@ -46,7 +46,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.labels, self._nodes = Labels(batched=bool(settings.batch_shape)), USUAL_NODES
         self.record: dict[str, Any] = {}
         self.wall_clock = True  # as in `Layout`
-        types, shape = settings.type_shape, settings.group_shape
+        types, shape = settings.type_shape, settings.submodel_shape
         axes, priors = settings.axes(self.support or 1.0), settings.priors()
         self.baseline = SigmoidGPRate(axes[0], priors[0], batch_shape=shape, closed=True)
         self.trigger = SigmoidGPRate(axes[1], priors[1], batch_shape=(*shape, *types))
@@ -58,7 +58,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.branching = Branching()
         self.levels = GammaLevels(shape) if settings.levels else None
         self.links = Links()
-        self.spreads = Spreads(types) if settings.pooling == "partial" else None
+        self.spreads = Heterogeneity(types) if settings.pooling == "partial" else None
         self.spells: float | None = None
         self.wandering: Wandering | None = None
         self.set_spells(None if settings.spells == "auto" else settings.spells or None)
@@ -263,7 +263,7 @@ class HawkesModel(nn.Module, abc.ABC):
         """Set the length of a spell; None removes the spells."""
         self.spells, self.wandering = length, None
         if length is not None:
-            self.wandering = Wandering(self.settings.group_shape, length, self.baseline.values)
+            self.wandering = Wandering(self.settings.submodel_shape, length, self.baseline.values)
 
     def check(self, data: EventSequences) -> None:
         """Refuse data that this model cannot describe, or that it would misread."""

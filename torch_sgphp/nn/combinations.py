@@ -14,8 +14,8 @@ _NOT_CONJUGATE = "the sweep needs conjugate conditionals, and there is none for 
 REFUSED = {
     ("levels=True", PARTIAL): "each sequence has a level already, and two are not identified",
     ("levels=True", ONE_EACH): "one sequence cannot tell its level from its own baseline",
-    ("levels=True", GIBBS): _NOT_CONJUGATE + "the spread of the levels",
-    ("spells", GIBBS): _NOT_CONJUGATE + "the spread and the duration of the spells",
+    ("levels=True", GIBBS): _NOT_CONJUGATE + "the variance of the levels",
+    ("spells", GIBBS): _NOT_CONJUGATE + "the variance and the duration of the spells",
     (PARTIAL, GIBBS): _NOT_CONJUGATE + "the log-normal deviations",
     (TYPES, "links"): "pooled types have one trigger between them",
     (TYPES, "space=True"): "each type has its own map",

@@ -247,7 +247,7 @@ class SGPHP(HawkesModel):
         return [torch.cat(parts, 1) if parts[1:] else parts[0] for parts in chunks]
 
     def noise(self, count: int, seed: int) -> Tensor:
-        """(groups, P, count) the standard normal variables behind `draw_curves`."""
+        """(submodels, P, count) the standard normal variables behind `draw_curves`."""
         return torch.cat([drawn for _, drawn in posterior.noise(self, count, seed)])
 
     def average(self) -> "SGPHP":

@@ -175,8 +175,8 @@ class Settings:
         return (self.num_types,) if self.num_types else ()
 
     @property
-    def group_shape(self) -> tuple[int, ...]:
-        """A group is one target type of one model of the batch."""
+    def submodel_shape(self) -> tuple[int, ...]:
+        """A submodel is one target type of one model of the batch."""
         return (*self.batch_shape, *self.type_shape)
 
     def in_unit(self, unit: str | None) -> "Settings":
@@ -193,8 +193,8 @@ class Settings:
         return vars(self) != with_numbers(vars(self), "second")
 
     def effects(self) -> list[Effect]:
-        """New effects, one for each group of the model."""
-        shape = self.group_shape
+        """New effects, one for each submodel of the model."""
+        shape = self.submodel_shape
         named = [kind(name, shape) for key, kind in EFFECTS.items() for name in getattr(self, key)]
         return named + ([Holidays(self.holidays, shape)] if self.holidays else [])
 

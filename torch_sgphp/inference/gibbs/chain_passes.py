@@ -1,6 +1,6 @@
 """Passes over the data for all chains at once.
 
-Row c * B + b is group b of chain c: to a pass, the chains are further independent models.
+Row c * B + b is submodel b of chain c: to a pass, the chains are further independent models.
 """
 
 import dataclasses
@@ -52,10 +52,10 @@ class ChainPasses:
                 self._blocks(rates * sums.gradient),
                 exposures,
             )
-        by_group = rates.view(self.count, -1, rates.shape[1]).transpose(0, 1)
-        logs, gradient = by_group.new_zeros(by_group.shape[:2]), torch.zeros_like(by_group)
+        by_submodel = rates.view(self.count, -1, rates.shape[1]).transpose(0, 1)
+        logs, gradient = by_submodel.new_zeros(by_submodel.shape[:2]), torch.zeros_like(by_submodel)
         for design in self.shared:
-            _add_shared(design, by_group, logs, gradient)
+            _add_shared(design, by_submodel, logs, gradient)
         return (
             logs.T.to(self.host),
             self._blocks(rates * gradient.transpose(0, 1).flatten(0, 1)),
@@ -84,7 +84,7 @@ def _add_causes(
 
     The triggers' nodes start at `first`.
     """
-    by_block = rates.to(design.lags.dtype)[:, design.group]
+    by_block = rates.to(design.lags.dtype)[:, design.submodel]
     cell = design.cell.expand(len(rates), -1, -1)
     left = design.left * by_block.gather(2, cell)
     background = left + design.right * by_block.gather(2, cell + 1)
@@ -92,7 +92,7 @@ def _add_causes(
     drawn = random(size=left.shape).to(left) * (background + running[..., -1])
     lag = torch.searchsorted(running, (drawn - background).minimum(running[..., -1])[..., None])
     node = torch.where(drawn > background, first + lag[..., 0], cell + (drawn > left))
-    index = (design.group[:, None] * rates.shape[2] + node).flatten(1)
+    index = (design.submodel[:, None] * rates.shape[2] + node).flatten(1)
     counts.flatten(1).scatter_add_(1, index, (~design.padding).flatten().double().expand_as(index))
 
 
@@ -101,7 +101,7 @@ def _add_shared(design: Design, rates: Tensor, logs: Tensor, gradient: Tensor) -
 
     The results go into (B, chains) `logs` and `gradient`.
     """
-    by_block = rates.to(design.lags.dtype).index_select(0, design.group)
+    by_block = rates.to(design.lags.dtype).index_select(0, design.submodel)
     first = rates.shape[-1] - design.lags.shape[-1]
     cell = design.cell[:, None].expand(-1, rates.shape[1], -1)
     left, right, padding = design.left[:, None], design.right[:, None], design.padding[:, None]
@@ -111,8 +111,8 @@ def _add_shared(design: Design, rates: Tensor, logs: Tensor, gradient: Tensor) -
     weight, sums = intensity.reciprocal(), torch.zeros_like(by_block)
     sums.scatter_add_(2, cell, weight * left)[..., 1:].scatter_add_(2, cell, weight * right)
     sums[..., first:] = torch.bmm(weight, design.lags)
-    gradient.index_add_(0, design.group, sums.to(rates.dtype))
-    logs.index_add_(0, design.group, intensity.log_().sum(2, dtype=rates.dtype))
+    gradient.index_add_(0, design.submodel, sums.to(rates.dtype))
+    logs.index_add_(0, design.submodel, intensity.log_().sum(2, dtype=rates.dtype))
 
 
 def _repeat(values: Tensor, count: int, step: int = 0) -> Tensor:
@@ -122,17 +122,17 @@ def _repeat(values: Tensor, count: int, step: int = 0) -> Tensor:
 
 
 def _for_each_chain(piece: Prepared, layout: Layout, count: int) -> Prepared:
-    """The piece once for each chain, with that chain's groups."""
+    """The piece once for each chain, with that chain's submodels."""
     design, event, positions, parents, maps = piece.rows
     if parents is not None:
-        parents = parents.repeated(count, design.left.numel() * layout.lag_width, layout.groups)
-    group = _repeat(design.group, count, layout.groups)
-    design = tree_map(lambda values: _repeat(values, count), design)._replace(group=group)
+        parents = parents.repeated(count, design.left.numel() * layout.lag_width, layout.submodels)
+    submodel = _repeat(design.submodel, count, layout.submodels)
+    design = tree_map(lambda values: _repeat(values, count), design)._replace(submodel=submodel)
     maps = None if maps is None else _repeat(maps, count)
     rows = Rows(design, _repeat(event, count), positions.repeat(1, count, 1), parents, maps)
     spans = []
     for first, each in piece.spans:
-        again = torch.arange(len(each.high), device=group.device).repeat(count)
-        copied = each.part(again, group.device)
+        again = torch.arange(len(each.high), device=submodel.device).repeat(count)
+        copied = each.part(again, submodel.device)
         spans.append((first, copied._replace(model=_repeat(each.model, count, layout.models))))
     return Prepared(rows, tuple(spans))

@@ -129,5 +129,5 @@ class Chains:
 
 
 def row_products(rows: Tensor, matrix: Tensor) -> Tensor:
-    """(n, B, P) rows, each times its group's (B, P, P) matrix."""
+    """(n, B, P) rows, each times its submodel's (B, P, P) matrix."""
     return torch.bmm(rows.transpose(0, 1), matrix).transpose(0, 1)

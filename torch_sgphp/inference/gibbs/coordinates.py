@@ -29,7 +29,7 @@ from torch_sgphp.nn.gp.linalg import (
 )
 
 _LEAST_PRECISION = 1e-4
-_FIRST_SPREAD = 0.25  # of a hyperparameter, in widths of its prior, until the warm-up knows better
+_FIRST_STD = 0.25  # of a hyperparameter, in widths of its prior, until the warm-up knows better
 _FARTHEST_START = 3.0  # likewise
 
 
@@ -80,7 +80,7 @@ class Coordinates:
         pairs = ((basis.log_amplitude, prior.amplitude), (basis.log_lengthscale, prior.lengthscale))
         x = torch.stack([(log - own.centre) / (own.width or 1) for log, own in pairs], -1)
         x = x.clamp(-_FARTHEST_START, _FARTHEST_START)
-        root, precision = self._root(x), self.scale.square() + 1 / _FIRST_SPREAD
+        root, precision = self._root(x), self.scale.square() + 1 / _FIRST_STD
         system = gram(root, precision)
         shift = matvec(root.mT, precision * (moments.mean @ prior.components))
         u = root_solve(inverse_root(system + identity_like(system)), shift)
@@ -173,7 +173,7 @@ class Coordinates:
         precision = pad(by_z.mT @ by_z, (0, rest, 0, rest))
         diagonal = precision.diagonal(dim1=-2, dim2=-1)
         logs[..., self.size], diagonal[..., self.size] = 1, self.fitted.prior.shape
-        diagonal[..., -2:] = _FIRST_SPREAD**-2
+        diagonal[..., -2:] = _FIRST_STD**-2
         if self.trend is not None:
             logs[..., -3], diagonal[..., -3] = self.trend, trend_precision(self.fitted.trend)
         return self.fitted.moments.event_rate[..., None] * logs, precision

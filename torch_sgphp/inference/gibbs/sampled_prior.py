@@ -81,13 +81,13 @@ class SampledPrior:
         """
         factor = self.lengthscale.width / _GRID_STEP
         free = x * factor + (self.lengthscale.centre - self.low) / _GRID_STEP
-        place = free.nan_to_num().clamp_(0, self.steps)
-        cell = place.long().clamp_(max=self.steps - 1)
+        position = free.nan_to_num().clamp_(0, self.steps)
+        cell = position.long().clamp_(max=self.steps - 1)
         shape = (*x.shape, *self.roots.shape[1:])
         root = self.roots.index_select(0, cell.flatten()).view(shape)
         slope = self.slopes.index_select(0, cell.flatten()).view(shape)
-        root.addcmul_((place - cell)[..., None, None], slope)
-        return root, slope, (place == free).to(x.dtype) * factor
+        root.addcmul_((position - cell)[..., None, None], slope)
+        return root, slope, (position == free).to(x.dtype) * factor
 
 
 def _correlation(rate: SigmoidGPRate, fitted: Basis, log_lengthscale: float) -> Tensor:

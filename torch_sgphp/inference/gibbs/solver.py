@@ -82,10 +82,10 @@ class GibbsSolver:
     def mixing(self) -> Mixing | None:
         """None until there are draws."""
         watched = []
-        for rate, draws, places in zip(
-            self.first.objective.curves, self._draws(), self.first.places, strict=False
+        for rate, draws, buffer_rows in zip(
+            self.first.objective.curves, self._draws(), self.first.buffer_rows, strict=False
         ):
-            fitted = draws[:, :, (places >= 0).flatten()]
+            fitted = draws[:, :, (buffer_rows >= 0).flatten()]
             some = fitted[..., :: max(1, (rate.axis.nodes - 1) // 8)]
             watched += [rate.axis.total(fitted), some.flatten(2)]
         if not watched:
@@ -206,9 +206,9 @@ def _learn_root(root: Tensor, positions: Tensor, gradients: Tensor) -> Tensor:
     positions, gradients = ((x - x.mean(0)).transpose(0, 1) for x in (positions, gradients))
     whitened = torch.linalg.solve_triangular(root, positions.mT, upper=True)
     slopes, guess = (gradients @ root).mT, _PRIOR_DRAWS * identity_like(root)
-    spread = cholesky(whitened @ whitened.mT + guess)
-    values, vectors = torch.linalg.eigh(spread.mT @ (slopes @ slopes.mT + guess) @ spread)
-    return root @ spread @ vectors * values[:, None].clamp(min=_PRIOR_DRAWS**2) ** -0.25
+    factor = cholesky(whitened @ whitened.mT + guess)
+    values, vectors = torch.linalg.eigh(factor.mT @ (slopes @ slopes.mT + guess) @ factor)
+    return root @ factor @ vectors * values[:, None].clamp(min=_PRIOR_DRAWS**2) ** -0.25
 
 
 def _move_hyperparameters(rate: SigmoidGPRate, variance: Tensor, lengthscale: Tensor) -> None:

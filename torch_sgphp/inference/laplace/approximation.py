@@ -1,4 +1,4 @@
-"""From an expansion of the likelihood to a normal posterior of all of a group's variables.
+"""From an expansion of the likelihood to a normal posterior of all of a submodel's variables.
 
 The coefficients are integrated out, the rates' candidates are averaged on what is left, each link
 is mixed with zero, and the coefficients follow the result.
@@ -39,7 +39,7 @@ class Posterior(NamedTuple):
 
 
 class Approximation:
-    """For the groups of `first`.
+    """For the submodels of `first`.
 
     Args:
         averaged: take all candidates, and not the first stage's hyperparameters alone.
@@ -110,16 +110,18 @@ class Approximation:
     ) -> tuple[Tensor, Tensor]:
         """Their (B, W) gradient and (B, W, W) information, with the rates integrated out.
 
-        The rates are linearised at the position of each group's one of (B,) candidates.
+        The rates are linearised at the position of each submodel's one of (B,) candidates.
         """
-        size, group = point.values.shape[1], torch.arange(len(pair), device=pair.device)
+        size, submodel = point.values.shape[1], torch.arange(len(pair), device=pair.device)
         (slope, gradient), information = (
             expansion.gradient.tensor_split([size], 1),
             expansion.information,
         )
         own, cross = information[:, :size].tensor_split([size], 2)
         given = self._quadratic(point, expansion, (expansion.value, slope, own))
-        at = modes.evaluate(given, self.candidates.priors(group, pair), positions[group, pair])
+        at = modes.evaluate(
+            given, self.candidates.priors(submodel, pair), positions[submodel, pair]
+        )
         root = inverse_root(modes.precision(given, at))
         absorbed = root.mT @ project(at.jacobians, cross)
         gradient = gradient - matvec(cross.mT, at.values - point.values)

@@ -97,20 +97,20 @@ class Candidates:
         self.num_fitted = (self._pairs < len(fitted)).sum(0)
         self.starts = torch.cat([own.starts[:, index].flatten(2) for own, index in pairs], -1)
 
-    def widths(self, group: Tensor, pair: Tensor) -> Tensor:
-        """(rows, 2) each rate's number of inducing points, for (rows,) groups and pairs."""
+    def widths(self, submodel: Tensor, pair: Tensor) -> Tensor:
+        """(rows, 2) each rate's number of inducing points, for (rows,) submodels and pairs."""
         each = zip(self._choices, self._pairs[:, pair], strict=True)
-        return torch.stack([own.widths[group, index] for own, index in each], 1)
+        return torch.stack([own.widths[submodel, index] for own, index in each], 1)
 
     def priors(
-        self, group: Tensor, pair: Tensor, widths: Sequence[int | None] = (None, None)
+        self, submodel: Tensor, pair: Tensor, widths: Sequence[int | None] = (None, None)
     ) -> tuple[RatePrior, ...]:
         """Likewise their priors, with no more than `widths` inducing points."""
         found = []
         for own, index, width in zip(self._choices, self._pairs[:, pair], widths, strict=True):
             features = own.features.flatten(0, 1)[:, :, :width]
-            features = features.index_select(0, index.add(group, alpha=len(own.means)))
-            rest = take((own.bound, own.usage), group)
+            features = features.index_select(0, index.add(submodel, alpha=len(own.means)))
+            rest = take((own.bound, own.usage), submodel)
             found.append(RatePrior(features.mT, own.means[index, None], *rest))
         return tuple(found)
 

@@ -1,6 +1,6 @@
 """Levenberg-Marquardt steps to the posterior modes of many candidates at once.
 
-A row is one candidate of one group. Rows are taken in chunks that have about as many inducing
+A row is one candidate of one submodel. Rows are taken in chunks that have about as many inducing
 points, so that little of a product is padding.
 """
 
@@ -22,18 +22,18 @@ _FIRST_DAMPING = 0.2
 
 
 class Chunk(NamedTuple):
-    rows: Tensor  # their places among all
+    rows: Tensor  # their indices among all
     columns: Tensor  # the entries of their positions that are not padding
     likelihood: Quadratic
     priors: tuple[RatePrior, ...]
 
 
 class Posteriors:
-    """Those of groups `group` under candidates `pair`, on the likelihoods at `source`.
+    """Those of submodels `submodel` under candidates `pair`, on the likelihoods at `source`.
 
     Args:
         likelihoods: their dtype is that of the chunks.
-        group, pair, source: each is (rows,).
+        submodel, pair, source: each is (rows,).
         size: the most rows of a chunk.
     """
 
@@ -41,14 +41,14 @@ class Posteriors:
         self,
         candidates: Candidates,
         likelihoods: Quadratic,
-        group: Tensor,
+        submodel: Tensor,
         pair: Tensor,
         source: Tensor,
         size: int,
     ) -> None:
         self.candidates, self.likelihoods, self.size = candidates, likelihoods, size
-        self.group, self.pair, self.source = group, pair, source
-        self._widths = candidates.widths(group, pair).cpu()
+        self.submodel, self.pair, self.source = submodel, pair, source
+        self._widths = candidates.widths(submodel, pair).cpu()
         baseline, trigger = self._widths.T
         self._order = (baseline * (trigger.max() + 1) + trigger).argsort(stable=True)
 
@@ -56,9 +56,9 @@ class Posteriors:
         """Of all rows, or of those in a (rows,) mask on the CPU."""
         order = self._order if wanted is None else self._order[wanted[self._order]]
         for part in order.tensor_split(math.ceil(len(order) / self.size)):
-            widths, index = self._widths[part].amax(0).tolist(), part.to(self.group.device)
+            widths, index = self._widths[part].amax(0).tolist(), part.to(self.submodel.device)
             own = self.likelihoods.of(self.source[index])
-            priors = self.candidates.priors(self.group[index], self.pair[index], widths)
+            priors = self.candidates.priors(self.submodel[index], self.pair[index], widths)
             priors = cast(priors, own.centre.dtype)
             yield Chunk(index, self.candidates.columns(widths), own, priors)
 

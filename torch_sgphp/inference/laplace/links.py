@@ -1,7 +1,7 @@
 """The probability that each link is real, against the alternative that it is exactly zero.
 
 With the baseline and the other links integrated out, the likelihood is quadratic in one link's node
-values. A real link is a priori a bump of unknown place and width, or the fitted curve, and its
+values. A real link is a priori a bump of unknown position and width, or the fitted curve, and its
 integral is exponential. Each such shape has a Bayes factor in closed form. The share of real links
 is unknown too, so the links of a model inform each other: in a sparse one each needs more evidence.
 """
@@ -42,7 +42,7 @@ class LinkPosterior(NamedTuple):
 
     probability: Tensor  # that it is not zero
     mean: Tensor  # if it is not
-    spread: Tensor  # likewise its standard deviation
+    std: Tensor  # likewise
 
 
 class Screened(NamedTuple):
@@ -98,8 +98,8 @@ def bumps(axis: LinearAxis, like: Tensor) -> tuple[Tensor, Tensor]:
 
     Each width is as likely as the next, and half of its weight is at lag zero.
     """
-    places = [(w, i * w, 1 if i == 0 else w) for w in _WIDTHS for i in range(round(1 / w) + 1)]
-    width, centre, weight = like.new_tensor(places).T
+    bumps = [(w, i * w, 1 if i == 0 else w) for w in _WIDTHS for i in range(round(1 / w) + 1)]
+    width, centre, weight = like.new_tensor(bumps).T
     z = torch.linspace(0, 1, axis.nodes, dtype=like.dtype, device=like.device)
     shapes = ((z - centre[:, None]) / width[:, None].clamp(min=1 / axis.nodes)).square().mul(-0.5)
     shapes = shapes.clamp(min=-100).exp()

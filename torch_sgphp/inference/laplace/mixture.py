@@ -22,11 +22,11 @@ from torch_sgphp.nn.gp.linalg import cholesky
 from torch_sgphp.nn.likelihood.layout import TRIGGER
 
 _FAR = 0.06  # the root mean square of the relative change in those intensities
-_EXPANSIONS = 4  # for each group
+_EXPANSIONS = 4  # for each submodel
 _CLOSE = 0.025  # nats that a step may still promise, for each source type
-_HOPELESS = 8.0  # nats behind the group's best pair
+_HOPELESS = 8.0  # nats behind the submodel's best pair
 _COMPETITIVE = 5.0  # likewise
-_SINGLE_PRECISION_BELOW = 20_000  # events of a group: with more, rounding would rival the prior
+_SINGLE_PRECISION_BELOW = 20_000  # events of a submodel: with more, rounding would rival the prior
 # No candidate is the truth's own prior, so the evidence is too sure of which is best. Raised to
 # this power, it weights the covariance.
 _TEMPERING = 0.4
@@ -41,7 +41,7 @@ Expand = Callable[[Tensor], Quadratic]
 
 
 class Mixture(NamedTuple):
-    """Over the V node values of each of B groups."""
+    """Over the V node values of each of B submodels."""
 
     log_evidence: Tensor  # (B,)
     mean: Tensor  # (B, V)
@@ -54,12 +54,14 @@ class Mixture(NamedTuple):
 
 def at_start(likelihood: Quadratic, candidates: Candidates) -> Mixture:
     """The first candidate alone, with the first stage's fit in place of its mode."""
-    group = torch.arange(len(likelihood.centre), device=likelihood.centre.device)
-    at = modes.evaluate(likelihood, candidates.priors(group, 0 * group), candidates.starts[:, 0])
+    submodel = torch.arange(len(likelihood.centre), device=likelihood.centre.device)
+    at = modes.evaluate(
+        likelihood, candidates.priors(submodel, 0 * submodel), candidates.starts[:, 0]
+    )
     mode, evidence = modes.laplace(likelihood, at)
     root = modes.loadings(mode)
     return Mixture(
-        evidence, mode.values, root, mode, likelihood.information, candidates.starts, 0 * group
+        evidence, mode.values, root, mode, likelihood.information, candidates.starts, 0 * submodel
     )
 
 
@@ -70,7 +72,7 @@ def average(
     passes: Passes,
     expand: Expand | None,
 ) -> Mixture:
-    """Climb to each mode from (B, n, P) `starts`, for the groups of `passes`.
+    """Climb to each mode from (B, n, P) `starts`, for the submodels of `passes`.
 
     Args:
         expand: gives the likelihood around other (B, V) node values, if that is affordable.
@@ -82,11 +84,11 @@ def average(
         return cast(other._replace(height=other.height - likelihood.height), dtype)
 
     (held, size), common = _room(likelihood, passes.plan.budget), relative(likelihood)
-    sources = (passes.layout.places()[TRIGGER] >= 0).sum(1, keepdim=True).clamp(min=1)
-    groups, close = len(starts), _CLOSE * sources.to(starts)
-    group, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
+    sources = (passes.layout.buffer_rows()[TRIGGER] >= 0).sum(1, keepdim=True).clamp(min=1)
+    submodels, close = len(starts), _CLOSE * sources.to(starts)
+    submodel, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
     found = climb(
-        Posteriors(candidates, common, group, pair, group, size),
+        Posteriors(candidates, common, submodel, pair, submodel, size),
         starts.flatten(0, 1),
         functools.partial(_undecided, candidates, close),
     )
@@ -99,21 +101,23 @@ def average(
     total = _Sums(candidates, common, positions)
     leaders, served = _leaders(candidates, behind, far)
     columns = torch.arange(leaders.shape[1], device=leaders.device)
-    for part in columns.split(held // groups or 1) if len(columns) else ():
+    for part in columns.split(held // submodels or 1) if len(columns) else ():
         assert expand is not None
         own = centres.take_along_dim(leaders[:, part, None], 1)
         own = own.where(served[:, part].any(2, keepdim=True), likelihood.centre[:, None])
         expansions = _joined([relative(expand(each)) for each in own.unbind(1)])
-        group, column, pair = served[:, part].nonzero().T
-        rows = Posteriors(candidates, expansions, group, pair, column * groups + group, size)
-        least = (close * (behind / 2).exp())[group, pair]
-        total.add(rows, climb(rows, positions[group, pair], until(least)).positions)
-        left[group, pair] = False
+        submodel, column, pair = served[:, part].nonzero().T
+        rows = Posteriors(
+            candidates, expansions, submodel, pair, column * submodels + submodel, size
+        )
+        least = (close * (behind / 2).exp())[submodel, pair]
+        total.add(rows, climb(rows, positions[submodel, pair], until(least)).positions)
+        left[submodel, pair] = False
     for judge, which in ((total.likeliest, far), (common, ~far)):
-        group, pair = (left & which).nonzero().T
-        if len(group):
-            rows = Posteriors(candidates, judge, group, pair, group, size)
-            total.add(rows, positions[group, pair])
+        submodel, pair = (left & which).nonzero().T
+        if len(submodel):
+            rows = Posteriors(candidates, judge, submodel, pair, submodel, size)
+            total.add(rows, positions[submodel, pair])
     return total.mixture(positions, likelihood.height)
 
 
@@ -132,7 +136,7 @@ def _leaders(candidates: Candidates, behind: Tensor, far: Tensor) -> tuple[Tenso
 
 
 def _behind(candidates: Candidates, iterates: Iterates) -> Tensor:
-    """(B, n) how far each pair is behind its group's best, in log(prior weight * evidence)."""
+    """(B, n) how far each pair is behind its submodel's best, in log(prior weight * evidence)."""
     mass = iterates.evidence.view(-1, len(candidates.log_weights)) + candidates.log_weights
     return (mass.amax(1, keepdim=True) - mass).nan_to_num(0.0, torch.inf)
 
@@ -176,38 +180,43 @@ class _Sums:
     """Running sums over the candidates, so that their modes need not be held together."""
 
     def __init__(self, candidates: Candidates, likelihood: Quadratic, like: Tensor) -> None:
-        (groups, size), count = likelihood.centre.shape, len(candidates.log_weights)
+        (submodels, size), count = likelihood.centre.shape, len(candidates.log_weights)
         self.candidates, self.positions = candidates, torch.zeros_like(like)
-        self.mass = like.new_full((groups, count), -torch.inf)  # log(prior weight * evidence)
-        self.top = like.new_full((groups,), torch.finfo(like.dtype).min)  # the largest so far
-        self.values = like.new_zeros(groups, count, size)
-        self.tempered = like.new_zeros(groups, size, size)  # covariances, weighted against `top`
-        self.rough = like.new_zeros(groups, size, size)
-        self.likeliest = likelihood  # that on which each group's best candidate so far was judged
+        self.mass = like.new_full((submodels, count), -torch.inf)  # log(prior weight * evidence)
+        self.top = like.new_full((submodels,), torch.finfo(like.dtype).min)  # the largest so far
+        self.values = like.new_zeros(submodels, count, size)
+        self.tempered = like.new_zeros(submodels, size, size)  # covariances, weighted against `top`
+        self.rough = like.new_zeros(submodels, size, size)
+        self.likeliest = (
+            likelihood  # that on which each submodel's best candidate so far was judged
+        )
 
     def add(self, rows: Posteriors, positions: Tensor) -> None:
         """The Laplace approximations of some rows, around their (rows, P) modes."""
-        self.positions[rows.group, rows.pair], before = positions, self.top
+        self.positions[rows.submodel, rows.pair], before = positions, self.top
         for index, columns, likelihood, priors in rows.chunks():
             at = modes.evaluate(
                 likelihood, priors, positions[index[:, None], columns].to(likelihood.centre)
             )
-            self._add(rows.group[index], rows.pair[index], *modes.laplace(likelihood, at))
+            self._add(rows.submodel[index], rows.pair[index], *modes.laplace(likelihood, at))
         source = torch.zeros_like(self.mass, dtype=torch.int64)
-        source[rows.group, rows.pair] = rows.source
+        source[rows.submodel, rows.pair] = rows.source
         found = take(rows.likelihoods, source.gather(1, self.mass.argmax(1, keepdim=True))[:, 0])
         self.likeliest = choose(self.top > before, found, self.likeliest)
 
-    def _add(self, group: Tensor, pair: Tensor, mode: Mode, evidence: Tensor) -> None:
+    def _add(self, submodel: Tensor, pair: Tensor, mode: Mode, evidence: Tensor) -> None:
         mass = evidence + self.candidates.log_weights[pair]
-        self.mass[group, pair], self.values[group, pair] = mass, mode.values.double()
+        self.mass[submodel, pair], self.values[submodel, pair] = mass, mode.values.double()
         before, self.top = self.top, self.mass.amax(1).maximum(self.top)
         risen = (self.top > before).nonzero()[:, 0]
         self.tempered[risen] *= (_TEMPERING * (before - self.top)[risen, None, None]).exp()
-        root, weight = modes.loadings(mode).double(), (_TEMPERING * (mass - self.top[group])).exp()
-        self.tempered.index_add_(0, group, (weight[:, None, None] * root) @ root.mT)
+        root, weight = (
+            modes.loadings(mode).double(),
+            (_TEMPERING * (mass - self.top[submodel])).exp(),
+        )
+        self.tempered.index_add_(0, submodel, (weight[:, None, None] * root) @ root.mT)
         rough = (pair == self.candidates.rough).nonzero()[:, 0]
-        self.rough.index_add_(0, group[rough], root[rough] @ root[rough].mT)
+        self.rough.index_add_(0, submodel[rough], root[rough] @ root[rough].mT)
 
     def mixture(self, positions: Tensor, height: Tensor) -> Mixture:
         mean = (self.mass.softmax(1)[..., None] * self.values).sum(1)

@@ -1,8 +1,8 @@
 """Posterior modes of sigmoid-GP rates, and their Laplace evidence, on a quadratic likelihood.
 
 The intensity is linear in the node values v, so the log-likelihood is nearly quadratic in them even
-where it is far from quadratic in u and the bound. A row is one group under one prior. Its position
-holds, for each rate, u and then the log of the rate's mean:
+where it is far from quadratic in u and the bound. A row is one submodel under one prior.
+Its position holds, for each rate, u and then the log of the rate's mean:
 
     v = exp(level) * sigmoid(f) / (usage . sigmoid(f)),        f = prior mean + features @ u.
 

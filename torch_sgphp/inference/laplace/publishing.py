@@ -18,7 +18,7 @@ from torch_sgphp.inference.likelihoods.variables import Variables
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.curves.buffers import put
 from torch_sgphp.nn.feedback.curves import Feedback
-from torch_sgphp.nn.latent.spreads import NAMES
+from torch_sgphp.nn.latent.heterogeneity import NAMES
 from torch_sgphp.nn.latent.wandering import Chain
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER
 from torch_sgphp.nn.model import SGPHP
@@ -50,7 +50,7 @@ def publish_means(first: VariationalSolver) -> None:
     for curve in first.model.curves:
         curve.values = curve.values.clone()  # It is written in place, and others may hold it.
     variables = Variables(first.objective, first.best)
-    _publish_point(first, variables, variables.start, [None] * len(first.places))
+    _publish_point(first, variables, variables.start, [None] * len(first.buffer_rows))
 
 
 def publish(
@@ -65,7 +65,7 @@ def publish(
     Args:
         root: (B, V + W, P) of the covariance around `point`.
     """
-    model, size, places = first.model, point.values.shape[1], first.places
+    model, size, buffer_rows = first.model, point.values.shape[1], first.buffer_rows
     values, loadings = variables.rates(point.values), variables.rates(root[:, :size])
     factors = variables.factors(point)
     rows = root[:, size:][:, variables.effects].split([x.shape[-1] for _, x in factors], 1)
@@ -74,9 +74,9 @@ def publish(
     _publish_point(first, variables, point, loadings)
     if links:
         total, along = (model.trigger.axis.total(x) for x in (values[1], loadings[1].mT))
-        put(model.links, "probability", places[TRIGGER], links.probability)
-        put(model.links, "mean", places[TRIGGER], links.mean / total)
-        put(model.links, "spread", places[TRIGGER], links.spread / along.norm(dim=-1))
+        put(model.links, "probability", buffer_rows[TRIGGER], links.probability)
+        put(model.links, "mean", buffer_rows[TRIGGER], links.mean / total)
+        put(model.links, "spread", buffer_rows[TRIGGER], links.std / along.norm(dim=-1))
     else:
         model.links.clear()
 
@@ -84,19 +84,25 @@ def publish(
 def _publish_point(
     first: VariationalSolver, variables: Variables, point: Point, loadings: Sequence[Tensor | None]
 ) -> None:
-    model, places = first.model, first.places
+    model, buffer_rows = first.model, first.buffer_rows
     values = variables.rates(point.values) + [own[:, None] for own, _ in variables.factors(point)]
     for curve, state, scale, own, moves, at in zip(
-        model.curves, first.best.curves, variables.scales, values, loadings, places, strict=True
+        model.curves,
+        first.best.curves,
+        variables.scales,
+        values,
+        loadings,
+        buffer_rows,
+        strict=True,
     ):
         fitted = state.factors._replace(rate=state.factors.rate / scale[..., 0])
         curve.assign(fitted, values=own, loadings=moves, places=at)
-    latent, groups = point.coefficients[:, variables.latent], places[BASELINE][:, 0]
+    latent, submodels = point.coefficients[:, variables.latent], buffer_rows[BASELINE][:, 0]
     if model.wandering is not None and model.spells is not None:
-        spread = model.wandering.assign(Chain(latent), model.spells, groups)
-        latent = -2 * spread.log()[:, None]
+        std = model.wandering.assign(Chain(latent), model.spells, submodels)
+        latent = -2 * std.log()[:, None]
     if model.levels is not None and latent.shape[1]:
-        put(model.levels, "concentration", groups, latent[:, 0].exp())
+        put(model.levels, "concentration", submodels, latent[:, 0].exp())
 
 
 def publish_feedback(
@@ -113,7 +119,7 @@ def publish_feedback(
     Returns:
         `point` and `root`, with the rates scaled so.
     """
-    feedback, groups = first.model.effects.feedback, first.places[BASELINE]
+    feedback, submodels = first.model.effects.feedback, first.buffer_rows[BASELINE]
     assert isinstance(feedback, Feedback)
     if not feedback.curves:
         feedback.start_like(basis.feedback)
@@ -133,18 +139,21 @@ def publish_feedback(
         mean = mean * (not curve.part.tilts)  # No constant could make up for that of a tilt.
         if curve.part.sources == "last" and feedback.links is not None:
             # A forbidden source holds its curve at 1, and with it the level of the target's others.
-            mean = mean * feedback.links.all(1).to(mean)[groups[:, 0] % curve.sources].view(
+            mean = mean * feedback.links.all(1).to(mean)[submodels[:, 0] % curve.sources].view(
                 -1, 1, 1, 1
             )
         # A curve of the last event is not read before the first.
         scale[:, int(curve.part.needs_event) :] += mean.sum(1)
         if curve is feedback.of_clock:
             baseline = trigger - mean[:, 0, 0]
-        logs, at = logs - mean, groups * curve.sources + torch.arange(curve.sources, device="cpu")
+        logs, at = (
+            logs - mean,
+            submodels * curve.sources + torch.arange(curve.sources, device="cpu"),
+        )
         put(curve, "values", at, values := logs[..., 0].exp())
         put(curve, "loadings", at, values[..., None] * _log_normal(logs[..., 1:]))
-    put(feedback, "scale", groups[:, 0], scale[..., 0].exp())
-    put(feedback, "loadings", groups[:, 0], scale[..., 1:])
+    put(feedback, "scale", submodels[:, 0], scale[..., 0].exp())
+    put(feedback, "loadings", submodels[:, 0], scale[..., 1:])
 
     nodes = first.model.baseline.axis.nodes
     pairs = ((baseline, nodes), (trigger, size - nodes))

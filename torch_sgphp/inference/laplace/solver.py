@@ -39,7 +39,7 @@ class Progress(NamedTuple):
     expansion: Expansion  # around it
     posterior: Posterior  # under that
     amplitudes: Tensor  # of the feedback
-    step_size: Tensor  # (B,) the step size to try first; 0 for the groups that have converged
+    step_size: Tensor  # (B,) the step size to try first; 0 for the submodels that have converged
     first_value: Tensor  # (B,) the log-likelihood of the first stage's fit
 
     @property
@@ -51,7 +51,7 @@ _STORED = (Progress, Point, Deviations, Expansion, Posterior, Normal, LinkPoster
 
 
 class LaplaceSolver:
-    """A `Solver` for the groups of `first`. Its objective is their Laplace evidence.
+    """A `Solver` for the submodels of `first`. Its objective is their Laplace evidence.
 
     That may fall a little from one step to the next, as the expansion that gives it improves.
 

@@ -27,8 +27,8 @@ def propagate(
     Of links that stand in for each other, none is needed while all the others are there. So as in
     expectation propagation, each is weighed again with the others shrunk by their probabilities.
     """
-    places = layout.places()[TRIGGER][: layout.num_targets]
-    used, own = places >= 0, places // layout.types == places % layout.types
+    buffer_rows = layout.buffer_rows()[TRIGGER][: layout.num_targets]
+    used, own = buffer_rows >= 0, buffer_rows // layout.types == buffer_rows % layout.types
 
     def judged(at: Mode) -> tuple[Evidence, Tensor]:
         found = weigh(layout, at, information)
@@ -86,15 +86,15 @@ def mix_with_zero(
     """
     axis = layout.trigger
     total, along = axis.total(values[TRIGGER]), axis.total(loadings[TRIGGER].mT)
-    spread, switch = along.norm(dim=-1), (real * (1 - real)).sqrt()
+    std, switch = along.norm(dim=-1), (real * (1 - real)).sqrt()
     # Where no event follows a link's source, the curvature is blind to what the slope rules out.
-    capped = spread.minimum(found.size)
+    capped = std.minimum(found.size)
     # (B, 1, G, source) how the baseline rises, given that one link is zero.
-    rise = loadings[BASELINE] @ (along * (-total / spread.square())[..., None]).mT[:, None]
+    rise = loadings[BASELINE] @ (along * (-total / std.square())[..., None]).mT[:, None]
     rise = rise.maximum(values[BASELINE][..., None] / (-2 * real.shape[1]))
     baseline = torch.cat([loadings[BASELINE], rise * -switch[:, None, None]], -1)
     trigger = [
-        loadings[TRIGGER] * (real.sqrt() * capped / spread)[..., None, None],
+        loadings[TRIGGER] * (real.sqrt() * capped / std)[..., None, None],
         values[TRIGGER][..., None] * torch.diag_embed(switch)[:, :, None],
     ]
     mean = _shrunk(layout, join(values), torch.cat([x.flatten(1, 2) for x in loadings], 1), real)[0]

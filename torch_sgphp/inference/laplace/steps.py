@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.inference.likelihoods.expansion import Expansion, Likelihood, Point
-from torch_sgphp.inference.variational.state import per_group, tree_map
+from torch_sgphp.inference.variational.state import per_submodel, tree_map
 from torch_sgphp.nn.gp.blocks import join
 from torch_sgphp.nn.gp.linalg import matvec
 
@@ -75,7 +75,7 @@ def _along(point: Point, target: Point, size: Tensor, straight: Tensor) -> Point
     Rates trade against each other on straight lines. Against log-linear terms they trade on curves,
     which they follow by taking the same first-order step in their logarithm.
     """
-    found = tree_map(lambda a, b: a.lerp(b, per_group(size, a)), point, target)
+    found = tree_map(lambda a, b: a.lerp(b, per_submodel(size, a)), point, target)
     relative = found.values / point.values - 1
     bounded = relative.clamp(max=_LONGEST_LOG_STEP)
     curved = point.values * (bounded.exp() + relative - bounded)

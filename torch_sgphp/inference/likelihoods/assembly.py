@@ -32,7 +32,7 @@ class Assembly:
 
 
 def assemble(first: VariationalSolver, result: SGPHP, data: EventSequences) -> Assembly:
-    """The likelihood for the groups that `first` has fitted without feedback or partial pooling.
+    """The likelihood for the submodels that `first` has fitted without feedback or partial pooling.
 
     Args:
         data: the data of all subproblems, which share the feedback's axes.

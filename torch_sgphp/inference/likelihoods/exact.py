@@ -17,7 +17,7 @@ from torch_sgphp.nn.gp.linalg import gram
 
 
 class ExactLikelihood:
-    """A `Likelihood` of the groups of `passes`.
+    """A `Likelihood` of the submodels of `passes`.
 
     Args:
         read: makes a pass. By default this rank makes it alone.

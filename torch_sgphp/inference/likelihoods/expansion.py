@@ -1,7 +1,7 @@
 """The variables of the last stage, and the log-likelihood's expansion around them.
 
-A group has V node values, of its baseline and then its triggers, and W coefficients, in which all
-its other terms are log-linear. N = V + W. Every tensor leads with B, the number of groups.
+A submodel has V node values, of its baseline and then its triggers, and W coefficients, in which
+all its other terms are log-linear. N = V + W. Every tensor leads with B, the number of submodels.
 """
 
 from typing import NamedTuple, Protocol

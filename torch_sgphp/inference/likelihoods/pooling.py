@@ -41,7 +41,7 @@ _LONGEST_STEP = 0.5  # in a parameter of the prior
 
 
 class PooledLikelihood:
-    """A `Likelihood` of K groups.
+    """A `Likelihood` of K submodels.
 
     Args:
         axis: the baseline's.

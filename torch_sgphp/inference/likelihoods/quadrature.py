@@ -42,7 +42,7 @@ class _Parts(NamedTuple):
 
 
 class QuadratureLikelihood:
-    """A `Likelihood` of the groups of a design's layout.
+    """A `Likelihood` of the submodels of a design's layout.
 
     Args:
         sample: about how many of the nodes give the information, for each target type.
@@ -51,7 +51,7 @@ class QuadratureLikelihood:
     def __init__(self, variables: Variables, design: FeedbackDesign, sample: int) -> None:
         self.variables, self.design, self.layout = variables, design, design.layout
         self.sample, layout, allowed = sample, design.layout, design.basis.allowed.to(design.device)
-        links = pick(allowed.new_ones(layout.groups * layout.types, 1), layout.places()[1])
+        links = pick(allowed.new_ones(layout.submodels * layout.types, 1), layout.buffer_rows()[1])
         links = links.expand(-1, -1, layout.trigger.nodes).flatten(1)
         free = [
             pad(links, (layout.baseline.nodes, 0), value=True),
@@ -60,7 +60,7 @@ class QuadratureLikelihood:
         self.free = torch.cat(free, 1)  # (B, V + weights) those that no mask holds at zero
 
     def expand(self, point: Point, *, information: bool = True) -> Expansion:
-        host, (groups, size), nodes = point.values.device, self.free.shape, point.values.shape[1]
+        host, (submodels, size), nodes = point.values.device, self.free.shape, point.values.shape[1]
         count = nodes + point.coefficients.shape[1]
         own = join([*self.variables.curves(point)[:2], point.coefficients[:, : size - nodes]])
         variables = own.to(self.free.device) * self.free
@@ -68,25 +68,25 @@ class QuadratureLikelihood:
         latent = point.coefficients[:, self.variables.latent].to(self.free.device)
         levels, at_events = self._levels(variables, latent) if latent.shape[1] else (None, [])
 
-        value, sums = latent.new_zeros(groups), latent.new_zeros(groups, 3 * size + 2 - nodes)
-        total = latent.new_zeros(groups, *[size * information] * 2)
-        coupling = latent.new_zeros(0 if levels is None else len(levels.mean), groups, size + 1)
+        value, sums = latent.new_zeros(submodels), latent.new_zeros(submodels, 3 * size + 2 - nodes)
+        total = latent.new_zeros(submodels, *[size * information] * 2)
+        coupling = latent.new_zeros(0 if levels is None else len(levels.mean), submodels, size + 1)
         for piece, rows in enumerate(self.design):
-            group = self.layout.targets(rows.model)
+            submodel = self.layout.targets(rows.model)
             level: Tensor | float = 1.0
             if levels is not None:
-                level = levels.mean[rows.unit[:, None], group[..., None]].float()
+                level = levels.mean[rows.unit[:, None], submodel[..., None]].float()
                 level = level.masked_scatter(rows.events > 0, at_events[piece].float())
             parts = _parts(rows, variables, level)
-            value.index_add_(0, group.flatten(), _value(rows, parts).flatten().double())
+            value.index_add_(0, submodel.flatten(), _value(rows, parts).flatten().double())
             if information:
                 each = _sums(rows, parts, self.layout.baseline.nodes)
-                sums.index_add_(0, group.flatten(), each.flatten(0, 1).double())
+                sums.index_add_(0, submodel.flatten(), each.flatten(0, 1).double())
                 self._add_information(total, coupling, rows, parts)
 
         value = (value if levels is None else value + levels.correction()).to(host)
         if not information:
-            empty = value.new_zeros(groups, 0)
+            empty = value.new_zeros(submodels, 0)
             return Expansion(value, empty, empty, empty, empty, empty)
         scores, exposure, offspring = sums.split([size, size, 2 + size - nodes], 1)
         total = total.tril() + total.tril(-1).mT
@@ -108,16 +108,18 @@ class QuadratureLikelihood:
     ) -> tuple[LevelPosterior | SpellPosterior, list[Tensor]]:
         """Their posterior, by a sweep of its own, and the level at the events of each piece."""
         offsets, events = self.design.offsets, []
-        expected = parameters.new_zeros(int(offsets[-1]), self.layout.groups)
+        expected = parameters.new_zeros(int(offsets[-1]), self.layout.submodels)
         for rows in self.design:
             parts, came = _parts(rows, variables, 1.0), rows.events > 0
-            group = self.layout.targets(rows.model)[..., None].expand_as(came)
+            submodel = self.layout.targets(rows.model)[..., None].expand_as(came)
             unit = rows.unit[:, None].expand_as(came)
             mass = rows.weight * parts.background * parts.log_factor.exp()
             expected.view(-1).index_add_(
-                0, (unit * self.layout.groups + group).flatten(), mass.flatten().double()
+                0, (unit * self.layout.submodels + submodel).flatten(), mass.flatten().double()
             )
-            events.append([each[came] for each in (parts.background, parts.triggered, unit, group)])
+            events.append(
+                [each[came] for each in (parts.background, parts.triggered, unit, submodel)]
+            )
         seen = LevelData._make([*map(torch.cat, zip(*events, strict=True)), expected, offsets])
         kind = LevelPosterior if self.layout.spells is None else SpellPosterior
         levels = kind(seen, parameters)
@@ -159,16 +161,16 @@ class QuadratureLikelihood:
             ]
             scores = torch.cat(columns, 1).mul_(mass[block, k, row, None].sqrt())
             scores = hardshrink(scores, 1e-15)  # Their products would be subnormal, and slow.
-            group = rows.model[block] * self.layout.types + k
+            submodel = rows.model[block] * self.layout.types + k
             if len(coupling):
-                place = rows.unit[block, row] * len(total) + group
-                coupling.flatten(0, 1).index_add_(0, place, (scores * scores[:, -1:]).double())
+                index = rows.unit[block, row] * len(total) + submodel
+                coupling.flatten(0, 1).index_add_(0, index, (scores * scores[:, -1:]).double())
             if self.layout.models == 1:
                 _add_lower_gram(total[k], scores[:, :-1])
             else:
-                group, packed, padding = pack(group, 0 * group, 0)
+                submodel, packed, padding = pack(submodel, 0 * submodel, 0)
                 scores = scores[packed, :-1].masked_fill_(padding[..., None], 0)
-                total.index_add_(0, group, (scores.mT @ scores).double())
+                total.index_add_(0, submodel, (scores.mT @ scores).double())
 
 
 def _parts(rows: FeedbackRows, variables: Tensor, level: Tensor | float) -> _Parts:

@@ -36,7 +36,7 @@ class _Block(NamedTuple):
 
 
 class Variables:
-    """The last stage's variables, for the groups of one subproblem.
+    """The last stage's variables, for the submodels of one subproblem.
 
     Args:
         state: the first stage's best.
@@ -78,14 +78,14 @@ class Variables:
 
     def factors(self, point: Point) -> list[tuple[Tensor, Tensor]]:
         """For each effect, its (B, G) node values and their logarithms' (B, G, n) Jacobian."""
-        groups = len(point.values)
-        start = self.start.coefficients.repeat(groups // len(self.start.values), 1)
+        submodels = len(point.values)
+        start = self.start.coefficients.repeat(submodels // len(self.start.values), 1)
         moves = (point.coefficients - start)[:, self.effects]
         sizes, found = [features.shape[-1] for features in self._features], []
         for effect, logs, features, move in zip(
             self.layout.effects, self._logs, self._features, moves.split(sizes, 1), strict=True
         ):
-            copies, usage = groups // len(logs), effect.usage.to(logs)
+            copies, usage = submodels // len(logs), effect.usage.to(logs)
             features = features.repeat(copies, 1, 1)
             values = (logs.repeat(copies, 1) + matvec(features, move)).softmax(-1)
             values = values / (values @ usage)[:, None]

@@ -9,7 +9,7 @@ from torch_sgphp.nn.latent.wandering import LevelData
 
 
 class LevelPosterior:
-    """q(level) of each of n sequences and B groups, for (B, 1) `parameters`, the log of k.
+    """q(level) of each of n sequences and B submodels, for (B, 1) `parameters`, the log of k.
 
     It has the members of `SpellPosterior`, with a sequence in place of a spell.
     """

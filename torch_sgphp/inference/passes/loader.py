@@ -67,7 +67,7 @@ class Loader:
     def blocks(self, type_names: tuple[str, ...] | None = None) -> Iterator[EventSequences]:
         """One epoch, in runs of batches of about `BLOCK` events, with the types in this order."""
         sequences = events = content = 0
-        for block in self._regrouped():
+        for block in self._in_blocks():
             sequences, events = sequences + len(block), events + block.num_events
             content = (content + int(fingerprints(block).sum())) % 2**64
             yield with_type_names(block, type_names)
@@ -79,7 +79,7 @@ class Loader:
                 "pass is an epoch, so its dataset must give the same data every time"
             )
 
-    def _regrouped(self) -> Iterator[EventSequences]:
+    def _in_blocks(self) -> Iterator[EventSequences]:
         """A block begins only where there are events, so none but the first can be without."""
         held, events = list[EventSequences](), 0
         for batch in self._batches():
@@ -167,7 +167,7 @@ def fingerprints(data: EventSequences) -> Tensor:
 
 
 def _mixed(bits: Tensor) -> Tensor:
-    """Spread each bit over all 64. The products wrap around."""
+    """Mix each bit over all 64. The products wrap around."""
     for _ in range(2):
         bits = (bits ^ (bits >> 31)) * 0x2545F4914F6CDD1D
     return bits ^ (bits >> 31)

@@ -26,7 +26,7 @@ def budget_of(options: Options, device: torch.device) -> float:
 
 
 def feedback_size(model: SGPHP) -> tuple[int, int]:
-    """The most nodes and weights that the feedback of one group can have."""
+    """The most nodes and weights that the feedback of one submodel can have."""
     layout = model.layout
     parts = parts_for(
         model.settings.feedback,
@@ -40,7 +40,7 @@ def feedback_size(model: SGPHP) -> tuple[int, int]:
 
 
 def node_bytes(layout: Layout, weights: int = 0) -> int:
-    """The peak of one group's steps and posterior: copies of its curvature, and of each block.
+    """The peak of one submodel's steps and posterior: copies of its curvature, and of each block.
 
     Args:
         weights: how many coefficients its feedback has.
@@ -52,17 +52,17 @@ def node_bytes(layout: Layout, weights: int = 0) -> int:
 
 
 def result_bytes(model: SGPHP, links: Tensor | None) -> float:
-    """The model's own buffers, most of which are the loadings: at most nodes^2 for each group."""
+    """The model's own buffers, mostly loadings: at most nodes^2 for each submodel."""
     layout = model.layout
     sources = layout.types if links is None else links.sum(1).double()
     nodes = layout.nodes + (sources - layout.types) * layout.trigger.nodes
     size, (more, weights) = torch.as_tensor(nodes, device="cpu").double(), feedback_size(model)
-    return 9.0 * layout.groups * float(((size + more) * (size + weights)).mean())
+    return 9.0 * layout.submodels * float(((size + more) * (size + weights)).mean())
 
 
 def require_room(layout: Layout, device: torch.device, weights: int = 0) -> None:
     """Refuse a subproblem that the device cannot hold, however its W is streamed."""
-    needed, there = layout.groups * node_bytes(layout, weights), _capacity(device)
+    needed, there = layout.submodels * node_bytes(layout, weights), _capacity(device)
     if needed <= there:
         return
     remedy = "use fewer nodes, or fewer sequences in the batch"
@@ -71,7 +71,8 @@ def require_room(layout: Layout, device: torch.device, weights: int = 0) -> None
     if layout.sparse_links is None and layout.types > 1:
         remedy += "; one pooled fit by mean field or EM, without feedback, drops dead links itself"
     raise ValueError(
-        f"{layout.groups * layout.num_sources:,} links at once need about {needed / 1e9:,.0f} GB, "
+        f"{layout.submodels * layout.num_sources:,} links at once need about "
+        f"{needed / 1e9:,.0f} GB, "
         f"and the device has {there / 1e9:,.0f}: {remedy}"
     )
 

@@ -30,7 +30,7 @@ from torch_sgphp.nn.model import SGPHP
 
 _SINGLE_PRECISION_FROM = 15_000  # events times types
 # The curvature's samples, for the steps, the intervals and a slow fit's steps. Each has so many
-# rows for each group, over this power of the number of its sources.
+# rows for each submodel, over this power of the number of its sources.
 _SAMPLES = ((2048, 2), (16_384, 2), (16_384, 1))
 _LEAST_SAMPLE_ROWS = 900
 _STRATA = 32
@@ -43,7 +43,7 @@ _LEAST_ROWS = 32
 class LevelIndex(NamedTuple):
     """Which latent level, of a spell or of a sequence, applies to each event and span of a piece.
 
-    Levels lie in a table of `size` rows, with a column for each group: see `markov.shared_chains`.
+    Levels lie in a table of `size` rows, with a column for each submodel.
     """
 
     of_rows: Tensor  # (T, R) the table's row for each row of W
@@ -54,14 +54,14 @@ class LevelIndex(NamedTuple):
     @classmethod
     def of(cls, model: Tensor, sizes: Tensor, rows: Tensor, spans: Tensor) -> "LevelIndex":
         """For n runs of (n,) `sizes` levels. `rows` and `spans` count through all their levels."""
-        place, offsets = markov.table_rows(model, sizes)
-        return cls(place[rows], place[spans], int(offsets[-1]), offsets)
+        position, offsets = markov.table_rows(model, sizes)
+        return cls(position[rows], position[spans], int(offsets[-1]), offsets)
 
 
 class Sample(NamedTuple):
     """A weighted sample of W's rows, packed into blocks, from which the curvature is estimated."""
 
-    group: Tensor  # (T,)
+    submodel: Tensor  # (T,)
     row: Tensor  # (T, R) in the flattened W
     weight: Tensor  # (T, R) for how many each stands; 0 for padding
 
@@ -121,13 +121,13 @@ class Plan:
     """Cuts a data set into pieces, and builds their W. The data stays on its own device.
 
     Args:
-        layout: of the groups that are wanted; by default all of the model's.
+        layout: of the submodels that are wanted; by default all of the model's.
         resources: by default, on the model's device and with the whole budget.
 
     Attributes:
         model_of: (S,) as `Layout.model_of`.
-        events: (B,) how many scored events each group has.
-        strata: the same for each stratum of each group, flattened.
+        events: (B,) how many scored events each submodel has.
+        strata: the same for each stratum of each submodel, flattened.
         rows: W, once it is built, if one piece holds all of it.
     """
 
@@ -151,12 +151,12 @@ class Plan:
         self.readings = spans.read(layout, data, truncated=model.settings.preset != "paper")
         sequence, self.model_of = data.sequence_index, layout.model_of(data)
         stratum = self._stratum(
-            layout.group_of(self.model_of[sequence], layout.types_of(data)),
+            layout.submodel_of(self.model_of[sequence], layout.types_of(data)),
             layout.clock(data).read(sequence, data.times),
         )
         if data.cut is not None or layout.sparse_links is not None:
             stratum = stratum[self.scored]
-        self.strata = torch.bincount(stratum, minlength=layout.groups * _STRATA).to(self.device)
+        self.strata = torch.bincount(stratum, minlength=layout.submodels * _STRATA).to(self.device)
         self.events = self.strata.view(-1, _STRATA).sum(1)
         self.strides = sample_strides(layout, self.strata)
         self.entries = entries_per_event(layout, data)
@@ -232,32 +232,32 @@ class Plan:
         if not self.strides:
             return ()
         row = (~rows.design.padding).flatten().nonzero()[:, 0]
-        place = rows.event.flatten()[row]
-        event = place - (piece.hi - len(events.times))
-        data, group, clock = self.data, events.group[event], events.clock[event]
+        position = rows.event.flatten()[row]
+        event = position - (piece.hi - len(events.times))
+        data, submodel, clock = self.data, events.submodel[event], events.clock[event]
         span, local = slice(piece.first, piece.last), events.sequence[event] - piece.first
         offsets = data.offsets[piece.first : piece.last + 1]
         # The clock of its sequence's last event tells apart those that all start one at time 0.
         last = data.times[offsets[1:] - 1] - self.layout.zero(data)[span]
         offsets, clocks = offsets.to(self.device), torch.stack([clock, last.to(clock)[local]])
         fine = (self.layout.baseline.to_unit(clocks) * 997 + 0.3183).long()
-        drawn = _scramble((place - offsets[local]) * 7919 + offsets.diff()[local])
+        drawn = _scramble((position - offsets[local]) * 7919 + offsets.diff()[local])
         drawn = _scramble(_scramble(drawn + fine[1]) + fine[0])
-        stratum = self._stratum(group, clock)
+        stratum = self._stratum(submodel, clock)
 
         def sample(stride: Tensor) -> Sample:
             chosen = (drawn % (stride := stride[stratum]) == 0).nonzero()[:, 0]
-            blocks, packed, padding = pack(group[chosen], 0 * chosen, 0)
+            blocks, packed, padding = pack(submodel[chosen], 0 * chosen, 0)
             weight = stride[chosen][packed].masked_fill(padding, 0).to(self.dtype)
             return Sample(blocks, row[chosen][packed], weight)
 
         return tuple(map(sample, self.strides))
 
-    def _stratum(self, group: Tensor, clock: Tensor) -> Tensor:
-        """Stratify by group and by the baseline's clock, as an event at a quiet time says more."""
+    def _stratum(self, submodel: Tensor, clock: Tensor) -> Tensor:
+        """Stratify by submodel and by the baseline's clock, as events at quiet times say more."""
         # The odd shift keeps the boundaries off round clock times, where rounding would decide.
         part = (self.layout.baseline.to_unit(clock) * _STRATA + 0.3183).floor_().long()
-        return group * _STRATA + part % _STRATA
+        return submodel * _STRATA + part % _STRATA
 
 
 class _Spells:
@@ -282,7 +282,7 @@ class _Spells:
         self.model = plan.model_of[self.sequence]
         rows = int(markov.shared_chains(self.model, self.offsets.diff())[1][-1])
         each = _SPELL_BYTES * ((BITS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
-        self.row_bytes = each * rows * plan.layout.groups // data.num_events
+        self.row_bytes = each * rows * plan.layout.submodels // data.num_events
 
     def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
         """As `cut_pieces`, with each cut moved back to the start of its run."""

@@ -15,7 +15,7 @@ class Passes:
     """Reads this rank's share of a plan, and adds up what all ranks found.
 
     Attributes:
-        events: (B,) how many scored events each group has, on the device of the steps.
+        events: (B,) how many scored events each submodel has, on the device of the steps.
     """
 
     def __init__(self, plan: Plan, host: torch.device, ranks: Ranks | None = None) -> None:
@@ -72,7 +72,7 @@ class SideBySide(Passes):
             self.events.new_ones(1, *shape, dtype=torch.float64) for shape in self.layout.shapes
         ]
         scales = [
-            one.layout.join(*(x.expand(one.layout.groups, -1, -1) for x in ones)) for one in each
+            one.layout.join(*(x.expand(one.layout.submodels, -1, -1) for x in ones)) for one in each
         ]
         self.scales = [scale / scales[0] for scale in scales]
 

@@ -63,7 +63,7 @@ class Epochs(Passes):
             for total, own in zip(totals, (block.strata, *block.exposures()), strict=True):
                 total += own.to(plan.device)
         strata, *self._exposures = (self.ranks.sum(total) for total in totals)
-        self.events = strata.view(self.layout.groups, -1).sum(1).to(host)
+        self.events = strata.view(self.layout.submodels, -1).sum(1).to(host)
         self._strides = sample_strides(self.layout, strata)
 
     def exposures(self) -> list[Tensor]:

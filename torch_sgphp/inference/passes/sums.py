@@ -25,15 +25,15 @@ class Query(NamedTuple):
     rates: Tensor  # (B, nodes) each `Moments.event_rate`, as from `Layout.join`
     integrands: Tensor  # likewise each `Moments.integrand`; (B, 0) if no exposure changes
     concentration: Tensor  # (B,) the levels' k
-    wanted: Tensor | None = None  # (B,) which groups still need their curvature; by default all
+    wanted: Tensor | None = None  # (B,) which submodels still need their curvature; by default all
     wandering: Tensor | None = None  # (B, P) with spells, the parameters of `Chain`
     sample: int | None = None  # which of `Prepared.samples` gives the curvature, if it is wanted
 
     def to(self, device: torch.device | str) -> "Query":
         return self._each(lambda x: x.to(device))
 
-    def of(self, groups: slice) -> "Query":
-        return self._each(lambda x: x[groups])
+    def of(self, submodels: slice) -> "Query":
+        return self._each(lambda x: x[submodels])
 
     def _each(self, change: Callable[[Tensor], Tensor]) -> "Query":
         fields: list[Any] = [change(x) if isinstance(x, Tensor) else x for x in self]
@@ -54,11 +54,18 @@ class Sums(NamedTuple):
 
     @staticmethod
     def shapes(query: Query) -> list[torch.Size]:
-        groups, nodes = query.rates.shape
-        square = (0,) if query.sample is None else (groups, nodes, nodes)
+        submodels, nodes = query.rates.shape
+        square = (0,) if query.sample is None else (submodels, nodes, nodes)
         count = 0 if query.wandering is None else query.wandering.shape[1]
-        own = ((groups,), (groups, nodes), square, query.integrands.shape, (groups,), (groups,))
-        return list(map(torch.Size, (*own, (groups, count), (groups, count, nodes + count))))
+        own = (
+            (submodels,),
+            (submodels, nodes),
+            square,
+            query.integrands.shape,
+            (submodels,),
+            (submodels,),
+        )
+        return list(map(torch.Size, (*own, (submodels, count), (submodels, count, nodes + count))))
 
     @classmethod
     def within(cls, flat: Tensor, query: Query) -> "Sums":
@@ -81,11 +88,11 @@ def intensity_at(
     if (table := piece.level_index) is None:
         return intensity, integrals, None
     design, baseline = intensity.design, integrals[BASELINE]
-    expected = query.rates.new_zeros(table.size, layout.groups)
-    place = (table.of_spans[:, None].expand_as(baseline.group), baseline.group)
-    expected.index_put_(place, baseline.of_curve * baseline.weight, accumulate=True)
-    group, level = design.group[:, None].expand_as(design.cell), torch.ones_like(design.left)
-    events = (intensity.background, intensity.triggered, table.of_rows, group)
+    expected = query.rates.new_zeros(table.size, layout.submodels)
+    cells = (table.of_spans[:, None].expand_as(baseline.submodel), baseline.submodel)
+    expected.index_put_(cells, baseline.of_curve * baseline.weight, accumulate=True)
+    submodel, level = design.submodel[:, None].expand_as(design.cell), torch.ones_like(design.left)
+    events = (intensity.background, intensity.triggered, table.of_rows, submodel)
     levels: LevelPosterior | SpellPosterior
     if query.wandering is None:  # A row of padding has no background, and so says nothing.
         seen = LevelData._make([*(each.flatten() for each in events), expected, table.offsets])
@@ -110,7 +117,7 @@ def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> No
     for product, integral in integrals.items():
         level: Tensor | float = 1.0
         if levels is not None and table is not None and product == BASELINE:
-            level = levels.mean[table.of_spans[:, None], integral.group]
+            level = levels.mean[table.of_spans[:, None], integral.submodel]
         for index, exposure in integral.exposures(level).items():
             layout.blocks(total.exposure)[index].add_(exposure.unflatten(1, layout.shapes[index]))
     if query.sample is not None:
@@ -129,9 +136,9 @@ def _add_curvature(
             x.flatten(0, 1).index_select(0, sample.row.flatten()) for x in (*design[1:], rate)
         )
         *parts, rate = (x.unflatten(0, sample.row.shape) for x in fields)
-        design, weight = Design(sample.group, *parts), sample.weight
+        design, weight = Design(sample.submodel, *parts), sample.weight
     if query.wanted is not None:
-        blocks = query.wanted[design.group].nonzero()[:, 0]
+        blocks = query.wanted[design.submodel].nonzero()[:, 0]
         design, rate = design.blocks(blocks), rate[blocks]
         weight = None if weight is None else weight[blocks]
     _BRANCHING.add_curvature(design, query.rates, total.curvature, weight, intensity=rate)
@@ -151,7 +158,7 @@ def _add_levels(
     (total.wandering_slope if spells else total.levels_slope[:, None]).add_(levels.slope())
     if spells and query.sample is None:
         return
-    unit = table.of_rows * shape[1] + design.group[:, None]
+    unit = table.of_rows * shape[1] + design.submodel[:, None]
     precision = _precision(design, intensity, unit, shape.numel())
     coupling = precision.new_zeros(len(precision), 0)
     if query.sample is not None:

@@ -18,10 +18,10 @@ def plot_explanations(rows: Sequence[Any], low: float, high: float, ax: Axes | N
     ax = given_or_new(ax, (9.0, 1.3 + 0.36 * len(rows)))
     ax.axvspan(low, high, color=BLUE, alpha=0.12, lw=0, label="the range")
     for colour, plausible, label in ((BLUE, True, "fits about as well"), (GREY, False, "worse")):
-        if places := [place for place, row in enumerate(rows) if row.plausible == plausible]:
-            own = [rows[place] for place in places]
-            ax.hlines(places, [row.low for row in own], [row.high for row in own], color=colour)
-            ax.plot([row.ratio for row in own], places, "o", color=colour, ms=5, label=label)
+        if heights := [height for height, row in enumerate(rows) if row.plausible == plausible]:
+            own = [rows[height] for height in heights]
+            ax.hlines(heights, [row.low for row in own], [row.high for row in own], color=colour)
+            ax.plot([row.ratio for row in own], heights, "o", color=colour, ms=5, label=label)
     labels = [textwrap.fill(figure_text(row.explanation), _WIDTH) for row in rows]
     ax.set_yticks(range(len(rows)), labels, fontsize="small")
     right = 1.1 * max(0.1, *(row.high for row in rows))

@@ -75,7 +75,7 @@ class _Test:
 
     Attributes:
         counts, mean: (n, K) the events in each block, and the integral of R.
-        length, place: (n,) each block's, and how many come before it in its sequence.
+        length, rank: (n,) each block's, and how many come before it in its sequence.
         rate, share: (T, R) each event's intensity, and the background's share of it.
         exposure: (K, nodes) of the baseline and the triggers.
     """
@@ -94,20 +94,20 @@ class _Test:
         self.mean = baseline.per_part(within, len(blocks))
         self.mean *= plan.events / self.mean.sum(0)
         self.length = _tally(within, own.high - own.low, len(blocks))  # type: ignore[operator]
-        owner, self.place = expand(0 * blocks.first, blocks.offsets.diff())
+        owner, self.rank = expand(0 * blocks.first, blocks.offsets.diff())
         block, real = (
             blocks.holding(data.sequence_index, data.times)[rows.event],
             ~rows.design.padding,
         )
-        self.group = rows.design.group
-        self.cell = block * layout.groups + self.group[:, None]
+        self.submodel = rows.design.submodel
+        self.cell = block * layout.submodels + self.submodel[:, None]
         self.counts = _tally(self.cell, real, self.mean.numel()).view_as(self.mean)
 
         self.intensity = intensity = Intensity(layout, rows, query.rates)
-        self.unit, level = None, self.mean.new_ones(len(data), layout.groups)
+        self.unit, level = None, self.mean.new_ones(len(data), layout.submodels)
         k = query.concentration.repeat(len(data))
         if plan.levels:
-            self.unit = owner[block] * layout.groups + self.group[:, None]
+            self.unit = owner[block] * layout.submodels + self.submodel[:, None]
             parts = (intensity.background, intensity.triggered, self.unit)
             whole = baseline.per_sequence(0, len(data)).view(-1)
             level = solve_levels(*(part.flatten() for part in parts), whole, k).mean  # type: ignore[call-arg]
@@ -147,7 +147,7 @@ class _Test:
 
     def score(self, memory: int) -> float:
         """For an F that fades over so many blocks."""
-        events, mean = _fading(torch.stack([self.counts, self.mean]), self.place, memory)
+        events, mean = _fading(torch.stack([self.counts, self.mean]), self.rank, memory)
         extra = self.mean * (events - mean) / (_CONCENTRATION + mean)
         rate = (extra / self.length[:, None].clamp(min=1e-300)).to(self.rate.dtype)
         slope = rate.view(-1)[self.cell] / self.rate
@@ -156,7 +156,7 @@ class _Test:
         imitation = torch.cholesky_solve(shared[..., None], self.factor)[..., 0]
         slope -= torch.add(*branching.split(design, imitation)) / self.rate
         score, variance = (
-            _tally(self.group, each.sum(1), len(shared))
+            _tally(self.submodel, each.sum(1), len(shared))
             for each in (slope, slope * self._beyond_levels(slope))
         )
         score -= extra.sum(0) - (imitation * self.exposure).sum(1)
@@ -178,10 +178,10 @@ def _tally(index: Tensor, values: Tensor, size: int) -> Tensor:
     return values.new_zeros(size).index_add_(0, index.flatten(), values)
 
 
-def _fading(values: Tensor, place: Tensor, memory: int) -> Tensor:
+def _fading(values: Tensor, rank: Tensor, memory: int) -> Tensor:
     """(..., n, K) the sum of exp(-lag / memory) * values over each sequence's earlier blocks."""
-    total = values.roll(1, -2) * (place > 0)[:, None]
+    total = values.roll(1, -2) * (rank > 0)[:, None]
     for bit in range((4 * memory).bit_length()):
-        weight = (place >= 1 << bit)[:, None] * math.exp(-(1 << bit) / memory)
+        weight = (rank >= 1 << bit)[:, None] * math.exp(-(1 << bit) / memory)
         total = total.addcmul(total.roll(1 << bit, -2), weight)
     return total

@@ -84,7 +84,7 @@ def choose_supports(
     size = (
         1
         if model.settings.trigger.lengthscale
-        else _SIDE_BY_SIDE // (layout.groups * (1 + layout.num_sources)) or 1
+        else _SIDE_BY_SIDE // (layout.submodels * (1 + layout.num_sources)) or 1
     )
     for first in range(0, len(problems), size):
         together = problems[first : first + size]
@@ -117,5 +117,5 @@ def _typical(data: EventSequences, types: int) -> Tensor:
     """Some types, each as likely to be taken as its events are many."""
     assert data.types is not None
     running = data.types.bincount(minlength=types).cumsum(0).cpu()
-    places = (2 * torch.arange(MOST_DENSE, device="cpu") + 1) * data.num_events // (2 * MOST_DENSE)
-    return torch.searchsorted(running, places, right=True).unique()
+    ranks = (2 * torch.arange(MOST_DENSE, device="cpu") + 1) * data.num_events // (2 * MOST_DENSE)
+    return torch.searchsorted(running, ranks, right=True).unique()

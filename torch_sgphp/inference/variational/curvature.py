@@ -36,7 +36,7 @@ class Curvature:
         return None
 
     def update(self, measured: Tensor, objective: Objective, state: State, which: Tensor) -> None:
-        """Take over, for the groups in the (B,) mask, what a pass at `state` measured."""
+        """Take over, for the submodels in the (B,) mask, what a pass at `state` measured."""
         index = which.nonzero()[:, 0]
         measured = scaled(measured, objective.scale(state))
         if len(index) < len(which):
@@ -46,7 +46,7 @@ class Curvature:
         self.relative.index_copy_(0, index, relative_to(measured, state))
 
     def at(self, state: State, index: Tensor | None = None) -> Tensor:
-        """(B, nodes, nodes) H at `state`, which holds all groups or those at `index`."""
+        """(B, nodes, nodes) H at `state`, which holds all submodels or those at `index`."""
         relative = self.relative.clone() if index is None else self.relative.index_select(0, index)
         return scaled(relative, node_gradient(state))
 

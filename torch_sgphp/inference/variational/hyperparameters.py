@@ -162,7 +162,7 @@ def scan(
     """Try much shorter lengthscales and much larger variances, which small steps would miss.
 
     Args:
-        events: (B,) a group tries up to sqrt(events) inducing points.
+        events: (B,) a submodel tries up to sqrt(events) inducing points.
     """
     count, supported = found.num_inducing, events[:, None].sqrt()
     amplitudes = [math.sqrt(rate.prior.variance)] if rate.prior.variance else _SCAN_AMPLITUDES
@@ -193,7 +193,7 @@ def propose_basis(
     """Better hyperparameters for one curve, and the (B,) gain of their Occam factor.
 
     Args:
-        scan_for: (B,) each group's number of events, if distant ones are to be tried too.
+        scan_for: (B,) each submodel's number of events, if distant ones are to be tried too.
     """
     basis = q.factors.basis
     count, width = basis.num_inducing, basis.features.shape[-1]

@@ -1,4 +1,4 @@
-"""A damped Newton step on the means of all curves of a group at once.
+"""A damped Newton step on the means of all curves of a submodel at once.
 
 The closed-form updates are slow where the augmentation overstates the curvature: between baseline
 and trigger, and wherever a rate lies far below its bound. This step uses the curvature of the
@@ -263,7 +263,7 @@ def _with_misfit(
 ) -> tuple[Tensor, list[MisfitCurvature], Tensor]:
     """The Cholesky factor of the exact system, what went into it, and its (B, P) extra gradient.
 
-    A group whose exact system is not positive definite keeps only the positive part.
+    A submodel whose exact system is not positive definite keeps only the positive part.
     """
 
     def attempt(signed: Tensor) -> tuple[Tensor, list[MisfitCurvature], Tensor]:

@@ -35,7 +35,7 @@ class Objective:
     """The ELBO of a model or, with `point`, its log posterior.
 
     Attributes:
-        layout: of the groups that are fitted.
+        layout: of the submodels that are fitted.
         printed: share out the events by Eq. 25, whose fixed point is not the ELBO's maximum.
     """
 

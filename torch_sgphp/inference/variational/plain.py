@@ -31,7 +31,7 @@ class PlainStepper:
         self.still = torch.zeros_like(passes.events)  # steps in a row that moved less
 
     def judge(self, best: State, trial: State, steps: int) -> tuple[Tensor, Tensor]:
-        """(B,) each: which groups keep their trial, and which have converged.
+        """(B,) each: which submodels keep their trial, and which have converged.
 
         The objective levels off long before these updates converge, so the counts are compared.
         """

@@ -15,7 +15,7 @@ from torch_sgphp.nn.gp.blocks import diagonal_blocks, join
 
 
 class Trust(NamedTuple):
-    """The Levenberg-Marquardt state, which limits each group's next step. Each is (B,)."""
+    """The Levenberg-Marquardt state, which limits each submodel's next step. Each is (B,)."""
 
     damping: Tensor  # nats, for a unit move of the means
     expected: Tensor  # what the trial should gain

@@ -1,6 +1,6 @@
-"""The first stage of every fit: the paper's variational EM, on the groups of one subproblem.
+"""The first stage of every fit: the paper's variational EM, on the submodels of one subproblem.
 
-A pass is the paper's E step at a trial state. `step` keeps that trial, for each group, if the
+A pass is the paper's E step at a trial state. `step` keeps that trial, for each submodel, if the
 objective did not fall, and asks a stepper for the next: the M step, plain or accelerated.
 """
 
@@ -47,7 +47,7 @@ class VariationalSolver:
     stepper: NewtonStepper | PlainStepper
     best: State
     trial: State
-    active: Tensor  # (B,) the groups that have not converged
+    active: Tensor  # (B,) the submodels that have not converged
 
     def __init__(
         self,
@@ -60,11 +60,11 @@ class VariationalSolver:
     ) -> None:
         self.model, self.passes, self.options = model, passes, options
         self._warm, self._write = earlier is not None, write
-        self.places = passes.layout.places(first)
+        self.buffer_rows = passes.layout.buffer_rows(first)
         self.curvature = Curvature(passes)
         self.history: list[float] = []
         self.phases = _phases(model, passes.layout, options)
-        state = first_state(self.phases[0][0], passes, earlier, self.places)
+        state = first_state(self.phases[0][0], passes, earlier, self.buffer_rows)
         self._begin(0, state, damping=passes.events.double() / (3 if earlier is None else 300) + 1)
 
     def run(self) -> "VariationalSolver":

@@ -1,4 +1,4 @@
-"""How a fit learns the spells' spread and duration, which trade off against the trigger.
+"""How a fit learns the spells' variance and duration, which trade off against the trigger.
 
 Their Schur complement is taken off the curvature. So the Newton step moves them together with the
 curves, and the curves' intervals allow for their uncertainty.
@@ -17,19 +17,19 @@ from torch_sgphp.nn.model import SGPHP
 
 
 def first(
-    model: SGPHP, layout: Layout, earlier: SGPHP | None, groups: Tensor
+    model: SGPHP, layout: Layout, earlier: SGPHP | None, submodels: Tensor
 ) -> SpellState | tuple[()]:
-    """The prior's mean or, for these (B,) groups, what `earlier` found. Nothing without spells."""
+    """The prior's mean or, for these (B,) submodels, what `earlier` found. Empty without spells."""
     if model.spells is None:
         return ()
-    shape = (layout.groups, 2 if model.levels is None else 3)
+    shape = (layout.submodels, 2 if model.levels is None else 3)
     zero = torch.zeros(shape, dtype=torch.float64, device=model.device)
     mean, precision = _prior(zero)
     response = zero.new_zeros(*shape, layout.nodes)
     parameters = zero + mean
     if earlier is not None and earlier.wandering is not None:
         found = earlier.wandering.chain(model.spells, None).parameters
-        parameters[:, :2] = found[groups.to(found.device) % len(found)]
+        parameters[:, :2] = found[submodels.to(found.device) % len(found)]
     return SpellState(parameters, zero, (zero + precision).diag_embed(), response)
 
 
@@ -89,9 +89,9 @@ class Step:
 def publish(model: SGPHP, state: SpellState, types: Tensor) -> None:
     """Write the parameters of (B,) types into the model."""
     assert model.wandering is not None and model.spells is not None
-    spread = model.wandering.assign(Chain(state.parameters), model.spells, types)
+    std = model.wandering.assign(Chain(state.parameters), model.spells, types)
     if model.levels is not None:
-        put(model.levels, "concentration", types, spread**-2)
+        put(model.levels, "concentration", types, std**-2)
 
 
 def _prior(like: Tensor) -> tuple[Tensor, Tensor]:

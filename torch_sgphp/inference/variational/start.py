@@ -43,13 +43,13 @@ def bound_priors(
 
 
 def first_state(
-    objective: Objective, passes: Passes, earlier: SGPHP | None, places: list[Tensor]
+    objective: Objective, passes: Passes, earlier: SGPHP | None, buffer_rows: list[Tensor]
 ) -> State:
     """Flat rates that together account for the events seen, and effects of 1.
 
     Args:
         earlier: a fitted model, whose curves stand in for those.
-        places: where its curves are, as from `Layout.places`.
+        buffer_rows: where its curves are, as from `Layout.buffer_rows`.
     """
     model, events = objective.model, passes.events.double()[:, None].clamp(min=1)
     exposures = passes.exposures()
@@ -77,7 +77,7 @@ def first_state(
     if earlier is not None:
         for index, curve in enumerate(objective.curves[:2]):
             fitted = earlier.curves[index]
-            factors = carry_over(fitted, curve, states[index], heights[index], places[index])
+            factors = carry_over(fitted, curve, states[index], heights[index], buffer_rows[index])
             moments = curve.gp.moments(factors, point=objective.point)
             states[index] = states[index]._replace(factors=factors, moments=moments)
     one = torch.ones_like(events)
@@ -86,13 +86,13 @@ def first_state(
         state = constant(
             effect, exposure, GammaPrior(_EFFECT_SHAPE * one, _EFFECT_SHAPE / 2 * one), one, 2.0
         )
-        if earlier is not None and (carried := same_effect(earlier, effect, places[0])):
+        if earlier is not None and (carried := same_effect(earlier, effect, buffer_rows[0])):
             moments = effect.gp.moments(carried, point=objective.point)
             state = state._replace(factors=carried, moments=moments)
         states.append(state)
     zero = torch.zeros_like(events[:, 0])
     levels = LevelState(zero + math.log(FIRST_CONCENTRATION), zero, zero)
-    wandering = spells.first(model, passes.layout, earlier, places[0].view(-1))
+    wandering = spells.first(model, passes.layout, earlier, buffer_rows[0].view(-1))
     return State(tuple(states), levels, zero - math.inf, wandering)
 
 

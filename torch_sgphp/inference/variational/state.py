@@ -1,6 +1,6 @@
-"""Where a fit stands. Every tensor leads with B, the number of groups.
+"""Where a fit stands. Every tensor leads with B, the number of submodels.
 
-A group (one target type of one independent model) shares no parameter with any other, so each
+A submodel (one target type of one independent model) shares no parameter with any other, so each
 takes its own steps and stops in its own time. Each of the model's curves has a `CurveState`, which
 holds C of them: one, but a trigger for each source type.
 """
@@ -26,7 +26,7 @@ class Trend(NamedTuple):
 
 
 class CurveState(NamedTuple):
-    """One curve of every group, and all that it sees of the data.
+    """One curve of every submodel, and all that it sees of the data.
 
     A trend counts as part of the data: it is in the exposure and the gradient, not in the moments.
     """
@@ -86,7 +86,7 @@ class State(NamedTuple):
         return self._replace(curves=states)
 
 
-def per_group(values: Tensor, like: Tensor) -> Tensor:
+def per_submodel(values: Tensor, like: Tensor) -> Tensor:
     """(B,) shaped to broadcast against `like`."""
     return values.view(-1, *[1] * (like.dim() - 1))
 
@@ -94,8 +94,8 @@ def per_group(values: Tensor, like: Tensor) -> Tensor:
 def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
     """Apply `function` to the matching tensors of nested tuples."""
     parts: list[Any] = [
-        function(*group) if isinstance(group[0], Tensor) else tree_map(function, *group)
-        for group in zip(tree, *others, strict=True)
+        function(*leaves) if isinstance(leaves[0], Tensor) else tree_map(function, *leaves)
+        for leaves in zip(tree, *others, strict=True)
     ]
     return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)  # type: ignore[return-value]
 
@@ -109,8 +109,8 @@ def named_tensors(tree: tuple, prefix: str = "") -> Iterator[tuple[str, Tensor]]
 
 
 def choose(mask: Tensor, yes: Tree, no: Tree) -> Tree:
-    """For each group, `yes` where the (B,) mask holds and `no` elsewhere."""
-    return tree_map(lambda a, b: a if a is b else torch.where(per_group(mask, a), a, b), yes, no)
+    """For each submodel, `yes` where the (B,) mask holds and `no` elsewhere."""
+    return tree_map(lambda a, b: a if a is b else torch.where(per_submodel(mask, a), a, b), yes, no)
 
 
 def take(tree: Tree, index: Tensor) -> Tree:

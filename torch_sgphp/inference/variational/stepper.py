@@ -17,7 +17,7 @@ from torch_sgphp.inference.variational.surrogate import surrogate_pays, surrogat
 # had time to imitate a fast rhythm in the baseline.
 _LEARN_FROM = 2
 _NEAR = 8  # the step from which curves that began flat are near the data
-_MOST_REJECTIONS = 5  # in a row, after which a group takes a plain step, which cannot fail
+_MOST_REJECTIONS = 5  # in a row, after which a submodel takes a plain step, which cannot fail
 
 
 class NewtonStepper:
@@ -37,7 +37,7 @@ class NewtonStepper:
         self.learning = not objective.point and any(map(learns, objective.curves))
 
     def judge(self, best: State, trial: State, steps: int) -> tuple[Tensor, Tensor]:
-        """(B,) each: which groups keep their trial, and which have converged."""
+        """(B,) each: which submodels keep their trial, and which have converged."""
         self.gain = gain = trial.objective - best.objective
         trust, self.trust = self.trust, self.trust.after(gain)
         noise = 4 * torch.finfo(self.passes.dtype).eps * self.passes.events.sqrt()
@@ -71,7 +71,7 @@ class NewtonStepper:
         return self.learning and steps >= _LEARN_FROM and due
 
     def _newton(self, best: State, active: Tensor, steps: int, *, learn: bool) -> State:
-        """One step for the active groups alone. The others stay at their best."""
+        """One step for the active submodels alone. The others stay at their best."""
         index, trust = active.nonzero()[:, 0], self.trust
         some = len(index) < len(active)
         state = take(best, index) if some else best

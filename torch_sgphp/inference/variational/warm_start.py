@@ -39,20 +39,24 @@ def starting_model(model: SGPHP, warm_start: SGPHP | bool) -> SGPHP | None:
 
 
 def carry_over(
-    fitted: SigmoidGPRate, curve: SigmoidGPRate, fresh: CurveState, level: Tensor, places: Tensor
+    fitted: SigmoidGPRate,
+    curve: SigmoidGPRate,
+    fresh: CurveState,
+    level: Tensor,
+    buffer_rows: Tensor,
 ) -> Factors:
     """Factors of `curve` that come close to `fitted`.
 
     Args:
         fresh, level: how `curve` would start otherwise, and (B, C) at what height.
-        places: (B, C) those of the curves wanted, in the flattened batch of `curve`.
+        buffer_rows: (B, C) those of the curves wanted, in the flattened batch of `curve`.
     """
     old, new, factors = fitted.axis, curve.axis, fresh.factors
     same = type(old) is type(new) and vars(old) == vars(new) and fitted.mean.shape[-1]
     same = same and bool(fitted.values.any(-1).all())  # A link that was left out has no factors.
     if same and fitted.batch_shape == curve.batch_shape and _alike(fitted, curve):
-        return fitted.factors(places=places)
-    values = fitted.values.reshape(-1, old.nodes)[places % fitted.batch_shape.numel()].double()
+        return fitted.factors(places=buffer_rows)
+    values = fitted.values.reshape(-1, old.nodes)[buffer_rows % fitted.batch_shape.numel()].double()
     x = new.from_unit(torch.linspace(0, 1, new.nodes, dtype=values.dtype, device=values.device))
     if curve.closed and (type(old) is not type(new) or old.length != new.length):  # another clock
         rate = (old.total(values) / old.length)[..., None].expand(-1, -1, new.nodes)
@@ -67,14 +71,14 @@ def carry_over(
     return factors._replace(mean=mean, root=root, shape=(bound * factors.rate).clamp(min=1))
 
 
-def same_effect(earlier: SGPHP, effect: Effect, places: Tensor) -> Factors | None:
+def same_effect(earlier: SGPHP, effect: Effect, buffer_rows: Tensor) -> Factors | None:
     """The factors of that effect of `earlier`, if it lies on the same axis and has no trend."""
     if effect.name not in earlier.effects or effect.trend_basis() is not None:
         return None
     fitted = earlier.effects[effect.name]
     same = type(fitted.axis) is type(effect.axis) and vars(fitted.axis) == vars(effect.axis)
     usable = same and fitted.batch_shape == effect.batch_shape and fitted.mean.shape[-1]
-    return fitted.factors(places=places) if usable and earlier.feedback is None else None
+    return fitted.factors(places=buffer_rows) if usable and earlier.feedback is None else None
 
 
 def _alike(*rates: SigmoidGPRate) -> bool:

@@ -7,22 +7,22 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 
-def put(module: nn.Module, name: str, places: Tensor, values: Tensor) -> None:
-    """Store (*places.shape, ...) `values`. Trailing dimensions that differ are padded with zeros.
+def put(module: nn.Module, name: str, rows: Tensor, values: Tensor) -> None:
+    """Store (*rows.shape, ...) `values`. Trailing dimensions that differ are padded with zeros.
 
     Args:
-        places: rows of the buffer, once its leading dimensions are flattened. -1 is skipped.
+        rows: rows of the buffer, once its leading dimensions are flattened. -1 is skipped.
     """
-    buffer, trailing = getattr(module, name), values.dim() - places.dim()
+    buffer, trailing = getattr(module, name), values.dim() - rows.dim()
     if trailing:
         sizes = list(map(max, buffer.shape[-trailing:], values.shape[-trailing:]))
         buffer, values = _padded(buffer, sizes), _padded(values, sizes)
-    shape, buffer = values.shape[places.dim() :], buffer.contiguous()
-    places, values = places.flatten(), values.reshape(places.numel(), *shape)
-    if not (used := places >= 0).all():
-        places, values = places[used], values[used.to(values.device)]
-    rows = buffer.view(buffer.shape[: buffer.dim() - trailing].numel(), *shape)
-    rows.index_copy_(0, places.to(rows.device), values.to(rows))
+    shape, buffer = values.shape[rows.dim() :], buffer.contiguous()
+    rows, values = rows.flatten(), values.reshape(rows.numel(), *shape)
+    if not (used := rows >= 0).all():
+        rows, values = rows[used], values[used.to(values.device)]
+    flat = buffer.view(buffer.shape[: buffer.dim() - trailing].numel(), *shape)
+    flat.index_copy_(0, rows.to(flat.device), values.to(flat))
     setattr(module, name, buffer)
 
 

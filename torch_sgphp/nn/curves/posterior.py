@@ -104,7 +104,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
         return points + self.labels.observed.origin if self.reads == "time" else points
 
     def draw_from(self, noise: Tensor, part: slice = slice(None)) -> Tensor:
-        """(D, *batch_shape, G) posterior draws, from (groups, P, D) standard normal noise.
+        """(D, *batch_shape, G) posterior draws, from (submodels, P, D) standard normal noise.
 
         The posterior is Gaussian, but a rate is positive. So each draw is cut off near zero and
         then scaled to a log-normal integral, with the Gaussian's mean and variance.
@@ -120,9 +120,9 @@ class PosteriorCurve(nn.Module, abc.ABC):
         else:
             change = shifts(loadings, noise)
         total = self.axis.total(values).clamp(min=1e-30)
-        spread = self.axis.total(loadings.mT).norm(dim=-1).clamp(min=1e-30)
-        width = (spread / total).square().log1p().sqrt()
-        wanted = total * (width * (self.axis.total(change) / spread - width / 2)).exp()
+        std = self.axis.total(loadings.mT).norm(dim=-1).clamp(min=1e-30)
+        width = (std / total).square().log1p().sqrt()
+        wanted = total * (width * (self.axis.total(change) / std - width / 2)).exp()
         curves = (values + change).maximum(values / 100)
         curves = curves * (wanted / self.axis.total(curves).clamp(min=1e-30))[..., None]
         return self.for_all(curves.movedim(0, -2)).movedim(-2, 0)
@@ -225,10 +225,10 @@ def curve_columns(curve: PosteriorCurve, x: Any, level: float) -> Columns:
     rows, count = np.arange(shape.numel()) if rows is None else rows, values.shape[-1]
     rest = len(shape) - labels.batched
     keys = ["sequence"] * labels.batched + _TYPES.get(rest, [f"index_{i}" for i in range(rest)])
-    places = np.unravel_index(rows.repeat(count), shape) if shape else ()
+    indices = np.unravel_index(rows.repeat(count), shape) if shape else ()
     columns: Columns = {
-        key: place if key == "sequence" else named(labels.type_names, place)
-        for key, place in zip(keys, places, strict=True)
+        key: index if key == "sequence" else named(labels.type_names, index)
+        for key, index in zip(keys, indices, strict=True)
     }
     if labels.group_names:
         columns = {"group": named(labels.group_names, columns.pop("sequence"))} | columns

@@ -27,10 +27,10 @@ class RateTable:
 
     def rate(self, row: Tensor, x: Tensor) -> Tensor:
         """The rate at x >= 0."""
-        place = self._fold(x)[1]
-        cell, fraction = self.axis.locate(place)
+        position = self._fold(x)[1]
+        cell, fraction = self.axis.locate(position)
         left, right = self._ends(row * self.axis.nodes + cell)
-        rate = torch.lerp(left, right, fraction) * (self.axis.stretch(place) / self.axis.length)
+        rate = torch.lerp(left, right, fraction) * (self.axis.stretch(position) / self.axis.length)
         if self.beyond == "repeat":
             return rate
         inside = x <= self.axis.length * (1 + SLACK)
@@ -38,8 +38,8 @@ class RateTable:
 
     def integral(self, row: Tensor, x: Tensor) -> Tensor:
         """The integral of the rate from 0 to x."""
-        cycles, place = self._fold(x)
-        cell, fraction = self.axis.locate(place)
+        cycles, position = self._fold(x)
+        cell, fraction = self.axis.locate(position)
         node = row * self.axis.nodes + cell
         height = torch.lerp(*self._ends(node), fraction / 2)
         mass = self.cumulative.take(node) + height * fraction / (self.axis.nodes - 1)
@@ -81,6 +81,6 @@ class RateTable:
         if self.beyond != "repeat":
             return 0.0, x
         cycles = (x / self.axis.length).floor()
-        place = (x - cycles * self.axis.length).clamp(min=0)
+        position = (x - cycles * self.axis.length).clamp(min=0)
         # Rounding must not leave a whole cycle, which a periodic axis would read as none.
-        return cycles, place.clamp(max=self.axis.length * (1 - 1e-15))
+        return cycles, position.clamp(max=self.axis.length * (1 - 1e-15))

@@ -78,8 +78,8 @@ class Effect(SigmoidGPRate):
         self.require_posterior()
         mean, relative = self(x), self.log_loadings().movedim(-1, 0)
         moved = self._at_points(self.values * (_NUDGE * relative).exp(), x)
-        spread = ((moved / mean).log().nan_to_num(0.0).norm(dim=0) / _NUDGE).clamp(max=WIDEST)
-        factor = half_width(spread, level).exp()
+        std = ((moved / mean).log().nan_to_num(0.0).norm(dim=0) / _NUDGE).clamp(max=WIDEST)
+        factor = half_width(std, level).exp()
         return mean / factor, mean * factor
 
     def draw_from(self, noise: Tensor, part: slice = slice(None)) -> Tensor:

@@ -71,9 +71,9 @@ class Feedback(Effects):
 
     Attributes:
         rates: (K,) of each type in the training data. A batch shares them, and the curves' axes.
-        scale: (groups, 2) before a window's first event, and after it. It makes F average 1 over
+        scale: (submodels, 2) before a window's first event, and after it. It makes F average 1 over
             the triggered part of the training data's intensity.
-        loadings: (groups, 2, P) of its logarithm.
+        loadings: (submodels, 2, P) of its logarithm.
     """
 
     rates: Tensor
@@ -89,13 +89,13 @@ class Feedback(Effects):
     ) -> None:
         super().__init__(labels)
         self.batch_shape, self.types, self.links = batch_shape, types, links
-        groups, ones = (
+        submodels, ones = (
             math.prod(batch_shape + types),
             torch.ones(types or (1,), dtype=torch.float64),
         )
         self.register_buffer("rates", ones)
-        self.register_buffer("scale", ones.new_ones(groups, 2))
-        self.register_buffer("loadings", ones.new_zeros(groups, 2, 0))
+        self.register_buffer("scale", ones.new_ones(submodels, 2))
+        self.register_buffer("loadings", ones.new_zeros(submodels, 2, 0))
 
     def start(self, parts: list[Part]) -> None:
         """Drop any curves, and take on level ones for these parts."""
@@ -139,7 +139,7 @@ class Feedback(Effects):
     def table(
         self, noise: Tensor | None = None, given: Mapping[nn.Module, Tensor] | None = None
     ) -> Tensor:
-        """That of each model or, from (groups, P, D) standard `noise`, D draws of all models.
+        """That of each model or, from (submodels, P, D) standard `noise`, D draws of all models.
 
         Args:
             given: node values to use in place of some curves' own.

@@ -90,5 +90,5 @@ class Reader:
         """(n, K) the product of some effects at (E, n) positions, or (n, 1) if there are none."""
         if not len(positions):
             return positions.new_ones(positions.shape[1], 1)
-        group = self.layout.targets(model)
-        return self.layout.factor(product, curves, group, positions[..., None])
+        submodel = self.layout.targets(model)
+        return self.layout.factor(product, curves, submodel, positions[..., None])

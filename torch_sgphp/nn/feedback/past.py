@@ -70,15 +70,15 @@ class Memory:
             types, weights: (N,) of the events, and (N, K or 1) the effect of their marks, if any.
         """
         size, sequence = data.num_events + len(data), data.sequence_index
-        place = torch.arange(data.num_events, device=data.device) + sequence + 1
+        position = torch.arange(data.num_events, device=data.device) + sequence + 1
         owner = torch.repeat_interleave(data.lengths + 1, output_size=size)
         number = torch.arange(size, device=data.device) - data.offsets[owner] - owner
-        age = data.start.new_zeros(size).index_copy(0, place, data.times - data.start[sequence])
-        last = torch.full_like(owner, -1).index_copy(0, place, types).to(torch.int8)
+        age = data.start.new_zeros(size).index_copy(0, position, data.times - data.start[sequence])
+        last = torch.full_like(owner, -1).index_copy(0, position, types).to(torch.int8)
         # One more row counts the events of all types by their weight.
         counts = torch.cat([self.usual, self.usual.sum(0, keepdim=True)]).repeat(size, 1, 1)
-        counts[place, :-1] = one_hot(types, len(self.usual))[..., None].to(counts)
-        counts[place, -1] = 1.0 if weights is None else weights.mean(1, keepdim=True)
+        counts[position, :-1] = one_hot(types, len(self.usual))[..., None].to(counts)
+        counts[position, -1] = 1.0 if weights is None else weights.mean(1, keepdim=True)
         reach = 1
         while reach <= int(number.max()):  # Each round doubles the events that a count takes in.
             decay = self._decay((age[reach:] - age[:-reach]).clamp(min=0))

@@ -60,7 +60,7 @@ class LinearAxis:
         return cell, position - cell
 
     def _split(self, x: Tensor) -> tuple[Tensor | float, Tensor]:
-        """Whole cycles before x, and its place in [0, 1]."""
+        """Whole cycles before x, and its position in [0, 1]."""
         z = self.to_unit(x)
         if not self.repeats:
             return 0.0, z.clamp(0, 1)

@@ -94,5 +94,5 @@ def penalty(factors: Factors, prior: GammaPrior, *, point: bool) -> Tensor:
         return size + torch.where(prior.shape > 0, proper, 0.0)
     trace = factors.root.square().sum((-2, -1))
     log_determinant = 2 * factors.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    spread = (trace - factors.mean.shape[-1] - log_determinant) / 2
-    return size + spread + gamma_divergence(factors.shape, factors.rate, prior)
+    variance_term = (trace - factors.mean.shape[-1] - log_determinant) / 2
+    return size + variance_term + gamma_divergence(factors.shape, factors.rate, prior)

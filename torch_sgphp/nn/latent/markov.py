@@ -12,8 +12,8 @@ SEGMENT = 512  # steps that are taken one after the other
 def sections(offsets: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """Cut each range of `offsets` after every `most`: new offsets, and each part's index in it."""
     counts = (offsets.diff() + most - 1) // most
-    owner, place = expand(torch.zeros_like(counts), counts)
-    return torch.cat([offsets[owner] + place * most, offsets[-1:]]), place
+    owner, rank = expand(torch.zeros_like(counts), counts)
+    return torch.cat([offsets[owner] + rank * most, offsets[-1:]]), rank
 
 
 def shared_chains(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,10 +64,10 @@ def predict(likelihood: Tensor, offsets: Tensor, start: Tensor, transition: Tens
         start: (J,) the distribution of a chain's first state.
         transition: (..., J, J) [from, to], all above 0.
     """
-    edges, place = sections(offsets, SEGMENT)
-    belief = start.expand(*likelihood.shape[:-2], len(place), -1).clone()
-    if len(later := place.nonzero()[:, 0]):
-        products = _products(likelihood, edges[later - 1], place[later] - 1, transition)
+    edges, rank = sections(offsets, SEGMENT)
+    belief = start.expand(*likelihood.shape[:-2], len(rank), -1).clone()
+    if len(later := rank.nonzero()[:, 0]):
+        products = _products(likelihood, edges[later - 1], rank[later] - 1, transition)
         belief[..., later, :] = start @ products
     chains, order, lasting = side_by_side(edges)
     # The loop is long and its tensors are small, so all that can be is done outside it.
@@ -82,7 +82,7 @@ def predict(likelihood: Tensor, offsets: Tensor, start: Tensor, transition: Tens
     return torch.empty_like(likelihood).index_copy_(-2, order, ordered)
 
 
-def _products(likelihood: Tensor, first: Tensor, place: Tensor, transition: Tensor) -> Tensor:
+def _products(likelihood: Tensor, first: Tensor, rank: Tensor, transition: Tensor) -> Tensor:
     """(..., m, J, J) from its chain's start through each of m segments, up to a factor."""
 
     def scaled(matrix: Tensor) -> Tensor:
@@ -92,8 +92,8 @@ def _products(likelihood: Tensor, first: Tensor, place: Tensor, transition: Tens
     for step in range(SEGMENT):
         products = products * likelihood.index_select(-2, first + step)[..., None, :]
         products = scaled((products.flatten(-3, -2) @ transition).view_as(products))
-    for bit in range(int(place.max()).bit_length()):
-        index = (place >= 1 << bit).nonzero()[:, 0]
+    for bit in range(int(rank.max()).bit_length()):
+        index = (rank >= 1 << bit).nonzero()[:, 0]
         earlier, own = (products.index_select(-3, at) for at in (index - (1 << bit), index))
         products.index_copy_(-3, index, scaled(earlier @ own))
     return products

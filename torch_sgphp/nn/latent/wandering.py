@@ -187,18 +187,18 @@ class Wandering(nn.Module):
         self.register_buffer("duration", like.new_full(shape, duration * length))
 
     def chain(self, length: float, levels: Tensor | None) -> Chain:
-        """The chain for spells of this length. `levels` is the spread of any sequence levels."""
+        """The chain for spells of this length. `levels` is the SD of any sequence levels."""
         columns = [self.duration.double() / length, _sigma(self.spread.double(), BITS)]
         if levels is not None:
             columns.append(_sigma(levels.double(), _SEQUENCE_BITS))
         return Chain(torch.stack([column.view(-1) for column in columns], 1).log())
 
-    def assign(self, chain: Chain, length: float, groups: Tensor) -> Tensor:
-        """The inverse of `chain`, for (B,) groups. Returns the spread of the sequences' levels."""
+    def assign(self, chain: Chain, length: float, submodels: Tensor) -> Tensor:
+        """The inverse of `chain`, for (B,) submodels. Returns the SD of the sequences' levels."""
         pairs = zip(chain.parts, (chain.start, chain.weight), strict=True)
         spells, levels = ((part.expm1().square() @ chance).sqrt() for part, chance in pairs)
-        put(self, "spread", groups, spells)
-        put(self, "duration", groups, chain.parameters[:, 0].exp() * length)
+        put(self, "spread", submodels, spells)
+        put(self, "duration", submodels, chain.parameters[:, 0].exp() * length)
         return levels
 
     def assign_average(self, batch: "Wandering") -> None:
@@ -218,9 +218,9 @@ def _factor(bits: int, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def _sigma(spread: Tensor, bits: int) -> Tensor:
-    """From 1 + spread^2 = (1 + tanh(sigma / sqrt(bits))^2)^bits."""
-    tanh = (spread.square().log1p() / bits).expm1().sqrt()
+def _sigma(std: Tensor, bits: int) -> Tensor:
+    """From 1 + std^2 = (1 + tanh(sigma / sqrt(bits))^2)^bits."""
+    tanh = (std.square().log1p() / bits).expm1().sqrt()
     return tanh.clamp(max=1 - 1e-12).atanh() * math.sqrt(bits)
 
 

@@ -64,11 +64,11 @@ class Background:
     def of_windows(cls, values: TermValues, data: EventSequences) -> Self:
         return cls(values, data, data.start, data.end - data.start)
 
-    def rate(self, sequence: Tensor, times: Tensor, group: Tensor) -> Tensor:
-        """(n, C) the rate at n times in their sequences, for each (n, C) `group`."""
+    def rate(self, sequence: Tensor, times: Tensor, submodel: Tensor) -> Tensor:
+        """(n, C) the rate at n times in their sequences, for each (n, C) `submodel`."""
         stretch = self.stretches.holding(sequence, times)
         clock = self.reading(stretch, times)[:, None]
-        return self._factor(stretch, group) * self.values.mu.rate(group, clock)
+        return self._factor(stretch, submodel) * self.values.mu.rate(submodel, clock)
 
     def reading(self, stretch: Tensor, times: Tensor) -> Tensor:
         """(n,) what the baseline's clock reads, at n times in their stretches."""
@@ -77,10 +77,12 @@ class Background:
     def integral(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
         """(n, C) the integral from `start` to n times, for (n or 1, C) `types`."""
         stretch, mu = self.stretches.holding(sequence, times), self.values.mu
-        group = self.layout.group_of(self.members[sequence, None], types).expand(len(times), -1)
-        within = mu.integral(group, self.reading(stretch, times)[:, None])
-        within = within - mu.integral(group, self.low[stretch, None])
-        return self._before[stretch[:, None], types] + self._factor(stretch, group) * within
+        submodel = self.layout.submodel_of(self.members[sequence, None], types).expand(
+            len(times), -1
+        )
+        within = mu.integral(submodel, self.reading(stretch, times)[:, None])
+        within = within - mu.integral(submodel, self.low[stretch, None])
+        return self._before[stretch[:, None], types] + self._factor(stretch, submodel) * within
 
     @functools.cached_property
     def by_stretch(self) -> Tensor:
@@ -118,12 +120,13 @@ class Background:
         before = prefix_sums(self.by_stretch)
         return before[:-1] - before[self.stretches.offsets[self.stretches.sequence]]
 
-    def _factor(self, stretch: Tensor, group: Tensor) -> Tensor:
-        factor = self.values.factor(BASELINE, group, self.positions[:, stretch, None])
+    def _factor(self, stretch: Tensor, submodel: Tensor) -> Tensor:
+        factor = self.values.factor(BASELINE, submodel, self.positions[:, stretch, None])
         if self.scale is None:
             return factor
         return (
-            factor * self.scale[self.stretches.sequence[stretch, None], group % self.layout.types]
+            factor
+            * self.scale[self.stretches.sequence[stretch, None], submodel % self.layout.types]
         )
 
     def _integrals(self, segments: Segments, member: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ _CHUNK_VALUES, _MOST_CHUNKS_GPU = 1 << 20, 4
 
 
 class Responsibilities(NamedTuple):
-    """The result of an E step, for B groups over all G nodes of the baseline and the triggers."""
+    """An E step's result, for B submodels over all G nodes of the baseline and the triggers."""
 
-    log_intensity: Tensor  # (B,) summed over the group's events
+    log_intensity: Tensor  # (B,) summed over the submodel's events
     gradient: Tensor  # (B, G) W^T (1 / intensity); times the rates, the expected counts
 
 
@@ -24,7 +24,7 @@ class Branching(nn.Module):
 
         intensity = W @ rates          counts = rates * (W.T @ (1 / intensity))
 
-    `rates` is (B, G): for each group, the baseline's nodes and then each source's trigger nodes,
+    `rates` is (B, G): for each submodel, the baseline's nodes and then each source's trigger nodes,
     all in float64. Products run in the design's dtype; sums over blocks run in float64.
     """
 
@@ -34,7 +34,7 @@ class Branching(nn.Module):
 
     def split(self, design: Design, rates: Tensor) -> tuple[Tensor, Tensor]:
         """(T, R) each: the baseline's and the triggers' part of the intensity at each event."""
-        own = rates.to(design.lags.dtype).index_select(0, design.group)
+        own = rates.to(design.lags.dtype).index_select(0, design.submodel)
         background = own.gather(1, design.cell).mul_(design.left)
         background.addcmul_(own[:, 1:].gather(1, design.cell), design.right)
         trigger = own[:, None, -design.lags.shape[-1] :].contiguous()
@@ -49,7 +49,7 @@ class Branching(nn.Module):
         logs = intensity.log_().sum(1, dtype=rates.dtype)
         # Rounding the rates errs alike at every event, so it would not average out: undo it.
         rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
-        return Responsibilities(rounding.index_add_(0, design.group, logs), gradient)
+        return Responsibilities(rounding.index_add_(0, design.submodel, logs), gradient)
 
     def weighted(self, design: Design, rates: Tensor, weight: Tensor) -> Tensor:
         """W^T weight, shaped like `rates`, for a (T, R) weight."""
@@ -58,7 +58,7 @@ class Branching(nn.Module):
         baseline.scatter_add_(1, design.cell, weight * design.left)
         baseline[:, 1:].scatter_add_(1, design.cell, weight * design.right)
         blocks = torch.cat([baseline, _weighted_rows(design.lags, weight)], 1)
-        return torch.zeros_like(rates).index_add_(0, design.group, blocks.to(rates.dtype))
+        return torch.zeros_like(rates).index_add_(0, design.submodel, blocks.to(rates.dtype))
 
     def normalised(
         self,
@@ -98,25 +98,27 @@ class Branching(nn.Module):
         top_left = total[:, :nodes, :nodes]
         for part in in_chunks(design):
             chunk = design.blocks(part)
-            group, cell, left, right, lags, _ = self.normalised(
+            submodel, cell, left, right, lags, _ = self.normalised(
                 chunk,
                 rates,
                 None if weight is None else weight[part],
                 intensity=None if intensity is None else intensity[part],
             )
-            index = (cell + nodes * torch.arange(len(group), device=cell.device)[:, None]).view(-1)
-            cross = lags.new_zeros(len(group) * nodes, lags.shape[-1])
+            index = (cell + nodes * torch.arange(len(submodel), device=cell.device)[:, None]).view(
+                -1
+            )
+            cross = lags.new_zeros(len(submodel) * nodes, lags.shape[-1])
             cross.index_add_(0, index, (lags * left[..., None]).flatten(0, 1))
             cross[1:].index_add_(0, index, (lags * right[..., None]).flatten(0, 1))
             columns = torch.cat([cross.unflatten(0, (-1, nodes)), lags.mT @ lags], 1).to(
                 total.dtype
             )
-            total[:, :, nodes:].index_add_(0, group, columns)
-            bands = left.new_zeros(2, len(group), nodes)
+            total[:, :, nodes:].index_add_(0, submodel, columns)
+            bands = left.new_zeros(2, len(submodel), nodes)
             bands[0].scatter_add_(1, cell, left * left)[:, 1:].scatter_add_(1, cell, right * right)
             bands[1].scatter_add_(1, cell, left * right)
             summed = total.new_zeros(2, len(total), nodes).index_add_(
-                1, group, bands.to(total.dtype)
+                1, submodel, bands.to(total.dtype)
             )
             top_left.diagonal(0, 1, 2).add_(summed[0])
             top_left.diagonal(1, 1, 2).add_(summed[1, :, :-1])

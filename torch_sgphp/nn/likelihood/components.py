@@ -132,13 +132,13 @@ class ExactComponents(Components):
 
     def at_events(self) -> Tensor:
         sequence, times = self.data.sequence_index, self.data.times
-        group = self.layout.group_of(self.members[sequence], self.types)[:, None]
+        submodel = self.layout.submodel_of(self.members[sequence], self.types)[:, None]
         by_pairs = self.layout.spread is not None or self.layout.trigger.nodes > _MOST_NODES_IN_W
         if by_pairs and self.design is None:
             offspring = self.triggered.at_events()
         else:
             offspring = (self.design or EventDesign(self.layout, self.data)).triggered(self.values)
-        background = self.background.rate(sequence, times, group)[:, 0]
+        background = self.background.rate(sequence, times, submodel)[:, 0]
         slopes = None if self.design is None else self.design.maps
         background = background * self.layout.map_at_events(self.values.curves, self.data, slopes)
         return torch.stack([background, offspring])

@@ -1,8 +1,8 @@
 """W, the design matrix: W @ (the rates at the nodes) is the intensity at each event.
 
 Row i has two hat weights for the baseline at t_i and, for each source type, the summed hat weights
-of its lags to earlier events. Rows are packed into blocks. All rows of a block belong to one group
-(one target type of one independent model), so that a pass is two batched products.
+of its lags to earlier events. Rows are packed into blocks. All rows of a block belong to one
+submodel (one target type of one independent model), so that a pass is two batched products.
 """
 
 from collections.abc import Iterable, Iterator
@@ -29,14 +29,14 @@ class Events(NamedTuple):
     clock: Tensor  # (n,) where the baseline is read
     types: Tensor  # (n,)
     sequence: Tensor  # (n,)
-    group: Tensor  # (n,)
+    submodel: Tensor  # (n,)
     depth: Tensor  # (n,) how many events before it may lie within the support
 
 
 class Design(NamedTuple):
     """T blocks of R rows. A padding row is all zeros."""
 
-    group: Tensor  # (T,)
+    submodel: Tensor  # (T,)
     cell: Tensor  # (T, R) the baseline node to the left of the event
     left: Tensor  # (T, R) its weight
     right: Tensor  # (T, R) the weight of the next node
@@ -78,12 +78,12 @@ def baseline_design(
     events: Events, rows: Tensor, baseline: LinearAxis, dtype: torch.dtype
 ) -> tuple[Design, Tensor]:
     """W for the events at `rows`, as yet with no lags, and the (T, R) event of each row."""
-    group, packed, padding = pack(events.group[rows], events.depth[rows], len(events.depth))
+    submodel, packed, padding = pack(events.submodel[rows], events.depth[rows], len(events.depth))
     event = rows[packed]
     cell, fraction = baseline.locate(events.clock[event])
     right = fraction.masked_fill(padding, 0).to(dtype)
     left = (1 - fraction).masked_fill(padding, 0).to(dtype)
-    return Design(group, cell, left, right, left.new_zeros(*event.shape, 0), padding), event
+    return Design(submodel, cell, left, right, left.new_zeros(*event.shape, 0), padding), event
 
 
 def pairs(
@@ -107,7 +107,7 @@ def pairs(
     flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
     sources = None if sparse_links is None else sparse_links.sources.to(flat.device)
     if sources is not None:
-        sources = sources[events.group[flat] % len(sources)]
+        sources = sources[events.submodel[flat] % len(sources)]
     vertices = 1 if shares is None else shares.shape[1]
     if merge and (deep := depth > worth_merging(trigger, types, vertices)).any():
         near, counts = depth.masked_fill(deep, NEAR), one_hot(events.types, types)
@@ -220,23 +220,23 @@ def with_lags(design: Design, found: Iterable[LagWeights], width: int) -> Design
     return design._replace(lags=lags.view(*design.left.shape, width))
 
 
-def pack(group: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Pack n rows by group and, within a group, by depth, so that a chunk needs little padding.
+def pack(submodel: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Pack n rows by submodel and then by depth, so that a chunk needs little padding.
 
     Returns:
-        The (T,) group of each block, its (T, R) rows, and which of those are padding.
+        The (T,) submodel of each block, its (T, R) rows, and which of those are padding.
     """
-    rows = (group * (deepest + 1) + depth).argsort(stable=True)
-    groups, sizes = group[rows].unique_consecutive(return_counts=True)
-    # A small group of typical size fits into one block, with a fifth to spare.
-    typical = 1 + 6 * len(rows) // (5 * max(len(groups), 1))
+    rows = (submodel * (deepest + 1) + depth).argsort(stable=True)
+    submodels, sizes = submodel[rows].unique_consecutive(return_counts=True)
+    # A small submodel of typical size fits into one block, with a fifth to spare.
+    typical = 1 + 6 * len(rows) // (5 * max(len(submodels), 1))
     height = min(_BLOCK_ROWS, _ROW_MULTIPLE * (1 + typical // _ROW_MULTIPLE))
     blocks = (sizes + height - 1) // height
     shift = (blocks.cumsum(0) - blocks) * height - (sizes.cumsum(0) - sizes)
     slot = torch.arange(len(rows), device=rows.device) + shift.repeat_interleave(sizes)
-    group = groups.repeat_interleave(blocks)
-    event = rows.new_full((len(group) * height,), -1).index_copy_(0, slot, rows).view(-1, height)
-    return group, event.clamp(min=0), event < 0
+    submodel = submodels.repeat_interleave(blocks)
+    event = rows.new_full((len(submodel) * height,), -1).index_copy_(0, slot, rows).view(-1, height)
+    return submodel, event.clamp(min=0), event < 0
 
 
 def chunks(depth: Tensor, vertices: int = 1) -> Iterator[tuple[slice, int]]:

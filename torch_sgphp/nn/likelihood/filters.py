@@ -52,7 +52,7 @@ class Filter(abc.ABC):
 
     Attributes:
         unit, times, background, triggered: (N,) of the events, sorted by unit.
-        targets: (S, K) the group of each unit.
+        targets: (S, K) the submodel of each unit.
     """
 
     def __init__(self, components: Components) -> None:
@@ -231,11 +231,11 @@ class LevelFilter(Filter):
 class SpellFilter(Filter):
     """Exact: the chain's prediction for a spell, updated by its own events so far.
 
-    The forward pass has a row for each spell and a column for each group, as laid out by
+    The forward pass has a row for each spell and a column for each submodel, as laid out by
     `markov.shared_chains`. A state is u J + j, as in `latent/wandering.py`.
 
     Attributes:
-        own_cells: indexes a (chains, groups) table, to give (S, K).
+        own_cells: indexes a (chains, submodels) table, to give (S, K).
     """
 
     def __init__(self, components: Components, chain: Chain) -> None:
@@ -250,11 +250,11 @@ class SpellFilter(Filter):
         owner = background.stretches.sequence
         middle = (background.low + background.high) / 2 - background.jumped
         row = spells.on_clock(owner, middle) - self.shift[owner]
-        expected = data.end.new_zeros(int(self.chains[-1]), layout.groups)
+        expected = data.end.new_zeros(int(self.chains[-1]), layout.submodels)
         cells = (row[:, None].expand(-1, layout.types), self.targets[owner])
         self.expected = expected.index_put(cells, components.by_stretch(), accumulate=True)
         self.earlier = markov.sums_before(self.expected.T, self.chains).T
-        self.row, self.group = self._cell(self.unit, self.times)
+        self.row, self.submodel = self._cell(self.unit, self.times)
         self.key = self.unit * len(expected) + self.row
         self.forward = self._forward(slice(None), self.expected)
 
@@ -270,8 +270,8 @@ class SpellFilter(Filter):
         return (within * own[..., None]).flatten(2)
 
     def _by_chain(self, values: Tensor) -> Tensor:
-        """(chains, groups, ...) from (S, K, ...), with zeros where a model has no sequence."""
-        table = values.new_zeros(len(self.chains) - 1, self.layout.groups, *values.shape[2:])
+        """(chains, submodels, ...) from (S, K, ...), with zeros where a model has no sequence."""
+        table = values.new_zeros(len(self.chains) - 1, self.layout.submodels, *values.shape[2:])
         return table.index_put(self.own_cells, values)
 
     def _cell(self, unit: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -281,7 +281,7 @@ class SpellFilter(Filter):
         return row, self.targets.flatten()[unit]
 
     def _forward(self, events: slice | Tensor, expected: Tensor) -> Forward:
-        fields = [x[events] for x in (self.background, self.triggered, self.row, self.group)]
+        fields = [x[events] for x in (self.background, self.triggered, self.row, self.submodel)]
         return Forward(self.chain, LevelData._make([*fields, expected, self.chains]))
 
     def _log_evidence(self, events: slice | Tensor, exposure: Tensor | None) -> Tensor:
@@ -297,7 +297,7 @@ class SpellFilter(Filter):
 
     @functools.cached_property
     def _log_prior(self) -> Tensor:
-        """(states, groups, rows) log p(state, earlier spells)."""
+        """(states, submodels, rows) log p(state, earlier spells)."""
         return self.forward.log_prior().permute(1, 3, 0, 2).flatten(0, 1)
 
     @property
@@ -308,16 +308,16 @@ class SpellFilter(Filter):
         self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None
     ) -> Iterator[tuple[Tensor, Tensor]]:
         assert times is not None
-        row, group = self._cell(unit, times)
+        row, submodel = self._cell(unit, times)
         first = torch.searchsorted(self.key, unit * len(self.expected) + row).minimum(seen)
-        exposure = exposure - self.earlier[row, group]
+        exposure = exposure - self.earlier[row, submodel]
         size = max(1, _CHUNK_VALUES // (len(unit) + len(self.unit) + 1))
         levels = self.chain.level.flatten(1).T
         for level, log_prior in zip(levels.split(size), self._log_prior.split(size), strict=True):
-            running = _running_log(level[:, self.group] * self.background + self.triggered)
-            term = log_prior[:, group, row] - level[:, group] * exposure
+            running = _running_log(level[:, self.submodel] * self.background + self.triggered)
+            term = log_prior[:, submodel, row] - level[:, submodel] * exposure
             term += running[:, seen] - running[:, first]
-            yield term, level.log()[:, group]
+            yield term, level.log()[:, submodel]
 
 
 def _running_log(intensity: Tensor) -> Tensor:

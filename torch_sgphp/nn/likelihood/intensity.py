@@ -61,8 +61,8 @@ def build_rows(
     design, event = designs.baseline_design(events, rows, layout.baseline, dtype)
     width, effects = layout.lag_width, layout.effects_on(TRIGGER).values()
     merge = not (exact and isinstance(layout.trigger, LogAxis))
-    place = (events, event, design.padding, layout.trigger, layout.types, dtype)
-    pairs = functools.partial(designs.pairs, *place, sparse_links=layout.sparse_links)
+    arguments = (events, event, design.padding, layout.trigger, layout.types, dtype)
+    pairs = functools.partial(designs.pairs, *arguments, sparse_links=layout.sparse_links)
     parents: SparseParents | DenseParents | None = None
     if layout.effects_on(TRIGGER, with_space=True):
         marks = readings.spans[TRIGGER].positions[:, part].to(device)
@@ -93,11 +93,11 @@ def spatial_pairs(
         ring, density = rings.locate(found.square, locations.sizes[parent])
         slot, count = events.types[parent], found.weight * density
         if linked is not None:
-            target = events.group[flat[rows], None] % layout.num_targets
+            target = events.submodel[flat[rows], None] % layout.num_targets
             slot = linked.slot.to(flat.device)[target, slot]
             slot, count = slot.clamp(min=0), count * (slot >= 0)
-        place = (layout.trigger, layout.types, design.left.dtype, rows, parent, found.lag)
-        yield designs.lag_weights(*place, slot, count)._replace(ring=ring)
+        arguments = (layout.trigger, layout.types, design.left.dtype, rows, parent, found.lag)
+        yield designs.lag_weights(*arguments, slot, count)._replace(ring=ring)
 
 
 def scored_rows(piece: Piece, events: Events, scored: Tensor) -> Tensor:
@@ -121,21 +121,23 @@ class Intensity:
         self.rates = rates[:, : layout.baseline.nodes + width]
         self.values = layout.split(rates.to(design.left.dtype)) if layout.effects else []
         self.factors = {
-            index: effect.at(self.values[index], design.group[:, None], position)
+            index: effect.at(self.values[index], design.submodel[:, None], position)
             for (index, effect), position in zip(
                 layout.effects_on(BASELINE).items(), rows.positions, strict=True
             )
         }
         if layout.map is not None and rows.maps is not None:
-            own = self.values[index := layout.index(layout.map)].index_select(0, design.group)
+            own = self.values[index := layout.index(layout.map)].index_select(0, design.submodel)
             self.factors[index] = (rows.maps @ own.mT)[..., 0]
         for factor in self.factors.values():
             design = design._replace(left=design.left * factor, right=design.right * factor)
         if (parents := rows.parents) is not None:
-            group = torch.arange(layout.groups, device=rates.device)[:, None]
+            submodel = torch.arange(layout.submodels, device=rates.device)[:, None]
             factors = layout.effects_on(TRIGGER, with_space=True)
             effects = zip(factors.items(), parents.positions, strict=True)
-            weight = torch.stack([e.at(self.values[i], group, x) for (i, e), x in effects]).prod(0)
+            weight = torch.stack([e.at(self.values[i], submodel, x) for (i, e), x in effects]).prod(
+                0
+            )
             self.parents, lags = parents.weighted(weight, design, width)
             design = design._replace(lags=lags)
         self.design = design
@@ -170,7 +172,7 @@ class Intensity:
             trigger = self.rates[:, -layout.lag_width :].to(design.lags.dtype)
             parts = self.parents.by_node(trigger, design, [e.axis.nodes for e in effects.values()])
             for index, part in zip(effects, parts, strict=True):
-                columns[index] = part / self.values[index].index_select(0, design.group)
+                columns[index] = part / self.values[index].index_select(0, design.submodel)
         return design._replace(
             lags=torch.cat([design.lags, *(columns[i] for i in sorted(columns))], -1)
         )

@@ -1,8 +1,7 @@
 """The sizes and the order of a model's curves, and which of them each sequence reads.
 
-A *group* is one target type of one model of the batch: the curves that give that type's intensity.
-Tensors lead with B, the number of groups. `data.groups` is another thing, the labels by which
-sequences are assigned to those models, and is always called a "group of sequences".
+A submodel is the intensity of one target type in one model of the batch. Submodels share no
+parameter, so they are fitted side by side: tensors lead with B, their number.
 """
 
 import dataclasses
@@ -28,14 +27,14 @@ _MOST_SPELLS = 1_000_000  # beyond ten for each event
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A model's axes and sizes. Group m * T + k is target type k of model m of the batch.
+    """A model's axes and sizes. Submodel m * T + k is target type k of model m of the batch.
 
     Each sequence belongs to one of the models: see `model_of`.
 
     Attributes:
         effects: the curves that multiply the baseline or the trigger; last, any map and spread.
         links: (K, K) which triggers are not zero, if some are. It changes no shape.
-        sparse_links: the T targets that have groups, and their sources; or else all K.
+        sparse_links: the T targets that have submodels, and their sources; or else all K.
         wall_clock: whether a daily or weekly baseline follows the changes of the clocks.
         model_names: for each model, the label in `data.groups` of its sequences, if they had any.
     """
@@ -60,7 +59,7 @@ class Layout:
         return self.types if self.sparse_links is None else self.sparse_links.sources.shape[1]
 
     @property
-    def groups(self) -> int:
+    def submodels(self) -> int:
         return self.models * self.num_targets
 
     @property
@@ -68,7 +67,7 @@ class Layout:
         """The columns of W that the triggers take."""
         return self.num_sources * self.trigger.nodes
 
-    def places(self, first: int = 0) -> list[Tensor]:
+    def buffer_rows(self, first: int = 0) -> list[Tensor]:
         """For each curve, the (B, C) rows of the model's buffers that hold it, or -1; on the CPU.
 
         Args:
@@ -87,7 +86,7 @@ class Layout:
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """(C, G) for each curve: a group has one of each, but a trigger for each source."""
+        """(C, G) for each curve: a submodel has one of each, but a trigger for each source."""
         counts = {TRIGGER: self.num_sources}
         return [(counts.get(i, 1), axis.nodes) for i, axis in enumerate(self.axes)]
 
@@ -124,22 +123,22 @@ class Layout:
         self,
         product: int,
         curves: list[Tensor],
-        group: Tensor,
+        submodel: Tensor,
         positions: Tensor,
         *,
         drawn: bool = False,
     ) -> Tensor:
-        """The product of the effects on `BASELINE` or `TRIGGER`; ones like `group` if it has none.
+        """The product of the effects on `BASELINE` or `TRIGGER`; 1 if it has none.
 
         Args:
             curves: the node values of every curve.
-            positions: (E, ...) on the axis of each of those effects. They broadcast with `group`.
+            positions: (E, ...) on the axis of each of those effects, broadcast with `submodel`.
             drawn: as in `Effect.at`.
         """
-        factor = torch.ones_like(group, dtype=torch.float64)
+        factor = torch.ones_like(submodel, dtype=torch.float64)
         effects = self.effects_on(product).items()
         for (index, effect), position in zip(effects, positions, strict=True):
-            factor = factor * effect.at(curves[index], group, position, drawn=drawn)
+            factor = factor * effect.at(curves[index], submodel, position, drawn=drawn)
         return factor
 
     def map_at_events(
@@ -154,14 +153,14 @@ class Layout:
             return torch.ones_like(data.times)
         types, values = self.types_of(data), curves[self.index(self.map)].flatten(0, -2)
         slopes = self.map.at_events(data, types) if slopes is None else slopes
-        return (slopes * values[self.group_of(self.model_of_events(data), types)]).sum(1)
+        return (slopes * values[self.submodel_of(self.model_of_events(data), types)]).sum(1)
 
     def share_inside(self, curves: list[Tensor], data: EventSequences) -> Tensor | None:
         """(N, K) the share of each event's offspring of each type that falls inside any region."""
         if self.spread is None or (masses := self.spread.masses(data)) is None:
             return None
-        group = self.targets(self.model_of_events(data))
-        return self.spread.mass(curves[self.index(self.spread)], group, masses)
+        submodel = self.targets(self.model_of_events(data))
+        return self.spread.mass(curves[self.index(self.spread)], submodel, masses)
 
     @property
     def products(self) -> list[list[int]]:
@@ -171,7 +170,7 @@ class Layout:
     def join(self, *values: Tensor) -> Tensor:
         """(B, nodes) rates in the data's time unit, from the node values of every curve."""
         pairs = zip(values, self.axes, strict=True)
-        return torch.cat([(v / axis.length).reshape(self.groups, -1) for v, axis in pairs], 1)
+        return torch.cat([(v / axis.length).reshape(self.submodels, -1) for v, axis in pairs], 1)
 
     def split(self, rates: Tensor) -> list[Tensor]:
         """The (B, C, G) node values of each curve, from (B, nodes) `rates`."""
@@ -316,8 +315,8 @@ class Layout:
             return torch.zeros_like(data.rows[part])
         return data.types[part]
 
-    def group_of(self, model: Tensor, types: Tensor) -> Tensor:
-        """The group of each model and type. It is void for a type that `explains` leaves out."""
+    def submodel_of(self, model: Tensor, types: Tensor) -> Tensor:
+        """The submodel of each model and type. It is void for a type that `explains` leaves out."""
         target = (
             types if self.sparse_links is None else self.sparse_links.row.to(types.device)[types]
         )
@@ -330,6 +329,6 @@ class Layout:
         return data.scored & (self.sparse_links.row.to(data.device)[self.types_of(data)] >= 0)
 
     def targets(self, model: Tensor) -> Tensor:
-        """(n, T) the group of each target, in each of n models."""
+        """(n, T) the submodel of each target, in each of n models."""
         targets = torch.arange(self.num_targets, device=model.device)
         return (model * self.num_targets)[:, None] + targets

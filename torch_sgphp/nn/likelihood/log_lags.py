@@ -24,7 +24,7 @@ def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
     first, last = recent(data, data.sequence_index[child], data.times[child], axis.length)
     depth, order = (last - first).sort(stable=True)
     child, last, types = child[order], last[order], layout.types_of(data)
-    group = layout.group_of(layout.model_of_events(data), types)[child]
+    submodel = layout.submodel_of(layout.model_of_events(data), types)[child]
     step = axis.span / (axis.nodes - 1)
     lines, weights = _lines(values.trigger, step) / (axis.span * axis.floor), values.weights(data)
     most, total = int(depth[-1]) if len(depth) else 0, torch.zeros_like(data.times)
@@ -40,7 +40,7 @@ def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
         cell = (log / step).long()
         if layout.types > 1:
             cell += windows_at(sources, start, deepest)
-        a, b = (each[group[rows]].gather(1, cell) for each in lines)
+        a, b = (each[submodel[rows]].gather(1, cell) for each in lines)
         rate = a.addcmul_(b, log).div_(x)
         if weights is not None:
             rate *= windows_at(weights, start + types[child[rows]] * len(times), deepest)
@@ -49,7 +49,7 @@ def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
 
 
 def _lines(trigger: Tensor, step: float) -> Tensor:
-    """(2, groups, source * (G + 1)) a and b from each node on, and zeros a step past the last."""
+    """(2, submodels, source * (G + 1)) a and b from each node on, and zeros past the last."""
     slope = pad(trigger.diff() / step, (0, 1))
     nodes = torch.arange(trigger.shape[-1], dtype=trigger.dtype, device=trigger.device) * step
     return pad(torch.stack([trigger - slope * nodes, slope]), (0, 1)).flatten(1, 2).flatten(2)

@@ -41,7 +41,7 @@ class SparseParents(NamedTuple):
 
     positions: Tensor  # (M, C) as in `Vertices`
     slot: Tensor  # (E,) int32, an index into the flattened W
-    vertex: Tensor  # (E,) int32, group * C + vertex
+    vertex: Tensor  # (E,) int32, submodel * C + vertex
     share: Tensor  # (E,)
 
     def weighted(self, weight: Tensor, design: Design, width: int) -> tuple[Self, Tensor]:
@@ -56,7 +56,7 @@ class SparseParents(NamedTuple):
         Args:
             trigger: (B, width) its rates.
         """
-        rates = trigger.index_select(0, design.group)[:, None].expand_as(design.lags)
+        rates = trigger.index_select(0, design.submodel)[:, None].expand_as(design.lags)
         each = rates.flatten().index_select(0, self.slot).mul_(self.share)
         rows = torch.arange(design.left.numel(), dtype=torch.int32, device=each.device)
         child = rows[:, None].expand(-1, trigger.shape[1]).flatten().index_select(0, self.slot)
@@ -67,12 +67,12 @@ class SparseParents(NamedTuple):
                 *design.left.shape, count
             )
 
-    def repeated(self, count: int, slots: int, groups: int) -> Self:
-        """For `count` copies of a W with so many `slots`, each with `groups` of its own."""
+    def repeated(self, count: int, slots: int, submodels: int) -> Self:
+        """For `count` copies of a W with so many `slots`, each with `submodels` of its own."""
         copy = torch.arange(count, dtype=torch.int32, device=self.slot.device)[:, None]
         return self._replace(
             slot=(self.slot + copy * slots).flatten(),
-            vertex=(self.vertex + copy * (groups * self.positions.shape[1])).flatten(),
+            vertex=(self.vertex + copy * (submodels * self.positions.shape[1])).flatten(),
             share=self.share.repeat(count),
         )
 
@@ -85,34 +85,36 @@ class DenseParents(NamedTuple):
     weight: Tensor | float = 1.0  # (T, 1, C) which multiplies them
 
     def weighted(self, weight: Tensor, design: Design, width: int) -> tuple[Self, Tensor]:
-        own = weight.index_select(0, design.group)[:, None]
+        own = weight.index_select(0, design.submodel)[:, None]
         lags = torch.bmm(own, self.share.flatten(1, 2).mT)
         return self._replace(weight=own), lags.view(*design.left.shape, width)
 
     def by_node(self, trigger: Tensor, design: Design, nodes: list[int]) -> Iterator[Tensor]:
-        rates = trigger.index_select(0, design.group)[:, None, None]
+        rates = trigger.index_select(0, design.submodel)[:, None, None]
         each = (rates @ self.share)[:, :, 0] * self.weight
         for position, count in zip(self.positions, nodes, strict=True):
             node = position.round().long().expand_as(each)
             yield each.new_zeros(*design.left.shape, count).scatter_add_(2, node, each)
 
-    def repeated(self, count: int, slots: int, groups: int) -> Self:
+    def repeated(self, count: int, slots: int, submodels: int) -> Self:
         return self._replace(share=self.share.repeat(count, 1, 1, 1))
 
 
 def vertices(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Vertices:
     """Find the vertices around (M, n) positions. One that lies off its axis is its own vertex."""
-    places = positions.new_zeros(1, positions.shape[1], 0)
+    corners = positions.new_zeros(1, positions.shape[1], 0)
     share = positions.new_ones(1, positions.shape[1])
     for position, count in zip(positions, nodes, strict=True):
         on_axis = position.clamp(0, count - 1)
         left = on_axis.floor().where((position - on_axis).abs() < SLACK, position)
         fraction = (position - left).clamp(0, 1)
         sides = (left, left + (fraction > 0))
-        places = torch.cat([torch.cat([places, x.expand_as(share)[..., None]], -1) for x in sides])
+        corners = torch.cat(
+            [torch.cat([corners, x.expand_as(share)[..., None]], -1) for x in sides]
+        )
         share = torch.cat([share * (1 - fraction), share * fraction])
-    vertex, first = distinct_rows(places := places.flatten(0, 1))
-    return Vertices(places[first].T.contiguous(), vertex.view_as(share), share.to(dtype))
+    vertex, first = distinct_rows(corners := corners.flatten(0, 1))
+    return Vertices(corners[first].T.contiguous(), vertex.view_as(share), share.to(dtype))
 
 
 def is_dense(found: Vertices, depth: Tensor, width: int) -> bool:
@@ -149,11 +151,11 @@ def sparse(
     Args:
         rings: the nodes of the spread, if there is one. Each vertex is then split into so many.
     """
-    positions, group = found.positions, design.group.repeat_interleave(design.left.shape[1])
+    positions, submodel = found.positions, design.submodel.repeat_interleave(design.left.shape[1])
     if rings:
         nodes = torch.arange(rings).to(positions).repeat(1, positions.shape[1])
         positions = torch.cat([positions.repeat_interleave(rings, 1), nodes])
-    count, empty = positions.shape[1], group.new_zeros(0, dtype=torch.int32)
+    count, empty = positions.shape[1], submodel.new_zeros(0, dtype=torch.int32)
     parts = [(empty, empty, found.share.new_zeros(0))]
     for pairs in chunks:
         keys, shares = zip(*_of_pairs(found, pairs, count, rings), strict=True)
@@ -167,7 +169,7 @@ def sparse(
             kept = (share := torch.cat(shares, 1)).nonzero(as_tuple=True)
             row, key, share = kept[0], torch.cat(keys, 1)[kept], share[kept]
         row = row + pairs.rows.start
-        slot, vertex = row * width + key // count, group[row] * count + key % count
+        slot, vertex = row * width + key // count, submodel[row] * count + key % count
         parts.append((slot.int(), vertex.int(), share))
     return SparseParents(positions, *map(torch.cat, zip(*parts, strict=True)))
 

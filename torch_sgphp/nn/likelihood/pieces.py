@@ -91,6 +91,6 @@ def events_in(layout: Layout, data: EventSequences, piece: Piece, device: torch.
         clock=layout.clock(data).to(device).read(sequence, times),
         types=types,
         sequence=sequence,
-        group=layout.group_of(layout.model_of(data)[span].to(device)[local], types),
+        submodel=layout.submodel_of(layout.model_of(data)[span].to(device)[local], types),
         depth=depths(times - data.start[span].to(device)[local], local, layout.trigger.length),
     )

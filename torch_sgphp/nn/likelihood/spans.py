@@ -95,9 +95,9 @@ def plain_exposure(layout: Layout, product: int, spans: Spans) -> Tensor:
     count = layout.types if product == TRIGGER else 1
     row = spans.model * count + spans.source
     exposure = _exposure(layout, product, spans, row, layout.models * count, None)
-    place = layout.places()[product]
-    model = place // (layout.types * count)
-    return pick(exposure, (model * count + place % count).where(place >= 0, -1))
+    rows = layout.buffer_rows()[product]
+    model = rows // (layout.types * count)
+    return pick(exposure, (model * count + rows % count).where(rows >= 0, -1))
 
 
 class Integrals:
@@ -116,11 +116,11 @@ class Integrals:
         self, layout: Layout, product: int, spans: Spans, values: Sequence[Tensor]
     ) -> None:
         self.layout, self.product, self.spans = layout, product, spans
-        self.group = layout.targets(spans.model)
+        self.submodel = layout.targets(spans.model)
         slot, linked = spans.source[:, None], None if product != TRIGGER else layout.sparse_links
         if linked is not None:
             slot = linked.slot.T.to(slot.device)[spans.source]
-        self.row = self.group * layout.shapes[product][0] + slot.clamp(min=0)
+        self.row = self.submodel * layout.shapes[product][0] + slot.clamp(min=0)
         table = RateTable(layout.axes[product], values[product])
         self.of_curve = table.integral(self.row, spans.high[:, None])
         if spans.low is not None:
@@ -128,14 +128,14 @@ class Integrals:
                 min=0
             )
         self.effects = list(zip(layout.effects_on(product).items(), spans.positions, strict=True))
-        self.factors = [e.at(values[i], self.group, x[:, None]) for (i, e), x in self.effects]
+        self.factors = [e.at(values[i], self.submodel, x[:, None]) for (i, e), x in self.effects]
         is_linked = (slot >= 0).expand_as(self.of_curve).to(self.of_curve.dtype)
         self.weight = self.of_effects = math.prod(self.factors, start=is_linked)
         self.density = layout.spread if product == TRIGGER else layout.map
         self.masses = None if spans.masses is None else spans.masses.T
         if self.density is not None:
             own = values[layout.index(self.density)]
-            self.weight = self.weight * self.density.mass(own, self.group, self.masses)
+            self.weight = self.weight * self.density.mass(own, self.submodel, self.masses)
 
     def per_sequence(self, first: int, last: int) -> Tensor:
         """(last - first, K) the integral in each of these sequences, which hold all the spans."""
@@ -149,15 +149,17 @@ class Integrals:
     def exposures(self, level: Tensor | float = 1.0) -> dict[int, Tensor]:
         """(B, C * G) for each curve of the product, by its index, at each span's (n, K) level."""
         layout, weight = self.layout, self.weight * level
-        rows = layout.groups * layout.shapes[self.product][0]
+        rows = layout.submodels * layout.shapes[self.product][0]
         first = _exposure(layout, self.product, self.spans, self.row, rows, weight)
-        found = {self.product: first.view(layout.groups, -1)}
+        found = {self.product: first.view(layout.submodels, -1)}
         for ((index, effect), position), factor in zip(self.effects, self.factors, strict=True):
             others = self.of_curve * weight / factor
-            found[index] = effect.tally(self.group, position[:, None], others, layout.groups)
+            found[index] = effect.tally(self.submodel, position[:, None], others, layout.submodels)
         if self.density is not None:
             others, index = self.of_curve * self.of_effects * level, layout.index(self.density)
-            found[index] = self.density.exposure(others, self.group, self.masses, layout.groups)
+            found[index] = self.density.exposure(
+                others, self.submodel, self.masses, layout.submodels
+            )
         return found
 
 

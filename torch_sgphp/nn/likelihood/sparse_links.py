@@ -32,7 +32,7 @@ class SparseLinks(NamedTuple):
         return cls(targets, sources, row, slot)
 
 
-def pick(values: Tensor, places: Tensor) -> Tensor:
-    """(*places.shape, ...) rows of `values`. An index of -1 gives zeros."""
-    places = places.to(values.device)
-    return values[places] * (places >= 0).view(*places.shape, *[1] * (values.dim() - 1))
+def pick(values: Tensor, rows: Tensor) -> Tensor:
+    """(*rows.shape, ...) rows of `values`. An index of -1 gives zeros."""
+    rows = rows.to(values.device)
+    return values[rows] * (rows >= 0).view(*rows.shape, *[1] * (values.dim() - 1))

@@ -38,10 +38,10 @@ class Triggered:
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Chunks of (query, parent, its part of the rate), for n times and their (n,) `types`."""
         layout, data = self.layout, self.data
-        group = layout.group_of(self.members[sequence], types)
+        submodel = layout.submodel_of(self.members[sequence], types)
         candidates = recent(data, sequence, times, layout.trigger.length)
         for query, parent, lag in pairs(data, times, *candidates):
-            yield query, parent, self.of_pairs(group[query], parent, lag, self.weights)
+            yield query, parent, self.of_pairs(submodel[query], parent, lag, self.weights)
 
     def by_event(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Chunks of (child, parent, its part of the rate), for the events that are scored."""
@@ -53,7 +53,10 @@ class Triggered:
             return
         rings, weights = layout.spread.basis, self.values.weights(data)
         (x, y), sizes = rings.plane.places(data).T.contiguous(), layout.spread.sizes(data)
-        group, limit = layout.group_of(self.model, self.types), (1.01 * rings.reach * sizes) ** 2
+        submodel, limit = (
+            layout.submodel_of(self.model, self.types),
+            (1.01 * rings.reach * sizes) ** 2,
+        )
         candidates = recent(data, sequence, times, layout.trigger.length)
         for query, parent, lag in pairs(data, times, *candidates):
             child = scored.take(query)
@@ -61,7 +64,7 @@ class Triggered:
             square += (y.take(child) - y.take(parent)).square_()
             near = (square <= limit.take(parent)).nonzero()[:, 0]
             child, parent, lag, square = (each.take(near) for each in (child, parent, lag, square))
-            rate = self.of_pairs(own := group.take(child), parent, lag, weights)
+            rate = self.of_pairs(own := submodel.take(child), parent, lag, weights)
             yield child, parent, rate * self.values.spread_at(own, square, sizes.take(parent))
 
     def at_events(self) -> Tensor:
@@ -72,12 +75,12 @@ class Triggered:
         return total
 
     def of_pairs(
-        self, group: Tensor, parent: Tensor, lag: Tensor, weights: Tensor | None
+        self, submodel: Tensor, parent: Tensor, lag: Tensor, weights: Tensor | None
     ) -> Tensor:
-        """The trigger of each parent on a group, times that parent's entry of (N, K) `weights`."""
+        """Each parent's trigger on a submodel, times that parent's entry of (N, K) `weights`."""
         count = self.layout.types
-        rate = self.values.phi.rate(group * count + self.types.take(parent), lag)
-        return rate if weights is None else rate * weights.take(parent * count + group % count)
+        rate = self.values.phi.rate(submodel * count + self.types.take(parent), lag)
+        return rate if weights is None else rate * weights.take(parent * count + submodel % count)
 
     def rate(self, sequence: Tensor, times: Tensor, types: Tensor) -> Tensor:
         """(n,) the rate at n times, each for one of `types`."""
@@ -114,10 +117,10 @@ class Triggered:
         """The curves by which events excite one type, or all, and each event's row and weight."""
         layout, weights, ones = self.layout, self.weights, torch.ones_like(self.data.times)
         if kind is None and weights is None:
-            yield self.values.offspring, layout.group_of(self.model, self.types), ones
+            yield self.values.offspring, layout.submodel_of(self.model, self.types), ones
             return
         for k in range(layout.types) if kind is None else [kind]:
-            target = layout.group_of(self.model, torch.full_like(self.types, k))
+            target = layout.submodel_of(self.model, torch.full_like(self.types, k))
             weight = ones if weights is None else weights[:, k]
             yield self.values.phi, target * layout.types + self.types, weight
 
@@ -175,7 +178,7 @@ class EventDesign:
     def _intensities(self, curves: list[Tensor]) -> Iterator[tuple[Rows, Intensity]]:
         rates = self.layout.join(*(curves[index] for index in self.curves))
         if self.linked is not self.layout:
-            blocks = zip(self.layout.blocks(rates), self.linked.places(), strict=True)
+            blocks = zip(self.layout.blocks(rates), self.linked.buffer_rows(), strict=True)
             rates = torch.cat([pick(x.flatten(0, 1), at).flatten(1) for x, at in blocks], 1)
         for rows in self._kept or self._rows():
             yield rows, Intensity(self.linked, rows, rates)

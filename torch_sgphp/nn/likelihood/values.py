@@ -26,8 +26,8 @@ class TermValues:
         baseline: (M, K, G) float64 node values.
         trigger: (M, target, source, G).
         effects: (M, K, G) for each of the layout's effects.
-        concentration: the k of the sequences' Gamma levels for each group of the model, or None.
-        chain: with spells, the distribution of all the levels, for each group of the model.
+        concentration: the k of the sequences' Gamma levels for each submodel of the model, or None.
+        chain: with spells, the distribution of all the levels, for each submodel of the model.
         feedback: the model's, if it has any, with its `Feedback.table` for the M processes.
         beyond: what the baseline does past its window, as in `RateTable`.
         drawn: whether the processes are posterior draws.
@@ -121,8 +121,8 @@ class TermValues:
         weights, inside = self.weights(data), self.layout.share_inside(self.curves, data)
         return weights if inside is None else inside * (1 if weights is None else weights)
 
-    def spread_at(self, group: Tensor, square: Tensor, size: Tensor) -> Tensor:
-        """The spread of each group, at squared distances from parents of these sizes."""
+    def spread_at(self, submodel: Tensor, square: Tensor, size: Tensor) -> Tensor:
+        """The spread of each submodel, at squared distances from parents of these sizes."""
         spread = self.layout.spread
         assert spread is not None
-        return spread.density(self.curves[self.layout.index(spread)], group, square, size)
+        return spread.density(self.curves[self.layout.index(spread)], submodel, square, size)

@@ -79,7 +79,9 @@ def plot_effect(
         _scale_numbers(ax, axis)
         label = _label_dates(ax, axis) or label
         _draw_usage(
-            ax, effect, _spread(axis, 2 * axis.nodes - 1)[np.r_[0, 1 : 2 * axis.nodes - 1 : 2, -1]]
+            ax,
+            effect,
+            _even_values(axis, 2 * axis.nodes - 1)[np.r_[0, 1 : 2 * axis.nodes - 1 : 2, -1]],
         )
     else:
         _draw_categories(ax, lines, names, color)
@@ -123,14 +125,14 @@ def plot_feedback(
     return figure
 
 
-def _spread(axis: NumberAxis, count: int) -> np.ndarray:
+def _even_values(axis: NumberAxis, count: int) -> np.ndarray:
     """Values that lie evenly along the axis."""
     return axis.from_unit(torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")).numpy()
 
 
 def _lines(model: HawkesModel, effect: Effect, level: float | None, truth: Any) -> Lines:
     labels, axis = effect.categories or (), effect.axis
-    x = _spread(axis, POINTS) if isinstance(axis, NumberAxis) else np.array(labels)
+    x = _even_values(axis, POINTS) if isinstance(axis, NumberAxis) else np.array(labels)
     lines = fitted_lines(model, lambda one: one.effects[effect.name], x, level)
     if truth is None:
         return lines
@@ -201,7 +203,7 @@ def _scale_numbers(ax: Axes, axis: NumberAxis) -> None:
         centre, width = axis.centre, axis.width
         warp = (lambda x: np.arcsinh((x - centre) / width), lambda z: centre + width * np.sinh(z))
         ax.set_xscale("function", functions=warp)
-        edges = _spread(axis, 15)
+        edges = _even_values(axis, 15)
         ticks = [_roundest(low, high) for low, high in zip(edges[::2], edges[1::2], strict=False)]
         ax.set_xticks(ticks, [f"{tick:,.10g}" for tick in ticks])
     ax.set_xlim(axis.low, axis.high)

@@ -14,7 +14,7 @@ _CHUNK_VALUES = 1 << 23
 
 
 def noise(model: HawkesModel, count: int, seed: int) -> Iterator[tuple[slice, Tensor]]:
-    """Some of the batch's models at a time, each with its (groups, P, count) normal variables.
+    """Some of the batch's models at a time, each with its (submodels, P, count) normal variables.
 
     They are drawn on the CPU, so that a seed means the same on every device.
     """

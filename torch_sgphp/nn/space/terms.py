@@ -48,22 +48,24 @@ class Density(Effect):
             raise ValueError(f"the {self.name} is not fitted: call fit(model, data) first")
         return self._basis
 
-    def mass(self, values: Tensor, group: Tensor, masses: Tensor | None) -> Tensor:
-        """(n, K) the density's mass, under the (..., G) `values` of each (n, K) `group`.
+    def mass(self, values: Tensor, submodel: Tensor, masses: Tensor | None) -> Tensor:
+        """(n, K) the density's mass, under the (..., G) `values` of each (n, K) `submodel`.
 
         Args:
             masses: (n, G) the mass of each node, where a region makes it less than its usage.
         """
         values = values.reshape(-1, self.axis.nodes)
         if masses is None:
-            return (values @ self.usage.to(values))[group]
-        return (values[group] * masses[:, None]).sum(-1)
+            return (values @ self.usage.to(values))[submodel]
+        return (values[submodel] * masses[:, None]).sum(-1)
 
-    def exposure(self, weight: Tensor, group: Tensor, masses: Tensor | None, rows: int) -> Tensor:
+    def exposure(
+        self, weight: Tensor, submodel: Tensor, masses: Tensor | None, rows: int
+    ) -> Tensor:
         """(rows, G) the slope of the sum of (n, K) `weight` * `mass` in the node values."""
         each = weight[..., None] if masses is None else weight[..., None] * masses[:, None]
         total = each.new_zeros(rows, each.shape[-1])
-        total.index_add_(0, group.flatten(), each.flatten(0, 1))
+        total.index_add_(0, submodel.flatten(), each.flatten(0, 1))
         return total * self.usage.to(total) if masses is None else total
 
     def assign_average(self, batch: SigmoidGPRate, draws: Tensor) -> None:

@@ -1,7 +1,7 @@
 """The numbers that describe a fit, under their TensorBoard tags."""
 
 from torch_sgphp.nn.gp.axes import ConstantAxis
-from torch_sgphp.nn.latent.spreads import NAMES
+from torch_sgphp.nn.latent.heterogeneity import NAMES
 from torch_sgphp.nn.model import SGPHP
 
 _MOST_TYPES = 5  # beyond which the branching matrix is shown as a figure only

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 NAMES = ("level", "shape", "ratio", "lengthscale")
 
 
-class Spreads(nn.Module):
+class Heterogeneity(nn.Module):
     """The learned standard deviations, between sequences, of the three terms in
 
         log mu_s(t) = log mu(t) + level_s + shape_s(t)          log phi_s = log phi + ratio_s
@@ -30,6 +30,6 @@ class Spreads(nn.Module):
         self.register_buffer("shared", torch.zeros((), dtype=torch.int64))
 
     def tie(self, noise: Tensor, first: Tensor) -> None:
-        """Give (groups, P, D) `noise` the shared curves' draw of the (K, P, D) `first` model."""
+        """Give (submodels, P, D) `noise` the shared curves' draw of the (K, P, D) `first` model."""
         shared = int(self.shared)
         noise.unflatten(0, (-1, len(first)))[:, :, :shared] = first[:, :shared].clone()
