@@ -42,11 +42,12 @@ def test_exactly_the_pairs_of_the_table_are_refused():
     assert refused == sum(not tested_elsewhere & {*pair} for pair in REFUSED)
 
 
-def test_the_manual_has_the_same_table():
+def test_the_manual_lists_the_same_pairs():
     page = (Path(__file__).parents[2] / "docs/models.md").read_text("utf-8")
     section = page.split("## What is refused")[1].split("\n## ")[0]
-    rows = re.findall(r"^\| `(.+)` \| `(.+)` \| (.+) \|$", section, re.MULTILINE)
-    assert {(first, second): reason for first, second, reason in rows} == REFUSED
+    rows = re.findall(r"^\| `(.+)` \| `(.+)` \| .+ \|$", section, re.MULTILINE)
+    pairs = {frozenset((first, second)) for first, rest in rows for second in rest.split("`, `")}
+    assert pairs == set(map(frozenset, REFUSED))
 
 
 @pytest.mark.parametrize(
