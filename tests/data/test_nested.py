@@ -107,3 +107,51 @@ def test_a_pickle_runs_nothing(write, tmp_path):
 def test_limits(write, content, message):
     with pytest.raises(ValueError, match=message):
         read_raw(write(content))
+
+
+ROWS = [[1.5, 0.3], [2.5, 0.1], [3.5, 0.2], [4.5, 0.4], [5.5, 0.5]]
+EVENTS = [{"time": time, "size": size} for time, size in ROWS]
+NAMED = [{"name": "time"}, {"name": "size"}]
+POINTS = [{"type": "Feature", "properties": event, "geometry": None} for event in EVENTS]
+PUBLISHED = {
+    "Socrata": json.dumps({"meta": {"view": {"columns": NAMED}}, "data": ROWS}),
+    "CKAN": json.dumps({"fields": [{"id": "time"}, {"id": "size"}], "records": ROWS}),
+    "InfluxDB": json.dumps(
+        {"results": [{"series": [{"columns": ["time", "size"], "values": ROWS}]}]}
+    ),
+    "header row": json.dumps([["time", "size"], *ROWS]),
+    "pages": json.dumps([{"page": 1, "data": EVENTS[:2]}, {"page": 2, "data": EVENTS[2:]}]),
+    "pages by line": lines({"errors": [], "data": part} for part in (EVENTS[:2], EVENTS[2:])),
+    "by date": json.dumps({"found": {"2023-03-01": EVENTS[:2], "2023-03-02": EVENTS[2:]}}),
+    "collections": lines(
+        {"type": "FeatureCollection", "features": part} for part in (POINTS[:2], POINTS[2:])
+    ),
+    "text sequence": "".join(f"\x1e{json.dumps(point)}\n" for point in POINTS),
+    "jq": "\n".join(json.dumps(event, indent=2) for event in EVENTS),
+    "MongoDB": lines({"@timestamp": {"$date": time}, "size": size} for time, size in ROWS),
+}
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_layouts_of_publishers(write, name):
+    data = read_raw(write(PUBLISHED[name]), marks="size")
+    assert as_lists(data) == [[1.5, 2.5, 3.5, 4.5, 5.5]]
+    assert data.marks["size"].tolist() == [0.3, 0.1, 0.2, 0.4, 0.5]
+
+
+def test_pairs_of_a_time_and_a_value_are_no_sequences(write):
+    with pytest.raises(ValueError, match=r"time must name .* '1', '2'"):
+        read_raw(path := write(json.dumps(ROWS)))
+    assert as_lists(read_raw(path, time="1")) == [[1.5, 2.5, 3.5, 4.5, 5.5]]
+
+
+def test_a_point_in_a_field_and_unix_times_before_1990(write):
+    points = [{"type": "Point", "coordinates": [x, 2]} for x in (1, 3)]
+    rows = [{"time": 1 + i, "spot": point} for i, point in enumerate(points)]
+    data = read_raw(write(lines(rows)), place=("spot", "plane"))
+    assert data.places.tolist() == [[1, 2], [3, 2]]
+    old = [
+        {"type": "Feature", "geometry": point, "properties": {"time": time}}
+        for point, time in zip(points, (-86_400_000, 1_000_000_000_000), strict=True)
+    ]
+    assert str(read_raw(write(lines(old))).to_date(0, 0).date()) == "1969-12-31"

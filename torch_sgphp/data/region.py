@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,9 @@ from torch_sgphp.data.projection import Projection
 from torch_sgphp.data.ragged import as_array
 
 _EDGE_STEPS = 1000  # across the region: the spacing of the points that stand for its edge
+_WRITTEN_OUT = re.compile(
+    r"(?i)\s*(\{|(SRID=\d+;)?(MULTI)?POLYGON\s*[ZM]*\s*(\(|EMPTY))"
+)  # No path.
 _FORMS = "(n, 2) corners, or polygons as GeoJSON, WKT or a Shapely geometry, or a file of those"
 
 
@@ -38,18 +42,17 @@ def _shape(given: Any) -> Any:
     import shapely
 
     given = getattr(given, "__geo_interface__", given)
-    if isinstance(given, str) and given.lstrip().upper().startswith(("POLYGON", "MULTIPOLYGON")):
-        if not os.path.isfile(given):
-            return shapely.from_wkt(given)
-    elif isinstance(given, str) and given.lstrip().startswith("{"):
-        return _shape(json.loads(given))
     if isinstance(given, str | os.PathLike):
-        text = Path(given).expanduser().read_bytes()
-        return _shape(json.loads(text)) if b"{" in text else shapely.from_wkt(text.decode().strip())
+        if not (isinstance(given, str) and _WRITTEN_OUT.match(given)):
+            content = Path(given).expanduser().read_bytes()
+            given = content.decode(json.detect_encoding(content), "replace")
+        text = re.sub(r"^SRID=\d+;", "", given.strip())
+        return _shape(json.loads(text)) if text.startswith(("{", "[")) else shapely.from_wkt(text)
     if not isinstance(given, Mapping):
         return shapely.Polygon(as_array(given).astype(np.float64))
     if parts := given.get("features") or given.get("geometries"):
-        return shapely.union_all([shapely.make_valid(_shape(part)) for part in parts])
+        placed = (part for part in parts if part.get("geometry", part) is not None)
+        return shapely.union_all([shapely.make_valid(_shape(part)) for part in placed])
     return shapely.geometry.shape(given.get("geometry", given))
 
 

@@ -93,7 +93,8 @@ def rounding_of_gaps(gaps: np.ndarray) -> Rounding:
 def bin_widths(readings: np.ndarray) -> np.ndarray | None:
     """(N,) the time from each reading to the next that there could be, on a step that may vary.
 
-    Where a step is skipped, as after the last, that is the usual one.
+    Where a step is skipped, as after the last, that is the usual one. If most are skipped, as in a
+    table that has no rows for zeros, it is the largest that divides all the gaps.
     """
     values, inverse = np.unique(readings, return_inverse=True)
     if len(values) < 2:
@@ -101,7 +102,20 @@ def bin_widths(readings: np.ndarray) -> np.ndarray | None:
     gaps = np.diff(values)
     single = gaps < _UNEVEN * np.quantile(gaps, 0.1, method="lower")
     usual = np.median(gaps[single])
-    return np.append(np.where(single, gaps, usual), usual)[inverse]
+    if single.mean() <= 0.5 and (step := _lattice(values)):
+        single, usual = gaps < _UNEVEN * step, step
+    single |= (slower := _in_steady_runs(np.rint(gaps / usual)))
+    return np.append(np.where(single, gaps, usual), gaps[-1] if slower[-1] else usual)[inverse]
+
+
+def _in_steady_runs(steps: np.ndarray) -> np.ndarray:
+    """Which steps above 1 belong to a slower rhythm, as when daily reports become weekly.
+
+    Such a step comes five times or more in a row, and seldom otherwise.
+    """
+    run, size = np.cumsum(np.diff(steps, prepend=0) != 0), np.unique(steps, return_inverse=True)[1]
+    long = (np.bincount(run)[run] >= 5) & (steps > 1)
+    return long & (np.bincount(size, long) > np.bincount(size) / 2)[size]
 
 
 def uneven_step(readings: np.ndarray, resolution: float) -> np.ndarray | None:

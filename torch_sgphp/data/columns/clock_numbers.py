@@ -32,13 +32,30 @@ def from_excel(days: np.ndarray) -> np.ndarray:
     return add_seconds(np.datetime64("1899-12-30", "us"), np.round(days * 86400, 3))
 
 
-def from_compact(numbers: np.ndarray) -> np.ndarray:
-    """Numbers such as 20130105, 201301050543 and 20130105054310 as dates."""
-    full = numbers * np.select([numbers < 1e8, numbers < 1e12], [1e6, 1e2], 1.0)
-    full = np.where((full > 1.8e13) & (full < 2.2e13) & (numbers % 1 == 0), full, np.nan)
-    return add_seconds(
-        from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100), _from_hhmmss(full % 1e6)
-    )
+def from_compact(numbers: np.ndarray) -> np.ndarray | None:
+    """Numbers such as 20130105 and 20130105054310 as dates, if most distinct ones are such."""
+    if not (numbers > 1.8e7).any():
+        return None
+    values, inverse = np.unique(numbers[np.isfinite(numbers)], return_inverse=True)
+    full = values * np.select([values < 1e8, values < 1e12], [1e6, 1e2], 1.0)
+    full = np.where((full > 1.8e13) & (full < 2.2e13) & (values % 1 == 0), full, np.nan)
+    days = from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100)
+    found = add_seconds(days, _from_hhmmss(full % 1e6))
+    if 2 * np.isnat(found).sum() >= len(found):
+        return None
+    dates = np.full(len(numbers), _NAT)
+    dates[np.isfinite(numbers)] = found[inverse]
+    return dates
+
+
+def usual_range(numbers: np.ndarray) -> tuple[float, float]:
+    """The range of the distinct values, without any far from the rest, as codes would be."""
+    values = np.unique(numbers[~np.isnan(numbers)])
+    if len(values) > 5:
+        core = values[(edge := len(values) // 10 + 1) : -edge]
+        values = values[np.abs(values - np.median(core)) <= 3 * np.ptp(core)]
+    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
+    return low, high
 
 
 def _from_hhmmss(hhmmss: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import re
 
 import numpy as np
@@ -30,7 +32,6 @@ _RESPELLINGS = (
     (r"^(\d{4})-?(\d\d)-?(\d\d)[T_ -](\d\d)[.-]?(\d\d)[.-]?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3 "),  # Exif
     (r"([ T]\d\d:\d\d:\d\d):(\d{3})", r"\1.\2"),
-    (r"^(\d{4})[-/](0[1-9]|1[0-2])$", r"\1-\2-01"),  # a month
     *((rf"(\d|[AP]M) {name}$", rf"\1 {hours:+03}00") for name, hours in _OFFSETS.items()),
 )
 
@@ -102,22 +103,25 @@ def are_stamps(values: list[str]) -> bool:
 def parse_dates(
     text: pd.Series, day_first: bool | None, where: str, notes: list[str]
 ) -> np.ndarray:
-    """(N,) datetime64, NaT where there is no date. The order of day and month is settled once."""
+    """(N,) datetime64, NaT where there is no date.
+
+    The order of day and month is settled once. Each distinct value has one vote, so that a code for
+    an unknown date cannot outvote the dates.
+    """
     codes, uniques = pd.factorize(text)
     distinct = pd.Series(list(uniques), dtype=object)
-    rows = np.bincount(codes, minlength=len(distinct))
     parts = distinct.str.extract(r"^(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d?)\.?$")
     parts = parts.fillna(distinct.str.extract(r"^(\d{4})\D? ?(\d\d)\D? ?(\d\d)[日일]?$"))
     a, b, c = parts.to_numpy(dtype=np.float64, na_value=np.nan).T
-    year_first = a >= 100
-    short = ~year_first & (c < 100)
-    year = np.where(short, _full_year(c), c)
+    year_first, year_last = (parts[i].fillna("").map(len).to_numpy() > 2 for i in (0, 2))
+    short = ~year_first & ~year_last
+    year = np.where(short, full_year(c), c)
     by_month, by_day = (
         np.where(year_first, from_parts(a, b, c), from_parts(year, month, day))
         for month, day in ((a, b), (b, a))
     )
     month_only, day_only = (
-        rows[~np.isnat(x) & np.isnat(y)].sum() for x, y in ((by_month, by_day), (by_day, by_month))
+        (~np.isnat(x) & np.isnat(y)).sum() for x, y in ((by_month, by_day), (by_day, by_month))
     )
     differ = ~np.isnat(by_month) & ~np.isnat(by_day) & (by_month != by_day)
     if day_first is None and month_only == day_only and differ.any():
@@ -127,7 +131,7 @@ def parse_dates(
         )
     dates = by_day if (day_only > month_only if day_first is None else day_first) else by_month
     if (short := short & ~np.isnat(dates)).any():
-        other = from_parts(_full_year(a), b, c)[short]
+        other = from_parts(full_year(a), b, c)[short]
         if day_first is None and not np.isnat(other).any() and np.ptp(other) < np.ptp(dates[short]):
             raise ValueError(
                 f"{quoted(distinct[short].iloc[0])} in {where} could have the year first or last: "
@@ -139,6 +143,9 @@ def parse_dates(
         )
     for i in np.flatnonzero(np.isnan(a)):
         dates[i] = _worded_date(distinct[i])
+    # Among whole dates, a month alone would mean an unknown day.
+    if np.isnat(dates).all() and any(not np.isnat(_first_day(x)) for x in distinct[:20]):
+        dates[:] = [_first_day(each) for each in distinct]
     return dates[codes]
 
 
@@ -152,11 +159,20 @@ def from_parts(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarr
     return np.where(valid, dates, np.datetime64("NaT")).astype("M8[us]")
 
 
-def _full_year(year: np.ndarray) -> np.ndarray:
+def full_year(year: np.ndarray) -> np.ndarray:
     return year + np.where(year < 69, 2000, 1900)
 
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+
+
+def _first_day(text: str) -> np.datetime64:
+    """That of a month or an ISO week: "2013-01", "Jan 2013", "2013-W05"."""
+    for pattern in ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%b-%Y", "%B %Y", "%G-W%V"):
+        day = "%u" if "%V" in pattern else "%d"
+        with contextlib.suppress(ValueError):
+            return np.datetime64(datetime.datetime.strptime(f"{text} 1", f"{pattern} {day}"))
+    return np.datetime64("NaT")
 
 
 def _worded_date(text: str) -> np.datetime64:
@@ -166,4 +182,4 @@ def _worded_date(text: str) -> np.datetime64:
     if len(months) != 1 or len(numbers) != 2 or max(map(len, numbers)) > 4:
         return np.datetime64("NaT")
     day, year = np.array([numbers[::-1] if len(numbers[0]) == 4 else numbers], dtype=float).T
-    return from_parts(np.where(year < 100, _full_year(year), year), np.array(months), day)[0]
+    return from_parts(np.where(year < 100, full_year(year), year), np.array(months), day)[0]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_sgphp.data.files.table import BLANK, EXACT_BELOW, Table, header_key
+from torch_sgphp.data.files.table import BLANK, Table, header_key
 from torch_sgphp.data.names import check_type_names, natural_order
 from torch_sgphp.data.notes import counted, listed
 
@@ -35,7 +35,7 @@ def encode(table: Table, column: str, role: str) -> tuple[np.ndarray, list[str]]
     if group := next((group for group in alike.values() if len(group) > 1), None):
         table.notes.append(f"Values of {column} as alike as {listed(group)} were kept apart.")
     cells = table.frame[column]
-    inexact = cells.dtype.kind == "f" and (cells.abs() >= EXACT_BELOW).any()
+    inexact = cells.dtype.kind == "f" and (cells + 1 == cells).any()
     if inexact or any(map(_SCIENTIFIC.fullmatch, names)):
         table.notes.append(
             f"{column} holds long numbers that were stored as floats, so different ones may "

@@ -14,7 +14,7 @@ _GROUPED = r"[-+]?[1-9][0-9]{{0,2}}(?:[{0}][0-9]{{3}})+"
 
 
 def is_numeric(table: Table, column: str) -> bool:
-    """Whether most of a column's values that have digits are numbers."""
+    """Whether most of a column's distinct values that have digits are numbers."""
     values = table.frame[column]
     if pd.api.types.is_numeric_dtype(values):
         return True
@@ -22,7 +22,7 @@ def is_numeric(table: Table, column: str) -> bool:
         return False
     text = table.text(column)
     text = text[text != ""]
-    text = text[:: len(text) // 1000 + 1]
+    text = text[:: len(text) // 1000 + 1].drop_duplicates()  # A code such as -1 counts once.
     dated = text.str.contains(r"[.][0-9]{1,2}[.]|[0-9] [0-9]{1,2}(?: |$)")
     numbers = (text.str.fullmatch(NUMBER) & ~dated).sum()
     return bool(numbers > text.str.contains("[0-9]").sum() / 2)

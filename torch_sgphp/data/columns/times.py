@@ -19,11 +19,13 @@ from torch_sgphp.data.columns.clock_numbers import (
     is_hhmm,
     numeric_clock,
     to_seconds,
+    usual_range,
     without_codes,
 )
 from torch_sgphp.data.columns.date_text import (
     MONTHS,
     from_parts,
+    full_year,
     parse_dates,
     split_stamps,
     try_iso,
@@ -108,7 +110,7 @@ class TimeReader:
         columns = [column for column in columns if column != half] or columns
         if "%" in (self.time_format or ""):
             written, offset = self._by_pattern(table, columns)
-        elif len(columns) > 2:
+        elif len(columns) > 2 or time_columns(columns, PARTS[:2]):
             written, offset = self._by_parts(table, columns)
         elif len(columns) == 2:
             written, offset = self._date_and_time(table, *columns)
@@ -201,6 +203,7 @@ class TimeReader:
         elif is_numeric(table, time):
             seconds = numeric_clock(table, time)
         else:
+            self.timezone = self.timezone or _named_zone(table.frame[time])
             rest, seconds, offset = split_stamps(table.text(time))
             # A spreadsheet may put a date before the time; any other text there is an error.
             dated = rest.str.fullmatch(r"(\d+[-/.]\d+[-/.]\d+)?").to_numpy(dtype=bool)
@@ -212,8 +215,7 @@ class TimeReader:
         if not is_numeric(table, column):
             return self._stamps(table, column)[0]
         numbers = read_numbers(table, column)
-        dates = from_compact(numbers)
-        if 2 * len(np.unique(numbers[~np.isnat(dates)])) >= len(np.unique(numbers)):
+        if (dates := from_compact(without_codes(numbers))) is not None:
             return dates
         if self.time_format != "excel":
             text = table.text(column)
@@ -229,16 +231,15 @@ class TimeReader:
     def _by_parts(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
         """Join columns of date parts. Those named for their parts may come in any order.
 
-        Others go from year to second. One may hold the whole date, and one the time of day.
+        Others give the date and then the time of day, each in one column or in its parts.
         """
         if len(columns) > len(PARTS):
             raise ValueError(f"time must name at most {', '.join(PARTS)}; got {columns}")
         named = time_columns(columns, PARTS[: len(columns)]) or time_columns(columns, PARTS[:3])
         columns = [*named, *(column for column in columns if column not in named)]
-        years = read_numbers(table, columns[0]) if is_numeric(table, columns[0]) else None
-        if years is not None and (years < 1e4).sum() >= (years > 1e4).sum():
-            dates = from_parts(years, _months(table, columns[1]), read_numbers(table, columns[2]))
-            columns = columns[3:]
+        first = read_numbers(table, columns[0]) if is_numeric(table, columns[0]) else None
+        if first is not None and np.nanmedian(np.unique(first)) < 1e4:
+            dates, columns = self._date_parts(table, columns[:3], bool(named)), columns[3:]
         else:
             dates, columns = self._dates(table, columns[0]), columns[1:]
         if len(columns) == 1 and not _are_hours(table, columns[0]):
@@ -250,6 +251,19 @@ class TimeReader:
             )
         zeros = [np.zeros(len(dates))] * (3 - len(parts))
         return add_seconds(dates, to_seconds(*parts, *zeros)), None
+
+    def _date_parts(self, table: Table, columns: list[str], named: bool) -> np.ndarray:
+        """Midnights from a year, a month and any day. Unless `named`, the year may come last."""
+        years = read_numbers(table, columns[0])
+        if np.nanmedian(np.unique(years)) < 100:
+            if not named:
+                a, b, c = map(table.text, columns)
+                where = f"{', '.join(columns)} of {table.files[0].name}"
+                return parse_dates(a + "/" + b + "/" + c, self.day_first, where, table.notes)
+            table.notes.append(f"{columns[0]} has two digits, and was read as 1969 to 2068.")
+            years = np.where(years >= 0, full_year(years), np.nan)
+        days = read_numbers(table, columns[2]) if columns[2:] else np.ones(len(years))
+        return from_parts(years, _months(table, columns[1]), days)
 
     def _by_pattern(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
         patterns = str(self.time_format).split(" ")
@@ -278,21 +292,22 @@ class TimeReader:
         form, real = self.time_format, without_codes(numbers)
         known = real[~np.isnan(real)]
         if form is None and len(known):
-            large = (known > 1.8e7).sum() >= 0.99 * len(known)
-            if large and (~np.isnat(compact := from_compact(numbers))).sum() >= 0.99 * len(known):
+            if (compact := from_compact(real)) is not None:
                 notes.append(f"{column} was read as dates written without separators.")
                 return compact, None
             if (known[:100] % 1 == 0).all():
                 some = slice(None, None, len(numbers) // 2000 + 1)
                 refuse_bare_digits(table.subset(some).text(column), real[some], column)
-            low, high = np.quantile(known, [0.01, 0.99], method="nearest")
+            low, high = usual_range(known)
+            if table.reading.features:  # Catalogues have Unix times, and may begin before 1990.
+                low = high
             fits = (k for k, n in _EPOCHS.items() if _FIRST_UNIX < low / n <= high / n < _LAST_UNIX)
             if form := next(fits, None):
                 numbers = real
                 notes.append(
                     f"{column} was read as Unix time ({form}). If wrong, give time_format 'number'."
                 )
-            elif _FIRST_EXCEL_DAY < low <= high < _LAST_EXCEL_DAY and "date" in header_key(column):
+            elif _FIRST_EXCEL_DAY < low <= high < _LAST_EXCEL_DAY:
                 notes.append(
                     f"{column} was read as plain numbers. If they are a spreadsheet's day numbers, "
                     "give time_format 'excel'."
@@ -323,13 +338,13 @@ def _are_hours(table: Table, column: str) -> bool:
 
 
 def _named_zone(values: pd.Series) -> str | None:
-    """The zone, such as Europe/Paris, that typed dates share, whatever the column's own type."""
+    """The zone, such as Europe/Paris, that typed dates or times share, in a column of any type."""
     if isinstance(values.dtype, pd.StringDtype):
         return None
     cells = values.iloc[:: len(values) // 200 + 1].dropna()
-    zones = {str(cell.tzinfo): cell for cell in cells if getattr(cell, "tzinfo", None)}
+    zones = {str(cell.tzinfo): cell.tzinfo for cell in cells if getattr(cell, "tzinfo", None)}
     try:
-        (name,) = {pa.scalar(cell).type.tz for cell in zones.values()}
+        (name,) = {pa.scalar(datetime.datetime.now(zone)).type.tz for zone in zones.values()}
         name = name.rpartition("zoneinfo/")[2]  # dateutil knows a zone by its file.
         find_zone(name)
     except (ValueError, pa.ArrowException):

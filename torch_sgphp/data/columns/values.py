@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from torch_sgphp.data.columns.labels import encode
 from torch_sgphp.data.columns.numbers import NUMBER, read_numbers
 from torch_sgphp.data.files.table import Reading, Table, numbered, stack
-from torch_sgphp.data.notes import listed
+from torch_sgphp.data.notes import counted, listed
 
 _BLANK = ["", "nan", "NaN"]
 _NO_NUMBER = "(?:nan|#?n/?a|<na>|null|none|[-.?\u2013\u2014]*)"
@@ -30,7 +31,7 @@ def read_values(table: Table, column: str) -> Values:
     """
     cells = table.frame[column]
     if pd.api.types.is_numeric_dtype(cells):
-        numbers = read_numbers(table, column)
+        numbers = _numbers(table, column)
         return Values(numbers, np.isnan(numbers) & cells.notna().to_numpy())
     text = table.text(column)
     if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -46,7 +47,7 @@ def read_values(table: Table, column: str) -> Values:
             f"{column} of {table.files[0].name} holds dates or durations, not numbers or labels"
         )
     if mostly(lower.str.fullmatch(f"(?:{NUMBER}|[-+]?inf(?:inity)?)")):
-        numbers = read_numbers(table, column)
+        numbers = _numbers(table, column)
     elif mostly(truth := lower.isin(["true", "false"])):
         numbers = np.where(_flags(truth), _flags(lower == "true"), np.nan)
     else:
@@ -67,6 +68,20 @@ def read_array(name: str, cells: np.ndarray, categorical: bool, notes: list[str]
     frame = pd.DataFrame({name: pd.Categorical(cells) if categorical else cells}).infer_objects()
     rows = numbered(frame, np.arange(len(frame)))
     return read_values(stack([("marks", "index", rows)], Reading(time=[], notes=notes)), name)
+
+
+def _numbers(table: Table, column: str) -> np.ndarray:
+    """The column's numbers, with a note on one such as -999 that lies far from all the others."""
+    numbers = read_numbers(table, column)
+    values = np.unique(numbers[~np.isnan(numbers)])
+    for end, rest in ((0, values[1:]), (-1, values[:-1])) if len(values) > 3 else ():
+        far = abs(values[end] - rest[end]) > np.ptp(rest)
+        if far and re.fullmatch(r"-?9[9.]+|-9", code := f"{values[end]:.15g}"):
+            table.notes.append(
+                f"{column} is {code} in {counted((numbers == values[end]).sum(), 'row')}, which "
+                "was read as a number. If it stands for a missing value, blank or exclude it."
+            )
+    return numbers
 
 
 def _categories(table: Table, column: str, text: pd.Series) -> Values:

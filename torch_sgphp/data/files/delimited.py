@@ -124,6 +124,10 @@ def _separator(name: str, head: list[str], reading: Reading) -> str:
         mixed = best == "\t" and names > found[best][1] and _spaces_separate(rows, reading)
         return SPACE if (named or mixed) and names > 1 and widths == {names} else best
     values = [line.strip() for line in head[1:-1] or head if line.strip()]
+    # One column may have a name of several words, such as "Event time".
+    clocked = all(":" in value for value in values) and are_stamps(values) and not reading.time[1:]
+    if clocked or not any(SPACE in value for value in values):
+        return best
     grouped = all(re.fullmatch(_GROUPED, value) for value in values)
     one_column = (grouped or are_stamps(values)) and not any(map(str.isdigit, reading.time[1:]))
     return SPACE if names > 1 and (named or not one_column) else best

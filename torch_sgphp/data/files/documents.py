@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,10 @@ from torch_sgphp.data.notes import listed
 
 LISTS = (list, tuple, np.ndarray, pd.DatetimeIndex)
 _SPLITS = {"train", "dev", "val", "valid", "validation", "test"}
+_PAGING = re.compile(
+    r"(current|per|total)?pages?(number|size|token)?|next(page.*|cursor|url|link)?"
+)
+_NAMING = ("columns", "fields", "headers")  # Keys under which a table's columns are named.
 
 
 def find_records(name: str, document: Any, reading: Reading) -> Iterator[Any]:
@@ -37,7 +42,36 @@ def find_records(name: str, document: Any, reading: Reading) -> Iterator[Any]:
     }
     for path in chosen:
         split = {"split": path.rpartition(".")[2]} if splits else {}
-        yield from (shared | split | as_fields(record, reading) for record in parts[path])
+        for record in parts[path]:
+            yield from (shared | split | each for each in flat_records(name, record, reading))
+
+
+def flat_records(name: str, record: Any, reading: Reading) -> Iterator[dict[str, Any]]:
+    """A record's fields; or those of each event in it, if it only wraps them."""
+    fields = as_fields(record, reading)
+    if isinstance(record, dict) and _may_wrap(record, fields, reading):
+        inner = (each for each in find_records(name, record, reading) if each is not record)
+        found = (flat for each in inner for flat in flat_records(name, each, reading))
+        if nested_time_columns(first := next(found, {}), reading.time):
+            note = f"The records of {name} only wrap its events, as pages do, so they were joined."
+            if note not in reading.notes:
+                reading.notes.append(note)
+            yield first
+            yield from found
+            return
+    yield fields
+
+
+def _may_wrap(record: dict[Any, Any], fields: dict[str, Any], reading: Reading) -> bool:
+    """Whether a record holds lists but shows no time, or is one page of a download."""
+    if not any(isinstance(value, list) for value in fields.values()):
+        return False
+    if not (time := nested_time_columns(fields, reading.time)):
+        return True
+    if not isinstance(fields[time[0]], list) or time[0] in (own := _flatten(record)):
+        return False
+    keys = {header_key(key.rpartition(".")[2]): value for key, value in own.items()}
+    return any(_PAGING.fullmatch(k) for k, v in keys.items() if k != "page" or isinstance(v, int))
 
 
 def _names_time(key: Any, reading: Reading) -> bool:
@@ -47,13 +81,19 @@ def _names_time(key: Any, reading: Reading) -> bool:
 def _own_records(node: Any, reading: Reading) -> Any:
     """The list of records that `node` is, in any known layout, or None for any other dict."""
     if isinstance(node, LISTS):
+        if _is_grid(node) and (names := _own_header(node, reading)):
+            return _named_rows(names, node[node[0] == names :])
         return node if len(node) == 0 or isinstance(node[0], (dict, *LISTS)) else [node]
     if not isinstance(node, dict) or geojson.is_feature(node):
         return [node]
     if geojson.is_collection(node):
         return node["features"]
-    if isinstance(node.get("columns"), list) and isinstance(node.get("data"), list):
-        return [dict(zip(node["columns"], row, strict=False)) for row in node["data"]]
+    fields = _flatten(node)
+    for grid in filter(_is_grid, node.values()):
+        for key, names in fields.items():
+            naming = key.rpartition(".")[2] in _NAMING and isinstance(names, list)
+            if naming and names is not grid and len(names) == len(grid[0]):
+                return _named_rows(names, grid)
     of_dicts = all(isinstance(value, dict) for value in node.values())
     if of_dicts and time_columns(node, reading.time):  # {column: {row: value}}
         rows: dict[Any, dict[Any, Any]] = {}
@@ -63,11 +103,36 @@ def _own_records(node: Any, reading: Reading) -> Any:
         return list(rows.values())
     if of_dicts and len(node) > 1 and all(_is_event(each, reading) for each in node.values()):
         return list(node.values())  # {row: {column: value}}
-    fields = _flatten(node)
     last_keys = [name.rpartition(".")[2] for name in reading.time]
     time = time_columns(fields, reading.time) or time_columns(node, last_keys)
     times = fields.get(time[0]) if time else None
     return [node] if isinstance(times, LISTS) else None
+
+
+def _is_grid(node: Any) -> TypeGuard[list[list[Any]]]:
+    return isinstance(node, list) and bool(node) and all(isinstance(row, list) for row in node)
+
+
+def _own_header(rows: list[list[Any]], reading: Reading) -> list[Any] | None:
+    """The names of the columns, if these lists are the rows of a table and not sequences.
+
+    A first row may name them. Short lists of one length, none of which rises, are a table too.
+    """
+    if all(isinstance(x, str) for x in rows[0]) and time_columns(rows[0], reading.time):
+        return rows[0]
+    width = len(rows[0])
+    if len(rows) < 5 or not 1 < width < 8 or any(len(row) != width for row in rows):
+        return None
+    cells = pd.DataFrame(rows[:100]).map(cell)
+    numbers = cells.apply(pd.to_numeric, errors="coerce")
+    falling = (numbers.diff(axis=1) < 0).any(axis=1) | (numbers.notna().nunique(axis=1) > 1)
+    return [str(i + 1) for i in range(width)] if falling.all() else None
+
+
+def _named_rows(names: list[Any], rows: list[list[Any]]) -> list[dict[Any, Any]]:
+    """A column is named by text, or described by a dict that has its name."""
+    names = [x.get("name", x.get("id")) if isinstance(x, dict) else x for x in names]
+    return [dict(zip(map(str, names), row, strict=False)) for row in rows]
 
 
 def _is_event(record: dict[Any, Any], reading: Reading) -> bool:
@@ -96,9 +161,10 @@ def _parts(node: Any, reading: Reading, above: str, seen: set[int]) -> Iterator[
 def _choose(
     name: str, document: dict[Any, Any], parts: dict[str, Any], timed: list[str], reading: Reading
 ) -> list[str]:
-    """The one of `parts` that holds the events, if any. Those that are `timed` name a time."""
+    """Which of `parts` hold the events: one, or one for each date. The `timed` name a time."""
     asked = [path for path in timed if any(t.startswith(f"{path}.") for t in reading.time)]
-    if len(timed := asked or timed) > 1:
+    by_date = all(re.search(r"(^|\.)\d{4}-\d\d(-\d\d)?$", path) for path in timed)
+    if len(timed := asked or timed) > 1 and not by_date:
         raise ValueError(
             f"{name} has events under each of {listed(timed)}: say which to read by starting "
             f"time with its path, as in '{timed[0]}.time'"
@@ -146,7 +212,11 @@ def _flatten(record: dict[Any, Any], levels: int = 3) -> dict[str, Any]:
     """{"a": {"b": 1}} as {"a.b": 1}."""
     fields: dict[str, Any] = {}
     for key, value in record.items():
-        if isinstance(value, dict) and levels:
+        if isinstance(value, dict) and len(value) == 1 and str(*value).startswith("$"):
+            (value,) = value.values()  # MongoDB writes a date as {"$date": ...}.
+        if isinstance(value, dict) and (point := geojson.as_text(value)):
+            fields[str(key)] = point
+        elif isinstance(value, dict) and levels:
             fields |= {f"{key}.{k}": v for k, v in _flatten(value, levels - 1).items()}
         else:
             fields[str(key)] = value

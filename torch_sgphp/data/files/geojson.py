@@ -32,6 +32,12 @@ def feature_fields(feature: dict[str, Any]) -> dict[str, Any]:
     return own | properties | dict(zip(POINT, point, strict=False))
 
 
+def as_text(value: Any) -> str | None:
+    """A point that is a field of some record, as well-known text; or None for anything else."""
+    point = value.get("coordinates") if _type(value) == "point" else None
+    return f"POINT ({point[0]} {point[1]})" if isinstance(point, list) and point[1:] else None
+
+
 def _type(value: Any) -> str | None:
     kind = value.get("type") if isinstance(value, dict) else None
     return kind.strip().lower() if isinstance(kind, str) else None

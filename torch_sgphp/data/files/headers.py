@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterable, Sequence
 
@@ -29,14 +30,16 @@ _USUAL = [  # As header_key spells them.
     PARTS[:3],
     *((name,) for name in ("timesincelastevent", "interarrivaltimes", "intereventtimes")),
 ]
-_FIRST_NAMES = {names[0] for names in _USUAL}
 
 
 def time_columns(names: Iterable[object], asked: Sequence[str]) -> list[str]:
     """Those of `names` that hold the time: the ones asked for, or else the usual ones, or none."""
-    found = {header_key(name): str(name) for name in names}
-    if not asked and _FIRST_NAMES.isdisjoint(found):
-        return []
+    return [*_time_columns(tuple(map(str, names)), tuple(asked))]
+
+
+@functools.lru_cache(maxsize=256)  # Each record of a file asks with the same names.
+def _time_columns(names: tuple[str, ...], asked: tuple[str, ...]) -> list[str]:
+    found = {header_key(name): name for name in names}
     for wanted in [[header_key(name) for name in asked]] if asked else _USUAL:
         if all(key in found for key in wanted):
             return [found[key] for key in wanted]
@@ -45,24 +48,27 @@ def time_columns(names: Iterable[object], asked: Sequence[str]) -> list[str]:
 
 def nested_time_columns(names: Iterable[object], asked: Sequence[str]) -> list[str]:
     """`time_columns`, or else by the last part of names such as outer.inner, if that is unique."""
-    paths = [str(name) for name in names]
+    if own := time_columns(paths := [str(name) for name in names], asked):
+        return own
     ends = [path.rpartition(".")[2] for path in paths]
     found = time_columns(ends, [name.rpartition(".")[2] for name in asked])
     unique = all(ends.count(end) == 1 for end in found)
-    return time_columns(paths, asked) or [paths[ends.index(end)] for end in found if unique]
+    return [paths[ends.index(end)] for end in found if unique]
 
 
 def find_header(rows: Sequence[Sequence[str]], asked: Sequence[str]) -> tuple[bool, int, int]:
     """Whether the header names the time, its number of names, and its index in `rows`.
 
-    It is the fullest row that names the time, or else the first with the usual number of cells.
-    In a table with no header, it is the first row of data, which may have blank cells.
+    Of the rows that name the time, it is the first with times below that name, or else the fullest.
+    If none does, it is the first with the usual number of cells. In a table with no header, it is
+    the first row of data, which may have blank cells.
     """
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     naming = [i for i, row in enumerate(rows) if time_columns(row, asked)]
     naming = [i for i in naming if not is_data(rows[i], rows[i + 1 : i + 2], asked)]
     if naming:
-        index = max(naming, key=lambda i: filled[i])
+        above_times = (i for i in naming if _heads_times(rows[i], rows[i + 1 : i + 4], asked))
+        index = next(above_times, max(naming, key=lambda i: filled[i]))
         return True, filled[index], index
     usual = np.bincount([count for count in filled if count] or [0]).argmax()
     index = next((i for i, count in enumerate(filled) if count >= usual), 0)
@@ -77,6 +83,11 @@ def find_header(rows: Sequence[Sequence[str]], asked: Sequence[str]) -> tuple[bo
         if (shorter or not above[0].strip()) and usual > 1 + shorter and not is_data(above, [row]):
             index -= 1
     return False, int(usual), index
+
+
+def _heads_times(row: Sequence[str], below: Sequence[Sequence[str]], asked: Sequence[str]) -> bool:
+    at = list(row).index(time_columns(row, asked)[0])
+    return bool(below) and all(x[at:] and _kind(x[at]) in ("date", "number") for x in below)
 
 
 def below_header(
@@ -122,7 +133,9 @@ def is_data(row: Sequence[str], below: Sequence[Sequence[str]], asked: Sequence[
     """
     cells = [cell.strip() for cell in row]
     by_number = bool(asked) and all(name.isdigit() for name in asked)
-    if time_columns(cells, []) or not any(cells) or (not by_number and time_columns(cells, asked)):
+    if not any(cells) or (
+        not by_number and (time_columns(cells, []) or time_columns(cells, asked))
+    ):
         return False
     if cells[1:] and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' names for none
         return False

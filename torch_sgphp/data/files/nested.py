@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 from torch_sgphp.data.files import limits
-from torch_sgphp.data.files.documents import LISTS, as_fields, cell, find_records
+from torch_sgphp.data.files.documents import LISTS, cell, find_records, flat_records
 from torch_sgphp.data.files.headers import nested_time_columns
 from torch_sgphp.data.files.table import EXACT_BELOW, RECORD, Reading, header_key, numbered
 from torch_sgphp.data.notes import quoted
 
+_DECODER = json.JSONDecoder()
+
 
 def read_json(name: str, text: str, reading: Reading) -> tuple[str, pd.DataFrame]:
     """What messages call a line in the file, and the rows of its JSON or JSON Lines."""
+    text = text.replace("\x1e", " ")  # It begins each record of a JSON text sequence.
     first, _, rest = text.strip().partition("\n")
     by_line = first.rstrip().endswith(("}", "]")) and rest.lstrip().startswith(("{", "["))
     named = re.search(r"\.(jsonl|ndjson)(\.\w+)?$", name.lower()) and first.strip() not in "[{"
@@ -50,12 +53,27 @@ def read_nested(name: str, document: Any, size: int, reading: Reading) -> pd.Dat
 
 
 def _parse(name: str, text: str) -> Any:
+    """One JSON value, or a list of the objects that follow one another, as jq writes them."""
     if text.count("[") + text.count("{") > limits.MAX_DEPTH:
         bare = np.frombuffer(re.sub(r'"(?:[^"\\]++|\\.)*+"?', "", text).encode(), np.uint8)
         brackets = bare[np.isin(bare, list(b"[]{}"))]
         depth = np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0)
         limits.check_limit(name, "levels of nesting", depth, limits.MAX_DEPTH)
-    return json.loads(text)
+    values: list[Any] = []
+    end = _past_spaces(text, 0)
+    while not values or text.startswith("{", end):
+        value, end = _DECODER.raw_decode(text, end)
+        values.append(value)
+        end = _past_spaces(text, end)
+    if end < len(text):
+        raise json.JSONDecodeError("Extra data", text, end)
+    return values if values[1:] else values[0]
+
+
+def _past_spaces(text: str, position: int) -> int:
+    while text[position : position + 1].isspace():
+        position += 1
+    return position
 
 
 def _explain(error: json.JSONDecodeError) -> str:
@@ -72,8 +90,8 @@ def _rows(
     spellings: dict[str, str] = {}
     times: dict[tuple[str, ...], list[str]] = {}
     lines, lengths, total, whole = [], [], 0, False
-    for line, record in records:
-        fields = as_fields(record, reading)
+    flat = ((n, each, x) for n, each in records for x in flat_records(name, each, reading))
+    for line, record, fields in flat:
         if not fields:
             kind = type(record).__name__
             reading.reject(f"{name}, {word} {line}: this {kind} is not an event or a sequence")

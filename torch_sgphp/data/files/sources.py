@@ -78,7 +78,9 @@ def _load(name: str, reading: Reading) -> tuple[str, pd.DataFrame]:
         if content.startswith(b"PAR1"):
             file = pq.ParquetFile(io.BytesIO(content))
             limits.check_limit(name, "rows", file.metadata.num_rows, limits.MAX_ROWS)
-            return _from_frame(name, _from_arrow(file.read()), reading)
+            return _from_frame(name, _from_arrow(file.read(), reading), reading)
+    except MemoryError:  # Arrow's is an ArrowException too.
+        raise
     except (*_DAMAGED, pa.ArrowException) as error:
         raise ValueError(f"{name} is damaged or cut short: {error}") from None
     if content.startswith(b"PK\x03\x04"):
@@ -124,11 +126,14 @@ def _unpack(name: str, content: bytes) -> bytes:
     return content
 
 
-def _from_arrow(table: pa.Table) -> pd.DataFrame:
+def _from_arrow(table: pa.Table, reading: Reading) -> pd.DataFrame:
     """Convert to pandas, keeping integers beside a null exact, and the zone of dates in lists."""
+    while any(pa.types.is_struct(field.type) for field in table.schema):
+        table, reading.nested = table.flatten(), True
     frame = table.to_pandas(integer_object_nulls=True)
     for field in table.schema:
-        if getattr(getattr(field.type, "value_type", None), "tz", None):
+        inner = getattr(field.type, "value_type", None)
+        if getattr(inner, "tz", None) or inner in (pa.int64(), pa.uint64()):
             frame[field.name] = pd.Series(table[field.name].to_pylist(), frame.index, object)
     return frame
 

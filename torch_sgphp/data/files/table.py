@@ -28,11 +28,11 @@ _SEPARATORS = {"space": SPACE, "whitespace": SPACE, r"\s+": SPACE, "tab": "\t", 
 
 
 def header_key(name: object) -> str:
-    """A column's name without regard to letter case, spaces, underscores or a leading # or %."""
+    """A column's name without regard to letter case, spaces, _, @ or a leading # or %."""
     plain = str(name)
     if not plain.isascii():
         plain = unicodedata.normalize("NFKC", plain).replace("\ufeff", "").replace("\u200b", "")
-    plain = "".join(plain.replace("_", "").split()).casefold()
+    plain = "".join(plain.replace("_", "").replace("@", "").split()).casefold()
     return plain.lstrip("#%") or plain
 
 

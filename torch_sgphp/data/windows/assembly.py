@@ -175,6 +175,8 @@ class Assembly:
                 f"chance, so windows start at that event, {times.min():g} "
                 f"({table.location(int(np.nanargmin(table[TIME])))}). Give start= if that is wrong."
             )
+        elif given is None and binned and 0 < times.min() < EPOCH_SIZED:
+            start = np.full(count, times.min())  # Nothing was counted before the first bin.
         elif given is None:
             check_zero_start(times, lowest, highest, table.notes)
         end = given_bound(table, "end", self._since_midnight("end"), count)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from torch_sgphp.data.durations import spoken_length
 from torch_sgphp.data.files import limits
 from torch_sgphp.data.files.table import MARK, ROW, TIME, TYPE, Table
 from torch_sgphp.data.resolution import bin_widths
+from torch_sgphp.data.windows.coverage import DAY
 
 _COUNT = "\0count"
 
@@ -34,8 +37,8 @@ def spread_counts(
 ) -> None:
     """Give each counted event a row, before the record is cut in any way.
 
-    A bin begins at its row's time. Its two edges stay in the table as rows that are no events, so
-    that the windows reach them.
+    The two edges of each bin stay in the table as rows that are no events, so that the windows
+    reach them.
 
     Args:
         seed: for spreading the events evenly over their bins. None leaves them at the beginning.
@@ -51,7 +54,16 @@ def spread_counts(
     rows = rows.iloc[np.lexsort([*keys, table[TIME]])]
     begins = rows[TIME].to_numpy()
     dated = begins.dtype.kind == "M"
-    ends = _dated_ends(begins, clock) if dated else begins + _widths(begins)
+    begins, ends = (
+        _dated_bins(begins, clock, table.notes) if dated else (begins, begins + _widths(begins))
+    )
+    holes = begins[1:] - ends[:-1] > (ends - begins)[:-1] / 2
+    if holes.any() and not rows[_COUNT].all():  # The table has rows for its zeros.
+        after = dataclasses.replace(table, frame=rows).location(int(holes.argmax()))
+        table.notes.append(
+            f"Bins with no row, as after {after}, count as observed and empty. If they were not "
+            "observed, name them in unobserved."
+        )
     row = np.repeat(np.arange(len(rows)), rows[_COUNT].to_numpy(np.int64))
     times = begins[row]
     if seed is not None:
@@ -67,15 +79,25 @@ def spread_counts(
     table.frame = pd.concat([events, *edges, empty], ignore_index=True)
 
 
-def _dated_ends(begins: np.ndarray, clock: TimeReader) -> np.ndarray:
-    """Bins of whole months or days follow the calendar, and others elapsed time."""
-    local = clock.local(begins)
+def _dated_bins(
+    times: np.ndarray, clock: TimeReader, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's bin, which begins at its time, unless all rows are the last days of months.
+
+    Bins of whole months or days follow the calendar, and others elapsed time.
+    """
+    local = clock.local(times)
+    months = local.astype("M8[M]")
+    if (local + DAY == months + 1).all():
+        notes.append("Every row is the last day of a month, so its bin was taken to end with it.")
+        begins = months + 1 - np.rint(_widths(months.astype(np.int64))).astype(np.int64)
+        return clock.instants(begins.astype("M8[us]")), clock.instants(local + DAY)
     for step in "MD":
         whole = local.astype(f"M8[{step}]")
         if (whole == local).all():
             ends = whole + np.rint(_widths(whole.astype(np.int64))).astype(np.int64)
-            return clock.instants(ends.astype("M8[us]"))
-    return begins + np.rint(_widths((begins - begins[0]).astype(np.int64))).astype("m8[us]")
+            return times, clock.instants(ends.astype("M8[us]"))
+    return times, times + np.rint(_widths((times - times[0]).astype(np.int64))).astype("m8[us]")
 
 
 def _widths(begins: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from torch_sgphp.data.units import SECONDS
 from torch_sgphp.data.unobserved import cut_out
 
 _MOST_UNDATED = 3  # More than this, with no calendar to tell, are probably nights.
-_LONG_RUN = 5 * SECONDS["day"]  # So long a run of events, with a sharp start and end, is no swarm.
+_LONG_RUN = 5 * SECONDS["day"]  # So long a run of events, at a steady rate, is no swarm.
+_STEADY = 3.0  # The most by which a steady rate varies between the fifths of a run.
 
 
 def handle_outages(
@@ -65,7 +66,7 @@ def _are_outages(data: EventSequences, kept: EventSequences, stretches: list[Emp
     """Whether the record is steady but for these stretches, and not swarms with quiet in between.
 
     A few events on their own show that the recorder was on. And outages take up the lesser part of
-    the time, unless they separate long runs, as between the files of two different years.
+    the time, unless they separate long and steady runs, as between the files of two years.
     """
     firsts = [0, *(s.after if s.after >= 0 else data.num_events for s in stretches)]
     lasts = [*(s.before + 1 for s in stretches), data.num_events]
@@ -75,8 +76,11 @@ def _are_outages(data: EventSequences, kept: EventSequences, stretches: list[Emp
     share = float((kept.end - kept.start).sum() / (data.end - data.start).sum())
     if share > 0.5 or data.epoch is None or data.unit is None:
         return share > 0.5
-    begins, ends = (data.epoch + t * SECONDS[data.unit] for t in (data.start, data.end))
-    return share * float(ends.max() - begins.min()) > _LONG_RUN * len(runs)
+    seconds = data.epoch[data.sequence_index] + data.times * SECONDS[data.unit]
+    each = np.split(np.sort(seconds.numpy()), np.cumsum(runs)[:-1])
+    fifths = [np.histogram(run, 5)[0] for run in each]
+    steady = all(counts.max() <= _STEADY * counts.min() for counts in fifths)
+    return bool(steady and np.mean([np.ptp(run) for run in each]) > _LONG_RUN)
 
 
 def _superposed(data: EventSequences) -> EventSequences:

@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_sgphp.data.files import limits
 from torch_sgphp.data.files.table import SEQUENCE, TIME, Table
-from torch_sgphp.data.notes import listed
+from torch_sgphp.data.notes import counted, listed
 from torch_sgphp.data.wall_clock import keeps_to_wall_clock
 from torch_sgphp.data.windows.bounds import Windows
 from torch_sgphp.data.windows.coverage import DAY
@@ -29,6 +29,8 @@ def by_calendar(
     index = np.where(kept, kept.cumsum() - 1, -1)[index]
     if (index < 0).all():
         raise ValueError("weekdays leaves no events: all fall on Saturdays and Sundays")
+    if (index < 0).any():
+        table.notes.append(f"Left out {counted((index < 0).sum(), 'event')}, as weekdays asks.")
     table[SEQUENCE] = index
     table.keep(index >= 0)
     shown = next(u for u in ("D", "m", "s", "ms", "us") if step % np.timedelta64(1, u) == _NONE)

@@ -61,24 +61,17 @@ class Covariates(flags.CovariateFlags):
         return load_table(paths, Reading(time=self.covariate_time or []))
 
 
-def read_holidays(given: list[str]) -> tuple[str, ...]:
+def read_holidays(given: list[str], day_first: bool | None = None) -> tuple[str, ...]:
     """The dates of `--holidays`. Each entry is a date, or a table with a column of them."""
     dates: list[Any] = []
     for entry in given:
         if not (path := Path(entry).expanduser()).is_file():
             dates.append(entry)
             continue
-        from torch_sgphp.data.columns.times import TimeReader, find_time  # These import pandas.
-        from torch_sgphp.data.files.sources import load_table
-        from torch_sgphp.data.files.table import TIME, Reading
+        from torch_sgphp.data.steps.listed_days import read_days  # This imports pandas.
 
-        table = load_table([path], reading := Reading(time=[]))
-        clock = TimeReader(time_format=None, day_first=None, timezone=None)
-        table.keep(table.is_event)
-        column = ["1"] if table.find("1") else find_time(table)  # The first, if none has a name.
-        if not clock.add_times(table, column):
-            raise ValueError(f"--holidays needs dates, and {path.name} holds plain numbers")
-        dates.extend(clock.local(table[TIME]))
-        for text in dict.fromkeys(reading.all_notes):
+        days, notes = read_days(path, day_first)
+        dates.extend(days)
+        for text in dict.fromkeys(notes):
             note(f"Holidays: {text}")
     return whole_dates("--holidays, unless it names a file,", dates)

@@ -57,7 +57,7 @@ class Modelling(flags.ModellingFlags):
         """These settings in the data's unit, with the window that it implies if none was chosen."""
         own = self.in_unit(split.train.unit)
         if self.holidays:
-            own = own.model_copy(update={"holidays": list(read_holidays(self.holidays))})
+            own = own.model_copy(update={"holidays": list(self._holidays())})
         if self.has_space(split.train):
             own = own.model_copy(update={"space": True})
         if self.window or self.period or self.baseline:
@@ -96,11 +96,14 @@ class Modelling(flags.ModellingFlags):
             "baseline": self.baseline or self.prior("baseline"),
             "trigger": self.prior("trigger"),
             "covariates": self.covariates or (),
-            "holidays": read_holidays(self.holidays or []),
+            "holidays": self._holidays(),
             "marks": self.marks or (),
             "feedback": self.feedback or self.feedback_only,
             **self._space_arguments(train),
         }
+
+    def _holidays(self) -> tuple[str, ...]:
+        return read_holidays(self.holidays or [], getattr(self, "day_first", None))
 
     def _space_arguments(self, train: EventSequences) -> dict[str, Any]:
         if not self.has_space(train):
