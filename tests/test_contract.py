@@ -10,7 +10,7 @@ import torch
 import torch_sgphp as sg
 from tests import processes
 from torch_sgphp import analysis
-from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.baselines import log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 import torch_sgphp as sg
 from torch_sgphp.analysis import CASES, Case, event_scores
-from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.baselines import log_likelihood
 
 
 @pytest.mark.parametrize("case", CASES.values())

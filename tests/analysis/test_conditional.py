@@ -9,7 +9,7 @@ from scipy.special import gammaln, logsumexp
 
 import torch_sgphp as sg
 from torch_sgphp.analysis import causes, compensator, event_scores, intensity, type_probability
-from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.baselines import log_likelihood
 
 
 def level_mean(model, data, terms, sequence, time, kind):

@@ -9,7 +9,7 @@ import torch
 import torch_sgphp as sg
 from tests.oracle_spells import level_states, transition
 from torch_sgphp.analysis import causes, event_scores, goodness_of_fit, intensity
-from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.baselines import log_likelihood
 
 TIMES, TYPES = [0.4, 1.1, 2.5, 2.9, 3.0, 4.6, 5.5, 5.9], [0, 1, 1, 0, 1, 0, 0, 1]
 

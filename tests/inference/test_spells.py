@@ -10,7 +10,7 @@ from tests import known_effects
 from tests.support import distance, fitted, network, run_of
 from tests.wandering import DAY, SUPPORT, wandering_days
 from torch_sgphp.analysis import CASES, event_scores
-from torch_sgphp.baselines.protocol import log_likelihood
+from torch_sgphp.baselines import log_likelihood
 from torch_sgphp.inference.laplace import publishing
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run

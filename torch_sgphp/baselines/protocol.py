@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Protocol, runtime_checkable
 
 from torch_sgphp.analysis.scores import Scorer, only, takes_history
-from torch_sgphp.analysis.scores import log_likelihood as log_likelihood
 from torch_sgphp.data.sequences import EventSequences
 
 Report = Callable[[int, Mapping[str, float]], None]
