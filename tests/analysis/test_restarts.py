@@ -127,6 +127,13 @@ def test_days_keep_to_the_wall_clock():
     assert ends.tolist() == ["31 00:00", "01 00:00", "02 00:00"]
 
 
+def test_hours_that_the_fit_never_saw_are_named():
+    days = read()[:10].between(high=18.0)
+    model = fitted(days, window=None, period=24.0)[0]
+    with pytest.warns(UserWarning, match="never observed in 50% of the time"):
+        assert sg.forecast(model, days[-1], "12h", samples=2).assumptions
+
+
 def test_a_category_that_the_fit_never_saw_is_named():
     days = read()[:10]
     model = fitted(days, window=24.0, support=6.0, covariates=["month"])[0]

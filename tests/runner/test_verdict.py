@@ -152,6 +152,23 @@ def test_resume_keeps_the_search_of_auto_and_refuses_changed_events(sgphp, summa
     assert json.loads(Path("run/resume.json").read_text())["auto"] == before
 
 
+def test_a_resumed_search_keeps_what_it_settled():
+    again = parse(["fit", "a.csv", "--auto", "--support", "auto", "--covariate-files", "b.csv"])
+    kept = again.model_copy(
+        update=choosing.left_open(again, parse(["fit", "a.csv", "--support", "6"]))
+    )
+    assert (kept.auto, kept.support, kept.covariate_files) == (False, 6, [])
+
+
+def test_no_part_of_the_date_is_on_offer_as_a_mark(tmp_path):
+    rng = np.random.default_rng(0)
+    at = pd.Timestamp("2023-03-01") + pd.to_timedelta(rng.integers(0, 100_000, 400), "m")
+    parts = {"OCC_HOUR": at.hour, "dow": at.day_name(), "night": at.hour < 6}
+    marks = {"size": rng.random(400), "rare": rng.random(400) < 0.02}
+    pd.DataFrame({"time": at} | parts | marks).to_csv(path := tmp_path / "a.csv", index=False)
+    assert choosing.candidate_marks(parse(["fit", str(path)])) == ["size", "rare"]
+
+
 def test_auto_repeats_the_floor_of_a_logarithmic_axis():
     chosen = {"baseline": "constant", "support": 9.0, "lag_scale": "log", "lag_floor": 0.25}
     config = parse(["fit", "a.csv", "--auto"]).model_copy(update=choosing.winner_settings(chosen))

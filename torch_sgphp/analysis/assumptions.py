@@ -1,4 +1,4 @@
-"""What a simulation assumes of covariates that are missing or unseen, and notes that say so."""
+"""What a simulation assumes of whatever the fit never saw, and notes that say so."""
 
 import dataclasses
 
@@ -7,11 +7,14 @@ import torch
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.covariates import Steps
+from torch_sgphp.data.frames import on_host
 from torch_sgphp.data.notes import counted, listed
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import BaselineEffect
 from torch_sgphp.nn.likelihood.layout import BASELINE
+
+_POINTS = 101  # of each window, at which `unseen_times` looks
 
 
 def without_unknown(
@@ -60,6 +63,26 @@ def unseen_categories(process: Process, windows: EventSequences) -> list[str]:
                     f"{listed(unseen)}, so their effect is a guess"
                 )
     return notes
+
+
+def unseen_times(process: Process, windows: EventSequences) -> list[str]:
+    """A note if the windows reach hours that the baseline was not fitted to, such as nights."""
+    if process.model is None or not (observed := process.model.labels.observed).stretches:
+        return []
+    axis, each = process.layout.baseline, torch.arange(len(windows), device=windows.device)[:, None]
+    share = (torch.arange(_POINTS, dtype=torch.float64, device=windows.device) + 0.5) / _POINTS
+    times = windows.start[:, None] + (windows.end - windows.start)[:, None] * share
+    x = on_host(
+        process.layout.clock(windows).read(each.expand_as(times).flatten(), times.flatten())
+    )
+    x = x % axis.length if axis.repeats else x
+    unseen = (~observed.covers(x) & (x <= axis.length)).mean()
+    if not unseen >= 0.01:
+        return []
+    return [
+        f"the baseline was never observed in {unseen:.0%} of the time that is simulated, so it is "
+        "a guess there"
+    ]
 
 
 def _extend(name: str, steps: Steps, windows: EventSequences) -> tuple[Steps, list[str]]:

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torch_sgphp.analysis.assumptions import (
     unseen_categories,
+    unseen_times,
     with_held_covariates,
     without_unknown,
 )
@@ -136,7 +137,8 @@ def plan(
     if period is None or past_window not in (None, "repeat"):
         process = process.reaching(process.layout.clock(windows).until(windows.end), past_window)
     require_few_events(process, windows, copies, max_events, remedy)
-    return process, parts, held + unseen_categories(process, wanted)
+    unseen = unseen_categories(process, wanted) + unseen_times(process, windows)
+    return process, parts, held + unseen
 
 
 def simulate_runs(

@@ -1,6 +1,7 @@
 """The baseline and the trigger."""
 
 import operator
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from torch_sgphp.nn.plots.ticks import lag_ticks, time_ticks
 from torch_sgphp.nn.posterior.ratio import branching_matrix
 
 _LOG_RANGE, _MANY_TYPES = 1e-9, 30
+_ROW_LABEL = 18  # characters in a line beside a row of the grid
 
 
 def plot_baseline(
@@ -119,7 +121,8 @@ def draw_grid(
         color = INK if weight >= 0.02 else GREY
         ax.annotate(f"{weight:.2f}", (0.96, 0.85), xycoords=ax.transAxes, ha="right", color=color)
         lag = with_unit("lag", model.unit) if row == len(types) - 1 else ""
-        finish_axes(ax, lag, f"to {names[target]}" if column == 0 else "", legend=False)
+        label = textwrap.fill(f"to {names[target]}", _ROW_LABEL)
+        finish_axes(ax, lag, label if column == 0 else "", legend=False)
         if row == 0:
             ax.set_title(f"from {names[source]}", fontsize="medium")
     for ax in axes.flat:

@@ -134,9 +134,9 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
 
     def _choose(self) -> tuple[Self, Split, dict[str, Any]]:
         """Run `--auto`. Returns the winner's settings, the data, and entries of resume.json."""
-        if self.resume and self.out and RunFolder(self.out.expanduser()).config.exists():
+        if self.resume and self.out and (path := RunFolder(self.out.expanduser()).config).exists():
             console.note("--auto does not search again: the run goes on with the options it has")
-            config = self.model_copy(update={"auto": False})
+            config = self.model_copy(update=choosing.left_open(self, self.parse(self.read(path))))
             return config, config.load(), {}
         reading = self
         if (

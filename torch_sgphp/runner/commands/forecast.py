@@ -28,7 +28,6 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.commands.simulate import Simulating
 from torch_sgphp.runner.output import console
-from torch_sgphp.runner.output.console import ABOUT_A_COVARIATE, reworded
 from torch_sgphp.runner.output.dates import spoken
 from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv, write_text
 from torch_sgphp.runner.output.tables import plain_columns, print_table
@@ -65,8 +64,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
         filtered = model.levels or model.spells
         needed = history if filtered else dataclasses.replace(history, start=history.end)
         read = settings.read_covariates(needed)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ABOUT_A_COVARIATE)  # They are part of the result.
+        with warnings.catch_warnings(record=True) as caught:
             result = forecasting.forecast(
                 model,
                 dataclasses.replace(history, covariates=read.covariates),
@@ -77,6 +75,9 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
                 past_window=self.past_window_for(model, start - history.origin + self.horizon),
                 max_events=self.max_events,
             )
+        for warning in caught:
+            if str(warning.message) not in result.assumptions:  # Those are printed below.
+                console.warn(str(warning.message))
         columns = self._columns(result, observed)
         steps = self.every and plain_columns(result.to_frame(self.level, every=self.every))
         records = [dict(zip(columns, row, strict=True)) for row in rows_of(columns)]
@@ -92,7 +93,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
             print()
             shown = {k: v for k, v in steps.items() if k != "sequence" or len(records) > 1}
             print_table(shown, written=folder is not None)
-        assumed = [reworded(text) for text in result.assumptions]
+        assumed = [console.reworded(text) for text in result.assumptions]
         for text in assumed:
             print(f"\nassumed: {text}")
         if folder:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_sgphp.data.covariates import CALENDAR, SMOOTH
-from torch_sgphp.data.frames import on_host
+from torch_sgphp.data.frames import dates, on_host
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.selection.offers import ROUGH, ROUGH_FLAGS
@@ -58,6 +58,14 @@ def winner_settings(settings: dict[str, Any]) -> dict[str, Any]:
     return changes | {"auto": False}
 
 
+def left_open(config: Any, earlier: Any) -> dict[str, Any]:
+    """What an `earlier` search settled for the flags that leave a choice to it."""
+    keys = [key for key in CHOSEN if getattr(config, key) == "auto"]
+    if not earlier.covariate_files:  # It kept none of their columns.
+        keys += Covariates.model_fields.keys() - EffectFlags.model_fields.keys()
+    return {key: getattr(earlier, key) for key in keys} | {"auto": False}
+
+
 def candidate_marks(config: Data) -> list[str]:
     """The columns that no setting names, with a number or one of a few labels in every row."""
     from torch_sgphp.data.columns.labels import filter_rows  # These import pandas.
@@ -90,8 +98,8 @@ def candidate_marks(config: Data) -> list[str]:
         ):
             (found if known.all() else incomplete).append(column)
     if found:
-        train = config.model_copy(update={"marks": found}).load_quietly().train
-        found = [name for name in found if not _follows_time(train, name)]
+        train = config.model_copy(update={"marks": found, "deround": False}).load_quietly().train
+        found = [x for x in found if not (_follows_time(train, x) or _follows_calendar(train, x))]
     if incomplete:
         console.note(
             f"not trying {listed(incomplete, 8)} as marks: some rows have no readable value"
@@ -99,6 +107,19 @@ def candidate_marks(config: Data) -> list[str]:
     if rest := found[_MOST_COLUMNS:]:
         console.note(f"not trying {listed(rest, 8)} as marks, as {_MOST_COLUMNS} are the most")
     return found[:_MOST_COLUMNS]
+
+
+def _follows_calendar(data: EventSequences, mark: str) -> bool:
+    """Whether one part of the date settles a mark, as it does a weekday or a shift."""
+    if data.epoch is None:
+        return False
+    at, values = dates(data, data.sequence_index, data.times), on_host(data.marks[mark])
+    differ = 1 - np.square(np.unique(values, return_counts=True)[1] / len(values)).sum()
+    for part in (at.minute, at.hour * 60 + at.minute, at.day_of_week, at.day, at.month):
+        _, first, inverse = np.unique(part, return_index=True, return_inverse=True)
+        if (values == values[first][inverse]).all() and (len(values) - len(first)) * differ > 10:
+            return True  # By chance, over ten would differ.
+    return False
 
 
 def _follows_time(data: EventSequences, mark: str) -> bool:

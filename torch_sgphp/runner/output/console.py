@@ -11,17 +11,14 @@ from tqdm.auto import tqdm
 
 from torch_sgphp.data.text import two_columns
 
-ABOUT_A_COVARIATE = "the covariate "  # how the library's messages of that kind begin
-
 _OPTIONS = (
     "spells|start|end|window|period|support|past_window|unobserved|counts|separator|covariates"
 )
+_ADVISED = "skip_bad_rows|max_passes|max_pairs|max_events|time_format"
 _PHRASES = {
     "space=True": "--space",
-    "give since and until": "give --since and --until",
-    "choose since and until": "choose --since and --until",
-    "with skip_bad_rows": "with --skip-bad-rows",
-    "raise max_passes": "raise --max-passes",
+    "set day_first to true or false": "give --day-first or --no-day-first",
+    "since and until": "--since and --until",
     "try excitation for a verdict": "see the verdict of sgphp fit",
     "or excitation for a verdict": "or see the verdict of sgphp fit",
     "try excitation for a range": "the verdict of sgphp fit gives a range",
@@ -69,10 +66,15 @@ def is_first_rank() -> bool:
 
 def reworded(text: str) -> str:
     """Reword a message of the library, with flags in place of Python's keyword arguments."""
-    text = with_covariate_flags(text) if text.startswith(ABOUT_A_COVARIATE) else text
+    text = with_covariate_flags(text) if text.startswith("the covariate ") else text
     text = re.sub(
         rf'(?<![\w"\'/=?&-])({_OPTIONS})=(?!\d)("?)((?:[\w.]*\w)?)\2',
         lambda found: f"--{found[1].replace('_', '-')} {found[3]}".rstrip(),
+        text,
+    )
+    text = re.sub(
+        rf"\b(give|with|raise) ({_ADVISED})\b",
+        lambda found: f"{found[1]} --{found[2].replace('_', '-')}",
         text,
     )
     for python, command_line in _PHRASES.items():
