@@ -256,6 +256,11 @@ def test_counts_at_month_ends_and_windows_that_start_with_the_bins():
     assert (data.start.item(), data.end.item()) == (1, 6) and noted(data, "Bins with no row")
 
 
+@pytest.mark.parametrize("text", ['time,n\n0,3\n1,"1,200"\n', "time;n\n0;3\n1;1.200\n"])
+def test_counts_with_a_thousands_mark(write, text):
+    assert read_raw(write(text), counts="n").num_events == 1203
+
+
 HOLIDAYS = ["2023-02-20", "2023-03-03", "2023-03-10", "2023-05-29"]
 
 

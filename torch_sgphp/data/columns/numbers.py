@@ -28,14 +28,14 @@ def is_numeric(table: Table, column: str) -> bool:
     return bool(numbers > text.str.contains("[0-9]").sum() / 2)
 
 
-def read_numbers(table: Table, column: str) -> np.ndarray:
-    """(N,) float64, with NaN where a value is not a finite number."""
+def read_numbers(table: Table, column: str, *, whole: bool = False) -> np.ndarray:
+    """(N,) float64, with NaN where a value is not a finite number. If `whole`, 1,200 is 1200."""
     values = table.frame[column]
     if not pd.api.types.is_numeric_dtype(values):
         values = _try_plain(table, table.text(column))
     if not pd.api.types.is_numeric_dtype(values):
         text = values.str.replace("\u2212", "-")
-        decimal = table.reading.decimal or _decimal_mark(table, column, text)
+        decimal = table.reading.decimal or _decimal_mark(table, column, text, whole)
         groups = _GROUPED.format(f"{'.' if decimal == ',' else ','}' \u00a0\u202f")
         plain = f"[-+]?(?:[0-9]+[{decimal}]?[0-9]*|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
         text = text.where(text.str.fullmatch(f"(?:{plain}|{groups}(?:[{decimal}][0-9]*)?)"))
@@ -57,7 +57,7 @@ def _try_plain(table: Table, text: pd.Series) -> pd.Series:
         return text
 
 
-def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
+def _decimal_mark(table: Table, column: str, text: pd.Series, whole: bool) -> str:
     """Settle the mark from the whole column: 1,234 could be either, but 1,23 and 0,123 cannot."""
     text = text[text.str.fullmatch(NUMBER)]
     last = {mark: text.str.contains(f"[{mark}][^.,]*$") for mark in ".,"}
@@ -69,7 +69,7 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
     for mark, opposite in (".,", ",."):
         if text.str.contains(f"[{mark}].*[{mark}]").any():
             return opposite
-    if unsure[other].any():
+    if unsure[other].any() and not whole:
         raise ValueError(
             f"{quoted(text[unsure[other]].iloc[0])} in {column} of {table.files[0].name} could "
             "have a decimal mark or a thousands mark: give decimal as '.' or ','"

@@ -21,7 +21,7 @@ _COUNT = "\0count"
 
 def read_counts(table: Table, name: str) -> None:
     column = table.require("counts", name)
-    table[_COUNT] = counts = np.where(table.is_event, read_numbers(table, column), 0)
+    table[_COUNT] = counts = np.where(table.is_event, read_numbers(table, column, whole=True), 0)
     whole = (counts >= 0) & (counts == np.floor(counts))
     table.reject(~whole, [column], "is not a whole number from 0 up")
     total = min(table[_COUNT].sum(), 1e18)
