@@ -134,9 +134,9 @@ def publish_feedback(
     for curve, functions, usage, block in zip(
         feedback.curves, basis.functions, basis.usage, both.split(basis.widths, 1), strict=True
     ):
-        logs = functions.to(block) @ block.unflatten(1, (curve.sources, -1))
+        logs = (functions.to(block) @ block).unflatten(1, (curve.sources, -1))
         mean = _log_mean(logs, usage.to(block), jointly=curve.part.sources != "each")
-        mean = mean * (not curve.part.tilts)  # No constant could make up for that of a tilt.
+        mean = mean * (not curve.part.time_varying)  # No constant could make up for that of a tilt.
         if curve.part.sources == "last" and feedback.links is not None:
             # A forbidden source holds its curve at 1, and with it the level of the target's others.
             mean = mean * feedback.links.all(1).to(mean)[submodels[:, 0] % curve.sources].view(

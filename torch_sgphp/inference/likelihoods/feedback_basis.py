@@ -4,14 +4,14 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import embedding_bag, pad
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.likelihoods.instants import instants_of
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.feedback.curves import Feedback, FeedbackEffect
 from torch_sgphp.nn.feedback.instants import Reader
-from torch_sgphp.nn.feedback.parts import BY_LAST_TYPE, Part, parts_for
+from torch_sgphp.nn.feedback.parts import BY_LAST_TYPE, Part, most_functions, parts_for
 from torch_sgphp.nn.feedback.past import Past
 from torch_sgphp.nn.gp.axes import ConstantAxis
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
@@ -21,7 +21,7 @@ _RARE = 0.001  # the share of the values that lies past each end of an axis
 _SHORT = 0.01  # the share of the gaps that lies on the even part of an axis of lags
 _SAMPLE = 100_000  # instants from which the axes are chosen
 _LARGEST_LOG = 300.0
-_LEVEL, _TREND, _CURVATURE = range(3)
+_LEVEL, _TREND, _CURVATURE = _ROLES = range(3)
 
 
 class FeedbackBasis:
@@ -32,7 +32,7 @@ class FeedbackBasis:
 
     Attributes:
         feedback: level curves for one model, on the axes that the data spans.
-        functions: (G, R) for each curve. It has R weights for each of its sources.
+        functions: (sources * G, R) for each curve, which has R weights. Each is of one source.
         usage: (sources, G) for each curve, the time that the data spends at each node.
         role: (width,) weights with the same number share their prior's amplitude.
         allowed: (K, width) whether the mask of links leaves each weight to each target.
@@ -61,72 +61,81 @@ class FeedbackBasis:
             )
         )
         self.functions, self.usage = list[Tensor](), list[Tensor]()
-        roles = self._settle(Reader(layout, data, feedback.memory, curves, data.scored_start))
-        pairs = list(zip(feedback.curves, self.functions, strict=True))
-        self.widths = [curve.sources * functions.shape[1] for curve, functions in pairs]
+        counts = types[scored & new].bincount(minlength=layout.types) // model.layout.models
+        reader = Reader(layout, data, feedback.memory, curves, data.scored_start)
+        roles, allowed, links = [], [], model.allowed_links.to(data.device)
+        self._place(reader)
+        for index, (curve, usage) in enumerate(zip(feedback.curves, self.usage, strict=True)):
+            periodic = curve is feedback.of_clock and layout.baseline.repeats
+            functions, role, source = _of_sources(curve.part, usage, counts, periodic=periodic)
+            self.functions.append(functions)
+            roles.append(len(_ROLES) * index + role)
+            allowed.append(links[:, source] | (not curve.part.sources))
+        self.widths = [functions.shape[1] for functions in self.functions]
         self.width = sum(self.widths)
         if self.width:
             self.role = torch.cat(roles).unique(return_inverse=True)[1]
-            links = model.allowed_links.to(data.device)
-            each = [
-                (links if curve.part.sources else links[:, :1] | True).repeat_interleave(rank, 1)
-                for curve, (_, rank) in zip(
-                    feedback.curves, map(Tensor.size, self.functions), strict=True
-                )
-            ]
-            self.allowed = torch.cat(each, 1)
+            self.allowed = torch.cat(allowed, 1)
 
     def features(self, past: Past, clock: Tensor) -> tuple[Tensor, Tensor]:
         """(n, ...) in float32: those that multiply the intensity, and the triggered part alone."""
-        blocks = [clock.new_zeros(len(clock), 0, dtype=torch.float32)]
+        blocks, memory = [clock.new_zeros(len(clock), 0, dtype=torch.float32)], self.feedback.memory
         for curve, functions in zip(self.feedback.curves, self.functions, strict=True):
-            (cell, fraction), values = (
-                curve.locate(self._read(curve, past, clock)),
-                functions.float(),
-            )
-            block = torch.lerp(values[cell], values[cell + 1], fraction.float()[..., None])
-            block *= curve.part.weight(past, self.feedback.memory).float()[:, None, None]
-            if curve.part.sources == "last":
-                block = block * one_hot(curve.part.source(past), curve.sources)[..., None]
-            blocks.append(block.flatten(1))
+            index, weight = curve.interpolation(self._as_read(curve, past, clock), memory)
+            values, weight = functions.float(), weight.float()
+            blocks.append(embedding_bag(index, values, mode="sum", per_sample_weights=weight))
         own = blocks[0] if self.feedback.of_clock is None else blocks.pop()
         return torch.cat(blocks, 1), own
 
     def is_bounded(self, coefficients: Tensor) -> Tensor:
         """(B,) whether the product of all curves stays well within the range of a float."""
         blocks = coefficients[:, : self.width].split(self.widths, 1)
-        pairs = zip(self.functions, blocks, strict=True)
-        logs = (block.unflatten(1, (-1, x.shape[1])) @ x.T.to(block) for x, block in pairs)
-        return torch.stack([each.abs().amax((1, 2)) for each in logs]).sum(0) < _LARGEST_LOG
+        logs = (block @ x.T.to(block) for x, block in zip(self.functions, blocks, strict=True))
+        return torch.stack([each.abs().amax(1) for each in logs]).sum(0) < _LARGEST_LOG
 
-    def _settle(self, reader: Reader) -> list[Tensor]:
-        """Give each curve its axis, its functions and its usage. Returns their weights' roles."""
-        instants, axis = instants_of(reader), reader.layout.baseline
+    def _place(self, reader: Reader) -> None:
+        """Give each curve its axis and its usage."""
+        instants, memory = instants_of(reader), self.feedback.memory
         sequence, times, weight, _ = (each[:: len(each) // _SAMPLE + 1] for each in instants)
         past, clock = reader.past(sequence, times), reader.clock(sequence, times)
-        gaps, roles = past.lags[(weight == 0) & (past.number > 0), 0], []
-        for index, curve in enumerate(self.feedback.curves):
-            part, x = curve.part, self._read(curve, past, clock)
-            ticks, used = curve is self.feedback.of_clock, part.applies(past)
-            whole = NumberAxis(0.0, axis.length, nodes=part.nodes)
-            curve.place(whole if ticks else _axis_over(part, x[used] if used.any() else x, gaps))
-            source = part.source(past)[:, None] + torch.arange(x.shape[1], device=x.device)
-            mass = (weight * used + 1e-300)[:, None].expand_as(x)
-            self.usage.append(curve.tally(source, curve.position(x), mass, curve.sources))
-            curve.usage.copy_(self.usage[-1].sum(0) / self.usage[-1].sum())
-            functions, role = _functions(part, times, periodic=ticks and axis.repeats)
-            # The rates make up for the mean of a curve that always applies, and the levels of
-            # `BY_LAST_TYPE` for that of any other curve by the last type.
-            if part.kind != "last" or (part.sources and part.name != BY_LAST_TYPE.name):
-                functions = functions - curve.usage @ functions
-            self.functions.append(functions)
-            roles.append(3 * index + role.repeat(curve.sources))
-        return roles
+        gaps = past.lags[(weight == 0) & (past.number > 0), 0]
+        for curve in self.feedback.curves:
+            part, used = curve.part, curve.part.applies(past)
+            x = part.read(self._as_read(curve, past, clock), memory).view(len(times), -1)
+            if curve is self.feedback.of_clock:
+                curve.place(NumberAxis(0.0, reader.layout.baseline.length, nodes=part.nodes))
+            else:
+                curve.place(_axis_over(part, x[used] if used.any() else x, gaps))
+            source, mass = part.source(past, x.shape[1]), (weight * used)[:, None].expand_as(x)
+            usage = curve.tally(source, curve.position(x), mass, curve.sources) + 1e-300
+            curve.usage.copy_(usage.sum(0) / usage.sum())
+            self.usage.append(usage)
 
-    def _read(self, curve: FeedbackEffect, past: Past, clock: Tensor) -> Tensor:
-        """(n, 1 or K)."""
-        own = curve is self.feedback.of_clock
-        return (clock if own else curve.part.read(past, self.feedback.memory)).view(len(clock), -1)
+    def _as_read(self, curve: FeedbackEffect, past: Past, clock: Tensor) -> Past:
+        """The curve of the clock reads that in place of the time since the start."""
+        return past._replace(age=clock) if curve is self.feedback.of_clock else past
+
+
+def _of_sources(
+    part: Part, usage: Tensor, events: Tensor, *, periodic: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A curve's (sources * G, R) basis functions, and the (R,) role and source of each.
+
+    Args:
+        usage, events: (sources, G), and (K,) of each type. A rare source gets fewer functions.
+    """
+    functions, role = _functions(part, usage, periodic=periodic)
+    each = functions.expand(len(usage), -1, -1)
+    # The rates make up for the mean of a curve that always applies, and the levels of
+    # `BY_LAST_TYPE` for that of any other curve by the last type.
+    if part.kind != "last" or (part.sources and part.name != BY_LAST_TYPE.name):
+        each = each - (usage / usage.sum(1, keepdim=True))[:, None] @ functions
+    kept = torch.ones_like(each[:, 0], dtype=torch.bool)
+    if part.sources:
+        order = torch.arange(len(role), device=role.device)
+        kept = (order < most_functions(events)[:, None]) | (role == _LEVEL)
+    source, column = kept.nonzero().T
+    return torch.block_diag(*each)[:, kept.flatten()], role[column], source
 
 
 def _axis_over(part: Part, values: Tensor, gaps: Tensor) -> NumberAxis:

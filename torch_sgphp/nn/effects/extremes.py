@@ -64,7 +64,7 @@ def in_words(effect: Effect) -> str | None:
 
     found = extremes(effect)
     lowest, highest, what = found["lowest"], found["highest"], _MULTIPLIED[found["kind"]]
-    what += " late in a gap" * (isinstance(effect, FeedbackEffect) and effect.part.tilts)
+    what += " late in a gap" * (isinstance(effect, FeedbackEffect) and effect.part.time_varying)
     if found["kind"] == "feedback" and highest["mean"] < LEVEL * lowest["mean"]:
         return None
     peak = max(effect_rows(effect), key=lambda row: row["mean"])

@@ -59,6 +59,14 @@ class FeedbackEffect(Effect):
         """The node to the left of each x, and the fraction of the way to the next."""
         return self.between(self.position(x))
 
+    def interpolation(self, past: Past, memory: Memory) -> tuple[Tensor, Tensor]:
+        """(n, J) indices into its sources * G log values, and their weights in log F."""
+        part = self.part
+        cell, fraction = self.locate(x := part.read(past, memory).view(len(past.age), -1))
+        cell += self.axis.nodes * part.source(past, x.shape[1])
+        weight = torch.cat([1 - fraction, fraction], 1) * part.weight(past, memory)[:, None]
+        return torch.cat([cell, cell + 1], 1), weight
+
 
 class Feedback(Effects):
     """F_k(t) = scale_k * the product of the curves, each at what it reads of the past at t.
@@ -172,7 +180,7 @@ class Feedback(Effects):
         found = torch.zeros_like(table)
         each = zip(self.curves, self.blocks(table), self.blocks(found), strict=True)
         for curve, logs, variation in each:
-            if curve.part.tilts:  # What it reads holds still, and its weight rises.
+            if curve.part.time_varying:  # What it reads holds still, and its weight rises.
                 variation.copy_(logs.abs())
             else:
                 sign = -1 if curve.part.falls else 1
@@ -184,16 +192,10 @@ class Feedback(Effects):
         memory, first = self.memory, 2
         rows, weights = [(past.number > 0).long()[:, None]], [torch.ones_like(past.age)[:, None]]
         for curve in self.of_past:
-            part, nodes = curve.part, curve.axis.nodes
-            cell, fraction = curve.locate(part.read(past, memory).view(len(member), -1))
-            if part.sources == "last":
-                cell += nodes * part.source(past)[:, None]
-            elif part.sources == "each":
-                cell += nodes * torch.arange(curve.sources, device=cell.device)
-            used = part.weight(past, memory)[:, None]
-            rows += [first + cell, first + cell + 1]
-            weights += [(1 - fraction) * used, fraction * used]
-            first += curve.sources * nodes
+            index, weight = curve.interpolation(past, memory)
+            rows.append(first + index)
+            weights.append(weight)
+            first += curve.sources * curve.axis.nodes
         index = torch.cat(rows, 1) + (member * table.shape[1])[:, None]
         weight = torch.cat(weights, 1)
         return embedding_bag(index, table.flatten(0, 1), mode="sum", per_sample_weights=weight)

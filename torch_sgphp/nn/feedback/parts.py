@@ -1,4 +1,8 @@
-"""The curves of the feedback, and what each reads of the past."""
+"""The curves of the feedback, and what each reads of the past.
+
+A gap is the time from one event to the next, of any types. The present gap is still growing.
+Model files name their curves, so no name may change, nor what it reads.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,10 +14,7 @@ from torch import Tensor
 from torch_sgphp.nn.feedback.past import MEMORIES, Memory, Past
 
 KINDS = ("last", "recent", "start", "clock")
-_FEWEST_STRETCHES, _STRETCHES_A_SHAPE = 16, 64
-_INSTANT = 1e-4  # of the shortest memory, which keeps a ratio of gaps finite at a tie
-# A pace adds this share of the mean gap to each gap, and starts from so many mean gaps.
-_SHORTEST_GAP, _PRIOR_GAPS = 0.03, 2
+_FEWEST_OBSERVATIONS, _OBSERVATIONS_A_FUNCTION = 16, 64
 
 
 class Part(NamedTuple):
@@ -23,11 +24,11 @@ class Part(NamedTuple):
         kind: the word that asks for it in `feedback=`.
         read: (n,) values, or (n, K) for "each". Within a gap they rise or hold, unless it `falls`.
         scale: of its axis. "lag" is even near zero, and logarithmic beyond.
-        nodes, rank: it is computed at so many points, and fitted in at most so many shapes.
+        nodes, rank: it is computed at so many points, from at most so many basis functions.
         sources: "last" reads the curve of the last event's type; "each" multiplies those of all.
         span: the number of events over which what it reads hardly changes.
-        tilts: the curve is raised to the power `weight`, which rises through a gap: an interaction
-            with the time since the last event. What it reads must then hold still within a gap.
+        time_varying: its logarithm is multiplied by a `weight` that rises through a gap, which is
+            an interaction with the time since the last event. What it reads must hold still there.
     """
 
     name: str
@@ -39,7 +40,7 @@ class Part(NamedTuple):
     rank: int
     sources: Literal["last", "each"] | None = None
     span: float = 1.0
-    tilts: bool = False
+    time_varying: bool = False
 
     @property
     def falls(self) -> bool:
@@ -62,16 +63,17 @@ class Part(NamedTuple):
     def weight(self, past: Past, memory: Memory) -> Tensor:
         """(n,) the multiple of its logarithm in log F.
 
-        For a tilt it is (t - m) / (t + m), at a time t since the last event and a mean gap m.
+        If `time_varying`, (t - m) / (t + m) at a time t since the last event and a mean gap m.
         """
-        if not self.tilts:
+        if not self.time_varying:
             return self.applies(past)
         elapsed = past.lags[:, 0]
         return self.applies(past) * (elapsed - memory.mean_gap) / (elapsed + memory.mean_gap)
 
-    def source(self, past: Past) -> Tensor:
-        """(n,) the first of its curves that is read."""
-        return past.last.clamp(min=0) * (self.sources == "last")
+    def source(self, past: Past, columns: int) -> Tensor:
+        """(n, columns) the source whose curve is read at each column of `read`."""
+        first = past.last.clamp(min=0) * (self.sources == "last")
+        return first[:, None] + torch.arange(columns, device=first.device)
 
     def by_type(self, sources: Literal["last", "each"], nodes: int, rank: int) -> "Part":
         return self._replace(name=f"{self.name}_by_type", sources=sources, nodes=nodes, rank=rank)
@@ -87,13 +89,29 @@ def _since(back: int) -> Part:
     return Part(f"since_last_{back}", "last", label, read, "lag", 25, 10, span=back)
 
 
-def _pause(back: int) -> Part:
+def _over_mean_gap(back: int) -> Part:
     def read(past: Past, memory: Memory) -> Tensor:
-        elapsed, instant = past.lags[:, 0], _INSTANT * memory.spans[0]
-        return (elapsed + instant) / ((past.lags[:, back] - elapsed) / back + instant)
+        elapsed, tiny = past.lags[:, 0], 1e-4 * memory.spans[0]  # Ties must give a finite ratio.
+        return (elapsed + tiny) / ((past.lags[:, back] - elapsed) / back + tiny)
 
     label = f"this gap / the mean of the last {back}"
     return Part(f"pause_{back}", "last", label, read, "log", 25, 10)
+
+
+def _gap(back: int) -> Part:
+    def read(past: Past, memory: Memory) -> Tensor:
+        gap = past.lags[:, back] - past.lags[:, back - 1]
+        return gap.where(past.number > back, memory.mean_gap)
+
+    label = "time between the " + ("last two events" if back == 1 else "two events before the last")
+    return Part(f"gap_{back}", "last", label, read, "lag", 7, 2)
+
+
+def _pace(past: Past, memory: Memory) -> Tensor:
+    """The geometric mean of the remembered gaps that began with the last event's type."""
+    alike = past.types[:, 1:] == past.types[:, :1].clamp(min=0)
+    logs = (past.lags.diff() / memory.mean_gap + 0.03).log()  # Ties must have a logarithm.
+    return torch.exp((logs * alike).sum(1) / (alike.sum(1) + 2))  # Two mean gaps are a prior.
 
 
 def _recent(index: int) -> list[Part]:
@@ -114,26 +132,10 @@ def _recent(index: int) -> list[Part]:
     return [part, part.by_type("each", 9, 3)._replace(read=of_each), marks]
 
 
-def _gap(back: int) -> Part:
-    def read(past: Past, memory: Memory) -> Tensor:
-        gap = past.lags[:, back] - past.lags[:, back - 1]
-        return gap.where(past.number > back, memory.mean_gap)
-
-    label = "time between the " + ("last two events" if back == 1 else "two events before the last")
-    return Part(f"gap_{back}", "last", label, read, "lag", 7, 2)
-
-
-def _pace(past: Past, memory: Memory) -> Tensor:
-    """The geometric mean of the remembered gaps that began with the last event's type."""
-    alike = past.types[:, 1:] == past.types[:, :1].clamp(min=0)
-    logs = (past.lags.diff() / memory.mean_gap + _SHORTEST_GAP).log()
-    return torch.exp((logs * alike).sum(1) / (alike.sum(1) + _PRIOR_GAPS))
-
-
 def _with_last_type(part: Part) -> list[Part]:
     """Its interactions with the last event's type, and with that and the time since."""
-    tilt = part._replace(name=f"{part.name}_tilt", tilts=True)
-    return [each.by_type("last", 7, 2) for each in (part, tilt)]
+    varying = part._replace(name=f"{part.name}_tilt", time_varying=True)
+    return [each.by_type("last", 7, 2) for each in (part, varying)]
 
 
 def _age(past: Past, _: Memory) -> Tensor:
@@ -147,6 +149,7 @@ def _number(past: Past, _: Memory) -> Tensor:
 BY_LAST_TYPE = _since(1).by_type("last", 33, 10)
 _PACE = Part("pace", "last", "recent gaps after this type / the mean gap", _pace, "log", 7, 2)
 _NUMBER = Part("events_so_far", "start", "events so far", _number, "even", 33, 12, span=math.inf)
+_INTERACTING = (_gap(1), _gap(2), _PACE, _NUMBER)
 # It multiplies the triggered part alone, and is read at the baseline's clock and not in the past.
 CLOCK = Part("trigger_clock", "clock", "time", _age, "even", 49, 12)
 PARTS = {
@@ -155,28 +158,34 @@ PARTS = {
         _since(1),
         BY_LAST_TYPE,
         *map(_since, (2, 4, 8)),
-        *map(_pause, (3, 7)),
+        *map(_over_mean_gap, (3, 7)),
         *(part for index in range(len(MEMORIES)) for part in _recent(index)),
         Part("since_start", "start", "time since the start", _age, "lag", 33, 16, span=math.inf),
         _NUMBER,
-        *(each for part in (_gap(1), _gap(2), _PACE, _NUMBER) for each in _with_last_type(part)),
+        *(each for part in _INTERACTING for each in _with_last_type(part)),
         CLOCK,
     )
 }
 
 
+def most_functions(observations: Tensor) -> Tensor:
+    """The basis functions that a curve may have, given so many independent observations."""
+    return 1 + observations // _OBSERVATIONS_A_FUNCTION
+
+
 def parts_for(
     kinds: tuple[str, ...], events: Tensor, *, types: int, marks: bool, clock: bool
 ) -> list[Part]:
-    """Those of these kinds that sequences of (S,) `events` can show, and in how many shapes.
+    """Those of these kinds that sequences of (S,) `events` can show, each with a rank to suit.
 
-    Given too many, a curve of something slow learns which day or week it is in training.
+    A sequence gives one independent observation of a curve for each `span` of events. With too many
+    basis functions for those, a curve of something slow learns which day or week it is in training.
     """
     found = []
     for part in PARTS.values():
-        stretches = int((events / part.span).clamp(min=1).sum())
-        able = clock if part is CLOCK else stretches >= _FEWEST_STRETCHES
+        observations = (events / part.span).clamp(min=1).sum().long()
+        able = clock if part is CLOCK else bool(observations >= _FEWEST_OBSERVATIONS)
         able &= (types > 1 or not part.sources) and (marks or not part.name.endswith("_marks"))
         if part.kind in kinds and able:
-            found.append(part._replace(rank=min(part.rank, 1 + stretches // _STRETCHES_A_SHAPE)))
+            found.append(part._replace(rank=min(part.rank, int(most_functions(observations)))))
     return found

@@ -71,7 +71,7 @@ def plot_effect(
     if isinstance(effect, FeedbackEffect):
         part = effect.part
         color, scaled = GREEN, "offspring" if part.kind == "clock" else "intensity"
-        scaled += " late in a gap" * part.tilts
+        scaled += " late in a gap" * part.time_varying
         label = with_unit(part.label, model.unit if part.is_time else None)
         names = [f"{s} → {t}" for t in names for s in names] if part.sources else names
     if isinstance(axis := effect.axis, NumberAxis):
