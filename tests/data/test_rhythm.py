@@ -6,7 +6,7 @@ import pytest
 
 import torch_sgphp as sg
 from torch_sgphp.data.rhythm import daily_amplitude, weekday_contrast, weekend_contrast
-from torch_sgphp.runner.output.console import reworded
+from torch_sgphp.runner.output.wording import reworded
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -22,11 +22,11 @@ from torch_sgphp.data.clock import window_ends
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import frame, named
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.data.units import SECONDS
 from torch_sgphp.inference.fit import fit
 from torch_sgphp.inference.progress import progress_bar
-from torch_sgphp.nn.base import averaged, require_sequences
+from torch_sgphp.nn.base import averaged
 from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.model import SGPHP
 

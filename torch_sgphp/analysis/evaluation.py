@@ -22,8 +22,8 @@ from torch_sgphp.analysis.scores import (
     under,
 )
 from torch_sgphp.data.durations import Duration, length
-from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.base import averaged, require_sequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
+from torch_sgphp.nn.base import averaged
 from torch_sgphp.nn.model import SGPHP
 
 if TYPE_CHECKING:

@@ -22,9 +22,8 @@ from torch_sgphp.data.checks import at_least, at_most
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import Columns, dates, frame, named
 from torch_sgphp.data.ranges import search
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.data.writing import whole
-from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.model import SGPHP
 

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sgphp.data.checks import one_of, positive
-from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.nn.curves.functions import Function, tabulate
 from torch_sgphp.nn.gp.axes import SLACK, LinearAxis, LogAxis
 from torch_sgphp.nn.likelihood.background import Background

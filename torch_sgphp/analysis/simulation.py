@@ -23,9 +23,8 @@ from torch_sgphp.analysis.runs import Outcome, Runs, draw_states
 from torch_sgphp.analysis.thinning import thin
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.durations import Duration, length
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.inference.progress import progress_bar
-from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.curves.functions import Function
 from torch_sgphp.nn.likelihood.background import Background
 from torch_sgphp.nn.model import SGPHP

@@ -255,3 +255,11 @@ def scored_sequences(data: EventSequences) -> Tensor:
     """(S,) whether each sequence has any time or event that is scored, and not only history."""
     lasting = (data.end > data.scored_start) | (data.cut is None)
     return lasting.index_fill(0, data.sequence_index[data.scored], True)
+
+
+def require_sequences(data: Any) -> None:
+    if not isinstance(data, EventSequences):
+        raise TypeError(
+            f"data must be EventSequences, got {type(data).__name__}; "
+            "make it with EventSequences.from_arrays or read_events"
+        )

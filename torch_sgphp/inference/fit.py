@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from torch_sgphp.data.collation import collate
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.joining import joined
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.loader import Loader
 from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
@@ -24,7 +24,6 @@ from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.subproblems import is_network
 from torch_sgphp.inference.variational.solver import is_printed
 from torch_sgphp.inference.variational.warm_start import starting_model
-from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.combinations import LOADER, LONG_SPELLS, NETWORK, require_compatible
 from torch_sgphp.nn.gp.precision import full_precision, require_float64
 from torch_sgphp.nn.model import SGPHP

@@ -3,12 +3,12 @@
 from torch_sgphp.data.calendar import clock_zero
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
-from torch_sgphp.inference import pooled_types
+from torch_sgphp.inference import pooled
 from torch_sgphp.inference.data_warnings import data_warnings
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.stream import Stream, in_memory
 from torch_sgphp.inference.selection.automatic import choose_settings
-from torch_sgphp.inference.settling import settle_effects
+from torch_sgphp.inference.settling import settle_clock, settle_effects, settle_groups
 from torch_sgphp.inference.subproblems import require_feasible
 from torch_sgphp.nn.model import SGPHP
 
@@ -38,29 +38,18 @@ def prepare(
             f"{types:,} types with {events:,} events in all look like ids, and leave "
             "nothing to learn of their links: merge the rare types, or use them as sequences"
         )
-    model.given.in_unit(data.unit)  # Durations are refused if the data has no unit.
     model.unit = data.unit
-    model.settle_groups(windows)
-    if model.feedback is not None and not resumed:
-        model.feedback.start([])
+    settle_groups(model, windows)
     if not resumed:
-        model.settle_clock(windows)
+        settle_clock(model, windows)
+        if model.feedback is not None:
+            model.feedback.start([])
     settle_effects(model, data, windows)
     require_feasible(model)
     if resumed and model.support is not None:
         rivals = model.record.get("rivals", [])
     else:
-        model.set_lag_floor(None)
-        seen = pooled_types.merged(model, data) if model.settings.pooling == "types" else model
-        support, spells, floor, rivals = choose_settings(seen, data, options, earlier)
-        model.set_lag_floor(floor)
-        model.set_spells(spells)
-        model.set_axes(support)
-        if model.batch_shape and model.spreads is None:
-            most = int(model.layout.model_of_events(data)[data.scored].bincount().max())
-        else:
-            most = events
-        model.set_axes(support, events=most)
+        rivals = _choose_axes(model, data, options, earlier, events)
     model.layout.check(windows)
     model.type_names = data.type_names if model.num_types else None
     model.record = {
@@ -73,3 +62,18 @@ def prepare(
     if model.group_names:
         model.record["groups"] = list(model.group_names)
     return [*data_warnings(model, data, windows), *rivals]
+
+
+def _choose_axes(
+    model: SGPHP, data: EventSequences, options: Options, earlier: SGPHP | None, events: int
+) -> list[str]:
+    """Set the support, spells, lag axis and nodes. Returns warnings of rival explanations."""
+    model.set_lag_floor(None)
+    judged = pooled.model_of(model, data) if model.settings.pooling == "types" else model
+    model.support, spells, floor, rivals = choose_settings(judged, data, options, earlier)
+    model.set_lag_floor(floor)
+    model.set_spells(spells)
+    if model.batch_shape and model.spreads is None:  # The largest model decides for the batch.
+        events = int(model.layout.model_of_events(data)[data.scored].bincount().max())
+    model.set_axes(model.support, events=events)
+    return list(rivals)

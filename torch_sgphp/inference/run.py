@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference import checkpoint, pooled, pooled_types, sharing
+from torch_sgphp.inference import checkpoint, pooled, sharing
 from torch_sgphp.inference.checkpoint import SolverStatus
 from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace import publishing
@@ -84,10 +84,11 @@ class Run:
         self.last_stage = (
             VARIATIONAL if trial else GIBBS if result.inference == "gibbs" else LAPLACE
         )
-        if result.settings.pooling == "types":
-            result = pooled_types.merged(result, data)
-            earlier = earlier and pooled_types.summed(earlier)
-        model = result if result.spreads is None else pooled.model_of(result, data)
+        model = pooled.model_of(result, data)
+        if (
+            result.settings.pooling == "types"
+        ):  # The whole fit is then that of a model without types.
+            result, earlier = model, earlier and pooled.summed_over_types(earlier)
         device = step_device(result, result.device, options)
         self.model = model if model.device == device else copy.deepcopy(model).to(device)
         self.earlier = earlier and earlier.to(device)
@@ -328,7 +329,7 @@ class Run:
         for part, rows in zip(parts, found, strict=False):
             members.write(self.model, part, rows)
         if self.result.settings.pooling == "types":
-            pooled_types.share_out(self.model, self.result, self.problem.data)
+            pooled.share_among_types(self.model, self.result, self.problem.data)
         elif self.result.spreads is None:
             if self.model is not self.result:
                 self.result.load_state_dict(self.model.state_dict())

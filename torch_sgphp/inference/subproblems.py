@@ -18,10 +18,12 @@ from torch_sgphp.inference.passes.memory import (
     budget_of,
     feedback_size,
     node_bytes,
+    pass_dtype,
     require_room,
     result_bytes,
+    row_bytes,
 )
-from torch_sgphp.inference.passes.plan import Plan, Resources, pass_dtype, row_bytes
+from torch_sgphp.inference.passes.plan import Plan, Resources
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.stream import Epochs, Stream

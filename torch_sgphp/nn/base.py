@@ -9,12 +9,9 @@ from typing import Any, Self, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torch_sgphp.data.clock import window_clock
-from torch_sgphp.data.notes import listed
-from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.combinations import ONE_EACH, require_compatible
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.nn.curves.labels import Labels
-from torch_sgphp.nn.curves.observed import Observed, observed_in
+from torch_sgphp.nn.curves.observed import Observed
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.effects.base import Effect, Effects, TriggerEffect
 from torch_sgphp.nn.effects.distribution import MarkDistribution
@@ -216,32 +213,6 @@ class HawkesModel(nn.Module, abc.ABC):
         if self._allowed is not None:
             self.trigger.values = self.trigger.values * self._allowed[..., None].to(self.device)
 
-    def settle_groups(self, data: EventSequences) -> None:
-        """Give each model of a batch one group of the training sequences, if they have groups."""
-        names = data.group_names if self.batch_shape else None
-        if names is not None and len(names) != self.batch_shape[0]:
-            raise ValueError(
-                f"a batch has one model for each group, so the data's {listed(names)} need "
-                f"batch_shape=({len(names)},), got {tuple(self.batch_shape)}"
-            )
-        if self.batch_shape and len(data) == self.batch_shape[0]:
-            require_compatible({ONE_EACH, *self.settings.chosen()})
-        self.labels.group_names = names
-
-    def settle_clock(self, data: EventSequences) -> None:
-        """Note where the training data lies on the baseline's clock.
-
-        That follows the wall clock, unless some of the data would then leave the window.
-        """
-        window = self.window or math.inf
-        ends = window_clock(data, window, data.end).until(data.end)
-        leaves = (ends > window * (1 + 1e-9)) & (data.end - data.origin <= window * (1 + 1e-9))
-        self.wall_clock, self.labels.observed = not leaves.any(), Observed()
-        if self.settings.baseline != "constant":
-            self.labels.observed = observed_in(
-                data, self.period or window, repeats=bool(self.period)
-            )
-
     def adopt_effects(self, other: "HawkesModel") -> None:
         """Take on each effect that was added to `other` by hand, and the bases of its space."""
         if self.space is not None and other.space is not None:
@@ -249,15 +220,6 @@ class HawkesModel(nn.Module, abc.ABC):
         for effect in other.added_effects:
             if effect.name not in self.effects:
                 self.effects.add(copy.deepcopy(effect).to(self.baseline.values))
-
-    def settle_marks(self, data: EventSequences) -> None:
-        """Give the trigger's effects, if any, the distribution of the training data's marks."""
-        if self.mark_effects:
-            with torch.device(self.device):
-                self.mark_distribution = MarkDistribution(self.num_types or 1).to(
-                    self.baseline.values
-                )
-            self.mark_distribution.settle(self.mark_effects, data)
 
     def set_spells(self, length: float | None) -> None:
         """Set the length of a spell; None removes the spells."""
@@ -345,11 +307,3 @@ Model = TypeVar("Model", bound=HawkesModel)
 def averaged(model: Model) -> Model:
     """The one model that scores any data: a batch of independent models gives its average."""
     return cast(Model, model.average()) if model.batch_shape else model
-
-
-def require_sequences(data: Any) -> None:
-    if not isinstance(data, EventSequences):
-        raise TypeError(
-            f"data must be EventSequences, got {type(data).__name__}; "
-            "make it with EventSequences.from_arrays or read_events"
-        )

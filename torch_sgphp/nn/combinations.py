@@ -17,11 +17,10 @@ REFUSED = {
     ("levels=True", GIBBS): _NOT_CONJUGATE + "the variance of the levels",
     ("spells", GIBBS): _NOT_CONJUGATE + "the variance and the duration of the spells",
     (PARTIAL, GIBBS): _NOT_CONJUGATE + "the log-normal deviations",
-    (TYPES, "links"): "pooled types have one trigger between them",
-    (TYPES, "space=True"): "each type has its own map",
-    (TYPES, "levels=True"): "each type has its own levels",
-    (TYPES, "spells"): "each type has its own wandering level",
-    (TYPES, "batch_shape"): "the types' shares are those of one model",
+    **{
+        (TYPES, option): "pooled types share one model, and this option needs several"
+        for option in ("links", "space=True", "levels=True", "spells", "batch_shape")
+    },
     (TYPES, PAPER): _NOT_PRINTED + "types",
     ("feedback", GIBBS): _NOT_CONJUGATE + "the log-normal curves of the feedback",
     (PAPER, GIBBS): _NOT_PRINTED + "sampler",

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 from torch_sgphp.runner.flags.parser import read_arguments
 from torch_sgphp.runner.flags.schema import Command
 from torch_sgphp.runner.output.claim import claimed
-from torch_sgphp.runner.output.console import is_first_rank, reworded, warn
+from torch_sgphp.runner.output.console import is_first_rank, warn
+from torch_sgphp.runner.output.wording import reworded
 
 # On the CPU, PyTorch reports a lack of memory as a plain RuntimeError.
 _NO_MEMORY = re.compile(r"(can't allocate memory|not enough memory|std::bad_alloc).*")

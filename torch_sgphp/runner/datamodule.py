@@ -7,8 +7,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
 
 from torch_sgphp.data.checks import at_least
-from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.base import require_sequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 
 Data = EventSequences | DataLoader[Any]
 

@@ -14,7 +14,16 @@ from torch_sgphp.nn.summary import summarise
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.config import explaining
 from torch_sgphp.runner.config.splitting import Split
-from torch_sgphp.runner.output import board, console, figures, metrics, results, resuming, verdict
+from torch_sgphp.runner.output import (
+    board,
+    console,
+    figures,
+    metrics,
+    results,
+    resuming,
+    verdict,
+    wording,
+)
 from torch_sgphp.runner.output.folder import RunFolder
 from torch_sgphp.runner.reports import fit as report
 
@@ -58,7 +67,7 @@ class Finished(NamedTuple):
 
         board.add_figures(writer, pictures, step)
         board.add_lines(writer, "summary", (f"{key}: {text}" for key, text in rows.items()), step)
-        board.add_lines(writer, "warnings", map(console.reworded, summary["warnings"]), step)
+        board.add_lines(writer, "warnings", map(wording.reworded, summary["warnings"]), step)
         chosen = {"data": config.title, "support": model.support, "spells": model.spells}
         settings = {key: getattr(config, key) for key in _HYPERPARAMETERS} | chosen
         board.add_hyperparameters(writer, settings, metrics.outcomes(model))

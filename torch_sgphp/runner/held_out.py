@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.passes.loader import Loader
-from torch_sgphp.inference.passes.plan import row_bytes
+from torch_sgphp.inference.passes.memory import row_bytes
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, informative
 from torch_sgphp.nn.likelihood.pieces import entries_per_event
@@ -23,7 +23,7 @@ def check(model: SGPHP, data: EventSequences, name: str) -> None:
         raise ValueError(f"in the {name} data, {error}") from error
 
 
-class Share:
+class Scorer:
     """Scores one rank's share of the sequences of a held-out part.
 
     Args:
@@ -58,7 +58,7 @@ def mean_score(model: SGPHP, loader: Loader) -> float:
     """The mean log-likelihood of a sequence, over one epoch of the loader on all ranks."""
     sums = torch.zeros(2, dtype=torch.float64, device=model.device)
     for block in loader.blocks(model.type_names):
-        sums[0] += Share(model, block, 0, 1).total(model)
+        sums[0] += Scorer(model, block, 0, 1).total(model)
         sums[1] += int(scored_sequences(block).sum())
     total, count = loader.ranks.sum(sums).tolist()
     if not count:

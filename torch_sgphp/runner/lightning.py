@@ -42,7 +42,7 @@ _LATE, _LATE_LOG_EVERY = 10, 5  # steps: after so many, most of its models have 
 _INTERVALS_EVERY = 50  # steps of a batch's first stage
 
 
-class Processes(Ranks):
+class StrategyRanks(Ranks):
     """Those of a Lightning strategy."""
 
     def __init__(self, strategy: Any, rank: int, count: int) -> None:
@@ -93,7 +93,9 @@ class SGPHPModule(LightningModule):
         super().__init__()
         self.model = SGPHP(**vars(Settings.from_plain(model))) if isinstance(model, dict) else model
         self.options, self.seed = Options(**options), int(seed)
-        self._earlier = functools.partial(starting_model, warm_start=warm_start)  # no submodule
+        # These tuples keep other models from becoming submodules, which a checkpoint would store.
+        self._warm_start = (warm_start,)
+        self._scoring = (self.model,)  # as last published; the average, for a batch
         self.log_every = log_every and at_least("log_every", log_every, 1)
         stored = {"seed": seed, "log_every": log_every, **dataclasses.asdict(self.options)}
         # A NumPy scalar would be saved, and then refused on loading.
@@ -106,7 +108,7 @@ class SGPHPModule(LightningModule):
         self.run: Run | None = None
         self.published, self.seconds = False, 0.0
         self._before: dict[str, Any] = {}
-        self._shares: dict[EventSequences, held_out.Share] = {}
+        self._scorers: dict[EventSequences, held_out.Scorer] = {}
         self._loaders: dict[DataLoader[Any], Loader] = {}
         self._data: EventsDataModule | None = None
         self._room = 0.0  # bytes, for the held-out data's W
@@ -149,7 +151,7 @@ class SGPHPModule(LightningModule):
         if stage == "fit" and trainer.ckpt_path is None:
             self._restored = None
         self._data = take_over_loaders(trainer, stage)
-        self._shares, self._loaders, self._room = {}, {}, 0.0
+        self._scorers, self._loaders, self._room = {}, {}, 0.0
 
     def on_fit_start(self) -> None:
         model, data, ranks, restored = self.model, self.data, self._ranks, self._restored
@@ -158,7 +160,7 @@ class SGPHPModule(LightningModule):
         self.seconds, self._phase = 0.0, None
         with self._fitting(), self._timed():
             train, notes = apply_options(model, data.train, self.options, self.seed, ranks)
-            earlier = None if restored else self._earlier(model)
+            earlier = None if restored else starting_model(model, *self._warm_start)
             settle = functools.partial(prepare, resumed=restored is not None, earlier=earlier)
             self._notes = notes + ranks.change(model, lambda: settle(model, train, self.options))
             named = {"validation": data.validation, "test": data.test}
@@ -198,24 +200,24 @@ class SGPHPModule(LightningModule):
             name, objective = run.objective
             every = self.log_every or _usual_interval(run)
             before, self._phase = self._phase, (run.round, run.stage, name)
-            landmark = last or self._phase != before
-            self.published = landmark or run.steps % every == 0
+            new_phase_or_last = last or self._phase != before
+            self.published = new_phase_or_last or run.steps % every == 0
             monitors.show(self.trainer, monitors.objectives(run))
-            self._record({name: objective})
+            self._log_values({name: objective})
             if self.published:
-                whole = landmark or self.log_every or run.steps % _INTERVALS_EVERY == 0
+                whole = new_phase_or_last or self.log_every or run.steps % _INTERVALS_EVERY == 0
                 with self._timed() if last else contextlib.nullcontext():
                     (run.publish if whole else run.publish_means)()
-                self._describe(self._conclude() if last else None)
+                self._log_model(self._conclude() if last else None)
 
     def validation_step(self, batch: Pass) -> None:
         if self.trainer.state.fn != "fit":
-            self._report("ValidationLL", batch.data)
+            self._return_score("ValidationLL", batch.data)
         elif self.published:
-            self._record({"ValidationLL": self._score_published(batch.data)})
+            self._log_values({"ValidationLL": self._score(self._scoring[0], batch.data)})
 
     def test_step(self, batch: Pass) -> None:
-        self._report("TestLL", batch.data)
+        self._return_score("TestLL", batch.data)
 
     def predict_step(self, batch: Pass | EventSequences) -> Tensor:
         """(S,) as `forward`. Every rank scores all sequences."""
@@ -224,7 +226,7 @@ class SGPHPModule(LightningModule):
     def on_train_end(self) -> None:
         with self._fitting():
             report = self._conclude()
-        self._shares, self._loaders, self._before = {}, {}, {}
+        self._scorers, self._loaders, self._before = {}, {}, {}
         if self.trainer.is_global_zero:
             for note in report.warnings:
                 warnings.warn(note, stacklevel=1)
@@ -255,7 +257,7 @@ class SGPHPModule(LightningModule):
 
     @property
     def _ranks(self) -> Ranks:
-        return Processes(self.trainer.strategy, self.global_rank, self.trainer.world_size)
+        return StrategyRanks(self.trainer.strategy, self.global_rank, self.trainer.world_size)
 
     @contextlib.contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -275,30 +277,29 @@ class SGPHPModule(LightningModule):
                 self.report = conclude(self.run, self._notes)
         return self.report
 
-    def _describe(self, report: Report | None) -> None:
+    def _log_model(self, report: Report | None) -> None:
         """Log the published model and, from the `report` of a last step, how any chains mixed."""
         model, test = mean_model(self.model), self.data.test
-        scoring = self.model if self.model.group_names else model
-        self._score_published = functools.partial(self._score, scoring)  # no submodule
-        scores = {} if test is None else {"TestLL": self._score_published(test)}
+        self._scoring = (self.model if self.model.group_names else model,)
+        scores = {} if test is None else {"TestLL": self._score(self._scoring[0], test)}
         ratios = metrics.branching(model)
         terms = effects.scalars(model) | space.scalars(model)
-        self._record(ratios | metrics.hyperparameters(self.model) | terms)
-        self._record(scores, monitored=False)
+        self._log_values(ratios | metrics.hyperparameters(self.model) | terms)
+        self._log_values(scores, monitored=False)
         if report and report.r_hat is not None and report.effective_sample_size is not None:
             mixing = {"RHat": report.r_hat, "EffectiveSampleSize": report.effective_sample_size}
             values = {f"Gibbs/{tag}": value for tag, value in (mixing | ratios | scores).items()}
-            self._record(values, monitored=False)
+            self._log_values(values, monitored=False)
 
     def _score(self, model: SGPHP, data: Data) -> float:
         """The mean log-likelihood of a sequence. Each rank scores its own share."""
         ranks = self._ranks
         if isinstance(data, DataLoader):
             return held_out.mean_score(model, self._loader(data))
-        if data not in self._shares:
-            self._shares[data] = held_out.Share(model, data, ranks.rank, ranks.count, self._room)
-            self._room -= self._shares[data].kept
-        total = ranks.sum(self._shares[data].total(model))
+        if data not in self._scorers:
+            self._scorers[data] = held_out.Scorer(model, data, ranks.rank, ranks.count, self._room)
+            self._room -= self._scorers[data].kept
+        total = ranks.sum(self._scorers[data].total(model))
         return float(total) / int(scored_sequences(data).sum())
 
     def _loader(self, data: DataLoader[Any]) -> Loader:
@@ -309,11 +310,11 @@ class SGPHPModule(LightningModule):
                 warnings.warn(note, stacklevel=1)
         return self._loaders[data]
 
-    def _report(self, tag: str, data: Data) -> None:
+    def _return_score(self, tag: str, data: Data) -> None:
         """A score for `trainer.validate` or `trainer.test` to return."""
         self.log(tag, self._score(scoring_model(self.model), data), batch_size=1, sync_dist=True)
 
-    def _record(self, values: dict[str, float], *, monitored: bool = True) -> None:
+    def _log_values(self, values: dict[str, float], *, monitored: bool = True) -> None:
         """Log against the number of steps, whatever the trainer's logging interval."""
         for logger in self.loggers if values else ():
             logger.log_metrics(values, step=self.run.steps if self.run else 0)

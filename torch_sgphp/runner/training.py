@@ -21,7 +21,7 @@ from torch_sgphp.data.notes import silenced
 from torch_sgphp.data.writing import whole
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.progress import progress_bar
-from torch_sgphp.runner.lightning import Processes
+from torch_sgphp.runner.lightning import StrategyRanks
 from torch_sgphp.runner.output import board, console, figures
 from torch_sgphp.runner.output.folder import RunFolder
 
@@ -148,7 +148,7 @@ def launch(device: str, devices: int, num_nodes: int) -> Ranks:
     fabric = Fabric(accelerator=device, devices=devices, num_nodes=num_nodes, strategy=strategy)
     with quiet_lightning():
         fabric.launch()
-    return Processes(fabric.strategy, fabric.global_rank, fabric.world_size)
+    return StrategyRanks(fabric.strategy, fabric.global_rank, fabric.world_size)
 
 
 def make_trainer(callbacks: list[Callback], device: str, devices: int, num_nodes: int) -> Trainer:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
-import re
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,8 @@ from torch_sgphp.data.columns.clock_numbers import (
     apply_am_pm,
     from_compact,
     from_excel,
-    is_hhmm,
     numeric_clock,
     to_seconds,
-    usual_range,
     without_codes,
 )
 from torch_sgphp.data.columns.date_text import (
@@ -30,45 +27,14 @@ from torch_sgphp.data.columns.date_text import (
     split_stamps,
     try_iso,
 )
-from torch_sgphp.data.columns.digits import pattern_width, refuse_bare_digits
+from torch_sgphp.data.columns.digits import refuse_bare_digits
 from torch_sgphp.data.columns.numbers import is_numeric, read_numbers
-from torch_sgphp.data.files.headers import PARTS, nested_time_columns, time_columns
-from torch_sgphp.data.files.table import TIME, Table, header_key
-from torch_sgphp.data.notes import counted, listed, quoted
+from torch_sgphp.data.columns.time_columns import are_hours, is_clock
+from torch_sgphp.data.columns.time_formats import EPOCHS, LAST_EXCEL_DAY, from_numbers, from_pattern
+from torch_sgphp.data.files.headers import PARTS, time_columns
+from torch_sgphp.data.files.table import TIME, Table
+from torch_sgphp.data.notes import counted, quoted
 from torch_sgphp.data.units import find_zone
-
-_EPOCHS = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
-_FIRST_UNIX, _LAST_UNIX = 6.3e8, 4.1e9  # seconds: in 1990, and in 2099
-_FIRST_EXCEL_DAY, _LAST_EXCEL_DAY = 20_000, 73_050  # in 1954, and in 2099
-
-
-def find_time(table: Table) -> list[str]:
-    """The columns that hold the time: those asked for, the usual ones, or the only one."""
-    usual = nested_time_columns if table.reading.nested else time_columns
-    found = table.reading.time or usual(table.columns, [])
-    if not found and len(table.columns) != 1:
-        raise ValueError(
-            f"time must name the column or columns with the time of each {table.reading.row}; "
-            f"those of {table.files[0].name} are {listed(table.columns, 40)}"
-        )
-    columns = [table.require("time", name) for name in found or table.columns]
-    # A date with times of its own needs no number beside it, as in the tables that we write.
-    if not table.reading.time and [*map(header_key, columns)] == ["date", "time"]:
-        head = table.subset(slice(100))
-        own = head.text(columns[0]).str.extract(r"(\d:\d\d.*)")[0].nunique()
-        if own > 2 and is_numeric(head, columns[1]):
-            return columns[:1]
-    parts = [] if table.reading.time or columns[1:] else time_columns(table.columns, PARTS[:3])
-    if parts and (_is_clock(table, columns[0]) or is_hhmm(table, columns[0])):
-        return [*parts, *columns]
-    return columns
-
-
-def _is_clock(table: Table, column: str) -> bool:
-    """Whether a column holds times of day, such as 17:43, with no date."""
-    head = table.subset(slice(100)).text(column)
-    filled = head[head != ""]
-    return bool(filled.str.fullmatch(r"\d\d?:\d\d[^/]{0,20}").sum() > len(filled) / 2)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -81,7 +47,7 @@ class TimeReader:
     fold: int = 0  # 1 reads a skipped or repeated hour on the clock from after the change.
 
     def __post_init__(self) -> None:
-        known = (None, "number", "excel", *_EPOCHS)
+        known = (None, "number", "excel", *EPOCHS)
         if self.time_format not in known and "%" not in str(self.time_format):
             raise ValueError(
                 f"time_format must be a pattern such as '%d/%m/%Y %H:%M' or one of "
@@ -109,13 +75,14 @@ class TimeReader:
         half = None if "%" in (self.time_format or "") else am_pm_column(table)
         columns = [column for column in columns if column != half] or columns
         if "%" in (self.time_format or ""):
-            written, offset = self._by_pattern(table, columns)
+            written, offset = from_pattern(table, columns, str(self.time_format))
         elif len(columns) > 2 or time_columns(columns, PARTS[:2]):
             written, offset = self._by_parts(table, columns)
         elif len(columns) == 2:
-            written, offset = self._date_and_time(table, *columns)
+            date, time = columns[::-1] if is_clock(table, columns[0]) else columns
+            written, offset = self._with_clock(table, self._dates(table, date), time)
         elif self.time_format is not None or is_numeric(table, columns[0]):
-            written, offset = self._by_number(table, columns[0])
+            written, offset = from_numbers(table, columns[0], self.time_format)
             if written.dtype.kind == "f":
                 return written
         elif table.text(columns[0])[:1].str.startswith("/Date(").all():  # as .NET writes JSON
@@ -188,11 +155,6 @@ class TimeReader:
         where = f"{column} of {table.files[0].name}"
         return parse_dates(text, self.day_first, where, table.notes), seconds, offset
 
-    def _date_and_time(self, table: Table, date: str, time: str) -> tuple[np.ndarray, np.ndarray]:
-        if _is_clock(table, date):
-            date, time = time, date
-        return self._with_clock(table, self._dates(table, date), time)
-
     def _with_clock(
         self, table: Table, dates: np.ndarray, time: str
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -220,7 +182,7 @@ class TimeReader:
         if self.time_format != "excel":
             text = table.text(column)
             refuse_bare_digits(text, numbers, column)
-            if (numbers > _LAST_EXCEL_DAY).mean() > 0.5 or text.str.match("0[0-9]").any():
+            if (numbers > LAST_EXCEL_DAY).mean() > 0.5 or text.str.match("0[0-9]").any():
                 raise ValueError(
                     f"{column} holds {quoted(text.iloc[0])}, which is no date of a known form: "
                     "give time_format, such as '%y%m%d %H%M%S'"
@@ -242,7 +204,7 @@ class TimeReader:
             dates, columns = self._date_parts(table, columns[:3], bool(named)), columns[3:]
         else:
             dates, columns = self._dates(table, columns[0]), columns[1:]
-        if len(columns) == 1 and not _are_hours(table, columns[0]):
+        if len(columns) == 1 and not are_hours(table, columns[0]):
             return self._with_clock(table, dates, columns[0])
         parts = [read_numbers(table, column) for column in columns]
         if len(parts) > 3:
@@ -265,58 +227,6 @@ class TimeReader:
         days = read_numbers(table, columns[2]) if columns[2:] else np.ones(len(years))
         return from_parts(years, _months(table, columns[1]), days)
 
-    def _by_pattern(self, table: Table, columns: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
-        patterns = str(self.time_format).split(" ")
-        widths = (
-            map(pattern_width, patterns) if len(patterns) == len(columns) else [0] * len(columns)
-        )
-        # A number has lost its leading zeros, and 81130 would be read as January 1981.
-        text, *others = (
-            cells.mask(cells.str.fullmatch("[0-9]+"), cells.str.pad(digits, "left", "0"))
-            if digits
-            else cells
-            for cells, digits in zip(map(table.text, columns), widths, strict=True)
-        )
-        for other in others:
-            text = text + " " + other
-        zoned = "%z" in str(self.time_format).lower()
-        try:
-            found = pd.to_datetime(text, format=self.time_format, errors="coerce", utc=zoned)
-        except (ValueError, re.error) as error:
-            raise ValueError(f"time_format {self.time_format!r} is no pattern: {error}") from None
-        stamps = pd.DatetimeIndex(found)
-        return stamps.tz_localize(None).to_numpy("M8[us]"), np.zeros(len(text)) if zoned else None
-
-    def _by_number(self, table: Table, column: str) -> tuple[np.ndarray, np.ndarray | None]:
-        numbers, notes = read_numbers(table, column), table.notes
-        form, real = self.time_format, without_codes(numbers)
-        known = real[~np.isnan(real)]
-        if form is None and len(known):
-            if (compact := from_compact(real)) is not None:
-                notes.append(f"{column} was read as dates written without separators.")
-                return compact, None
-            if (known[:100] % 1 == 0).all():
-                some = slice(None, None, len(numbers) // 2000 + 1)
-                refuse_bare_digits(table.subset(some).text(column), real[some], column)
-            low, high = usual_range(known)
-            if table.reading.features:  # Catalogues have Unix times, and may begin before 1990.
-                low = high
-            fits = (k for k, n in _EPOCHS.items() if _FIRST_UNIX < low / n <= high / n < _LAST_UNIX)
-            if form := next(fits, None):
-                numbers = real
-                notes.append(
-                    f"{column} was read as Unix time ({form}). If wrong, give time_format 'number'."
-                )
-            elif _FIRST_EXCEL_DAY < low <= high < _LAST_EXCEL_DAY:
-                notes.append(
-                    f"{column} was read as plain numbers. If they are a spreadsheet's day numbers, "
-                    "give time_format 'excel'."
-                )
-        if form in _EPOCHS:
-            seconds = numbers / _EPOCHS[form]
-            return add_seconds(np.datetime64(0, "us"), seconds), np.zeros(len(seconds))
-        return from_excel(numbers) if form == "excel" else numbers, None
-
 
 def _months(table: Table, column: str) -> np.ndarray:
     """(N,) the months from 1 to 12, from numbers or from English names."""
@@ -325,16 +235,6 @@ def _months(table: Table, column: str) -> np.ndarray:
         return numbers
     named = pd.Index(MONTHS).get_indexer(table.text(column).str[:3].str.lower()) + 1
     return np.where(named > 0, named, numbers)
-
-
-def _are_hours(table: Table, column: str) -> bool:
-    """Whether a column beside the parts of a date holds hours, and not whole times of day."""
-    if header_key(column) == "time" or table.frame[column].dtype.kind == "m":
-        return False
-    if not is_numeric(table, column):
-        return False
-    values = np.unique(read_numbers(table, column))
-    return bool((values <= 24).sum() >= (values > 24).sum())
 
 
 def _named_zone(values: pd.Series) -> str | None:

@@ -12,7 +12,8 @@ import torch
 
 from torch_sgphp.data.calendar import moment
 from torch_sgphp.data.columns.labels import filter_rows
-from torch_sgphp.data.columns.times import TimeReader, find_time
+from torch_sgphp.data.columns.time_columns import find_time
+from torch_sgphp.data.columns.times import TimeReader
 from torch_sgphp.data.columns.values import Values, read_values
 from torch_sgphp.data.covariates import stretches
 from torch_sgphp.data.files.sources import load_table

@@ -13,7 +13,8 @@ from torch_sgphp.data.columns.duplicates import check_duplicates
 from torch_sgphp.data.columns.ignored import note_ignored
 from torch_sgphp.data.columns.labels import choose_split, filter_rows, read_types
 from torch_sgphp.data.columns.places import note_strays, place_columns, read_places
-from torch_sgphp.data.columns.times import TimeReader, find_time
+from torch_sgphp.data.columns.time_columns import find_time
+from torch_sgphp.data.columns.times import TimeReader
 from torch_sgphp.data.columns.values import read_values
 from torch_sgphp.data.durations import clock_seconds, in_unit, period_seconds
 from torch_sgphp.data.emptiness import starts_late

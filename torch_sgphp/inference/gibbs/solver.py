@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 from torch_sgphp.inference.gibbs.chains import Chains, row_products
 from torch_sgphp.inference.gibbs.diagnostics import diagnose
 from torch_sgphp.inference.likelihoods.variables import to_mean_one
-from torch_sgphp.inference.passes.plan import Plan, pass_dtype
+from torch_sgphp.inference.passes.memory import pass_dtype
+from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.solver import Solver
 from torch_sgphp.inference.variational.hyperparameters import larger_counts

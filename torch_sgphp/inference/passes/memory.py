@@ -5,12 +5,16 @@ import os
 import torch
 from torch import Tensor
 
+from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
 from torch_sgphp.nn.feedback.parts import parts_for
+from torch_sgphp.nn.gp.precision import rounds_products
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
 
 _CPU_BUDGET = 3.2e9  # bytes
+_ROW_BYTES, _EFFECT_ROW_BYTES = 36, 180  # for each row of W beside its lags, and for each effect
+_SINGLE_PRECISION_FROM = 15_000  # events times types
 _UNKNOWN_MEMORY = 64e9
 _MANY_EVENTS, _MANY_SEQUENCES = 10**9, 100  # enough for every curve of the feedback
 
@@ -23,6 +27,24 @@ def budget_of(options: Options, device: torch.device) -> float:
         return _CPU_BUDGET
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (torch.cuda.mem_get_info(device)[0] + cached) / 2
+
+
+def row_bytes(layout: Layout, entries: int, dtype: torch.dtype) -> int:
+    """The bytes of W for an event that has so many `entries_per_event`."""
+    dense = 0 if entries else layout.lag_width
+    effects = _EFFECT_ROW_BYTES * len(layout.effects)
+    return dense * dtype.itemsize + entries * (8 + dtype.itemsize) + effects + _ROW_BYTES
+
+
+def pass_dtype(
+    model: SGPHP, data: EventSequences, options: Options, device: torch.device
+) -> torch.dtype:
+    large = data.num_scored * (model.num_types or 1) >= _SINGLE_PRECISION_FROM
+    automatic = options.precision == "auto" and (
+        large or model.baseline.values.dtype != torch.float64
+    )
+    single = automatic or options.precision == "float32"
+    return torch.float32 if single and not rounds_products(device) else torch.float64
 
 
 def feedback_size(model: SGPHP) -> tuple[int, int]:

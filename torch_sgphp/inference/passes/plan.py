@@ -1,7 +1,5 @@
 """Cut the data into pieces that fit a memory budget, and build the W of each."""
 
-import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,13 +7,17 @@ from torch import Tensor
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.options import Options
-from torch_sgphp.inference.passes.memory import budget_of
+from torch_sgphp.inference.passes.level_index import LevelIndex, SpellRuns
+from torch_sgphp.inference.passes.memory import budget_of, pass_dtype, row_bytes
+from torch_sgphp.inference.passes.row_samples import (
+    STRATA,
+    RowSample,
+    sample_rows,
+    sample_strides,
+    stratum_of,
+)
 from torch_sgphp.inference.passes.spells import RUN
-from torch_sgphp.nn.gp.precision import rounds_products
-from torch_sgphp.nn.latent import markov
-from torch_sgphp.nn.latent.wandering import BITS
 from torch_sgphp.nn.likelihood import spans
-from torch_sgphp.nn.likelihood.design import Events, pack
 from torch_sgphp.nn.likelihood.intensity import Rows, build_rows, scored_rows
 from torch_sgphp.nn.likelihood.layout import BASELINE, TRIGGER, Layout
 from torch_sgphp.nn.likelihood.pieces import (
@@ -28,42 +30,8 @@ from torch_sgphp.nn.likelihood.pieces import (
 from torch_sgphp.nn.likelihood.spans import Spans
 from torch_sgphp.nn.model import SGPHP
 
-_SINGLE_PRECISION_FROM = 15_000  # events times types
-# The curvature's samples, for the steps, the intervals and a slow fit's steps. Each has so many
-# rows for each submodel, over this power of the number of its sources.
-_SAMPLES = ((2048, 2), (16_384, 2), (16_384, 1))
-_LEAST_SAMPLE_ROWS = 900
-_STRATA = 32
-_ROW_BYTES, _WORKING_ROW_BYTES = 36, 160  # beside a row's lag weights: kept, and while building
-_EFFECT_ROW_BYTES = 180
-_SPELL_BYTES = 80  # while working, for each state of each spell
+_WORKING_ROW_BYTES = 160  # for each row of W beside its lags, while it is built
 _LEAST_ROWS = 32
-
-
-class LevelIndex(NamedTuple):
-    """Which latent level, of a spell or of a sequence, applies to each event and span of a piece.
-
-    Levels lie in a table of `size` rows, with a column for each submodel.
-    """
-
-    of_rows: Tensor  # (T, R) the table's row for each row of W
-    of_spans: Tensor  # likewise for each span of the baseline
-    size: int
-    offsets: Tensor  # chain c is rows offsets[c]:offsets[c + 1]
-
-    @classmethod
-    def of(cls, model: Tensor, sizes: Tensor, rows: Tensor, spans: Tensor) -> "LevelIndex":
-        """For n runs of (n,) `sizes` levels. `rows` and `spans` count through all their levels."""
-        position, offsets = markov.table_rows(model, sizes)
-        return cls(position[rows], position[spans], int(offsets[-1]), offsets)
-
-
-class Sample(NamedTuple):
-    """A weighted sample of W's rows, packed into blocks, from which the curvature is estimated."""
-
-    submodel: Tensor  # (T,)
-    row: Tensor  # (T, R) in the flattened W
-    weight: Tensor  # (T, R) for how many each stands; 0 for padding
 
 
 class Resources(NamedTuple):
@@ -81,7 +49,7 @@ class Prepared(NamedTuple):
     rows: Rows
     spans: tuple[tuple[int, Spans], ...] = ()  # its share, of each product whose exposure moves
     level_index: LevelIndex | None = None
-    samples: tuple[Sample, ...] = ()  # of rising size; past the last, all rows are taken
+    samples: tuple[RowSample, ...] = ()  # of rising size; past the last, all rows are taken
 
 
 class CachedPiece:
@@ -150,19 +118,22 @@ class Plan:
         _check_pairs(layout, data, self.scored, options.max_pairs)
         self.readings = spans.read(layout, data, truncated=model.settings.preset != "paper")
         sequence, self.model_of = data.sequence_index, layout.model_of(data)
-        stratum = self._stratum(
+        stratum = stratum_of(
+            layout,
             layout.submodel_of(self.model_of[sequence], layout.types_of(data)),
             layout.clock(data).read(sequence, data.times),
         )
         if data.cut is not None or layout.sparse_links is not None:
             stratum = stratum[self.scored]
-        self.strata = torch.bincount(stratum, minlength=layout.submodels * _STRATA).to(self.device)
-        self.events = self.strata.view(-1, _STRATA).sum(1)
+        self.strata = torch.bincount(stratum, minlength=layout.submodels * STRATA).to(self.device)
+        self.events = self.strata.view(-1, STRATA).sum(1)
         self.strides = sample_strides(layout, self.strata)
         self.entries = entries_per_event(layout, data)
         self.row_bytes = row_bytes(layout, self.entries, self.dtype)
         self.rows: Rows | None = None
-        self.spells = None if layout.spells is None else _Spells(self)
+        self.spells: SpellRuns | None = None
+        if layout.spells is not None:
+            self.spells = SpellRuns(layout, data, self.readings.spans[BASELINE], levels=self.levels)
 
     def exposures(self) -> list[Tensor]:
         """(B, C, G) the baseline's exposure and the triggers', with all effects and levels at 1."""
@@ -203,7 +174,8 @@ class Plan:
         own = scored_rows(piece, events, self.scored)
         rows = build_rows(layout, events, own, piece, self.readings, self.dtype, exact=False)
         if not self.moving:
-            return Prepared(rows, samples=self._samples(piece, events, rows))
+            samples = sample_rows(layout, self.data, piece, events, rows, self.strides)
+            return Prepared(rows, samples=samples)
         shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.moving)
         if self.spells is not None:
             return Prepared(rows, shares, self.spells.level_index(piece, rows.event))
@@ -226,122 +198,6 @@ class Plan:
         elif self.levels:
             ends = torch.searchsorted(every.sequence, every.sequence.new_tensor(piece[:2])).tolist()
         return every.part(slice(*ends), self.device)
-
-    def _samples(self, piece: Piece, events: Events, rows: Rows) -> tuple[Sample, ...]:
-        """Sample rows by a hash of each event and its sequence, however the data is cut."""
-        if not self.strides:
-            return ()
-        row = (~rows.design.padding).flatten().nonzero()[:, 0]
-        position = rows.event.flatten()[row]
-        event = position - (piece.hi - len(events.times))
-        data, submodel, clock = self.data, events.submodel[event], events.clock[event]
-        span, local = slice(piece.first, piece.last), events.sequence[event] - piece.first
-        offsets = data.offsets[piece.first : piece.last + 1]
-        # The clock of its sequence's last event tells apart those that all start one at time 0.
-        last = data.times[offsets[1:] - 1] - self.layout.zero(data)[span]
-        offsets, clocks = offsets.to(self.device), torch.stack([clock, last.to(clock)[local]])
-        fine = (self.layout.baseline.to_unit(clocks) * 997 + 0.3183).long()
-        drawn = _scramble((position - offsets[local]) * 7919 + offsets.diff()[local])
-        drawn = _scramble(_scramble(drawn + fine[1]) + fine[0])
-        stratum = self._stratum(submodel, clock)
-
-        def sample(stride: Tensor) -> Sample:
-            chosen = (drawn % (stride := stride[stratum]) == 0).nonzero()[:, 0]
-            blocks, packed, padding = pack(submodel[chosen], 0 * chosen, 0)
-            weight = stride[chosen][packed].masked_fill(padding, 0).to(self.dtype)
-            return Sample(blocks, row[chosen][packed], weight)
-
-        return tuple(map(sample, self.strides))
-
-    def _stratum(self, submodel: Tensor, clock: Tensor) -> Tensor:
-        """Stratify by submodel and by the baseline's clock, as events at quiet times say more."""
-        # The odd shift keeps the boundaries off round clock times, where rounding would decide.
-        part = (self.layout.baseline.to_unit(clock) * _STRATA + 0.3183).floor_().long()
-        return submodel * _STRATA + part % _STRATA
-
-
-class _Spells:
-    """The spells of the scored time, in runs that no piece cuts.
-
-    With levels, a run is a sequence.
-
-    Attributes:
-        offsets, events: run r is the spells, and the events, from entry r to entry r + 1.
-        sequence, model: those of each run.
-        row_bytes: the working memory that they take, for each event.
-    """
-
-    def __init__(self, plan: Plan) -> None:
-        data, self.device = plan.data, plan.device
-        spells = plan.layout.spells_in(data, data.scored_start, data.end)
-        self.of_events = spells.holding(data.sequence_index, data.times)
-        self.of_spans = plan.readings.spans[BASELINE].spell(spells)
-        self.offsets = markov.sections(spells.offsets, len(spells) if plan.levels else RUN)[0]
-        self.events = torch.searchsorted(self.of_events, self.offsets)
-        self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
-        self.model = plan.model_of[self.sequence]
-        rows = int(markov.shared_chains(self.model, self.offsets.diff())[1][-1])
-        each = _SPELL_BYTES * ((BITS + 1) * (9 if plan.levels else 1) + plan.layout.nodes)
-        self.row_bytes = each * rows * plan.layout.submodels // data.num_events
-
-    def pieces(self, size: int, rank: int, ranks: int) -> Iterator[Piece]:
-        """As `cut_pieces`, with each cut moved back to the start of its run."""
-        total = len(self.of_events)
-        begin, end = (total * r // ranks for r in (rank, rank + 1))
-        cuts = self.events.new_tensor([*range(begin, end, size), end])
-        runs = (torch.searchsorted(self.events, cuts, right=True) - 1).where(cuts > 0, 0)
-        for low, high in itertools.pairwise(runs.unique().tolist()):
-            yield Piece(
-                int(self.sequence[low]),
-                int(self.sequence[high - 1]) + 1,
-                int(self.events[low]),
-                int(self.events[high]),
-                (int(self.offsets[low]), int(self.offsets[high])),
-            )
-
-    def spans(self, piece: Piece) -> list[int]:
-        """The range of the baseline's spans that lie in a piece."""
-        return torch.searchsorted(self.of_spans, self.of_spans.new_tensor(piece.spells)).tolist()
-
-    def level_index(self, piece: Piece, event: Tensor) -> LevelIndex:
-        """The spells of a piece, for rows whose events are the (T, R) `event`."""
-        (low, high), offsets = piece.spells, self.offsets
-        runs = ((offsets >= low) & (offsets < high)).nonzero()[:, 0]
-        of_rows = self.of_events[event.to(offsets.device)].clamp(low, high - 1) - low
-        of_spans = self.of_spans[slice(*self.spans(piece))] - low
-        parts = (self.model[runs], offsets.diff()[runs], of_rows, of_spans)
-        return LevelIndex.of(*(each.to(self.device) for each in parts))
-
-
-def sample_strides(layout: Layout, strata: Tensor) -> list[Tensor]:
-    """For each sample of the curvature, how many events of each stratum a row stands for."""
-    sizes = [max(n // layout.num_sources**power, _LEAST_SAMPLE_ROWS) for n, power in _SAMPLES]
-    strides = (((strata * _STRATA + n // 2) // n).clamp(min=1) for n in sizes)
-    return [stride for stride in strides if (stride > 1).any()]
-
-
-def _scramble(numbers: Tensor) -> Tensor:
-    """A cheap integer hash."""
-    mixed = (numbers & 0x7FFFFFFF) * 0x45D9F3B & 0x7FFFFFFF
-    return mixed ^ (mixed >> 15)
-
-
-def row_bytes(layout: Layout, entries: int, dtype: torch.dtype) -> int:
-    """The bytes of W for an event that has so many `entries_per_event`."""
-    dense = 0 if entries else layout.lag_width
-    effects = _EFFECT_ROW_BYTES * len(layout.effects)
-    return dense * dtype.itemsize + entries * (8 + dtype.itemsize) + effects + _ROW_BYTES
-
-
-def pass_dtype(
-    model: SGPHP, data: EventSequences, options: Options, device: torch.device
-) -> torch.dtype:
-    large = data.num_scored * (model.num_types or 1) >= _SINGLE_PRECISION_FROM
-    automatic = options.precision == "auto" and (
-        large or model.baseline.values.dtype != torch.float64
-    )
-    single = automatic or options.precision == "float32"
-    return torch.float32 if single and not rounds_products(device) else torch.float64
 
 
 def _check_pairs(layout: Layout, data: EventSequences, scored: Tensor, limit: float) -> None:

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_sgphp.data.collation import collate, with_type_names
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference.passes.loader import Loader, fingerprints
-from torch_sgphp.inference.passes.plan import CachedPiece, Plan, sample_strides
+from torch_sgphp.inference.passes.plan import CachedPiece, Plan
 from torch_sgphp.inference.passes.reader import Passes
+from torch_sgphp.inference.passes.row_samples import sample_strides
 from torch_sgphp.inference.passes.sums import Query
 
 SAMPLE = 200_000  # events

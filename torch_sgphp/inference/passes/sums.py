@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sgphp.inference.passes.level_index import LevelIndex
 from torch_sgphp.inference.passes.levels import LevelPosterior
-from torch_sgphp.inference.passes.plan import LevelIndex, Prepared, Sample
+from torch_sgphp.inference.passes.plan import Prepared
+from torch_sgphp.inference.passes.row_samples import RowSample
 from torch_sgphp.inference.passes.spells import SpellPosterior
 from torch_sgphp.nn.latent.wandering import LevelData
 from torch_sgphp.nn.likelihood.branching import Branching, in_chunks
@@ -128,7 +130,7 @@ def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> No
 
 
 def _add_curvature(
-    sample: Sample | None, design: Design, rate: Tensor, query: Query, total: Sums
+    sample: RowSample | None, design: Design, rate: Tensor, query: Query, total: Sums
 ) -> None:
     weight = None
     if sample is not None:

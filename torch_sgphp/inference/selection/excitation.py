@@ -8,7 +8,7 @@ import torch
 
 from torch_sgphp.data.joining import joined
 from torch_sgphp.data.rounding import deround
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.inference.fit import fit_quietly
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.progress import progress_bar
@@ -26,7 +26,6 @@ from torch_sgphp.inference.selection.verdict import (
     link_rows,
 )
 from torch_sgphp.inference.settling import settle_effects
-from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.gp.precision import full_precision
 from torch_sgphp.nn.model import SGPHP
 

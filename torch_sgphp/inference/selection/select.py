@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torch_sgphp.data.sequences import EventSequences
+from torch_sgphp.data.sequences import EventSequences, require_sequences
 from torch_sgphp.inference.fit import fit_quietly
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
@@ -15,7 +15,6 @@ from torch_sgphp.inference.selection.arguments import sort_arguments
 from torch_sgphp.inference.selection.prediction import LATE, Fold, GivenUpError, Prediction
 from torch_sgphp.inference.selection.result import Choice, Selection, as_flags
 from torch_sgphp.inference.selection.search import Trial, given
-from torch_sgphp.nn.base import require_sequences
 from torch_sgphp.nn.model import SGPHP
 
 _HELD_OUT, _ALSO_HELD_OUT = 1 / 5, 1 / 3

@@ -8,7 +8,7 @@ from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.inference import pooled
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
-from torch_sgphp.inference.settling import settle_effects
+from torch_sgphp.inference.settling import settle_clock, settle_effects
 from torch_sgphp.nn.model import SGPHP
 
 MOST_EVENTS = 40_000
@@ -48,7 +48,7 @@ def trial_model(
     trial = SGPHP(**vars(settings)).to("cpu")
     trial.unit = model.unit
     trial.adopt_effects(model)
-    trial.settle_clock(sample)
+    settle_clock(trial, sample)
     settle_effects(trial, sample)
     trial.check(sample)
     return trial

@@ -27,7 +27,7 @@ from torch_sgphp.data.units import SECONDS
 from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.runner import flags
 from torch_sgphp.runner.commands.simulate import Simulating
-from torch_sgphp.runner.output import console
+from torch_sgphp.runner.output import console, wording
 from torch_sgphp.runner.output.dates import spoken
 from torch_sgphp.runner.output.folder import RunFolder, rows_of, write_csv, write_text
 from torch_sgphp.runner.output.tables import plain_columns, print_table
@@ -93,7 +93,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
             print()
             shown = {k: v for k, v in steps.items() if k != "sequence" or len(records) > 1}
             print_table(shown, written=folder is not None)
-        assumed = [console.reworded(text) for text in result.assumptions]
+        assumed = [wording.reworded(text) for text in result.assumptions]
         for text in assumed:
             print(f"\nassumed: {text}")
         if folder:

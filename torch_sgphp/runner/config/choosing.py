@@ -70,7 +70,7 @@ def candidate_marks(config: Data) -> list[str]:
     """The columns that no setting names, with a number or one of a few labels in every row."""
     from torch_sgphp.data.columns.labels import filter_rows  # These import pandas.
     from torch_sgphp.data.columns.places import place_columns
-    from torch_sgphp.data.columns.times import find_time
+    from torch_sgphp.data.columns.time_columns import find_time
     from torch_sgphp.data.columns.values import read_values
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, header_key

@@ -8,7 +8,8 @@ from torch_sgphp.data.covariates import CALENDAR, SMOOTH
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.runner import flags
-from torch_sgphp.runner.output.console import note, with_covariate_flags
+from torch_sgphp.runner.output.console import note
+from torch_sgphp.runner.output.wording import with_covariate_flags
 
 if TYPE_CHECKING:
     from torch_sgphp.data.files.table import Table

@@ -17,8 +17,8 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.summary import GIVEN, NO_TRIGGER
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import verdict
-from torch_sgphp.runner.output.console import reworded
 from torch_sgphp.runner.output.effects import figure_names
+from torch_sgphp.runner.output.wording import reworded
 from torch_sgphp.runner.reports.page import Page
 
 _MOST_CHECKED = 5000  # events
