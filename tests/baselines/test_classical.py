@@ -16,7 +16,7 @@ from tests.baselines.processes import (
 )
 from torch_sgphp import EventSequences
 from torch_sgphp import baselines as b
-from torch_sgphp.baselines.binned import BINS, Lags
+from torch_sgphp.baselines.binned import BINS, BinnedLags
 from torch_sgphp.baselines.gaps import Gaps
 from torch_sgphp.baselines.mmel import maximise
 
@@ -82,7 +82,7 @@ def test_exponential_stops_at_the_maximum(convention, cut):
 def test_binned_triggers_are_fitted_on_the_likelihood_that_is_scored():
     data = sine_hawkes(8, 60.0, 0).scored_from(40.0)
     model = b.WienerHopf(support=4.0).fit(data, data)
-    fitted = Lags(Gaps(data), model.edges).log_likelihood(model.rate, model.mass)
+    fitted = BinnedLags(Gaps(data), model.edges).log_likelihood(model.rate, model.mass)
     assert model.mass.sum() > 0.2
     assert fitted == pytest.approx(b.log_likelihood(model.score(data), data).sum().item())
 
@@ -119,13 +119,13 @@ def test_binned_scores_match_the_sum_over_pairs():
     expected = np.log(intensity).sum() - 50 * model.rate - area
     data = EventSequences.from_arrays([t + 100, t + 100], start=100.0, end=150.0)
     assert_near(b.log_likelihood(model.score(data), data), expected, 1e-8)
-    fitted = Lags(Gaps(data), model.edges).log_likelihood(model.rate, model.mass)
+    fitted = BinnedLags(Gaps(data), model.edges).log_likelihood(model.rate, model.mass)
     assert fitted == pytest.approx(2 * expected)
 
 
 @pytest.mark.parametrize("penalty", [1e4, 1e7])
 def test_mmel_reaches_the_penalised_maximum(penalty):
-    lags = Lags(Gaps(sine_hawkes(5, 200.0, 0)), np.linspace(0, 5, BINS + 1))
+    lags = BinnedLags(Gaps(sine_hawkes(5, 200.0, 0)), np.linspace(0, 5, BINS + 1))
 
     def loss(x):
         return penalty * (np.diff(x[1:]) ** 2).sum() - lags.log_likelihood(x[0], x[1:])

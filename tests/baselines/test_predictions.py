@@ -93,7 +93,7 @@ def test_a_simulated_network_reads_what_a_scored_one_does(monkeypatch):
         [times], end=90.0, types=[types], marks={"size": [2 + 0 * times]}
     )
     whole = Gaps(dataclasses.replace(whole, covariates=history.covariates))
-    last = futures.Intensity(model.network, model._features, whole)
+    last = futures.NetworkIntensity(model.network, model._features, whole)
     inputs = (
         torch.tensor(x[:, : runs[-1].length[0]]) for x in (runs[-1].features, runs[-1].widths)
     )

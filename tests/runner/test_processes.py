@@ -18,7 +18,7 @@ from torch_sgphp.inference.laplace.solver import LaplaceSolver
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.nn.base import averaged
 from torch_sgphp.runner.output.folder import RunFolder
-from torch_sgphp.runner.training import Pacer
+from torch_sgphp.runner.training import Throttle
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and the device lo")
 
@@ -127,7 +127,7 @@ def test_a_run_that_is_asked_to_stop_keeps_every_step_and_does_not_report_succes
             signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr(kind, "step", step)
-    monkeypatch.setattr(Pacer, "due", False)
+    monkeypatch.setattr(Throttle, "due", False)
     with pytest.raises(SystemExit, match="143"):
         sgphp(
             "fit --case 1 --case-sequences 1 --support 6 --baseline constant --max-passes 3",

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.calendar import times_in
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, around
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, covering
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -76,7 +76,7 @@ def type_probability(model: SGPHP | Process, data: EventSequences) -> Tensor:
     if not process.typed:
         raise ValueError("type_probability needs a model with num_types, got one without")
     events = data.sequence_index, data.times
-    rates = ConditionalIntensity(process, data, around(data, *events)).intensity(*events)
+    rates = ConditionalIntensity(process, data, covering(data, *events)).intensity(*events)
     return rates / rates.sum(1, keepdim=True)
 
 
@@ -107,7 +107,7 @@ def _on_grid(model: SGPHP | Process, data: EventSequences, times: Any, *, integr
         within = data.start, data.start.scatter_reduce(0, sequence, times, "amax")
         values = ConditionalIntensity(process, data, within).compensator(sequence, times)
     else:
-        within = around(data, sequence, times)
+        within = covering(data, sequence, times)
         values = ConditionalIntensity(process, data, within).intensity(sequence, times)
     values = values.reshape(*grid.shape, process.layout.types).mT
     return values if process.typed else values[:, 0]

@@ -19,7 +19,7 @@ from torch_sgphp.analysis.scores import (
     log_likelihood,
     score,
     takes_history,
-    under,
+    under_convention,
 )
 from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.sequences import EventSequences, require_sequences
@@ -94,7 +94,7 @@ def evaluate(
         )
     if horizon is not None:
         horizon = length("horizon", horizon, data.unit or getattr(model, "unit", None))
-    data = under(data, convention)
+    data = under_convention(data, convention)
     if not data.num_scored:
         raise ValueError(f"data must hold events to score under the {convention} convention")
     return pd.Series(metrics(scorer, data, score(scorer, data), horizon, seed), dtype=float)
@@ -104,7 +104,7 @@ def evaluate(
 def metrics(
     model: Any, data: EventSequences, scores: Scores, horizon: float | None, seed: int
 ) -> dict[str, float]:
-    """The `METRICS`, for data that is `under` its convention and the model's `scores` of it."""
+    """The `METRICS`, for data from `under_convention` and the model's `scores` of it."""
     found, scored = dict.fromkeys(METRICS, math.nan), data.scored
     found["log_likelihood"] = time = float(log_likelihood(scores, data).sum()) / data.num_scored
     if (log_place := getattr(scores, "log_place", None)) is not None:

@@ -23,7 +23,7 @@ from torch_sgphp.data.durations import Duration, length
 from torch_sgphp.data.frames import Columns, dates, frame, named
 from torch_sgphp.data.ranges import search
 from torch_sgphp.data.sequences import EventSequences, require_sequences
-from torch_sgphp.data.writing import whole
+from torch_sgphp.data.writing import atomic_write
 from torch_sgphp.nn.curves.posterior import central
 from torch_sgphp.nn.model import SGPHP
 
@@ -153,7 +153,7 @@ class Forecast:
         cells = Cells.of(self.futures, len(self.history), size)
         found = cells.geojson(cell_columns(self, cells, 0.9))
         if path is not None:
-            with whole(path) as partial:
+            with atomic_write(path) as partial:
                 partial.write_text(json.dumps(found), encoding="utf-8")
         return found
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sgphp.analysis.process import Process
 from torch_sgphp.data.frames import event_columns, frame
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, around
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, covering
 from torch_sgphp.nn.likelihood.triggered import Triggered
 from torch_sgphp.nn.model import SGPHP
 
@@ -60,7 +60,9 @@ def causes(model: SGPHP | Process, data: EventSequences) -> Causes:
         best.scatter_reduce_(0, child, rate, "amax")
         wins = (rate == best[child]) & (rate > 0)
         likeliest.scatter_reduce_(0, child[wins], parent[wins], "amax")
-    background = ConditionalIntensity(process, data, around(data, *events)).background_probability()
+    background = ConditionalIntensity(
+        process, data, covering(data, *events)
+    ).background_probability()
     found = likeliest >= 0
     return Causes(
         background_probability=background,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.analysis.scores import only
+from torch_sgphp.analysis.scores import keep_events
 from torch_sgphp.analysis.time_grid import ROUNDING
 from torch_sgphp.data.cuts import cut_length
 from torch_sgphp.data.joining import joined
@@ -106,7 +106,7 @@ class Records:
         start, end = self.low.gather(1, last)[:, 0], self.high.gather(1, last)[:, 0].minimum(now)
         events, owner = self.events, self.events.sequence_index
         kept = (events.times >= start[owner]) & (events.times < end[owner])
-        return only(events, kept, start, end)
+        return keep_events(events, kept, start, end)
 
     def before(self, now: Tensor, *, join: bool) -> EventSequences:
         """All data up to (R,) `now`, to fit to."""

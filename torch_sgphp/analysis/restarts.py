@@ -16,7 +16,7 @@ from torch_sgphp.analysis.limits import require_few_runs
 from torch_sgphp.analysis.process import PastWindow, Process
 from torch_sgphp.analysis.time_grid import ROUNDING, stepped
 from torch_sgphp.data.cuts import cut_length
-from torch_sgphp.data.ranges import earlier_alike, prefix_sums
+from torch_sgphp.data.ranges import occurrence_index, prefix_sums
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
 
@@ -113,7 +113,7 @@ class Parts(NamedTuple):
         kept = ((found.times >= whole.start[owner]) & (found.times <= stop[owner])).nonzero()[:, 0]
         kept = kept[owner[kept].argsort(stable=True)]
         if max_events is not None:
-            rank = earlier_alike(owner[kept])
+            rank = occurrence_index(owner[kept])
             last, kept = kept[rank == max_events - 1], kept[rank < max_events]
             stop[owner[last]] = found.times[last]
         fields = found.events_at(kept) | {key: getattr(found, key) for key in _LABELS}

@@ -63,7 +63,7 @@ def check_convention(convention: str) -> None:
         raise ValueError(f"convention must be one of {get_args(Convention)}, got {convention!r}")
 
 
-def under(data: EventSequences, convention: Convention) -> EventSequences:
+def under_convention(data: EventSequences, convention: Convention) -> EventSequences:
     """Recut `data` so that its ordinary likelihood is its likelihood under a convention.
 
     For "easytpp", they are scored from just after the first event, or from their own cut if that
@@ -82,7 +82,7 @@ def _last_event(data: EventSequences) -> Tensor:
     return data.start.scatter_reduce(0, data.sequence_index, data.times, "amax")
 
 
-def only(data: EventSequences, kept: Tensor, start: Tensor, end: Tensor) -> EventSequences:
+def keep_events(data: EventSequences, kept: Tensor, start: Tensor, end: Tensor) -> EventSequences:
     """Keep the (N,) `kept` events, all scored, in new windows from (S,) `start` to `end`."""
     offsets = prefix_sums(kept)[data.offsets]
     part = dataclasses.replace(data, start=start, end=end, offsets=offsets, **data.events_at(kept))
@@ -91,7 +91,7 @@ def only(data: EventSequences, kept: Tensor, start: Tensor, end: Tensor) -> Even
 
 def history_of(data: EventSequences) -> EventSequences:
     """The part of every sequence before `scored_start`."""
-    return only(data, ~data.scored, data.start, data.scored_start)
+    return keep_events(data, ~data.scored, data.start, data.scored_start)
 
 
 def _history_and_gap(data: EventSequences) -> tuple[EventSequences, Tensor]:
@@ -131,7 +131,9 @@ def score(model: Scorer, data: EventSequences) -> Scores:
 
 def scored_events(data: EventSequences, *, convention: Convention = "window") -> Tensor:
     """(S,) how many events are scored: the divisor of a likelihood per event."""
-    return torch.bincount(data.sequence_index[under(data, convention).scored], minlength=len(data))
+    return torch.bincount(
+        data.sequence_index[under_convention(data, convention).scored], minlength=len(data)
+    )
 
 
 def log_likelihood(
@@ -176,7 +178,7 @@ def _checked(scores: Scores, data: EventSequences) -> Scores:
 
 def scored_parts(scores: Scores, data: EventSequences, convention: Convention) -> Scores:
     """`scores` as float64 tensors of the right shapes, with zeros for what is not scored."""
-    scored, scores = under(data, convention).scored, _checked(scores, data)
+    scored, scores = under_convention(data, convention).scored, _checked(scores, data)
     if data.cut is not None:
         before_cut = _history_and_gap(data)[1][data.sequence_index] & ~data.scored
         if scores.compensator[before_cut].any():

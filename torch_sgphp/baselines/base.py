@@ -11,7 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.scores import Convention, Predictions, Scores, check_convention, under
+from torch_sgphp.analysis.scores import (
+    Convention,
+    Predictions,
+    Scores,
+    check_convention,
+    under_convention,
+)
 from torch_sgphp.analysis.survival import expected_times
 from torch_sgphp.baselines import branching, storage
 from torch_sgphp.baselines.gaps import Gaps, InGaps
@@ -173,7 +179,7 @@ class Baseline(abc.ABC):
     def _gaps(self, name: str, data: EventSequences, convention: Convention) -> Gaps:
         if not isinstance(data, EventSequences):
             raise TypeError(f"{name} must be EventSequences, got {type(data).__name__}")
-        return Gaps(under(data, convention))
+        return Gaps(under_convention(data, convention))
 
     def _check_fitted(self) -> None:
         if not self.num_types:

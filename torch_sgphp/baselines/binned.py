@@ -30,7 +30,7 @@ def _earlier(
     return (np.maximum(np.searchsorted(times, ends - edge), first) for edge in edges)
 
 
-class Lags:
+class BinnedLags:
     """The sufficient statistics of the data on given bins, without listing pairs of events.
 
     With `mass` the trigger's integral over each bin, lambda = mu + design @ mass at the events,
@@ -77,7 +77,7 @@ class BinnedHawkes(Classical):
         self.support = self._length("support", support)
 
     @abc.abstractmethod
-    def _candidates(self, lags: Lags) -> Iterator[Candidate]:
+    def _candidates(self, lags: BinnedLags) -> Iterator[Candidate]:
         """Fits from smooth to rough, each as its settings, mu and the mass of phi in each bin."""
 
     def _estimate(self, train: Gaps, validation: Gaps) -> None:
@@ -89,8 +89,8 @@ class BinnedHawkes(Classical):
         ):
             edges = np.append(0.0, np.exp(np.linspace(0.0, log_ratio, BINS)).cumsum())
             edges *= support / edges[-1]
-            held_out, values = Lags(validation, edges), []
-            for settings, rate, mass in self._candidates(Lags(train, edges)):
+            held_out, values = BinnedLags(validation, edges), []
+            for settings, rate, mass in self._candidates(BinnedLags(train, edges)):
                 values.append(held_out.log_likelihood(rate, mass))
                 if values[-1] > best:
                     best, self.rate, self.edges, self.mass = values[-1], float(rate), edges, mass

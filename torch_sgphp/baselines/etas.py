@@ -14,7 +14,7 @@ from torch_sgphp.baselines.base import Classical
 from torch_sgphp.baselines.gaps import Gaps, InGaps
 from torch_sgphp.baselines.inputs import Coding, check_names, read_mark
 from torch_sgphp.baselines.spatial.likelihood import JointLikelihood, Parameters
-from torch_sgphp.baselines.spatial.pairs import Pairs
+from torch_sgphp.baselines.spatial.pairs import ParentPairs
 from torch_sgphp.baselines.spatial.region import Region
 from torch_sgphp.data.projection import reprojected
 
@@ -159,7 +159,9 @@ class ETAS(Classical):
         places = reprojected(gaps.data.places, gaps.data.projection, self._projection).numpy()
         places = region.standardised(places)
         marks = torch.from_numpy((self._columns(gaps) - self._m0) / self._spread)
-        triggered = Pairs(gaps, places).log_sums(self._joint.kernel(marks, self._log_peak), scored)
+        triggered = ParentPairs(gaps, places).log_sums(
+            self._joint.kernel(marks, self._log_peak), scored
+        )
         joint = np.logaddexp(np.log(self._mu) + region.log_density(places[scored]), triggered)
         log_place = np.zeros(len(places))
         log_place[scored] = joint - 2 * np.log(region.radius) - log_intensity[scored]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from torch_sgphp.baselines.binned import BINS, BinnedHawkes, Candidate, Lags
+from torch_sgphp.baselines.binned import BINS, BinnedHawkes, BinnedLags, Candidate
 
 _PENALTIES = np.logspace(10, 0, 21)
 _TOLERANCE = 1e-3  # nats gained in a round
@@ -23,7 +23,7 @@ class MMEL(BinnedHawkes):
     On logarithmic bins, the same penalty acts on phi's density over the log lag.
     """
 
-    def _candidates(self, lags: Lags) -> Iterator[Candidate]:
+    def _candidates(self, lags: BinnedLags) -> Iterator[Candidate]:
         x = np.append(0.5 * lags.count / lags.duration, np.full(BINS, 0.5 / BINS))
         for penalty in _PENALTIES.tolist():
             # Masses far below their neighbours at a smoother fit would be slow to recover.
@@ -32,7 +32,7 @@ class MMEL(BinnedHawkes):
             yield {"penalty": penalty}, x[0], x[1:].copy()
 
 
-def maximise(lags: Lags, x: np.ndarray, penalty: float) -> np.ndarray:
+def maximise(lags: BinnedLags, x: np.ndarray, penalty: float) -> np.ndarray:
     """Maximise from x = (mu, mass in each bin), by steps that SQUAREM extrapolates in log x."""
 
     def objective(x: np.ndarray) -> float:
@@ -54,7 +54,7 @@ def maximise(lags: Lags, x: np.ndarray, penalty: float) -> np.ndarray:
     return x
 
 
-def _step(lags: Lags, x: np.ndarray, penalty: float) -> np.ndarray:
+def _step(lags: BinnedLags, x: np.ndarray, penalty: float) -> np.ndarray:
     """One majorization-minimization step, linearised so that phi stays positive."""
     rate, mass = x[0], x[1:]
     inverse = 1 / (rate + lags.design @ mass)

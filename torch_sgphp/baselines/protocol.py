@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Protocol, runtime_checkable
 
-from torch_sgphp.analysis.scores import Scorer, only, takes_history
+from torch_sgphp.analysis.scores import Scorer, keep_events, takes_history
 from torch_sgphp.data.sequences import EventSequences
 
 Report = Callable[[int, Mapping[str, float]], None]
@@ -35,5 +35,5 @@ def to_learn_from(model: Model, data: EventSequences) -> EventSequences:
     """`data` for a model's `fit`, with the history removed unless it `takes_history`."""
     if data.cut is None or takes_history(model):
         return data
-    part = only(data, data.scored, data.scored_start, data.end)
+    part = keep_events(data, data.scored, data.scored_start, data.end)
     return part[(part.end > part.start) | (part.lengths > 0)]

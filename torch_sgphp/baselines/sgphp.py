@@ -18,7 +18,7 @@ from torch_sgphp.analysis.scores import (
     check_convention,
     mean_score,
     per_event,
-    under,
+    under_convention,
     without_places,
 )
 from torch_sgphp.baselines.protocol import Report
@@ -125,7 +125,9 @@ class BestSGPHP(FittedSGPHP):
         best, kept, cautions = -math.inf, None, []
         for step, candidate in enumerate(self.candidates):
             with warnings.catch_warnings(record=True) as caught:
-                outcome = fitting.fit(candidate, under(train, self.convention), **self.options)
+                outcome = fitting.fit(
+                    candidate, under_convention(train, self.convention), **self.options
+                )
             if not outcome.converged and len(self.candidates) > 1:
                 warnings.warn(
                     f"with a support of {candidate.support:g}, the fit did not converge",
@@ -164,7 +166,9 @@ class SelectedSGPHP(FittedSGPHP):
     def fit(
         self, train: EventSequences, validation: EventSequences, *, report: Report | None = None
     ) -> Self:
-        train, validation = (under(part, self.convention) for part in (train, validation))
+        train, validation = (
+            under_convention(part, self.convention) for part in (train, validation)
+        )
         found = choose(train, validation, self.fixed, progress=False, **self.how)
         self._model = averaged(found.model)
         self.settings = self._describe(found.report) | {"flags": found.flags}

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_sgphp.data.writing import require_intact, whole
+from torch_sgphp.data.writing import atomic_write, require_intact
 
 FORMAT, VERSION = "torch_sgphp.baseline", 1
 
 
 def write(path: str | os.PathLike[str], model: object) -> None:
-    with whole(path) as partial, partial.open("wb") as file:
+    with atomic_write(path) as partial, partial.open("wb") as file:
         torch.save({"format": FORMAT, "version": VERSION, "model": _plain(model)}, file)
 
 

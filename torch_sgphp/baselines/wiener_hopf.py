@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import PPoly
 from scipy.optimize import nnls
 
-from torch_sgphp.baselines.binned import BINS, BinnedHawkes, Candidate, Lags
+from torch_sgphp.baselines.binned import BINS, BinnedHawkes, BinnedLags, Candidate
 
 _KNOTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 _LEAST_BACKGROUND = 0.01
@@ -25,7 +25,7 @@ class WienerHopf(BinnedHawkes):
     if its integral passes 0.99.
     """
 
-    def _candidates(self, lags: Lags) -> Iterator[Candidate]:
+    def _candidates(self, lags: BinnedLags) -> Iterator[Candidate]:
         edges, widths, mean = lags.edges, np.diff(lags.edges), lags.count / lags.duration
         seen = lags.exposure > 0
         g = np.zeros(BINS)

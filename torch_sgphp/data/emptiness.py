@@ -82,7 +82,7 @@ def starts_late(times: np.ndarray) -> bool:
     return bool(far or _outlying_gaps(np.diff(np.sort(times), prepend=0))[0] > DECISIVE_COUNT)
 
 
-def strays(days: np.ndarray) -> np.ndarray:
+def outlying_dates(days: np.ndarray) -> np.ndarray:
     """(N,) whether each date is an outlier: one of a few, further from the rest than they span.
 
     A date that many rows share, as a code for an unknown one is, counts once. Lone events that

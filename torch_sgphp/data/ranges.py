@@ -26,7 +26,7 @@ def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
     return owner, torch.arange(len(owner), device=owner.device) + (last - sizes.cumsum(0))[owner]
 
 
-def earlier_alike(labels: Tensor) -> Tensor:
+def occurrence_index(labels: Tensor) -> Tensor:
     """(n,) how many of the labels before each are the same as it."""
     ordered, order = labels.sort(stable=True)
     rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(ordered, ordered)

@@ -94,7 +94,7 @@ def read_events(
     from torch_sgphp.data.files.sources import load_table
     from torch_sgphp.data.files.table import Reading, column_names
     from torch_sgphp.data.windows import outages
-    from torch_sgphp.data.windows.assembly import Assembly
+    from torch_sgphp.data.windows.assembly import SequenceBuilder
     from torch_sgphp.data.windows.periods import period_name
 
     if type_names is not None and types is None:
@@ -115,7 +115,7 @@ def read_events(
     )
     table = load_table(source, reading)
     table.require_events()
-    assembly = Assembly(
+    assembly = SequenceBuilder(
         table=table,
         clock=clock,
         sequence=sequence,

@@ -13,7 +13,7 @@ PARTIAL = "partial"
 
 
 @contextlib.contextmanager
-def whole(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Write atomically: yield a hidden file, which replaces `path` once it is complete."""
     if Path(path).exists() and not Path(path).is_file():  # A pipe or a device cannot be replaced.
         yield Path(path)

@@ -65,7 +65,7 @@ def pack(stored: Stored) -> dict[str, Any]:
     return {"version": VERSION, "tensors": tensors}
 
 
-def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], phases: int) -> Stored:
+def unpack(state: dict[str, Any], fresh: Stored, varying: list[int], phases: int) -> Stored:
     """Restore what `pack` gave. Refuse it unless it is of the fit that begins with `fresh`."""
     ours = dict(named_tensors(fresh))
     tensors = {
@@ -76,7 +76,9 @@ def unpack(state: dict[str, Any], fresh: Stored, moving: list[int], phases: int)
         tensors |= {name: value for name, value in ours.items() if ".trend." in name}
     # These follow from the data and the model alone.
     fixed = [name for name in ours if ".prior." in name]
-    fixed += [f"best.curves.{i}.exposure" for i in range(len(fresh.best.curves)) if i not in moving]
+    fixed += [
+        f"best.curves.{i}.exposure" for i in range(len(fresh.best.curves)) if i not in varying
+    ]
     same = ours.keys() <= tensors.keys() and state["stage"] < phases
     same = same and all(ours[n].shape == tensors[n].shape for n in (*fixed, "curvature"))
     if not (same and all(torch.allclose(ours[n].cpu(), tensors[n].cpu()) for n in fixed)):

@@ -62,7 +62,7 @@ def fit(
         )
     require_float64(model.device)
     earlier = starting_model(model, warm_start)
-    with undone_on(BaseException, model, on_cpu(model)):
+    with restored_on_error(BaseException, model, on_cpu(model)):
         report = fit_quietly(
             model, data, Options(**options), seed=int(seed), progress=progress, earlier=earlier
         )
@@ -72,7 +72,9 @@ def fit(
 
 
 @contextlib.contextmanager
-def undone_on(kind: type[BaseException], model: SGPHP, before: dict[str, Any]) -> Iterator[None]:
+def restored_on_error(
+    kind: type[BaseException], model: SGPHP, before: dict[str, Any]
+) -> Iterator[None]:
     """Restore the model's state from `before` on an error, so that an earlier fit is not lost."""
     try:
         yield

@@ -30,9 +30,9 @@ from torch_sgphp.inference.solver import Solver
 from torch_sgphp.inference.subproblems import (
     Problem,
     Subproblem,
+    cannot_be_split,
     is_network,
     keeps_all_links,
-    stays_whole,
     step_device,
 )
 from torch_sgphp.inference.variational.solver import VariationalSolver
@@ -93,7 +93,7 @@ class Run:
         self.model = model if model.device == device else copy.deepcopy(model).to(device)
         self.earlier = earlier and earlier.to(device)
         self._published: int | None = None
-        by_model = result.batch_shape.numel() > 1 and not stays_whole(result)
+        by_model = result.batch_shape.numel() > 1 and not cannot_be_split(result)
         self._owners, self._readers = (self.ranks, Ranks()) if by_model else (Ranks(), self.ranks)
         links = None if result.settings.links is None else result.allowed_links
         packed = not keeps_all_links(result)
@@ -105,19 +105,19 @@ class Run:
         self._keep_links(self.ranks.decide(lambda: screen(self.problem)) if network else None)
         targets = torch.arange(len(result.allowed_links), device="cpu") if network else None
         cut = functools.partial(self.problem.rounds, targets, self._owners.count)
-        self.rounds = self.ranks.decide(self.problem.whole if stays_whole(result) else cut)
+        self.rounds = self.ranks.decide(self.problem.whole if cannot_be_split(result) else cut)
         self.round, self.steps, self.finished = 0, 0, list[SolverStatus]()
-        self._together(self._begin_round)
+        self._on_all_ranks(self._begin_round)
 
     def step(self) -> None:
         """One step of each solver that is not done. Once all are, the next stage begins."""
         if self._stage_done and self.stage < self.last_stage:
-            self._together(self._begin_stage)
+            self._on_all_ranks(self._begin_stage)
         elif self._stage_done:
             self.publish()
             self.finished, self.round = self.outcomes, self.round + 1
-            self._together(self._begin_round)
-        self._together(self._step_solvers)
+            self._on_all_ranks(self._begin_round)
+        self._on_all_ranks(self._step_solvers)
         self.steps += 1
 
     def finish(self) -> "Run":
@@ -148,7 +148,7 @@ class Run:
     @property
     def snapshots(self) -> Sequence[Sequence[Any]]:
         """`stages`, but where ranks have solvers of their own, a `Snapshot` of everyone's."""
-        return self._heard if self._owners.count > 1 else self.stages
+        return self._gathered if self._owners.count > 1 else self.stages
 
     @property
     def stage(self) -> int:
@@ -246,12 +246,12 @@ class Run:
         found = sharing.collect(self._owners, len(self.rounds[self.round]), work)
         return list(map(list, zip(*found, strict=True)))
 
-    def _together(self, work: Callable[[], None]) -> None:
+    def _on_all_ranks(self, work: Callable[[], None]) -> None:
         """Each rank does `work` on its solvers, and then hears where the others' stand."""
         if self._owners.count == 1:
             work()
         else:
-            self._heard = self._of_all_solvers(Snapshot.of, work)
+            self._gathered = self._of_all_solvers(Snapshot.of, work)
 
     def _step_solvers(self) -> None:
         for solver in self.solvers:
@@ -268,13 +268,13 @@ class Run:
         self.rounds = [[Subproblem(*each) for each in together] for together in state["rounds"]]
         self.round, self.steps = state["round"], state["steps"]
         self.finished = [SolverStatus(*each) for each in state["finished"]]
-        self._together(self._begin_round)
+        self._on_all_ranks(self._begin_round)
         for stage, stored in enumerate(state["stages"]):
             if stage:
                 if not self._stage_done:  # `max_passes` was raised, so later stages start anew.
                     break
                 self._begin_stage()
-            self._together(functools.partial(self._load_solvers, stored))
+            self._on_all_ranks(functools.partial(self._load_solvers, stored))
 
     def _load_solvers(self, stored: list[dict[str, Any]]) -> None:
         for solver, own in zip(self.solvers, sharing.own(self._owners, stored), strict=True):

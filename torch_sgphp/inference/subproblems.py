@@ -50,7 +50,7 @@ def is_network(model: SGPHP) -> bool:
     return many and not model.batch_shape and not keeps_all_links(model)
 
 
-def stays_whole(model: SGPHP) -> bool:
+def cannot_be_split(model: SGPHP) -> bool:
     """Whether a stage reads all models and types at once, so that the fit cannot be cut."""
     given = model.settings
     return bool(given.inference == "gibbs" or given.pooling or given.preset)
@@ -58,7 +58,7 @@ def stays_whole(model: SGPHP) -> bool:
 
 def keeps_all_links(model: SGPHP) -> bool:
     """Whether a stage reads all targets of a model, and all their links, at once."""
-    return stays_whole(model) or bool(model.settings.feedback)
+    return cannot_be_split(model) or bool(model.settings.feedback)
 
 
 def require_feasible(model: SGPHP) -> None:

@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from torch_sgphp.data.writing import require_intact, whole
+from torch_sgphp.data.writing import atomic_write, require_intact
 
 FORMAT, VERSION = "torch_sgphp.model", 6  # The modules migrate earlier ones as they load.
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
-    with whole(path) as partial, partial.open("wb") as file:
+    with atomic_write(path) as partial, partial.open("wb") as file:
         torch.save({"format": FORMAT, "version": VERSION, **content}, file)
 
 

@@ -32,7 +32,7 @@ _HYPERPARAMETERS = [
 ]
 
 
-class Finished(NamedTuple):
+class FinishedFit(NamedTuple):
     config: flags.FitFlags
     split: Split
     fitted: SGPHP

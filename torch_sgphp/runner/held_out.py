@@ -7,9 +7,9 @@ from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.inference.passes.loader import Loader
 from torch_sgphp.inference.passes.memory import row_bytes
 from torch_sgphp.nn.likelihood import spans
-from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, informative
+from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity, needed_events
 from torch_sgphp.nn.likelihood.pieces import entries_per_event
-from torch_sgphp.nn.likelihood.triggered import EventDesign, without_dead_links
+from torch_sgphp.nn.likelihood.triggered import EventDesign, without_zero_links
 from torch_sgphp.nn.model import SGPHP
 
 
@@ -18,7 +18,7 @@ def check(model: SGPHP, data: EventSequences, name: str) -> None:
     try:
         layout = model.layout if model.group_names else model.layout.of_models(0, 1)
         layout.check(data)
-        spans.read(layout, _informative(model, data))
+        spans.read(layout, _needed(model, data))
     except ValueError as error:
         raise ValueError(f"in the {name} data, {error}") from error
 
@@ -39,7 +39,7 @@ class Scorer:
         self.data, layout = data[rank::ranks].to(model.device), model.layout
         self.design, self.kept = None, 0
         if len(self.data):
-            linked, needed = without_dead_links(layout), _informative(model, self.data)
+            linked, needed = without_zero_links(layout), _needed(model, self.data)
             entries = entries_per_event(linked, needed)
             size = needed.num_scored * row_bytes(linked, entries, torch.float64)
             if 0 < size <= room:
@@ -66,5 +66,5 @@ def mean_score(model: SGPHP, loader: Loader) -> float:
     return total / count
 
 
-def _informative(model: SGPHP, data: EventSequences) -> EventSequences:
-    return informative(data, has_levels=bool(model.levels or model.spells))
+def _needed(model: SGPHP, data: EventSequences) -> EventSequences:
+    return needed_events(data, has_levels=bool(model.levels or model.spells))

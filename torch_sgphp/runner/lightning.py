@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.data.writing import require_intact
-from torch_sgphp.inference.fit import apply_options, undone_on
+from torch_sgphp.inference.fit import apply_options, restored_on_error
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.loader import Loader
 from torch_sgphp.inference.passes.ranks import Ranks, on_cpu
@@ -186,13 +186,15 @@ class SGPHPModule(LightningModule):
         run = self.run
         assert run is not None
         with self._fitting():
-            judged = monitors.judged(run)
+            was_comparable = monitors.comparable(run)
             if not run.done:
                 with self._timed():
                     run.step()
             self.optimizers().step()  # type: ignore[union-attr]
             self.trainer.should_stop |= run.done
-            monitors.restart(self.trainer, unless=(judged, monitors.judged(run)))
+            monitors.reset_callbacks(
+                self.trainer, unless=(was_comparable, monitors.comparable(run))
+            )
             limits = (self.trainer.max_epochs, self.trainer.max_steps)
             # Ranks hear of a signal at different times, and must make the same calls.
             ended = self.trainer.received_sigterm and self.trainer.world_size == 1
@@ -202,7 +204,7 @@ class SGPHPModule(LightningModule):
             before, self._phase = self._phase, (run.round, run.stage, name)
             new_phase_or_last = last or self._phase != before
             self.published = new_phase_or_last or run.steps % every == 0
-            monitors.show(self.trainer, monitors.objectives(run))
+            monitors.expose(self.trainer, monitors.objectives(run))
             self._log_values({name: objective})
             if self.published:
                 whole = new_phase_or_last or self.log_every or run.steps % _INTERVALS_EVERY == 0
@@ -261,7 +263,7 @@ class SGPHPModule(LightningModule):
 
     @contextlib.contextmanager
     def _fitting(self) -> Iterator[None]:
-        with undone_on(Exception, self.model, self._before), full_precision():
+        with restored_on_error(Exception, self.model, self._before), full_precision():
             yield
 
     @contextlib.contextmanager
@@ -319,7 +321,7 @@ class SGPHPModule(LightningModule):
         for logger in self.loggers if values else ():
             logger.log_metrics(values, step=self.run.steps if self.run else 0)
         if monitored:
-            monitors.show(self.trainer, values)
+            monitors.expose(self.trainer, values)
 
 
 def _usual_interval(run: Run) -> int:

@@ -16,7 +16,7 @@ from torch_sgphp.inference.gibbs.solver import GibbsSolver
 from torch_sgphp.inference.laplace.solver import LaplaceSolver
 from torch_sgphp.inference.run import GIBBS, VARIATIONAL, Run
 
-Judged = Callable[[str], bool]
+TagTest = Callable[[str], bool]
 
 
 def objectives(run: Run) -> dict[str, float]:
@@ -33,12 +33,12 @@ def objectives(run: Run) -> dict[str, float]:
     return found
 
 
-def show(trainer: Trainer, values: dict[str, float]) -> None:
+def expose(trainer: Trainer, values: dict[str, float]) -> None:
     """Let callbacks monitor values that all ranks agree on. `log` would take as long as a step."""
     trainer.callback_metrics.update({k: torch.tensor(v, device="cpu") for k, v in values.items()})
 
 
-def judged(run: Run) -> Judged:
+def comparable(run: Run) -> TagTest:
     """A test of whether a tag's value after the last step is one to judge the fit by."""
     if not run.steps:
         return lambda _: False
@@ -46,7 +46,7 @@ def judged(run: Run) -> Judged:
     return lambda tag: whole and tag not in others
 
 
-def restart(trainer: Trainer, *, unless: Sequence[Judged]) -> None:
+def reset_callbacks(trainer: Trainer, *, unless: Sequence[TagTest]) -> None:
     """Have each callback forget its best score, unless all of these accept the tag it monitors."""
 
     def worst(mode: str) -> torch.Tensor:

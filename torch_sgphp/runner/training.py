@@ -18,7 +18,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torch_sgphp.analysis.cases import Case
 from torch_sgphp.data.notes import silenced
-from torch_sgphp.data.writing import whole
+from torch_sgphp.data.writing import atomic_write
 from torch_sgphp.inference.passes.ranks import Ranks
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.runner.lightning import StrategyRanks
@@ -28,7 +28,7 @@ from torch_sgphp.runner.output.folder import RunFolder
 _FIRST_FIGURES = 5.0  # seconds
 
 
-class Pacer:
+class Throttle:
     """Spaces out a side job so that it takes about one part in `ratio` of the time.
 
     Args:
@@ -66,7 +66,7 @@ class Recorder(Callback):
     def __init__(self, open_folder: Callable[[], RunFolder], truth: Case | None) -> None:
         self.open_folder, self.truth = open_folder, truth
         self.folder: RunFolder | None = None
-        self.saving, self.drawing = Pacer(10), Pacer(20, _FIRST_FIGURES)
+        self.saving, self.drawing = Throttle(10), Throttle(20, _FIRST_FIGURES)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         steps = module.run.steps
@@ -116,7 +116,7 @@ class Recorder(Callback):
             return
         self.logger.experiment.flush()
         # Lightning's own write is not atomic where the temporary folder is on another disk.
-        with whole(self.folder.checkpoint) as partial:
+        with atomic_write(self.folder.checkpoint) as partial:
             trainer.save_checkpoint(partial, weights_only=False)
 
 

@@ -17,7 +17,7 @@ _RUNS_AT_ONCE = 2048
 _TOLERANCE = 0.02  # events in a panel, which is small beside the noise of a simulation
 
 
-class Intensity:
+class NetworkIntensity:
     """lambda_k(t) = r(t) * nu_k(R(t)) in some sequences. Covariates stay constant past the end."""
 
     def __init__(self, network: Network, features: Features, gaps: Gaps) -> None:
@@ -68,7 +68,7 @@ class _Runs:
 
 
 def simulate_counts(
-    intensity: Intensity, samples: int, random: np.random.Generator, device: torch.device
+    intensity: NetworkIntensity, samples: int, random: np.random.Generator, device: torch.device
 ) -> np.ndarray:
     """(samples, S) the events in the scored time of the intensity's sequences, which hold none."""
     gaps, profile = intensity.gaps, intensity.profile
@@ -102,7 +102,7 @@ def simulate_counts(
 
 @torch.no_grad()
 def _step(
-    intensity: Intensity, runs: _Runs, random: np.random.Generator, device: torch.device
+    intensity: NetworkIntensity, runs: _Runs, random: np.random.Generator, device: torch.device
 ) -> _Runs:
     """Simulate the next event of each run. Returns the runs in which it falls before the end."""
     gaps, longest = intensity.gaps, runs.length.max()
@@ -132,7 +132,7 @@ def _step(
 
 
 def _with_events(
-    intensity: Intensity,
+    intensity: NetworkIntensity,
     runs: _Runs,
     times: np.ndarray,
     types: np.ndarray,

@@ -166,7 +166,7 @@ class Neural(Baseline):
             states.append(self.network.encode(batch.features, batch.widths)[batch.scored])
         state = states[0].new_zeros(len(gaps), states[0].shape[1])
         state[torch.cat(rows)] = torch.cat(states)
-        intensity = futures.Intensity(self.network, self._features, gaps)
+        intensity = futures.NetworkIntensity(self.network, self._features, gaps)
 
         def rates(gap: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
             left = gaps.left[gap]
@@ -175,7 +175,7 @@ class Neural(Baseline):
         return rates
 
     def _counts(self, gaps: Gaps, samples: int, random: np.random.Generator) -> np.ndarray:
-        intensity = futures.Intensity(self.network, self._features, gaps)
+        intensity = futures.NetworkIntensity(self.network, self._features, gaps)
         return futures.simulate_counts(intensity, samples, random, self.device)
 
     def _log_rate(self, gaps: Gaps) -> np.ndarray:

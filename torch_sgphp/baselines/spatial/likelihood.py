@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_sgphp.baselines.gaps import Gaps
-from torch_sgphp.baselines.spatial.pairs import Kernel, Pairs, Sample
+from torch_sgphp.baselines.spatial.pairs import Kernel, ParentPairs, Sample
 
 _LOG_WIDTHS = (math.log(1e-14), math.log(1e4))  # the range of D, in square radii of the region
 _LOG_RHOS = (math.log(0.05), math.log(10.0))
@@ -72,7 +72,7 @@ class JointLikelihood:
     ) -> None:
         distinct = np.unique(places, axis=0)
         spacing = KDTree(distinct).query(places, k=2)[0][:, 1]
-        self._pairs = Pairs(gaps, places, least_square=spacing**2 / 3)
+        self._pairs = ParentPairs(gaps, places, least_square=spacing**2 / 3)
         self._log_spacing = float(np.log(np.median(spacing)))
         self._scored, self._marks = np.flatnonzero(gaps.counted), marks
         self._log_background = log_background - np.log(gaps.duration)

@@ -42,7 +42,7 @@ class Sample(NamedTuple):
     log_weight: Tensor
 
 
-class Pairs:
+class ParentPairs:
     """Each event with all the strictly earlier ones of its sequence, on the CPU.
 
     Args:

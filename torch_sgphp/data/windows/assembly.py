@@ -31,7 +31,7 @@ from torch_sgphp.data.windows.coverage import DAY
 
 
 @dataclasses.dataclass(kw_only=True)
-class Assembly:
+class SequenceBuilder:
     """The steps from rows to sequences. The options are those of `read_events`."""
 
     table: Table

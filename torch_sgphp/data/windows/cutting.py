@@ -11,7 +11,7 @@ import pandas as pd
 
 from torch_sgphp.data.columns.labels import encode
 from torch_sgphp.data.columns.times import TimeReader
-from torch_sgphp.data.emptiness import strays
+from torch_sgphp.data.emptiness import outlying_dates
 from torch_sgphp.data.files.table import FILE, RECORD, TIME, Table, header_key
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.windows.coverage import DAY, edge_is_partial
@@ -105,7 +105,7 @@ def reject_strays(table: Table, columns: list[str], *, early: bool, late: bool) 
     """Reject outlying dates, since a mistyped year would stretch the window over empty years."""
     events = table.is_event
     days = (table[TIME][events] - np.datetime64(0, "us")) / DAY
-    if (lone := strays(days)).any() and np.ptp(days) > 2:
+    if (lone := outlying_dates(days)).any() and np.ptp(days) > 2:
         low, high = (x.astype("M8[D]") for x in np.sort(table[TIME][events][~lone])[[0, -1]])
         events[events] = lone & np.where(days > np.median(days), late, early)
         problem = f"lies far from the other events, which run from {low} to {high}"

@@ -26,12 +26,12 @@ class ChainPasses:
     def __init__(self, state: State, passes: Passes, count: int) -> None:
         layout, pieces = passes.layout, [piece.prepare() for piece in passes.pieces]
         self.layout = dataclasses.replace(layout, models=layout.models * count)
-        self.count, self.moving = count, passes.moving
+        self.count, self.varying = count, passes.varying
         self.device, self.host = passes.plan.device, passes.events.device
         self.fixed = [q.exposure for q in state.curves]
         # Effects enter W, so that each chain needs its own. Otherwise all share one.
-        self.copies = [_for_each_chain(piece, layout, count) for piece in pieces if self.moving]
-        self.shared = [piece.rows.design for piece in pieces if not self.moving]
+        self.copies = [_for_each_chain(piece, layout, count) for piece in pieces if self.varying]
+        self.shared = [piece.rows.design for piece in pieces if not self.varying]
 
     def _blocks(self, nodes: Tensor) -> list[Tensor]:
         """Split (chains * B, nodes) values by curve, on the device of the steps."""
@@ -40,12 +40,12 @@ class ChainPasses:
     def expect(self, values: Sequence[Tensor]) -> tuple[Tensor, list[Tensor], list[Tensor]]:
         """The (chains, B) summed log intensities, the expected counts, and the exposures."""
         rates, exposures = self.layout.join(*values).to(self.device), list(self.fixed)
-        if self.moving:
+        if self.varying:
             query = Query(rates, rates, rates[:, 0])
             sums = Sums.zeros(query)
             for piece in self.copies:
                 accumulate(self.layout, piece, query, sums)
-            for index in self.moving:
+            for index in self.varying:
                 exposures[index] = self._blocks(sums.exposure)[index]
             return (
                 sums.log_intensity.view(self.count, -1).to(self.host),

@@ -86,7 +86,7 @@ class Chains:
         points, passes = self.points(position), self.passes
         values, parts = [p.values for p in points], [p.coordinates for p in points]
         counts = passes.assign(values, self.uniform)
-        exposures = passes.expect(values)[2] if passes.moving else passes.fixed
+        exposures = passes.expect(values)[2] if passes.varying else passes.fixed
         for index in (BASELINE, TRIGGER):
             curve, point, seen = self.curves[index], points[index], counts[index]
             thinned = exposures[index] * point.bound * (-point.f).sigmoid()

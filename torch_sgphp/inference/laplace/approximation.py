@@ -23,11 +23,10 @@ from torch_sgphp.inference.likelihoods.expansion import (
     excess_exposure,
 )
 from torch_sgphp.inference.likelihoods.variables import Variables
-from torch_sgphp.inference.variational.curvature import scaled
 from torch_sgphp.inference.variational.solver import VariationalSolver
 from torch_sgphp.inference.variational.start import bound_priors
 from torch_sgphp.nn.gp.blocks import join, project
-from torch_sgphp.nn.gp.linalg import inverse_root, matvec
+from torch_sgphp.nn.gp.linalg import inverse_root, matvec, scaled
 
 
 class Posterior(NamedTuple):
@@ -163,7 +162,9 @@ class Approximation:
     def _first_expansion(self) -> tuple[Point, Expansion]:
         first, states = self.first, self.first.best.curves
         each = zip(first.objective.curves, states, self.variables.scales, strict=True)
-        scales = [(scale * own.tilt(curve)).expand_as(own.exposure) for curve, own, scale in each]
+        scales = [
+            (scale * own.trend_factor(curve)).expand_as(own.exposure) for curve, own, scale in each
+        ]
         values = join(
             [own.moments.event_rate * x for own, x in zip(states[:2], scales, strict=False)]
         )

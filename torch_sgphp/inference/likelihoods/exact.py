@@ -11,9 +11,9 @@ from torch_sgphp.inference.likelihoods.expansion import Expansion, Point, excess
 from torch_sgphp.inference.likelihoods.variables import Variables
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.sums import Query, Sums
-from torch_sgphp.inference.variational.curvature import fill_unsampled, scaled
+from torch_sgphp.inference.variational.curvature import fill_unsampled
 from torch_sgphp.nn.gp.blocks import diagonal_blocks, join, project
-from torch_sgphp.nn.gp.linalg import gram
+from torch_sgphp.nn.gp.linalg import gram, scaled
 
 
 class ExactLikelihood:
@@ -29,13 +29,13 @@ class ExactLikelihood:
         self.variables, self.passes, self.read = variables, passes, read or passes
 
     def expand(self, point: Point, *, information: bool = True) -> Expansion:
-        layout, moving = self.passes.layout, self.passes.moving
+        layout, varying = self.passes.layout, self.passes.varying
         curves, latent = self.variables.curves(point), point.coefficients[:, self.variables.latent]
         rates, spells = layout.join(*curves), layout.spells is not None
         sums = self.read(
             Query(
                 rates,
-                integrands=rates if moving else rates[:, :0],
+                integrands=rates if varying else rates[:, :0],
                 concentration=pad(latent, (0, 1))[:, 0].exp(),
                 wandering=latent if spells else None,
                 sample=1 if information else None,
@@ -43,7 +43,7 @@ class ExactLikelihood:
         )
         scale = layout.join(*map(torch.ones_like, curves))
         exposure = [
-            layout.blocks(sums.exposure)[i] if i in moving else self._exposures[i]
+            layout.blocks(sums.exposure)[i] if i in varying else self._exposures[i]
             for i in range(len(curves))
         ]
         value = sums.log_intensity - (join(exposure[:2]) * join(curves[:2])).sum(1)
@@ -52,16 +52,16 @@ class ExactLikelihood:
             own = scores[:, : point.values.shape[1]]
             return Expansion(value, none, none, own, join(exposure[:2]), none)
         curvature = scaled(sums.curvature, scale)
-        if not moving:
+        if not varying:
             fill_unsampled(curvature, join(curves), scores)
         found = self.of_nodes(point, value, scores, exposure, curvature)
         count = latent.shape[1]
         if spells:
-            cross, own = sums.wandering_information.split([layout.nodes, count], -1)
+            cross, own = sums.spells_information.split([layout.nodes, count], -1)
             cross = self._project(point, (cross * scale[:, None]).mT)
             found.information[:, :-count, -count:] = cross
             found.information[:, -count:] = torch.cat([cross.mT, own], -1)
-            found.gradient[:, -count:] = sums.wandering_slope
+            found.gradient[:, -count:] = sums.spells_slope
         elif count:
             found.information[:, -1, -1] = sums.levels_information
             found.gradient[:, -1] = sums.levels_slope

@@ -29,10 +29,9 @@ from torch_sgphp.inference.likelihoods.expansion import (
     Point,
     excess_exposure,
 )
-from torch_sgphp.inference.variational.curvature import scaled
 from torch_sgphp.inference.variational.state import tree_map
 from torch_sgphp.nn.gp.axes import LinearAxis
-from torch_sgphp.nn.gp.linalg import gram, identity_like, inverse_root, matvec, root_solve
+from torch_sgphp.nn.gp.linalg import gram, identity_like, inverse_root, matvec, root_solve, scaled
 
 _NEAR = 0.25  # the root mean square of a move in a sequence's log rates
 _MOST_INNER_STEPS = 20

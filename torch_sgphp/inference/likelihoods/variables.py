@@ -96,7 +96,9 @@ class Variables:
 def fitted_values(objective: Objective, state: State) -> tuple[list[Tensor], list[Tensor]]:
     """Each curve's (B, C, G) posterior mean, with effects at a mean of 1, and what scaled it so."""
     pairs = zip(objective.curves, state.curves, strict=True)
-    values = [curve.gp.posterior_mean(own.moments) * own.tilt(curve) for curve, own in pairs]
+    values = [
+        curve.gp.posterior_mean(own.moments) * own.trend_factor(curve) for curve, own in pairs
+    ]
     scales = to_mean_one(objective.layout, values)
     return list(map(torch.mul, values, scales)), scales
 

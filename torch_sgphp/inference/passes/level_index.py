@@ -53,7 +53,7 @@ class SpellRuns:
         spells = layout.spells_in(data, data.scored_start, data.end)
         self.of_events = spells.holding(data.sequence_index, data.times)
         self.of_spans = spans.spell(spells)
-        self.offsets = markov.sections(spells.offsets, len(spells) if levels else RUN)[0]
+        self.offsets = markov.split_ranges(spells.offsets, len(spells) if levels else RUN)[0]
         self.events = torch.searchsorted(self.of_events, self.offsets)
         self.sequence = torch.searchsorted(spells.offsets, self.offsets[:-1], right=True) - 1
         self.model = layout.model_of(data)[self.sequence]

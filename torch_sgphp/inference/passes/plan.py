@@ -72,7 +72,7 @@ class CachedPiece:
         self.keep, self._kept, self.plan.rows = False, None, None
 
 
-def moving_curves(model: SGPHP) -> list[int]:
+def curves_with_varying_exposure(model: SGPHP) -> list[int]:
     """The indices of the curves whose exposure changes, as effects or levels multiply them."""
     levels = model.levels is not None or model.spells is not None
     if not levels and not model.factors:
@@ -113,7 +113,7 @@ class Plan:
         self.model, self.data, self.options, self.resources = model, data, options, resources
         self.layout = layout = layout or model.layout
         self.device, self.dtype, self.budget, self.room = resources
-        self.levels, self.moving = model.levels is not None, moving_curves(model)
+        self.levels, self.varying = model.levels is not None, curves_with_varying_exposure(model)
         self.scored = layout.explains(data)
         _check_pairs(layout, data, self.scored, options.max_pairs)
         self.readings = spans.read(layout, data, truncated=model.settings.preset != "paper")
@@ -173,10 +173,10 @@ class Plan:
         events = events_in(layout, self.data, piece, self.device)
         own = scored_rows(piece, events, self.scored)
         rows = build_rows(layout, events, own, piece, self.readings, self.dtype, exact=False)
-        if not self.moving:
+        if not self.varying:
             samples = sample_rows(layout, self.data, piece, events, rows, self.strides)
             return Prepared(rows, samples=samples)
-        shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.moving)
+        shares = tuple((i, self._spans(i, piece)) for i in (BASELINE, TRIGGER) if i in self.varying)
         if self.spells is not None:
             return Prepared(rows, shares, self.spells.level_index(piece, rows.event))
         if not self.levels:
@@ -207,7 +207,7 @@ def _check_pairs(layout: Layout, data: EventSequences, scored: Tensor, limit: fl
     pairs = 0
     for piece in cut_pieces(layout, data):
         events = events_in(layout, data, piece, data.device)
-        pairs += int(events.depth[scored_rows(piece, events, scored)].sum())
+        pairs += int(events.num_parents[scored_rows(piece, events, scored)].sum())
         if pairs > limit:
             whole = pairs * data.num_events / piece.hi
             raise ValueError(

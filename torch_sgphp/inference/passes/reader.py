@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sgphp.inference.passes.plan import CachedPiece, Plan
 from torch_sgphp.inference.passes.ranks import Ranks, Result
 from torch_sgphp.inference.passes.sums import Query, Sums, accumulate
+from torch_sgphp.nn.gp.linalg import scaled
 
 
 class Passes:
@@ -21,7 +22,7 @@ class Passes:
     def __init__(self, plan: Plan, host: torch.device, ranks: Ranks | None = None) -> None:
         self.plan, self.ranks, self.layout = plan, ranks or Ranks(), plan.layout
         self.pieces = plan.pieces(rank=self.ranks.rank, ranks=self.ranks.count)
-        self.events, self.dtype, self.moving = plan.events.to(host), plan.dtype, plan.moving
+        self.events, self.dtype, self.varying = plan.events.to(host), plan.dtype, plan.varying
 
     def exposures(self) -> list[Tensor]:
         return [each.to(self.events.device) for each in self.plan.exposures()]
@@ -87,8 +88,8 @@ class SideBySide(Passes):
             own = own._replace(rates=own.rates * scale, integrands=integrands)
             sums = one(own) if own.wanted is None or own.wanted.any() else Sums.zeros(own)
             sums.gradient.mul_(scale)
-            sums.wandering_information[..., : scale.shape[1]].mul_(scale[:, None])
+            sums.spells_information[..., : scale.shape[1]].mul_(scale[:, None])
             if sums.curvature.numel():
-                sums.curvature.mul_(scale[:, None]).mul_(scale[..., None])
+                scaled(sums.curvature, scale)
             found.append(sums)
         return Sums(*map(torch.cat, zip(*found, strict=True)))

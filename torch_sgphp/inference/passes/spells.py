@@ -83,7 +83,7 @@ class SpellPosterior:
 
     def _explained(self, coupling: Tensor, known: Tensor, gain: Tensor) -> Tensor:
         """(K, n, nodes) the filter's prediction of each spell's shift, from those before it."""
-        _, order, lasting = markov.side_by_side(markov.sections(self.seen.offsets, RUN)[0])
+        _, order, lasting = markov.lockstep_order(markov.split_ranges(self.seen.offsets, RUN)[0])
         state, found = coupling.new_zeros(len(coupling), lasting[0], 2, coupling.shape[-1]), []
         decay = pad(self.chain.correlation[:, None], (0, 1), value=1.0)[:, None, :, None]
         walked = (coupling[:, :, None], known[..., None, None], gain[..., None])

@@ -58,7 +58,7 @@ class Epochs(Passes):
 
     def __init__(self, stream: Stream, plan: Plan, host: torch.device) -> None:
         self.stream, self.plan, self.ranks = stream, plan, stream.loader.ranks
-        self.layout, self.dtype, self.moving = plan.layout, plan.dtype, plan.moving
+        self.layout, self.dtype, self.varying = plan.layout, plan.dtype, plan.varying
         totals = [torch.zeros_like(x, device=plan.device) for x in (plan.strata, *plan.exposures())]
         for block in self._plans():
             for total, own in zip(totals, (block.strata, *block.exposures()), strict=True):

@@ -48,11 +48,11 @@ class Sums(NamedTuple):
     log_intensity: Tensor  # (B,) less the levels' KL
     gradient: Tensor  # (B, nodes) by the rates; times the rates, the expected counts
     curvature: Tensor  # (B, nodes, nodes), or empty on the passes that do not measure it
-    exposure: Tensor  # shaped like `Query.integrands`: for the `moving_curves`
+    exposure: Tensor  # shaped like `Query.integrands`: for the `curves_with_varying_exposure`
     levels_slope: Tensor  # (B,) in the log of the levels' k
     levels_information: Tensor  # (B,)
-    wandering_slope: Tensor  # (B, P)
-    wandering_information: Tensor  # (B, P, nodes + P), measured with the curvature
+    spells_slope: Tensor  # (B, P)
+    spells_information: Tensor  # (B, P, nodes + P), measured with the curvature
 
     @staticmethod
     def shapes(query: Query) -> list[torch.Size]:
@@ -157,7 +157,7 @@ def _add_levels(
     """Add the levels' part of the likelihood, its slope in their parameters, and its curvature."""
     shape, nodes, spells = levels.mean.shape, query.rates.shape[1], query.wandering is not None
     total.log_intensity.add_(levels.correction())
-    (total.wandering_slope if spells else total.levels_slope[:, None]).add_(levels.slope())
+    (total.spells_slope if spells else total.levels_slope[:, None]).add_(levels.slope())
     if spells and query.sample is None:
         return
     unit = table.of_rows * shape[1] + design.submodel[:, None]
@@ -169,7 +169,7 @@ def _add_levels(
     if query.sample is not None:
         total.curvature.add_(information[:, :nodes, :nodes])
     if spells:
-        total.wandering_information.add_(information[:, nodes:])
+        total.spells_information.add_(information[:, nodes:])
     else:
         total.levels_information.add_(information[:, -1, -1])
 

@@ -14,7 +14,7 @@ from torch_sgphp.data.units import SECONDS
 from torch_sgphp.nn.gp.covariances import Matern32
 from torch_sgphp.nn.gp.prior import GP
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
-from torch_sgphp.nn.likelihood.design import depths
+from torch_sgphp.nn.likelihood.design import count_parents
 from torch_sgphp.nn.model import SGPHP
 
 WEEKLY = ("weekend", "weekday")  # the covariates that a weekly clock makes needless
@@ -112,7 +112,7 @@ def strongest_period(train: EventSequences) -> float | None:
 def affordable(train: EventSequences, support: float) -> bool:
     """Whether a search should try a support that links so many pairs."""
     sequence = train.sequence_index
-    depth = depths(train.times - train.start[sequence], sequence, support)
+    depth = count_parents(train.times - train.start[sequence], sequence, support)
     return bool(depth[train.scored].sum() <= _MOST_PAIRS)
 
 

@@ -44,7 +44,7 @@ class Offspring:
         triggered, marks = Triggered(values, data), values.weights(data)
         parts = [(sample[:0], sample[:0], *[background[:0]] * 3)]
         for found in neighbours(
-            events, locations, sample, events.depth[sample], layout.trigger, rings
+            events, locations, sample, events.num_parents[sample], layout.trigger, rings
         ):
             row, column = found.weight.nonzero().T
             parent, lag, square, count = (each[row, column] for each in found[1:])

@@ -19,9 +19,8 @@ from torch import Tensor
 from torch_sgphp.data.ranges import expand
 from torch_sgphp.inference.passes.plan import Plan
 from torch_sgphp.inference.selection.trials import beginning
-from torch_sgphp.inference.variational.curvature import scaled
 from torch_sgphp.inference.variational.solver import VariationalSolver
-from torch_sgphp.nn.gp.linalg import cholesky
+from torch_sgphp.nn.gp.linalg import cholesky, scaled
 from torch_sgphp.nn.latent.levels import solve_levels
 from torch_sgphp.nn.likelihood import spans
 from torch_sgphp.nn.likelihood.branching import Branching

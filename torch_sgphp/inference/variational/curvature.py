@@ -11,7 +11,7 @@ from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.objective import Objective
 from torch_sgphp.inference.variational.state import State, take
 from torch_sgphp.nn.gp.blocks import join
-from torch_sgphp.nn.gp.linalg import matvec
+from torch_sgphp.nn.gp.linalg import matvec, scaled
 
 _MEASURE_AT = (3, 9)  # steps; and at even intervals from the first
 _INTERVAL, _EFFECTS_INTERVAL, _PLAIN_INTERVAL = 22, 5, 200
@@ -41,7 +41,7 @@ class Curvature:
         measured = scaled(measured, objective.scale(state))
         if len(index) < len(which):
             measured, state = take((measured, state), index)
-        if not self.passes.moving:
+        if not self.passes.varying:
             fill_unsampled(measured, node_values(state), node_gradient(state))
         self.relative.index_copy_(0, index, relative_to(measured, state))
 
@@ -63,11 +63,6 @@ def relative_to(curvature: Tensor, state: State) -> Tensor:
     """H / (gradient gradient^T), in place."""
     gradient = node_gradient(state)
     return scaled(curvature, torch.where(gradient > 1e-100, 1 / gradient, 0.0))
-
-
-def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
-    """diag(scale) matrix diag(scale), in place."""
-    return matrix.mul_(scale[:, None]).mul_(scale[:, :, None])
 
 
 def fill_unsampled(curvature: Tensor, values: Tensor, gradient: Tensor) -> None:

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_sgphp.inference.passes.plan import moving_curves
+from torch_sgphp.inference.passes.plan import curves_with_varying_exposure
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.passes.sums import Query, Sums
 from torch_sgphp.inference.variational import spells
@@ -23,6 +23,7 @@ from torch_sgphp.inference.variational.hyperprior import log_hyperprior, log_tre
 from torch_sgphp.inference.variational.state import CurveState, State
 from torch_sgphp.nn.curves.rate import SigmoidGPRate
 from torch_sgphp.nn.gp.factors import Factors, penalty
+from torch_sgphp.nn.gp.linalg import scaled
 from torch_sgphp.nn.latent.levels import FIRST_CONCENTRATION
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.model import SGPHP
@@ -49,8 +50,8 @@ class Objective:
         return self.model.curves
 
     @functools.cached_property
-    def moving(self) -> list[int]:
-        return moving_curves(self.model)
+    def varying(self) -> list[int]:
+        return curves_with_varying_exposure(self.model)
 
     def moved(self, state: State, factors: Sequence[Factors]) -> State:
         """`state` with other factors, not yet evaluated."""
@@ -63,14 +64,18 @@ class Objective:
     def scale(self, state: State) -> Tensor:
         """(B, nodes) the rate, in the data's time unit, that a node value of 1 stands for."""
         pairs = zip(self.curves, state.curves, strict=True)
-        return self.layout.join(*(torch.ones_like(t.exposure) * t.tilt(c) for c, t in pairs))
+        return self.layout.join(
+            *(torch.ones_like(t.exposure) * t.trend_factor(c) for c, t in pairs)
+        )
 
     def query(self, state: State) -> Query:
         pairs = list(zip(self.curves, state.curves, strict=True))
-        rates = self.layout.join(*(self._event_rate(c, t) * t.tilt(c) for c, t in pairs))
+        rates = self.layout.join(*(self._event_rate(c, t) * t.trend_factor(c) for c, t in pairs))
         integrands = rates[:, :0]
-        if self.moving:
-            integrands = self.layout.join(*(t.moments.integrand * t.tilt(c) for c, t in pairs))
+        if self.varying:
+            integrands = self.layout.join(
+                *(t.moments.integrand * t.trend_factor(c) for c, t in pairs)
+            )
         wandering = state.spells.parameters if state.spells else None
         return Query(rates, integrands, state.levels.log_concentration.exp(), wandering=wandering)
 
@@ -92,14 +97,14 @@ class Objective:
                 slope=sums.levels_slope - away / LEVELS_PRIOR_WIDTH,
                 information=sums.levels_information + LEVELS_PRIOR_WIDTH**-2,
             )
-        for index in self.moving:
+        for index in self.varying:
             exposure = self.layout.blocks(sums.exposure)[index]
             states[index] = states[index]._replace(
-                exposure=exposure * states[index].tilt(self.curves[index])
+                exposure=exposure * states[index].trend_factor(self.curves[index])
             )
         gradients = self.layout.blocks(sums.gradient)
         for index, (curve, q) in enumerate(zip(self.curves, states, strict=True)):
-            gradient = gradients[index] * (q.tilt(curve) / curve.axis.length)
+            gradient = gradients[index] * (q.trend_factor(curve) / curve.axis.length)
             if self.printed:  # so that `CurveState.counts` are those of Eq. 25
                 gradient = gradient * self._event_rate(curve, q) / q.moments.event_rate
             states[index] = q._replace(gradient=gradient)
@@ -119,4 +124,4 @@ class Objective:
         """`state` evaluated by a pass, and the (B, nodes, nodes) curvature there."""
         sums, scale = passes(self.query(state)._replace(sample=1)), self.scale(state)
         state = self.evaluate(state, sums)
-        return state, sums.curvature.mul_(scale[:, None]).mul_(scale[..., None])
+        return state, scaled(sums.curvature, scale)

@@ -203,7 +203,7 @@ class VariationalSolver:
         return checkpoint.pack(self._stored()) | plain | {"history": list(self.history)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        loaded = checkpoint.unpack(state, self._stored(), self.passes.moving, len(self.phases))
+        loaded = checkpoint.unpack(state, self._stored(), self.passes.varying, len(self.phases))
         self._begin(state["stage"], loaded.best, loaded.trust.damping)
         self.best, self.trial, trust, self.active, self.curvature.relative = loaded
         if isinstance(self.stepper, NewtonStepper):

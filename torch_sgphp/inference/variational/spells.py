@@ -46,10 +46,10 @@ def absorb(state: SpellState, sums: Sums, scale: Tensor) -> SpellState:
         scale: as from `Objective.scale`.
     """
     mean, precision = _prior(state.parameters)
-    state = state._replace(slope=sums.wandering_slope - (state.parameters - mean) * precision)
+    state = state._replace(slope=sums.spells_slope - (state.parameters - mean) * precision)
     if not sums.curvature.numel():
         return state
-    cross, own = sums.wandering_information.split([scale.shape[1], len(mean)], -1)
+    cross, own = sums.spells_information.split([scale.shape[1], len(mean)], -1)
     information = own + precision.diag()
     response = torch.linalg.solve(information, cross)
     sums.curvature.sub_(cross.mT @ response)

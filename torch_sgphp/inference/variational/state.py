@@ -48,7 +48,7 @@ class CurveState(NamedTuple):
     def sites(self, rate: SigmoidGPRate) -> Sites:
         return rate.gp.sites(self.moments, self.counts, self.exposure)
 
-    def tilt(self, curve: SigmoidGPRate) -> Tensor | float:
+    def trend_factor(self, curve: SigmoidGPRate) -> Tensor | float:
         """(B, C, G) the trend's factor at each node, or 1."""
         basis = curve.trend_basis()
         return 1.0 if basis is None else (self.trend.slope[..., None] * basis).exp()

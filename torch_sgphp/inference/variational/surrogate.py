@@ -22,7 +22,7 @@ _STEPS = 6
 def surrogate_pays(passes: Passes, gain: Tensor) -> Tensor:
     """(B,) which submodels are large, near the optimum by their `gain`, and of fixed exposure."""
     late = (gain >= 0) & (gain < _LATE * passes.events)
-    return (passes.events >= _LEAST_EVENTS) & late & (not passes.moving)
+    return (passes.events >= _LEAST_EVENTS) & late & (not passes.varying)
 
 
 def surrogate_steps(

@@ -14,6 +14,11 @@ def gram(features: Tensor, weights: Tensor) -> Tensor:
     return features.mT @ (weights[..., None] * features)
 
 
+def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
+    """diag(scale) matrix diag(scale), in place."""
+    return matrix.mul_(scale[:, None]).mul_(scale[:, :, None])
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sgphp.data.ranges import earlier_alike, expand
+from torch_sgphp.data.ranges import expand, occurrence_index
 
 SEGMENT = 512  # steps that are taken one after the other
 
 
-def sections(offsets: Tensor, most: int) -> tuple[Tensor, Tensor]:
+def split_ranges(offsets: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """Cut each range of `offsets` after every `most`: new offsets, and each part's index in it."""
     counts = (offsets.diff() + most - 1) // most
     owner, rank = expand(torch.zeros_like(counts), counts)
@@ -28,7 +28,7 @@ def shared_chains(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         (n,) the chain of each run; and offsets, by which chain c is rows offsets[c]:offsets[c + 1].
     """
-    chain = earlier_alike(model)
+    chain = occurrence_index(model)
     longest = torch.zeros_like(chain.bincount()).scatter_reduce_(0, chain, sizes, "amax")
     return chain, pad(longest.cumsum(0), (1, 0))
 
@@ -39,7 +39,7 @@ def table_rows(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     return expand(offsets[chain], offsets[chain] + sizes)[1], offsets
 
 
-def side_by_side(offsets: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+def lockstep_order(offsets: Tensor) -> tuple[Tensor, Tensor, list[int]]:
     """How to walk many chains at once, a step at a time.
 
     Returns:
@@ -64,12 +64,12 @@ def predict(likelihood: Tensor, offsets: Tensor, start: Tensor, transition: Tens
         start: (J,) the distribution of a chain's first state.
         transition: (..., J, J) [from, to], all above 0.
     """
-    edges, rank = sections(offsets, SEGMENT)
+    edges, rank = split_ranges(offsets, SEGMENT)
     belief = start.expand(*likelihood.shape[:-2], len(rank), -1).clone()
     if len(later := rank.nonzero()[:, 0]):
         products = _products(likelihood, edges[later - 1], rank[later] - 1, transition)
         belief[..., later, :] = start @ products
-    chains, order, lasting = side_by_side(edges)
+    chains, order, lasting = lockstep_order(edges)
     # The loop is long and its tensors are small, so all that can be is done outside it.
     belief, found = belief[..., chains, :].reshape(-1, len(chains), len(start)), []
     steps = likelihood.index_select(-2, order).reshape(len(belief), -1, len(start))

@@ -31,7 +31,7 @@ class ConditionalIntensity:
         within: (low, high), each (S,): the time that will be asked about, and where covariates
             must be known. By default it is the scored time. A latent level needs whole windows.
         scale: (S, K) multiplies each sequence's background.
-        design: W of the events that `informative` gives, if it is built already.
+        design: W of the events that `needed_events` gives, if it is built already.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class ConditionalIntensity:
         if not len(data):  # No sequence has a past or a level.
             values = dataclasses.replace(values, feedback=None, concentration=None, chain=None)
         self.values, self.data, self.types = values, data, values.layout.types_of(data)
-        seen = informative(data, has_levels=values.has_levels)
+        seen = needed_events(data, has_levels=values.has_levels)
         low, high = (seen.scored_start, data.end) if values.has_levels or not within else within
         background = Background(values, data, low, high - low, scale)
         self.components: Components = (
@@ -157,12 +157,12 @@ class ConditionalIntensity:
         return background / (background + triggered)
 
 
-def informative(data: EventSequences, *, has_levels: bool) -> EventSequences:
+def needed_events(data: EventSequences, *, has_levels: bool) -> EventSequences:
     """`data`, scored wherever the likelihood needs the intensity: history tells of a level too."""
     return data.scored_from(None) if has_levels else data
 
 
-def around(data: EventSequences, sequence: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+def covering(data: EventSequences, sequence: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     """The shortest `within` that gives the intensity at some times."""
     last = data.start.scatter_reduce(0, sequence, times, "amax")
     # A covariate holds from its row onwards, so the rate at a time is that just after it.

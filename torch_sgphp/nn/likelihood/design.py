@@ -30,7 +30,7 @@ class Events(NamedTuple):
     types: Tensor  # (n,)
     sequence: Tensor  # (n,)
     submodel: Tensor  # (n,)
-    depth: Tensor  # (n,) how many events before it may lie within the support
+    num_parents: Tensor  # (n,) how many events before it may lie within the support
 
 
 class Design(NamedTuple):
@@ -62,7 +62,7 @@ class LagWeights(NamedTuple):
     ring: Tensor | None = None  # (n, d) with space, the distance's position on the spread's axis
 
 
-def depths(elapsed: Tensor, sequence: Tensor, support: float) -> Tensor:
+def count_parents(elapsed: Tensor, sequence: Tensor, support: float) -> Tensor:
     """(n,) how many earlier events of its own sequence lie within the support of each event.
 
     Rounding may add one that lies just outside; `pairs` gives it no weight.
@@ -78,7 +78,9 @@ def baseline_design(
     events: Events, rows: Tensor, baseline: LinearAxis, dtype: torch.dtype
 ) -> tuple[Design, Tensor]:
     """W for the events at `rows`, as yet with no lags, and the (T, R) event of each row."""
-    submodel, packed, padding = pack(events.submodel[rows], events.depth[rows], len(events.depth))
+    submodel, packed, padding = pack(
+        events.submodel[rows], events.num_parents[rows], len(events.num_parents)
+    )
     event = rows[packed]
     cell, fraction = baseline.locate(events.clock[event])
     right = fraction.masked_fill(padding, 0).to(dtype)
@@ -104,21 +106,23 @@ def pairs(
         merge: take far parents a cell at a time, where that is cheaper: see `running_sums.py`.
         shares: (N, C) to merge parents that have marks, each one's share in each vertex.
     """
-    flat, depth = event.view(-1), events.depth[event].masked_fill(padding, 0).view(-1)
+    flat, num_parents = event.view(-1), events.num_parents[event].masked_fill(padding, 0).view(-1)
     sources = None if sparse_links is None else sparse_links.sources.to(flat.device)
     if sources is not None:
         sources = sources[events.submodel[flat] % len(sources)]
     vertices = 1 if shares is None else shares.shape[1]
-    if merge and (deep := depth > worth_merging(trigger, types, vertices)).any():
-        near, counts = depth.masked_fill(deep, NEAR), one_hot(events.types, types)
+    if merge and (many := num_parents > worth_merging(trigger, types, vertices)).any():
+        near, counts = num_parents.masked_fill(many, NEAR), one_hot(events.types, types)
         counts = counts if shares is None else counts[..., None] * shares[:, None]
         sums = RunningSums(events.times, events.sequence, counts, trigger)
-        yield from _merged(sums, events, flat, flat - depth, flat - near, trigger, sources, dtype)
-        depth = near
+        yield from _merged(
+            sums, events, flat, flat - num_parents, flat - near, trigger, sources, dtype
+        )
+        num_parents = near
     found = (
-        _all_parents(events, flat, depth, types)
+        _all_parents(events, flat, num_parents, types)
         if sources is None
-        else _parents_by_slot(events, flat, depth, sources)
+        else _parents_by_slot(events, flat, num_parents, sources)
     )
     for rows, parents, times, slot, within in found:
         lag = events.times[flat[rows], None] - times
@@ -141,8 +145,8 @@ def _merged(
     nearest = trigger.locate(events.times[flat] - events.times[last - 1])[0]
     reached = (trigger.nodes - nearest).clamp_(max=trigger.nodes - 1) * (first < last)
     size = sums.steps * sums.shape.numel()
-    for rows, deepest in chunks(reached * size, sums.shape[1:].numel()):
-        skip = trigger.nodes - 1 - deepest // size
+    for rows, most_parents in chunks(reached * size, sums.shape[1:].numel()):
+        skip = trigger.nodes - 1 - most_parents // size
         found = sums.weights(flat[rows], first[rows], last[rows], skip, dtype)
         found = found.movedim(0, 3)  # (2, n, source, node), and any vertices
         if sources is not None:
@@ -181,15 +185,21 @@ def lag_weights(
 _Parents = Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]
 
 
-def _all_parents(events: Events, flat: Tensor, depth: Tensor, types: int) -> _Parents:
+def _all_parents(events: Events, flat: Tensor, num_parents: Tensor, types: int) -> _Parents:
     """For runs of rows, (n, d) each: earlier events, their times and slots, and which count."""
-    most = int(depth.max()) if len(depth) else 0
+    most = int(num_parents.max()) if len(num_parents) else 0
     times, kinds = (pad(each, (most, 0)) for each in (events.times, events.types))
-    for rows, deepest in chunks(depth):
-        back = torch.arange(deepest, 0, -1, device=flat.device)
-        start, parents = flat[rows] + (most - deepest), (flat[rows, None] - back).clamp_(min=0)
-        slot = windows_at(kinds, start, deepest) if types > 1 else back
-        yield rows, parents, windows_at(times, start, deepest), slot, back <= depth[rows, None]
+    for rows, most_parents in chunks(num_parents):
+        back = torch.arange(most_parents, 0, -1, device=flat.device)
+        start, parents = flat[rows] + (most - most_parents), (flat[rows, None] - back).clamp_(min=0)
+        slot = windows_at(kinds, start, most_parents) if types > 1 else back
+        yield (
+            rows,
+            parents,
+            windows_at(times, start, most_parents),
+            slot,
+            back <= num_parents[rows, None],
+        )
 
 
 def windows_at(values: Tensor, start: Tensor, length: int) -> Tensor:
@@ -197,15 +207,17 @@ def windows_at(values: Tensor, start: Tensor, length: int) -> Tensor:
     return values.unfold(0, length, 1).index_select(0, start)
 
 
-def _parents_by_slot(events: Events, flat: Tensor, depth: Tensor, sources: Tensor) -> _Parents:
+def _parents_by_slot(
+    events: Events, flat: Tensor, num_parents: Tensor, sources: Tensor
+) -> _Parents:
     """As `_all_parents`, but only those of each row's (rows, C) `sources` are looked at."""
     count, slots = len(events.times), torch.arange(sources.shape[1], device=flat.device)
     key, order = (events.types * count + torch.arange(count, device=flat.device)).sort()
-    ends = torch.stack([flat - depth, flat])[..., None] + sources * count
+    ends = torch.stack([flat - num_parents, flat])[..., None] + sources * count
     first, last = torch.searchsorted(key, ends)
     each = (last - first) * (sources >= 0)
-    for rows, deepest in chunks(each.amax(1) * len(slots)):
-        back = torch.arange(deepest // len(slots), device=flat.device)
+    for rows, most_parents in chunks(each.amax(1) * len(slots)):
+        back = torch.arange(most_parents // len(slots), device=flat.device)
         parents = order.take((last[rows, :, None] - 1 - back).clamp_(min=0)).flatten(1)
         slot, within = slots.repeat_interleave(len(back)), back < each[rows, :, None]
         yield rows, parents, events.times.take(parents), slot, within.flatten(1)
@@ -220,13 +232,13 @@ def with_lags(design: Design, found: Iterable[LagWeights], width: int) -> Design
     return design._replace(lags=lags.view(*design.left.shape, width))
 
 
-def pack(submodel: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Pack n rows by submodel and then by depth, so that a chunk needs little padding.
+def pack(submodel: Tensor, num_parents: Tensor, most_parents: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Pack n rows into blocks, by submodel and then by number of parents, to need little padding.
 
     Returns:
         The (T,) submodel of each block, its (T, R) rows, and which of those are padding.
     """
-    rows = (submodel * (deepest + 1) + depth).argsort(stable=True)
+    rows = (submodel * (most_parents + 1) + num_parents).argsort(stable=True)
     submodels, sizes = submodel[rows].unique_consecutive(return_counts=True)
     # A small submodel of typical size fits into one block, with a fifth to spare.
     typical = 1 + 6 * len(rows) // (5 * max(len(submodels), 1))
@@ -239,21 +251,21 @@ def pack(submodel: Tensor, depth: Tensor, deepest: int) -> tuple[Tensor, Tensor,
     return submodel, event.clamp(min=0), event < 0
 
 
-def chunks(depth: Tensor, vertices: int = 1) -> Iterator[tuple[slice, int]]:
-    """Split rows with `depth` parents into runs of boundedly many pairs, each with its top depth.
+def chunks(num_parents: Tensor, vertices: int = 1) -> Iterator[tuple[slice, int]]:
+    """Split rows into slices of boundedly many pairs. Yields each with its most parents in a row.
 
-    A GPU takes more at once, in proportion to the rows, whose number the memory budget sets,
-    and to the `vertices` for which each of their columns has room.
+    A GPU takes more at once. Its limit grows with the number of rows, which the memory budget sets,
+    and with the `vertices` of each column.
     """
     limit = _CHUNK_PAIRS
-    if depth.device.type != "cpu":
-        limit = min(max(limit, _PAIRS_A_ROW * vertices * len(depth)), _CHUNK_PAIRS_GPU)
-    runs = pad(depth, (0, -len(depth) % _ROW_MULTIPLE)).view(-1, _ROW_MULTIPLE)
-    depths = pad(runs.amax(1), (0, 1), value=limit + 1).tolist()
-    first, deepest = 0, 0
-    for index, own in enumerate(depths):
-        if (index + 1 - first) * _ROW_MULTIPLE * max(deepest, own) > limit:
-            if deepest:
-                yield slice(first * _ROW_MULTIPLE, index * _ROW_MULTIPLE), deepest
-            first, deepest = index, 0
-        deepest = max(deepest, own)
+    if num_parents.device.type != "cpu":
+        limit = min(max(limit, _PAIRS_A_ROW * vertices * len(num_parents)), _CHUNK_PAIRS_GPU)
+    runs = pad(num_parents, (0, -len(num_parents) % _ROW_MULTIPLE)).view(-1, _ROW_MULTIPLE)
+    block_maxima = pad(runs.amax(1), (0, 1), value=limit + 1).tolist()
+    first, most_parents = 0, 0
+    for index, own in enumerate(block_maxima):
+        if (index + 1 - first) * _ROW_MULTIPLE * max(most_parents, own) > limit:
+            if most_parents:
+                yield slice(first * _ROW_MULTIPLE, index * _ROW_MULTIPLE), most_parents
+            first, most_parents = index, 0
+        most_parents = max(most_parents, own)

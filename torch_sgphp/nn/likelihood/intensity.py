@@ -70,7 +70,7 @@ def build_rows(
         if layout.spread is not None and (locations := readings.locations) is not None:
             near = spatial_pairs(layout, events, event, design, locations.part(part, device))
             parents = sparse(found, near, design, width, layout.spread.axis.nodes)
-        elif is_dense(found, events.depth[rows], width):
+        elif is_dense(found, events.num_parents[rows], width):
             parents = dense(found, pairs(merge=merge, shares=found.table()), design, width)
         else:
             parents = sparse(found, pairs(), design, width)
@@ -87,8 +87,8 @@ def spatial_pairs(
     """`design.pairs` for the sampled `neighbours`, weighted by the spread at node values of 1."""
     assert layout.spread is not None
     flat, rings, linked = event.view(-1), layout.spread.basis, layout.sparse_links
-    depth = events.depth[event].masked_fill(design.padding, 0).view(-1)
-    for found in neighbours(events, locations, flat, depth, layout.trigger, rings):
+    num_parents = events.num_parents[event].masked_fill(design.padding, 0).view(-1)
+    for found in neighbours(events, locations, flat, num_parents, layout.trigger, rings):
         rows, parent = found[:2]
         ring, density = rings.locate(found.square, locations.sizes[parent])
         slot, count = events.types[parent], found.weight * density

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_sgphp.data.clock import Clock, periodic_clock, window_clock
 from torch_sgphp.data.covariates import Stretches, stretches
 from torch_sgphp.data.notes import listed
-from torch_sgphp.data.ranges import earlier_alike
+from torch_sgphp.data.ranges import occurrence_index
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.effects.base import BaselineEffect, Effect, TriggerEffect
 from torch_sgphp.nn.gp.axes import SLACK, ConstantAxis, LinearAxis
@@ -307,7 +307,7 @@ class Layout:
             return data if last - first == self.models else data[first:last]
         model = self.model_of(data)
         own = ((model >= first) & (model < last)).nonzero()[:, 0]
-        return data[own[earlier_alike(model[own]).argsort(stable=True)]]
+        return data[own[occurrence_index(model[own]).argsort(stable=True)]]
 
     def types_of(self, data: EventSequences, part: slice = slice(None)) -> Tensor:
         """The events' types. A model of one type reads every event as type 0."""

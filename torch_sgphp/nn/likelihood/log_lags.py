@@ -22,28 +22,31 @@ def triggered_at_events(values: TermValues, data: EventSequences) -> Tensor:
     layout, axis, child = values.layout, values.layout.trigger, data.scored.nonzero()[:, 0]
     assert isinstance(axis, LogAxis)
     first, last = recent(data, data.sequence_index[child], data.times[child], axis.length)
-    depth, order = (last - first).sort(stable=True)
+    num_parents, order = (last - first).sort(stable=True)
     child, last, types = child[order], last[order], layout.types_of(data)
     submodel = layout.submodel_of(layout.model_of_events(data), types)[child]
     step = axis.span / (axis.nodes - 1)
     lines, weights = _lines(values.trigger, step) / (axis.span * axis.floor), values.weights(data)
-    most, total = int(depth[-1]) if len(depth) else 0, torch.zeros_like(data.times)
+    most, total = int(num_parents[-1]) if len(num_parents) else 0, torch.zeros_like(data.times)
     times, sources = (pad(x, (most, 0)) for x in (data.times, types * (axis.nodes + 1)))
     if weights is not None:
         weights = pad(weights.T, (most, 0)).flatten()
-    for rows, deepest in chunks(depth):
-        start, back = last[rows] + most - deepest, torch.arange(deepest, 0, -1, device=data.device)
-        x = windows_at(times, start, deepest).sub_(data.times[child[rows], None])
+    for rows, most_parents in chunks(num_parents):
+        start, back = (
+            last[rows] + most - most_parents,
+            torch.arange(most_parents, 0, -1, device=data.device),
+        )
+        x = windows_at(times, start, most_parents).sub_(data.times[child[rows], None])
         x.mul_(-1 / axis.floor).add_(1)
-        x.masked_fill_(back > depth[rows, None], math.exp(axis.span + 1.5 * step))
+        x.masked_fill_(back > num_parents[rows, None], math.exp(axis.span + 1.5 * step))
         log = x.log()
         cell = (log / step).long()
         if layout.types > 1:
-            cell += windows_at(sources, start, deepest)
+            cell += windows_at(sources, start, most_parents)
         a, b = (each[submodel[rows]].gather(1, cell) for each in lines)
         rate = a.addcmul_(b, log).div_(x)
         if weights is not None:
-            rate *= windows_at(weights, start + types[child[rows]] * len(times), deepest)
+            rate *= windows_at(weights, start + types[child[rows]] * len(times), most_parents)
         total[child[rows]] = rate.sum(1).clamp_(min=0)
     return total
 

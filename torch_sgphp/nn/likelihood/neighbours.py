@@ -46,18 +46,27 @@ class Neighbours(NamedTuple):
 
 
 def neighbours(
-    events: Events, where: Locations, flat: Tensor, depth: Tensor, trigger: LinearAxis, rings: Rings
+    events: Events,
+    where: Locations,
+    flat: Tensor,
+    num_parents: Tensor,
+    trigger: LinearAxis,
+    rings: Rings,
 ) -> Iterator[Neighbours]:
-    """Sample parents for the events `flat`, each of which has `depth` candidates before it."""
+    """Sample parents for the (n,) events `flat`, from the `num_parents` events before each."""
     back = torch.arange(1, SAMPLE + 1, device=flat.device)
-    parents, weights = (flat[:, None] - back).clamp_(min=0), (back <= depth[:, None]).float()
-    deep = (depth > SAMPLE).nonzero()[:, 0]
-    if len(deep := deep[flat[deep].argsort()]):
+    parents, weights = (flat[:, None] - back).clamp_(min=0), (back <= num_parents[:, None]).float()
+    many = (num_parents > SAMPLE).nonzero()[:, 0]
+    if len(many := many[flat[many].argsort()]):
         sampler = _Sampler(events, where, trigger, rings)
-        found = zip(*sampler.sample(flat[deep], flat[deep] - depth[deep]), strict=True)
-        parents[deep], weights[deep] = map(torch.cat, found)
-    for rows, deepest in chunks(depth.clamp(max=SAMPLE)):
-        child, parent, weight = flat[rows, None], parents[rows, :deepest], weights[rows, :deepest]
+        found = zip(*sampler.sample(flat[many], flat[many] - num_parents[many]), strict=True)
+        parents[many], weights[many] = map(torch.cat, found)
+    for rows, most_parents in chunks(num_parents.clamp(max=SAMPLE)):
+        child, parent, weight = (
+            flat[rows, None],
+            parents[rows, :most_parents],
+            weights[rows, :most_parents],
+        )
         lag = events.times[child] - events.times[parent]
         square = (where.places[child] - where.places[parent]).square().sum(-1)
         weight = weight * ((lag > 0) & (lag <= trigger.length * (1 + SLACK)))

@@ -117,12 +117,10 @@ def vertices(positions: Tensor, nodes: list[int], dtype: torch.dtype) -> Vertice
     return Vertices(corners[first].T.contiguous(), vertex.view_as(share), share.to(dtype))
 
 
-def is_dense(found: Vertices, depth: Tensor, width: int) -> bool:
-    """Whether all the shares of some rows, with (n,) `depth` parents, take about the memory that
-    `entries_per_event` allows for a list of them, or less.
-    """
+def is_dense(found: Vertices, num_parents: Tensor, width: int) -> bool:
+    """Whether dense shares take no more memory than a list, for rows with (n,) `num_parents`."""
     shares, size = width * found.positions.shape[1], found.share.dtype.itemsize
-    listed = (2.0 * len(found.vertex) * depth).clamp(max=shares / 2).mean()
+    listed = (2.0 * len(found.vertex) * num_parents).clamp(max=shares / 2).mean()
     return bool(_SLIGHTLY_MORE * listed * (8 + size) > shares * size)
 
 

@@ -8,7 +8,7 @@ import torch
 
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.nn.gp.axes import SLACK
-from torch_sgphp.nn.likelihood.design import Events, depths
+from torch_sgphp.nn.likelihood.design import Events, count_parents
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
 from torch_sgphp.nn.likelihood.neighbours import SAMPLE
 
@@ -30,10 +30,10 @@ def entries_per_event(layout: Layout, data: EventSequences) -> int:
     if not (effects := layout.effects_on(TRIGGER, with_space=True).values()) or not data.num_events:
         return 0
     sequence = data.sequence_index
-    depth = depths(data.times - data.start[sequence], sequence, layout.trigger.length)
-    depth = depth if layout.spread is None else depth.clamp(max=SAMPLE)
+    num_parents = count_parents(data.times - data.start[sequence], sequence, layout.trigger.length)
+    num_parents = num_parents if layout.spread is None else num_parents.clamp(max=SAMPLE)
     merged = layout.lag_width * math.prod(e.axis.nodes for e in effects)
-    each = (depth * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
+    each = (num_parents * 2.0 ** (len(effects) + 1)).clamp(max=merged / 2)
     return int((each * data.scored).sum() / max(data.num_scored, 1)) + 1
 
 
@@ -92,5 +92,7 @@ def events_in(layout: Layout, data: EventSequences, piece: Piece, device: torch.
         types=types,
         sequence=sequence,
         submodel=layout.submodel_of(layout.model_of(data)[span].to(device)[local], types),
-        depth=depths(times - data.start[span].to(device)[local], local, layout.trigger.length),
+        num_parents=count_parents(
+            times - data.start[span].to(device)[local], local, layout.trigger.length
+        ),
     )

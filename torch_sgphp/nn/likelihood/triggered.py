@@ -141,7 +141,7 @@ class EventDesign:
         effects = layout.effects_on(TRIGGER, with_space=True)
         self.data, self.curves = data, [BASELINE, TRIGGER, *effects]
         self.layout = dataclasses.replace(layout, effects=(*effects.values(),), spells=None)
-        self.linked = without_dead_links(self.layout)
+        self.linked = without_zero_links(self.layout)
         self._kept = list(self._rows()) if keep else None
         self.maps = (
             layout.map.at_events(data, layout.types_of(data)) if keep and layout.map else None
@@ -184,7 +184,7 @@ class EventDesign:
             yield rows, Intensity(self.linked, rows, rates)
 
 
-def without_dead_links(layout: Layout) -> Layout:
+def without_zero_links(layout: Layout) -> Layout:
     """The layout whose W has columns only for the triggers that are not zero."""
     if layout.links is None:
         return layout

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.nn.space.lattice import EXTENT, Tally, code, kernel_sums, spline_quantile
+from torch_sgphp.nn.space.lattice import EXTENT, CellSums, code, kernel_sums, spline_quantile
 from torch_sgphp.nn.space.plane import Plane
 
 OCTAVES = range(-6, 6)  # g
@@ -117,7 +117,7 @@ class Kernels:
         An estimate that is left with no centre gives way to the next broader density.
 
         Args:
-            left_out: (n, J + 1) as for `Tally.at`.
+            left_out: (n, J + 1) as for `CellSums.at`.
         """
         common = self._estimates(places, 0 * types, left_out, torch.zeros_like(self.keys))
         broad = self._broad(places)[:, None, None].expand(-1, common.shape[1], 1)
@@ -147,14 +147,14 @@ class Kernels:
         kinds, weights, origin = kinds.to(types), self.weights.to(places), self.origin.to(places)
         levels = self.levels.to(types)[:, None] + types.new_tensor(OCTAVES)
         levels, centres = levels.clamp(0, self._coarsest), self.centres.to(places) - origin
-        row, sums = Tally(kinds, weights[:, None]).at(types, left_out)
+        row, sums = CellSums(kinds, weights[:, None]).at(types, left_out)
         total = sums.new_zeros(len(places), *sums.shape[1:]).index_copy_(0, row, sums)
         found = total.new_zeros(*total.shape[:2], len(OCTAVES))
         for level in range(self._coarsest + 1):
             points = (centres / (width := self.finest * 2**level)).round()
             each = self._heights[level].to(weights)
-            tally = Tally(code(points, kinds), each[:, None] * (levels == level))
-            found += kernel_sums(tally, (places - origin) / width, types, left_out)
+            cells = CellSums(code(points, kinds), each[:, None] * (levels == level))
+            found += kernel_sums(cells, (places - origin) / width, types, left_out)
         return found / total.where(total > 1e-6, torch.nan)
 
     @functools.cached_property

@@ -16,7 +16,7 @@ EXTENT = 1 << 24  # steps, on each side of the origin
 _CHUNK_PLACES = 1 << 12
 
 
-class Tally:
+class CellSums:
     """The sums of (C, G) `weights` over the centres that share each of (C,) `codes`."""
 
     def __init__(self, codes: Tensor, weights: Tensor) -> None:
@@ -48,16 +48,16 @@ class Tally:
         return line, prefix_sums(self.weights)
 
 
-def kernel_sums(tally: Tally, places: Tensor, kinds: Tensor, left_out: Tensor | None) -> Tensor:
-    """(n, J, G) at (n, 2) places, over the centres of their (n,) kinds. See `Tally.at`."""
+def kernel_sums(cells: CellSums, places: Tensor, kinds: Tensor, left_out: Tensor | None) -> Tensor:
+    """(n, J, G) at (n, 2) places, over the centres of their (n,) kinds. See `CellSums.at`."""
     runs = 1 if left_out is None else left_out.shape[1] - 1
-    found = places.new_zeros(len(places), runs, tally.totals.shape[1])
+    found = places.new_zeros(len(places), runs, cells.totals.shape[1])
     steps = torch.cartesian_prod(*[torch.arange(-1, 2, device=places.device)] * 2)
     # In the lattice's order, each search ends near where the last one did.
     for part in code(places.round(), kinds).argsort().split(_CHUNK_PLACES):
         near = places[part].round() + steps[:, None]
         own = None if left_out is None else left_out[part]
-        pair, sums = tally.at(code(near, kinds[part]).flatten(), own)
+        pair, sums = cells.at(code(near, kinds[part]).flatten(), own)
         row = part[pair % len(part)]
         height = _spline(places[row] - near.flatten(0, 1)[pair]).prod(1)
         found.index_add_(0, row, sums.mul_(height[:, None, None]))

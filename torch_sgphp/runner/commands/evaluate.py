@@ -8,7 +8,7 @@ from torch_sgphp.analysis.conditional import place_scores
 from torch_sgphp.analysis.evaluation import evaluate
 from torch_sgphp.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torch_sgphp.analysis.parents import Causes, causes
-from torch_sgphp.analysis.scores import under
+from torch_sgphp.analysis.scores import under_convention
 from torch_sgphp.data.frames import named, on_host
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
@@ -27,7 +27,7 @@ class EvaluateCommand(FromRun, Scoring, flags.EvaluateFlags):
         folder = RunFolder.asked_for(self.out, "evaluate", reuse=self.overwrite)
         model = self.load_model()
         data, label = self.for_model(model)._events(model)
-        data = under(data, self.convention).to(model.device)
+        data = under_convention(data, self.convention).to(model.device)
         goodness, found = goodness_of_fit(model, data), causes(model, data)
         metrics = evaluate(model, data, horizon=self.horizon, seed=self.seed).to_dict()
         summary = results.scores(model, data, "test") | {

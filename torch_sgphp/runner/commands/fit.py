@@ -19,7 +19,7 @@ from torch_sgphp.runner import flags, training
 from torch_sgphp.runner.config import choosing, explaining
 from torch_sgphp.runner.config.modelling import Modelling, Placement
 from torch_sgphp.runner.config.splitting import Data, Split
-from torch_sgphp.runner.finishing import Finished
+from torch_sgphp.runner.finishing import FinishedFit
 from torch_sgphp.runner.flags.files import read_config
 from torch_sgphp.runner.flags.schema import NOT_STORED
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
@@ -95,7 +95,7 @@ class FitCommand(Data, Modelling, Placement, flags.FitFlags):
         module.run = None  # The verdict may need its memory.
         fitted.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU.
         timing = {"device": device, "ranks": trainer.world_size, "seconds": module.seconds}
-        finished = Finished(config, split, fitted, module.report, timing, state)
+        finished = FinishedFit(config, split, fitted, module.report, timing, state)
         try:
             finished.write(recorder.folder, recorder.logger.experiment, started)
         finally:

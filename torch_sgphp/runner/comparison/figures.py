@@ -19,8 +19,8 @@ from torch_sgphp.data.text import figure_text
 from torch_sgphp.nn.curves.functions import evaluate
 from torch_sgphp.nn.plots.style import GREY, finish_axes, rate_label
 from torch_sgphp.nn.plots.ticks import lag_ticks, time_ticks
-from torch_sgphp.runner.comparison.scoring import Trial
-from torch_sgphp.runner.comparison.table import Part, Standings
+from torch_sgphp.runner.comparison.scoring import ModelTrial
+from torch_sgphp.runner.comparison.table import Part, ResultsTable
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output.figures import blank
 
@@ -31,14 +31,14 @@ _LOG_RANGE = 1e-5  # of those lags, on a logarithmic axis
 _TRUTH: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1.1, "zorder": 4}
 
 
-def draw(standings: Standings) -> dict[str, Figure]:
+def draw(results: ResultsTable) -> dict[str, Figure]:
     """The scores, the Q-Q plot and, if any model has them, the baselines and triggers."""
-    trials, split = standings.scored, standings.split
+    trials, split = results.scored, results.split
     palette = colormaps["tab20"]
     colors = {t.label: palette((2 * i + i // 10) % 20) for i, t in enumerate(trials)}
     figures = {"qq": _qq(trials, colors)}
     if len(trials) > 1:
-        figures["scores"] = _scores(standings, colors)
+        figures["scores"] = _scores(results, colors)
     if curved := [trial for trial in trials if trial.has_curves]:
         figure, left = blank(11.5, 3.8)
         left.remove()
@@ -50,34 +50,34 @@ def draw(standings: Standings) -> dict[str, Figure]:
     return figures
 
 
-def _scores(standings: Standings, colors: dict[str, Any]) -> Figure:
+def _scores(results: ResultsTable, colors: dict[str, Any]) -> Figure:
     """All models on time; below that, on time and place, if several score both."""
-    spatial = {trial.label: colors[trial.label] for trial in standings.spatial}
+    spatial = {trial.label: colors[trial.label] for trial in results.spatial}
     heights = [1.1 + 0.35 * (len(panel) - 1) for panel in (colors, spatial) if len(panel) > 1]
     figure, ax = blank(9.0, sum(heights))
     if len(spatial) > 1:
         ax.remove()
         ax, below = figure.subplots(2, 1, height_ratios=heights)
-        _differences(below, standings, spatial, "total")
-    _differences(ax, standings, colors, "time")
+        _differences(below, results, spatial, "total")
+    _differences(ax, results, colors, "time")
     return figure
 
 
-def _differences(ax: Axes, standings: Standings, colors: dict[str, Any], part: Part) -> None:
+def _differences(ax: Axes, results: ResultsTable, colors: dict[str, Any], part: Part) -> None:
     first, *others = colors
     for row, label in enumerate(others):
-        gain, error = standings.difference(label, first, part)
+        gain, error = results.difference(label, first, part)
         ax.errorbar(gain, row, xerr=2 * error, fmt="o", color=colors[label])
     ax.axvline(0, color=GREY, lw=0.8)
     ax.set_yticks(
         range(len(others)), [textwrap.fill(figure_text(x), _LEGEND_WIDTH) for x in others]
     )
     ax.set_ylim(len(others) - 0.5, -0.5)
-    of = " for time and place" if part == "total" else " for time" * bool(standings.spatial)
+    of = " for time and place" if part == "total" else " for time" * bool(results.spatial)
     finish_axes(ax, f"nats an event{of}, beside {figure_text(first)}; further right is better", "")
 
 
-def _qq(trials: Sequence[Trial], colors: dict[str, Any]) -> Figure:
+def _qq(trials: Sequence[ModelTrial], colors: dict[str, Any]) -> Figure:
     figure, ax = blank(9.0, 4.2)
     for index, trial in enumerate(trials):
         assert trial.goodness is not None
@@ -89,7 +89,9 @@ def _qq(trials: Sequence[Trial], colors: dict[str, Any]) -> Figure:
     return figure
 
 
-def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str, Any]) -> None:
+def _baselines(
+    ax: Axes, trials: Sequence[ModelTrial], split: Split, colors: dict[str, Any]
+) -> None:
     """mu, summed over types, along the longest training sequence. Each reads its own clock."""
     train = split.train
     longest = train[int((train.end - train.scored_start).argmax())]
@@ -112,7 +114,7 @@ def _baselines(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str
     ax.set(xlim=(float(x[0]), float(x[-1])), ylim=(0, None))
 
 
-def _triggers(ax: Axes, trials: Sequence[Trial], split: Split, colors: dict[str, Any]) -> None:
+def _triggers(ax: Axes, trials: Sequence[ModelTrial], split: Split, colors: dict[str, Any]) -> None:
     """phi. With types, the rate of all offspring of an event drawn from the training data."""
     train = split.train
     ours = [trial.model.model for trial in trials if isinstance(trial.model, FittedSGPHP)]
@@ -145,7 +147,7 @@ def _offspring(trigger: Tensor, train: EventSequences) -> Tensor:
     return shares.to(trigger) @ trigger.sum(0)
 
 
-def _line(ax: Axes, x: Tensor, y: Tensor, trial: Trial, colors: dict[str, Any]) -> None:
+def _line(ax: Axes, x: Tensor, y: Tensor, trial: ModelTrial, colors: dict[str, Any]) -> None:
     ours = isinstance(trial.model, FittedSGPHP)
     style: dict[str, Any] = {"lw": 1.8, "zorder": 3} if ours else {"lw": 1.0}
     ax.plot(x, y, color=colors[trial.label], label=figure_text(trial.label), **style)

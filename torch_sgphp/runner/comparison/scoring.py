@@ -24,7 +24,7 @@ from torch_sgphp.analysis.scores import (
     score,
     scored_events,
     scored_parts,
-    under,
+    under_convention,
     without_places,
 )
 from torch_sgphp.baselines.base import Baseline, Classical
@@ -35,13 +35,13 @@ from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output import board, console
 from torch_sgphp.runner.output.folder import RunFolder
-from torch_sgphp.runner.training import Pacer
+from torch_sgphp.runner.training import Throttle
 
 _TAGS = ("TestLL", "ValidationLL", "KS")
 
 
 @dataclasses.dataclass(kw_only=True)
-class Trial:
+class ModelTrial:
     """The outcome of one fit. It has either an `error`, or `scores`, `goodness` and `metrics`.
 
     Attributes:
@@ -96,11 +96,15 @@ class TrialRunner:
     seed: int
     folder: RunFolder
 
-    def run_all(self, models: Mapping[str, Mapping[int | None, Model]]) -> Iterator[list[Trial]]:
+    def run_all(
+        self, models: Mapping[str, Mapping[int | None, Model]]
+    ) -> Iterator[list[ModelTrial]]:
         """Each model's trials, one for each seed. An error costs only the trial that raised it."""
         bar = progress_bar("compare", "begun", each=True, total=sum(map(len, models.values())))
         for number, (label, by_seed) in enumerate(models.items(), 1):
-            trials = [Trial(label=label, seed=seed, model=model) for seed, model in by_seed.items()]
+            trials = [
+                ModelTrial(label=label, seed=seed, model=model) for seed, model in by_seed.items()
+            ]
             for trial in trials:
                 seed = "" if trial.seed is None else f" seed={trial.seed}"
                 bar.set_postfix_str(label + seed, refresh=False)
@@ -110,7 +114,7 @@ class TrialRunner:
             yield trials
         bar.close()
 
-    def _try(self, trial: Trial, name: str, stem: str) -> None:
+    def _try(self, trial: ModelTrial, name: str, stem: str) -> None:
         run = str(self.folder.tensorboard / stem)
         with SummaryWriter(run) as writer, warnings.catch_warnings(record=True) as caught:
             try:
@@ -130,7 +134,7 @@ class TrialRunner:
         if trial.error:
             console.warn(f"{name} failed: {trial.error}")
 
-    def _save(self, trial: Trial, file: str) -> None:
+    def _save(self, trial: ModelTrial, file: str) -> None:
         """Save a model of ours. A user's class could not be read back without its code."""
         model = trial.model
         is_ours = type(model).__module__.startswith("torch_sgphp.")
@@ -139,9 +143,9 @@ class TrialRunner:
             model.save(path)
             trial.file = file
 
-    def _measure(self, trial: Trial) -> None:
+    def _measure(self, trial: ModelTrial) -> None:
         assert self.split.test is not None and trial.scores is not None
-        test = under(copy.deepcopy(self.split.test), self.convention)
+        test = under_convention(copy.deepcopy(self.split.test), self.convention)
         trial.metrics = metrics(trial.model, test, trial.scores, self.horizon, self.seed)
 
 
@@ -167,13 +171,13 @@ class _Log:
             "ValidationLL": split.validation,
             "TestLL": split.test,
         }
-        self.step, self.pacer, self.spent = -1, Pacer(10), 0 * _clocks()
+        self.step, self.throttle, self.spent = -1, Throttle(10), 0 * _clocks()
 
     def __call__(self, step: int, values: Mapping[str, float]) -> None:
         started, self.step = _clocks(), step
         # A user's model may not be able to score yet, and must not see the test data as it learns.
-        if isinstance(self.model, Baseline | FittedSGPHP) and self.pacer.due:
-            with self.pacer.running():
+        if isinstance(self.model, Baseline | FittedSGPHP) and self.throttle.due:
+            with self.throttle.running():
                 values = {**values, "TestLL": self.score("TestLL")}
         self.write(step, values)
         self.spent += _clocks() - started
@@ -192,7 +196,7 @@ class _Log:
             self.writer.add_scalar(tag, value, step)
 
 
-def _run(trial: Trial, log: _Log) -> None:
+def _run(trial: ModelTrial, log: _Log) -> None:
     # Each model gets a copy, so that none can change what the next one sees.
     train, validation, test = copy.deepcopy(list(log.parts.values()))
     train, validation = (to_learn_from(trial.model, x) for x in (train, validation))
@@ -220,5 +224,5 @@ def _run(trial: Trial, log: _Log) -> None:
 
 
 def _goodness(scores: Scores, test: EventSequences, convention: Convention) -> GoodnessOfFit:
-    gaps = scores.compensator[under(test, convention).scored]
+    gaps = scores.compensator[under_convention(test, convention).scored]
     return ks_test(gaps, scores.tail, scored_events(test, convention=convention))

@@ -11,14 +11,14 @@ import torch
 from torch_sgphp.analysis.evaluation import METRICS
 from torch_sgphp.analysis.scores import Scores
 from torch_sgphp.runner.comparison.formats import Cells
-from torch_sgphp.runner.comparison.scoring import Trial
+from torch_sgphp.runner.comparison.scoring import ModelTrial
 from torch_sgphp.runner.output.results import METRIC_FORMATS
 
 _FORMATS = METRIC_FORMATS | {"seconds": ("seconds", ".1f")}
 KEYS = (*METRICS, *(f"{key}_sd" for key in _FORMATS))
 
 
-def merged(trials: Sequence[Trial]) -> Trial:
+def merged(trials: Sequence[ModelTrial]) -> ModelTrial:
     """The first trial, with the mean scores and times of all; or else the first that failed."""
     first = next((trial for trial in trials if trial.error), trials[0])
     first = dataclasses.replace(
@@ -38,7 +38,7 @@ def merged(trials: Sequence[Trial]) -> Trial:
     return dataclasses.replace(first, scores=Scores(**scores), **times)
 
 
-def columns(trials: Sequence[Trial]) -> dict[str, Any]:
+def columns(trials: Sequence[ModelTrial]) -> dict[str, Any]:
     """The `KEYS` of a model's row, and under "fits" what each seed gave."""
     fits: list[dict[str, Any]] = [
         {"seed": trial.seed, **trial.metrics, "seconds": trial.seconds, "file": trial.file}

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_sgphp.analysis.scores import Convention, Scores, scored_events, under
+from torch_sgphp.analysis.scores import Convention, Scores, scored_events, under_convention
 from torch_sgphp.runner.comparison import formats, seeds
-from torch_sgphp.runner.comparison.scoring import Trial
+from torch_sgphp.runner.comparison.scoring import ModelTrial
 from torch_sgphp.runner.config.splitting import Split
 from torch_sgphp.runner.output.folder import write_csv, write_text
 
@@ -45,7 +45,7 @@ def standard_error(values: Tensor, sizes: Tensor) -> float:
     return float((residuals.square().sum() * count / (count - 1)).sqrt() / sizes.sum())
 
 
-class Standings:
+class ResultsTable:
     """The trials so far. The first that was scored is the reference for all differences.
 
     Differences are paired by test sequence. Where there are too few of those, they are paired by
@@ -65,10 +65,10 @@ class Standings:
                     f"the {key.rstrip('_') or 'training'} part must hold events to score under "
                     f"the {convention} convention, got none"
                 )
-        self.scored: list[Trial] = []
+        self.scored: list[ModelTrial] = []
         self.rows: list[dict[str, Any]] = []
 
-        test, counted = self.test, under(self.test, convention).scored
+        test, counted = self.test, under_convention(self.test, convention).scored
         self.events, self.by_sequence = int(counted.sum()), len(test) >= _FEWEST_SEQUENCES
         if self.by_sequence:
             self.event_unit = test.sequence_index
@@ -81,11 +81,11 @@ class Standings:
         self.sizes = torch.bincount(self.event_unit[counted], minlength=self.units).double()
 
     @property
-    def spatial(self) -> list[Trial]:
+    def spatial(self) -> list[ModelTrial]:
         """The trials that scored places."""
         return [trial for trial in self.scored if trial.has_places]
 
-    def add(self, trials: list[Trial]) -> None:
+    def add(self, trials: list[ModelTrial]) -> None:
         """A row for one model, from its fit under each seed."""
         trial = seeds.merged(trials)
         row: dict[str, Any] = {"model": trial.label, **dict.fromkeys(_NUMBERS)}
@@ -128,14 +128,14 @@ class Standings:
             "difference_per_event_se": standard_error(gain, self.sizes),
         }
 
-    def _place_likelihoods(self, trial: Trial) -> dict[str, float]:
+    def _place_likelihoods(self, trial: ModelTrial) -> dict[str, float]:
         values: list[float] = []
         for part in _WITH_PLACES:
             values.append(float(self._paired(part)[trial.label].sum()) / self.events)
             values += self.difference(trial.label, self.spatial[0].label, part)
         return dict(zip(_PLACE_NUMBERS, values, strict=True))
 
-    def _errors(self, trial: Trial) -> dict[str, float]:
+    def _errors(self, trial: ModelTrial) -> dict[str, float]:
         if self.split.truth is None or not trial.has_curves:
             return {}
         error = self.split.truth.est_err(trial.model)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 from torch_sgphp.analysis.count_scores import origins
-from torch_sgphp.analysis.scores import under
+from torch_sgphp.analysis.scores import under_convention
 from torch_sgphp.data.durations import length
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences
@@ -35,7 +35,7 @@ class Comparison(Data, Modelling, Placement, flags.CompareFlags):
         if self.horizon is None or split.test is None:
             return None
         horizon = length("--horizon", self.horizon, split.test.unit)
-        origins(under(split.test, self.convention), horizon)
+        origins(under_convention(split.test, self.convention), horizon)
         return horizon
 
     def load(self) -> Split:

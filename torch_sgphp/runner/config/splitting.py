@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_sgphp.analysis.cases import CASES, Case
-from torch_sgphp.analysis.scores import Convention, under
+from torch_sgphp.analysis.scores import Convention, under_convention
 from torch_sgphp.data.calendar import time_in
 from torch_sgphp.data.notes import counted
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
@@ -37,10 +37,10 @@ class Split:
         return [part for part in (self.validation, self.test) if part is not None]
 
     def under(self, convention: Convention) -> "Split":
-        """This split, with each part recut for a convention by `scores.under`."""
+        """This split, with each part recut for a convention by `under_convention`."""
         parts = {key: getattr(self, key) for key in ("train", "validation", "test")}
         changed: dict[str, Any] = {
-            k: under(x, convention) for k, x in parts.items() if x is not None
+            k: under_convention(x, convention) for k, x in parts.items() if x is not None
         }
         return dataclasses.replace(self, **changed)
 

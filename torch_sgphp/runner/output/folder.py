@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self, TextIO
 
 from torch_sgphp.data.text import csv_text
-from torch_sgphp.data.writing import PARTIAL, whole
+from torch_sgphp.data.writing import PARTIAL, atomic_write
 from torch_sgphp.nn.loading import CHECKPOINT, IN_A_RUN
 from torch_sgphp.runner.output.claim import LOCK
 
@@ -121,7 +121,7 @@ class RunFolder:
 
     def write_figure(self, name: str, png: bytes) -> None:
         (self.path / "figures").mkdir(exist_ok=True)
-        with whole(self.path / "figures" / f"{name}.png") as partial:
+        with atomic_write(self.path / "figures" / f"{name}.png") as partial:
             partial.write_bytes(png)
 
     def write_report(self, page: str) -> dict[str, str]:
@@ -142,12 +142,12 @@ def _in_use(folder: Path) -> bool:
 
 
 def write_text(path: Path, text: str) -> None:
-    with whole(path) as partial:
+    with atomic_write(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
 
 def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
-    with whole(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+    with atomic_write(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         write_columns(file, columns)
 
 
