@@ -118,14 +118,14 @@ class Process(TermValues):
         return dataclasses.replace(self, layout=layout, effects=(*(self.effects[i] for i in kept),))
 
     def accept(self, data: EventSequences, *, anywhen: bool = False) -> EventSequences:
-        """Check the data and move it to the device. With `anywhen`, it may outlast the window."""
+        """Check the data and move it to the device. With `anywhen`, it may lie past the window."""
         require_sequences(data)
         checked = dataclasses.replace(data, end=data.origin) if anywhen else data
         (self.model or self.layout).check(checked)
         return data.to(self.device)
 
     def reaching(self, clock: Tensor, past_window: PastWindow | None) -> Self:
-        """This process, with a baseline that is defined up to the given times on its clock."""
+        """Extend the baseline past its window, as far as the given times on its clock."""
         if past_window is not None:
             one_of("past_window", past_window, "hold", "repeat", "mean", "error")
         axis = self.layout.baseline

@@ -1,4 +1,4 @@
-"""The runs of a simulation, one for each sequence to draw: their latent levels and outcome.
+"""A simulation's runs, one for each sequence to draw, with their latent levels and outcome.
 
 With spells, a state is u J + j, for a sequence's own factor u and a spell's j, as in
 `nn/latent/wandering.py`.

@@ -101,6 +101,7 @@ def _history_and_gap(data: EventSequences) -> tuple[EventSequences, Tensor]:
 
 
 def takes_history(model: Scorer) -> bool:
+    """Whether the model says that it honours `scored_from` itself."""
     return bool(getattr(model, "takes_history", False))
 
 

@@ -27,7 +27,7 @@ _POINTS_AT_ONCE = 1 << 14
 
 
 class Level(Protocol):
-    """A latent factor on parts of the intensity, whose posterior moves while no event comes.
+    """A latent factor on parts of the intensity, whose posterior changes while no event comes.
 
     Attributes:
         changes: (n,) the wait at which it may next change.
@@ -39,7 +39,7 @@ class Level(Protocol):
         """(m, Q) -log P(no event), over Q times in which the parts have (m, Q, C) integrals."""
 
     def advance(self, index: Tensor, integrals: Tensor, changed: Tensor) -> None:
-        """Condition on no event, given (m, C) integrals. The `changed` reach their `changes`."""
+        """Condition on no event, given (m, C) integrals. The `changed` waits end at `changes`."""
 
 
 class Waits(NamedTuple):

@@ -43,7 +43,7 @@ def names(name: str, value: Any) -> tuple[str, ...]:
 
 
 def tails(level: float) -> tuple[float, float]:
-    """The two probabilities that bound a central interval."""
+    """The lower and upper probabilities that bound a central interval at this level."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, got {level!r}")
     return (1 - level) / 2, (1 + level) / 2

@@ -57,7 +57,7 @@ def clock_seconds(value: Any) -> float | None:
 
 
 def checked(name: str, value: Any) -> Any:
-    """A positive number as a float, or a duration as text that can be stored."""
+    """Check a length of time. Returns a positive float, or a duration as storable text."""
     if (seconds := seconds_in(value)) is None:
         return positive(name, value, ", or a duration such as '3h'")
     if not 0 < seconds < float("inf"):

@@ -27,7 +27,7 @@ def expand(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def occurrence_index(labels: Tensor) -> Tensor:
-    """(n,) how many of the labels before each are the same as it."""
+    """(n,) how many times each label has occurred before."""
     ordered, order = labels.sort(stable=True)
     rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(ordered, ordered)
     return rank.index_copy(0, order, rank)

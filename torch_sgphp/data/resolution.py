@@ -147,7 +147,7 @@ def is_multiple(values: np.ndarray, step: float, tolerance: float) -> np.ndarray
 
 
 def _lattice(values: np.ndarray) -> float:
-    """The largest step that divides every gap between sorted values, or 0.
+    """The largest step that divides every gap between the sorted values, or 0.
 
     Values may be a little off, as minutes are when written as hours with four decimals.
     """

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all, and check a stored archive before it is trusted."""
+"""Write files atomically, and verify a stored archive before it is loaded."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ PARTIAL = "partial"
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Write atomically: yield a hidden file, which replaces `path` once it is complete."""
+    """Yield a hidden temporary path, whose file replaces `path` once it is complete."""
     if Path(path).exists() and not Path(path).is_file():  # A pipe or a device cannot be replaced.
         yield Path(path)
         return

@@ -23,7 +23,7 @@ class Stored(NamedTuple):
 
 
 class SolverStatus(NamedTuple):
-    """Where the solver of one stage of one subproblem stands."""
+    """The progress of one solver, on one stage of one subproblem."""
 
     stage: int
     history: list[float]
@@ -32,7 +32,7 @@ class SolverStatus(NamedTuple):
 
 
 def upgraded(state: dict[str, Any], models: int) -> dict[str, Any]:
-    """A run's state in the present version.
+    """Convert the stored state of a `Run` to the present version.
 
     Before version 4 only the variational stage had a state, and before 3 it had one subproblem.
     """
@@ -66,7 +66,7 @@ def pack(stored: Stored) -> dict[str, Any]:
 
 
 def unpack(state: dict[str, Any], fresh: Stored, varying: list[int], phases: int) -> Stored:
-    """Restore what `pack` gave. Refuse it unless it is of the fit that begins with `fresh`."""
+    """Restore what `pack` gave. It is refused unless its data and priors match `fresh`."""
     ours = dict(named_tensors(fresh))
     tensors = {
         ".".join(_RENAMED.get(part, part) for part in name.split(".")): value

@@ -108,7 +108,7 @@ def fit_quietly(
 def apply_options(
     model: SGPHP, data: EventSequences | DataLoader[Any], options: Options, seed: int, ranks: Ranks
 ) -> tuple[EventSequences | Stream, list[str]]:
-    """The sequences to fit, and a note on each option that does nothing."""
+    """Select the sequences to fit, and note each option that has no effect."""
     unused = _unused(model, options)
     notes = [
         f"{name}={getattr(options, name)!r} has no effect{why}" for name, why in unused.items()
@@ -143,7 +143,7 @@ def as_fitted(model: SGPHP, data: EventSequences) -> EventSequences:
 
 
 def _stream(model: SGPHP, loader: DataLoader[Any], options: Options, ranks: Ranks) -> Stream:
-    """Read a first epoch, unless the fit needs more of the data than sums over its sequences."""
+    """Read a loader's first epoch. Models that need all the data at once are refused."""
     chosen = {LOADER, *model.settings.chosen()}
     chosen |= {NETWORK} if is_network(model) else set()
     chosen |= {"steps"} if options.steps and options.minibatch else set()

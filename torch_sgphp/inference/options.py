@@ -60,5 +60,5 @@ class Options:
 
     @property
     def is_rough(self) -> bool:
-        """Whether the tolerance is that of a trial, which can do with cheaper steps."""
+        """Whether the tolerance is loose, as in a search's trial fits, so cheaper steps will do."""
         return self.tolerance >= 0.05

@@ -1,4 +1,4 @@
-"""Before the first step: check the data, settle what was left to it, and note what is amiss."""
+"""Before the first step: check the data, choose the automatic settings, and collect warnings."""
 
 from torch_sgphp.data.calendar import clock_zero
 from torch_sgphp.data.cuts import cut_length
@@ -23,7 +23,7 @@ def prepare(
     resumed: bool = False,
     earlier: SGPHP | None = None,
 ) -> list[str]:
-    """Check the training data, settle what the model leaves to it, and say what is amiss.
+    """Check the training data, and choose the model's automatic settings. Returns the warnings.
 
     Args:
         resumed: the model comes from a checkpoint, and keeps its axes, spells and feedback.

@@ -35,7 +35,7 @@ def _to_a_log() -> bool:
 
 
 class _Lines:
-    """Takes what tqdm would write over its last line, and makes a line of it."""
+    """A file for tqdm that prints each update on a line of its own."""
 
     def write(self, text: str) -> None:
         if text := text.strip():

@@ -33,10 +33,10 @@ class Report:
 
 
 def conclude(run: Run, notes: list[str], *, check: bool = True) -> Report:
-    """Write the posterior and the record of a fit, finished or not, into its model, and report.
+    """Write the posterior and the record into the model, and report. The fit may be unfinished.
 
     Args:
-        notes: those from before its first step.
+        notes: the warnings from before its first step.
         check: test whether the rate wanders.
     """
     run.publish()

@@ -136,9 +136,9 @@ class Run:
 
     @torch.no_grad()
     def publish_means(self) -> None:
-        """`publish`, but the first stage of a batch keeps the uncertainty that it last published.
+        """As `publish`, but in a batch's first stage write only the means.
 
-        That would cost many steps' time.
+        The intervals would cost as much as many steps, so they stay as they were last published.
         """
         if self.stage == VARIATIONAL and self.model.batch_shape:
             self._readers.change(self.result, functools.partial(self._write, means_only=True))
@@ -147,7 +147,7 @@ class Run:
 
     @property
     def snapshots(self) -> Sequence[Sequence[Any]]:
-        """`stages`, but where ranks have solvers of their own, a `Snapshot` of everyone's."""
+        """`stages`, or a `Snapshot` of every rank's solvers if the ranks have their own."""
         return self._gathered if self._owners.count > 1 else self.stages
 
     @property
@@ -156,7 +156,7 @@ class Run:
 
     @property
     def solvers(self) -> Sequence[Solver]:
-        """Those of the present stage."""
+        """The solvers of the present stage."""
         return self.stages[-1]
 
     @property
@@ -185,7 +185,7 @@ class Run:
 
     @property
     def outcomes(self) -> list[SolverStatus]:
-        """Where every solver so far stands."""
+        """The status of every solver so far."""
         return self.finished + [
             SolverStatus(stage, list(one.history), bool(one.converged), list(one.notes))
             for stage, solvers in enumerate(self.snapshots)
@@ -199,14 +199,14 @@ class Run:
         return [sum(own[min(step, len(own) - 1)] for own in each) for step in steps]
 
     def objective_name(self, stage: int) -> str:
-        """The tag of a stage that this round has begun."""
+        """The name under which a stage's objective is logged. This round must have begun it."""
         names = {one.objective_name for one in self.snapshots[stage]}
         # Subproblems leave the ELBO for EM one by one, and until then it bounds their sum.
         return "ELBO" if len(names) > 1 else names.pop()
 
     @property
     def objectives(self) -> dict[str, float]:
-        """The last of `history` for each stage of this round that has taken a step, by its tag."""
+        """The latest objective, by name, of each stage of this round that has taken a step."""
         return {
             self.objective_name(stage): sum(own[-1] for own in each)
             for stage in range(len(self.stages))
@@ -215,7 +215,7 @@ class Run:
 
     @property
     def objective(self) -> tuple[str, float]:
-        """The tag and the value of the last step's."""
+        """The name and the value of the last step's objective."""
         return self.objectives.popitem()
 
     def state_dict(self) -> dict[str, Any]:
@@ -237,7 +237,7 @@ class Run:
     def _of_all_solvers(
         self, ask: Callable[[Solver], Item], first: Callable[[], None] = lambda: None
     ) -> list[list[Item]]:
-        """For each stage, an answer from the solvers of all ranks, once each has done `first`."""
+        """Call `first` on each rank, and then gather `ask(solver)` for all solvers, by stage."""
 
         def work() -> list[list[Item]]:
             first()
@@ -247,7 +247,7 @@ class Run:
         return list(map(list, zip(*found, strict=True)))
 
     def _on_all_ranks(self, work: Callable[[], None]) -> None:
-        """Each rank does `work` on its solvers, and then hears where the others' stand."""
+        """Do `work` on each rank's solvers, and then exchange snapshots of them."""
         if self._owners.count == 1:
             work()
         else:

@@ -26,7 +26,7 @@ from torch_sgphp.nn.likelihood.pieces import events_in
 _ROUGH = {"max_passes": 12, "tolerance": 0.3, "accelerate": True}
 _ADD_FROM, _DROP_BELOW = 0.2, 0.1  # a link's probability
 _FEWEST_JOINING = 4  # a target may double its sources in a round, or gain this many
-_PLAIN_TARGETS = 3.0  # that count as having shown a source to be no more clustered than Poisson
+_PLAIN_TARGETS = 3.0  # the prior weight, in targets, on a source not being overdispersed
 
 
 def screen(problem: Problem, targets: Tensor | None = None) -> Screened:
@@ -53,7 +53,7 @@ def screen(problem: Problem, targets: Tensor | None = None) -> Screened:
 
 
 def _leaving(probability: Tensor, judged: Tensor) -> Tensor:
-    """(K, K) the `judged` links that a fit finds needless.
+    """(K, K) the `judged` links to drop, because a fit finds them improbable.
 
     Links that can stand in for each other are each needless given the rest. So where a target has
     several such, the likeliest stays.
@@ -64,7 +64,7 @@ def _leaving(probability: Tensor, judged: Tensor) -> Tensor:
 
 
 def _bayes_factors(problem: Problem, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """(2, K, K) twice: the log Bayes factor and the mean of each link if fitted, and if absent."""
+    """Each link's log Bayes factor and mean: (2, K, K) if fitted, and (2, K, K) if left out."""
     types = problem.model.layout.types
     fitted, absent = torch.zeros(2, 2, types * types, dtype=torch.float64, device="cpu")
     shares = []
@@ -122,7 +122,7 @@ def _pair_sums(solver: VariationalSolver) -> Tensor:
 
 
 def _if_absent(problem: Problem, first: Tensor, second: Tensor, absent: Tensor) -> Evidence:
-    """From the (T, K, G) sums of `_pair_sums`, for the links in a (T, K) mask."""
+    """The evidence for the links in a (T, K) mask, from the (T, K, G) sums of `_pair_sums`."""
     layout = dataclasses.replace(problem.model.layout, effects=(), spells=None)
     every = spans.read(layout, problem.data).spans[TRIGGER]
     shapes, log_prior = links.bumps(layout.trigger, first)

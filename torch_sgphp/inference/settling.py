@@ -31,7 +31,7 @@ def settle_groups(model: SGPHP, data: EventSequences) -> None:
 
 
 def settle_clock(model: SGPHP, data: EventSequences) -> None:
-    """Note where the training data lies on the baseline's clock.
+    """Record which times on the baseline's clock the training data covers.
 
     That follows the wall clock, unless some of the data would then leave the window.
     """

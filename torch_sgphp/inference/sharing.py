@@ -1,4 +1,4 @@
-"""Deal the subproblems of a batch out among the ranks. Each fits its own, and tells the rest."""
+"""Distribute the subproblems of a batch over the ranks, and gather their results."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -11,7 +11,7 @@ Item = TypeVar("Item")
 
 
 class Snapshot(NamedTuple):
-    """What all ranks know of a `Solver`. The last two are a variational one's."""
+    """The status of a `Solver`, as sent to all ranks. The last two fields are variational."""
 
     objective_name: str
     history: list[float]
@@ -35,7 +35,7 @@ def own(ranks: Ranks, items: Sequence[Item]) -> Sequence[Item]:
 
 
 def collect(ranks: Ranks, count: int, work: Callable[[], list[Item]]) -> list[Item]:
-    """Every rank does `work` for its `own` of `count` items. All get all results, or any error."""
+    """Do `work` for each rank's `own` of `count` items. All ranks get all results, or any error."""
     if ranks.count == 1:
         return work()
     results, error = [], None

@@ -1,4 +1,4 @@
-"""What a fit asks of each of its stages."""
+"""The interface that each stage of a fit implements."""
 
 from typing import Any, Protocol
 

@@ -33,7 +33,7 @@ from torch_sgphp.nn.model import SGPHP
 
 MOST_DENSE = 12  # types, or sources of a type, that are fitted without being screened
 _MOST_CURVES_ON_CPU = 128
-_IDLE_SLOTS = 30  # empty slots for sources, that cost about as much as the fixed part of a step
+_IDLE_SLOTS = 30  # so many empty slots for sources cost about as much as a step's overhead
 
 
 class Subproblem(NamedTuple):
@@ -51,18 +51,18 @@ def is_network(model: SGPHP) -> bool:
 
 
 def cannot_be_split(model: SGPHP) -> bool:
-    """Whether a stage reads all models and types at once, so that the fit cannot be cut."""
+    """Whether some stage needs all models and types at once."""
     given = model.settings
     return bool(given.inference == "gibbs" or given.pooling or given.preset)
 
 
 def keeps_all_links(model: SGPHP) -> bool:
-    """Whether a stage reads all targets of a model, and all their links, at once."""
+    """Whether some stage needs all links at once, so that none can be screened out."""
     return cannot_be_split(model) or bool(model.settings.feedback)
 
 
 def require_feasible(model: SGPHP) -> None:
-    """Refuse at once a model whose links must all be fitted, and cannot be."""
+    """Refuse, before any work, a model whose links cannot be screened and do not fit in memory."""
     if not is_network(model) and (keeps_all_links(model) or not model.settings.links):
         types = 1 if model.settings.pooling == "types" else model.num_types or 1
         require_room(Layout(model.baseline.axis, model.trigger.axis, types, 1), model.device)
@@ -208,7 +208,7 @@ class Problem:
 
 
 def _even_parts(edges: list[int], sizes: Tensor, count: int) -> list[Subproblem]:
-    """Up to `count` runs of about the same size. Models edges[i]:edges[i + 1] have `sizes[i]`."""
+    """Up to `count` subproblems of about equal size. Models edges[i]:edges[i + 1] have sizes[i]."""
     part = (count * (sizes.cumsum(0) - sizes // 2)) // (sizes.sum() + 1)
     lengths = part.unique_consecutive(return_counts=True)[1].tolist()
     cuts = (edges[index] for index in itertools.accumulate(lengths, initial=0))

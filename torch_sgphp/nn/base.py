@@ -29,11 +29,11 @@ from torch_sgphp.nn.space.terms import Density, Space
 from torch_sgphp.nn.terms import Term
 
 _UNIT_UNTIL_FITTED = "minute"
-_GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, what nodes mean
+_GEOMETRY = ("window", "period", "lag_scale", "lag_floor")  # with the support, fix the axes
 
 
 class HawkesModel(nn.Module, abc.ABC):
-    """What the likelihood, the posterior's summaries and the figures read. See `SGPHP`."""
+    """The settings and terms of a model, which the likelihood and figures read. See `SGPHP`."""
 
     def __init__(self, given: Settings) -> None:
         super().__init__()
@@ -73,7 +73,7 @@ class HawkesModel(nn.Module, abc.ABC):
 
     @property
     def terms(self) -> list[Term]:
-        """The factors of the intensity. Those of the feedback are there once it is fitted."""
+        """The factors of the intensity. The feedback's are listed only once it is fitted."""
         shared: Any = "type" if self.num_types and self.settings.pooling != "types" else "all"
         member: Any = "group" if self.group_names else "sequence"
         own = member if self.batch_shape and self.spreads is None else shared
@@ -103,7 +103,7 @@ class HawkesModel(nn.Module, abc.ABC):
 
     @property
     def factors(self) -> list[Effect]:
-        """Every curve but the baseline and the trigger: the feedback's too."""
+        """Every curve except the baseline and the trigger, including the feedback's curves."""
         return [*self.effects.values(), *self._densities]
 
     @property
@@ -179,6 +179,7 @@ class HawkesModel(nn.Module, abc.ABC):
 
     @property
     def layout(self) -> Layout:
+        """The model's axes and sizes, as the likelihood reads them."""
         if self.support is None:
             raise ValueError('support="auto" is not chosen yet: call fit(model, data) first')
         types, models = self.num_types or 1, math.prod(self.batch_shape)
@@ -196,11 +197,11 @@ class HawkesModel(nn.Module, abc.ABC):
         return every if self._allowed is None else self._allowed
 
     def set_lag_floor(self, floor: float | None) -> None:
-        """Settle lag_scale="auto", as in `Settings.with_lag_floor`. `set_axes` must follow."""
+        """Resolve lag_scale="auto", as in `Settings.with_lag_floor`. Call `set_axes` next."""
         self.settings = self.given.in_unit(self.unit or _UNIT_UNTIL_FITTED).with_lag_floor(floor)
 
     def set_axes(self, support: float, *, events: int | None = None) -> None:
-        """Settle the support and, given the most events of one model, the numbers of nodes."""
+        """Set the support. Given the `events` of the largest model, also set the node counts."""
         self.support = support
         if events is not None:
             self._nodes = baseline_nodes(events)
@@ -214,7 +215,7 @@ class HawkesModel(nn.Module, abc.ABC):
             self.trigger.values = self.trigger.values * self._allowed[..., None].to(self.device)
 
     def adopt_effects(self, other: "HawkesModel") -> None:
-        """Take on each effect that was added to `other` by hand, and the bases of its space."""
+        """Copy the effects that were added to `other` by hand, and its bases for space."""
         if self.space is not None and other.space is not None:
             self.space.adopt(other.space)
         for effect in other.added_effects:
@@ -287,7 +288,7 @@ class HawkesModel(nn.Module, abc.ABC):
         self.type_names = state["type_names"] and tuple(state["type_names"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if self.mark_effects and not self.settings.marks:  # Those added by hand get it from a fit.
+        if self.mark_effects and not self.settings.marks:  # Marks added by hand have none yet.
             marks = MarkDistribution(self.num_types or 1).to(self.baseline.values)
             stored = f"{prefix}mark_distribution.marks" in state_dict
             self.mark_distribution = marks if stored else None
@@ -305,5 +306,5 @@ Model = TypeVar("Model", bound=HawkesModel)
 
 
 def averaged(model: Model) -> Model:
-    """The one model that scores any data: a batch of independent models gives its average."""
+    """Average a batch into one model, which can score any data. Other models stay as they are."""
     return cast(Model, model.average()) if model.batch_shape else model

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 GIBBS, PAPER, PARTIAL = 'inference="gibbs"', 'preset="paper"', 'pooling="partial"'
 TYPES = 'pooling="types"'
-# Only a fit can tell these.
+# These depend on the data or on the call, so they are checked when a fit begins.
 ONE_EACH, LOADER = "batch_shape=(len(data),)", "DataLoader"
 NETWORK, LONG_SPELLS = "num_types over 12", "spells as long as a sequence"
 _AT_ONCE = " needs all the data at once, such as collate(items)"

@@ -290,7 +290,7 @@ class SGPHP(HawkesModel):
 
 
 def mean_model(model: SGPHP) -> SGPHP:
-    """`averaged(model)` without its uncertainty, which scores do not need and which takes draws."""
+    """`averaged(model)` without its uncertainty, which is costly and which scores do not need."""
     if not model.batch_shape:
         return model
     posterior.average_means(model, merged := _unbatched(model, model.settings))

@@ -161,12 +161,12 @@ class Settings:
 
     @property
     def effect_names(self) -> list[str]:
-        """Those of the baseline's effects and the trigger's."""
+        """The names of the effects on the baseline and on the trigger."""
         return [*self.covariates, *self.marks, *["holidays"] * bool(self.holidays)]
 
     @property
     def many_types(self) -> bool:
-        """A row of W holds the trigger's nodes for each type, so many get fewer nodes."""
+        """Whether there are so many types that curves get fewer nodes, to keep W narrow."""
         return (self.num_types or 1) > 4 and self.pooling != "types"
 
     @property
@@ -183,7 +183,7 @@ class Settings:
         return Settings(**with_numbers(vars(self), unit))
 
     def with_lag_floor(self, floor: float | None) -> "Settings":
-        """With lag_scale="auto" settled: logarithmic above this floor, or linear for None."""
+        """Resolve lag_scale="auto": to logarithmic above this floor, or to linear for None."""
         if self.lag_scale != "auto":
             return self
         return dataclasses.replace(self, lag_scale="log" if floor else "linear", lag_floor=floor)
@@ -279,7 +279,7 @@ class Settings:
 
 
 def baseline_nodes(events: int) -> int:
-    """How many nodes so many events can resolve in a baseline on a window."""
+    """The number of nodes that this many events can resolve, in a baseline on a window."""
     return min(max(_FEWEST_NODES, 1 + events // _EVENTS_A_CELL), USUAL_NODES)
 
 

@@ -61,7 +61,7 @@ class Summary:
 
 
 def summarise(fitted: HawkesModel, model: HawkesModel | None = None) -> Summary:
-    """`model` is `averaged(fitted)`, if that is at hand."""
+    """Summarise a fitted model. Pass `averaged(fitted)` as `model`, if it is already known."""
     model = averaged(fitted) if model is None else model
     model.trigger.require_posterior()
     record, rows = fitted.record, {}

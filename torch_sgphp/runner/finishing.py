@@ -33,6 +33,8 @@ _HYPERPARAMETERS = [
 
 
 class FinishedFit(NamedTuple):
+    """A fit that has ended, with all that is needed to write its run folder."""
+
     config: flags.FitFlags
     split: Split
     fitted: SGPHP

@@ -1,4 +1,4 @@
-"""Score held-out data again and again during a fit."""
+"""Score held-out data repeatedly during a fit."""
 
 import torch
 from torch import Tensor

@@ -43,7 +43,7 @@ _INTERVALS_EVERY = 50  # steps of a batch's first stage
 
 
 class StrategyRanks(Ranks):
-    """Those of a Lightning strategy."""
+    """The ranks of a Lightning strategy."""
 
     def __init__(self, strategy: Any, rank: int, count: int) -> None:
         self.strategy, self.rank, self.count = strategy, rank, count
@@ -78,7 +78,7 @@ class SGPHPModule(LightningModule):
     Attributes:
         published: whether the last step was written into `model`.
         report: what `fit` would have returned, once the trainer has stopped.
-        seconds: those of the fit itself so far, without scores, logs and checkpoints.
+        seconds: the time that the fit has taken so far, without scores, logs and checkpoints.
     """
 
     def __init__(
@@ -118,7 +118,7 @@ class SGPHPModule(LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **keywords: Any) -> Self:  # type: ignore[override]
-        """As Lightning's, once the file's checksums have been found right."""
+        """As in Lightning, after verifying the file's checksums."""
         _check_local(checkpoint_path)
         return super().load_from_checkpoint(checkpoint_path, *args, **keywords)
 
@@ -280,7 +280,7 @@ class SGPHPModule(LightningModule):
         return self.report
 
     def _log_model(self, report: Report | None) -> None:
-        """Log the published model and, from the `report` of a last step, how any chains mixed."""
+        """Log the published model's scalars. A last step's `report` adds any Gibbs diagnostics."""
         model, test = mean_model(self.model), self.data.test
         self._scoring = (self.model if self.model.group_names else model,)
         scores = {} if test is None else {"TestLL": self._score(self._scoring[0], test)}
@@ -313,7 +313,7 @@ class SGPHPModule(LightningModule):
         return self._loaders[data]
 
     def _return_score(self, tag: str, data: Data) -> None:
-        """A score for `trainer.validate` or `trainer.test` to return."""
+        """Log a score for `trainer.validate` or `trainer.test` to return."""
         self.log(tag, self._score(scoring_model(self.model), data), batch_size=1, sync_dist=True)
 
     def _log_values(self, values: dict[str, float], *, monitored: bool = True) -> None:
@@ -325,7 +325,7 @@ class SGPHPModule(LightningModule):
 
 
 def _usual_interval(run: Run) -> int:
-    """The steps from one log to the next. It is longer where they change little, and are cheap."""
+    """The default number of steps between logs. It is larger where steps are small and cheap."""
     if run.stage != VARIATIONAL:
         return 1
     if not run.snapshots[-1][0].accelerated:

@@ -1,4 +1,4 @@
-"""Let a Trainer's early stopping and best checkpoint compare only like with like.
+"""Reset a Trainer's early stopping and best checkpoint when a fit changes its objective.
 
 The variational stage of a model with feedback levels off before the feedback has been added, and
 the ELBO stands still once its stage is over. Neither plateau is a reason to stop, and a checkpoint
@@ -34,12 +34,12 @@ def objectives(run: Run) -> dict[str, float]:
 
 
 def expose(trainer: Trainer, values: dict[str, float]) -> None:
-    """Let callbacks monitor values that all ranks agree on. `log` would take as long as a step."""
+    """Give callbacks values that all ranks agree on. Lightning's `log` takes as long as a step."""
     trainer.callback_metrics.update({k: torch.tensor(v, device="cpu") for k, v in values.items()})
 
 
 def comparable(run: Run) -> TagTest:
-    """A test of whether a tag's value after the last step is one to judge the fit by."""
+    """A test of whether a tag's latest value is current, and describes the whole model."""
     if not run.steps:
         return lambda _: False
     whole, others = run.has_whole_model, objectives(run).keys() - {run.objective[0]}
@@ -47,7 +47,7 @@ def comparable(run: Run) -> TagTest:
 
 
 def reset_callbacks(trainer: Trainer, *, unless: Sequence[TagTest]) -> None:
-    """Have each callback forget its best score, unless all of these accept the tag it monitors."""
+    """Reset each callback's best score, unless all the tests accept the tag that it monitors."""
 
     def worst(mode: str) -> torch.Tensor:
         return torch.tensor(math.inf if mode == "min" else -math.inf, device="cpu")

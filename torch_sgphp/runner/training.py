@@ -29,7 +29,7 @@ _FIRST_FIGURES = 5.0  # seconds
 
 
 class Throttle:
-    """Spaces out a side job so that it takes about one part in `ratio` of the time.
+    """Spaces out a side job, such as saving, so that it takes about 1 / `ratio` of the time.
 
     Args:
         wait: seconds until it is first due.

@@ -27,7 +27,7 @@ class Kernel(NamedTuple):
     rho: Tensor
 
     def log_rate(self, parent: Tensor, lag: Tensor, square: Tensor) -> Tensor:
-        """(P,) the log of that, for P pairs with these lags and squared distances."""
+        """(P,) the log of that rate, for P pairs with these lags and squared distances."""
         in_space = (1 + self.rho) * (square + self.width.index_select(0, parent)).log()
         return self.log_scale.index_select(0, parent) - self.p * (lag / self.c).log1p() - in_space
 

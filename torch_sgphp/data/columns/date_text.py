@@ -167,7 +167,7 @@ MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 
 
 def _first_day(text: str) -> np.datetime64:
-    """That of a month or an ISO week: "2013-01", "Jan 2013", "2013-W05"."""
+    """The first day of a month or an ISO week, such as "2013-01", "Jan 2013" or "2013-W05"."""
     for pattern in ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%b-%Y", "%B %Y", "%G-W%V"):
         day = "%u" if "%V" in pattern else "%d"
         with contextlib.suppress(ValueError):

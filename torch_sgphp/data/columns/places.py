@@ -122,7 +122,7 @@ def _read_points(table: Table, column: str) -> np.ndarray:
 
 
 def _meanings(column: str) -> set[str]:
-    """Which of `_WORDS` a name such as pickup_lat, decimalLatitude or "x (km)" holds."""
+    """The entries of `_WORDS` that occur in a name such as pickup_lat or "x (km)"."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).casefold())
     words.append("".join(words))
     return {key for key, form in _WORDS.items() if any(re.fullmatch(form, w) for w in words)}

@@ -63,7 +63,7 @@ def flat_records(name: str, record: Any, reading: Reading) -> Iterator[dict[str,
 
 
 def _may_wrap(record: dict[Any, Any], fields: dict[str, Any], reading: Reading) -> bool:
-    """Whether a record holds lists but shows no time, or is one page of a download."""
+    """Whether a record may only wrap events: it has lists and no time, or is a download's page."""
     if not any(isinstance(value, list) for value in fields.values()):
         return False
     if not (time := nested_time_columns(fields, reading.time)):
@@ -161,7 +161,7 @@ def _parts(node: Any, reading: Reading, above: str, seen: set[int]) -> Iterator[
 def _choose(
     name: str, document: dict[Any, Any], parts: dict[str, Any], timed: list[str], reading: Reading
 ) -> list[str]:
-    """Which of `parts` hold the events: one, or one for each date. The `timed` name a time."""
+    """Choose which of `parts` hold the events: one, or one for each date. `timed` have a time."""
     asked = [path for path in timed if any(t.startswith(f"{path}.") for t in reading.time)]
     by_date = all(re.search(r"(^|\.)\d{4}-\d\d(-\d\d)?$", path) for path in timed)
     if len(timed := asked or timed) > 1 and not by_date:

@@ -57,7 +57,7 @@ def nested_time_columns(names: Iterable[object], asked: Sequence[str]) -> list[s
 
 
 def find_header(rows: Sequence[Sequence[str]], asked: Sequence[str]) -> tuple[bool, int, int]:
-    """Whether the header names the time, its number of names, and its index in `rows`.
+    """Returns whether the header names the time, its number of names, and its index in `rows`.
 
     Of the rows that name the time, it is the first with times below that name, or else the fullest.
     If none does, it is the first with the usual number of cells. In a table with no header, it is

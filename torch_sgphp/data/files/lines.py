@@ -1,4 +1,4 @@
-"""What the lines of a text file are, before they are split: comments, or whole sequences."""
+"""Classify the lines of a text file before they are split: comments, or whole sequences."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def tell_comments_apart(name: str, text: str, separator: str, fields: int) -> tu
 
 
 def last_comment(lines: list[str]) -> str:
-    """Without its mark, the comment nearest the end of these lines that has letters in it."""
+    """The last comment in these lines that has letters in it, without its comment mark."""
     found = (_COMMENT.match(line) for line in reversed(lines))
     return next((each[1] for each in found if each and re.search(r"[^\W\d_]", each[1])), "")
 

@@ -21,7 +21,7 @@ _CHUNK_VALUES = 1 << 19  # shares of events held at once: they stay in a CPU's c
 
 
 class ChainPasses:
-    """Node values, and all that is shaped like them, are a (chains, B, C, G) for each curve."""
+    """Node values, counts and exposures are lists, with a (chains, B, C, G) for each curve."""
 
     def __init__(self, state: State, passes: Passes, count: int) -> None:
         layout, pieces = passes.layout, [piece.prepare() for piece in passes.pieces]
@@ -63,7 +63,7 @@ class ChainPasses:
         )
 
     def assign(self, values: Sequence[Tensor], random: Callable[..., Tensor]) -> list[Tensor]:
-        """How many events fall to each node, in one draw of the branching by uniform `random`."""
+        """Draw each event's cause with the uniform generator `random`, and count them by node."""
         rates = self.layout.join(*values).to(self.device)
         counts, first = torch.zeros_like(rates), self.layout.baseline.nodes
         for piece in self.copies:

@@ -68,7 +68,7 @@ class Chains:
         ]
 
     def log_posterior(self, position: Tensor, *, value: bool = True) -> tuple[Tensor, Tensor]:
-        """The (chains, B) log posterior, which is void without `value`, and its gradient."""
+        """The (chains, B) log posterior, which is computed only with `value`, and its gradient."""
         points, gradients = self.points(position), []
         total, counts, exposures = self.passes.expect([point.values for point in points])
         for index, (curve, point) in enumerate(zip(self.curves, points, strict=True)):

@@ -34,7 +34,7 @@ _FARTHEST_START = 3.0  # likewise
 
 
 class CurvePoint(NamedTuple):
-    """A curve at some coordinates. Each leads with (chains, B, C)."""
+    """A curve at some coordinates. Every field's shape begins with (chains, B, C)."""
 
     coordinates: Tensor  # (..., P)
     u: Tensor  # (..., M)

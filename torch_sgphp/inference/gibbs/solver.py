@@ -23,7 +23,7 @@ from torch_sgphp.nn.gp.factors import Factors
 from torch_sgphp.nn.gp.linalg import cholesky, identity_like, matvec
 
 _ACCEPTANCE = 0.8
-_PRIOR_DRAWS = 10.0  # for how many draws a guess at the covariance counts
+_PRIOR_DRAWS = 10.0  # the weight of the initial covariance, in draws
 _MOST_R_HAT = 1.05  # the largest R-hat that counts as converged
 _SWEEPS_A_STEP = 20  # so that logging a step costs little beside it
 _FEWEST_DRAWS = 8  # of each chain, for a posterior
@@ -37,7 +37,7 @@ class Mixing(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """Where the chains stand, and what they have seen."""
+    """The state of the chains, and their draws so far."""
 
     position: Tensor  # (chains, B, P)
     root: Tensor  # (B, P, P) of the covariance that the Hamiltonian moves assume
@@ -81,7 +81,7 @@ class GibbsSolver:
 
     @property
     def mixing(self) -> Mixing | None:
-        """None until there are draws."""
+        """The chains' convergence diagnostics, or None until there are draws."""
         watched = []
         for rate, draws, buffer_rows in zip(
             self.first.objective.curves, self._draws(), self.first.buffer_rows, strict=False
@@ -181,7 +181,7 @@ def _copied(nested: Any, device: torch.device | str) -> Any:
 
 
 def start(first: VariationalSolver, seed: int) -> Chains:
-    """Chains at the fit's best state."""
+    """Start the chains at the best state of the variational stage."""
     options, plan = first.options, first.passes.plan
     if options.precision == "auto":  # Monte Carlo error dwarfs rounding error
         options = dataclasses.replace(options, precision="float32")

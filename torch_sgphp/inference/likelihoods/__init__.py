@@ -1,1 +1,1 @@
-"""The training data's log-likelihood to second order, which is all that the last stage reads."""
+"""The log-likelihood expanded to second order, which is all that the Laplace stage reads."""

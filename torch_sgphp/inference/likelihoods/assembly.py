@@ -87,7 +87,7 @@ def _basis(
 
 
 def _ranges(events: Tensor, size: int) -> list[tuple[int, int]]:
-    """Runs of about so many models, each of which has some of their (models,) events."""
+    """Split the models into ranges of about `size`, each with some of the (models,) `events`."""
     cuts, offsets = [0], [0, *events.cumsum(0).tolist()]
     for index in range(size, len(events), size):
         if offsets[cuts[-1]] < offsets[index] < offsets[-1]:

@@ -75,7 +75,7 @@ class ExactLikelihood:
         exposure: list[Tensor],
         information: Tensor,
     ) -> Expansion:
-        """The expansion, from derivatives by every curve's nodes. Those by latent parameters are 0.
+        """Build the expansion from derivatives by the nodes. Latent parameters get zeros.
 
         Args:
             scores, information: (B, nodes) and (B, nodes, nodes) of the summed log intensities.
@@ -98,7 +98,7 @@ class ExactLikelihood:
         return Expansion(value, gradient, information, *own, offspring=gradient[:, :0])
 
     def _project(self, point: Point, matrix: Tensor) -> Tensor:
-        """(B, nodes, n) with the rows of the effects' nodes taken to their coefficients."""
+        """Apply the chain rule to (B, nodes, n), from the effects' nodes to their coefficients."""
         if not (factors := self.variables.factors(point)):
             return matrix
         jacobians = [(values[..., None] * jacobian)[:, None] for values, jacobian in factors]

@@ -1,4 +1,4 @@
-"""The variables of the last stage, and the log-likelihood's expansion around them.
+"""The variables of the Laplace stage, and the log-likelihood's expansion around them.
 
 A submodel has V node values, of its baseline and then its triggers, and W coefficients, in which
 all its other terms are log-linear. N = V + W. Every tensor leads with B, the number of submodels.

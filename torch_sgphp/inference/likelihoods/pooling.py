@@ -179,7 +179,7 @@ def mean_factors(basis: DeviationBasis, deviations: Deviations) -> Tensor:
 def _deviations(
     basis: DeviationBasis, before: Deviations, slope: Tensor, information: Tensor
 ) -> tuple[Deviations, Tensor]:
-    """The deviations' posterior, under a prior found by Fisher scoring, and its (B,) KL from that.
+    """Update the prior by Fisher scoring. Returns the deviations' posterior, and its (B,) KL.
 
     Args:
         slope, information: (B, S, D) and (B, S, D, D) of each sequence's likelihood, at `before`.

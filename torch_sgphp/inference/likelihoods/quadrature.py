@@ -106,7 +106,7 @@ class QuadratureLikelihood:
     def _levels(
         self, variables: Tensor, parameters: Tensor
     ) -> tuple[LevelPosterior | SpellPosterior, list[Tensor]]:
-        """Their posterior, by a sweep of its own, and the level at the events of each piece."""
+        """The levels' posterior, from an extra pass, and the level at the events of each piece."""
         offsets, events = self.design.offsets, []
         expected = parameters.new_zeros(int(offsets[-1]), self.layout.submodels)
         for rows in self.design:
@@ -221,7 +221,7 @@ def _add_lower_gram(total: Tensor, scores: Tensor) -> None:
 
 
 def _chances(rows: FeedbackRows, expected: Tensor, count: float) -> Tensor:
-    """(T, K, R) of being sampled: 1 for an event, and about `count` in all for each type's nodes.
+    """(T, K, R) sampling probabilities: 1 for an event, and about `count` over a type's nodes.
 
     A node is picked by its weight, and by how rare its features are.
     """

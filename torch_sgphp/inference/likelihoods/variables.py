@@ -1,4 +1,4 @@
-"""What a `Point` means for a model's terms, and where the first stage leaves it.
+"""Map a `Point` to the model's curves, and find the starting point from the variational fit.
 
 The coefficients are, in order: the weights of the feedback's basis functions; for each effect, the
 whitened inducing values and any trend's slope; and the parameters of the levels or the spells. The
@@ -36,7 +36,7 @@ class _Block(NamedTuple):
 
 
 class Variables:
-    """The last stage's variables, for the submodels of one subproblem.
+    """The Laplace stage's variables, for the submodels of one subproblem.
 
     Args:
         state: the first stage's best.
@@ -45,7 +45,7 @@ class Variables:
 
     Attributes:
         start: the first stage's posterior means, with no feedback and each effect at a mean of 1.
-        scales: for each curve, the (B, 1, 1) factor that this took.
+        scales: for each curve, the (B, 1, 1) factor that gave the effects a mean of 1.
         effects, latent: where those coefficients lie among all.
         prior_mean, prior_scale: (B, W - feedback) of the coefficients after the feedback's.
     """
@@ -94,7 +94,7 @@ class Variables:
 
 
 def fitted_values(objective: Objective, state: State) -> tuple[list[Tensor], list[Tensor]]:
-    """Each curve's (B, C, G) posterior mean, with effects at a mean of 1, and what scaled it so."""
+    """Each curve's (B, C, G) posterior mean with effects scaled to mean 1, and those scales."""
     pairs = zip(objective.curves, state.curves, strict=True)
     values = [
         curve.gp.posterior_mean(own.moments) * own.trend_factor(curve) for curve, own in pairs
@@ -104,7 +104,7 @@ def fitted_values(objective: Objective, state: State) -> tuple[list[Tensor], lis
 
 
 def to_mean_one(layout: Layout, values: Sequence[Tensor]) -> list[Tensor]:
-    """(..., 1, 1) factors for each curve's (..., C, G) values. They change no product."""
+    """(..., 1, 1) factors that give each effect a mean of 1, and leave the intensity unchanged."""
     scales = [each.new_ones(*each.shape[:-2], 1, 1) for each in values]
     for product in (BASELINE, TRIGGER):
         for index, effect in layout.effects_on(product, with_space=True).items():

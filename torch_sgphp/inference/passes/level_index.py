@@ -33,19 +33,17 @@ class LevelIndex(NamedTuple):
 
     @classmethod
     def of(cls, model: Tensor, sizes: Tensor, rows: Tensor, spans: Tensor) -> "LevelIndex":
-        """For n runs of (n,) `sizes` levels. `rows` and `spans` count through all their levels."""
+        """Index n chains of (n,) `sizes` levels. `rows` and `spans` index those, end to end."""
         position, offsets = markov.table_rows(model, sizes)
         return cls(position[rows], position[spans], int(offsets[-1]), offsets)
 
 
 class SpellRuns:
-    """The spells of the scored time, in runs that no piece cuts.
-
-    With levels, a run is a sequence.
+    """Runs of consecutive spells, which no piece splits. With levels, a run is a sequence.
 
     Attributes:
         offsets, events: run r is the spells, and the events, from entry r to entry r + 1.
-        sequence, model: those of each run.
+        sequence, model: the sequence and the model of each run.
         row_bytes: the working memory that they take, for each event.
     """
 

@@ -1,4 +1,4 @@
-"""The levels' part of a pass: their optimal Gamma posterior at the trial's curves."""
+"""The E step for the sequences' levels: their optimal Gamma posterior, given the curves."""
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class LevelPosterior:
         return -self.q.divergence(self.k).view(self.shape).sum(0)
 
     def slope(self) -> Tensor:
+        """(B, 1) the gradient of the ELBO in log k."""
         q, k = self.q, self.k
         each = k * (k.log() + 1 - k.digamma() + q.geometric_mean.log() - q.mean)
         return each.view(self.shape).sum(0)[:, None]

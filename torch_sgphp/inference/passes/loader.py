@@ -37,7 +37,7 @@ _KEPT = [  # of a DataLoader's settings
 
 
 class Loader:
-    """One rank's share of a `DataLoader`. Every rank must make one, and they share out the data.
+    """One rank's share of a `DataLoader`. Every rank must construct one.
 
     A sum does not depend on the order of its terms, so only the set of items counts that the
     sampler names. `drop_last`, and the padding of a `DistributedSampler`, are left out.
@@ -65,7 +65,7 @@ class Loader:
             self.batches = DataLoader(loader.dataset, **self._share_items(loader), **kept)
 
     def blocks(self, type_names: tuple[str, ...] | None = None) -> Iterator[EventSequences]:
-        """One epoch, in runs of batches of about `BLOCK` events, with the types in this order."""
+        """Yield one epoch in blocks of about `BLOCK` events, with the types in this order."""
         sequences = events = content = 0
         for block in self._in_blocks():
             sequences, events = sequences + len(block), events + block.num_events
@@ -104,7 +104,7 @@ class Loader:
                 yield batch
 
     def _share_items(self, loader: DataLoader[Any]) -> dict[str, Any]:
-        """How to sample this rank's share of the items that any rank's sampler names."""
+        """The `DataLoader` arguments for this rank's share of the items that any sampler names."""
         sampler, size = loader.sampler, loader.batch_size
         takes_lists = loader.batch_sampler is None and isinstance(sampler, BatchSampler)
         batches: Any = sampler if takes_lists else loader.batch_sampler
@@ -136,7 +136,7 @@ class Loader:
         return {"sampler": share, "batch_size": size}
 
     def _share_iterable(self) -> None:
-        """Find out from one epoch whether the dataset shares itself out among workers and ranks."""
+        """Read one epoch, to see whether the dataset already splits itself by worker and rank."""
         workers = self.batches.num_workers
         if workers < 2 and self.ranks.count == 1:
             return

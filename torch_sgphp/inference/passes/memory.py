@@ -1,4 +1,4 @@
-"""What a fit takes of a device's memory, and what it may take."""
+"""Estimate the memory that a fit needs, and choose its budget and its precision."""
 
 import os
 
@@ -39,6 +39,7 @@ def row_bytes(layout: Layout, entries: int, dtype: torch.dtype) -> int:
 def pass_dtype(
     model: SGPHP, data: EventSequences, options: Options, device: torch.device
 ) -> torch.dtype:
+    """The dtype of W: float32 if asked for, or by default for large data or a float32 model."""
     large = data.num_scored * (model.num_types or 1) >= _SINGLE_PRECISION_FROM
     automatic = options.precision == "auto" and (
         large or model.baseline.values.dtype != torch.float64
@@ -62,7 +63,7 @@ def feedback_size(model: SGPHP) -> tuple[int, int]:
 
 
 def node_bytes(layout: Layout, weights: int = 0) -> int:
-    """The peak of one submodel's steps and posterior: copies of its curvature, and of each block.
+    """The peak bytes of one submodel's steps and posterior, mostly copies of its curvature.
 
     Args:
         weights: how many coefficients its feedback has.
@@ -74,7 +75,7 @@ def node_bytes(layout: Layout, weights: int = 0) -> int:
 
 
 def result_bytes(model: SGPHP, links: Tensor | None) -> float:
-    """The model's own buffers, mostly loadings: at most nodes^2 for each submodel."""
+    """The bytes of the model's buffers. Most are loadings, up to nodes^2 for each submodel."""
     layout = model.layout
     sources = layout.types if links is None else links.sum(1).double()
     nodes = layout.nodes + (sources - layout.types) * layout.trigger.nodes

@@ -44,10 +44,10 @@ class Resources(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """All that a pass reads of one piece."""
+    """A piece's rows of W, and all else that a pass reads of it."""
 
     rows: Rows
-    spans: tuple[tuple[int, Spans], ...] = ()  # its share, of each product whose exposure moves
+    spans: tuple[tuple[int, Spans], ...] = ()  # by product, where the exposure varies
     level_index: LevelIndex | None = None
     samples: tuple[RowSample, ...] = ()  # of rising size; past the last, all rows are taken
 
@@ -73,7 +73,7 @@ class CachedPiece:
 
 
 def curves_with_varying_exposure(model: SGPHP) -> list[int]:
-    """The indices of the curves whose exposure changes, as effects or levels multiply them."""
+    """The indices of the curves that effects or levels multiply. Each pass finds their exposure."""
     levels = model.levels is not None or model.spells is not None
     if not levels and not model.factors:
         return []
@@ -140,7 +140,7 @@ class Plan:
         return [spans.plain_exposure(self.layout, *each) for each in enumerate(self.readings.spans)]
 
     def pieces(self, *, rank: int = 0, ranks: int = 1) -> list[CachedPiece]:
-        """One rank's share of the data, in which no event or sequence is repeated."""
+        """Cut this rank's share of the data into pieces. Those that fit the budget keep their W."""
         working = self.row_bytes * (3 if self.layout.effects else 1) + _WORKING_ROW_BYTES
         longest = int(self.data.lengths.max()) if self.levels else 0
         whole = " (levels keep each sequence whole)" if self.levels else ""
@@ -169,6 +169,7 @@ class Plan:
         return pieces
 
     def prepare(self, piece: Piece) -> Prepared:
+        """Build a piece's W, with its spans, levels and samples where those are needed."""
         layout = self.layout
         events = events_in(layout, self.data, piece, self.device)
         own = scored_rows(piece, events, self.scored)
@@ -190,7 +191,7 @@ class Plan:
         )
 
     def _spans(self, product: int, piece: Piece) -> Spans:
-        """The piece's share of the spans: that of its events or, with levels, its sequences'."""
+        """The spans that this piece integrates. With levels, they are those of its sequences."""
         every = self.readings.spans[product]
         ends = [len(every.high) * at // self.data.num_events for at in (piece.lo, piece.hi)]
         if self.spells is not None:

@@ -1,4 +1,4 @@
-"""The processes that share a fit. Each reads its own events, and the first decides all else.
+"""The processes that share a fit. Each reads its own events, and the first takes the steps.
 
 Ranks that each took their own steps would drift apart, since a GPU adds in no fixed order.
 """
@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 
 
 class Ranks:
-    """One process. The Lightning module overrides the three ways to communicate."""
+    """A single process. The Lightning module overrides `sum`, `broadcast` and `gather`."""
 
     rank, count = 0, 1
 
@@ -43,7 +43,7 @@ class Ranks:
         return result
 
     def change(self, model: nn.Module, work: Callable[[], Result]) -> Result:
-        """`decide`, for work that changes `model`. All ranks end with the first one's."""
+        """As `decide`, for work that changes `model`. The new state is copied to all ranks."""
         if self.count == 1:
             return work()
         result, state = self.decide(lambda: (work(), on_cpu(model)))

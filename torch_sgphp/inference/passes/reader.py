@@ -39,7 +39,7 @@ class Passes:
         return self.pieces
 
     def lead(self, work: Callable[[], Result]) -> Result:
-        """`Ranks.decide`, for work that may call `together`. The other ranks stand by for that."""
+        """Do `work` on the first rank. The others wait, and join in its calls of `together`."""
         if self.ranks.count == 1:
             return work()
 
@@ -54,15 +54,15 @@ class Passes:
         return self.ranks.decide(then_dismiss)
 
     def together(self, query: Query) -> Sums:
-        """A pass by all ranks, for a query that only the first one has."""
+        """Broadcast the first rank's query, and make the pass on all ranks."""
         return self(query if self.ranks.count == 1 else self.ranks.broadcast(query.to("cpu")))
 
 
 class SideBySide(Passes):
-    """Passes for models that differ only in the lengths of their axes, as one batch.
+    """Batches the passes of models that differ only in the lengths of their axes.
 
-    Node values know no time unit, so they can take their steps together, for little more than the
-    cost of one.
+    Node values do not depend on the time unit, so the models can take their steps together, for
+    little more than the cost of one.
     """
 
     def __init__(self, each: Sequence[Passes]) -> None:

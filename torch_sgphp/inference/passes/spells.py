@@ -1,4 +1,4 @@
-"""The spells' part of a pass: their levels are summed out, exactly, at the trial's curves."""
+"""The E step for spells: their levels are summed out exactly, given the curves."""
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ class SpellPosterior:
         return torch.stack(slopes[: chain.parameters.shape[1]], 1)
 
     def information(self, coupling: Tensor, known: Tensor) -> Tensor:
-        """(K, nodes + P, nodes + P) what the levels add to the curvature: mostly, they take away.
+        """(K, nodes + P, nodes + P) the change in curvature from summing out the levels.
 
         A spell measures its log level with precision `known`, and a change of the rates shifts that
         measurement by `coupling / known`. A Kalman filter puts part of the shift down to the level.

@@ -19,7 +19,7 @@ SAMPLE = 200_000  # events
 
 
 class Stream(NamedTuple):
-    """A loader, and what is kept of its first epoch. That is the same on every rank."""
+    """A loader, with a summary of its first epoch that is the same on every rank."""
 
     loader: Loader
     sample: EventSequences  # whole sequences drawn at random, with about `SAMPLE` events
@@ -90,7 +90,7 @@ def _sampled(data: EventSequences) -> EventSequences:
 
 
 def _extremes(data: EventSequences) -> EventSequences:
-    """All sequences, with only the first event and those with the least or most of a column."""
+    """Keep all windows, but only the first event and those with an extreme type or mark."""
     if not data.num_events:
         return data
     columns = [*data.marks.values(), *([] if data.types is None else [data.types])]

@@ -71,7 +71,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def within(cls, flat: Tensor, query: Query) -> "Sums":
-        """Views of one vector, which goes between devices and ranks in a single message."""
+        """Sums that are views of one vector, which can be sent to a device or rank at once."""
         shapes = cls.shapes(query)
         return cls(*map(Tensor.view, flat.split([shape.numel() for shape in shapes]), shapes))
 
@@ -110,7 +110,7 @@ def intensity_at(
 
 
 def accumulate(layout: Layout, piece: Prepared, query: Query, total: Sums) -> None:
-    """Add one piece to `total`. Only `wanted` and spells make it wait for the device."""
+    """Add one piece's sums to `total`. Only `wanted` and spells synchronise with the device."""
     intensity, integrals, levels = intensity_at(layout, piece, query)
     design, rate, table = intensity.derivative(), intensity.total, piece.level_index
     shares = _BRANCHING.responsibilities(design, query.rates, rate)

@@ -25,7 +25,7 @@ class Curvature:
         self.relative = passes.events.new_zeros(shape, dtype=torch.float64)
 
     def due(self, steps: int, *, accelerated: bool, rough: bool) -> int | None:
-        """The sample to measure it from, if any. A fit that is slow gets the largest.
+        """The index of the row sample to measure H from at this step, or None to skip it.
 
         Without effects H rests on the intensities, which settle long before the curves.
         """
@@ -36,7 +36,7 @@ class Curvature:
         return None
 
     def update(self, measured: Tensor, objective: Objective, state: State, which: Tensor) -> None:
-        """Take over, for the submodels in the (B,) mask, what a pass at `state` measured."""
+        """Store the curvature that a pass measured at `state`, for the submodels in a (B,) mask."""
         index = which.nonzero()[:, 0]
         measured = scaled(measured, objective.scale(state))
         if len(index) < len(which):
@@ -66,9 +66,10 @@ def relative_to(curvature: Tensor, state: State) -> Tensor:
 
 
 def fill_unsampled(curvature: Tensor, values: Tensor, gradient: Tensor) -> None:
-    """Make up, in place, for nodes that the sample missed, whose intervals would be far too wide.
+    """Raise the diagonal, in place, at nodes that the row sample missed.
 
-    The exact H @ values is the gradient.
+    Their intervals would be far too wide. The exact H @ values equals the gradient, which shows how
+    much is missing.
     """
     missing = gradient / 2 - matvec(curvature, values)
     curvature.diagonal(dim1=1, dim2=2).add_(missing.clamp(min=0) / values.clamp(min=1e-30))

@@ -30,7 +30,7 @@ _SCAN_AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 
 
 class QuadraticModel(NamedTuple):
-    """b . f - f^T Q f / 2, with the bound optimised out and the other rates held still."""
+    """The data terms as b . f - f^T Q f / 2, with the bound optimised out and other rates fixed."""
 
     matrix: Tensor  # (B, C, G, G) Q
     vector: Tensor  # (B, C, G) b
@@ -38,11 +38,12 @@ class QuadraticModel(NamedTuple):
 
 
 def learns(rate: SigmoidGPRate) -> bool:
+    """Whether any hyperparameter of the rate is left to be learned."""
     return None in (rate.prior.variance, rate.prior.lengthscale, rate.prior.num_inducing)
 
 
 def quadratic(q: CurveState, local: DataTerms, curvature: Tensor, *, exact: bool) -> QuadraticModel:
-    """The model for one curve, from its (B, C, G, G) diagonal blocks of the curvature.
+    """The quadratic model of one curve, from its (B, C, G, G) diagonal blocks of the curvature.
 
     Args:
         exact: add the misfit's curvature where it is positive: see `means.py`.
@@ -98,7 +99,7 @@ class ScoredHyperparameters(NamedTuple):
 
 
 def best_of(*candidates: ScoredHyperparameters) -> tuple[ScoredHyperparameters, Tensor]:
-    """The best along the first dimension of all of them, and its index; of equals, the first."""
+    """The best of all candidates, along their first dimension, and its index. Ties go first."""
     stacked = torch.cat([torch.stack(torch.broadcast_tensors(*c)) for c in candidates], 1)
     which = stacked[:1].nan_to_num(-math.inf).argmax(1, keepdim=True)
     best = stacked.gather(1, which.expand_as(stacked[:, :1]))[:, 0]
@@ -150,7 +151,7 @@ def climb(
 
 
 def larger_counts(rate: SigmoidGPRate) -> list[int]:
-    """The counts that this rate may grow through: the nodes must resolve the inducing points."""
+    """The numbers of inducing points that this rate may grow to, and that its nodes can resolve."""
     if rate.prior.num_inducing is not None:
         return []
     return [count for count in COUNTS[1:] if count <= 0.7 * rate.axis.nodes]

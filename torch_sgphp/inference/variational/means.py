@@ -127,7 +127,7 @@ class Linearised:
         return step[..., self.size, None]
 
     def predict(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What a step does.
+        """Predict the effect of a step.
 
         Returns:
             (B,) the quadratic model's gain, but for its information term;

@@ -54,7 +54,7 @@ class Objective:
         return curves_with_varying_exposure(self.model)
 
     def moved(self, state: State, factors: Sequence[Factors]) -> State:
-        """`state` with other factors, not yet evaluated."""
+        """`state` with new factors and their moments. Its objective is not yet updated."""
         states = tuple(
             q._replace(factors=new, moments=curve.gp.moments(new, point=self.point))
             for curve, q, new in zip(self.curves, state.curves, factors, strict=True)

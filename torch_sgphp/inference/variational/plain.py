@@ -24,6 +24,8 @@ def closed_form(objective: Objective, state: State, turn: int) -> State:
 
 
 class PlainStepper:
+    """Takes the closed-form updates, with the interface of `NewtonStepper`."""
+
     def __init__(self, objective: Objective, passes: Passes, options: Options) -> None:
         self.objective = objective
         self.least_move = 1e-4 * options.tolerance * (passes.events + 1)

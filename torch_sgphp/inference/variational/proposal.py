@@ -86,7 +86,7 @@ def propose(
 
 
 def _learn_ridge(old: CurveState, new: CurveState) -> CurveState:
-    """Learn the curvature that Gauss-Newton misses along the ridge between a bound and its f.
+    """Adapt the curvature that Gauss-Newton misses where a bound trades off against its f.
 
     A bound that oscillates needs more, and one that drifts on, as a vanishing link's does, less.
     """

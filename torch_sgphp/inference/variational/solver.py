@@ -84,7 +84,7 @@ class VariationalSolver:
 
     @torch.inference_mode()
     def measure(self) -> None:
-        """Take the curvature anew at the best state, since the intervals rest on it."""
+        """Measure the curvature again at the best state, for the intervals."""
 
         def query() -> Query:
             return self.objective.query(self.best)._replace(sample=1)
@@ -143,7 +143,7 @@ class VariationalSolver:
         return self.converged or len(self.history) >= self.max_passes
 
     def _read(self, ask: Callable[[], Query], use: Callable[[Sums], Result]) -> Result:
-        """A pass by all ranks, for a query that the first one makes and whose sums it uses."""
+        """Make a pass on all ranks. The first rank alone builds the query and uses the sums."""
         ranks = self.passes.ranks
         sums = self.passes(ranks.decide(lambda: ask().to("cpu") if ranks.count > 1 else ask()))
         return ranks.decide(lambda: use(sums))
@@ -213,7 +213,7 @@ class VariationalSolver:
 
 
 def is_printed(model: SGPHP) -> bool:
-    """Whether events are shared out by Eq. 25, whose fixed point only plain updates can reach."""
+    """Whether the E step is the paper's Eq. 25 as printed, which needs the plain updates."""
     return model.settings.preset == "paper" and model.inference != "em"
 
 

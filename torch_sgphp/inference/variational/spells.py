@@ -19,7 +19,7 @@ from torch_sgphp.nn.model import SGPHP
 def first(
     model: SGPHP, layout: Layout, earlier: SGPHP | None, submodels: Tensor
 ) -> SpellState | tuple[()]:
-    """The prior's mean or, for these (B,) submodels, what `earlier` found. Empty without spells."""
+    """The starting parameters: the prior's mean, or those of `earlier` for these (B,) submodels."""
     if model.spells is None:
         return ()
     shape = (layout.submodels, 2 if model.levels is None else 3)
@@ -40,7 +40,7 @@ def log_prior(state: SpellState) -> Tensor:
 
 
 def absorb(state: SpellState, sums: Sums, scale: Tensor) -> SpellState:
-    """Take over what a pass found, and lower `sums.curvature` in place if it was measured.
+    """Store a pass's slope and information, and take their Schur complement off `sums.curvature`.
 
     Args:
         scale: as from `Objective.scale`.

@@ -18,7 +18,7 @@ from torch_sgphp.nn.gp.factors import GammaPrior
 from torch_sgphp.nn.latent.levels import FIRST_CONCENTRATION
 from torch_sgphp.nn.model import SGPHP
 
-_HEADROOM = (4.0, 10.0)  # each first bound over its first rate: saturation is slow to undo
+_HEADROOM = (4.0, 10.0)  # initial bound / initial rate, as saturation is slow to undo
 _FIRST_RATIO = 0.4
 # A trigger that starts so high can take over a sharp rush before a week's hours are learned.
 _FIRST_RATIO_WITH_WEEKS = 0.003

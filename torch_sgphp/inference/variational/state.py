@@ -1,4 +1,4 @@
-"""Where a fit stands. Every tensor leads with B, the number of submodels.
+"""The state of the variational stage. Every tensor leads with B, the number of submodels.
 
 A submodel (one target type of one independent model) shares no parameter with any other, so each
 takes its own steps and stops in its own time. Each of the model's curves has a `CurveState`, which
@@ -26,7 +26,7 @@ class Trend(NamedTuple):
 
 
 class CurveState(NamedTuple):
-    """One curve of every submodel, and all that it sees of the data.
+    """One curve of every submodel, with its sufficient statistics.
 
     A trend counts as part of the data: it is in the exposure and the gradient, not in the moments.
     """
@@ -63,7 +63,7 @@ class LevelState(NamedTuple):
 
 
 class SpellState(NamedTuple):
-    """The P parameters of the spells' `Chain`, and what the objective says of them."""
+    """The P parameters of the spells' `Chain`, with the objective's derivatives in them."""
 
     parameters: Tensor  # (B, P)
     slope: Tensor  # (B, P)
@@ -78,7 +78,7 @@ class State(NamedTuple):
     spells: SpellState | tuple[()] = ()
 
     def like(self, other: "State") -> "State":
-        """This state, padded to at least the number of inducing points of `other`."""
+        """Pad this state to at least the number of inducing points of `other`."""
         states = tuple(
             q._replace(factors=q.factors.widen(max(t.factors.mean.shape[-1] for t in (q, peer))))
             for q, peer in zip(self.curves, other.curves, strict=True)

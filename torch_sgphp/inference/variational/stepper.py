@@ -21,6 +21,8 @@ _MOST_REJECTIONS = 5  # in a row, after which a submodel takes a plain step, whi
 
 
 class NewtonStepper:
+    """Proposes damped Newton steps, and accepts or rejects each by its gain."""
+
     def __init__(
         self,
         objective: Objective,

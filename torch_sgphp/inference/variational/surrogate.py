@@ -1,4 +1,4 @@
-"""Several steps for one pass, where a pass costs far more than a step.
+"""Take several steps on a quadratic surrogate, where a pass costs far more than a step.
 
 Late in a fit the steps follow the ridge between a bound and its f, along which the rates hardly
 change. The quadratic model of the data is then as good as a pass, so steps are tried on it first.
@@ -20,7 +20,7 @@ _STEPS = 6
 
 
 def surrogate_pays(passes: Passes, gain: Tensor) -> Tensor:
-    """(B,) which submodels are large, near the optimum by their `gain`, and of fixed exposure."""
+    """(B,) which submodels are large, have fixed exposures, and made only a small last `gain`."""
     late = (gain >= 0) & (gain < _LATE * passes.events)
     return (passes.events >= _LEAST_EVENTS) & late & (not passes.varying)
 

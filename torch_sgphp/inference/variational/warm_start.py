@@ -45,7 +45,7 @@ def carry_over(
     level: Tensor,
     buffer_rows: Tensor,
 ) -> Factors:
-    """Factors of `curve` that come close to `fitted`.
+    """Find factors for `curve` that approximate `fitted`, which may have another axis.
 
     Args:
         fresh, level: how `curve` would start otherwise, and (B, C) at what height.
@@ -72,7 +72,7 @@ def carry_over(
 
 
 def same_effect(earlier: SGPHP, effect: Effect, buffer_rows: Tensor) -> Factors | None:
-    """The factors of that effect of `earlier`, if it lies on the same axis and has no trend."""
+    """The factors of the same effect in `earlier`, if it has the same axis and no trend."""
     if effect.name not in earlier.effects or effect.trend_basis() is not None:
         return None
     fitted = earlier.effects[effect.name]

@@ -1,4 +1,4 @@
-"""What a model's numbers stand for. The model and all its curves share one of these."""
+"""The units and names of the training data, which a model and all its curves share."""
 
 import dataclasses
 
@@ -22,6 +22,6 @@ class Labels:
     observed: Observed = dataclasses.field(default_factory=Observed)
 
     def types(self, count: int | None) -> list[str]:
-        """The names of so many types, which are their numbers where the data gave none."""
+        """The names of `count` types. A type with no name is called by its number."""
         given = list(self.type_names or ())
         return given + [str(k) for k in range(len(given), count or 0)]

@@ -67,7 +67,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
 
     @property
     def reads(self) -> str:
-        """What a table calls x."""
+        """The name of x in a table."""
         return "time" if self.closed else "lag"
 
     def forward(self, x: Any) -> Tensor:
@@ -99,7 +99,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
         return frame(curve_columns(self, self.shown_grid if x is None else self._plain(x), level))
 
     def shown(self, x: Any) -> np.ndarray:
-        """(n,) points as a table shows them."""
+        """Convert (n,) points to what a table shows: for a baseline, the data's own time."""
         points = np.ravel(on_host(x))
         return points + self.labels.observed.origin if self.reads == "time" else points
 
@@ -145,7 +145,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
 
     @property
     def is_unfitted(self) -> bool:
-        """Whether it is as it was made: neither fitted nor set by hand."""
+        """Whether it still has its initial values, being neither fitted nor set by hand."""
         if self.has_posterior:
             return False
         initial = self.values == INITIAL
@@ -200,7 +200,7 @@ class PosteriorCurve(nn.Module, abc.ABC):
 
 
 def shifts(loadings: Tensor, noise: Tensor) -> Tensor:
-    """(D, ...) from loadings (..., P), and (B, P, D) noise for their B leading rows."""
+    """(D, ...) random deviations: (..., P) `loadings` times (B, P, D) `noise` for B submodels."""
     moved = loadings.reshape(len(noise), -1, noise.shape[1]) @ noise.to(loadings)
     return moved.movedim(-1, 0).reshape(-1, *loadings.shape[:-1])
 
@@ -218,7 +218,7 @@ def central(draws: Tensor, level: float) -> tuple[Tensor, Tensor]:
 
 
 def curve_columns(curve: PosteriorCurve, x: Any, level: float) -> Columns:
-    """A row for each of (n,) points of each curve of the batch, but for links that were dropped."""
+    """A table with a row for each of (n,) points of each curve. Dropped links are left out."""
     shape, labels = curve.batch_shape, curve.labels
     values = torch.stack([curve(x), *curve.interval(x, level)]).view(3, shape.numel(), -1)
     rows = on_host(curve.kept.flatten().nonzero()[:, 0]) if curve.kept.numel() else None

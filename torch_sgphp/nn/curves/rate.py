@@ -61,7 +61,7 @@ class SigmoidGPRate(PosteriorCurve):
         return self.gp.axis
 
     def set_axis(self, axis: LinearAxis) -> None:
-        """Move to another axis. Other nodes void the curve, until the next `assign`."""
+        """Replace the axis. If the number of nodes changes, the curve is reset."""
         if axis.nodes != self.axis.nodes:
             self.values = self.values.new_full((*self.batch_shape, axis.nodes), INITIAL)
             self._forget(None)
@@ -142,7 +142,7 @@ class SigmoidGPRate(PosteriorCurve):
     def factors(
         self, batch_shape: tuple[int, ...] | None = None, *, places: Tensor | None = None
     ) -> Factors:
-        """The stored factors in float64: reshaped if asked, or those at some flat `places`."""
+        """The stored factors in float64, as `batch_shape` or at the flat batch indices `places`."""
         lead = self.batch_shape if batch_shape is None else batch_shape
 
         def read(name: str) -> Tensor:
@@ -171,7 +171,7 @@ class SigmoidGPRate(PosteriorCurve):
 
         Args:
             values: the curve at the nodes, if it is known or is not the factors' own.
-            places: where in the flattened batch they go, if they are for only some of it.
+            places: their indices in the flattened batch, if they are for only part of it.
         """
         if values is None:
             values = self.gp.posterior_mean(self.gp.moments(factors))
@@ -189,7 +189,7 @@ class SigmoidGPRate(PosteriorCurve):
             put(self, "loadings", places, loadings)
 
     def fill_padding(self) -> None:
-        """Give the prior's variance to inducing points that only pad a rate to the widest."""
+        """Give unit variance to the unused inducing points that pad a rate to the batch's width."""
         diagonal = self.root.diagonal(dim1=-2, dim2=-1)
         diagonal.masked_fill_(diagonal == 0, 1)
 
@@ -200,7 +200,7 @@ class SigmoidGPRate(PosteriorCurve):
         self.log_amplitude = batch.log_amplitude.mean(0)
         self.log_lengthscale = batch.log_lengthscale.mean(0)
         self.num_inducing = batch.num_inducing.amax(0)
-        self.mean = self.mean[..., :0]  # a mean of sigmoid GPs is none itself
+        self.mean = self.mean[..., :0]  # An average of sigmoid GPs is not a sigmoid GP.
 
     def trend_basis(self) -> Tensor | None:
         """See `Effect.trend_basis`. A rate has no trend."""

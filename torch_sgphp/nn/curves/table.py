@@ -1,4 +1,4 @@
-"""A table of rates, read one row per point: what simulation and scoring ask of a rate."""
+"""Evaluate, integrate and invert many rates at once, for simulation and scoring."""
 
 import functools
 
@@ -69,7 +69,7 @@ class RateTable:
 
     @functools.cached_property
     def _distributions(self) -> Tensor:
-        """Every row's distribution function, raised by twice the row: one sorted line."""
+        """All rows' distribution functions as one sorted vector, with 2 r added to row r."""
         steps = 2 * torch.arange(len(self.total), device=self.total.device)
         return ((self.cumulative / self.total[:, None]).nan_to_num_(0.0) + steps[:, None]).view(-1)
 
@@ -77,7 +77,7 @@ class RateTable:
         return self.values.take(node), self.values.take(node + 1)
 
     def _fold(self, x: Tensor) -> tuple[Tensor | float, Tensor]:
-        """Whole cycles before x, and what is left of it."""
+        """Split x into a number of whole cycles and a remainder."""
         if self.beyond != "repeat":
             return 0.0, x
         cycles = (x / self.axis.length).floor()

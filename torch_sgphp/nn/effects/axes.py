@@ -64,7 +64,7 @@ class NumberAxis(LinearAxis):
         return x if self.width is None else ((x - self.centre) / self.width).asinh()
 
     def numbers(self, x: Any) -> Any:
-        """Values as a user gives them, with numbers in place of any dates."""
+        """Convert values as a user gives them, such as dates, to numbers."""
         return x
 
     def shown(self, values: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ class NumberAxis(LinearAxis):
         return values
 
     def spoken(self, shown: Any) -> str:
-        """A shown value, as a phrase within a sentence."""
+        """Format a value from `shown` as a phrase, such as "at 3.5"."""
         return f"at {shown:.4g}"
 
     def to_plain(self) -> dict[str, Any]:

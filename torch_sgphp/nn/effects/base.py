@@ -94,7 +94,7 @@ class Effect(SigmoidGPRate):
         return relative / (relative.norm(dim=-1, keepdim=True) / WIDEST).clamp(min=1)
 
     def mean_field_draws(self, count: int, *, seed: int = 0) -> Tensor:
-        draws = super().mean_field_draws(count, seed=seed)  # which know nothing of the trend
+        draws = super().mean_field_draws(count, seed=seed)  # These lack the trend.
         return draws * (self.values / self.gp.posterior_mean(self.gp.moments(self.factors())))
 
     def at(self, values: Tensor, row: Tensor, position: Tensor, *, drawn: bool = False) -> Tensor:
@@ -134,7 +134,7 @@ class Effect(SigmoidGPRate):
         return cell, position - cell
 
     def tally(self, row: Tensor, position: Tensor, weight: Tensor, rows: int) -> Tensor:
-        """(rows, G) each weight shared between the two nodes around its position."""
+        """(rows, G) a histogram that splits each weight between the nodes around its position."""
         cell, fraction = self.between(position)
         node = (row * self.axis.nodes + cell).expand_as(weight).flatten()
         upper = (weight * fraction.to(weight.dtype)).flatten()
@@ -142,7 +142,7 @@ class Effect(SigmoidGPRate):
         return total.index_add_(0, node, weight.flatten() - upper).view(rows, self.axis.nodes)
 
     def position(self, values: Tensor, categories: Categories = None) -> Tensor:
-        """Where float64 numbers lie on the axis or, with `categories`, the codes of those."""
+        """The position on the axis of float64 numbers or, with `categories`, of their codes."""
         if not self.settled:
             raise ValueError(
                 f"the effect of {self.name} is not fitted: call fit(model, data) first"
@@ -164,7 +164,7 @@ class Effect(SigmoidGPRate):
     def settle(
         self, values: Tensor, weight: Tensor, categories: Categories, axis: LinearAxis | None = None
     ) -> None:
-        """Choose the usage and any axis not given, from (n,) training values and their weights."""
+        """Set the axis, unless given, and the usage from (n,) training values and their weights."""
         if len(categories or ()) > _MOST_CATEGORIES:
             raise ValueError(
                 f"{self.name} must be numbers, or have at most {_MOST_CATEGORIES} categories; "
@@ -176,7 +176,7 @@ class Effect(SigmoidGPRate):
         self.usage = (usage / usage.sum()).to(self.values)
 
     def trend_basis(self) -> Tensor | None:
-        """(G,) z in standard deviations from its mean: the trend is exp(slope * this)."""
+        """(G,) the standardised position of each node. The trend is exp(slope * this)."""
         if not self.trends or self.categories:
             return None
         usage = self.usage.double()
@@ -274,7 +274,7 @@ class TriggerEffect(Effect):
     component = "triggered"
 
     def read(self, data: EventSequences) -> tuple[Tensor, Categories]:
-        """(N,) float64 x of each event, and the labels that it counts if it is no number."""
+        """(N,) float64 x of each event; and if x is a category's index, the categories."""
         raise NotImplementedError
 
 

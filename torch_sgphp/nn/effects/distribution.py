@@ -31,9 +31,10 @@ class MarkDistribution(nn.Module):
         self.register_buffer("probability", torch.zeros(types, 0, dtype=torch.float64))
 
     def settle(self, effects: Sequence[TriggerEffect], data: EventSequences) -> None:
-        """Count the marks of the events that `data` scores.
+        """Tabulate the marks of the scored events of `data`.
 
-        Where they take too many values, neighbours merge into their mean. Rare ones have none.
+        If there are too many distinct values, close ones are merged into their mean. Rare values
+        have no close neighbours, and so stay exact.
         """
         scored = data.scored
         read = [(values[scored], labels) for values, labels in (e.read(data) for e in effects)]

@@ -9,7 +9,7 @@ from torch_sgphp.nn.effects.calendar_axes import CalendarAxis
 from torch_sgphp.nn.feedback.curves import FeedbackEffect
 
 _TAIL = 0.05  # of the training data, left out at each end of a number's range
-LEVEL, _FAR = 1.05, 1.25  # A curve that varies by less than the first is as good as level.
+LEVEL, _FAR = 1.05, 1.25  # ratios: below the first a curve is flat, above the second a peak is far
 _MULTIPLIED = {"mark": "offspring", "covariate": "the baseline", "feedback": "the rate"}
 
 
@@ -19,7 +19,7 @@ def _whole_range(effect: Effect) -> bool:
 
 
 def usual_nodes(effect: Effect) -> list[int]:
-    """The nodes that the middle of the training data lies on, or the categories that it has."""
+    """The nodes that cover the middle 90% of the training data; for categories, all in use."""
     usage = effect.usage
     used, below = usage > 1e-9, usage.cumsum(0)
     if not _whole_range(effect):
@@ -42,6 +42,7 @@ def effect_rows(effect: Effect, nodes: list[int] | None = None) -> list[dict[str
 
 
 def extremes(effect: Effect) -> dict[str, Any]:
+    """The kind of effect, and its lowest and highest rows among the `usual_nodes`."""
     rows = effect_rows(effect, usual_nodes(effect))
     kind = "mark" if isinstance(effect, TriggerEffect) else "covariate"
     return {

@@ -86,7 +86,7 @@ def gamma_divergence(shape: Tensor, rate: Tensor, prior: GammaPrior) -> Tensor:
 
 
 def penalty(factors: Factors, prior: GammaPrior, *, point: bool) -> Tensor:
-    """(...) the two KL terms of the ELBO or, for a point, -log prior(u, log bound) + its peak."""
+    """(...) the ELBO's two KL terms; for a `point`, -log prior(u, log bound) up to a constant."""
     size = factors.mean.square().sum(-1) / 2
     if point:
         scaled = prior.rate * factors.shape / factors.rate

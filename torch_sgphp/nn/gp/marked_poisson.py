@@ -8,7 +8,7 @@ from torch_sgphp.nn.gp.polya_gamma import Augmented
 
 
 class Sites(NamedTuple):
-    """What the augmented likelihood says of one rate: exp(-A f^2 / 2 + B f) bound^points."""
+    """The augmented likelihood of one rate: exp(-A f^2 / 2 + B f) bound^points."""
 
     precision: Tensor  # A, (..., G)
     shift: Tensor  # B, (..., G)

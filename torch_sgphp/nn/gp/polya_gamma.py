@@ -10,7 +10,7 @@ _TERMS = 12
 
 
 class Augmented(NamedTuple):
-    """q(omega) = PG(1, c), and what it makes of the sigmoid."""
+    """q(omega) = PG(1, c), and the bound on the log sigmoid that it gives."""
 
     tilt: Tensor  # c = sqrt(E f^2)
     omega: Tensor  # E omega

@@ -35,7 +35,7 @@ def require_float64(device: torch.device) -> None:
 
 
 def rounds_products(device: torch.device) -> bool:
-    """Whether float32 products lose bits there even so, as an environment variable can force."""
+    """Whether the device still uses TF32, as an environment variable can force it to."""
     if device.type == "cpu":
         return False
     block = torch.full((1, 64, 64), 1 + 2.0**-14, dtype=torch.float32, device=device)

@@ -1,1 +1,1 @@
-"""Terms that each sequence owns: its level, its spells, and its deviations from shared curves."""
+"""Latent terms of each sequence: its level, its spells, and its deviations from shared curves."""

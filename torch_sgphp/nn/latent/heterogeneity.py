@@ -30,6 +30,6 @@ class Heterogeneity(nn.Module):
         self.register_buffer("shared", torch.zeros((), dtype=torch.int64))
 
     def tie(self, noise: Tensor, first: Tensor) -> None:
-        """Give (submodels, P, D) `noise` the shared curves' draw of the (K, P, D) `first` model."""
+        """Make all models of (submodels, P, D) `noise` share the `first` one's common variables."""
         shared = int(self.shared)
         noise.unflatten(0, (-1, len(first)))[:, :, :shared] = first[:, :shared].clone()

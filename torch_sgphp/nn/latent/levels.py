@@ -33,7 +33,7 @@ class Levels(NamedTuple):
 
 
 class GammaLevels(nn.Module):
-    """Holds k for each type of each model. The levels are solved anew for whatever data comes."""
+    """Holds k for each type of each model. The levels themselves are inferred for each data set."""
 
     concentration: Tensor
 

@@ -10,23 +10,23 @@ SEGMENT = 512  # steps that are taken one after the other
 
 
 def split_ranges(offsets: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """Cut each range of `offsets` after every `most`: new offsets, and each part's index in it."""
+    """Split each range of `offsets` every `most` steps: new offsets, and each part's rank."""
     counts = (offsets.diff() + most - 1) // most
     owner, rank = expand(torch.zeros_like(counts), counts)
     return torch.cat([offsets[owner] + rank * most, offsets[-1:]]), rank
 
 
 def shared_chains(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """Lay n runs of steps in a table with a column for each model, to walk all models at once.
+    """Arrange n Markov chains in a table with a column for each model, to filter all at once.
 
-    The c-th runs of all models share the rows of chain c, which is as long as the longest of them.
-    Cells that no run fills have no events and no exposure, and so change nothing.
+    The c-th chains of all models share a block of rows, as long as the longest of them. Cells past
+    the end of a shorter chain have no events and no exposure, and so change nothing.
 
     Args:
-        model, sizes: (n,) the model of each run, and its number of steps.
+        model, sizes: (n,) the model of each chain, and its number of steps.
 
     Returns:
-        (n,) the chain of each run; and offsets, by which chain c is rows offsets[c]:offsets[c + 1].
+        (n,) each chain's block; and offsets, by which block c is rows offsets[c]:offsets[c + 1].
     """
     chain = occurrence_index(model)
     longest = torch.zeros_like(chain.bincount()).scatter_reduce_(0, chain, sizes, "amax")
@@ -34,13 +34,13 @@ def shared_chains(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def table_rows(model: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The row in that table of every step of every run in turn, and the chains' offsets."""
+    """The row of `shared_chains` for every step of every chain, and the blocks' offsets."""
     chain, offsets = shared_chains(model, sizes)
     return expand(offsets[chain], offsets[chain] + sizes)[1], offsets
 
 
 def lockstep_order(offsets: Tensor) -> tuple[Tensor, Tensor, list[int]]:
-    """How to walk many chains at once, a step at a time.
+    """Order the steps of many chains so that all chains advance together.
 
     Returns:
         The chains, longest first; all their steps, in the order of the walk; and how many chains
@@ -83,7 +83,7 @@ def predict(likelihood: Tensor, offsets: Tensor, start: Tensor, transition: Tens
 
 
 def _products(likelihood: Tensor, first: Tensor, rank: Tensor, transition: Tensor) -> Tensor:
-    """(..., m, J, J) from its chain's start through each of m segments, up to a factor."""
+    """(..., m, J, J) the scaled matrix product from its chain's start to each segment's end."""
 
     def scaled(matrix: Tensor) -> Tensor:
         return matrix.div_(matrix.sum((-2, -1), keepdim=True))

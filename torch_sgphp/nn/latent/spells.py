@@ -38,11 +38,11 @@ class Spells:
         return int(self.offsets[-1])
 
     def holding(self, sequence: Tensor, times: Tensor) -> Tensor:
-        """The spell of each time in a sequence."""
+        """The index of the spell that contains each time in a sequence."""
         return self.on_clock(sequence, times - self.zero[sequence])
 
     def on_clock(self, sequence: Tensor, clock: Tensor) -> Tensor:
-        """The spell of each reading of a sequence's clock."""
+        """The index of the spell that contains each reading of a sequence's clock."""
         first, last = self.first[sequence], self.last[sequence]
         number = spell_number(clock, self.length).clamp(first, last - 1)
         return number - first + self.offsets[sequence]

@@ -73,7 +73,7 @@ class Chain:
         self.flip = flip[:, 0]
 
     def intensities(self, seen: LevelData) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Some events at a time, with the (events, U * J) level and intensity in each state."""
+        """Yield chunks of events, each with its (events, U * J) levels and intensities by state."""
         levels = self.level.flatten(1)
         size = _CHUNK_VALUES // levels.shape[1]
         for first in range(0, len(seen.spell), size):
@@ -134,7 +134,7 @@ class Forward:
         return within * self.joint.softmax(1)[:, :, self.owner, None]
 
     def at_events(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
-        """How the events are shared out, given `smoothed`.
+        """The E step for the events' causes, given the `smoothed` state probabilities.
 
         Returns:
             (N,) E[level / intensity] / E[1 / intensity]: with this level, each event's causes have
@@ -170,7 +170,7 @@ class Forward:
 
 
 class Wandering(nn.Module):
-    """Holds what a fit learned of the spells' levels, for each type of each model.
+    """The fitted parameters of the spells' levels, for each type of each model.
 
     Attributes:
         spread: the standard deviation of the level, whose mean is 1.
@@ -219,7 +219,7 @@ def _factor(bits: int, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _sigma(std: Tensor, bits: int) -> Tensor:
-    """From 1 + std^2 = (1 + tanh(sigma / sqrt(bits))^2)^bits."""
+    """The sigma of a level with this SD, from 1 + std^2 = (1 + tanh(sigma / sqrt(bits))^2)^bits."""
     tanh = (std.square().log1p() / bits).expm1().sqrt()
     return tanh.clamp(max=1 - 1e-12).atanh() * math.sqrt(bits)
 
@@ -227,7 +227,7 @@ def _sigma(std: Tensor, bits: int) -> Tensor:
 @functools.cache
 @torch.inference_mode(False)
 def _ways() -> Tensor:
-    """(flipped, from * to) in how many ways so many bits flip to change their sum so."""
+    """(flips, from * to) in how many ways so many flips take one bit count to another."""
     ways = [[[0] * (BITS + 1) for _ in range(BITS + 1)] for _ in range(BITS + 1)]
     for ones in range(BITS + 1):
         for lost in range(ones + 1):

@@ -103,7 +103,7 @@ class Background:
         return self.stretches.offsets[sequence + 1] - self.stretches.offsets[sequence]
 
     def segments(self, sequence: Tensor, member: Tensor) -> Segments:
-        """The stretches of each of some sequences, under one of the M processes for each."""
+        """List the stretches of n sequences, each under its own `member` of the M processes."""
         offsets = self.stretches.offsets
         if len(self.low) == len(self.clock):  # One each, which is quicker to lay out.
             owner, stretch = torch.arange(len(sequence), device=sequence.device), sequence

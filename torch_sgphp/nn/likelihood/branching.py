@@ -43,11 +43,11 @@ class Branching(nn.Module):
     def responsibilities(
         self, design: Design, rates: Tensor, intensity: Tensor
     ) -> Responsibilities:
-        """Share each event among the nodes, given its (T, R) intensity."""
+        """The E step's sums, given each event's (T, R) intensity."""
         intensity = intensity.masked_fill(design.padding, 1)
         gradient = self.weighted(design, rates, intensity.reciprocal())
         logs = intensity.log_().sum(1, dtype=rates.dtype)
-        # Rounding the rates errs alike at every event, so it would not average out: undo it.
+        # Casting the rates to float32 biases every event alike, so correct that to first order.
         rounding = (gradient * (rates - rates.to(design.lags.dtype))).sum(1)
         return Responsibilities(rounding.index_add_(0, design.submodel, logs), gradient)
 
@@ -136,9 +136,9 @@ def _weighted_rows(lags: Tensor, weight: Tensor) -> Tensor:
 
 
 def in_chunks(design: Design) -> list[slice]:
-    """Runs of blocks whose rows, and whose Gram matrices, take bounded memory."""
+    """Split the blocks into slices whose rows and Gram matrices take bounded memory."""
     blocks, rows, width = design.lags.shape
     step = max(2, _CHUNK_VALUES // (width * max(rows, 3 * width)))
-    if design.lags.device.type != "cpu":  # The budget has sized the whole, and launches are dear.
+    if design.lags.device.type != "cpu":  # On a GPU, few large kernels are quicker.
         step = max(step, math.ceil(blocks / _MOST_CHUNKS_GPU))
     return [slice(first, first + step) for first in range(0, blocks, step)]

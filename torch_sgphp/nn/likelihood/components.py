@@ -46,13 +46,15 @@ class Components(abc.ABC):
 
     @abc.abstractmethod
     def rates_given(self, sequence: Tensor, times: Tensor, known: Tensor) -> Tensor:
-        """(n, K + 1) each type's background and all that is triggered, had the events ended just
-        before the (n,) index `known`. Past the time that is covered, covariates hold still.
+        """(n, K + 1) each type's background rate, and then the total triggered rate.
+
+        Only the events before the (n,) index `known` count. Past the time that is covered,
+        covariates keep their last values.
         """
 
     @abc.abstractmethod
     def at_events(self) -> Tensor:
-        """(2, N) both components, for each event's own type and place. Void unless it is scored."""
+        """(2, N) both components at each event's type and place. Undefined for history events."""
 
     @abc.abstractmethod
     def integrals(self, sequence: Tensor, times: Tensor) -> Tensor:
@@ -87,7 +89,7 @@ class Components(abc.ABC):
     def _by_lags(
         self, lags: Lags, sequence: Tensor, times: Tensor, known: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """(n, K) each component without feedback, at a cost that the support hardly changes."""
+        """(n, K) each component without feedback, from running sums and not from pairs."""
         trigger, member = self.values.trigger.flatten(2), self.members[sequence]
         background = self._backgrounds(sequence, times)
         columns = lags(sequence, times, known)

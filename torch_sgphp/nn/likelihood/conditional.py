@@ -108,7 +108,7 @@ class ConditionalIntensity:
         return gaps[~(first | last)], gaps[last]
 
     def chosen(self, kind: int | None) -> Tensor:
-        """(N,) whether each event is scored and, if one is given, of that type."""
+        """(N,) whether each event is scored and, if `kind` is given, is of that type."""
         return self.data.scored if kind is None else self.data.scored & (self.types == kind)
 
     def log_intensity(self) -> Tensor:
@@ -158,12 +158,12 @@ class ConditionalIntensity:
 
 
 def needed_events(data: EventSequences, *, has_levels: bool) -> EventSequences:
-    """`data`, scored wherever the likelihood needs the intensity: history tells of a level too."""
+    """Mark the events whose intensity is needed. With a latent level, that includes the history."""
     return data.scored_from(None) if has_levels else data
 
 
 def covering(data: EventSequences, sequence: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """The shortest `within` that gives the intensity at some times."""
+    """The shortest `within` of `ConditionalIntensity` that covers these times."""
     last = data.start.scatter_reduce(0, sequence, times, "amax")
     # A covariate holds from its row onwards, so the rate at a time is that just after it.
     margin = torch.zeros_like(last).index_copy(0, sequence, (data.end - data.start)[sequence])

@@ -23,7 +23,7 @@ _CHUNK_PAIRS_GPU, _PAIRS_A_ROW = 1 << 22, 4
 
 
 class Events(NamedTuple):
-    """A run of n consecutive events, with what W needs to know of each."""
+    """n consecutive events, with all that is needed to build their rows of W."""
 
     times: Tensor  # (n,)
     clock: Tensor  # (n,) where the baseline is read
@@ -48,10 +48,10 @@ class Design(NamedTuple):
 
 
 class LagWeights(NamedTuple):
-    """n rows of W, each with d possible parents. A pair that only pads has weights of zero.
+    """The contributions to n rows of W of d possible parents each. Padding has a weight of zero.
 
-    A merged pair stands for all the far parents between two nodes. With marks, its weights have a
-    last dimension for the vertices of `parents.py`.
+    A merged pair stands for all the distant parents between two nodes. With marks, its weights have
+    a last dimension for the vertices of `parents.py`.
     """
 
     rows: slice
@@ -140,7 +140,7 @@ def _merged(
     sources: Tensor | None,
     dtype: torch.dtype,
 ) -> Iterator[LagWeights]:
-    """The parents first:last of each event of `flat`; with (rows, slots) `sources`, only those."""
+    """Sum the parents first:last of each event of `flat` by cell. `sources` limits their types."""
     # Nodes before a row's nearest such parent are skipped, but for one that rounding may reach.
     nearest = trigger.locate(events.times[flat] - events.times[last - 1])[0]
     reached = (trigger.nodes - nearest).clamp_(max=trigger.nodes - 1) * (first < last)
@@ -169,7 +169,7 @@ def lag_weights(
     slot: Tensor,
     count: Tensor,
 ) -> LagWeights:
-    """Share each pair, which stands for `count` parents in a source's `slot`, between two nodes."""
+    """Split each pair's `count` between the two nodes around its lag, in its source's `slot`."""
     column, share = trigger.locate(lag := lag.to(dtype))
     if types > 1:
         column.add_(slot, alpha=trigger.nodes)
@@ -186,7 +186,7 @@ _Parents = Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]
 
 
 def _all_parents(events: Events, flat: Tensor, num_parents: Tensor, types: int) -> _Parents:
-    """For runs of rows, (n, d) each: earlier events, their times and slots, and which count."""
+    """For slices of rows, (n, d) each: parents, their times, their slots, and a validity mask."""
     most = int(num_parents.max()) if len(num_parents) else 0
     times, kinds = (pad(each, (most, 0)) for each in (events.times, events.types))
     for rows, most_parents in chunks(num_parents):
@@ -210,7 +210,7 @@ def windows_at(values: Tensor, start: Tensor, length: int) -> Tensor:
 def _parents_by_slot(
     events: Events, flat: Tensor, num_parents: Tensor, sources: Tensor
 ) -> _Parents:
-    """As `_all_parents`, but only those of each row's (rows, C) `sources` are looked at."""
+    """As `_all_parents`, but only for parents whose type is among the row's (rows, C) `sources`."""
     count, slots = len(events.times), torch.arange(sources.shape[1], device=flat.device)
     key, order = (events.types * count + torch.arange(count, device=flat.device)).sort()
     ends = torch.stack([flat - num_parents, flat])[..., None] + sources * count
@@ -224,7 +224,7 @@ def _parents_by_slot(
 
 
 def with_lags(design: Design, found: Iterable[LagWeights], width: int) -> Design:
-    """`design` with its `width` columns for the triggers."""
+    """Sum the pairs' weights into the `width` columns that `design` has for the triggers."""
     lags = design.left.new_zeros(design.left.numel(), width)
     for chunk in found:
         lags[chunk.rows].scatter_add_(1, chunk.column, chunk.lower)

@@ -36,7 +36,7 @@ class LevelMoments(NamedTuple):
 
     @staticmethod
     def gather(moments: Tensor, term: Tensor, log_level: Tensor) -> None:
-        """Add some levels, of (J, n) log weight `term`, to the logs of their (3, n) moments."""
+        """Accumulate J states, of (J, n) log weight `term`, into the (3, n) log `moments`."""
         for moment in moments:
             torch.logaddexp(moment, term.logsumexp(0), out=moment)
             term += log_level
@@ -93,7 +93,7 @@ class Filter(abc.ABC):
         return self._posterior(self.unit, self.index, self.exposure, self.times).mean
 
     def background_probability(self) -> Tensor:
-        """(N,) that each event is background given its whole sequence, in the order of the data."""
+        """(N,) each event's chance of being background given its whole sequence, in data order."""
         return self._unsorted(self._background_probability())
 
     def before(
@@ -120,7 +120,7 @@ class Filter(abc.ABC):
         return torch.stack(found).view(2, -1, count)
 
     def states(self, sequence: Tensor, times: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-        """(n, K, states) each state's chance and level, given the events before (n,) `known`."""
+        """(n, K, states) each state's probability and level, given events before (n,) `known`."""
         count = self.num_types
         types = self.components.all_types.expand(len(times), -1).flatten()
         sequence, times, known = (x.repeat_interleave(count) for x in (sequence, times, known))
@@ -134,7 +134,7 @@ class Filter(abc.ABC):
     def _posterior(
         self, unit: Tensor, seen: Tensor, exposure: Tensor, times: Tensor | None = None
     ) -> LevelMoments:
-        """At `times`, given the unit's events before index `seen`, and m = `exposure`."""
+        """The level's moments at `times`, given events before index `seen` and m = `exposure`."""
         moments = exposure.new_full((3, len(exposure)), -torch.inf)
         for term, log_level in self._terms(unit, seen, exposure, times) if len(unit) else ():
             LevelMoments.gather(moments, term, log_level)
@@ -145,11 +145,11 @@ class Filter(abc.ABC):
 
     @abc.abstractmethod
     def _log_evidence(self, events: slice | Tensor, exposure: Tensor | None) -> Tensor:
-        """log Z of each unit, from some events and the (S, K) m up to them, or from all."""
+        """log Z of each unit, from some `events` and their (S, K) m; None for the whole window."""
 
     @abc.abstractmethod
     def _background_probability(self) -> Tensor:
-        """(N,) sorted by unit."""
+        """(N,) as `background_probability`, but sorted by unit."""
 
     @property
     @abc.abstractmethod
@@ -164,7 +164,7 @@ class Filter(abc.ABC):
 
 
 class LevelFilter(Filter):
-    """For a Gamma level, by the trapezoid rule.
+    """The filter for a sequence's Gamma level, which it integrates by the trapezoid rule.
 
     Attributes:
         expected: (U,) m at the end of each unit's window.
@@ -229,7 +229,7 @@ class LevelFilter(Filter):
 
 
 class SpellFilter(Filter):
-    """Exact: the chain's prediction for a spell, updated by its own events so far.
+    """The exact filter for spells: the chain's prediction, updated by the spell's events so far.
 
     The forward pass has a row for each spell and a column for each submodel, as laid out by
     `markov.shared_chains`. A state is u J + j, as in `latent/wandering.py`.

@@ -1,4 +1,4 @@
-"""A caller's own tensors in place of a model's terms, for autograd."""
+"""Check the tensors that a caller passes in place of a model's terms, keeping their gradients."""
 
 from collections.abc import Mapping
 

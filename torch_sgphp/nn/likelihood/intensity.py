@@ -154,7 +154,7 @@ class Intensity:
         self.background = self.background * level
 
     def derivative(self) -> Design:
-        """W with a column for every node: the slope of the intensity in each of the rates."""
+        """W with a column for every node of every curve: the intensity's Jacobian in the rates."""
         layout, design, columns = self.layout, self.design, {}
         if not layout.effects:
             return design

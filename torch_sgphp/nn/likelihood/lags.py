@@ -11,7 +11,7 @@ from torch_sgphp.nn.likelihood import running_sums
 from torch_sgphp.nn.likelihood.layout import Layout
 from torch_sgphp.nn.likelihood.pairs import pairs, recent
 
-_NEAR = 32  # parents that are read one by one
+_NEAR = 32  # the nearest parents, which are never merged
 _VALUES, _VALUES_GPU = 1 << 18, 1 << 21  # held at once
 
 

@@ -164,7 +164,7 @@ class Layout:
 
     @property
     def products(self) -> list[list[int]]:
-        """The curves that multiply each other. The intensity is the sum of these products."""
+        """The indices of the curves in the background's product, and in the trigger's."""
         return [[first, *self.effects_on(first, with_space=True)] for first in (BASELINE, TRIGGER)]
 
     def join(self, *values: Tensor) -> Tensor:
@@ -302,7 +302,7 @@ class Layout:
         return dataclasses.replace(self, models=last - first, model_names=names)
 
     def sequences_of(self, data: EventSequences, first: int, last: int) -> EventSequences:
-        """The sequences of models first:last, interleaved so that any run has some of each."""
+        """The sequences of models first:last, interleaved so that any slice has some of each."""
         if self.model_names is None:
             return data if last - first == self.models else data[first:last]
         model = self.model_of(data)
@@ -316,7 +316,7 @@ class Layout:
         return data.types[part]
 
     def submodel_of(self, model: Tensor, types: Tensor) -> Tensor:
-        """The submodel of each model and type. It is void for a type that `explains` leaves out."""
+        """The submodel of each model and type. It is undefined for a type that is not a target."""
         target = (
             types if self.sparse_links is None else self.sparse_links.row.to(types.device)[types]
         )

@@ -88,7 +88,7 @@ class _Sampler:
         self.parents = torch.cat([1 + scale * square, scale, -2 * scale * at], 1).T.contiguous()
 
     def sample(self, child: Tensor, first: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """(n, SAMPLE) parents and weights for runs of the sorted `child`, out of first:child."""
+        """Yield (n, SAMPLE) parents in first:child, and weights, for chunks of sorted `child`."""
         span, most = _CHUNKS[child.device.type == "cpu"]
         ends = (child // span).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
         children, firsts = child.tolist(), first.tolist()
@@ -103,7 +103,7 @@ class _Sampler:
                 yield column + firsts[low], weight
 
     def _importance(self, child: Tensor, first: Tensor, *bounds: int) -> Tensor:
-        """(n, d) of events low:high. Those from `left` to `right` are candidates in every row."""
+        """(n, d) the importance of events low:high. Only those outside left:right need masking."""
         low, left, right, high = bounds
         near = (self.children[child[:, 0]] @ self.parents[:, low:high]).float().clamp_(min=1)
         own, theirs = (self.times[at] - self.times[high] for at in (child, slice(low, high)))

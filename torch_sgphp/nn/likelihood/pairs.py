@@ -40,7 +40,7 @@ def recent(
 
 
 def split_by_cost(cost: Tensor, budget: float) -> Iterator[slice]:
-    """Split items into runs, each of which costs about `budget` at most, or is one item."""
+    """Split items into slices, each of which costs about `budget` at most, or is one item."""
     sizes = ((cost.cumsum(0) - cost) // budget).unique_consecutive(return_counts=True)[1]
     done = 0
     for size in sizes.tolist():

@@ -37,7 +37,7 @@ class Vertices(NamedTuple):
 
 
 class SparseParents(NamedTuple):
-    """E shares of a W with T blocks of R rows."""
+    """The E nonzero shares of a W with T blocks of R rows, in coordinate format."""
 
     positions: Tensor  # (M, C) as in `Vertices`
     slot: Tensor  # (E,) int32, an index into the flattened W
@@ -68,7 +68,7 @@ class SparseParents(NamedTuple):
             )
 
     def repeated(self, count: int, slots: int, submodels: int) -> Self:
-        """For `count` copies of a W with so many `slots`, each with `submodels` of its own."""
+        """Tile the shares for `count` copies of a W with so many `slots` and `submodels`."""
         copy = torch.arange(count, dtype=torch.int32, device=self.slot.device)[:, None]
         return self._replace(
             slot=(self.slot + copy * slots).flatten(),
@@ -78,7 +78,7 @@ class SparseParents(NamedTuple):
 
 
 class DenseParents(NamedTuple):
-    """All the shares. Its methods are those of `SparseParents`."""
+    """All the shares, as a dense tensor. See `SparseParents` for the methods."""
 
     positions: Tensor
     share: Tensor  # (T, R, width, C)
@@ -127,7 +127,7 @@ def is_dense(found: Vertices, num_parents: Tensor, width: int) -> bool:
 def dense(
     found: Vertices, chunks: Iterable[LagWeights], design: Design, width: int
 ) -> DenseParents:
-    """The shares of a W with `width` columns."""
+    """Sum the pairs' shares into a dense tensor, for a W with `width` columns."""
     count = found.positions.shape[1]
     shares = found.share.new_zeros(design.left.numel(), width, count)
     for pairs in chunks:
@@ -175,7 +175,7 @@ def sparse(
 def _of_pairs(
     found: Vertices, pairs: LagWeights, count: int, rings: int = 0
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """(n, d) each share of the pairs, after its index in a row: column * `count` + vertex."""
+    """Yield (n, d) indices within a row, column * `count` + vertex, and the pairs' shares there."""
     for vertex, share in _vertices_of(found, pairs, rings):
         key = vertex.add(pairs.column, alpha=count)
         yield from ((key, pairs.lower * share), (key + count, pairs.upper * share))

@@ -26,7 +26,7 @@ class Piece(NamedTuple):
 
 
 def entries_per_event(layout: Layout, data: EventSequences) -> int:
-    """About the most that a scored event adds, on average, to the shares of `parents.py`."""
+    """A rough upper bound on the shares of `parents.py` that an average scored event needs."""
     if not (effects := layout.effects_on(TRIGGER, with_space=True).values()) or not data.num_events:
         return 0
     sequence = data.sequence_index

@@ -1,4 +1,4 @@
-"""The far parents of an event, a cell of lags at a time, without visiting their pairs.
+"""Sum over an event's distant parents by cells of lags, without visiting each pair.
 
 Where a function of the lag is linear within a cell, its sum over the cell's parents needs only
 their number and their summed times, which are differences of running sums. On a linear axis a
@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torch_sgphp.data.ranges import prefix_sums
 from torch_sgphp.nn.gp.axes import LinearAxis, LogAxis
 
-NEAR = 16  # parents that are read one by one all the same
+NEAR = 16  # the nearest parents, which are never merged
 _WIDEST = 0.1  # in log lag
 _SUMS_A_PAIR = 16  # the columns of running sums that cost as much as one pair
 # Times are counted in whole ticks, so that their running sums lose nothing. Should a sum overflow,
@@ -71,8 +71,7 @@ class RunningSums:
         skip: int = 0,
         dtype: torch.dtype = torch.float64,
     ) -> Tensor:
-        """(G - 1 - skip, 2, m, ...) the summed weights of the parents between each two nodes, on
-        the lower node and on the upper.
+        """(G - 1 - skip, 2, m, ...) each cell's summed weights on its lower and its upper node.
 
         Args:
             event, first, last: (m,) the children, and their parents first:last. One that is tied
@@ -98,11 +97,10 @@ class RunningSums:
 
 
 def _chords(axis: LinearAxis, lags: Tensor) -> tuple[Tensor, Tensor]:
-    """(G - 1, 2, S) the height at the lower edge, and the slope, of the lines that stand for the
-    weights of two neighbouring nodes in the S cells between them.
+    """(G - 1, 2, S) each: the intercepts and slopes of lines that approximate the hat functions.
 
-    A chord lies to one side of its curve, so the lines are moved until each weight has its true
-    integral.
+    Each pair of neighbouring nodes has S cells between them. A chord lies to one side of its curve,
+    so the lines are shifted until each hat function has its true integral.
     """
     steps = (len(lags) - 1) // (axis.nodes - 1)
     lags = lags.unfold(0, steps + 1, steps)[:, None]

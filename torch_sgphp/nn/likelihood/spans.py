@@ -48,7 +48,7 @@ class Spans(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """What the curves read from some sequences, apart from the lags between events."""
+    """What the curves need from some sequences, apart from the lags between events."""
 
     spans: tuple[Spans, Spans]  # the baseline's; and the trigger's, one for each event
     positions: Tensor  # (E, N) of each event, on the axis of each effect of the baseline

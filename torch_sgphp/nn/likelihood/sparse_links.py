@@ -1,4 +1,4 @@
-"""Which links W has columns for, where that is not all of them."""
+"""Index the links that W has columns for, in a network that leaves some out."""
 
 from typing import NamedTuple
 

@@ -114,7 +114,7 @@ class Triggered:
         return total
 
     def _triggers(self, kind: int | None) -> Iterator[tuple[RateTable, Tensor, Tensor]]:
-        """The curves by which events excite one type, or all, and each event's row and weight."""
+        """Yield the triggers of one target type or all, with each event's row and weight."""
         layout, weights, ones = self.layout, self.weights, torch.ones_like(self.data.times)
         if kind is None and weights is None:
             yield self.values.offspring, layout.submodel_of(self.model, self.types), ones

@@ -104,7 +104,7 @@ class TermValues:
         return self.mu.integral(rows, end[:, None]) - self.mu.integral(rows, start[:, None])
 
     def factor(self, product: int, group: Tensor, positions: Tensor) -> Tensor:
-        """`Layout.factor` of these curves."""
+        """`Layout.factor` at these values. `group` is the submodel."""
         return self.layout.factor(product, self.curves, group, positions, drawn=self.drawn)
 
     def weights(self, data: EventSequences) -> Tensor | None:
@@ -117,7 +117,7 @@ class TermValues:
         )
 
     def offspring_weights(self, data: EventSequences) -> Tensor | None:
-        """`weights` of the offspring that fall inside any region."""
+        """`weights`, times the share of each event's offspring that falls inside any region."""
         weights, inside = self.weights(data), self.layout.share_inside(self.curves, data)
         return weights if inside is None else inside * (1 if weights is None else weights)
 

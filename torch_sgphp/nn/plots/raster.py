@@ -62,7 +62,7 @@ class Raster:
     outside: float
 
     def area_holding(self, share: float) -> float:
-        """The least area with this share of the background. Unaccounted mass counts as peaks."""
+        """The least area that holds this share of the background. Missed mass counts as peaks."""
         order = np.argsort(-self.densities)
         masses = (self.areas * self.densities)[order].cumsum()
         masses += 1 - self.outside - masses[-1]

@@ -14,7 +14,7 @@ _CHUNK_VALUES = 1 << 23
 
 
 def noise(model: HawkesModel, count: int, seed: int) -> Iterator[tuple[slice, Tensor]]:
-    """Some of the batch's models at a time, each with its (submodels, P, count) normal variables.
+    """Yield slices of the batch, each with its (submodels, P, count) standard normal noise.
 
     They are drawn on the CPU, so that a seed means the same on every device.
     """
@@ -66,7 +66,7 @@ def average_means(batch: HawkesModel, merged: HawkesModel) -> None:
 
 
 def average(batch: HawkesModel, merged: HawkesModel) -> None:
-    """`average_means`, with the uncertainty of those means."""
+    """As `average_means`, and also give `merged` the uncertainty of those means."""
     average_means(batch, merged)
     if batch.spreads is not None or batch.feedback is not None:
         _average_loadings(batch, merged)

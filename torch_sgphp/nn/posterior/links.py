@@ -1,4 +1,4 @@
-"""Whether each link, the trigger from one type to another, is there at all."""
+"""The posterior probability that each link, the trigger from one type to another, exists."""
 
 from typing import Any
 
@@ -11,8 +11,8 @@ class Links(nn.Module):
 
     Attributes:
         probability: (*batch_shape, target, source) that it is not zero. Empty if not known.
-        mean, spread: those of the normal variable, in multiples of the trigger's own. Empty where
-            the trigger's posterior is all there is to say.
+        mean, spread: the normal variable's mean and SD, as multiples of the fitted integral and
+            its SD. They are empty if the trigger's own posterior applies unchanged.
         dropped: for a link that the fit left out, the mean of its integral if it is real after
             all; 0 for the others. Empty if the links were not screened.
     """

@@ -15,11 +15,11 @@ from torch_sgphp.nn.latent.wandering import Wandering
 from torch_sgphp.nn.posterior.links import Links
 
 _NOT_BY_MODEL = ("usage", "rates", "samples")  # buffers whose first dimension is something else
-_OF_THE_CLOCK = ("clock", "cut")  # what a batch's record says of each model too
+_OF_THE_CLOCK = ("clock", "cut")  # the entries of a batch's record that hold for each model
 
 
 def state_of(batch: HawkesModel, index: int) -> dict[str, Any]:
-    """The `state_dict` of one of its models."""
+    """The `state_dict` of one model of a batch."""
     state = {k: v for k, v in batch.state_dict().items() if not k.startswith("spreads.")}
     for key, module, _ in _buffers(batch):
         own = state[key].unflatten(0, (*batch.batch_shape, -1))[index]

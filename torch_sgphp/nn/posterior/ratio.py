@@ -1,4 +1,4 @@
-"""A model's branching matrix, its posterior draws, and what about them calls for caution."""
+"""A model's branching matrix, its posterior draws, and the warnings that follow from it."""
 
 import math
 

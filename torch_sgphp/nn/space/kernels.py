@@ -58,7 +58,7 @@ class Kernels:
 
     @classmethod
     def of(cls, plane: Plane, data: EventSequences, resolution: float) -> Self:
-        """With equal weights and no types, for places that mean nothing below `resolution`."""
+        """Build kernels with equal weights and no types. No bandwidth is below `resolution`."""
         data = data.to("cpu")
         places = plane.places(data)
         if len(distinct := places.unique(dim=0)) < 2:
@@ -80,7 +80,7 @@ class Kernels:
         ).weighted(torch.ones_like(data.times))
 
     def weighted(self, weights: Tensor) -> Self:
-        """With (C,) other weights, and the bandwidths that follow. Outside a region they are 0."""
+        """A copy with new (C,) weights and their bandwidths. Centres outside a region get 0."""
         if self.plane.region is not None:
             weights = weights * self.plane.region.contains(self.centres)
         kept = pad(weights.cumsum(0).ceil(), (1, 0)).diff() > 0  # each as often as its weight
@@ -112,7 +112,7 @@ class Kernels:
         return found
 
     def at(self, places: Tensor, types: Tensor, left_out: Tensor | None) -> Tensor:
-        """(n, J, G) the same at (n, 2) places, without each of J runs of centres in turn.
+        """(n, J, G) the densities at (n, 2) places, leaving out each of J ranges of centres.
 
         An estimate that is left with no centre gives way to the next broader density.
 
@@ -133,7 +133,7 @@ class Kernels:
 
     @functools.cached_property
     def _at_centres(self) -> Tensor:
-        """(C, G) each without itself and the centres that follow."""
+        """(C, G) the densities at each centre, leaving out itself and the centres just after."""
         running, own = self.weights.cumsum(0), torch.arange(len(self.keys), device="cpu")
         left_out = torch.stack(
             [own, torch.searchsorted(running, running + _LEFT_OUT * running[-1])], 1
@@ -143,7 +143,7 @@ class Kernels:
     def _estimates(
         self, places: Tensor, types: Tensor, left_out: Tensor | None, kinds: Tensor
     ) -> Tensor:
-        """(n, J, octaves) from the centres whose (C,) kind is a place's type; NaN with none."""
+        """(n, J, octaves) the estimates from centres whose `kinds` match `types`; NaN if none."""
         kinds, weights, origin = kinds.to(types), self.weights.to(places), self.origin.to(places)
         levels = self.levels.to(types)[:, None] + types.new_tensor(OCTAVES)
         levels, centres = levels.clamp(0, self._coarsest), self.centres.to(places) - origin

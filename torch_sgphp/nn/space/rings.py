@@ -32,7 +32,7 @@ class Growth(NamedTuple):
     offset: float = 0.0
 
     def z(self, marks: Mapping[str, Tensor]) -> Tensor:
-        """Like the mark's effect, it goes on for one more length of the axis."""
+        """Each mark's position on the axis, extrapolated for at most one more length of it."""
         return self.axis.to_unit(marks[self.mark]).clamp(-1, 2)
 
 
@@ -77,7 +77,7 @@ class Rings:
         return axis.to_unit(area).clamp_(max=1) * (NODES - 1), density
 
     def unit_density(self, position: Tensor) -> Tensor:
-        """That density at positions on the axis, for a size of 1."""
+        """The density of a node value of 1 at positions on the axis, for a parent of size 1."""
         return self.locate(self.radius(position / (NODES - 1)).square(), 1.0)[1]
 
     def masses(self, places: Tensor, sizes: Tensor) -> Tensor | None:

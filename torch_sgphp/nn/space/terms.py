@@ -104,7 +104,7 @@ class Map(Density):
         return as_given(torch.cartesian_prod(*sides), kernels.plane.projection)
 
     def at_events(self, data: EventSequences, types: Tensor) -> Tensor:
-        """(N, G) its slope in each node value, at events of these (N,) types."""
+        """(N, G) the map's derivative by each node value, at events of these (N,) types."""
         return self.basis.at_events(data, types)
 
     def interval(self, x: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
@@ -185,7 +185,7 @@ class Spread(Density):
         return self.basis.radius(super().grid)
 
     def density(self, values: Tensor, row: Tensor, square: Tensor, size: Tensor | float) -> Tensor:
-        """With node values `values[row]`, at squared distances from parents of these sizes."""
+        """The spread for node values `values[row]`, at squared distances from parents of `size`."""
         position, unit = self.basis.locate(square, size)
         return self.at(values, row, position) * unit.to(values.dtype)
 
@@ -228,6 +228,6 @@ class Space(nn.Module):
         return self.spread.basis.reach
 
     def adopt(self, other: "Space") -> None:
-        """Take on the bases of another's map and spread, but not their node values."""
+        """Copy the bases of another's map and spread, but not their node values."""
         self.map.set_basis(other.map.basis)
         self.spread.set_basis(other.spread.basis)

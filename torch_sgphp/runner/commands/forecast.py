@@ -115,7 +115,7 @@ class ForecastCommand(Simulating, flags.ForecastFlags):
             folder.write_summary(summary | {"forecasts": records})
 
     def _carries_over(self, model: SGPHP, days: EventSequences) -> bool:
-        """Whether the model carries over from one day to the next, so that all are its history."""
+        """Whether the model carries over between days, so that all earlier days are history."""
         one = self.by_calendar and (self.at is None or are_dates(np.asarray(self.at)))
         return one and not model.window and not restart_period(Process.of(model), days, None)
 
@@ -249,7 +249,7 @@ def _busiest(cells: Cells, sequence: int) -> dict[str, str]:
 
 
 def _detail(result: forecasting.Forecast) -> float:
-    """The least length of time to show: short beside the wait for the next event."""
+    """The time resolution to print: a tenth of the mean wait for the next event."""
     return result.horizon / (1 + float(result.mean.max())) / 10
 
 

@@ -21,7 +21,7 @@ from torch_sgphp.runner.output.folder import write_columns, write_csv
 
 
 class Simulating(FromRun, flags.SimulatingFlags):
-    """What the commands that draw futures share."""
+    """The base of the commands that simulate."""
 
     @property
     def by_calendar(self) -> bool:

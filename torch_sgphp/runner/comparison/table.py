@@ -46,7 +46,7 @@ def standard_error(values: Tensor, sizes: Tensor) -> float:
 
 
 class ResultsTable:
-    """The trials so far. The first that was scored is the reference for all differences.
+    """The models scored so far. The first is the reference for all differences.
 
     Differences are paired by test sequence. Where there are too few of those, they are paired by
     blocks of consecutive events.

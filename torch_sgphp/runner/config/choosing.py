@@ -59,7 +59,7 @@ def winner_settings(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def left_open(config: Any, earlier: Any) -> dict[str, Any]:
-    """What an `earlier` search settled for the flags that leave a choice to it."""
+    """The values that an `earlier` search chose for the flags that are set to "auto"."""
     keys = [key for key in CHOSEN if getattr(config, key) == "auto"]
     if not earlier.covariate_files:  # It kept none of their columns.
         keys += Covariates.model_fields.keys() - EffectFlags.model_fields.keys()

@@ -1,4 +1,4 @@
-"""What the commands that start from a saved run share: its model, and its way of reading files."""
+"""The base of the commands that start from a saved run, and reuse its model and reading options."""
 
 import contextlib
 from collections.abc import Mapping
@@ -104,7 +104,7 @@ class FromRun(EventReader, Placement, flags.FromRunFlags):
         return data
 
     def _suits(self, own: Data | None, columns: list[str]) -> bool:
-        """Whether the settings suit this table: flags name its time, or the run read its like."""
+        """Whether to read this table with the present settings, and not as simulated output."""
         if self.time != (own.time if own else None):
             return True
         return bool(own and own.files and event_tables.simulated_columns(own.files) == columns)

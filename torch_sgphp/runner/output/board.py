@@ -1,4 +1,4 @@
-"""TensorBoard's files, and what they get beside scalars: figures, text and hyperparameters."""
+"""Write figures, text and hyperparameters to TensorBoard."""
 
 import re
 import struct

@@ -1,4 +1,4 @@
-"""Times as users read them."""
+"""Format times for users."""
 
 import math
 

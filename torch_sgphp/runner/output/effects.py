@@ -1,4 +1,4 @@
-"""What a run says of its effects: their table, their scalars, and names that are safe to write."""
+"""A run's outputs for effects: their table, their scalars, and names that are safe to write."""
 
 import re
 import zlib

@@ -1,4 +1,4 @@
-"""What a run says of its space: in summary.json, as scalars and as tables."""
+"""A run's outputs for space: its entry in summary.json, its scalars and its tables."""
 
 from typing import Any
 

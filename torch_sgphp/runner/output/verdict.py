@@ -1,4 +1,4 @@
-"""The verdict on excitation as a run keeps it, and how the saved model stands to it."""
+"""Store, draw and log the verdict on excitation, and compare the saved model with it."""
 
 import dataclasses
 from typing import Any

@@ -56,6 +56,7 @@ def reworded(text: str) -> str:
 
 
 def with_covariate_flags(text: str) -> str:
+    """Reword a message about covariates, with their flags in place of Python's keywords."""
     for keyword, flag in (_COVARIATE_PATTERNS | COVARIATE_PHRASES).items():
         text = re.sub(keyword, flag, text)
     return text
