@@ -9,6 +9,9 @@ from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.preparation import prepare
 from torch_sgphp.inference.run import Run
 
+# For the tests that do not turn on how finely a curve is resolved: it halves a small fit's time.
+FEW = {"baseline": sg.GP(nodes=17), "trigger": sg.GP(nodes=17)}
+
 
 def fitted(data, options=None, **arguments):
     """A model of the paper's cases' geometry, unless told otherwise, and its report."""

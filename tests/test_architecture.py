@@ -69,7 +69,7 @@ def test_the_term_in_the_manual_is_all_that_a_solver_needs(solver):
     arguments, options = SOLVERS[solver]
     model = sg.SGPHP(baseline="constant", support=0.2, trigger=sg.GP(nodes=9), **arguments)
     model.effects.add(names["Quarter"]("quarter"))
-    sg.fit(model, data, progress=False, **options)
+    sg.fit(model, data, progress=False, tolerance=0.1, **options)
     assert ("quarter", "background") in [(term.name, term.component) for term in model.terms]
     found = model.effects["quarter"](["first", "last"]).view(-1, 2).mean(0)
     assert found.tolist() == pytest.approx([2 / 3, 2], rel=0.2)

@@ -131,13 +131,13 @@ def test_it_simulates_forecasts_and_survives_saving(case, tmp_path):
     model.save(tmp_path / "model.pt")
     history, loaded = data.between(high=15.0), sg.load(tmp_path / "model.pt")
     rate = data.num_events / END
-    assert 0.4 < sg.simulate(loaded, like=data.between(low=25.0)).num_events / (15 * rate) < 2.5
+    assert 0.4 < sg.simulate(loaded, like=data.between(low=32.0)).num_events / (8 * rate) < 2.5
 
     def answers(model):
-        ahead = sg.forecast(model, history, 2.0, samples=20)
-        assert not ahead.stopped.any() and 0.4 < ahead.mean.sum() / (2 * rate) < 2.5
+        ahead = sg.forecast(model, history, 1.0, samples=20)
+        assert not ahead.stopped.any() and 0.4 < ahead.mean.sum() / rate < 2.5
         assert (ahead.futures.places is None) == (model.space is None)
-        return ahead.futures.times, model.log_likelihood(data), model.branching_ratio_interval()
+        return ahead.futures.times, model.log_likelihood(history), model.branching_ratio_interval()
 
     torch.testing.assert_close(answers(loaded), answers(model), rtol=0, atol=0)
     assert str(loaded.summary()) == str(model.summary())

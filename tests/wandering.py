@@ -1,6 +1,7 @@
-"""Days whose rate wanders, simulated with NumPy alone."""
+"""Days whose rate wanders, simulated with no code from the package."""
 
 import numpy as np
+from scipy import signal
 
 import torch_sgphp as sg
 
@@ -13,7 +14,7 @@ def wander(rng, kind, shape, time):
     lag = np.arange(reach)
     weights = np.exp(-lag / time if kind == "rough" else -2 * (lag / time - 3) ** 2)
     noise = rng.standard_normal((shape[0], shape[1] + reach - 1))
-    return np.stack([np.convolve(row, weights, "valid") for row in noise]) / np.linalg.norm(weights)
+    return signal.fftconvolve(noise, weights[None], "valid", axes=1) / np.linalg.norm(weights)
 
 
 def wandering_days(days, ratio, *, kind="rough", spread=0.25, time=120.0, joined=False, seed=0):

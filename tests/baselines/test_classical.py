@@ -97,7 +97,7 @@ def test_exponential_matches_the_sum_over_pairs_with_ties():
 
 @pytest.mark.parametrize("kind", [b.WienerHopf, b.MMEL])
 def test_free_form_triggers_recover_a_sine(kind):
-    model = kind(support=6.0).fit(sine_hawkes(10, 1000.0, 0), sine_hawkes(5, 1000.0, 1))
+    model = kind(support=6.0).fit(sine_hawkes(6, 1000.0, 0), sine_hawkes(2, 1000.0, 1))
     lag = np.linspace(0, 7, 200)
     assert_near(model.baseline([0.0]), 1.0, 0.1)
     assert distance(model.trigger(lag), np.sin(lag.clip(max=np.pi)) / 4) < 0.025  # flat: 0.09

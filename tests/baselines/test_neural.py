@@ -50,7 +50,7 @@ def test_recovers_gaps_more_regular_than_any_hawkes_process_has(kind):
     gap = stats.lognorm(0.5)
 
     def sample(seed):
-        times = gap.rvs((60, 30), random_state=seed).cumsum(1)
+        times = gap.rvs((120, 15), random_state=seed).cumsum(1)
         return EventSequences.from_arrays(times, end=times[:, -1])
 
     model = kind(max_epochs=15, convention="easytpp").fit(sample(0), sample(1))

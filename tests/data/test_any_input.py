@@ -17,7 +17,7 @@ from torch_sgphp.data.text import csv_text
 from torch_sgphp.runner.cli import parse
 
 many = settings(
-    max_examples=3 * settings().max_examples,
+    max_examples=2 * settings().max_examples,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 

@@ -113,7 +113,15 @@ def test_draws_of_a_stable_process_with_feedback_do_not_run_away():
     data.types = torch.tensor(
         np.random.default_rng(8).choice(3, data.num_events, p=[0.9, 0.09, 0.01])
     )
-    model, _ = fitted(data, **CONSTANT, support=2.0, lag_scale="log", feedback=True, num_types=3)
+    model, _ = fitted(
+        data,
+        {"tolerance": 0.1},
+        **CONSTANT,
+        support=2.0,
+        lag_scale="log",
+        feedback=True,
+        num_types=3,
+    )
     ahead = sg.forecast(model, data[:10].between(high=8.0), 10.0, samples=40, max_events=60)
     assert not ahead.stopped.any() and ahead.mean.mean() == pytest.approx(10, rel=0.2)
 

@@ -7,7 +7,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_sgphp as sg
-from tests.support import fitted, network
+from tests.support import FEW, fitted, network
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.sums import Sums, accumulate
 from torch_sgphp.inference.run import Run
@@ -112,11 +112,11 @@ def test_neither_operations_nor_waits_grow_with_the_data():
     ids=str,
 )
 def test_no_tensor_is_made_on_the_default_device(arguments):
-    data, arguments = with_effects(network(3)), {"window": 100.0, "support": 6.0} | arguments
+    data, arguments = with_effects(network(3)), {"window": 100.0, "support": 6.0} | FEW | arguments
     options = arguments.pop("options", {})
     model = sg.SGPHP(**arguments)
     with torch.device("meta"), pytest.warns(UserWarning):
-        sg.fit(model, data, max_passes=12, tolerance=1e-300, progress=False, **options)
+        sg.fit(model, data, max_passes=8, tolerance=1e-300, progress=False, **options)
         results = [
             model.log_likelihood(data),
             *model.branching_ratio_interval(),

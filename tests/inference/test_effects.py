@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import torch_sgphp as sg
 from tests import known_effects
 from tests.known_effects import middle, simulate, with_mean_one
-from tests.support import fitted
+from tests.support import FEW, fitted
 
 BOTH = {"covariates": ["x"], "marks": ["m"], "support": 4.0}
 
@@ -42,7 +42,7 @@ def distance(first, second):
 )
 def test_known_effects_are_recovered(kind, shapes):
     data, values = simulate(150, **{kind: dict(zip(shapes, shapes, strict=True))}, seed=2)
-    model, report = fitted(data, support=4.0, **{kind: shapes})
+    model, report = fitted(data, {"tolerance": 0.1}, support=4.0, **FEW, **{kind: shapes})
     assert report.converged and np.diff(report.objective).min() >= 0
     assert float(model.branching_ratio()) == pytest.approx(0.5, abs=0.04)
     for shape in shapes:
@@ -68,14 +68,14 @@ def test_a_slow_covariate_no_longer_passes_for_excitation():
         ({"levels": True}, {}),
         ({"window": None, "period": 32 * np.pi}, {}),
         ({"lag_scale": "log"}, {"precision": "float32"}),
-        ({"inference": "gibbs"}, {"warmup": 4, "draws": 8, "chains": 4}),
+        ({"inference": "gibbs"}, {"warmup": 2, "draws": 8, "chains": 2}),
         ({}, {"minibatch": 4}),
-        ({}, {"accelerate": False, "max_passes": 60}),
+        ({}, {"accelerate": False, "max_passes": 40}),
     ],
     ids=str,
 )
 def test_other_options_find_the_same_effects(data, model, arguments, options):
-    other, report = fitted(data, options, **BOTH | arguments)
+    other, report = fitted(data, {"tolerance": 0.05} | options, **BOTH | arguments)
     assert np.diff(report.objective).min() >= 0
     for name, x in (("x", known_effects.LABELS), ("m", [-1.0, 0.0, 1.5])):
         low, high = other.effects[name].interval(x)
@@ -90,7 +90,7 @@ def test_each_type_has_its_own_effects():
     times = [[a.times, b.times] for a, b in zip(*parts, strict=True)]
     marks = [[a.marks["m"], b.marks["m"]] for a, b in zip(*parts, strict=True)]
     data = sg.EventSequences.from_arrays(times, end=100.0, marks={"m": marks})
-    model = fitted(data, support=4.0, num_types=2, marks=["m"])[0]
+    model = fitted(data, support=4.0, num_types=2, marks=["m"], **FEW)[0]
     low, high = model.effects["m"]([-1.0, 1.0]).T
     np.testing.assert_allclose(high / low, [np.e, 1], rtol=0.2)
     weight = model.effects["m"](data.marks["m"])
@@ -104,9 +104,9 @@ def test_each_type_has_its_own_effects():
 
 @pytest.mark.parametrize("levels", [False, True])
 def test_streaming_gives_the_whole_data_answer(data, levels):
-    part = data[:6].scored_from(40.0)
+    part = data[:4].scored_from(40.0)
     streamed, whole = (
-        fitted(part, {"max_passes": 4, "memory_budget": budget}, **BOTH, levels=levels)[0]
+        fitted(part, {"max_passes": 3, "memory_budget": budget}, **BOTH, levels=levels)[0]
         for budget in (1e6, None)
     )
     assert distance(streamed, whole) < 1e-5

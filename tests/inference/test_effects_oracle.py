@@ -103,7 +103,7 @@ def test_the_likelihood_matches_a_sum_over_pairs(support, marks):
         data.types = (data.times * 1e3).long() % 2
     model = sg.SGPHP(100.0, support, num_types=2, covariates=["x"], marks=marks)
     with pytest.warns(UserWarning):
-        sg.fit(model, train, max_passes=8, progress=False)
+        sg.fit(model, train, max_passes=3, progress=False)
 
     times, types, each = test.times, test.types, torch.arange(test.num_events)
     weight = torch.stack([model.effects[name](test.marks[name]) for name in marks]).prod(0)

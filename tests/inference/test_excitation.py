@@ -67,9 +67,9 @@ def test_a_trigger_on_a_daily_rhythm_is_found_across_midnight():
 
 
 def test_independent_events_are_not_excited_in_any_time_unit():
-    times = minutes(np.full(20_000, 0.08))
+    times = minutes(np.full(12_000, 0.08))
     found, again = (
-        sg.excitation(sg.EventSequences.from_arrays(times / x, end=20_000 / x), progress=False)
+        sg.excitation(sg.EventSequences.from_arrays(times / x, end=12_000 / x), progress=False)
         for x in (1.0, 1e4)
     )
     assert found.verdict == "not excited" and found.low == 0
@@ -109,7 +109,7 @@ def test_only_the_true_link_holds():
 
 
 def test_a_level_that_all_types_share_is_no_link():
-    times = minutes(wandering(8, 200))
+    times = minutes(wandering(5, 200))
     kinds = np.random.default_rng(0).choice(["a", "b"], len(times))
     found = sg.excitation(by_day(times, kind=kinds), baseline="constant", progress=False)
     assert found.verdict != "excited" and not found.links.holds.any()
@@ -170,13 +170,13 @@ def test_the_automatic_support_reaches_a_heavy_tail():
 
 def test_no_search_puts_a_spike_on_a_tick_of_the_clock():
     rng = np.random.default_rng(0)
-    ticks = [np.flatnonzero(rng.random(1200) < 0.08) / 60 for _ in range(40)]
+    ticks = [np.flatnonzero(rng.random(1200) < 0.08) / 60 for _ in range(25)]
     data = sg.EventSequences.from_arrays(ticks, end=20.0)
     plain = {"window": 20.0, "feedback": False, "spells": None, "levels": False}
-    found = sg.select(data[:30], progress=False, **plain)
-    sg.fit(default := sg.SGPHP(20.0), data[:30], progress=False)
+    found = sg.select(data[:15], progress=False, **plain)
+    sg.fit(default := sg.SGPHP(20.0), data[:15], progress=False)
     for model in (found.model, default):
-        score = model.log_likelihood(data[30:]).sum() - data[30:].num_events * np.log(4.8)
+        score = model.log_likelihood(data[15:]).sum() - data[15:].num_events * np.log(4.8)
         assert model.branching_ratio() < 0.1
         assert score + 4.8 * 200 == pytest.approx(0, abs=5)
 
@@ -193,7 +193,14 @@ def test_a_peak_at_midnight_is_put_down_to_the_cut():
 def test_select_carries_a_slow_level_from_day_to_day():
     rate = wandering(80, 25, time=6 * 1440.0)
     days = by_day(minutes(rate))
-    found = sg.select(days, support="30min", baseline="constant", feedback=False, progress=False)
+    found = sg.select(
+        days,
+        support="30min",
+        baseline="constant",
+        feedback=False,
+        lag_scale="linear",
+        progress=False,
+    )
     assert found.flags.endswith("--spells 1440") and found.model.record["sequences"] == 1
     table = sg.backtest(found.model, days, "2025-01-20", "1d", every="3d", samples=100)
     truth = torch.tensor(rate).view(80, -1).sum(1)[14::3]

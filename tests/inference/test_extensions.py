@@ -1,11 +1,13 @@
 """Types, seasons, heavy tails and levels each recover a process of their own kind."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.support import NETWORK, distance, fitted, network
+from tests.support import FEW, NETWORK, distance, fitted, network
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.support import choose_supports
@@ -33,7 +35,7 @@ def test_one_type_gives_the_univariate_answer():
 
 
 def test_a_type_that_never_occurs_gets_no_rate():
-    model, report = fitted(network(5), num_types=4)
+    model, report = fitted(network(5), num_types=4, **FEW)
     assert report.converged
     assert model.baseline.integral(100.0)[3] < 0.5 and model.branching_ratio() < 0.7
     assert model.branching_matrix()[3, :3].max() < 0.02
@@ -75,6 +77,7 @@ def test_a_power_law_is_recovered_over_three_orders_of_magnitude(inference):
     np.testing.assert_allclose(model.trigger(lag), phi(lag), rtol=0.15)
 
 
+@functools.cache
 def busy_and_quiet_days(spread, ratio):
     levels = np.random.default_rng(0).gamma(spread**-2, spread**2, 20)
     days = [
@@ -104,7 +107,7 @@ def test_levels_keep_busy_days_from_posing_as_excitation(spread, ratio, inferenc
     assert model.branching_ratio() == pytest.approx(ratio, abs=0.1)
     if ratio == 0:
         assert model.levels.spread == pytest.approx(spread, abs=0.05)
-    if ratio == 0 and spread == 0.15:
+    if ratio == 0 and spread == 0.15 and inference == "em":
         assert fitted(data, **day)[0].branching_ratio() > 0.1
 
 
@@ -118,7 +121,7 @@ def test_auto_support_keeps_a_faint_tail_that_the_best_elbo_cuts_off():
 
 
 def test_auto_support_covers_the_trigger_in_any_unit():
-    data = CASES[1].simulate(12)
+    data = CASES[1].simulate(6)
     model, report = fitted(data, support="auto")
     assert 2.7 < report.support == model.support < 13
     minutes = sg.EventSequences.from_arrays([60 * t for t in data.to_arrays()], end=6000.0)

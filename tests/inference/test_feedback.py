@@ -109,7 +109,7 @@ def test_the_quadrature_resolves_a_spike_at_the_start_and_a_step():
 @pytest.mark.parametrize("kind", KINDS)
 def test_thinning_gives_what_the_compensator_expects(kind):
     model = bent(kind)
-    drawn = sg.simulate(model, like=events(25, end=25.0), seed=1, max_events=80)
+    drawn = sg.simulate(model, like=events(45, end=13.0), seed=1, max_events=80)
     result = sg.goodness_of_fit(model, drawn)
     for each in (result, *result.by_type.values()):
         assert each.p_value > 0.005
@@ -257,7 +257,7 @@ def test_neither_the_time_unit_nor_the_memory_budget_changes_the_fit():
     for unit, options in ((1.0, {}), (3600.0, {"memory_budget": 2e6})):
         scaled = sg.EventSequences.from_arrays([t * unit for t in data.to_arrays()], end=40 * unit)
         model = sg.SGPHP(40 * unit, 3 * unit, feedback=True)
-        sg.fit(model, scaled, progress=False, max_passes=4, **options)
+        sg.fit(model, scaled, progress=False, max_passes=3, **options)
         scores.append(model.log_likelihood(scaled).sum().item() / data.num_events + np.log(unit))
     assert scores[0] == pytest.approx(scores[1], abs=2e-4)
 
@@ -284,7 +284,7 @@ def test_a_failed_fit_keeps_the_earlier_feedback():
 def test_no_tensor_is_made_on_the_default_device_and_float32_will_do():
     data, model = events(2), sg.SGPHP(**KINDS["everything"], feedback=["last", "clock"]).float()
     with torch.device("meta"):
-        sg.fit(model, data, progress=False, max_passes=2)
+        sg.fit(model, data, progress=False, max_passes=1)
         results = [
             model.log_likelihood(data),
             sg.forecast(model, data.between(high=9.0), 1.0, samples=2).mean,
@@ -296,10 +296,10 @@ def test_no_tensor_is_made_on_the_default_device_and_float32_will_do():
 def test_every_curve_is_drawn_with_its_band():
     from matplotlib.figure import Figure
 
-    model = bent("everything")
+    model = bent("window")
     figure = plot_feedback(model, Figure())
     assert [ax.get_title() for ax in figure.axes] == model.feedback.keys()
-    ax = plot_effect(model, "since_last_by_type", Figure().subplots())
+    ax = plot_effect(bent("everything"), "since_last_by_type", Figure().subplots())
     assert len(ax.collections) == 3 * 3 + 1  # The last shows where the data lies.
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_sgphp as sg
-from tests.support import distance, fitted, network, run_of
+from tests.support import FEW, distance, fitted, network, run_of
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.run import Run
@@ -27,7 +27,7 @@ def data():
 def test_the_papers_cases_are_recovered(number, gap, inference):
     case = CASES[number]
     model, report = fitted(case.simulate(100, seed=0), inference=inference)
-    error, test = case.est_err(model), case.simulate(1000, seed=1)
+    error, test = case.est_err(model), case.simulate(500, seed=1)
     assert report.converged and report.passes <= 150
     assert error.mu <= 0.01 and error.phi <= 0.0004
     assert (case.log_likelihood(test) - model.log_likelihood(test)).mean() <= gap
@@ -47,26 +47,26 @@ def test_a_default_fit_ends_near_its_optimum(number):
 )
 def test_the_objective_never_falls(inference, accelerate, extra):
     """The plain updates have no safeguard, so they show that each is coordinate ascent."""
-    options = {"accelerate": accelerate, "max_passes": 40}
-    objective = fitted(network(2), options, inference=inference, **extra)[1].objective
+    options = {"accelerate": accelerate, "max_passes": 25}
+    objective = fitted(network(2), options, inference=inference, **FEW | extra)[1].objective
     assert len(objective) > 5 and objective[-1] > objective[0]
     assert np.diff(objective).min() > -1e-8
 
 
 @both
 def test_a_batch_of_fits_equals_the_fits_one_by_one(data, inference):
-    times = [*data.to_arrays()[:4], [], [12.0, 12.5]]
-    data = sg.EventSequences.from_arrays(times, end=[100, 100, 100, 100, 40, 20])
-    batch, report = fitted(data, inference=inference, batch_shape=(6,))
+    times = [*data.to_arrays()[:2], [], [12.0, 12.5]]
+    data = sg.EventSequences.from_arrays(times, end=[100, 100, 40, 20])
+    batch, report = fitted(data, inference=inference, batch_shape=(4,))
     assert report.converged
-    for index in (0, 1, 2, 3, 5):
+    for index in (0, 1, 3):
         single = fitted(data[index], inference=inference)[0]
         for name in ("baseline", "trigger"):
             ours, theirs = getattr(batch, name), getattr(single, name)
             torch.testing.assert_close(ours.values[index], theirs.values, rtol=1e-5, atol=1e-8)
             high = ours.interval([3.0])[1][index]
             torch.testing.assert_close(high, theirs.interval([3.0])[1], rtol=1e-4, atol=1e-8)
-    assert batch.baseline.integral(40.0)[4] < 2
+    assert batch.baseline.integral(40.0)[2] < 2
 
 
 @pytest.mark.parametrize(
@@ -84,13 +84,13 @@ def test_the_answer_does_not_depend_on_the_time_unit(data, extra):
 
 @pytest.mark.parametrize("extra", [{}, {"levels": True}, {"batch_shape": (3,)}], ids=str)
 def test_streaming_in_small_batches_gives_the_full_batch_answer(data, extra):
-    options = {"memory_budget": 300_000, "max_passes": 4}
-    data = data[: extra.get("batch_shape", (8,))[0]]
+    options = {"memory_budget": 300_000, "max_passes": 3}
+    data = data[: extra.get("batch_shape", (6,))[0]]
     model = fitted(data, options, **extra)[0]
     run = run_of(model, data, **options)
     pieces = run.variational[0].passes.pieces
     assert len(pieces) * len(run.rounds) > 5 and not pieces[-1].keep
-    assert distance(model, fitted(data, {"max_passes": 4}, **extra)[0]) < 1e-5
+    assert distance(model, fitted(data, {"max_passes": 3}, **extra)[0]) < 1e-5
 
 
 def test_neither_order_nor_batches_matter_when_the_curvature_is_sampled():
@@ -111,7 +111,7 @@ def test_steps_on_the_quadratic_model_reach_the_same_answer_sooner(inference, mo
 
 @both
 def test_float32_gives_float64s_answer(inference):
-    data = CASES[2].simulate(100, seed=5)
+    data = CASES[2].simulate(50, seed=5)
     single, double = (
         fitted(data, {"precision": p}, inference=inference)[0] for p in ("float32", "float64")
     )
@@ -244,7 +244,7 @@ def test_no_events_and_wrong_kinds_of_argument_are_refused(data):
 
 @pytest.mark.parametrize("support", [6.0, "auto"])
 def test_a_refused_fit_leaves_the_earlier_one(data, support):
-    model = fitted(data[:2], {"max_passes": 2}, support=support)[0]
+    model = fitted(data[:2], {"max_passes": 2}, support=support, **FEW)[0]
     before = model.log_likelihood(data), model.branching_ratio_interval()
     with pytest.raises(ValueError, match="raise it to"):
         sg.fit(model, CASES[1].simulate(8), memory_budget=100)

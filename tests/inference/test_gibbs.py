@@ -7,7 +7,7 @@ from scipy import signal, stats
 
 import torch_sgphp as sg
 from tests.inference.test_devices import with_effects
-from tests.support import fitted, network
+from tests.support import FEW, fitted, network
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.inference.gibbs import solver as gibbs
 from torch_sgphp.inference.gibbs.coordinates import Coordinates
@@ -162,11 +162,13 @@ def test_hyperparameters_are_posterior_means_and_the_raw_band_stays(monkeypatch)
 
 def test_gibbs_mixes_and_agrees_with_the_fast_interval():
     data = CASES[1].simulate(4)
-    fast = fitted(data)[0]
-    model, report = fitted(data, {"chains": 6, "warmup": 50, "draws": 130}, inference="gibbs")
+    fast = fitted(data, **FEW)[0]
+    model, report = fitted(
+        data, {"chains": 6, "warmup": 50, "draws": 130}, inference="gibbs", **FEW
+    )
     assert report.converged and report.r_hat < 1.05 and report.effective_sample_size > 100
     np.testing.assert_allclose(
         model.branching_ratio_interval(), fast.branching_ratio_interval(), atol=0.05
     )
-    short = fitted(data, {"warmup": 0, "draws": 8}, inference="gibbs")[1]
+    short = fitted(data, {"chains": 2, "warmup": 0, "draws": 8}, inference="gibbs", **FEW)[1]
     assert not short.converged and "not mixed" in short.warnings[0]

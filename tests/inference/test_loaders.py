@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 import torch_sgphp as sg
 from tests import known_effects
-from tests.support import distance, fitted
+from tests.support import FEW, distance, fitted
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.inference.passes import loader, stream
 from torch_sgphp.inference.passes.loader import Loader
@@ -17,7 +17,6 @@ from torch_sgphp.inference.passes.ranks import Ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-FEW = {"baseline": sg.GP(nodes=17), "trigger": sg.GP(nodes=17)}
 DATA = CASES[2].simulate(7, seed=0).between(high=40.0)
 
 
@@ -133,7 +132,8 @@ def test_what_the_sample_lacks_is_fitted_too(monkeypatch):
 
 
 def test_the_automatic_support_is_that_of_the_whole_data():
-    assert fitted(batches(), support="auto")[1].support == fitted(DATA, support="auto")[1].support
+    streamed, whole = (fitted(x, support="auto", **FEW)[1] for x in (batches(), DATA))
+    assert streamed.support == whole.support
 
 
 @pytest.mark.parametrize(

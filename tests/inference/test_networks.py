@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.support import NETWORK, distance, fitted, network, run_of
+from tests.support import FEW, NETWORK, distance, fitted, network, run_of
 from torch_sgphp.analysis import causes
 from torch_sgphp.inference import subproblems
 from torch_sgphp.inference.options import Options
@@ -74,11 +74,11 @@ def test_a_network_is_saved_drawn_from_and_forecast(model, tmp_path):
 
 
 def test_subproblems_and_rounds_do_not_change_the_answer(monkeypatch):
-    arguments, options = {"num_types": TYPES, "links": TRUTH > 0}, {"precision": "float64"}
+    arguments, options = {"num_types": TYPES, "links": TRUTH > 0} | FEW, {"precision": "float64"}
     monkeypatch.setattr(subproblems, "_IDLE_SLOTS", 1000)
     whole = fitted(ring(6), options, **arguments)[0]
     monkeypatch.setattr(subproblems, "_IDLE_SLOTS", 0)
-    options["memory_budget"] = 2e7
+    options["memory_budget"] = 5e6
     first = run_of(parts := sg.SGPHP(100.0, 6.0, **arguments), ring(6), **options)
     assert len(first.rounds) > 1 and first.rounds[0][0].targets == [0]
     for _ in range(30):
@@ -105,7 +105,7 @@ GIBBS = {"chains": 2, "warmup": 4, "draws": 8, "max_passes": 4}
 def test_a_link_that_is_not_allowed_is_zero_in_every_kind_of_fit(arguments, options):
     data, links = network(4), NETWORK > 0
     data.marks = {"m": data.times * 1e3 % 1}
-    model = fitted(data, options, num_types=3, links=links, **arguments)[0]
+    model = fitted(data, options, num_types=3, links=links, **FEW | arguments)[0]
     low, high = model.branching_matrix_interval()
     for found in (model.branching_matrix(), high, model.link_probability()):
         assert not found[..., ~links].any() and (found[..., links] > 0).all()

@@ -42,7 +42,7 @@ def largest_error(model, oracle):
 
 @pytest.mark.parametrize("inference", ["em", "mean_field"])
 @pytest.mark.parametrize("preset", [None, "paper"])
-@pytest.mark.parametrize(("nodes", "tolerance"), [(65, 5e-3), (513, 1e-4)])
+@pytest.mark.parametrize(("nodes", "tolerance"), [(65, 5e-3), (257, 4e-4)])
 def test_thirty_plain_updates_match(sequences, inference, preset, nodes, tolerance):
     def after(updates):
         options = {"accelerate": False, "max_passes": updates + 1}

@@ -37,7 +37,7 @@ def both(data, options, **arguments):
 @pytest.mark.parametrize(
     ("arguments", "options"),
     [
-        ({"support": 6.0, "marks": ["size"], "feedback": ["last", "recent"]}, {}),
+        ({"support": 6.0, "marks": ["size"], "feedback": ["last", "recent"]}, {"max_passes": 3}),
         ({"support": 6.0, "inference": "gibbs"}, GIBBS),
     ],
 )
@@ -101,7 +101,12 @@ def test_select_pools_the_types_only_if_they_are_alike(alike):
     if not alike:
         data = dataclasses.replace(data, types=data.types.where(data.times < 50, 2 - data.types))
     fixed = {"window": 100.0, "support": 6.0, "lag_scale": "linear", "marks": (), "levels": False}
-    fixed |= {"baseline": sg.GP(), "feedback": False, "spells": False}
+    fixed |= {
+        "baseline": sg.GP(nodes=17),
+        "trigger": sg.GP(nodes=17),
+        "feedback": False,
+        "spells": False,
+    }
     found = sg.select(data[:2], data[2:], progress=False, **fixed)
     assert ("--pooling types" in found.flags) == alike
     assert (found.model.settings.pooling == "types") == alike

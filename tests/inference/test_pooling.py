@@ -178,7 +178,9 @@ def test_a_few_sequences_of_very_different_levels_keep_their_rhythm(levels):
     )
     best = sum(truth.log_likelihood(fresh[i]).sum() for i, truth in enumerate(truths))
     for terms in ({"levels": True}, {"batch_shape": (len(data),), "pooling": "partial"}):
-        report = sg.fit(model := sg.SGPHP(WINDOW, SUPPORT, **terms), data, progress=False)
+        report = sg.fit(
+            model := sg.SGPHP(WINDOW, SUPPORT, **terms), data, progress=False, tolerance=0.05
+        )
         assert not any("last stage" in warning for warning in report.warnings)
         assert model.log_likelihood(fresh).sum() > best - 30
         assert (model.branching_ratio() - case.branching_matrix).abs().mean() < 0.15

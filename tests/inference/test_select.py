@@ -6,7 +6,7 @@ import torch
 
 import torch_sgphp as sg
 from tests import processes
-from tests.support import distance
+from tests.support import distance, fitted
 from torch_sgphp.analysis import CASES
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.runner.config import choosing
@@ -46,7 +46,7 @@ def test_it_finds_the_period_the_axis_and_the_mark():
 
 
 def test_it_finds_feedback_and_its_settings_repeat_the_winner():
-    train, validation = processes.self_correcting(20), processes.self_correcting(8, seed=1)
+    train, validation = processes.self_correcting(10), processes.self_correcting(5, seed=1)
     found = sg.select(train, validation, support=2.0, progress=False)
     assert found.flags.endswith("--support 2 --feedback")
     sg.fit(again := sg.SGPHP(**found.settings), train, progress=False)
@@ -56,8 +56,8 @@ def test_it_finds_feedback_and_its_settings_repeat_the_winner():
 
 
 def test_the_papers_case_keeps_the_plain_model():
-    data = CASES[2].simulate(20, seed=7)
-    found = sg.select(data[:14], data[14:], support=6.0, progress=False)
+    data = CASES[2].simulate(12, seed=7)
+    found = sg.select(data[:8], data[8:], support=6.0, progress=False)
     assert found.flags == "--window 100 --support 6"
     assert len(found.choices) >= 7
 
@@ -119,12 +119,17 @@ def test_no_period_is_seen_in_clustered_noise():
     assert not any(map(offers.strongest_period, draws))
 
 
+@pytest.fixture(scope="module")
+def fitted_before():
+    data = CASES[2].simulate(20)
+    return data, fitted(data)[0]
+
+
 @pytest.mark.parametrize(
     "change", [{}, {"support": 9.0}, {"lag_scale": "log"}, {"window": None, "period": 100.0}]
 )
-def test_a_warm_start_reaches_the_fresh_fit(change):
-    data, arguments = CASES[2].simulate(20), {"window": 100.0, "support": 6.0}
-    sg.fit(earlier := sg.SGPHP(**arguments), data, progress=False)
+def test_a_warm_start_reaches_the_fresh_fit(change, fitted_before):
+    (data, earlier), arguments = fitted_before, {"window": 100.0, "support": 6.0}
     fresh, warm = (sg.SGPHP(**arguments | change) for _ in range(2))
     slow, quick = sg.fit(fresh, data), sg.fit(warm, data, warm_start=earlier)
     assert quick.objective[-1] == pytest.approx(slow.objective[-1], abs=0.3)

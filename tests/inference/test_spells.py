@@ -7,7 +7,7 @@ import torch
 
 import torch_sgphp as sg
 from tests import known_effects
-from tests.support import distance, fitted, network, run_of
+from tests.support import FEW, distance, fitted, network, run_of
 from tests.wandering import DAY, SUPPORT, wandering_days
 from torch_sgphp.analysis import CASES, event_scores
 from torch_sgphp.baselines import log_likelihood
@@ -59,8 +59,8 @@ def test_a_chosen_support_does_not_grow_to_hide_a_rate_that_wanders():
 def test_auto_is_the_same_in_any_time_unit():
     data = wandering_days(3, 0.0, spread=0.8)
     hours = dataclasses.replace(data, times=data.times / 60, end=data.end / 60)
-    minutes = choose_settings(sg.SGPHP(DAY, SUPPORT, spells="auto"), data, Options()).spells
-    other = choose_settings(sg.SGPHP(24.0, 1.0, spells="auto"), hours, Options()).spells
+    minutes = choose_settings(sg.SGPHP(DAY, SUPPORT, spells="auto", **FEW), data, Options()).spells
+    other = choose_settings(sg.SGPHP(24.0, 1.0, spells="auto", **FEW), hours, Options()).spells
     assert other * 60 == pytest.approx(minutes)
 
 

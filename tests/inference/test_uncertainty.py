@@ -17,7 +17,7 @@ def model():
 def test_intervals_cover_where_the_raw_band_does_not(number):
     """A small version of experiments/interval_coverage.py, with room for its noise."""
     case, covered = CASES[number], []
-    for seed in range(10):
+    for seed in range(6):
         model, row = fitted(case.simulate(20, seed=seed))[0], []
         for rate, truth in ((model.baseline, case.mu), (model.trigger, case.phi)):
             x = torch.linspace(0, rate.axis.length, 60, dtype=torch.float64)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.support import distance, fitted, network
+from tests.support import FEW, distance, fitted, network
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.nn import Covariance, Matern32, Matern52
 
@@ -40,7 +40,8 @@ def data():
 
 @pytest.fixture(scope="module", params=KINDS)
 def model(request, data):
-    return fitted(data, **KINDS[request.param])[0]
+    arguments = FEW | KINDS[request.param]
+    return fitted(data, {"max_passes": 4} | arguments.pop("options", {}), **arguments)[0]
 
 
 def answers(model, data):

@@ -38,7 +38,7 @@ def events(count, seed, *, region=False):
 def fitted(region):
     more = {"region": TRIANGLE} if region else {"num_types": 2}
     model = sg.SGPHP(marks=["size"], reach=2.0, **ARGUMENTS | more)
-    sg.fit(model, events(800, 0, region=region), progress=False)
+    sg.fit(model, events(800, 0, region=region), progress=False, max_passes=5)
     return model
 
 

@@ -119,7 +119,7 @@ def test_data_with_no_events_or_no_sequences_is_scored(pair):
         assert not len(analysis.causes(model, data).parent)
 
 
-@pairs("feedback, spells, links", "partial")
+@pairs("feedback, spells, links", "spells, partial")
 def test_it_is_drawn(pair):
     pyplot.close(pair[0].plot())
 
@@ -128,7 +128,7 @@ def test_it_is_drawn(pair):
 def test_forecasts_follow_the_conditional_intensity(pair):
     """A future's count less its compensator, given the history, has a mean of 0."""
     model, history = pair[0], pair[1].between(high=5.0)
-    found = sg.forecast(model, history, 4.0, samples=(count := 150), uncertainty=False)
+    found = sg.forecast(model, history, 2.0, samples=(count := 150), uncertainty=False)
     for s in range(2):
         futures, past = [found.futures[2 * d + s] for d in range(count)], history[s]
 
@@ -137,14 +137,14 @@ def test_forecasts_follow_the_conditional_intensity(pair):
 
         whole = sg.EventSequences.from_arrays(
             joined(lambda x: x.times),
-            end=9.0,
+            end=7.0,
             types=joined(lambda x: x.types) if model.num_types else None,
             marks={name: joined(lambda x, n=name: x.marks[n]) for name in model.settings.marks},
         ).with_covariates({"time": [0, 2.2, 5.1], "x": [0.0, 2.0, 1.0]})
         one = by_hand.member(model, s) if model.batch_shape else model
         expected = conditioned(one, whole.scored_from(5.0)).expected_events().sum()
         assert abs(found.counts[:, s].sum() - expected) < 3.5 * expected.sqrt()
-    drawn = sg.forecast(model, history, 4.0, samples=count).mean
+    drawn = sg.forecast(model, history, 2.0, samples=count).mean
     assert drawn.tolist() == pytest.approx(found.mean.tolist(), rel=0.25)
 
 

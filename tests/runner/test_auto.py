@@ -44,11 +44,11 @@ def test_a_run_with_feedback_says_what_its_ratio_means_and_serves_every_command(
 
 
 def test_auto_finds_a_mark_keeps_what_is_given_and_its_flags_repeat_it(sgphp, summary, no_figures):
-    data = aftershocks(600.0, 2)
+    data = aftershocks(400.0, 2)
     columns = {"row": np.arange(data.num_events), "time": data.times, **data.marks}
     columns["depth"] = data.marks["noise"].where(data.times > 9, np.nan)
     pd.DataFrame(columns).to_csv("quakes.csv", index=False)
-    given = "fit quakes.csv --start 0 --end 600 --holdout-tail 0.2 --spells none --log-every 50"
+    given = "fit quakes.csv --start 0 --end 400 --holdout-tail 0.2 --spells none --log-every 50"
     said = sgphp(given, "--auto --baseline constant --no-feedback --out auto")
     assert "trying size, noise as marks" in said.err.replace("'", "")
     assert "not trying 'depth' as marks" in said.err

@@ -300,6 +300,7 @@ def test_the_documented_commands_and_shipped_configs_parse(monkeypatch):
 
 
 def test_the_results_script_pairs_separate_runs_as_one_run_does(sgphp, summary, monkeypatch):
+    monkeypatch.setattr(figures, "draw", lambda *_: {})
     script, neural = importlib.import_module("experiments.results"), "lognormal max_epochs=1"
     small = ("--case-sequences=9", "--holdout=5", "--validation=2")
     experiment = script.Experiment("case1", small, ("poisson", f"{neural} search=true"))

@@ -73,7 +73,7 @@ def test_the_resolved_config_runs_again_in_a_fresh_folder(sgphp, summary, days, 
     ("flags", "tag", "settings"),
     [
         ("--inference em --max-passes 300", "LogPosterior", {"inference": "em"}),
-        ("--inference gibbs --draws 8 --warmup 2", "Gibbs/RHat", {"inference": "gibbs"}),
+        ("--inference gibbs --chains 2 --draws 8 --warmup 2", "Gibbs/RHat", {"inference": "gibbs"}),
         ("--support auto --holdout 9", "ELBO", {"support": "auto"}),
         ("--spells 25", "spells/duration", {"spells": 25.0}),
         ("--levels --baseline constant", "levels/spread", {"levels": True, "window": None}),

@@ -18,12 +18,12 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 GAPS = np.random.default_rng(0).gamma(4.0, 0.25, (6, 100))
 DATA = sg.EventSequences.from_arrays([t[t < 50] for t in GAPS.cumsum(1)], end=50.0)
 PARTS = EventsDataModule(DATA[:4], validation=DATA[4:], test=DATA[4:])
-SAMPLING = {"chains": 2, "warmup": 20, "draws": 40}
+SAMPLING = {"chains": 2, "warmup": 10, "draws": 20}
 KINDS = {
     "feedback": ({"feedback": "last"}, {}),
     "partial": ({"batch_shape": (4,), "pooling": "partial"}, {}),
     "gibbs": ({"inference": "gibbs"}, SAMPLING),
-    "rounds": ({"feedback": "last", "batch_shape": (4,)}, {"memory_budget": 2e6, "max_passes": 4}),
+    "rounds": ({"feedback": "last", "batch_shape": (4,)}, {"memory_budget": 2e6, "max_passes": 2}),
 }
 
 
