@@ -98,7 +98,7 @@ class _Thinning:
         self.memory, self.rows = self.feedback.memory, self.process.layout.targets(member)
         self.with_variation = torch.cat([self.table, self.feedback.variation(self.table)], 2)
 
-        # (R, K) each: upper bounds on the background, and on the clock's factor, at any time.
+        # (R, K) each: upper bounds on the background, and on the triggered part's factor.
         layout, curves = self.process.layout, self.process.curves
         tops = [curves[i].amax(-1)[member] for i in (BASELINE, *layout.effects_on(BASELINE))]
         self.top = torch.stack(tops).prod(0) / layout.baseline.length
@@ -111,9 +111,8 @@ class _Thinning:
             highest = (0 * highest).scatter_reduce(
                 0, owner.expand_as(self.level), self.level, "amax"
             )
-        self.top, self.top_clock = self.top * highest, torch.ones_like(self.top)
-        if self.feedback.of_clock is not None:
-            self.top_clock = self.feedback.blocks(self.table)[-1].amax((1, 2)).exp()[member]
+        of_background, self.top_clock = self.feedback.highest_of_clock(self.table)[:, member]
+        self.top = self.top * highest * of_background
 
     def first_intensity(self, past: Past) -> Tensor:
         """(R,) the intensity, summed over types, as each run starts."""

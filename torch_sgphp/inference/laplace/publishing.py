@@ -144,7 +144,7 @@ def publish_feedback(
             )
         # A curve of the last event is not read before the first.
         scale[:, int(curve.part.needs_event) :] += mean.sum(1)
-        if curve is feedback.of_clock:
+        if curve.component == "triggered":
             baseline = trigger - mean[:, 0, 0]
         logs, at = (
             logs - mean,

@@ -11,7 +11,7 @@ from torch_sgphp.inference.likelihoods.instants import instants_of
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.feedback.curves import Feedback, FeedbackEffect
 from torch_sgphp.nn.feedback.instants import Reader
-from torch_sgphp.nn.feedback.parts import BY_LAST_TYPE, Part, most_functions, parts_for
+from torch_sgphp.nn.feedback.parts import BY_LAST_TYPE, RHYTHM, Part, most_functions, parts_for
 from torch_sgphp.nn.feedback.past import Past
 from torch_sgphp.nn.gp.axes import ConstantAxis
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
@@ -21,6 +21,7 @@ _RARE = 0.001  # the share of the values that lies past each end of an axis
 _SHORT = 0.01  # the share of the gaps that lies on the even part of an axis of lags
 _SAMPLE = 100_000  # instants from which the axes are chosen
 _LARGEST_LOG = 300.0
+_RHYTHM_CYCLES = 12  # Its spectrum, an Ornstein-Uhlenbeck process's, is flat up to so many.
 _LEVEL, _TREND, _CURVATURE = _ROLES = range(3)
 
 
@@ -66,7 +67,7 @@ class FeedbackBasis:
         roles, allowed, links = [], [], model.allowed_links.to(data.device)
         self._place(reader)
         for index, (curve, usage) in enumerate(zip(feedback.curves, self.usage, strict=True)):
-            periodic = curve is feedback.of_clock and layout.baseline.repeats
+            periodic = curve.part.kind == "clock" and layout.baseline.repeats
             functions, role, source = _of_sources(curve.part, usage, counts, periodic=periodic)
             self.functions.append(functions)
             roles.append(len(_ROLES) * index + role)
@@ -81,10 +82,10 @@ class FeedbackBasis:
         """(n, ...) in float32: those that multiply the intensity, and the triggered part alone."""
         blocks, memory = [clock.new_zeros(len(clock), 0, dtype=torch.float32)], self.feedback.memory
         for curve, functions in zip(self.feedback.curves, self.functions, strict=True):
-            index, weight = curve.interpolation(self._as_read(curve, past, clock), memory)
+            index, weight = curve.interpolation(self._read(curve, past, clock), past, memory)
             values, weight = functions.float(), weight.float()
             blocks.append(embedding_bag(index, values, mode="sum", per_sample_weights=weight))
-        own = blocks[0] if self.feedback.of_clock is None else blocks.pop()
+        own = blocks.pop() if self.feedback.curves[-1].component == "triggered" else blocks[0]
         return torch.cat(blocks, 1), own
 
     def is_bounded(self, coefficients: Tensor) -> Tensor:
@@ -95,14 +96,14 @@ class FeedbackBasis:
 
     def _place(self, reader: Reader) -> None:
         """Give each curve its axis and its usage."""
-        instants, memory = instants_of(reader), self.feedback.memory
+        instants = instants_of(reader)
         sequence, times, weight, _ = (each[:: len(each) // _SAMPLE + 1] for each in instants)
         past, clock = reader.past(sequence, times), reader.clock(sequence, times)
         gaps = past.lags[(weight == 0) & (past.number > 0), 0]
         for curve in self.feedback.curves:
             part, used = curve.part, curve.part.applies(past)
-            x = part.read(self._as_read(curve, past, clock), memory).view(len(times), -1)
-            if curve is self.feedback.of_clock:
+            x = self._read(curve, past, clock).view(len(times), -1)
+            if part.kind == "clock":
                 curve.place(NumberAxis(0.0, reader.layout.baseline.length, nodes=part.nodes))
             else:
                 curve.place(_axis_over(part, x[used] if used.any() else x, gaps))
@@ -111,9 +112,8 @@ class FeedbackBasis:
             curve.usage.copy_(usage.sum(0) / usage.sum())
             self.usage.append(usage)
 
-    def _as_read(self, curve: FeedbackEffect, past: Past, clock: Tensor) -> Past:
-        """The curve of the clock reads that in place of the time since the start."""
-        return past._replace(age=clock) if curve is self.feedback.of_clock else past
+    def _read(self, curve: FeedbackEffect, past: Past, clock: Tensor) -> Tensor:
+        return clock if curve.part.read is None else curve.part.read(past, self.feedback.memory)
 
 
 def _of_sources(
@@ -158,10 +158,12 @@ def _functions(part: Part, like: Tensor, *, periodic: bool) -> tuple[Tensor, Ten
     The functions of each role together have a root mean square of 1.
     """
     z = torch.linspace(0, 1, part.nodes, dtype=like.dtype, device=like.device)
-    if periodic:
-        turns = torch.arange(1, (part.rank + 1) // 2 + 1, dtype=like.dtype, device=like.device)
-        angle = 2 * math.pi * z[:, None] * turns
-        roles = {_CURVATURE: torch.cat([angle.cos(), angle.sin()], 1) / turns.repeat(2) ** 2}
+    if part.name == RHYTHM.name:
+        waves, cycles = _waves(z, part.rank, periodic=periodic)
+        roles = {_CURVATURE: waves / (1 + (cycles / _RHYTHM_CYCLES) ** 2).sqrt()}
+    elif periodic:
+        waves, cycles = _waves(z, part.rank, periodic=True)
+        roles = {_CURVATURE: waves / cycles**2}
     else:
         second = torch.eye(part.nodes, dtype=like.dtype, device=like.device).diff(n=2, dim=0)
         roughness, modes = torch.linalg.eigh(second.T @ second)
@@ -173,3 +175,10 @@ def _functions(part: Part, like: Tensor, *, periodic: bool) -> tuple[Tensor, Ten
     values = [each / each.square().sum(1).mean().sqrt() for each in roles.values()]
     role = [key for key, each in roles.items() for _ in range(each.shape[1])]
     return torch.cat(values, 1), torch.tensor(role, device=like.device)
+
+
+def _waves(z: Tensor, count: int, *, periodic: bool) -> tuple[Tensor, Tensor]:
+    """(G, R) the slowest cosines on [0, 1], or on a circle sines too; and their (R,) cycles."""
+    cycles = torch.arange(1, count + count % 2 + 1, dtype=z.dtype, device=z.device) / 2
+    cycles, shift = (cycles.ceil(), cycles % 1 / 2) if periodic else (cycles, 0 * cycles)
+    return (2 * math.pi * (z[:, None] * cycles + shift)).cos(), cycles

@@ -12,7 +12,7 @@ from torch_sgphp.data.calendar import points_in
 from torch_sgphp.nn.curves.labels import Labels
 from torch_sgphp.nn.curves.posterior import shifts
 from torch_sgphp.nn.effects.base import Effect, Effects
-from torch_sgphp.nn.feedback.parts import CLOCK, PARTS, Part
+from torch_sgphp.nn.feedback.parts import PARTS, TRIGGER_CLOCK, Part
 from torch_sgphp.nn.feedback.past import Memory, Past
 from torch_sgphp.nn.gp.axes import LinearAxis
 
@@ -31,7 +31,7 @@ class FeedbackEffect(Effect):
     def __init__(self, part: Part, batch_shape: tuple[int, ...], types: tuple[int, ...]) -> None:
         super().__init__(part.name, (*batch_shape, *types * (2 if part.sources else 1)))
         self.part = part
-        self.component = "triggered" if part.kind == "clock" else "outer"
+        self.component = "triggered" if part.name == TRIGGER_CLOCK.name else "outer"
         self.mean = self.mean[..., :0]  # It has no mean-field factors.
 
     @property
@@ -59,10 +59,14 @@ class FeedbackEffect(Effect):
         """The node to the left of each x, and the fraction of the way to the next."""
         return self.between(self.position(x))
 
-    def interpolation(self, past: Past, memory: Memory) -> tuple[Tensor, Tensor]:
-        """(n, J) indices into its sources * G log values, and their weights in log F."""
+    def interpolation(self, x: Tensor, past: Past, memory: Memory) -> tuple[Tensor, Tensor]:
+        """(n, J) indices into its sources * G log values, and their weights in log F.
+
+        Args:
+            x: (n,) or (n, K) what it reads.
+        """
         part = self.part
-        cell, fraction = self.locate(x := part.read(past, memory).view(len(past.age), -1))
+        cell, fraction = self.locate(x := x.view(len(past.age), -1))
         cell += self.axis.nodes * part.source(past, x.shape[1])
         weight = torch.cat([1 - fraction, fraction], 1) * part.weight(past, memory)[:, None]
         return torch.cat([cell, cell + 1], 1), weight
@@ -129,16 +133,8 @@ class Feedback(Effects):
 
     @property
     def curves(self) -> list[FeedbackEffect]:
-        """Those of the past, and last that of the clock if there is one."""
+        """Those of the past, and then those of the present clock."""
         return [curve for curve in self.children() if isinstance(curve, FeedbackEffect)]
-
-    @property
-    def of_past(self) -> list[FeedbackEffect]:
-        return [curve for curve in self.curves if curve.name != CLOCK.name]
-
-    @property
-    def of_clock(self) -> FeedbackEffect | None:
-        return next((curve for curve in self.curves if curve.name == CLOCK.name), None)
 
     @property
     def memory(self) -> Memory:
@@ -188,11 +184,13 @@ class Feedback(Effects):
         return found
 
     def log_factor(self, table: Tensor, member: Tensor, past: Past) -> Tensor:
-        """(n, columns) log F under the (n,) `member` of a table."""
+        """(n, columns) log F but for the present clock, under the (n,) `member` of a table."""
         memory, first = self.memory, 2
         rows, weights = [(past.number > 0).long()[:, None]], [torch.ones_like(past.age)[:, None]]
-        for curve in self.of_past:
-            index, weight = curve.interpolation(past, memory)
+        for curve in self.curves:
+            if (read := curve.part.read) is None:
+                break
+            index, weight = curve.interpolation(read(past, memory), past, memory)
             rows.append(first + index)
             weights.append(weight)
             first += curve.sources * curve.axis.nodes
@@ -201,11 +199,27 @@ class Feedback(Effects):
         return embedding_bag(index, table.flatten(0, 1), mode="sum", per_sample_weights=weight)
 
     def log_clock(self, table: Tensor, member: Tensor, clock: Tensor) -> Tensor:
-        """(n, K) the log of the further factor on the triggered part, at (n,) times in a cycle."""
-        if (curve := self.of_clock) is None:
-            return table.new_zeros(len(clock), table.shape[2])
-        (cell, fraction), logs = curve.locate(clock), table[:, -curve.axis.nodes :]
-        return torch.lerp(logs[member, cell], logs[member, cell + 1], fraction[:, None])
+        """(2, n, K) the logs of the further factors on the background and the triggered part."""
+        found = table.new_zeros(2, len(clock), table.shape[2])
+        for curve, logs, scaled in self._of_clock(table):
+            cell, fraction = curve.locate(clock)
+            found[scaled] += logs[member, cell].lerp(logs[member, cell + 1], fraction[:, None])
+        return found
+
+    def highest_of_clock(self, table: Tensor) -> Tensor:
+        """(2, M, K) upper bounds on those two factors, at any time."""
+        found = table.new_zeros(2, len(table), table.shape[2])
+        for _, logs, scaled in self._of_clock(table):
+            found[scaled] += logs.amax(1)
+        return found.exp()
+
+    def _of_clock(self, table: Tensor) -> list[tuple[FeedbackEffect, Tensor, slice]]:
+        """Each curve of the present clock, its (M, G, K) logs, and the components it scales."""
+        return [
+            (curve, logs[:, 0], slice(int(curve.component == "triggered"), 2))
+            for curve, logs in zip(self.curves, self.blocks(table), strict=True)
+            if curve.part.read is None
+        ]
 
     def multiply(
         self,
@@ -217,8 +231,8 @@ class Feedback(Effects):
         triggered: Tensor,
     ) -> Tensor:
         """(2, n, K) F * background and F * trigger_clock * triggered, from those (n, K) two."""
-        triggered = triggered * self.log_clock(table, member, clock).exp()
-        return torch.stack([background, triggered]) * self.log_factor(table, member, past).exp()
+        logs = self.log_clock(table, member, clock) + self.log_factor(table, member, past)
+        return torch.stack([background, triggered]) * logs.exp()
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"curves": self.keys()}

@@ -23,6 +23,7 @@ class Part(NamedTuple):
     Attributes:
         kind: the word that asks for it in `feedback=`.
         read: (n,) values, or (n, K) for "each". Within a gap they rise or hold, unless it `falls`.
+            None reads the baseline's clock instead of the past.
         scale: of its axis. "lag" is even near zero, and logarithmic beyond.
         nodes, rank: it is computed at so many points, from at most so many basis functions.
         sources: "last" reads the curve of the last event's type; "each" multiplies those of all.
@@ -34,7 +35,7 @@ class Part(NamedTuple):
     name: str
     kind: str
     label: str
-    read: Callable[[Past, Memory], Tensor]
+    read: Callable[[Past, Memory], Tensor] | None
     scale: Literal["even", "lag", "log"]
     nodes: int
     rank: int
@@ -74,6 +75,10 @@ class Part(NamedTuple):
         """(n, columns) the source whose curve is read at each column of `read`."""
         first = past.last.clamp(min=0) * (self.sources == "last")
         return first[:, None] + torch.arange(columns, device=first.device)
+
+    def __reduce__(self) -> tuple[Callable[[str, int], "Part"], tuple[str, int]]:
+        """It is pickled by name, as its `read` cannot be."""
+        return _named, (self.name, self.rank)
 
     def by_type(self, sources: Literal["last", "each"], nodes: int, rank: int) -> "Part":
         return self._replace(name=f"{self.name}_by_type", sources=sources, nodes=nodes, rank=rank)
@@ -150,8 +155,9 @@ BY_LAST_TYPE = _since(1).by_type("last", 33, 10)
 _PACE = Part("pace", "last", "recent gaps after this type / the mean gap", _pace, "log", 7, 2)
 _NUMBER = Part("events_so_far", "start", "events so far", _number, "even", 33, 12, span=math.inf)
 _INTERACTING = (_gap(1), _gap(2), _PACE, _NUMBER)
-# It multiplies the triggered part alone, and is read at the baseline's clock and not in the past.
-CLOCK = Part("trigger_clock", "clock", "time", _age, "even", 49, 12)
+# Fine detail of the clock, which a smooth baseline misses. The types share out its rank.
+RHYTHM = Part("rhythm", "clock", "time", None, "even", 193, 96)
+TRIGGER_CLOCK = Part("trigger_clock", "clock", "time", None, "even", 49, 12)  # on that part alone
 PARTS = {
     part.name: part
     for part in (
@@ -163,9 +169,14 @@ PARTS = {
         Part("since_start", "start", "time since the start", _age, "lag", 33, 16, span=math.inf),
         _NUMBER,
         *(each for part in _INTERACTING for each in _with_last_type(part)),
-        CLOCK,
+        RHYTHM,
+        TRIGGER_CLOCK,
     )
 }
+
+
+def _named(name: str, rank: int) -> Part:
+    return PARTS[name]._replace(rank=rank)
 
 
 def most_functions(observations: Tensor) -> Tensor:
@@ -184,8 +195,9 @@ def parts_for(
     found = []
     for part in PARTS.values():
         observations = (events / part.span).clamp(min=1).sum().long()
-        able = clock if part is CLOCK else bool(observations >= _FEWEST_OBSERVATIONS)
+        able = clock if part.kind == "clock" else bool(observations >= _FEWEST_OBSERVATIONS)
         able &= (types > 1 or not part.sources) and (marks or not part.name.endswith("_marks"))
         if part.kind in kinds and able:
-            found.append(part._replace(rank=min(part.rank, int(most_functions(observations)))))
+            rank = part.rank // types if part is RHYTHM else part.rank
+            found.append(part._replace(rank=min(rank, int(most_functions(observations)))))
     return found

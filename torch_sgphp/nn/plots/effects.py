@@ -70,7 +70,7 @@ def plot_effect(
     names, label = type_labels(model), textwrap.fill(figure_text(name), _LEVEL_TEXT)
     if isinstance(effect, FeedbackEffect):
         part = effect.part
-        color, scaled = GREEN, "offspring" if part.kind == "clock" else "intensity"
+        color, scaled = GREEN, "offspring" if effect.component == "triggered" else "intensity"
         scaled += " late in a gap" * part.time_varying
         label = with_unit(part.label, model.unit if part.is_time else None)
         names = [f"{s} → {t}" for t in names for s in names] if part.sources else names
