@@ -1,5 +1,7 @@
 """`select` finds what was put into simulated data, and a warm start ends where a fresh one does."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,6 @@ from tests import processes
 from tests.support import distance, fitted
 from torch_sgphp.analysis import CASES
 from torch_sgphp.inference.selection import offers
-from torch_sgphp.runner.config import choosing
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 NO_EXTRAS = {"feedback": False, "spells": None, "levels": False, "progress": False}
@@ -84,7 +85,7 @@ def test_a_candidate_that_cannot_be_scored_says_why():
     assert "id must be one of" in notes["--marks id"] and not found.model.effects
 
 
-def test_a_rough_baseline_is_found_and_a_loser_is_given_up_early():
+def test_a_rhythm_is_found_and_a_loser_is_given_up_early():
     """The rate steps up and down on top of a slow turn."""
     random = np.random.default_rng(0)
     steps = random.lognormal(0, 0.3, 40)
@@ -93,11 +94,12 @@ def test_a_rough_baseline_is_found_and_a_loser_is_given_up_early():
         t[6 * random.random(len(t)) < steps[t.astype(int)] * np.exp(np.sin(t / 7))] for t in draws
     ]
     data = sg.EventSequences.from_arrays(kept, end=40.0)
-    found = sg.select(data[:6], data[6:], support=0.01, lag_scale="linear", **NO_EXTRAS)
-    assert "--baseline-covariance matern32 --baseline-num-inducing 64" in found.flags
+    found = sg.select(data[:6], data[6:], support=0.01, lag_scale="linear", spells=False)
+    middles = np.arange(40) + 0.5
+    assert np.corrcoef(found.model.effects["rhythm"](middles), steps)[0, 1] > 0.6
     assert found.table.set_index("choice").note["--baseline constant"].startswith("given up")
-    changes = choosing.winner_settings(found.settings)
-    assert (changes["baseline_covariance"], changes["baseline_num_inducing"]) == ("matern32", 64)
+    copied = pickle.loads(pickle.dumps(found.model))
+    assert copied.log_likelihood(data[6:]).equal(found.model.log_likelihood(data[6:]))
 
 
 @pytest.mark.parametrize(

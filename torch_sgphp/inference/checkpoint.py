@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sgphp.inference.variational.proposal import Trust
 from torch_sgphp.inference.variational.state import State, named_tensors, tree_map
 
-VERSION = 4
+VERSION = 5
 _FOREIGN = "the checkpoint was made with other data or another model"
 _RENAMED = {"drag": "ridge_curvature", "stride": "ridge_step", "setbacks": "rejections"}  # in 2
 _RENAMED |= {"terms": "curves", "spread": "levels", "wander": "spells"}  # in version 4
@@ -58,6 +58,11 @@ def upgraded(state: dict[str, Any], models: int) -> dict[str, Any]:
     if state["rounds"][-1][-1][1] != models:
         raise ValueError(_FOREIGN)
     return state
+
+
+def has_older_feedback(state: dict[str, Any]) -> bool:
+    """Whether a fit with feedback had begun on curves that have since changed, as in version 5."""
+    return state["version"] == 4 and bool(state["round"] or state["stages"][1:])
 
 
 def pack(stored: Stored) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader
 from torch_sgphp.data.checks import at_least
 from torch_sgphp.data.sequences import EventSequences, scored_sequences
 from torch_sgphp.data.writing import require_intact
+from torch_sgphp.inference.checkpoint import has_older_feedback
 from torch_sgphp.inference.fit import apply_options, restored_on_error
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.passes.loader import Loader
@@ -161,6 +162,9 @@ class SGPHPModule(LightningModule):
         with self._fitting(), self._timed():
             train, notes = apply_options(model, data.train, self.options, self.seed, ranks)
             earlier = None if restored else starting_model(model, *self._warm_start)
+            if restored and model.settings.feedback and has_older_feedback(restored):
+                notes.append("the checkpoint's feedback has other curves, so it was a warm start")
+                earlier, restored = starting_model(model, warm_start=True), None
             settle = functools.partial(prepare, resumed=restored is not None, earlier=earlier)
             self._notes = notes + ranks.change(model, lambda: settle(model, train, self.options))
             named = {"validation": data.validation, "test": data.test}

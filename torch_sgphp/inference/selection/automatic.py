@@ -86,7 +86,7 @@ def _new_search(
     wants_spells = given.spells == "auto"
     # Spells take thousands of tiny steps, one after the other, at which a CPU is the quicker.
     sample = beginning(data, MOST_EVENTS if wants_spells else _RIVAL_EVENTS).to("cpu")
-    # Marks and many types make each fit dear, and say little of the lags.
+    # Marks and many types make each fit slow, and say little of the lags.
     changes: Arguments = {"marks": ()}
     if given.many_types and not wants_spells:
         changes |= {"num_types": None, "links": None}

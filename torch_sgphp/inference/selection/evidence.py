@@ -52,11 +52,11 @@ class EvidenceSearch:
         fixed: Arguments,
         changes: Arguments,
         device: torch.device,
-        tell: Callable[[Trial], None] = lambda _: None,
+        on_trial: Callable[[Trial], None] = lambda _: None,
     ) -> None:
         self.model, self.sample, self.changes, self.device = model, sample, changes, device
         self.options = dataclasses.replace(quick(options), max_passes=_MOST_PASSES)
-        self.search = Search(fit=self._fit, fixed=fixed, margin=BETTER, tell=tell)
+        self.search = Search(fit=self._fit, fixed=fixed, margin=BETTER, on_trial=on_trial)
         self.types = changes.get("num_types", model.num_types) or 1
         # Each further link that is absent costs one lag axis about a nat more than another.
         self.slack = min(self.types, MOST_DENSE) ** 2 - 1.0

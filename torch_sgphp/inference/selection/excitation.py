@@ -85,12 +85,12 @@ def explain(
     sample = beginning(data)
     with progress_bar("excitation", "tried", show=progress) as bar:
 
-        def tell(trial: Trial) -> None:
+        def on_trial(trial: Trial) -> None:
             if trial.candidate is not None:
                 bar.set_postfix_str(describe(trial.candidate.model, data.unit), refresh=False)
             bar.update()
 
-        tried = _search(sample, fixed, options, torch.device(device), tell)
+        tried = _search(sample, fixed, options, torch.device(device), on_trial)
     rows = (_row(tried, trial, data.unit) for trial in tried.search.trials if trial.candidate)
     plausible = [each.model for each in filter(tried.fits_as_well, tried.candidates)]
     best = next(x for x in tried.candidates if not x.shared_level and is_valid(fixed | x.arguments))
@@ -115,7 +115,7 @@ def _search(
     fixed: Arguments,
     options: Options,
     device: torch.device,
-    tell: Callable[[Trial], None],
+    on_trial: Callable[[Trial], None],
 ) -> EvidenceSearch:
     is_one_record = len(sample) == 1 and sample.epoch is not None and "baseline" not in fixed
     clocks = offers.clocks(sample, fixed, None if is_one_record else offers.window(sample, []))
@@ -126,12 +126,12 @@ def _search(
         model = SGPHP(**fixed | POOLED | given(clock)).to(device)
         model.unit = sample.unit
         changes = {"feedback": model.settings.feedback} | changes
-        return EvidenceSearch(model, sample, options, held, changes, device, tell)
+        return EvidenceSearch(model, sample, options, held, changes, device, on_trial)
 
     any_clock = {"window": 1.0} if clocks.choices[0] else {}
     tried = times_alone = variants(any_clock)
     if fixed.get("num_types") or fixed["marks"] or fixed.get("space") or fixed.get("feedback"):
-        # Those say little of the clock, and are dear to fit.
+        # Those say little of the clock, and are slow to fit.
         times_alone = variants(any_clock, feedback=(), **_TIMES_ALONE)
     left_out = _try_clocks(times_alone, clocks)
     first = times_alone.search.best

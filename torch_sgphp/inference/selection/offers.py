@@ -11,16 +11,13 @@ from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.rounding import time_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.nn.gp.covariances import Matern32
-from torch_sgphp.nn.gp.prior import GP
+from torch_sgphp.nn.effects.extremes import LEVEL
+from torch_sgphp.nn.feedback.parts import RHYTHM
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.design import count_parents
 from torch_sgphp.nn.model import SGPHP
 
 WEEKLY = ("weekend", "weekday")  # the covariates that a weekly clock makes needless
-# A baseline's default prior has one scale. This one puts fine detail on top of slow turns.
-ROUGH = GP(covariance=Matern32(), num_inducing=64)
-ROUGH_FLAGS: dict[str, Any] = {"baseline_covariance": "matern32", "baseline_num_inducing": 64}
 _DAY, _WEEK = SECONDS["day"], SECONDS["week"]
 _FEWEST_CYCLES = 3
 _MOST_PAIRS = 5e8
@@ -128,12 +125,20 @@ def calendar(train: EventSequences) -> list[str]:
     return [name for name in names if len(found.values[name][found.end > found.start].unique()) > 1]
 
 
+def has_rhythm(fitted: SGPHP) -> bool:
+    """Whether its feedback found detail in the clock that the baseline had missed."""
+    if RHYTHM.name not in fitted.effects:
+        return False
+    values = fitted.effects[RHYTHM.name].values
+    return bool(values.max() > LEVEL * values.min())
+
+
 def mean_gap(data: EventSequences) -> float:
     return float((data.end - data.scored_start).sum()) / data.num_scored
 
 
 def lowest_floor(data: EventSequences) -> float:
-    """That of a logarithmic lag axis whose nodes lie no closer than the ticks of the clock."""
+    """The lowest floor that keeps a logarithmic axis's nodes a tick of the clock apart."""
     return _TICKS_A_FLOOR * time_resolution(data)
 
 
@@ -151,7 +156,7 @@ def level_gain(fitted: ConditionalIntensity) -> float:
 
 
 def coarsened(fitted: SGPHP, length: float | None = None) -> float | None:
-    """That of its spells, or `length`, doubled for as long as they still follow the level."""
+    """The spells' length, or `length`, doubled for as long as they still follow the level."""
     if fitted.wandering is None or (length := length or fitted.spells) is None:
         return None
     spare = float(fitted.wandering.duration.min()) / _SPELLS_A_DURATION / length

@@ -22,7 +22,7 @@ from torch_sgphp.nn.model import SGPHP
 from torch_sgphp.nn.settings import LAG_FLOOR
 
 LATE = ("marks", "feedback")  # even if fixed, these join a trial only at their own step
-_BETTER = 2.0  # nats on the held-out data
+_BETTER, _CLEAR = 2.0, 10.0  # nats on the held-out data
 _DECISIVE = 0.02  # nats an event: where feedback gains more, nothing is tried in its place
 _LONGER, _SHORTER = 4, 2  # the steps of the support
 _LASTING = 2  # spells
@@ -38,12 +38,12 @@ class Fold(NamedTuple):
     held_out: EventSequences
 
 
-class Prediction:
+class HeldOutSearch:
     """`run` tries the options in turn, and returns the best candidate.
 
     Args:
         folds: the first is the training and the validation data. A second lies within the former.
-        fixed, tell: as for `Search`.
+        fixed, on_trial: as for `Search`.
 
     Attributes:
         fresh: the models that `fit` would repeat from their arguments.
@@ -55,12 +55,12 @@ class Prediction:
         fixed: Arguments,
         options: Options,
         device: torch.device,
-        tell: Callable[[Trial], None],
+        on_trial: Callable[[Trial], None],
     ) -> None:
         self.folds, self.fixed, self.options, self.device = folds, fixed, options, device
         self.train, self.fresh = folds[0].train, list[SGPHP]()
         self.events = sum(fold.held_out.num_scored for fold in folds)
-        self.search = Search(fit=self._fit, fixed=fixed, margin=_BETTER, tell=tell)
+        self.search = Search(fit=self._fit, fixed=fixed, margin=_BETTER, on_trial=on_trial)
 
     def run(self, clocks: offers.Clocks) -> Candidate:
         search, fixed, train = self.search, self.fixed, self.train
@@ -73,7 +73,7 @@ class Prediction:
             self._walk_support(1 / _SHORTER)
         if pooled:  # Their differences may only show on the clock and the lags chosen since.
             search.offer(search.best.arguments | {"pooling": None})
-        # Marks make each fit dearer, so they come late even where they are fixed.
+        # Marks make each fit slower, so they come late even where they are fixed.
         if marks := fixed.get("marks"):
             search.offer({"marks": marks}, forced=True)
         search.offer_effects("marks", train.marks)
@@ -83,28 +83,29 @@ class Prediction:
             search.offer({"feedback": wanted}, forced=True)
         else:
             self._offer_feedback_and_levels(search.best)
-        found = search.best.model.settings
-        # With feedback or many types a rough baseline is slow to fit.
-        if not (found.baseline == "constant" or found.feedback or found.many_types):
-            search.offer({"baseline": offers.ROUGH})
         return search.best
 
     def _offer_feedback_and_levels(self, plain: Candidate) -> None:
         """Each alone, and then both. Fits with feedback cost the most, so few are tried."""
         search, train = self.search, self.train
-        search.offer({"feedback": True})
+        whole = search.offer({"feedback": True})
         if search.best.score - plain.score > _DECISIVE * self.events:
             return
+        if whole and not whole.beats(plain, _CLEAR) and offers.has_rhythm(whole.model):
+            # The curves of the past may have lost by overfitting what those of the clock gained.
+            margin = 0 if search.best is whole else _BETTER
+            search.offer({"feedback": ("clock",)}, onto=plain, margin=margin)
         with_feedback = search.best
         found = self._offer_levels(plain)
         if found is plain or with_feedback is plain:
             return
+        change = {"feedback": with_feedback.arguments["feedback"]}
         if search.best is not with_feedback:
             if _gain_beside(with_feedback, found, plain) > 0:
-                search.offer({"feedback": True}, onto=found)
+                search.offer(change, onto=found)
         # In one record or over dates, a level that gains little here still serves the forecasts.
         elif len(train) == 1 or offers.calendar(train) or found.beats(plain, _BETTER):
-            search.offer({"feedback": True}, onto=found, margin=-_BETTER)
+            search.offer(change, onto=found, margin=-_BETTER)
 
     def _first_support(self, clock: Arguments) -> Arguments:
         """With space, the first fit chooses it."""

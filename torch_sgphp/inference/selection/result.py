@@ -7,7 +7,6 @@ import shlex
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch_sgphp.inference.report import Report
-from torch_sgphp.inference.selection.offers import ROUGH, ROUGH_FLAGS
 from torch_sgphp.nn.feedback.parts import KINDS
 from torch_sgphp.nn.model import SGPHP
 
@@ -78,10 +77,6 @@ def as_flags(settings: dict[str, Any]) -> str:
             words += [flag] if value in (True, KINDS) else [f"{flag}-only", ",".join(value)]
         elif key == "spells" and value is False and settings.get("space"):
             words += [flag, "none"]
-        elif value is ROUGH:
-            words += [
-                x for k, v in ROUGH_FLAGS.items() for x in (f"--{k.replace('_', '-')}", str(v))
-            ]
         elif value is True:
             words.append(flag)
         elif isinstance(value, str) and (key, value) != ("lag_scale", "auto"):

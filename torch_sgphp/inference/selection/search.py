@@ -80,13 +80,13 @@ class Search:
         fit: fits and scores a candidate, given an earlier one to start from.
         fixed: the arguments that are not to be changed.
         margin: the nats that an addition must gain. A simplification must only gain.
-        tell: is told of each trial as it ends.
+        on_trial: is told of each trial as it ends.
     """
 
     fit: Callable[[Arguments, Candidate | None], Candidate]
     fixed: Arguments
     margin: float
-    tell: Callable[[Trial], None] = lambda _: None
+    on_trial: Callable[[Trial], None] = lambda _: None
     trials: list[Trial] = dataclasses.field(default_factory=list)
     best: Candidate = dataclasses.field(init=False)
 
@@ -150,7 +150,7 @@ class Search:
 
     def note(self, trial: Trial) -> None:
         self.trials.append(trial)
-        self.tell(trial)
+        self.on_trial(trial)
 
     def _allows(self, arguments: Arguments, change: Arguments) -> bool:
         changed = (key for key, value in change.items() if value is not None)

@@ -12,7 +12,7 @@ from torch_sgphp.inference.fit import fit_quietly
 from torch_sgphp.inference.progress import progress_bar
 from torch_sgphp.inference.selection import offers
 from torch_sgphp.inference.selection.arguments import sort_arguments
-from torch_sgphp.inference.selection.prediction import LATE, Fold, GivenUpError, Prediction
+from torch_sgphp.inference.selection.prediction import LATE, Fold, GivenUpError, HeldOutSearch
 from torch_sgphp.inference.selection.result import Choice, Selection, as_flags
 from torch_sgphp.inference.selection.search import Trial, given
 from torch_sgphp.nn.model import SGPHP
@@ -33,8 +33,8 @@ def select(
 ) -> Selection:
     """Choose the options that the data allows by their score on `validation`, and fit the winner.
 
-    It chooses whether to pool the types, the baseline's clock and roughness, the lag axis, the
-    support, marks, covariates, spells, levels and feedback, one at a time.
+    It chooses whether to pool the types, the baseline's clock, the lag axis, the support, marks,
+    covariates, spells, levels and feedback, one at a time.
 
     Args:
         validation: never fitted. By default the last fifth of `train` stands in for it, and the
@@ -82,13 +82,13 @@ def choose(
     choices = list[Choice]()
     with progress_bar("select", "tried", show=progress, each=True) as bar:
 
-        def tell(trial: Trial) -> None:
+        def on_trial(trial: Trial) -> None:
             first = None if choices else fixed | dict.fromkeys(LATE)
             choices.append(row := _choice(trial, first, search.events))
             bar.set_postfix_str(f"{row.choice}: {'kept' if row.kept else 'dropped'}", refresh=False)
             bar.update()
 
-        search = Prediction(folds, fixed, options, torch.device(device), tell)
+        search = HeldOutSearch(folds, fixed, options, torch.device(device), on_trial)
         best = search.run(clocks)
         settings = given(best.arguments | fixed)
         model, report = SGPHP(**settings).to(device), best.report

@@ -59,7 +59,7 @@ def spells_warning(model: SGPHP, solvers: Sequence[VariationalSolver]) -> list[s
     if plan.events.max() < _EVENTS_A_NODE * plan.layout.nodes:
         return []
     rows = rows or plan.prepare(Piece(0, len(sample), 0, sample.num_events)).rows
-    test = _Test(solver, plan, rows)
+    test = _ScoreTest(solver, plan, rows)
     score = max(test.score(memory) for memory in _MEMORIES)
     if not score > max(_SURE, math.sqrt(2 * _LEAST_GAIN * plan.data.num_scored)):
         return []
@@ -69,7 +69,7 @@ def spells_warning(model: SGPHP, solvers: Sequence[VariationalSolver]) -> list[s
     ]
 
 
-class _Test:
+class _ScoreTest:
     """The fit at the `rows` of all of `plan`'s data, whose time is cut into n blocks.
 
     Attributes:

@@ -24,7 +24,7 @@ _FEWEST_TICKS = 96.5  # of the clock: closer nodes, or an end on a tick, could p
 _AS_GOOD, _FAR_BEHIND = 1.0, 20.0  # nats
 _TAIL_COST = 6.0  # nats: about what the ELBO charges for doubling a support that was long enough
 _MOST_LONGER = 2  # candidates
-_FIRST_HEAT = 9  # passes
+_PASSES_BEFORE_PRUNING = 9  # passes
 _SIDE_BY_SIDE = 128  # curves, beyond which a step costs more than its overhead
 
 
@@ -57,7 +57,7 @@ def choose_supports(
     Both are for the whole batch, given the length of the spells. The ELBO cuts off a faint tail,
     and the intervals then miss the ratio. So the second is a little longer, where that costs
     little. With spells it is always the next, as they can take over such a tail. Marks are left
-    out: they make each fit dear, and say little of the lags.
+    out: they make each fit slow, and say little of the lags.
     """
     types, options = model.num_types or 1, quick(options)
     sample = thinned(data, MOST_EVENTS * (1 if types <= MOST_DENSE else types // 8))
@@ -91,7 +91,7 @@ def choose_supports(
         for each in together:
             each.room /= len(together)
         passes = SideBySide([each.passes([subproblem])[0] for each in together])
-        scores += _race(VariationalSolver(together[0].model, passes, options), len(together))
+        scores += _elbos(VariationalSolver(together[0].model, passes, options), len(together))
     behind = [max(scores) - score for score in scores]
     good = next(index for index, gap in enumerate(behind) if gap <= _AS_GOOD)
     if spells is not None:
@@ -100,13 +100,13 @@ def choose_supports(
     return supports[good], max(support for support, gap in near if gap <= _TAIL_COST)
 
 
-def _race(solver: VariationalSolver, count: int) -> list[float]:
+def _elbos(solver: VariationalSolver, count: int) -> list[float]:
     """The ELBO of each candidate. One that is far behind, and hardly gains, is given up."""
     totals = []
     while not solver.done:
         solver.step()
         totals.append(solver.best.objective.view(count, -1).sum(1))
-        if len(totals) >= _FIRST_HEAT:
+        if len(totals) >= _PASSES_BEFORE_PRUNING:
             reach = totals[-1] + _FAR_BEHIND + 10 * (totals[-1] - totals[-4])
             going = solver.active.view(count, -1) & (reach >= totals[-1].max())[:, None]
             solver.active = going.flatten()

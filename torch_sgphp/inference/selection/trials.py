@@ -22,7 +22,7 @@ POOLED: dict[str, Any] = {
 
 
 def thinned(data: EventSequences, most: int = MOST_EVENTS) -> EventSequences:
-    """Every so-manyth sequence, up to about `most` events; or the longest, if it holds more."""
+    """Every k-th sequence, up to about `most` events; or the longest, if it holds more."""
     every = min(len(data), math.ceil(data.num_events / most))
     parts = [data[first::every] for first in range(min(every, 3))]
     return max([*parts, data[data.lengths.argmax()]], key=lambda part: part.num_scored)

@@ -9,7 +9,6 @@ from torch_sgphp.data.covariates import CALENDAR, SMOOTH
 from torch_sgphp.data.frames import dates, on_host
 from torch_sgphp.data.notes import listed
 from torch_sgphp.data.sequences import EventSequences
-from torch_sgphp.inference.selection.offers import ROUGH, ROUGH_FLAGS
 from torch_sgphp.inference.selection.result import CHOSEN
 from torch_sgphp.nn.feedback.parts import KINDS
 from torch_sgphp.runner.config.effects import Covariates
@@ -43,7 +42,6 @@ def winner_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """The changes to a command's settings that make it fit the winner of a search."""
     changes = {key: settings.get(key, Modelling.model_fields[key].default) for key in CHOSEN}
     changes |= {key: list(changes[key] or ()) or None for key in EffectFlags.model_fields}
-    changes |= ROUGH_FLAGS if changes["baseline"] is ROUGH else {}
     changes["baseline"] = "constant" if changes["baseline"] == "constant" else None
     if changes["spells"] is False:
         changes["spells"] = "none"

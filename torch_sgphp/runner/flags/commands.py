@@ -46,7 +46,7 @@ class FitFlags(DataFlags, ModellingFlags, FittingFlags, PlacementFlags, RankFlag
       sgphp fit collisions.csv --time DATE,TIME --sequence day --support 1h --holdout 5
       sgphp fit quakes.csv --unit day --auto
       sgphp fit collisions.csv --place LONGITUDE LATITUDE --period 1d
-      sgphp fit --config configs/case2.yaml
+      sgphp fit --case 2
       sgphp fit --resume --out runs/nyc
     """
 
@@ -123,7 +123,7 @@ class CompareFlags(DataFlags, ContestFlags, ModellingFlags, FittingFlags, Placem
 
     examples:
       sgphp compare collisions.csv --time DATE,TIME --sequence day --supports 15,60 --holdout 5
-      sgphp compare --config configs/compare/case2.yaml
+      sgphp compare --case 2
       sgphp compare --case 1 --support 6 --models "sgphp,sgphp inference=em,mine.py:MyModel"
     """
 
