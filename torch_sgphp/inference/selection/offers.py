@@ -11,7 +11,6 @@ from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.rounding import time_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.nn.effects.extremes import LEVEL
 from torch_sgphp.nn.feedback.parts import RHYTHM
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.design import count_parents
@@ -24,6 +23,7 @@ _MOST_PAIRS = 5e8
 _RAGGED_ROOM = 1.1  # of the longest window, where a later one may well be longer
 _MOST_BINS, _PADDING, _BAND = 1 << 18, 8, 64
 _TICKS_A_FLOOR = 8
+_RHYTHM = 1.15  # its highest value over its lowest; noise alone leaves it below this
 _GAPS_A_SPELL = 4  # What wanders within a spell is left to the trigger.
 _SPELLS_A_DURATION = 8  # So 8 to 16 remain, about the 10 that the prior of the duration expects.
 
@@ -130,7 +130,7 @@ def has_rhythm(fitted: SGPHP) -> bool:
     if RHYTHM.name not in fitted.effects:
         return False
     values = fitted.effects[RHYTHM.name].values
-    return bool(values.max() > LEVEL * values.min())
+    return bool(values.max() > _RHYTHM * values.min())
 
 
 def mean_gap(data: EventSequences) -> float:

@@ -93,8 +93,8 @@ class HeldOutSearch:
             return
         if whole and not whole.beats(plain, _CLEAR) and offers.has_rhythm(whole.model):
             # The curves of the past may have lost by overfitting what those of the clock gained.
-            margin = 0 if search.best is whole else _BETTER
-            search.offer({"feedback": ("clock",)}, onto=plain, margin=margin)
+            # The training data has shown the rhythm, so here it need only gain.
+            search.offer({"feedback": ("clock",)}, onto=plain, margin=0)
         with_feedback = search.best
         found = self._offer_levels(plain)
         if found is plain or with_feedback is plain:
