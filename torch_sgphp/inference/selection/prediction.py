@@ -25,6 +25,8 @@ LATE = ("marks", "feedback")  # even if fixed, these join a trial only at their 
 _BETTER, _CLEAR = 2.0, 10.0  # nats on the held-out data
 _DECISIVE = 0.02  # nats an event: where feedback gains more, nothing is tried in its place
 _LONGER, _SHORTER = 4, 2  # the steps of the support
+_EFFECTS = ("covariates", "marks", "levels")
+_UNMOVED = 0.7  # the standard error of their gain, in nats, below which they cannot gain enough
 _LASTING = 2  # spells
 _QUICK: Arguments = {"tolerance": 0.05, "max_passes": 60}
 
@@ -196,6 +198,9 @@ class HeldOutSearch:
             if not found.beats(before, 0 if fresh else -AS_GOOD):
                 loss = (before.score - found.score) / self.folds[0].held_out.num_scored
                 raise GivenUpError(f"it loses {loss:.4f} on the validation data")
+            added = any(arguments.get(key) != earlier.arguments.get(key) for key in _EFFECTS)
+            if added and found.moves_from(before).norm() < _UNMOVED:
+                raise GivenUpError("it hardly changes the fit")
         second = self._fit_fold(1, found.arguments, earlier, quick=True)[0]
         return found._replace(score=first.score + second.score, folds=(first, second))
 
