@@ -50,9 +50,16 @@ def components(model, sequence, times):
             ratio = (since(1) + tiny) / ((since(back + 1) - since(1)) / back + tiny)
             factor = factor * effect(f"pause_{back}", ratio)
         usual, between = 1 / rates.sum(), np.diff(events[earlier])[::-1]
-        alike = between[:15][types[-2::-1][:15] == types[-1]]
+        before = types[-2::-1][:15]
         held = {f"gap_{back}": np.r_[between, usual, usual][back - 1] for back in (1, 2)}
-        held["pace"] = np.prod(alike / usual + 0.03) ** (1 / (len(alike) + 2))
+        for back in (1, 2):
+            ratio = (since(1) + usual / 200) / (held[f"gap_{back}"] + usual / 200)
+            factor = factor * effect(f"gap_ratio_{back}_by_type", ratio, types[-1])
+        for name, kind in (("pace", types[-1]), ("pace_2", types[-2:][0])):
+            alike = between[:15][before == kind]
+            held[name] = np.prod(alike / usual + 0.03) ** (1 / (len(alike) + 2))
+        expected = len(before) * rates[types[-1]] / rates.sum()
+        held["repeats"] = (1 + (before == types[-1]).sum()) / (1 + expected)
         power = np.tanh(np.log(since(1) / usual) / 2)
         for name, x in (held | {"events_so_far": float(len(types))}).items():
             factor = factor * effect(f"{name}_by_type", x, types[-1])

@@ -39,14 +39,19 @@ class CoefficientPrior:
 
     def learned(
         self, point: Point, expansion: Expansion, before: Posterior | None, amplitudes: Tensor
-    ) -> tuple[Normal, Tensor]:
-        """The prior, and its amplitudes, after some updates of those under an expansion."""
+    ) -> tuple[Normal, Tensor, Tensor | float]:
+        """Update the amplitudes under an expansion.
+
+        Returns:
+            The prior, its amplitudes, and the (B,) degrees of freedom of the feedback.
+        """
         if self.basis is None:
-            return self.rest, amplitudes
+            return self.rest, amplitudes, 0.0
         given = self._likelihood(point, expansion, before)
         for _ in range(_UPDATES):
             amplitudes = Hierarchy(amplitudes, *given).learned()
-        return Hierarchy(amplitudes, *given).prior().beside(self.rest), amplitudes
+        found = Hierarchy(amplitudes, *given)
+        return found.prior().beside(self.rest), amplitudes, found.freedom
 
     def widened(
         self, point: Point, expansion: Expansion, before: Posterior, amplitudes: Tensor

@@ -32,6 +32,8 @@ from torch_sgphp.nn.model import SGPHP
 _MAX_STEPS = 100
 _UNDAMPED = 8  # steps, after which one that leaves more to do halves all later ones
 _CLOSE, _CLOSE_AN_EVENT = 0.05, 5e-5  # nats that a further step may promise, at the usual tolerance
+# It may also promise this for each of the feedback's degrees of freedom, whose noise costs 1/2.
+_CLOSE_A_FREEDOM = 0.025
 
 
 class Progress(NamedTuple):
@@ -151,7 +153,7 @@ class LaplaceSolver:
     def _begin(self) -> Progress:
         point, likelihood = self._assembly.start, self._assembly.likelihood
         expansion, starts = likelihood.expand(point), self._approximation.candidates.starts
-        prior, amplitudes = self._prior.learned(point, expansion, None, self._prior.first)
+        prior, amplitudes, _ = self._prior.learned(point, expansion, None, self._prior.first)
         # Where further steps follow, they correct the expansion.
         refine = None if self._iterates else likelihood
         posterior = self._approximation.at(point, expansion, prior, starts, refine)
@@ -173,14 +175,14 @@ class LaplaceSolver:
         )
         if not expansion.information.numel():
             expansion = likelihood.expand(point)
-        prior, amplitudes = self._prior.learned(point, expansion, last, before.amplitudes)
+        prior, amplitudes, freedom = self._prior.learned(point, expansion, last, before.amplitudes)
         posterior = choose(
             active, self._approximation.at(point, expansion, prior, last.positions), last
         )
         left = Direction.of(point, expansion, posterior.joint.mean).length
         # With feedback the types of a model share weights, and so they stop together.
         together = self.first.passes.layout.types if self._assembly.basis else 1
-        going = (size * left / 2 - close).view(-1, together).sum(1) > 0
+        going = (size * left / 2 - self._close(freedom)).view(-1, together).sum(1) > 0
         if len(amplitudes):
             amplitudes = amplitudes.where(active[::together, None, None], before.amplitudes)
         # The priors are learned along the way, which can lead in circles.
@@ -188,10 +190,11 @@ class LaplaceSolver:
         step_size = before.step_size / (1 + circling) * going.repeat_interleave(together)
         return Progress(point, expansion, posterior, amplitudes, step_size, before.first_value)
 
-    def _close(self) -> Tensor:
+    def _close(self, freedom: Tensor | float = 0.0) -> Tensor:
         """(B,) a gain that is not worth a step. That of Newton's last step is far smaller."""
         scale = math.sqrt(self.first.options.tolerance / Options.tolerance)
-        return scale * (_CLOSE + _CLOSE_AN_EVENT * self.first.passes.events.double())
+        close = scale * (_CLOSE + _CLOSE_AN_EVENT * self.first.passes.events.double())
+        return close + min(scale, 1.0) * _CLOSE_A_FREEDOM * freedom
 
     def _finish(self, now: Progress) -> tuple[Progress, list[str]]:
         """Widen the feedback's intervals, and fall back on the first stage where that is better."""

@@ -18,7 +18,7 @@ from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
 from torch_sgphp.nn.model import SGPHP
 
 _RARE = 0.001  # the share of the values that lies past each end of an axis
-_SHORT = 0.01  # the share of the gaps that lies on the even part of an axis of lags
+_SHORT = 0.001  # the share of the gaps that lies on the even part of an axis of lags
 _SAMPLE = 100_000  # instants from which the axes are chosen
 _LARGEST_LOG = 300.0
 _RHYTHM_CYCLES = 12  # Its spectrum, an Ornstein-Uhlenbeck process's, is flat up to so many.

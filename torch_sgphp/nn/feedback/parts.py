@@ -6,6 +6,7 @@ Model files name their curves, so no name may change, nor what it reads.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -103,20 +104,43 @@ def _over_mean_gap(back: int) -> Part:
     return Part(f"pause_{back}", "last", label, read, "log", 25, 10)
 
 
+def _finished_gap(back: int, past: Past, memory: Memory) -> Tensor:
+    """The mean gap stands in for one that would lie before the window's first event."""
+    gap = past.lags[:, back] - past.lags[:, back - 1]
+    return gap.where(past.number > back, memory.mean_gap)
+
+
 def _gap(back: int) -> Part:
-    def read(past: Past, memory: Memory) -> Tensor:
-        gap = past.lags[:, back] - past.lags[:, back - 1]
-        return gap.where(past.number > back, memory.mean_gap)
-
     label = "time between the " + ("last two events" if back == 1 else "two events before the last")
-    return Part(f"gap_{back}", "last", label, read, "lag", 7, 2)
+    return Part(f"gap_{back}", "last", label, partial(_finished_gap, back), "lag", 7, 2)
 
 
-def _pace(past: Past, memory: Memory) -> Tensor:
-    """The geometric mean of the remembered gaps that began with the last event's type."""
-    alike = past.types[:, 1:] == past.types[:, :1].clamp(min=0)
-    logs = (past.lags.diff() / memory.mean_gap + 0.03).log()  # Ties must have a logarithm.
-    return torch.exp((logs * alike).sum(1) / (alike.sum(1) + 2))  # Two mean gaps are a prior.
+def _over_gap(back: int) -> Part:
+    def read(past: Past, memory: Memory) -> Tensor:
+        tiny = 0.005 * memory.mean_gap
+        return (past.lags[:, 0] + tiny) / (_finished_gap(back, past, memory) + tiny)
+
+    label = "this gap / the " + ("last gap" if back == 1 else "gap before the last")
+    return Part(f"gap_ratio_{back}", "last", label, read, "log", 17, 6)
+
+
+def _typical_gap(back: int) -> Part:
+    """The geometric mean of the remembered gaps that began with the type of an earlier event."""
+
+    def read(past: Past, memory: Memory) -> Tensor:
+        alike = past.types[:, 1:] == past.types[:, back - 1, None].clamp(min=0)
+        logs = (past.lags.diff() / memory.mean_gap + 0.03).log()  # Ties must have a logarithm.
+        return torch.exp((logs * alike).sum(1) / (alike.sum(1) + 2))  # Two mean gaps are a prior.
+
+    name, which = ("pace", "this type") if back == 1 else ("pace_2", "the type before")
+    return Part(name, "last", f"recent gaps after {which} / the mean gap", read, "log", 7, 2)
+
+
+def _repeats(past: Past, memory: Memory) -> Tensor:
+    """The earlier remembered events of the last event's type, over the number expected."""
+    earlier, share = past.types[:, 1:], memory.rates[past.last.clamp(min=0)] * memory.mean_gap
+    seen = (earlier == past.types[:, :1].clamp(min=0)).sum(1)
+    return (1 + seen) / (1 + (earlier >= 0).sum(1) * share)
 
 
 def _recent(index: int) -> list[Part]:
@@ -152,9 +176,9 @@ def _number(past: Past, _: Memory) -> Tensor:
 
 
 BY_LAST_TYPE = _since(1).by_type("last", 33, 10)
-_PACE = Part("pace", "last", "recent gaps after this type / the mean gap", _pace, "log", 7, 2)
+_REPEATS = Part("repeats", "last", "recent events of this type / usual", _repeats, "log", 7, 2)
 _NUMBER = Part("events_so_far", "start", "events so far", _number, "even", 33, 12, span=math.inf)
-_INTERACTING = (_gap(1), _gap(2), _PACE, _NUMBER)
+_INTERACTING = (_gap(1), _gap(2), _typical_gap(1), _typical_gap(2), _REPEATS, _NUMBER)
 # Fine detail of the clock, which a smooth baseline misses. The types share out its rank.
 RHYTHM = Part("rhythm", "clock", "time", None, "even", 193, 96)
 TRIGGER_CLOCK = Part("trigger_clock", "clock", "time", None, "even", 49, 12)  # on that part alone
@@ -165,6 +189,7 @@ PARTS = {
         BY_LAST_TYPE,
         *map(_since, (2, 4, 8)),
         *map(_over_mean_gap, (3, 7)),
+        *(_over_gap(back).by_type("last", 17, 6) for back in (1, 2)),
         *(part for index in range(len(MEMORIES)) for part in _recent(index)),
         Part("since_start", "start", "time since the start", _age, "lag", 33, 16, span=math.inf),
         _NUMBER,
@@ -173,6 +198,8 @@ PARTS = {
         TRIGGER_CLOCK,
     )
 }
+# Only stored models have these. The ratios of gaps do their work better.
+_SUPERSEDED = ("gap_1_tilt_by_type", "gap_2_tilt_by_type")
 
 
 def _named(name: str, rank: int) -> Part:
@@ -197,7 +224,7 @@ def parts_for(
         observations = (events / part.span).clamp(min=1).sum().long()
         able = clock if part.kind == "clock" else bool(observations >= _FEWEST_OBSERVATIONS)
         able &= (types > 1 or not part.sources) and (marks or not part.name.endswith("_marks"))
-        if part.kind in kinds and able:
+        if part.kind in kinds and able and part.name not in _SUPERSEDED:
             rank = part.rank // types if part is RHYTHM else part.rank
             found.append(part._replace(rank=min(rank, int(most_functions(observations)))))
     return found

@@ -41,7 +41,7 @@ class Memory:
     """
 
     def __init__(self, rates: Tensor) -> None:
-        self.mean_gap = 1 / rates.sum()
+        self.rates, self.mean_gap = rates, 1 / rates.sum()
         self.spans = rates.new_tensor(MEMORIES) / rates.sum()
         self.usual = rates[:, None] * self.spans
 
