@@ -11,7 +11,14 @@ from torch_sgphp.inference.likelihoods.instants import instants_of
 from torch_sgphp.nn.effects.axes import NumberAxis
 from torch_sgphp.nn.feedback.curves import Feedback, FeedbackEffect
 from torch_sgphp.nn.feedback.instants import Reader
-from torch_sgphp.nn.feedback.parts import BY_LAST_TYPE, RHYTHM, Part, most_functions, parts_for
+from torch_sgphp.nn.feedback.parts import (
+    BY_LAST_TYPE,
+    FEWEST_OBSERVATIONS,
+    RHYTHM,
+    Part,
+    most_functions,
+    parts_for,
+)
 from torch_sgphp.nn.feedback.past import Past
 from torch_sgphp.nn.gp.axes import ConstantAxis
 from torch_sgphp.nn.likelihood.layout import TRIGGER, Layout
@@ -122,7 +129,9 @@ def _of_sources(
     """A curve's (sources * G, R) basis functions, and the (R,) role and source of each.
 
     Args:
-        usage, events: (sources, G), and (K,) of each type. A rare source gets fewer functions.
+        usage, events: (sources, G), and (K,) of each type. A rare source gets fewer functions, and
+            a very rare one only a level with a narrow prior. A few short gaps would else give it a
+            huge rate, which one ordinary gap in new data pays for with thousands of nats.
     """
     functions, role = _functions(part, usage, periodic=periodic)
     each = functions.expand(len(usage), -1, -1)
@@ -133,7 +142,9 @@ def _of_sources(
     kept = torch.ones_like(each[:, 0], dtype=torch.bool)
     if part.sources:
         order = torch.arange(len(role), device=role.device)
-        kept = (order < most_functions(events)[:, None]) | (role == _LEVEL)
+        rank = most_functions(events) * (events >= FEWEST_OBSERVATIONS)
+        kept = (order < rank[:, None]) | (role == _LEVEL)
+        each = each * (events / FEWEST_OBSERVATIONS).clamp(max=1)[:, None, None]
     source, column = kept.nonzero().T
     return torch.block_diag(*each)[:, kept.flatten()], role[column], source
 

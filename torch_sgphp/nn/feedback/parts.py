@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_sgphp.nn.feedback.past import MEMORIES, Memory, Past
 
 KINDS = ("last", "recent", "start", "clock")
-_FEWEST_OBSERVATIONS, _OBSERVATIONS_A_FUNCTION = 16, 64
+FEWEST_OBSERVATIONS, _OBSERVATIONS_A_FUNCTION = 16, 64
 
 
 class Part(NamedTuple):
@@ -222,7 +222,7 @@ def parts_for(
     found = []
     for part in PARTS.values():
         observations = (events / part.span).clamp(min=1).sum().long()
-        able = clock if part.kind == "clock" else bool(observations >= _FEWEST_OBSERVATIONS)
+        able = clock if part.kind == "clock" else bool(observations >= FEWEST_OBSERVATIONS)
         able &= (types > 1 or not part.sources) and (marks or not part.name.endswith("_marks"))
         if part.kind in kinds and able and part.name not in _SUPERSEDED:
             rank = part.rank // types if part is RHYTHM else part.rank
