@@ -9,12 +9,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 
 import torch_sgphp as sg
 from tests import oracle_feedback, processes
 from torch_sgphp import analysis
 from torch_sgphp.analysis.plots import plot_effect, plot_feedback
+from torch_sgphp.inference.laplace.amplitudes import Hierarchy
 from torch_sgphp.nn.feedback.past import Memory
 from torch_sgphp.nn.feedback.quadrature import integrate
 
@@ -197,6 +198,36 @@ def test_a_gap_that_depends_on_the_last_gap_and_the_last_type_is_found():
     sg.fit(model, turns(60, 0)[0], progress=False, tolerance=0.1)
     test, truth = turns(20, 1)
     assert truth - model.log_likelihood(test).sum() < 0.05 * test.num_scored
+
+
+def test_a_few_short_gaps_after_a_rare_type_do_not_ruin_an_ordinary_one():
+    def with_rare_type(sequences, gap, count):
+        """Two types take turns, and `count` sequences have a third once, with `gap` after it."""
+        gaps = np.random.default_rng(0).gamma(4.0, 0.25, (sequences, 30))
+        types = np.tile(np.arange(30) % 2, (sequences, 1))
+        gaps[:count, 11], types[:count, 10] = gap, 2
+        return sg.EventSequences.from_arrays(list(gaps.cumsum(1)), types=list(types), end=45.0)
+
+    model = sg.SGPHP(baseline="constant", support=0.001, num_types=3, feedback=["last"])
+    sg.fit(model, with_rare_type(30, 0.002, 3), progress=False)
+    usual, rare = (model.log_likelihood(with_rare_type(1, 1.0, count)) for count in (0, 1))
+    assert usual - rare < 20
+
+
+def test_each_type_has_the_prior_that_the_other_types_leave_it():
+    random, role = np.random.default_rng(0), np.array([0, 0, 1])
+    amplitudes, shift = random.uniform(0.2, 2, (4, 2)), random.normal(size=(3, 3))
+    roots = random.normal(size=(3, 3, 3))
+    information = roots @ roots.transpose(0, 2, 1)
+    found = Hierarchy(*map(torch.tensor, (amplitudes[None], role, shift, information))).prior()
+    own, shared = np.split(amplitudes[:, role] ** 2, [3])
+    joint = np.diag(own.ravel()) + np.kron(np.ones((3, 3)), np.diag(shared[0]))
+    for k in range(3):
+        others, block = (np.arange(3) != k)[:, None], slice(3 * k, 3 * k + 3)
+        seen = linalg.block_diag(*information * others[..., None])
+        covariance = np.linalg.inv(np.linalg.inv(joint) + seen)
+        np.testing.assert_allclose(found.mean[k], (covariance @ (shift * others).ravel())[block])
+        np.testing.assert_allclose(found.root[k] @ found.root[k].T, covariance[block, block])
 
 
 def test_one_more_event_is_remembered_as_if_it_had_been_in_the_data():

@@ -7,14 +7,21 @@ import pytest
 import torch
 
 import torch_sgphp as sg
-from tests.released import record, record_v2, record_v3, record_v4, record_v5, record_v6
+from tests.released import record, record_v2, record_v3, record_v4, record_v5, record_v6, record_v7
 from torch_sgphp.inference.options import Options
 from torch_sgphp.inference.selection.support import choose_supports
 from torch_sgphp.nn.base import averaged
 from torch_sgphp.runner.lightning import SGPHPModule
 
 FOLDER = Path(__file__).parent / "v1"
-LATER = {"v2": record_v2, "v3": record_v3, "v4": record_v4, "v5": record_v5, "v6": record_v6}
+LATER = {
+    "v2": record_v2,
+    "v3": record_v3,
+    "v4": record_v4,
+    "v5": record_v5,
+    "v6": record_v6,
+    "v7": record_v7,
+}
 NAMED = sorted(FOLDER.parent.glob("v*/surface.json"))
 SURFACES = [json.loads(path.read_text()) for path in NAMED]
 ANSWERS = torch.load(FOLDER / "answers.pt")

@@ -8,7 +8,7 @@ import torch
 
 from torch_sgphp.data.writing import atomic_write, require_intact
 
-FORMAT, VERSION = "torch_sgphp.model", 6  # The modules migrate earlier ones as they load.
+FORMAT, VERSION = "torch_sgphp.model", 7  # The modules migrate earlier ones as they load.
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:

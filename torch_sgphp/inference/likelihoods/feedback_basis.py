@@ -130,8 +130,8 @@ def _of_sources(
 
     Args:
         usage, events: (sources, G), and (K,) of each type. A rare source gets fewer functions, and
-            a very rare one only a level with a narrow prior. A few short gaps would else give it a
-            huge rate, which one ordinary gap in new data pays for with thousands of nats.
+            a very rare one none. A few short gaps would else give it a huge rate, for which one
+            ordinary gap in new data pays thousands of nats.
     """
     functions, role = _functions(part, usage, periodic=periodic)
     each = functions.expand(len(usage), -1, -1)
@@ -142,9 +142,8 @@ def _of_sources(
     kept = torch.ones_like(each[:, 0], dtype=torch.bool)
     if part.sources:
         order = torch.arange(len(role), device=role.device)
-        rank = most_functions(events) * (events >= FEWEST_OBSERVATIONS)
-        kept = (order < rank[:, None]) | (role == _LEVEL)
-        each = each * (events / FEWEST_OBSERVATIONS).clamp(max=1)[:, None, None]
+        kept = (order < most_functions(events)[:, None]) | (role == _LEVEL)
+        kept &= events[:, None] >= FEWEST_OBSERVATIONS
     source, column = kept.nonzero().T
     return torch.block_diag(*each)[:, kept.flatten()], role[column], source
 

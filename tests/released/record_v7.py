@@ -1,0 +1,19 @@
+"""Record version 7 of the model file, and its names: python -m tests.released.record_v7 FOLDER."""
+
+import torch_sgphp as sg
+from tests.released import record_v2
+from tests.released.record_v6 import FEW, answers, events
+
+KINDS = {
+    "gap_ratios": {"num_types": 2, "feedback": ["last"]},
+    "rhythm": {"feedback": ["clock"]},
+}
+RESUMED = []
+
+
+def new_model(kind):
+    return sg.SGPHP(100.0, 6.0, **KINDS[kind], **FEW)
+
+
+if __name__ == "__main__":
+    record_v2.write(KINDS, RESUMED, new_model, events(), answers)
