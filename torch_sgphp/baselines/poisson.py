@@ -127,12 +127,13 @@ def _smooth(
     log_rates: np.ndarray, counts: np.ndarray, exposure: np.ndarray, roughness: sparse.csc_array
 ) -> np.ndarray:
     """Newton's method for the penalised log rates of each type, with steps of at most 1."""
-    log_rates = log_rates.copy()
+    log_rates, curvature = log_rates.copy(), roughness.tocsc(copy=True)
+    diagonal = roughness.diagonal()
     for f, count in zip(log_rates, counts, strict=True):
         for _ in range(20):
             expected = exposure * np.exp(f)
-            curvature = roughness + sparse.diags_array(expected + 1e-6)
-            step = spsolve(curvature.tocsc(), count - expected - roughness @ f)
+            curvature.setdiag(diagonal + (expected + 1e-6))
+            step = spsolve(curvature, count - expected - roughness @ f)
             size = np.abs(step).max()
             f += step / max(size, 1.0)
             if size < 1e-2:
