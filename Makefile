@@ -6,6 +6,8 @@ unexport PYTHONDONTWRITEBYTECODE
 # glibc would hand each freed tensor back to the kernel, and fault the next one in again.
 KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=1000000000
 
+# tcmalloc, where it is installed, takes about a twentieth off the tests.
+ALLOCATOR := $(addprefix LD_PRELOAD=,$(wildcard /usr/lib/$(shell uname -m)-*/libtcmalloc_minimal.so.4))
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
 
 .PHONY: install demo test lint pytest
@@ -32,4 +34,4 @@ lint: install
 	$(BIN)/mypy
 
 pytest: install
-	OMP_NUM_THREADS=1 $(KEEP_MEMORY) $(BIN)/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(KEEP_MEMORY) $(ALLOCATOR) $(BIN)/pytest -n 2 --dist worksteal

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torch_sgphp.analysis.cases import CASES
 from torch_sgphp.runner import training
 from torch_sgphp.runner.cli import main
+from torch_sgphp.runner.commands import compare
 from torch_sgphp.runner.output import figures
 
 FIRST_DAY = datetime.datetime(2024, 3, 4)  # a Monday
@@ -48,6 +49,14 @@ def no_figures(monkeypatch):
     """Drawing takes longer than these small fits do."""
     monkeypatch.setattr(figures, "curves", lambda *_, **__: {})
     monkeypatch.setattr(figures, "qq", lambda _: Figure((0.1, 0.1)))
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Every figure is built and saved, but not rendered, which takes most of their time."""
+    blank = figures.png(Figure((0.1, 0.1)))
+    for module in (figures, compare):
+        monkeypatch.setattr(module, "png", lambda _: blank)
 
 
 @pytest.fixture(scope="session")

@@ -91,9 +91,9 @@ def test_a_browser_reads_it_the_same_way(run, tmp_path):
     flags = "--headless --disable-gpu --disable-background-networking --disable-component-update"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path}", "--dump-dom"]
-    done = subprocess.run(
-        [*command, (run / "report.html").as_uri()], capture_output=True, timeout=120
-    )
+    command.append((run / "report.html").as_uri())
+    own_allocator = os.environ | {"LD_PRELOAD": ""}
+    done = subprocess.run(command, env=own_allocator, capture_output=True, timeout=120)
     assert_names_stay_text(Opened(done.stdout.decode()))
 
 
@@ -112,7 +112,7 @@ def test_tensorboard_gets_the_hyperparameters_and_the_text(run):
     assert all(name in " ".join(shown("summary").texts["li"]) for name in (SCRIPT, MARK))
 
 
-def test_only_a_long_fit_draws_figures_on_the_way(sgphp, monkeypatch):
+def test_only_a_long_fit_draws_figures_on_the_way(sgphp, monkeypatch, blank_figures):
     def steps(folder):
         sgphp("fit --case 2 --case-sequences 2 --support 6 --max-passes 2 --out", folder)
         events = EventAccumulator(f"{folder}/tensorboard").Reload()
