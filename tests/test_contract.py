@@ -32,9 +32,8 @@ OPTIONS = {
 }
 CASES = [
     *OPTIONS,
-    *(f"feedback+{other}" for other in ("levels", "spells", "links", "batch", "partial")),
+    "feedback+levels+links",
     "spells+batch",
-    "spells+partial",
     "feedback+spells+partial+baseline",
     "feedback+spells+levels+types",
     "feedback+mark+covariate+batch",

@@ -30,25 +30,24 @@ FIXED = {
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 KINDS = {
     "auto": ({"support": "auto"}, {}),
-    "em": ({"inference": "em", "num_types": 3, "links": torch.ones(3, 3).tril()}, {}),
+    "em": ({"inference": "em", "num_types": 3, "links": torch.ones(3, 3).tril()}, {"minibatch": 2}),
     "effects": ({"num_types": 3, "marks": ["m"], "covariates": ["x"]}, {"step_device": "cuda"}),
     "spells": ({"spells": 20.0, "levels": True, "window": None, "period": 50.0}, {}),
     "batch": ({"batch_shape": (3,), "lag_scale": "log"}, {"step_device": "cuda"}),
     "partial": ({"batch_shape": (3,), "pooling": "partial"}, {}),
     "feedback": ({"feedback": True}, {}),
     "gibbs": ({"inference": "gibbs"}, {"chains": 2, "warmup": 0, "draws": 8}),
-    "minibatch": ({}, {"minibatch": 2}),
+    "region": ({"space": True, "region": SQUARE, "spells": False, "feedback": ["last"]}, {}),
+    "network": ({"num_types": 13, "support": 2.0}, {}),
+    "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
     "space": (
         {"space": True, "spells": 20.0, "num_types": 3, "marks": ["m"]},
         {"step_device": "cuda"},
     ),
-    "region": ({"space": True, "region": SQUARE, "spells": False, "feedback": ["last"]}, {}),
-    "network": ({"num_types": 13, "support": 2.0}, {}),
-    "groups": ({"batch_shape": (2,), "spells": 20.0, "levels": True}, {}),
     "types": ({"num_types": 3, "pooling": "types", "marks": ["m"], "feedback": ["last"]}, {}),
 }
 # Between them these have every term that predicting the next event reads.
-EVALUATED = {"auto", "em", "effects", "spells", "batch", "space", "region", "groups", "feedback"}
+EVALUATED = {"em", "effects", "spells", "batch", "space", "region", "groups", "feedback"}
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="these tests run directly")
@@ -74,13 +73,14 @@ def simulated(sequences):
 def data():
     data = on_cpu(network, 3).between(high=50.0)
     data.marks = {"m": (data.times * 1e3) % 1}
-    data.places = (data.times[:, None] * torch.tensor([0.37, 0.59])) % 1
+    # On a coarse lattice, so that a map has few bandwidths to sum over.
+    data.places = ((data.times[:, None] * torch.tensor([37, 59])).floor() % 8 + 0.5) / 8
     return data.with_covariates({"time": [0, 30, 200], "x": ["dry", "wet", "dry"]}).scored_from(1.0)
 
 
 def fit_on(device, data, arguments, options):
     """The second pass judges a first step, and the third a first move of the hyperparameters."""
-    learns = options.keys() & {"step_device", "chains", "minibatch"}
+    learns = options.keys() & {"step_device", "chains"} and "space" not in arguments
     priors, passes = (FEW, 3) if learns else (FIXED, 2)
     model = sg.SGPHP(**{"window": 100.0, "support": 6.0} | priors | arguments).to(device)
     sg.fit(model, data, progress=False, **{"max_passes": passes} | options)

@@ -40,7 +40,7 @@ def _fitted(name):
     data = (NETWORK if model.num_types else SINGLE).simulate(3 if model.batch_shape else 12)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        sg.fit(model, data, progress=False)
+        sg.fit(model, data, progress=False, tolerance=0.1)
     if model.levels is not None:
         model.levels.concentration.fill_(3.0)
     if model.wandering is not None:

@@ -105,7 +105,7 @@ def test_neither_operations_nor_waits_grow_with_the_data():
     "arguments",
     [
         *KINDS,
-        {"inference": "gibbs", "options": {"warmup": 10, "draws": 8}},
+        {"inference": "gibbs", "options": {"chains": 2, "warmup": 10, "draws": 8}},
         {"options": {"minibatch": 1}},
         {"spells": 20.0},
     ],
@@ -116,7 +116,7 @@ def test_no_tensor_is_made_on_the_default_device(arguments):
     options = arguments.pop("options", {})
     model = sg.SGPHP(**arguments)
     with torch.device("meta"), pytest.warns(UserWarning):
-        sg.fit(model, data, max_passes=8, tolerance=1e-300, progress=False, **options)
+        sg.fit(model, data, max_passes=4, tolerance=1e-300, progress=False, **options)
         results = [
             model.log_likelihood(data),
             *model.branching_ratio_interval(),

@@ -65,11 +65,10 @@ def test_a_slow_covariate_no_longer_passes_for_excitation():
     ("arguments", "options"),
     [
         ({"inference": "em"}, {}),
-        ({"levels": True}, {}),
+        ({"levels": True}, {"minibatch": 4}),
         ({"window": None, "period": 32 * np.pi}, {}),
         ({"lag_scale": "log"}, {"precision": "float32"}),
         ({"inference": "gibbs"}, {"warmup": 2, "draws": 8, "chains": 2}),
-        ({}, {"minibatch": 4}),
         ({}, {"accelerate": False, "max_passes": 40}),
     ],
     ids=str,

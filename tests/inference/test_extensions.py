@@ -98,8 +98,10 @@ def busy_and_quiet_days(spread, ratio):
     return sg.EventSequences.from_arrays(days, end=1440.0)
 
 
-@both
-@pytest.mark.parametrize(("spread", "ratio"), [(0.10, 0.0), (0.15, 0.0), (0.15, 0.4)])
+@pytest.mark.parametrize(
+    ("spread", "ratio", "inference"),
+    [(0.10, 0.0, "mean_field"), (0.15, 0.0, "em"), (0.15, 0.4, "mean_field"), (0.15, 0.4, "em")],
+)
 def test_levels_keep_busy_days_from_posing_as_excitation(spread, ratio, inference):
     data, day = busy_and_quiet_days(spread, ratio), {"window": 1440.0, "support": 60.0}
     model, report = fitted(data, levels=True, inference=inference, **day)
@@ -107,7 +109,7 @@ def test_levels_keep_busy_days_from_posing_as_excitation(spread, ratio, inferenc
     assert model.branching_ratio() == pytest.approx(ratio, abs=0.1)
     if ratio == 0:
         assert model.levels.spread == pytest.approx(spread, abs=0.05)
-    if ratio == 0 and spread == 0.15 and inference == "em":
+    if ratio == 0 and spread == 0.15:
         assert fitted(data, **day)[0].branching_ratio() > 0.1
 
 
@@ -122,9 +124,9 @@ def test_auto_support_keeps_a_faint_tail_that_the_best_elbo_cuts_off():
 
 def test_auto_support_covers_the_trigger_in_any_unit():
     data = CASES[1].simulate(6)
-    model, report = fitted(data, support="auto")
+    model, report = fitted(data, support="auto", **FEW)
     assert 2.7 < report.support == model.support < 13
     minutes = sg.EventSequences.from_arrays([60 * t for t in data.to_arrays()], end=6000.0)
-    assert fitted(minutes, window=6000.0, support="auto")[0].support == pytest.approx(
+    assert fitted(minutes, window=6000.0, support="auto", **FEW)[0].support == pytest.approx(
         60 * model.support
     )

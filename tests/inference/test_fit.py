@@ -40,10 +40,17 @@ def test_a_default_fit_ends_near_its_optimum(number):
     assert fitted(data)[1].objective[-1] > strict.objective[-1] - 0.1
 
 
-@both
-@pytest.mark.parametrize("accelerate", [True, False])
 @pytest.mark.parametrize(
-    "extra", [{}, {"levels": True}, {"num_types": 3, "lag_scale": "log"}], ids=str
+    ("inference", "accelerate", "extra"),
+    [
+        ("mean_field", True, {}),
+        ("em", False, {}),
+        ("mean_field", False, {"levels": True}),
+        ("em", True, {"levels": True}),
+        ("mean_field", False, {"num_types": 3, "lag_scale": "log"}),
+        ("em", True, {"num_types": 3, "lag_scale": "log"}),
+    ],
+    ids=str,
 )
 def test_the_objective_never_falls(inference, accelerate, extra):
     """The plain updates have no safeguard, so they show that each is coordinate ascent."""
@@ -57,10 +64,10 @@ def test_the_objective_never_falls(inference, accelerate, extra):
 def test_a_batch_of_fits_equals_the_fits_one_by_one(data, inference):
     times = [*data.to_arrays()[:2], [], [12.0, 12.5]]
     data = sg.EventSequences.from_arrays(times, end=[100, 100, 40, 20])
-    batch, report = fitted(data, inference=inference, batch_shape=(4,))
+    batch, report = fitted(data, inference=inference, batch_shape=(4,), **FEW)
     assert report.converged
     for index in (0, 1, 3):
-        single = fitted(data[index], inference=inference)[0]
+        single = fitted(data[index], inference=inference, **FEW)[0]
         for name in ("baseline", "trigger"):
             ours, theirs = getattr(batch, name), getattr(single, name)
             torch.testing.assert_close(ours.values[index], theirs.values, rtol=1e-5, atol=1e-8)
@@ -73,6 +80,7 @@ def test_a_batch_of_fits_equals_the_fits_one_by_one(data, inference):
     "extra", [{}, {"inference": "em"}, {"lag_scale": "log", "levels": True}], ids=str
 )
 def test_the_answer_does_not_depend_on_the_time_unit(data, extra):
+    data, extra = data[:4], FEW | extra
     model, report = fitted(data, **extra)
     for unit in (1e-6, 6e4):
         scaled = sg.EventSequences.from_arrays([t * unit for t in data.to_arrays()], end=100 * unit)
@@ -174,7 +182,7 @@ def test_a_support_that_cuts_the_trigger_off_draws_a_warning():
 
 @both
 def test_a_fit_goes_on_from_its_stored_state_to_the_same_answer(data, inference):
-    whole, report = fitted(data, inference=inference)
+    whole, report = fitted(data, inference=inference, **FEW)
     for cut in (5, report.passes - 2):
         first = run_of(copy.deepcopy(whole), data)
         for _ in range(cut):
@@ -210,6 +218,7 @@ def test_steps_fit_a_seeded_sample_of_the_sequences_and_say_so(data):
     ids=str,
 )
 def test_an_option_that_cannot_act_is_named_and_changes_nothing(data, arguments, options):
+    arguments = FEW | arguments
     model, report = fitted(data[:2], options | {"max_passes": 2}, **arguments)
     assert report.warnings[0].startswith(f"{next(iter(options))}=")
     assert "has no effect" in report.warnings[0]

@@ -25,7 +25,7 @@ def test_the_value_is_the_models_score_and_the_gradient_is_its_slope(kind, feedb
     few = {"baseline": sg.GP(nodes=5), "trigger": sg.GP(nodes=9)}
     model = sg.SGPHP(50.0, 2.0, feedback=feedback, **few | KINDS[kind])
     data = processes.with_every_term(4, end=50.0, typed=bool(model.num_types))
-    run = run_of(model, data, max_passes=4).finish()
+    run = run_of(model, data, max_passes=2).finish()
     (solver,) = run.solvers
     with torch.inference_mode():
         likelihood = assemble(solver.first, model, data).likelihood

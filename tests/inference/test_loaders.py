@@ -104,8 +104,8 @@ def test_workers_must_not_repeat_an_iterable():
 def test_a_loader_gives_the_answer_of_the_whole_data(arguments):
     empty = sg.EventSequences.from_arrays([[]], end=3.0)
     items = [empty, *DATA.scored_from(2.0), empty, empty]
-    whole, report = fitted(sg.collate(items), **FEW | arguments)
-    model, streamed = fitted(batches(items, shuffle=True), **FEW | arguments)
+    whole, report = fitted(sg.collate(items), {"max_passes": 8}, **FEW | arguments)
+    model, streamed = fitted(batches(items, shuffle=True), {"max_passes": 8}, **FEW | arguments)
     assert streamed.objective == pytest.approx(report.objective, abs=1e-6)
     assert distance(model, whole) < 1e-6
     torch.testing.assert_close(model.branching_ratio_interval(), whole.branching_ratio_interval())
@@ -122,8 +122,8 @@ def test_what_the_sample_lacks_is_fitted_too(monkeypatch):
     ]
     items.append(dataclasses.replace(data, types=types, type_names=("a", "b"))[2:])
     arguments = FEW | {"support": 4.0, "num_types": 2, "covariates": ["x"], "marks": ["m"]}
-    whole, _ = fitted(data := sg.collate(items), **arguments)
-    model, _ = fitted(batches(items, batch_size=1), **arguments)
+    whole, _ = fitted(data := sg.collate(items), {"tolerance": 0.05}, **arguments)
+    model, _ = fitted(batches(items, batch_size=1), {"tolerance": 0.05}, **arguments)
     assert model.type_names == ("a", "b")
     torch.testing.assert_close(model.effects["x"].usage, whole.effects["x"].usage)
     torch.testing.assert_close(model.effects["m"].grid, whole.effects["m"].grid)
@@ -132,7 +132,9 @@ def test_what_the_sample_lacks_is_fitted_too(monkeypatch):
 
 
 def test_the_automatic_support_is_that_of_the_whole_data():
-    streamed, whole = (fitted(x, support="auto", **FEW)[1] for x in (batches(), DATA))
+    streamed, whole = (
+        fitted(x, {"max_passes": 6}, support="auto", **FEW)[1] for x in (batches(), DATA)
+    )
     assert streamed.support == whole.support
 
 

@@ -93,12 +93,11 @@ GIBBS = {"chains": 2, "warmup": 4, "draws": 8, "max_passes": 4}
 @pytest.mark.parametrize(
     ("arguments", "options"),
     [
-        ({"inference": "em", "levels": True}, {"tolerance": 0.1}),
+        ({"inference": "em", "levels": True}, {"tolerance": 0.1, "minibatch": 2}),
         ({"marks": ["m"], "spells": 25.0, "support": "auto"}, {"max_passes": 4}),
         ({"batch_shape": (4,)}, {"max_passes": 4}),
         ({"batch_shape": (4,), "pooling": "partial"}, {"max_passes": 4}),
         ({"inference": "gibbs"}, GIBBS),
-        ({}, {"minibatch": 2, "max_passes": 4}),
     ],
     ids=str,
 )

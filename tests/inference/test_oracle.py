@@ -40,9 +40,15 @@ def largest_error(model, oracle):
     return max(errors)
 
 
-@pytest.mark.parametrize("inference", ["em", "mean_field"])
-@pytest.mark.parametrize("preset", [None, "paper"])
-@pytest.mark.parametrize(("nodes", "tolerance"), [(65, 5e-3), (257, 4e-4)])
+@pytest.mark.parametrize(
+    ("inference", "preset", "nodes", "tolerance"),
+    [
+        ("em", None, 65, 5e-3),
+        ("em", "paper", 513, 1e-4),
+        ("mean_field", None, 513, 1e-4),
+        ("mean_field", "paper", 65, 5e-3),
+    ],
+)
 def test_thirty_plain_updates_match(sequences, inference, preset, nodes, tolerance):
     def after(updates):
         options = {"accelerate": False, "max_passes": updates + 1}

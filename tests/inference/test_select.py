@@ -8,7 +8,7 @@ import torch
 
 import torch_sgphp as sg
 from tests import processes
-from tests.support import distance, fitted
+from tests.support import FEW, distance, fitted
 from torch_sgphp.analysis import CASES
 from torch_sgphp.inference.selection import offers
 
@@ -64,7 +64,7 @@ def test_the_papers_case_keeps_the_plain_model():
 
 
 def test_what_is_fixed_stays_and_what_it_rules_out_is_not_tried():
-    data = aftershocks(400.0, 1)
+    data = aftershocks(200.0, 1)
     fixed = {"baseline": "constant", "support": 2.0, "lag_scale": "linear", "marks": ["noise"]}
     found = sg.select(data, inference="em", spells=50.0, feedback=False, progress=False, **fixed)
     assert [row.choice for row in found.choices] == [
@@ -80,7 +80,7 @@ def test_a_candidate_that_cannot_be_scored_says_why():
     data.marks, data.mark_categories = {"id": data.sequence_index.double()}, {"id": tuple("abcde")}
     other = data[4]
     other.mark_categories = {"id": tuple("vwxyz")}
-    found = sg.select(data[:4], other, window=100.0, support=6.0, **NO_EXTRAS)
+    found = sg.select(data[:4], other, window=100.0, support=6.0, **NO_EXTRAS | FEW)
     notes = found.table.set_index("choice").note
     assert "id must be one of" in notes["--marks id"] and not found.model.effects
 

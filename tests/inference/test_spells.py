@@ -17,7 +17,7 @@ from torch_sgphp.inference.run import Run
 from torch_sgphp.inference.selection.automatic import choose_settings
 from torch_sgphp.inference.selection.support import choose_supports
 
-DAYS = {"window": DAY, "support": SUPPORT}
+DAYS = {"window": DAY, "support": SUPPORT} | FEW
 
 
 def warned(report):
@@ -43,9 +43,9 @@ def test_auto_finds_spells_and_the_ratio(tmp_path):
 
 def test_auto_finds_none_in_the_papers_case():
     data = CASES[2].simulate(5)
-    model, report = fitted(data, spells="auto")
+    model, report = fitted(data, spells="auto", **FEW)
     assert model.spells is report.spells is None
-    assert distance(model, fitted(data)[0]) == 0
+    assert distance(model, fitted(data, **FEW)[0]) == 0
 
 
 def test_a_chosen_support_does_not_grow_to_hide_a_rate_that_wanders():
@@ -73,7 +73,7 @@ def test_a_plain_fit_warns_of_spells_only_where_there_are_some(levels):
 
 def test_a_streamed_fit_warns_too():
     data, arguments = wandering_days(20, 0.0, joined=True), {"window": None, "period": DAY}
-    assert warned(fitted(data, {"memory_budget": 6e6}, **DAYS | arguments)[1])
+    assert warned(fitted(data, {"memory_budget": 2e6}, **DAYS | arguments)[1])
 
 
 def test_the_collisions_are_warned_of(shared):
@@ -111,7 +111,7 @@ def test_the_objective_is_the_likelihood_and_its_slopes_are_exact():
 
 def test_one_long_sequence_streams_and_resumes():
     data = wandering_days(12, 0.3, joined=True).scored_from(100.0)
-    arguments = {"window": None, "period": DAY, "support": SUPPORT, "spells": 15.0}
+    arguments = {"window": None, "period": DAY, "support": SUPPORT, "spells": 15.0} | FEW
     whole = fitted(data, {"max_passes": 5}, **arguments)[0]
     streamed = fitted(data, {"max_passes": 5, "memory_budget": 2e7}, **arguments)[0]
     assert distance(streamed, whole) < 1e-6
@@ -126,7 +126,7 @@ def test_spells_go_with_effects_and_em():
     kinds = {"covariates": {"x": "monotone"}, "marks": {"m": "monotone"}}
     data = known_effects.simulate(12, **kinds, seed=0)[0]
     arguments = {"window": known_effects.WINDOW, "support": known_effects.SUPPORT}
-    arguments |= {"covariates": ["x"], "marks": ["m"], "inference": "em"}
+    arguments |= {"covariates": ["x"], "marks": ["m"], "inference": "em"} | FEW
     model, report = fitted(data, spells=12.0, **arguments)
     assert report.converged
     assert model.wandering.spread < 0.2

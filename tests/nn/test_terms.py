@@ -49,6 +49,7 @@ def test_a_model_lists_its_terms():
         "trigger": ("triggered", "type"),
         "x": ("background", "type"),
         "size": ("triggered", "type"),
+        "rhythm": ("outer", "type"),
         "since_start": ("outer", "type"),
         "events_so_far": ("outer", "type"),
         "events_so_far_by_type": ("outer", "type"),
@@ -124,7 +125,7 @@ def test_it_is_drawn(pair):
     pyplot.close(pair[0].plot())
 
 
-@pairs()
+@pairs("feedback, levels", "feedback, spells", "spells, partial")
 def test_forecasts_follow_the_conditional_intensity(pair):
     """A future's count less its compensator, given the history, has a mean of 0."""
     model, history = pair[0], pair[1].between(high=5.0)

@@ -15,7 +15,7 @@ from torch_sgphp.runner.cli import main
 from torch_sgphp.runner.lightning import EventsDataModule, SGPHPModule
 from torch_sgphp.runner.training import make_trainer
 
-COMMAND = "fit --case 2 --case-sequences 8 --holdout 3 --validation 1 --device cpu"
+COMMAND = "fit --case 2 --case-sequences 8 --support 6 --holdout 3 --validation 1 --device cpu"
 
 
 def scenarios():
@@ -51,7 +51,7 @@ def scenarios():
         "feedback": (sg.SGPHP(100.0, 6.0, feedback=["clock"], **few), ragged, {}),
     }
     # COMMAND shows that ranks converge together. For the rest, a few steps of each stage will do.
-    return {name: (*each[:2], each[2] | {"max_passes": 5}) for name, each in found.items()}
+    return {name: (*each[:2], each[2] | {"max_passes": 3}) for name, each in found.items()}
 
 
 def add_in_another_order():

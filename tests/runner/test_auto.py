@@ -23,7 +23,7 @@ def pauses(tmp_path):
 
 
 def test_a_run_with_feedback_says_what_its_ratio_means_and_serves_every_command(
-    sgphp, summary, pauses
+    sgphp, summary, pauses, blank_figures
 ):
     model = "--types kind --support 2 --feedback-only last,clock --holdout 4 --log-every 20"
     shown = sgphp("fit", pauses, READ, model, "--max-passes 3 --out run").out
@@ -80,7 +80,9 @@ def test_auto_tries_every_covariate_and_never_reads_the_test_events(sgphp, summa
     assert tables[0] == tables[1]
 
 
-def test_compare_searches_for_every_model_and_writes_what_it_pairs(sgphp, summary, pauses):
+def test_compare_searches_for_every_model_and_writes_what_it_pairs(
+    sgphp, summary, pauses, blank_figures
+):
     models = Path("sgphp support=2 feedback=false spells=none,lognormal max_epochs=2")
     sgphp("compare", pauses, READ, "--auto --holdout 5 --validation 3 --out run --models", models)
     ours, neural = summary("run")["models"]

@@ -202,7 +202,7 @@ def test_marks_and_covariates_go_to_the_models_that_take_them(days, sgphp, summa
     assert Path("run/figures/curves.png").exists()
 
 
-def test_places_are_compared_only_among_the_models_that_score_them(sgphp, summary):
+def test_places_are_compared_only_among_the_models_that_score_them(sgphp, summary, blank_figures):
     rng = np.random.default_rng(0)
     times, (x, y) = np.sort(rng.uniform(0, 100, 100)), rng.uniform(1, 9, (2, 100))
     np.savetxt("events.csv", np.c_[times, x, y], delimiter=",", header="time,x,y", comments="")

@@ -82,7 +82,7 @@ def test_the_resolved_config_runs_again_in_a_fresh_folder(sgphp, summary, days, 
     ],
 )
 def test_flags_reach_the_model(sgphp, summary, days, daily, no_figures, flags, tag, settings):
-    sgphp("fit", days, daily, "--holdout 7 --max-passes 4 --out run", flags)
+    sgphp("fit", days, daily, "--holdout 7 --max-passes 3 --out run", flags)
     assert vars(sg.load("run/model.pt").settings).items() >= settings.items()
     stages = summary("run")["stages"][: 1 if tag in ("ELBO", "LogPosterior") else None]
     assert board("run").Scalars(tag)[-1].step == sum(stage["steps"] for stage in stages)

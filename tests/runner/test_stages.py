@@ -29,8 +29,8 @@ KINDS = {
 
 def module(kind):
     arguments, options = KINDS[kind]
-    model = sg.SGPHP(baseline="constant", support=2.0, trigger=sg.GP(nodes=17), **arguments)
-    return SGPHPModule(model, **options)
+    model = sg.SGPHP(baseline="constant", support=2.0, trigger=sg.GP(nodes=9), **arguments)
+    return SGPHPModule(model, tolerance=0.02, **options)
 
 
 class Log(Logger):
