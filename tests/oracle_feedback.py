@@ -89,7 +89,7 @@ def components(model, sequence, times):
     phi = phi[:, types, :, np.arange(len(types))]  # (parent, target, n)
     for name in model.settings.marks:
         phi = phi * curve(model, name, sequence.marks[name].numpy()[earlier])[:, 0].T[..., None]
-    factor = factor * effect("rhythm", clock)
+    factor = factor * effect("fine_clock", clock)
     return factor * np.stack([background, effect("trigger_clock", clock) * phi.sum(0)])
 
 

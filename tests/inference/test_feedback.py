@@ -272,7 +272,7 @@ def test_a_night_that_excites_less_is_found():
     data = sg.EventSequences.from_arrays(sequences, end=24.0)
     model = sg.SGPHP(24.0, 0.4, feedback=["clock"])
     sg.fit(model, data, progress=False)
-    assert model.effects.keys() == ["rhythm", "trigger_clock"]
+    assert model.effects.keys() == ["fine_clock", "trigger_clock"]
     night, day = model.effects["trigger_clock"]([6.0, 18.0])
     assert float(day / night) == pytest.approx(3, rel=0.3)
     # The ratio still counts an event's children.

@@ -85,7 +85,7 @@ def test_a_candidate_that_cannot_be_scored_says_why():
     assert "id must be one of" in notes["--marks id"] and not found.model.effects
 
 
-def test_a_rhythm_is_found_and_a_loser_is_given_up_early():
+def test_fine_detail_of_the_clock_is_found_and_a_loser_is_given_up_early():
     """The rate steps up and down on top of a slow turn."""
     random = np.random.default_rng(0)
     steps = random.lognormal(0, 0.3, 40)
@@ -96,7 +96,7 @@ def test_a_rhythm_is_found_and_a_loser_is_given_up_early():
     data = sg.EventSequences.from_arrays(kept, end=40.0)
     found = sg.select(data[:6], data[6:], support=0.01, lag_scale="linear", spells=False)
     middles = np.arange(40) + 0.5
-    assert np.corrcoef(found.model.effects["rhythm"](middles), steps)[0, 1] > 0.6
+    assert np.corrcoef(found.model.effects["fine_clock"](middles), steps)[0, 1] > 0.6
     assert found.table.set_index("choice").note["--baseline constant"].startswith("given up")
     copied = pickle.loads(pickle.dumps(found.model))
     assert copied.log_likelihood(data[6:]).equal(found.model.log_likelihood(data[6:]))

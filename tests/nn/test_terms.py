@@ -49,7 +49,7 @@ def test_a_model_lists_its_terms():
         "trigger": ("triggered", "type"),
         "x": ("background", "type"),
         "size": ("triggered", "type"),
-        "rhythm": ("outer", "type"),
+        "fine_clock": ("outer", "type"),
         "since_start": ("outer", "type"),
         "events_so_far": ("outer", "type"),
         "events_so_far_by_type": ("outer", "type"),

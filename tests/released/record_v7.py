@@ -6,7 +6,7 @@ from tests.released.record_v6 import FEW, answers, events
 
 KINDS = {
     "gap_ratios": {"num_types": 2, "feedback": ["last"]},
-    "rhythm": {"feedback": ["clock"]},
+    "fine_clock": {"feedback": ["clock"]},
 }
 RESUMED = []
 

@@ -54,7 +54,7 @@ class Hierarchy:
         return (1 - self.variance).sum(-1).flatten()
 
     def prior(self) -> Normal:
-        """That of each type's weights, given what the other types say of s."""
+        """The prior of each type's weights, given what the other types say of s."""
         root = self.shared[..., None] * inverse_root(self.precision - self.messages)
         others = self.shifts.sum(1, keepdim=True) - self.shifts
         mean = root_solve(root, others / self.shared.clamp(min=_SMALLEST))

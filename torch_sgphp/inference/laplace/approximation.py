@@ -99,7 +99,7 @@ class Approximation:
         return found._replace(joint=found.joint._replace(mean=join(self.variables.start[:2])))
 
     def link_evidence(self) -> Evidence:
-        """Likewise."""
+        """Each link's evidence at the variational fit."""
         likelihood = self._eliminate(*self._first_expansion(), self.prior)[1]
         found = mixture.at_start(likelihood, self.candidates)
         return links.weigh(self.variables.layout, found.likeliest, found.information)

@@ -28,8 +28,8 @@ class Chunk(NamedTuple):
     priors: tuple[RatePrior, ...]
 
 
-class Posteriors:
-    """Those of submodels `submodel` under candidates `pair`, on the likelihoods at `source`.
+class CandidateProblems:
+    """The log posteriors to maximise: of `submodel`, under priors `pair` and likelihoods `source`.
 
     Args:
         likelihoods: their dtype is that of the chunks.
@@ -70,9 +70,11 @@ class Iterates(NamedTuple):
     promised: Tensor  # (rows,) the nats that the last step promised; inf before the first
 
 
-def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Iterates], Tensor]) -> Iterates:
+def find_modes(
+    problems: CandidateProblems, start: Tensor, wanted: Callable[[Iterates], Tensor]
+) -> Iterates:
     """From (rows, P) `start`, step the rows in the mask that `wanted` gives, until it is empty."""
-    centres = posteriors.likelihoods.centre
+    centres = problems.likelihoods.centre
     position, values = start.to(centres, copy=True), centres.new_zeros(len(start), centres.shape[1])
     damping = centres.new_full((len(start),), _FIRST_DAMPING)
     evidence, promised = damping * -torch.inf, damping * torch.inf
@@ -80,7 +82,7 @@ def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Iterates], Te
     for _ in range(_MOST_STEPS):
         if not (going := wanted(iterates).cpu()).any():
             break
-        for chunk in posteriors.chunks(going):
+        for chunk in problems.chunks(going):
             index, at = chunk.rows, (chunk.rows[:, None], chunk.columns)
             found = step(chunk.likelihood, chunk.priors, position[at], damping[index])
             position[at], values[index], evidence[index], promised[index], damping[index] = found
@@ -88,7 +90,7 @@ def climb(posteriors: Posteriors, start: Tensor, wanted: Callable[[Iterates], Te
 
 
 def until(gain: Tensor) -> Callable[[Iterates], Tensor]:
-    """For `climb`: each row goes on until a step promises less than its (rows,) `gain`."""
+    """For `find_modes`: each row goes on until a step promises less than its (rows,) `gain`."""
     return lambda iterates: iterates.promised > gain
 
 

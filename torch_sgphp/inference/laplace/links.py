@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
 
 
 class LinkPosterior(NamedTuple):
-    """That of each link's integral, which is zero or else normal. Each is (B, source)."""
+    """The posterior of each link's integral, which is zero or else normal. Each is (B, source)."""
 
     probability: Tensor  # that it is not zero
     mean: Tensor  # if it is not

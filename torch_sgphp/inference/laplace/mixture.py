@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_sgphp.inference.laplace import modes
 from torch_sgphp.inference.laplace.candidates import Candidates
-from torch_sgphp.inference.laplace.climbing import Iterates, Posteriors, climb, until
+from torch_sgphp.inference.laplace.climbing import CandidateProblems, Iterates, find_modes, until
 from torch_sgphp.inference.laplace.modes import Mode, Quadratic
 from torch_sgphp.inference.passes.reader import Passes
 from torch_sgphp.inference.variational.state import cast, choose, take, tree_map
@@ -87,8 +87,8 @@ def average(
     sources = (passes.layout.buffer_rows()[TRIGGER] >= 0).sum(1, keepdim=True).clamp(min=1)
     submodels, close = len(starts), _CLOSE * sources.to(starts)
     submodel, pair = torch.ones_like(starts[..., 0], dtype=torch.bool).nonzero().T
-    found = climb(
-        Posteriors(candidates, common, submodel, pair, submodel, size),
+    found = find_modes(
+        CandidateProblems(candidates, common, submodel, pair, submodel, size),
         starts.flatten(0, 1),
         functools.partial(_undecided, candidates, close),
     )
@@ -107,16 +107,16 @@ def average(
         own = own.where(served[:, part].any(2, keepdim=True), likelihood.centre[:, None])
         expansions = _joined([relative(expand(each)) for each in own.unbind(1)])
         submodel, column, pair = served[:, part].nonzero().T
-        rows = Posteriors(
+        rows = CandidateProblems(
             candidates, expansions, submodel, pair, column * submodels + submodel, size
         )
         least = (close * (behind / 2).exp())[submodel, pair]
-        total.add(rows, climb(rows, positions[submodel, pair], until(least)).positions)
+        total.add(rows, find_modes(rows, positions[submodel, pair], until(least)).positions)
         left[submodel, pair] = False
     for judge, which in ((total.likeliest, far), (common, ~far)):
         submodel, pair = (left & which).nonzero().T
         if len(submodel):
-            rows = Posteriors(candidates, judge, submodel, pair, submodel, size)
+            rows = CandidateProblems(candidates, judge, submodel, pair, submodel, size)
             total.add(rows, positions[submodel, pair])
     return total.mixture(positions, likelihood.height)
 
@@ -191,7 +191,7 @@ class _Sums:
             likelihood  # that on which each submodel's best candidate so far was judged
         )
 
-    def add(self, rows: Posteriors, positions: Tensor) -> None:
+    def add(self, rows: CandidateProblems, positions: Tensor) -> None:
         """The Laplace approximations of some rows, around their (rows, P) modes."""
         self.positions[rows.submodel, rows.pair], before = positions, self.top
         for index, columns, likelihood, priors in rows.chunks():

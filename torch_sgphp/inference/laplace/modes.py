@@ -51,7 +51,7 @@ class Quadratic(NamedTuple):
 
 
 class RatePrior(NamedTuple):
-    """That of the C baselines or triggers of each row."""
+    """The prior of the C baselines or triggers of each row."""
 
     features: Tensor  # (rows, C, G, M)
     mean: Tensor  # (rows, 1, G) of f

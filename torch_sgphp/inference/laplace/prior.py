@@ -15,7 +15,7 @@ _UPDATES = 2  # of the amplitudes, in each step. More prune curves before the fi
 
 
 class CoefficientPrior:
-    """That of the variables of `approximation`.
+    """The normal prior of the coefficients of `approximation`.
 
     Attributes:
         first: the amplitudes to start from. Without feedback there are none.
@@ -63,7 +63,7 @@ class CoefficientPrior:
     def _likelihood(
         self, point: Point, expansion: Expansion, before: Posterior | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """That of the feedback's weights, as `Hierarchy` takes it."""
+        """The likelihood of the feedback's weights, as `Hierarchy` takes it."""
         positions = self.approximation.candidates.starts if before is None else before.positions
         pair = torch.zeros_like(positions[:, 0, 0]).long() if before is None else before.best
         gradient, information = self.approximation.of_coefficients(

@@ -39,14 +39,14 @@ def clear(model: SGPHP, screened: Screened | None) -> None:
 
 
 def publish_first_stage(first: VariationalSolver, *, screened: Screened | None) -> None:
-    """Its posterior means, with the uncertainty of a Laplace approximation at its own priors."""
+    """Write the variational means, with the uncertainty of a Laplace approximation there."""
     variables = Variables(first.objective, first.best)
     found = Approximation(first, variables, screened).of_first_stage()
     publish(first, variables, variables.start, found.joint.root, found.links)
 
 
 def publish_means(first: VariationalSolver) -> None:
-    """Its posterior means, beside the uncertainty that the model has from an earlier step."""
+    """Write the variational means, and keep the uncertainty of an earlier step."""
     for curve in first.model.curves:
         curve.values = curve.values.clone()  # It is written in place, and others may hold it.
     variables = Variables(first.objective, first.best)
@@ -189,7 +189,7 @@ def publish_deviations(
 
 
 def _log_normal(loadings: Tensor) -> Tensor:
-    """Those of the log-normal whose relative standard deviation is the norm of `loadings`.
+    """The loadings of the log-normal whose relative standard deviation is the norm of `loadings`.
 
     The tangent of a logarithm knows no bound where a factor is near zero, but its value does.
     """

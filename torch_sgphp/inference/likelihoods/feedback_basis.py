@@ -14,7 +14,7 @@ from torch_sgphp.nn.feedback.instants import Reader
 from torch_sgphp.nn.feedback.parts import (
     BY_LAST_TYPE,
     FEWEST_OBSERVATIONS,
-    RHYTHM,
+    FINE_CLOCK,
     Part,
     most_functions,
     parts_for,
@@ -28,7 +28,7 @@ _RARE = 0.001  # the share of the values that lies past each end of an axis
 _SHORT = 0.001  # the share of the gaps that lies on the even part of an axis of lags
 _SAMPLE = 100_000  # instants from which the axes are chosen
 _LARGEST_LOG = 300.0
-_RHYTHM_CYCLES = 12  # Its spectrum, an Ornstein-Uhlenbeck process's, is flat up to so many.
+_FLAT_CYCLES = 12  # Its spectrum, an Ornstein-Uhlenbeck process's, is flat up to so many.
 _LEVEL, _TREND, _CURVATURE = _ROLES = range(3)
 
 
@@ -168,9 +168,9 @@ def _functions(part: Part, like: Tensor, *, periodic: bool) -> tuple[Tensor, Ten
     The functions of each role together have a root mean square of 1.
     """
     z = torch.linspace(0, 1, part.nodes, dtype=like.dtype, device=like.device)
-    if part.name == RHYTHM.name:
+    if part.name == FINE_CLOCK.name:
         waves, cycles = _waves(z, part.rank, periodic=periodic)
-        roles = {_CURVATURE: waves / (1 + (cycles / _RHYTHM_CYCLES) ** 2).sqrt()}
+        roles = {_CURVATURE: waves / (1 + (cycles / _FLAT_CYCLES) ** 2).sqrt()}
     elif periodic:
         waves, cycles = _waves(z, part.rank, periodic=True)
         roles = {_CURVATURE: waves / cycles**2}

@@ -119,7 +119,7 @@ class FeedbackDesign:
 
 
 def building_device(layout: Layout, data: EventSequences, resources: Resources) -> torch.device:
-    """That of the passes, if it has room for what the feedback remembers of every event."""
+    """The passes' device, if it has room for what the feedback remembers of every event."""
     fits = _reader_bytes(layout, data) < resources.room / 2
     return resources.device if fits else torch.device("cpu")
 

@@ -197,7 +197,7 @@ def _sums(rows: FeedbackRows, parts: _Parts, nodes: int) -> Tensor:
     linear, time = parts.linear, rows.weight * parts.log_factor.exp()
 
     def gradient(weight: Tensor) -> list[Tensor]:
-        """That of the sum of weight * intensity / F, with the weight held still."""
+        """The gradient of the sum of weight * intensity / F, with the weight held still."""
         cell, each = rows.cell.expand_as(weight), weight * parts.level
         baseline = each.new_zeros(*each.shape[:2], nodes)
         baseline.scatter_add_(2, cell, each * (1 - rows.fraction))

@@ -11,7 +11,7 @@ from torch_sgphp.data.durations import YEAR
 from torch_sgphp.data.rounding import time_resolution
 from torch_sgphp.data.sequences import EventSequences
 from torch_sgphp.data.units import SECONDS
-from torch_sgphp.nn.feedback.parts import RHYTHM
+from torch_sgphp.nn.feedback.parts import FINE_CLOCK
 from torch_sgphp.nn.likelihood.conditional import ConditionalIntensity
 from torch_sgphp.nn.likelihood.design import count_parents
 from torch_sgphp.nn.model import SGPHP
@@ -23,13 +23,13 @@ _MOST_PAIRS = 5e8
 _RAGGED_ROOM = 1.1  # of the longest window, where a later one may well be longer
 _MOST_BINS, _PADDING, _BAND = 1 << 18, 8, 64
 _TICKS_A_FLOOR = 8
-_RHYTHM = 1.15  # its highest value over its lowest; noise alone leaves it below this
+_DETAILED = 1.15  # the fine clock's highest value over its lowest; noise alone leaves it below this
 _GAPS_A_SPELL = 4  # What wanders within a spell is left to the trigger.
 _SPELLS_A_DURATION = 8  # So 8 to 16 remain, about the 10 that the prior of the duration expects.
 
 
 class Clocks(NamedTuple):
-    """Those that a baseline may have."""
+    """The clocks that a baseline may have."""
 
     choices: list[dict[str, Any]]  # as arguments of `SGPHP`; a search begins with the first
     week: float | None = None
@@ -125,12 +125,12 @@ def calendar(train: EventSequences) -> list[str]:
     return [name for name in names if len(found.values[name][found.end > found.start].unique()) > 1]
 
 
-def has_rhythm(fitted: SGPHP) -> bool:
+def has_fine_clock(fitted: SGPHP) -> bool:
     """Whether its feedback found detail in the clock that the baseline had missed."""
-    if RHYTHM.name not in fitted.effects:
+    if FINE_CLOCK.name not in fitted.effects:
         return False
-    values = fitted.effects[RHYTHM.name].values
-    return bool(values.max() > _RHYTHM * values.min())
+    values = fitted.effects[FINE_CLOCK.name].values
+    return bool(values.max() > _DETAILED * values.min())
 
 
 def mean_gap(data: EventSequences) -> float:

@@ -93,9 +93,9 @@ class HeldOutSearch:
         whole = search.offer({"feedback": True})
         if search.best.score - plain.score > _DECISIVE * self.events:
             return
-        if whole and not whole.beats(plain, _CLEAR) and offers.has_rhythm(whole.model):
+        if whole and not whole.beats(plain, _CLEAR) and offers.has_fine_clock(whole.model):
             # The curves of the past may have lost by overfitting what those of the clock gained.
-            # The training data has shown the rhythm, so here it need only gain.
+            # The training data has shown the detail, so here it need only gain.
             search.offer({"feedback": ("clock",)}, onto=plain, margin=0)
         with_feedback = search.best
         found = self._offer_levels(plain)

@@ -55,7 +55,7 @@ class Selection:
 
     @property
     def flags(self) -> str:
-        """Those of `sgphp fit` that choose the same options."""
+        """The flags of `sgphp fit` that choose the same options."""
         return as_flags(self.settings)
 
     def __repr__(self) -> str:

@@ -133,7 +133,7 @@ class Feedback(Effects):
 
     @property
     def curves(self) -> list[FeedbackEffect]:
-        """Those of the past, and then those of the present clock."""
+        """The curves of the past, and then those of the clock."""
         return [curve for curve in self.children() if isinstance(curve, FeedbackEffect)]
 
     @property
@@ -143,7 +143,7 @@ class Feedback(Effects):
     def table(
         self, noise: Tensor | None = None, given: Mapping[nn.Module, Tensor] | None = None
     ) -> Tensor:
-        """That of each model or, from (submodels, P, D) standard `noise`, D draws of all models.
+        """The table of each model or, from (submodels, P, D) standard `noise`, of D draws of all.
 
         Args:
             given: node values to use in place of some curves' own.
@@ -184,7 +184,7 @@ class Feedback(Effects):
         return found
 
     def log_factor(self, table: Tensor, member: Tensor, past: Past) -> Tensor:
-        """(n, columns) log F but for the present clock, under the (n,) `member` of a table."""
+        """(n, columns) log F but for the clock's curves, under the (n,) `member` of a table."""
         memory, first = self.memory, 2
         rows, weights = [(past.number > 0).long()[:, None]], [torch.ones_like(past.age)[:, None]]
         for curve in self.curves:
@@ -214,7 +214,7 @@ class Feedback(Effects):
         return found.exp()
 
     def _of_clock(self, table: Tensor) -> list[tuple[FeedbackEffect, Tensor, slice]]:
-        """Each curve of the present clock, its (M, G, K) logs, and the components it scales."""
+        """Each curve of the clock, its (M, G, K) logs, and the components it scales."""
         return [
             (curve, logs[:, 0], slice(int(curve.component == "triggered"), 2))
             for curve, logs in zip(self.curves, self.blocks(table), strict=True)

@@ -180,7 +180,7 @@ _REPEATS = Part("repeats", "last", "recent events of this type / usual", _repeat
 _NUMBER = Part("events_so_far", "start", "events so far", _number, "even", 33, 12, span=math.inf)
 _INTERACTING = (_gap(1), _gap(2), _typical_gap(1), _typical_gap(2), _REPEATS, _NUMBER)
 # Fine detail of the clock, which a smooth baseline misses. The types share out its rank.
-RHYTHM = Part("rhythm", "clock", "time", None, "even", 193, 96)
+FINE_CLOCK = Part("fine_clock", "clock", "time", None, "even", 193, 96)
 TRIGGER_CLOCK = Part("trigger_clock", "clock", "time", None, "even", 49, 12)  # on that part alone
 PARTS = {
     part.name: part
@@ -194,12 +194,10 @@ PARTS = {
         Part("since_start", "start", "time since the start", _age, "lag", 33, 16, span=math.inf),
         _NUMBER,
         *(each for part in _INTERACTING for each in _with_last_type(part)),
-        RHYTHM,
+        FINE_CLOCK,
         TRIGGER_CLOCK,
     )
 }
-# Only stored models have these. The ratios of gaps do their work better.
-_SUPERSEDED = ("gap_1_tilt_by_type", "gap_2_tilt_by_type")
 
 
 def _named(name: str, rank: int) -> Part:
@@ -214,7 +212,7 @@ def most_functions(observations: Tensor) -> Tensor:
 def parts_for(
     kinds: tuple[str, ...], events: Tensor, *, types: int, marks: bool, clock: bool
 ) -> list[Part]:
-    """Those of these kinds that sequences of (S,) `events` can show, each with a rank to suit.
+    """The parts of these kinds that sequences of (S,) `events` can show, with ranks to suit.
 
     A sequence gives one independent observation of a curve for each `span` of events. With too many
     basis functions for those, a curve of something slow learns which day or week it is in training.
@@ -224,7 +222,7 @@ def parts_for(
         observations = (events / part.span).clamp(min=1).sum().long()
         able = clock if part.kind == "clock" else bool(observations >= FEWEST_OBSERVATIONS)
         able &= (types > 1 or not part.sources) and (marks or not part.name.endswith("_marks"))
-        if part.kind in kinds and able and part.name not in _SUPERSEDED:
-            rank = part.rank // types if part is RHYTHM else part.rank
+        if part.kind in kinds and able:
+            rank = part.rank // types if part is FINE_CLOCK else part.rank
             found.append(part._replace(rank=min(rank, int(most_functions(observations)))))
     return found
