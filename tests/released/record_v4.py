@@ -45,10 +45,14 @@ def new_model(kind):
     return sg.SGPHP(**{"window": 100.0, "support": 6.0} | few | KINDS[kind])
 
 
-if __name__ == "__main__":
-    record_v2.write(KINDS, [], new_model, events(), answers)
-    for kind, later in RESUMED.items():
+def write_checkpoints(resumed, new_model, data):
+    for kind, later in resumed.items():
         path = Path(sys.argv[1]) / kind
         steps = sg.load(path.with_suffix(".pt")).record["passes"] + later
-        trainer = record.train(SGPHPModule(new_model(kind)), events(), steps)
+        trainer = record.train(SGPHPModule(new_model(kind)), data, steps)
         trainer.save_checkpoint(path.with_suffix(".ckpt"))
+
+
+if __name__ == "__main__":
+    record_v2.write(KINDS, [], new_model, events(), answers)
+    write_checkpoints(RESUMED, new_model, events())

@@ -128,6 +128,8 @@ def test_a_stored_checkpoint_of_a_later_version_resumes(version, kind):
     record.train(module, data, 300, folder / f"{kind}.ckpt")
     old = sg.load(folder / f"{kind}.pt")
     assert module.report.converged
+    restarted = any("warm start" in note for note in module.report.warnings)
+    assert restarted == ((version, kind) == ("v4", "feedback"))
     if "objective" in old.record:
         assert module.report.objective[-1] == pytest.approx(old.record["objective"], abs=0.05)
     assert_predicts_as_well(module.model, old, recorder.labelled)

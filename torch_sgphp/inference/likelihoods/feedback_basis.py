@@ -28,7 +28,7 @@ _RARE = 0.001  # the share of the values that lies past each end of an axis
 _SHORT = 0.001  # the share of the gaps that lies on the even part of an axis of lags
 _SAMPLE = 100_000  # instants from which the axes are chosen
 _LARGEST_LOG = 300.0
-_FLAT_CYCLES = 12  # Its spectrum, an Ornstein-Uhlenbeck process's, is flat up to so many.
+_FLAT_CYCLES = 12  # The fine clock has an Ornstein-Uhlenbeck spectrum, flat up to so many.
 _LEVEL, _TREND, _CURVATURE = _ROLES = range(3)
 
 
