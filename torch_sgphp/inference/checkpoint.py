@@ -61,7 +61,7 @@ def upgraded(state: dict[str, Any], models: int) -> dict[str, Any]:
 
 
 def has_older_feedback(state: dict[str, Any]) -> bool:
-    """Whether a fit with feedback had begun on curves that have since changed, as in version 5."""
+    """Whether the state may hold weights of the feedback's basis, which version 5 changed."""
     return state["version"] == 4 and bool(state["round"] or state["stages"][1:])
 
 

@@ -85,9 +85,7 @@ class Run:
             VARIATIONAL if trial else GIBBS if result.inference == "gibbs" else LAPLACE
         )
         model = pooled.model_of(result, data)
-        if (
-            result.settings.pooling == "types"
-        ):  # The whole fit is then that of a model without types.
+        if result.settings.pooling == "types":  # Every stage then fits the model without types.
             result, earlier = model, earlier and pooled.summed_over_types(earlier)
         device = step_device(result, result.device, options)
         self.model = model if model.device == device else copy.deepcopy(model).to(device)

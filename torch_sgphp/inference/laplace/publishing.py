@@ -136,7 +136,8 @@ def publish_feedback(
     ):
         logs = (functions.to(block) @ block).unflatten(1, (curve.sources, -1))
         mean = _log_mean(logs, usage.to(block), jointly=curve.part.sources != "each")
-        mean = mean * (not curve.part.time_varying)  # No constant could make up for that of a tilt.
+        # The mean of a time-varying curve is no constant factor, so it stays in the curve.
+        mean = mean * (not curve.part.time_varying)
         if curve.part.sources == "last" and feedback.links is not None:
             # A forbidden source holds its curve at 1, and with it the level of the target's others.
             mean = mean * feedback.links.all(1).to(mean)[submodels[:, 0] % curve.sources].view(

@@ -32,7 +32,7 @@ from torch_sgphp.nn.model import SGPHP
 _MAX_STEPS = 100
 _UNDAMPED = 8  # steps, after which one that leaves more to do halves all later ones
 _CLOSE, _CLOSE_AN_EVENT = 0.05, 5e-5  # nats that a further step may promise, at the usual tolerance
-# It may also promise this for each of the feedback's degrees of freedom, whose noise costs 1/2.
+# Further nats for each degree of freedom of the feedback. Estimating one costs 1/2 nat anyway.
 _CLOSE_A_FREEDOM = 0.025
 
 

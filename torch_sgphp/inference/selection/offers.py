@@ -23,7 +23,7 @@ _MOST_PAIRS = 5e8
 _RAGGED_ROOM = 1.1  # of the longest window, where a later one may well be longer
 _MOST_BINS, _PADDING, _BAND = 1 << 18, 8, 64
 _TICKS_A_FLOOR = 8
-_DETAILED = 1.15  # the fine clock's highest value over its lowest; noise alone leaves it below this
+_DETAILED = 1.15  # the fine clock's highest value over its lowest, from which it counts as real
 _GAPS_A_SPELL = 4  # What wanders within a spell is left to the trigger.
 _SPELLS_A_DURATION = 8  # So 8 to 16 remain, about the 10 that the prior of the duration expects.
 
